@@ -1,0 +1,45 @@
+"""Distributed Monte Carlo simulation and inference for reliability engineering."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dstoch.core.errors import ClusterError, DstochError, DstochWarning, InputError, StoreError
+    from dstoch.pipeline.api import open, run
+    from dstoch.steps.likelihood import likelihood
+    from dstoch.steps.models.corrosion import Corrosion
+    from dstoch.steps.simulate import simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "ClusterError",
+    "Corrosion",
+    "DstochError",
+    "DstochWarning",
+    "InputError",
+    "StoreError",
+    "likelihood",
+    "open",
+    "run",
+    "simulate",
+]
+
+# Names load on first use, so that `dstoch --help` waits for no numerical library.
+_HOMES = {
+    "core.errors": ("ClusterError", "DstochError", "DstochWarning", "InputError", "StoreError"),
+    "pipeline.api": ("open", "run"),
+    "steps.likelihood": ("likelihood",),
+    "steps.models.corrosion": ("Corrosion",),
+    "steps.simulate": ("simulate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"dstoch.{module}"), name)
+    raise AttributeError(f"module 'dstoch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""What every method shares: random streams, mergeable statistics, kernels and errors."""

@@ -1,0 +1,63 @@
+"""The errors and warnings that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class DstochError(Exception):
+    """A failure whose message says all there is to say. The command line prints it without a traceback."""
+
+
+class InputError(DstochError, ValueError):
+    """A pipeline, its data or an argument is at fault. Each layer that it passes through adds where."""
+
+    def __init__(self, problem: str, *key: str | int) -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.key = key
+        self.step: str | None = None
+        self.file: str | None = None
+
+    def __str__(self) -> str:
+        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.key).lstrip(".")
+        place = [f'{label} "{name}"' for label, name in (("step", self.step), ("key", key)) if name]
+        return ": ".join(filter(None, (self.file, ", ".join(place), self.problem)))
+
+
+class StoreError(InputError):
+    """A store is missing, busy, damaged, or not a store at all."""
+
+
+class ClusterError(DstochError):
+    """The cluster cannot be reached, or cannot do the work."""
+
+
+class DstochWarning(UserWarning):
+    """An answer needs care in its reading."""
+
+
+@contextmanager
+def located(*key: str | int, step: str | None = None, file: str | None = None) -> Iterator[None]:
+    """Say where any InputError raised inside belongs."""
+    try:
+        yield
+    except InputError as error:
+        error.key = (*key, *error.key)
+        error.step, error.file = error.step or step, error.file or file
+        raise
+
+
+def nearest(name: object, known: Iterable[str]) -> str:
+    """Suggest the known name that is nearest to a wrong one, or else list them all."""
+    by_lower_case = {choice.lower(): choice for choice in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.7)
+    if close:
+        return f'Did you mean "{by_lower_case[close[0]]}"?'
+    return f"Choose from: {', '.join(by_lower_case.values())}." if by_lower_case else "There are none."
+
+
+def some_of(items: Iterable[object], most: int = 6) -> str:
+    """List items in a message, without letting a long list swamp it."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

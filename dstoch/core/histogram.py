@@ -1,0 +1,102 @@
+"""A mergeable histogram of each column of a sample, and the quantiles that follow from it.
+
+It is exact while a column has at most CAPACITY distinct values, as counts usually do. Beyond that, values that agree
+in their leading bits share a bin, with as many bits as still fit. That adapts to narrow and to heavy-tailed samples
+alike, and the bins depend on the whole sample only, never on how it was split.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dstoch.core.statistic import Statistic, Summary
+
+CAPACITY = 4096
+_SIGN = np.uint64(1 << 63)
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Ascending bins, each with its least and greatest value and its count."""
+
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    count: NDArray[np.int64]
+
+    @property
+    def size(self) -> int:
+        return int(self.count.sum())
+
+    @property
+    def centre(self) -> NDArray[np.float64]:
+        return self.low + (self.high - self.low) / 2
+
+    def sd(self) -> float:
+        deviation = self.centre - (self.centre * self.count).sum() / self.size
+        return float(np.sqrt((self.count * deviation**2).sum() / (self.size - 1)))
+
+    def quantile(self, levels: ArrayLike) -> NDArray[np.float64]:
+        """Interpolate between order statistics, as NumPy and R do by default."""
+        last = np.cumsum(self.count) - 1
+        ranks = np.column_stack([last - self.count + 1, last]).ravel()
+        values = np.column_stack([self.low, self.high]).ravel()
+        return np.asarray(np.interp(np.asarray(levels) * (self.size - 1), ranks, values))
+
+    def quantile_se(self, level: float) -> float:
+        """Return the spread of the quantile under resampling (Maritz and Jarrett, 1978), which allows for ties.
+
+        It is NaN where the sample is too small to have a value beyond the quantile.
+        """
+        from scipy.special import betainc
+
+        n = self.size
+        if n * min(level, 1 - level) < 1 - 1e-9:
+            return np.nan
+        rank = level * (n - 1) + 1
+        chance = np.diff(betainc(rank, n + 1 - rank, np.cumsum(self.count) / n), prepend=0)
+        deviation = self.centre - (chance * self.centre).sum()
+        return float(np.sqrt((chance * (deviation**2 + (self.high - self.low) ** 2 / 12)).sum()))
+
+
+def _binned(low: NDArray[np.float64], high: NDArray[np.float64], count: NDArray[np.int64], dropped: int) -> Summary:
+    """Join ascending bins that agree once at least `dropped` trailing bits are ignored."""
+    if len(low) == 0:
+        return {"low": low, "high": high, "count": count, "dropped": dropped}
+    bits = low.view(np.uint64)
+    ordered = np.where(low < 0, ~bits, bits | _SIGN)
+    difference = ordered[1:] ^ ordered[:-1]
+    if len(low) > CAPACITY:
+        dropped = max(dropped, int(np.partition(difference, -CAPACITY)[-CAPACITY]).bit_length())
+    starts = np.concatenate([[0], np.flatnonzero(difference >> np.uint64(dropped)) + 1])
+    return {
+        "low": low[starts],
+        "high": np.maximum.reduceat(high, starts),
+        "count": np.add.reduceat(count, starts),
+        "dropped": dropped,
+    }
+
+
+def _summarise(sample: NDArray[np.float64]) -> Summary:
+    """Summarise each column, leaving out NaN."""
+    columns = []
+    for column in np.asarray(sample, dtype=np.float64).T:
+        values, count = np.unique(column[~np.isnan(column)] + 0.0, return_counts=True)  # adding 0.0 turns -0.0 into it
+        columns.append(_binned(values, values, count, 0))
+    return columns
+
+
+def _merge(left: Summary, right: Summary) -> Summary:
+    columns = []
+    for a, b in zip(left, right, strict=True):
+        low, high, count = (np.concatenate([a[name], b[name]]) for name in ("low", "high", "count"))
+        order = np.argsort(low, kind="stable")
+        columns.append(_binned(low[order], high[order], count[order], max(a["dropped"], b["dropped"])))
+    return columns
+
+
+def _finish(summary: Summary) -> list[Histogram]:
+    return [Histogram(column["low"], column["high"], column["count"]) for column in summary]
+
+
+HISTOGRAMS = Statistic(_summarise, _merge, _finish)

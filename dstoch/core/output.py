@@ -1,0 +1,15 @@
+"""What a model says about a quantity that it simulates."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Output:
+    """`step` is the distance between possible values of a count, and 0 for a continuous quantity."""
+
+    description: str
+    units: str
+    step: float = 0.0
+    low: float = -math.inf
+    high: float = math.inf

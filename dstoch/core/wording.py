@@ -1,0 +1,48 @@
+"""Numbers as people read them."""
+
+import math
+from decimal import Decimal
+
+_PLAIN = (-5, 9)  # powers of ten between which a number is written out
+
+
+def with_error(value: float, error: float, most_digits: int = 15) -> str:
+    """Write an estimate to the digits that its standard error leaves meaningful.
+
+    The error gets one digit, or two if it begins with 1 or 2, where one digit would change it too much.
+    """
+    if not math.isfinite(value) or not math.isfinite(error):
+        return f"{value:.4g} ± ?"
+    if error == 0:
+        return f"{value:.6g} ± 0"
+    mantissa, _, power = f"{error:.1e}".partition("e")
+    last = int(power) - (float(mantissa) < 3)
+    first = int(f"{max(abs(value), error):e}".partition("e")[2])
+    last = max(last, first + 1 - most_digits)
+    if _PLAIN[0] < first < _PLAIN[1]:
+        return " ± ".join(f"{round(x, -last) + 0.0:.{max(-last, 0)}f}" for x in (value, error))
+    pair = " ± ".join(f"{float(Decimal(x).scaleb(-first)):.{first - last}f}" for x in (value, error))
+    return f"({pair})e{first}"
+
+
+def roughly(value: float) -> str:
+    """Write a number to two digits."""
+    return f"{float(f'{value:.2g}'):,.10g}" if abs(value) < 1e10 else f"{value:.2g}"
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{roughly(seconds / length)} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{max(seconds, 0.1):.1f} s"
+
+
+def file_size(size: float) -> str:
+    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= length:
+            return f"{roughly(size / length)} {unit}"
+    return f"{roughly(max(size / 1e3, 1))} kB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
