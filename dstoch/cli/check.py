@@ -1,0 +1,34 @@
+"""`dstoch check`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dstoch.cli.options import set_option
+from dstoch.cli.tables import echo_table
+from dstoch.core.errors import located
+from dstoch.core.wording import counted, duration, file_size
+
+
+@click.command()
+@click.argument("pipeline", type=click.Path(path_type=Path))
+@set_option
+def check(pipeline: Path, overrides: dict[str, Any]) -> None:
+    """Validate a pipeline, and estimate its work and storage.
+
+    The estimates come from a short trial on this machine. No store is written.
+    """
+    from dstoch.engine.estimate import estimate
+    from dstoch.pipeline.load import load
+
+    rows, seconds, stored = [], 0.0, 0.0
+    for name, step in load(pipeline, overrides).steps.items():
+        for blocks in step.blocks():
+            with located(step=name):
+                cost = estimate(blocks)
+            seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
+            work = f"{counted(blocks.count, blocks.dim)} in {counted(len(blocks), 'block')}"
+            rows.append([name, step.kind, work, duration(cost.core_seconds), file_size(cost.stored_bytes)])
+    click.echo(f"{pipeline.name} is valid. It needs about {duration(seconds)} on one core, and {file_size(stored)}.")
+    echo_table(["step", "kind", "work", "time", "storage"], rows, left=range(3))

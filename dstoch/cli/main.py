@@ -1,0 +1,70 @@
+"""The `dstoch` command, and how errors become messages and exit statuses."""
+
+import gc
+import os
+import signal
+import sys
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from dstoch import __version__
+from dstoch.cli.check import check
+from dstoch.cli.example import example
+from dstoch.cli.run import run
+from dstoch.cli.show import show
+from dstoch.cli.status import status
+from dstoch.core.errors import DstochError, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except DstochError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+        except MemoryError:
+            click.echo("Error: out of memory. Try fewer --workers, or a smaller model.", err=True)
+            ctx.exit(FAILED)
+        except KeyboardInterrupt:
+            resume = " Finished blocks are kept: run the same command to resume." * (ctx.invoked_subcommand == "run")
+            click.echo(f"Interrupted.{resume}", err=True)
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[run, check, status, show, example],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="To begin: dstoch example haringvliet study && dstoch run study/haringvliet.toml",
+)
+@click.version_option(__version__, prog_name="dstoch")
+def cli() -> None:
+    """Monte Carlo simulation and inference for reliability engineering."""
+
+
+def _interrupt(_number: int, _frame: object) -> None:
+    # A second signal ends the process at once. The store is safe at any moment.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: os._exit(INTERRUPTED))
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):  # a queue sends SIGTERM when a job's time is up
+        signal.signal(number, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    gc.set_threshold(100_000)  # importing the libraries makes many objects and no garbage
+    try:
+        cli(prog_name="dstoch")
+    except SystemExit as ending:
+        # Tearing down the interpreter takes a while, and is not safe while a kernel still runs on a worker's thread.
+        with suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(ending.code if isinstance(ending.code, int) else FAILED)

@@ -1,0 +1,61 @@
+"""`dstoch status`."""
+
+import json
+import time
+from typing import Any
+
+import click
+
+from dstoch.cli.tables import echo_table
+
+_WATCH_S = 1.0
+
+
+@click.command()
+@click.argument("store")
+@click.option("--watch", is_flag=True, help="Keep reporting until the run ends.")
+@click.option("--format", "form", type=click.Choice(["table", "json"]), default="table", show_default=True)
+def status(store: str, watch: bool, form: str) -> None:
+    """Say how far a store's run has come.
+
+    The state is running, done, failed or interrupted. With --watch, JSON comes as one line for each change.
+    """
+    from dstoch.engine.status import read_status
+    from dstoch.engine.store import Store
+
+    opened, shown = Store(store), None
+    while True:
+        latest = read_status(opened)
+        if latest != shown and form == "json":
+            click.echo(json.dumps(latest, indent=None if watch else 2))
+        elif latest != shown:
+            if watch:
+                click.clear()
+            _echo_status(store, latest)
+        shown = latest
+        if not watch or latest["state"] != "running":
+            return
+        time.sleep(_WATCH_S)
+
+
+def _echo_status(store: str, run: dict[str, Any]) -> None:
+    click.secho(f"{store}: {run['state']}", bold=True)
+    if "started" in run:
+        ended = f", ended {run['ended']}" if run["ended"] else ""
+        click.echo(f"  started {run['started']} on {run['host']} (process {run['pid']}){ended}")
+    if run.get("error"):
+        click.echo(f"  {run['error']}")
+    rows = [[name, step["kind"] or "", step["state"], _progress(step)] for name, step in run["steps"].items()]
+    if rows:
+        echo_table(["step", "kind", "state", ""], rows, left=range(4))
+    if run["state"] in ("interrupted", "failed"):
+        click.echo("Finished blocks are kept: run the pipeline again to resume.")
+
+
+def _progress(step: dict[str, Any]) -> str:
+    from dstoch.engine.progress import Tally
+
+    if not step["progress"]:
+        return ""
+    tally = Tally(**step["progress"])
+    return f"{tally.activity}, {tally if step['state'] == 'running' else tally.count}"

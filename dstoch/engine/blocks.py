@@ -1,0 +1,98 @@
+"""How a step describes its work to the engine, and the engine that needs neither cluster nor store."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dstoch.core.statistic import MergeTree, Statistic, together
+
+R = TypeVar("R")
+T = TypeVar("T")
+Arrays = Mapping[str, NDArray[Any]]
+
+NO_STATISTIC = together({})
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A variable that the blocks fill. `sizes` are its dimensions after the one that the blocks divide."""
+
+    sizes: Mapping[str, int]
+    attrs: Mapping[str, Any]
+    dtype: str = "float64"
+
+
+@dataclass(frozen=True)
+class Blocks(Generic[R]):
+    """`count` independent items along the dimension `dim`, in blocks of `length`.
+
+    `compute` is pure: it maps item numbers to arrays with a row for each. `statistic` reduces those arrays, and the
+    ones named in `kept` become variables of the result. `length` must not depend on `count` or on the cluster.
+    """
+
+    dim: str
+    count: int
+    length: int
+    compute: Callable[[range], Arrays]
+    statistic: Statistic[R]
+    kept: Mapping[str, Kept] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return -(-self.count // self.length)
+
+    def items(self, block: int) -> range:
+        return range(block * self.length, min((block + 1) * self.length, self.count))
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return (self.dim, *self.kept[name].sizes)
+
+    def shape(self, name: str, rows: int) -> tuple[int, ...]:
+        return (rows, *self.kept[name].sizes.values())
+
+
+class Work(Protocol):
+    """What a step can ask for. Every implementation gives the same bits."""
+
+    def reduce(self, blocks: Blocks[R]) -> R:
+        """Compute the blocks, keep their variables, and return their statistic."""
+
+    def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
+        """Return another statistic of the kept variables of blocks that have been reduced."""
+
+
+class WorkInMemory:
+    """Does the work here and now, for the steps' plain functions."""
+
+    def __init__(self) -> None:
+        self.variables: dict[str, xr.Variable] = {}
+
+    def reduce(self, blocks: Blocks[R]) -> R:
+        kept = {name: np.empty(blocks.shape(name, blocks.count), spec.dtype) for name, spec in blocks.kept.items()}
+
+        def compute(items: range) -> Arrays:
+            arrays = blocks.compute(items)
+            for name, whole in kept.items():
+                whole[items.start : items.stop] = arrays[name]
+            return arrays
+
+        result = _fold(blocks, compute, blocks.statistic)
+        for name, whole in kept.items():
+            self.variables[name] = xr.Variable(blocks.dims(name), whole, dict(blocks.kept[name].attrs))
+        return result
+
+    def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
+        def read(items: range) -> Arrays:
+            return {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
+
+        return _fold(blocks, read, statistic)
+
+
+def _fold(blocks: Blocks[Any], arrays_of: Callable[[range], Arrays], statistic: Statistic[T]) -> T:
+    tree = MergeTree(statistic.merge)
+    for block in range(len(blocks)):
+        tree.add(block, statistic.summarise(arrays_of(blocks.items(block))))
+    return statistic.finish(tree.total())

@@ -1,0 +1,110 @@
+"""How a run gets its Dask client. Nothing else differs between a laptop and a cluster."""
+
+import logging
+import multiprocessing
+import signal
+import sys
+import tempfile
+import types
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
+
+from dstoch.core.errors import ClusterError, InputError
+
+LOOPBACK = "127.0.0.1"
+MOST_WORKERS = 4096
+CONNECT_S = 10
+
+# Kernels release the GIL, so threads serve, and start at once. Beyond this many they would queue for it.
+MOST_THREADS_IN_PROCESS = 8
+THREADS_A_CHILD = 4
+
+_PRIVATE = {
+    # TLS does not cover Dask's HTTP servers, which cannot be turned off. These leave them nothing to serve.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+def connect(
+    *, client: Client | None = None, scheduler: str | None = None, workers: int | None = None
+) -> AbstractContextManager[Client]:
+    """Check the choice of cluster now, and start or reach it on entry. A user's own cluster is left running."""
+    if sum(choice is not None for choice in (client, scheduler, workers)) > 1:
+        raise InputError("Give a number of workers for a local cluster, or a scheduler or a client, but only one.")
+    if client is not None:
+        if not isinstance(client, Client) or client.asynchronous or client.status != "running":
+            raise InputError("client must be a distributed.Client that is running and not asynchronous.")
+        return nullcontext(client)
+    if scheduler is not None:
+        return _reach(scheduler)
+    if workers is not None and (type(workers) is not int or not 1 <= workers <= MOST_WORKERS):
+        raise InputError(f"workers is the number of cores to use, from 1 to {MOST_WORKERS}, not {workers!r}.")
+    return local_cluster(workers or CPU_COUNT)
+
+
+@contextmanager
+def _reach(address: str) -> Iterator[Client]:
+    try:
+        client = Client(address, timeout=CONNECT_S, set_as_default=False)
+    except (ValueError, TypeError, AssertionError) as error:
+        raise InputError(f'Cannot use the scheduler address "{address}" ({error}). Write tcp://HOST:PORT.') from None
+    except (OSError, RuntimeError) as error:
+        raise ClusterError(f"No Dask scheduler answered at {address} within {CONNECT_S} s.") from error
+    with client:
+        yield client
+
+
+@contextmanager
+def local_cluster(cores: int) -> Iterator[Client]:
+    """Start a cluster on loopback that needs a throwaway TLS key, so that the machine's other users are shut out."""
+    security = Security.temporary()
+    listen = {"host": LOOPBACK, "protocol": "tls://", "security": security}
+    pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    with tempfile.TemporaryDirectory(prefix="dstoch-", ignore_cleanup_errors=True) as scratch:
+        options = listen | pages | {"memory_limit": 0, "local_directory": scratch}
+        if cores <= MOST_THREADS_IN_PROCESS:
+            workers = {0: {"cls": _PromptWorker, "options": options | {"nthreads": cores}}}
+        else:
+            options |= {"worker_class": _PromptWorker, "silence_logs": logging.CRITICAL}
+            workers = {
+                first: {"cls": Nanny, "options": options | {"nthreads": min(THREADS_A_CHILD, cores - first)}}
+                for first in range(0, cores, THREADS_A_CHILD)
+            }
+        scheduler = {"cls": Scheduler, "options": listen | pages | {"port": 0}}
+        with dask.config.set(_PRIVATE):
+            with _main_hidden():
+                cluster = SpecCluster(workers, scheduler, security=security, silence_logs=logging.CRITICAL)
+            with cluster, Client(cluster, set_as_default=False) as client:
+                yield client
+
+
+class _PromptWorker(Worker):
+    """Closes without waiting for a running kernel. In a child process it leaves Ctrl-C to the driver."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if kwargs.get("nanny") and multiprocessing.parent_process():
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+        super().__init__(*args, **kwargs)
+
+    async def close(self, *args: Any, **kwargs: Any) -> Any:
+        kwargs["executor_wait"] = False
+        return await super().close(*args, **kwargs)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep child processes from running the user's script again, so that it needs no `__main__` guard."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main

@@ -1,0 +1,100 @@
+"""Arrays and summaries as bytes.
+
+Zarr writes the metadata. Chunks are encoded here, with the codecs that the metadata names, because a task needs a
+chunk's bytes for its digest, and must not create the group's metadata, which publishes a step.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgpack
+import numpy as np
+import zarr
+from numcodecs import VLenUTF8, Zstd
+from numpy.typing import DTypeLike, NDArray
+from zarr.codecs import ZstdCodec
+
+METADATA = "zarr.json"
+_LEVEL = 1
+_ZSTD = Zstd(level=_LEVEL, checksum=True)  # without the checksum a flipped bit reads as another number
+_FILL_BY_KIND = {"f": np.nan, "i": -1, "U": "", "O": "", "T": ""}  # what a missing chunk reads as: never valid data
+
+
+def group_metadata(attrs: Mapping[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attrs}, indent=1, allow_nan=False).encode()
+
+
+def array_metadata(
+    dims: Sequence[str], shape: tuple[int, ...], chunk: tuple[int, ...], dtype: DTypeLike, attrs: Mapping[str, Any]
+) -> bytes:
+    fill = _FILL_BY_KIND[np.dtype(dtype).kind]
+    files: dict[str, Any] = {}
+    zarr.create_array(
+        files,
+        shape=shape,
+        chunks=tuple(max(size, 1) for size in chunk),
+        dtype=str if fill == "" else np.dtype(dtype),
+        fill_value=fill,
+        compressors=ZstdCodec(level=_LEVEL, checksum=True),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=tuple(dims),
+        attributes=dict(attrs),
+        zarr_format=3,
+    )
+    return bytes(files[METADATA].to_bytes())
+
+
+def chunk_name(dimensions: int, block: int = 0) -> str:
+    """Name the chunk of an array that is divided along its first dimension only."""
+    return ".".join(["c", str(block), *"0" * dimensions][: dimensions + 1])
+
+
+def is_chunk(key: str) -> bool:
+    return key.rpartition("/")[2].partition(".")[0] == "c"
+
+
+def encode_chunk(values: NDArray[Any], rows: int | None = None) -> bytes:
+    """Encode one chunk, padded to `rows`."""
+    fill = _FILL_BY_KIND[values.dtype.kind]
+    if rows is not None and rows > len(values):
+        values = np.concatenate([values, np.full((rows - len(values), *values.shape[1:]), fill, values.dtype)])
+    if fill == "":
+        return bytes(_ZSTD.encode(VLenUTF8().encode(values.astype(object).ravel())))
+    return bytes(_ZSTD.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<"))))
+
+
+def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    return np.frombuffer(_ZSTD.decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape)
+
+
+def pack(record: Any) -> bytes:
+    """Encode dicts and lists of numbers, text and arrays. Unlike a pickle, it cannot run code when it is read."""
+    return bytes(_ZSTD.encode(msgpack.packb(record, default=_pack_array)))
+
+
+def unpack(content: bytes | None) -> Any:
+    """Decode what `pack` encoded. Return None for a record that is missing or damaged."""
+    plain = _decompress(content)
+    return msgpack.unpackb(plain, ext_hook=_unpack_array) if plain else None
+
+
+def chunk_is_sound(content: bytes) -> bool:
+    return bool(_decompress(content))
+
+
+def _decompress(content: bytes | None) -> bytes | None:
+    try:
+        return bytes(_ZSTD.decode(content)) if content else None
+    except (RuntimeError, ValueError, OverflowError, MemoryError):  # a damaged header can claim any length
+        return None
+
+
+def _pack_array(value: Any) -> Any:
+    array = np.asarray(value)
+    return msgpack.ExtType(0, msgpack.packb([array.dtype.str, array.shape, array.tobytes()]))
+
+
+def _unpack_array(_code: int, content: bytes) -> NDArray[Any]:
+    dtype, shape, data = msgpack.unpackb(content)
+    return np.frombuffer(data, dtype).reshape(shape)

@@ -1,0 +1,158 @@
+"""Visit every block on a Dask cluster, with a bounded number of tasks in flight, and merge the summaries."""
+
+import queue
+import time
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from distributed import Client, Future, KilledWorker
+
+from dstoch.core.errors import ClusterError, DstochError
+from dstoch.core.statistic import MergeTree, Summary
+from dstoch.engine.stored_blocks import Visited
+
+TASK_S = 0.4  # what a task aims at
+LONGEST_TASK_S = 1.5  # after this a task hands back its remaining blocks
+TASKS_A_CORE = 2
+_POLL_S = 0.1
+_RECOUNT_CORES_S = 1.0
+
+
+class Headway(NamedTuple):
+    """Blocks that were just finished, if any. It is reported several times a second."""
+
+    fresh: list[int]
+    reused: list[int]
+    cores: int
+
+
+class _Outcome(NamedTuple):
+    nodes: dict[tuple[int, int], Summary]
+    fresh: list[int]
+    reused: list[int]
+    left: range
+    seconds: float
+
+
+_Reply = _Outcome | DstochError | OSError
+
+
+@dataclass(frozen=True)
+class _Task:
+    visit: Callable[[int], Visited]
+    merge: Callable[[Summary, Summary], Summary]
+    blocks: range
+
+    def __call__(self) -> _Reply:
+        tree, started = MergeTree(self.merge), time.perf_counter()
+        fresh: list[int] = []
+        reused: list[int] = []
+        for block in self.blocks:
+            try:
+                visited = self.visit(block)
+            except (DstochError, OSError) as error:
+                return error  # raised here, it would put a traceback in the worker's log
+            tree.add(block, visited.summary)
+            (reused if visited.reused else fresh).append(block)
+            if time.perf_counter() - started > LONGEST_TASK_S:
+                break
+        return _Outcome(
+            tree.nodes, fresh, reused, self.blocks[len(fresh) + len(reused) :], time.perf_counter() - started
+        )
+
+
+class _Dealer:
+    """Cuts the blocks into tasks, sized by how long the latest took. Timing moves the cuts, never the result."""
+
+    def __init__(self, blocks: int) -> None:
+        self._waiting = [range(blocks)]
+        self._size = 1
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def deal(self, cores: int) -> range:
+        fair_share = sum(map(len, self._waiting)) // (TASKS_A_CORE * cores)  # so that all cores finish together
+        size, blocks = max(1, min(self._size, fair_share)), self._waiting.pop()
+        if blocks[size:]:
+            self._waiting.append(blocks[size:])
+        return blocks[:size]
+
+    def learn(self, outcome: _Outcome) -> None:
+        done = len(outcome.fresh) + len(outcome.reused)
+        self._size = max(1, min(8 * done, round(done * TASK_S / max(outcome.seconds, 1e-6))))
+        if outcome.left:
+            self._waiting.append(outcome.left)
+
+
+def fan_out(
+    client: Client,
+    blocks: int,
+    visit: Callable[[int], Visited],
+    merge: Callable[[Summary, Summary], Summary],
+    report: Callable[[Headway], None],
+) -> Summary:
+    """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
+    tree, dealer = MergeTree(merge), _Dealer(blocks)
+    in_flight: set[Future[_Reply]] = set()
+    finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
+    cores, counted_at = 0, -_RECOUNT_CORES_S
+    try:
+        while dealer or in_flight:
+            if time.monotonic() - counted_at >= _RECOUNT_CORES_S:
+                cores, counted_at = _count_cores(client), time.monotonic()
+            # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
+            while dealer and len(in_flight) < TASKS_A_CORE * max(cores, 1):
+                task = _Task(visit, merge, dealer.deal(max(cores, 1)))
+                future = client.submit(task, key=f"dstoch-{uuid.uuid4().hex}")
+                in_flight.add(future)
+                future.add_done_callback(finished.put)
+            try:
+                future = finished.get(timeout=_POLL_S)
+            except queue.Empty:
+                report(Headway([], [], cores))
+                continue
+            outcome = _collect(future)
+            in_flight.remove(future)
+            future.release()  # a future that is held runs again when its worker dies
+            dealer.learn(outcome)
+            for (first, size), summary in outcome.nodes.items():
+                tree.add(first, summary, size)
+            report(Headway(outcome.fresh, outcome.reused, cores))
+    finally:
+        for future in in_flight:
+            future.release()
+    return tree.total()
+
+
+def _count_cores(client: Client) -> int:
+    try:
+        return int(sum(client.nthreads().values()))
+    except (OSError, AttributeError, RuntimeError) as error:  # the last two from a client that has closed itself
+        raise _lost_scheduler() from error
+
+
+def _collect(future: "Future[_Reply]") -> _Outcome:
+    try:
+        outcome = future.result()
+    except KilledWorker as error:
+        raise ClusterError(
+            "Workers died again and again on the same task, most often for want of memory. "
+            "Finished blocks are kept: run again with fewer workers or more memory."
+        ) from error
+    except ModuleNotFoundError as error:
+        raise ClusterError(f"The cluster cannot run the work ({error}). Install the same dstoch on it.") from error
+    except (CancelledError, OSError) as error:
+        raise _lost_scheduler() from error
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _lost_scheduler() -> ClusterError:
+    return ClusterError(
+        "The Dask scheduler was lost or cancelled the work. Finished blocks are kept: run again to resume."
+    )

@@ -1,0 +1,64 @@
+"""Progress as a callback: what the engine reports, and who may listen."""
+
+import time
+from dataclasses import dataclass
+
+from dstoch.core.wording import counted, duration, roughly
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How far one step has come in one activity. `rate` is in units a second, and None until it is known."""
+
+    step: str
+    activity: str
+    unit: str
+    done: int
+    total: int
+    rate: float | None
+    cores: int
+
+    @property
+    def count(self) -> str:
+        return f"{self.done:,} of {counted(self.total, self.unit)}"
+
+    def __str__(self) -> str:
+        if not self.cores:
+            return f"{self.count}, waiting for workers"
+        if not self.rate:
+            return self.count
+        return f"{self.count}, {roughly(self.rate)}/s, {duration((self.total - self.done) / self.rate)} left"
+
+
+class Progress:
+    """Hears everything and shows nothing. Calls come from several threads."""
+
+    def update(self, tally: Tally) -> None:
+        """Hear how far a step has come, several times a second."""
+
+    def finish(self, step: str, outcome: str) -> None:
+        """Hear that a step is done, and whether it was computed, skipped, resumed or extended."""
+
+    def say(self, message: str) -> None:
+        """Hear anything else that the user should know."""
+
+
+class Meter:
+    """Counts finished units. The rate leaves out reused ones, which say nothing of the time that is left."""
+
+    def __init__(self, step: str, activity: str, unit: str, total: int) -> None:
+        self._names, self.total = (step, activity, unit), total
+        self.fresh = self.reused = 0
+        self._timed_from = (time.monotonic(), 0)
+        self._rate: float | None = None
+
+    def add(self, fresh: int, reused: int, cores: int) -> Tally:
+        self.fresh += fresh
+        self.reused += reused
+        now = time.monotonic()
+        if reused or not cores:
+            self._timed_from = (now, self.fresh)
+        elif fresh:
+            since, before = self._timed_from
+            self._rate = (self.fresh - before) / max(now - since, 1e-6)
+        return Tally(*self._names, self.fresh + self.reused, self.total, self._rate, cores)

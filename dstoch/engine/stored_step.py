@@ -1,0 +1,103 @@
+"""One step's part of a store. Its result exists for readers exactly while its group has metadata."""
+
+import json
+import uuid
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+
+from dstoch.engine.blocks import Blocks
+from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata
+from dstoch.engine.folder import BOOKS, Folder, digest
+from dstoch.engine.progress import Tally
+from dstoch.engine.store import versions
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    """`settings` is the resolved step as last asked for, and `finished` the same when it was last finished."""
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    epoch: str  # marks the blocks that belong to these settings; it changes when the step starts afresh
+    finished: dict[str, Any] | None = None
+    digests: dict[str, str] = field(default_factory=dict)  # of the published files that no block vouches for
+
+
+@dataclass(frozen=True)
+class StoredStep:
+    folder: Folder
+    name: str
+
+    @property
+    def books(self) -> str:
+        return f"{BOOKS}/steps/{self.name}"
+
+    def record(self) -> StepRecord | None:
+        """Return None if the record is missing or damaged."""
+        try:
+            return StepRecord(**self.folder.read_json(f"{self.books}/step.json") or {})
+        except TypeError:
+            return None
+
+    def is_known(self) -> bool:
+        return bool(self.folder.names(self.books))
+
+    def has_folder(self) -> bool:
+        return self.folder.exists(self.name)
+
+    def is_published(self) -> bool:
+        return self.folder.exists(f"{self.name}/{METADATA}")
+
+    def result_is_intact(self) -> bool:
+        record = self.record()
+        return record is not None and bool(record.digests) and self.folder.read_checked(record.digests) is not None
+
+    def begin(self, settings: dict[str, Any], *, afresh: bool) -> StepRecord:
+        """Withdraw the result and record what is now asked for. With `afresh`, also drop the blocks."""
+        before = None if afresh else self.record()
+        self.folder.delete(f"{self.name}/{METADATA}")
+        self.folder.delete(f"{self.books}/progress.json")
+        if afresh:
+            self.folder.delete(f"{self.books}/blocks")
+            self.folder.delete(self.name)
+        epoch, finished = (before.epoch, before.finished) if before else (uuid.uuid4().hex, None)
+        record = StepRecord(settings, versions(), epoch, finished)
+        self._save(record)
+        return record
+
+    def publish(self, record: StepRecord, result: xr.Dataset, filled: Iterable[Blocks[Any]]) -> None:
+        """Write the reduced variables and the metadata of the kept ones, and last of all the group's."""
+        files = dict(_array_files(result, filled))
+        provenance = {"settings": json.dumps(record.settings), "versions": json.dumps(record.versions)}
+        labels = [str(name) for name in result.coords if name not in result.dims]
+        files[METADATA] = group_metadata(
+            result.attrs | provenance | ({"coordinates": " ".join(labels)} if labels else {})
+        )
+        files = {f"{self.name}/{key}": content for key, content in files.items()}
+        for key, content in files.items():
+            self.folder.write(key, content)
+        digests = {key: digest(content) for key, content in files.items()}
+        self._save(replace(record, finished=record.settings, digests=digests))
+
+    def note_progress(self, tally: Tally) -> None:
+        self.folder.write_json(f"{self.books}/progress.json", asdict(tally), durable=False)
+
+    def progress(self) -> Mapping[str, Any] | None:
+        return self.folder.read_json(f"{self.books}/progress.json")
+
+    def _save(self, record: StepRecord) -> None:
+        self.folder.write_json(f"{self.books}/step.json", asdict(record))
+
+
+def _array_files(result: xr.Dataset, filled: Iterable[Blocks[Any]]) -> Iterable[tuple[str, bytes]]:
+    for label, variable in result.variables.items():
+        dims, shape = [str(dim) for dim in variable.dims], variable.shape
+        yield f"{label}/{METADATA}", array_metadata(dims, shape, shape, variable.dtype, variable.attrs)
+        yield f"{label}/{chunk_name(variable.ndim)}", encode_chunk(variable.values)
+    for blocks in filled:
+        for name, kept in blocks.kept.items():
+            whole, chunk = blocks.shape(name, blocks.count), blocks.shape(name, blocks.length)
+            yield f"{name}/{METADATA}", array_metadata(blocks.dims(name), whole, chunk, kept.dtype, kept.attrs)

@@ -1,0 +1,45 @@
+"""Numbers as tables spell them: with a decimal point or comma, and perhaps with separators of thousands."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Literal
+
+Mark = Literal[".", ","]
+
+MARKS: tuple[Mark, ...] = (".", ",")
+_SPELLINGS: dict[Mark, re.Pattern[str]] = {
+    mark: re.compile(
+        rf"[-+]?(?=\{mark}?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other} '’])\d{{3}}(?:(?P=gap)\d{{3}})*)"
+        rf"(?:\{mark}\d*)?(?:[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in zip(MARKS, reversed(MARKS), strict=True)
+}
+
+
+def tidy(cell: str) -> str:
+    """Trim a cell, and turn the typographic spaces and minus signs of a spreadsheet into plain ones."""
+    if not cell.isascii():
+        # Only full-width forms are folded: folding a superscript would turn 10² into 102.
+        cell = "".join(unicodedata.normalize("NFKC", c) if c.isspace() or "！" <= c <= "～" else c for c in cell)
+        cell = cell.replace("−", "-").replace("\u200b", "").replace("\ufeff", "")
+    return cell.strip()
+
+
+def parse(cell: str, mark: Mark) -> float | None:
+    """Return the number that a cell spells with this decimal mark, if it spells one."""
+    match = _SPELLINGS[mark].fullmatch(cell)
+    if match is None:
+        return None
+    return float(cell.replace(match["gap"] or " ", "").replace(mark, "."))
+
+
+def marks_shown(cells: Iterable[str]) -> set[Mark]:
+    """Return the decimal marks that some cell can only be read with: 0,27 shows a comma, but 1,234 shows nothing."""
+    shown: set[Mark] = set()
+    for cell in cells:
+        possible = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+        if len(possible) == 1:
+            shown.update(possible)
+    return shown

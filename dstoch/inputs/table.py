@@ -1,0 +1,138 @@
+"""The one reader of users' tables: a CSV or TSV file, a DataFrame, a dict of columns, or a list of rows."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.errors import InputError, some_of
+from dstoch.inputs import numbers
+from dstoch.inputs.delimited import column_key, split_table
+from dstoch.inputs.text import read_text
+
+MOST_MEGABYTES = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    """The wanted columns of a table. `marks` are the decimal marks that its text may be using."""
+
+    source: str
+    columns: Mapping[str, Sequence[Any]]
+    row_word: str
+    row_numbers: Sequence[int]
+    marks: tuple[numbers.Mark, ...] = (".",)
+
+    def fault(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(f'{self.source}, {self.row_word} {self.row_numbers[row]}, column "{column}": {problem}')
+
+    def numbers(self, column: str, *, low: float = -math.inf, high: float = math.inf, units: str = "") -> NDArray[Any]:
+        """Return a column of finite numbers within a range. A cell may end in the column's `units`."""
+        values = np.array([self._number(row, column, units) for row in range(len(self.row_numbers))], np.float64)
+        for row in np.flatnonzero((values < low) | (values > high)):
+            limit = f"below {low:g}" if values[row] < low else f"above {high:g}"
+            raise self.fault(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
+        return values
+
+    def _number(self, row: int, column: str, units: str) -> float:
+        cell = self.columns[column][row]
+        if cell is None or (isinstance(cell, str) and not cell) or (isinstance(cell, float) and math.isnan(cell)):
+            raise self.fault(row, column, "the cell is empty. Fill it in, or remove the row.")
+        readings: set[float | None] = set()
+        if isinstance(cell, str):
+            readings = {numbers.parse(cell.removesuffix(units).strip(), mark) for mark in self.marks}
+        elif isinstance(cell, Real) and not isinstance(cell, bool):
+            readings = {float(cell)}
+        values = sorted(value for value in readings if value is not None and math.isfinite(value))
+        if len(values) > 1:
+            fix = 'Set decimal = "." or decimal = "," in the step.'
+            raise self.fault(row, column, f'"{cell}" could be {values[0]:g} or {values[1]:g}. {fix}')
+        if not values:
+            other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.MARKS)
+            why = f' with the table\'s decimal mark "{self.marks[0]}"' if other else ""
+            raise self.fault(row, column, f'"{str(cell)[:40]}" is not a number{why}. Correct it, or remove the row.')
+        return values[0]
+
+
+def read_table(
+    source: Any,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    names: Mapping[str, str] | None = None,
+    decimal: numbers.Mark | None = None,
+    folder: Path = Path(),
+) -> Table:
+    """Read the named columns and ignore the others. `names` gives a column's name in the table, where it differs."""
+    headings = {name: (names or {}).get(name, name) for name in (*required, *optional)}
+    required = [*required, *(names or {})]
+    if isinstance(source, str | os.PathLike):
+        table = _read_file(folder / Path(source).expanduser(), headings, required)
+    else:
+        table = _read_object(source, headings, required)
+    if not table.row_numbers:
+        raise InputError(f"{table.source} has no rows of data. Add at least one.")
+    return replace(table, marks=(decimal,)) if decimal else table
+
+
+def _read_file(path: Path, headings: Mapping[str, str], required: Sequence[str]) -> Table:
+    text = read_text(path, most_megabytes=MOST_MEGABYTES)
+    delimiter, header, rows = split_table(text, [headings[name] for name in required], path.name)
+    places = _find_columns(header, headings, required, path.name)
+    width = max(i for i, cell in enumerate(header) if cell) + 1
+    for line, cells in rows.items():
+        if any(cells[width:]):
+            raise InputError(
+                f"{path.name}, line {line} has more cells than the header has names. "
+                "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
+            )
+    columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
+    shown = numbers.marks_shown(cell.rstrip("% ") for name in required for cell in columns[name])
+    # A file that is split at commas comes from where decimals have points, unless it quotes cells with commas.
+    pointed = delimiter == "," and not any("," in cell for name in required for cell in columns[name])
+    marks = (min(shown, key=numbers.MARKS.index),) if shown else (numbers.MARKS[0],) if pointed else numbers.MARKS
+    return Table(path.name, columns, "line", list(rows), marks)
+
+
+def _read_object(source: Any, headings: Mapping[str, str], required: Sequence[str]) -> Table:
+    label = "The table"
+    if isinstance(source, list | tuple) and all(isinstance(row, Mapping) for row in source):
+        source = {key: [row.get(key) for row in source] for key in dict.fromkeys(k for row in source for k in row)}
+    if not hasattr(source, "items"):
+        raise InputError("must be the path of a CSV file, a list of rows, a table of columns or a DataFrame.")
+    header, cells = zip(*source.items(), strict=True) if len(source.keys()) else ((), ())
+    columns = {}
+    for name, i in _find_columns(header, headings, required, label).items():
+        column = np.asarray(cells[i], dtype=None if hasattr(cells[i], "dtype") else object)
+        if column.ndim != 1 or column.dtype.kind in "mM":
+            raise InputError(f'The column "{header[i]}" must be a list of plain numbers, with one for each row.')
+        columns[name] = [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"The columns differ in length: {some_of(f'{k} has {n}' for k, n in lengths.items())}.")
+    return Table(label, columns, "row", range(1, max(lengths.values()) + 1))
+
+
+def _find_columns(
+    header: Sequence[object], headings: Mapping[str, str], required: Sequence[str], source: str
+) -> dict[str, int]:
+    keys, places = [column_key(cell) for cell in header], {}
+    for name, heading in headings.items():
+        found = [i for i, key in enumerate(keys) if key == column_key(heading)]
+        if len(found) > 1:
+            raise InputError(f'{source} has {len(found)} columns called "{heading}". Keep one of them.')
+        if found:
+            places[name] = found[0]
+        elif name in required:
+            present = some_of((f'"{str(cell)[:40]}"' for cell in header if cell != ""), 10) or "none"
+            raise InputError(
+                f'{source} has no column "{heading}"; its columns are {present}. '
+                f'Rename the column, or name it in the step with columns.{name} = "...".'
+            )
+    return places

@@ -1,0 +1,55 @@
+"""Read a user's text file, however their editor or spreadsheet saved it."""
+
+import codecs
+from pathlib import Path
+
+from dstoch.core.errors import InputError, nearest
+
+# The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a workbook", b"PAR1": "a Parquet file"}
+
+
+def read_text(path: Path, *, most_megabytes: int) -> str:
+    """Return the text, with \\n for every kind of line end."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(most_megabytes * 10**6 + 1)
+    except FileNotFoundError:
+        raise InputError(f"There is no file {path}. {_similar_file(path)}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    if len(content) > most_megabytes * 10**6:
+        raise InputError(f"{path} is larger than the limit of {most_megabytes} MB.")
+    for mark, what in _NOT_TEXT.items():
+        if content.startswith(mark):
+            raise InputError(f"{path} is {what}, not text. Save a table as CSV.")
+    text = _decode(content)
+    if text is None or "\0" in text:
+        raise InputError(f"{path} is not readable text. Save it as UTF-8.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(content: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:200]:
+        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    try:
+        return content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Code pages agree on digits and punctuation, so a wrong guess can garble a label but not a number.
+        return None if encoding else content.decode("cp1252", errors="replace")
+
+
+def _similar_file(path: Path) -> str:
+    try:
+        suggestion = nearest(path.name, [other.name for other in path.parent.iterdir()])
+    except OSError:
+        suggestion = ""
+    return suggestion if suggestion.startswith("Did") else "Check the name and the folder."

@@ -1,0 +1,120 @@
+"""Read a pipeline from a TOML file or a dict, and validate every step and its data."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from dstoch.core.errors import InputError, located, nearest
+from dstoch.inputs.text import read_text
+from dstoch.steps.keys import Keys, Seed, read_tagged, require_table
+from dstoch.steps.kinds import KINDS
+from dstoch.steps.step import NO_UNIT, Step, TimeUnit
+
+MOST_MEGABYTES = 10
+MOST_STEPS = 1000
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+_STEP_NAME = re.compile(r"[^\W_](?:[\w -]{0,58}[\w-])?")
+_SHARED = ("seed", "time_unit")
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    steps: Mapping[str, Step]
+    path: Path | None
+
+
+class _Document(Keys):
+    seed: Seed = 0
+    time_unit: TimeUnit = NO_UNIT
+    steps: dict[str, Any] = Field(default_factory=dict)
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Pipeline:
+    """`overrides` maps dotted keys, such as "gates.parameters.q" or "seed", to the values that replace the source's."""
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise InputError(f"A pipeline is the path of a TOML file or a dict, not a {type(source).__name__}.")
+    path = None if isinstance(source, Mapping) else Path(source).expanduser()
+    table = source if isinstance(source, Mapping) else _parse(Path(source).expanduser())
+    with located(file=path.name if path else None):
+        for key, value in (overrides or {}).items():
+            table = _overridden(table, key, value)
+        document = _Document.read(table)
+        if not 1 <= len(document.steps) <= MOST_STEPS:
+            raise InputError(
+                f"A pipeline needs between 1 and {MOST_STEPS:,} steps, each a table such as [steps.gates]."
+            )
+        shared = {key: getattr(document, key) for key in _SHARED}
+        context = {"folder": path.parent if path else Path()}
+        steps: dict[str, Step] = {}
+        for name, keys in document.steps.items():
+            with located(step=name):
+                _check_name(name, steps)
+                require_table(keys)
+                steps[name] = read_tagged(shared | dict(keys), "kind", KINDS, context)
+    return Pipeline(steps, path.resolve() if path else None)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, most_megabytes=MOST_MEGABYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        problem = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
+        raise InputError(f"{path.name} is not valid TOML: {problem}.{_quote_line(text, problem)}") from None
+
+
+def _quote_line(text: str, problem: str) -> str:
+    if not (place := re.search(r"at line (\d+)", problem)):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    hint = ""
+    if re.search("[“”‘’]", line):
+        hint = '\nUse straight quotes (").'
+    elif "\u00a0" in line:
+        hint = "\nThe line has a no-break space. Use a plain one."
+    elif "\\" in line:
+        hint = "\nWrite a Windows path with forward slashes, or in single quotes."
+    return f"\n    {line.strip()[:160]}{hint}"
+
+
+def _check_name(name: str, earlier: Mapping[str, Step]) -> None:
+    """A step's name becomes a folder, and some file systems ignore case."""
+    if not _STEP_NAME.fullmatch(name):
+        raise InputError("a name has at most 60 letters, digits, spaces, - and _, and starts with a letter or digit.")
+    if name.casefold() in {other.casefold() for other in earlier}:
+        raise InputError("another step's name differs from this one only in letter case. Rename one of them.")
+
+
+def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
+    path = [part.strip().strip("\"'") for part in dotted.split(".")]
+    if len(path) == 1 and path[0] in _SHARED:
+        return _replaced(table, path, value)
+    steps = table.get("steps")
+    known = [str(name) for name in steps] if isinstance(steps, Mapping) else []
+    if path[0] == "steps" and "steps" not in known:
+        path = path[1:]
+    if len(path) < 2:
+        raise InputError(f'Cannot set "{dotted}". Write STEP.KEY, such as {next(iter(known), "gates")}.{dotted}.')
+    if path[0] not in known:
+        raise InputError(f'Cannot set "{dotted}": there is no step "{path[0]}". {nearest(path[0], known)}')
+    with located(step=path[0]):
+        return _replaced(table, ["steps", *path], value)
+
+
+def _replaced(table: Any, path: list[str], value: Any) -> Any:
+    """Return a copy with one value replaced. The caller's dict stays as it was."""
+    if not path:
+        return value
+    if isinstance(table, Keys):
+        table = table.model_dump()
+    if not isinstance(table, Mapping):
+        raise InputError(f'cannot set "{path[0]}" inside a value that is not a table. Set the whole value.')
+    return {**table, path[0]: _replaced(table.get(path[0], {}), path[1:], value)}

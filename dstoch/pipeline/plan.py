@@ -1,0 +1,97 @@
+"""Decide what a run does with a step that the store may already hold."""
+
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from typing import Any, NamedTuple
+
+from dstoch.core.errors import InputError, StoreError, some_of
+from dstoch.engine.stored_step import StepRecord, StoredStep
+from dstoch.steps.keys import spelt
+from dstoch.steps.step import Step
+
+
+class Action(Enum):
+    """Each value is the word that reports it."""
+
+    COMPUTE = "computed"
+    SKIP = "skipped"
+    RESUME = "resumed"
+    EXTEND = "extended"
+    REPAIR = "repaired"
+    OVERWRITE = "overwritten"
+
+
+class _Change(NamedTuple):
+    key: str
+    old: Any
+    new: Any
+
+    def __str__(self) -> str:
+        return f"{self.key} was {spelt(self.old)} and is now {spelt(self.new)}"
+
+
+def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
+    """Return what to do, or refuse a change that would lose stored work. This writes nothing."""
+    record = stored.record()
+    if record is None:
+        return _without_record(stored, overwrite=overwrite)
+    changes = list(_changes(step, record.settings))
+    refused = [change for change in changes if not _keeps_the_work(step, record, change)]
+    if refused and overwrite:
+        return Action.OVERWRITE
+    if refused:
+        raise InputError(
+            f"differs from the step in the store: {some_of(refused, 4)}. "
+            "Use --overwrite (overwrite=True in Python) to replace its result, or choose another store."
+        )
+    if any(_grows(change.old, change.new) for change in changes):
+        return Action.EXTEND
+    if changes or not record.digests:
+        return Action.RESUME
+    return Action.SKIP if stored.result_is_intact() else Action.REPAIR
+
+
+def _without_record(stored: StoredStep, *, overwrite: bool) -> Action:
+    if not stored.is_known():
+        if stored.has_folder():
+            raise StoreError(
+                f"{stored.folder.root / stored.name} is in the way: the store has no record of it, so it was left "
+                "untouched. Move it, or rename the step."
+            )
+        return Action.COMPUTE
+    if not overwrite:
+        raise StoreError("its record in the store is damaged. Use --overwrite to compute the step again.")
+    return Action.OVERWRITE
+
+
+def _changes(step: Step, stored: Mapping[str, Any]) -> Iterator[_Change]:
+    old, new = _flattened(stored), _flattened(step.settings())
+    if old.get("kind") != new["kind"]:
+        yield _Change("kind", old.get("kind"), new["kind"])
+        return
+    chosen = _flattened(step.settings(defaults=False))
+    for key in {**new, **old}:
+        # A key that an earlier release did not know is no change while it has its default.
+        if old.get(key) != new.get(key) and (key in old or key in chosen):
+            yield _Change(key, old.get(key), new.get(key))
+
+
+def _keeps_the_work(step: Step, record: StepRecord, change: _Change) -> bool:
+    if change.key not in step.growing:
+        return False
+    # A count that was never reached may be lowered again, as far as the last one that was.
+    reached = (record.finished or {}).get(change.key, 0)
+    return _grows(change.old, change.new) or (isinstance(change.new, int) and change.new >= reached)
+
+
+def _grows(old: Any, new: Any) -> bool:
+    if isinstance(new, list):
+        return new[: len(old or [])] == (old or [])
+    return bool(new > old)
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat

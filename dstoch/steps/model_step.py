@@ -1,0 +1,46 @@
+"""The part that steps which simulate a model have in common, and the table of models."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+
+from dstoch.core.statistic import Statistic
+from dstoch.engine.blocks import Blocks, Kept, R
+from dstoch.steps.keys import Replications, read_tagged
+from dstoch.steps.models.corrosion import Corrosion
+from dstoch.steps.models.model import Model
+from dstoch.steps.step import Step, described
+
+MODELS: dict[str, type[Model]] = {
+    "corrosion": Corrosion,
+}
+
+
+def _read_model(table: Any) -> Model:
+    return read_tagged(table, "type", MODELS)
+
+
+class ModelStep(Step):
+    model: Annotated[Model, BeforeValidator(_read_model)] = Field(
+        examples=['{ type = "corrosion", lattice = [100, 100] }']
+    )
+    parameters: dict[str, float] = Field(default_factory=dict, validate_default=True)
+    replications: Replications = Field(examples=["10_000"])
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _check_parameters(cls, parameters: Any, info: ValidationInfo) -> Any:
+        return info.data["model"].check_parameters(parameters) if "model" in info.data else {}
+
+    def runs(self, times: Sequence[float], statistic: Statistic[R], *, keep_along: str | None) -> Blocks[R]:
+        """Describe the replications at `times`. They are kept if `keep_along` names a dimension for those times."""
+        kept = {
+            name: Kept({keep_along: len(times)}, described(output.description, output.units))
+            for name, output in self.model.outputs().items()
+            if keep_along
+        }
+        compute = partial(self.model.simulate, self.parameters, np.array(times), self.seed)
+        return Blocks("replication", self.replications, self.model.block_length(len(times)), compute, statistic, kept)

@@ -1,0 +1,91 @@
+"""The corrosion model's keys."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field
+
+from dstoch.core.errors import InputError
+from dstoch.core.output import Output
+from dstoch.engine.blocks import Arrays, Kept
+from dstoch.steps.keys import Keys, NotNegative, Positive, listed, spelt, whole
+from dstoch.steps.models.model import Model, Parameters
+from dstoch.steps.step import described
+
+if TYPE_CHECKING:
+    from dstoch.pointprocess.corrosion import CorrosionProcess
+
+MOST_SITES = 25_000_000
+_SITES_A_BLOCK = 2**27
+_LONGEST_BLOCK = 2**15
+
+
+def _check_lattice(value: Any) -> tuple[int, int]:
+    if len(sides := listed(value)) != 2:
+        raise InputError(f"must be [rows, columns], such as [100, 100], not {spelt(value)}.")
+    rows, columns = map(partial(whole, low=1, high=2**64), sides)
+    if rows * columns > MOST_SITES:
+        raise InputError(
+            f"{rows:,} x {columns:,} is beyond the limit of {MOST_SITES:,} sites. "
+            "Use larger sites, for a lattice of at most about [5000, 5000]."
+        )
+    return rows, columns
+
+
+class _Parameters(Keys):
+    nu: NotNegative = Field(examples=["2e-4"])
+    q: Positive = Field(examples=["1"])
+    delta: NotNegative = Field(examples=["0.08"])
+
+
+class Corrosion(Model):
+    """A lattice with open edges, on which an intact site corrodes with intensity q nu t^(q-1) + delta z(t).
+
+    z(t) counts the site's corroded neighbours. The parameters are `nu`, `q` and `delta`. The output is `corroded`,
+    in percent of the sites.
+    """
+
+    type: Literal["corrosion"] = "corrosion"
+    lattice: Annotated[tuple[int, int], BeforeValidator(_check_lattice)] = Field(examples=["[100, 100]"])
+    neighbours: Literal[4, 8] = 4
+
+    @property
+    def sites(self) -> int:
+        return self.lattice[0] * self.lattice[1]
+
+    def check_parameters(self, parameters: Any) -> dict[str, float]:
+        return _Parameters.read(parameters).model_dump()
+
+    def outputs(self) -> dict[str, Output]:
+        return {"corroded": Output("corroded part of the surface", "%", step=100 / self.sites, low=0, high=100)}
+
+    def replications_a_block(self) -> int:
+        return min(_SITES_A_BLOCK // self.sites, _LONGEST_BLOCK)
+
+    # The kernels are imported where they are used, so that reading a store does not wait for numba.
+
+    def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
+        from dstoch.pointprocess.corrosion import count_corroded
+
+        return {"corroded": count_corroded(self._process(parameters), times, seed, replications) * 100 / self.sites}
+
+    def surface_variables(self, time_unit: str) -> dict[str, Kept]:
+        sizes = {"row": self.lattice[0], "column": self.lattice[1]}
+        flags = {"flag_values": [0, 1, 2], "flag_meanings": "intact started infected"}
+        return {
+            "corrosion_time": Kept(sizes, described("when the site corroded; inf if it stayed intact", time_unit)),
+            "corrosion_cause": Kept(sizes, described("0 intact, 1 started, 2 infected") | flags, "int8"),
+        }
+
+    def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:
+        from dstoch.pointprocess.corrosion import surface
+
+        time, cause = surface(self._process(parameters), horizon, seed, replication)
+        return {"corrosion_time": time, "corrosion_cause": cause}
+
+    def _process(self, parameters: Parameters) -> "CorrosionProcess":
+        from dstoch.pointprocess.corrosion import CorrosionProcess
+
+        return CorrosionProcess(self.lattice[0], self.lattice[1], self.neighbours, **parameters)

@@ -1,0 +1,89 @@
+"""What every kind of step provides."""
+
+import re
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import xarray as xr
+from pydantic import AfterValidator
+
+from dstoch.core.errors import DstochWarning, InputError
+from dstoch.engine.blocks import Blocks, Work, WorkInMemory
+from dstoch.steps.keys import Keys, Seed, spelt
+
+NO_UNIT = "arbitrary"
+
+
+def _check_time_unit(unit: str) -> str:
+    # xarray would decode "days since ..." as dates.
+    if not re.fullmatch(r"[\w ./-]{1,40}", unit) or "since" in unit:
+        raise InputError(f'must be a short name such as "years", not {spelt(unit)}.')
+    return unit
+
+
+TimeUnit = Annotated[str, AfterValidator(_check_time_unit)]
+
+
+class Answer(NamedTuple):
+    """A table for people to read, with its numbers already rounded."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Step(Keys):
+    """A validated step. A result carries its `kind`, and any `warnings`, as attributes."""
+
+    # The keys whose values may grow without disturbing the stored blocks: a number may rise and a list lengthen.
+    growing: ClassVar[tuple[str, ...]] = ("replications",)
+
+    kind: str
+    seed: Seed = 0
+    time_unit: TimeUnit = NO_UNIT
+
+    @abstractmethod
+    def blocks(self) -> list[Blocks[Any]]:
+        """Describe the work that `compute` fans out."""
+
+    @abstractmethod
+    def compute(self, work: Work) -> xr.Dataset:
+        """Return the result, without the variables that the blocks keep."""
+
+    @staticmethod
+    @abstractmethod
+    def answers(result: xr.Dataset) -> list[Answer]:
+        """Pick from a result what a user wants to see first."""
+
+    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+        """Return everything that the result depends on, as JSON."""
+        return self.model_dump(mode="json", exclude_defaults=not defaults, serialize_as_any=True)
+
+    def in_memory(self) -> xr.Dataset:
+        """Compute the whole result on this thread, with no store."""
+        work = WorkInMemory()
+        result = self.compute(work).assign(work.variables)
+        for warning in result.attrs["warnings"]:
+            warnings.warn(warning, DstochWarning, stacklevel=3)
+        return result
+
+    def time_attrs(self, long_name: str = "time") -> dict[str, str]:
+        return described(long_name, self.time_unit)
+
+
+def described(long_name: str, units: str = "1") -> dict[str, str]:
+    """Return a variable's attributes. A pure number has the units "1", as in the CF conventions."""
+    return {"long_name": long_name, "units": units}
+
+
+def estimate(name: str, dims: Any, value: Any, error: Any, attrs: dict[str, str]) -> dict[str, xr.Variable]:
+    """Return a Monte Carlo estimate and its standard error as variables."""
+    of_error = attrs | {"long_name": f"standard error of {name}"}
+    return {name: xr.Variable(dims, value, attrs), f"{name}_se": xr.Variable(dims, error, of_error)}
+
+
+def heading(name: str, variable: xr.DataArray) -> str:
+    units = variable.attrs.get("units", "1")
+    return name if units in ("1", NO_UNIT) else f"{name} ({units})"
