@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dstoch.core.statistic import Statistic, Summary
 
-CAPACITY = 4096
+CAPACITY = 8192
 _SIGN = np.uint64(1 << 63)
 
 

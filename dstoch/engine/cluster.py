@@ -13,6 +13,8 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
+from distributed.comm import get_address_host_port
+from distributed.utils import silence_logging_cmgr
 
 from dstoch.core.errors import ClusterError, InputError
 
@@ -44,21 +46,34 @@ def connect(
             raise InputError("client must be a distributed.Client that is running and not asynchronous.")
         return nullcontext(client)
     if scheduler is not None:
+        _check_address(scheduler)
         return _reach(scheduler)
     if workers is not None and (type(workers) is not int or not 1 <= workers <= MOST_WORKERS):
         raise InputError(f"workers is the number of cores to use, from 1 to {MOST_WORKERS}, not {workers!r}.")
     return local_cluster(workers or CPU_COUNT)
 
 
+def _check_address(address: str) -> None:
+    try:
+        host, port = get_address_host_port(address)
+    except (ValueError, NotImplementedError):
+        host, port = "", 0
+    if not host or not 0 < port < 2**16:
+        raise InputError(f'"{address}" is not the address of a scheduler. Write tcp://HOST:PORT or tls://HOST:PORT.')
+
+
 @contextmanager
 def _reach(address: str) -> Iterator[Client]:
     try:
         client = Client(address, timeout=CONNECT_S, set_as_default=False)
-    except (ValueError, TypeError, AssertionError) as error:
-        raise InputError(f'Cannot use the scheduler address "{address}" ({error}). Write tcp://HOST:PORT.') from None
+    except TypeError:
+        raise InputError(
+            f"{address} needs TLS keys. Name them in Dask's settings, under distributed.comm.tls."
+        ) from None
     except (OSError, RuntimeError) as error:
         raise ClusterError(f"No Dask scheduler answered at {address} within {CONNECT_S} s.") from error
-    with client:
+    # The client would log a traceback for a lost scheduler, which the run reports in its own words.
+    with silence_logging_cmgr(logging.CRITICAL), client:
         yield client
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from dstoch.inputs.numbers import tidy
 
 _DELIMITERS = ",;\t| "
 _LINES_ABOVE_HEADER = 100
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|summe|gesamt|totaal|totale|somme):?", re.IGNORECASE)
 
 
 class Delimited(NamedTuple):
@@ -46,6 +48,19 @@ def split_table(text: str, wanted: Collection[str], source: str) -> Delimited:
     except csv.Error as error:
         raise InputError(f"{source} is not a valid table ({error}). Look for an unmatched quotation mark.") from None
     return Delimited(delimiter, header, rows)
+
+
+def check_rows(header: list[str], rows: dict[int, list[str]], source: str) -> None:
+    """Refuse the rows that would otherwise be misread without a sign."""
+    width = max(i for i, cell in enumerate(header) if cell) + 1
+    for line, cells in rows.items():
+        if any(cells[width:]):
+            raise InputError(
+                f"{source}, line {line} has more cells than the header has names. "
+                "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
+            )
+        if _TOTAL.fullmatch(label := next(filter(None, cells))):
+            raise InputError(f'{source}, line {line} begins with "{label}", so it is no reading. Remove the row.')
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:

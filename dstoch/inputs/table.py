@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import numbers
-from dstoch.inputs.delimited import column_key, split_table
+from dstoch.inputs.delimited import check_rows, column_key, split_table
 from dstoch.inputs.text import read_text
 
 MOST_MEGABYTES = 200
@@ -85,13 +85,7 @@ def _read_file(path: Path, headings: Mapping[str, str], required: Sequence[str])
     text = read_text(path, most_megabytes=MOST_MEGABYTES)
     delimiter, header, rows = split_table(text, [headings[name] for name in required], path.name)
     places = _find_columns(header, headings, required, path.name)
-    width = max(i for i, cell in enumerate(header) if cell) + 1
-    for line, cells in rows.items():
-        if any(cells[width:]):
-            raise InputError(
-                f"{path.name}, line {line} has more cells than the header has names. "
-                "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
-            )
+    check_rows(header, rows, path.name)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
     shown = numbers.marks_shown(cell.rstrip("% ") for name in required for cell in columns[name])
     # A file that is split at commas comes from where decimals have points, unless it quotes cells with commas.

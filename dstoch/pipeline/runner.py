@@ -93,8 +93,8 @@ def _run_step(session: Session, job: _Job, record: StepRecord) -> None:
 
 
 def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
-    fresh = " and ".join(counted(meter.fresh, unit) for unit, meter in work.meters.items())
-    done = f"computed {fresh} in {duration(seconds)}"
+    fresh = " and ".join(counted(meter.fresh, unit) for unit, meter in work.meters.items() if meter.fresh)
+    done = f"computed {fresh or 'the answers'} in {duration(seconds)}"
     if action is Action.COMPUTE:
         return done
     reused = " and ".join(counted(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)

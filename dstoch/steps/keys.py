@@ -28,7 +28,7 @@ else:
 class _KeysType(ModelMetaclass):
     def __call__(cls, **keys: Any) -> Any:
         """Give `Corrosion(lattice=...)` in Python the same messages as a pipeline."""
-        return cls.read(keys)
+        return cast("type[Keys]", cls).read(keys)
 
 
 class Keys(BaseModel, metaclass=_KeysType):
