@@ -5,6 +5,7 @@ in their leading bits share a bin, with as many bits as still fit. That adapts t
 alike, and the bins depend on the whole sample only, never on how it was split.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dstoch.core.statistic import Statistic, Summary
 
-CAPACITY = 8192
+CAPACITY = 4096
 _SIGN = np.uint64(1 << 63)
 
 
@@ -38,10 +39,7 @@ class Histogram:
 
     def quantile(self, levels: ArrayLike) -> NDArray[np.float64]:
         """Interpolate between order statistics, as NumPy and R do by default."""
-        last = np.cumsum(self.count) - 1
-        ranks = np.column_stack([last - self.count + 1, last]).ravel()
-        values = np.column_stack([self.low, self.high]).ravel()
-        return np.asarray(np.interp(np.asarray(levels) * (self.size - 1), ranks, values))
+        return self._at_ranks(np.asarray(levels) * (self.size - 1))
 
     def quantile_se(self, level: float) -> float:
         """Return the spread of the quantile under resampling (Maritz and Jarrett, 1978), which allows for ties.
@@ -54,9 +52,25 @@ class Histogram:
         if n * min(level, 1 - level) < 1 - 1e-9:
             return np.nan
         rank = level * (n - 1) + 1
-        chance = np.diff(betainc(rank, n + 1 - rank, np.cumsum(self.count) / n), prepend=0)
-        deviation = self.centre - (chance * self.centre).sum()
-        return float(np.sqrt((chance * (deviation**2 + (self.high - self.low) ** 2 / 12)).sum()))
+        # The resampled quantile is the sample's value at a level that has a beta law. Cut that law at the bins' edges.
+        grid, edges = _beta_grid(rank, n + 1 - rank), np.cumsum(self.count) / n
+        cuts = np.union1d(grid, edges[(edges > grid[0]) & (edges < grid[-1])])
+        chance = np.diff(betainc(rank, n + 1 - rank, cuts))
+        value = self._at_ranks(np.floor((cuts[:-1] + cuts[1:]) / 2 * n))
+        value -= value[chance.argmax()]
+        return float(np.sqrt((chance * (value - (chance * value).sum()) ** 2).sum()))
+
+    def _at_ranks(self, ranks: NDArray[np.float64]) -> NDArray[np.float64]:
+        last = np.cumsum(self.count) - 1
+        known = np.column_stack([last - self.count + 1, last]).ravel()
+        return np.asarray(np.interp(ranks, known, np.column_stack([self.low, self.high]).ravel()))
+
+
+@functools.lru_cache(maxsize=256)
+def _beta_grid(a: float, b: float) -> NDArray[np.float64]:
+    from scipy.special import betaincinv, ndtr
+
+    return np.asarray(betaincinv(a, b, ndtr(np.linspace(-6, 6, 97))))
 
 
 def _binned(low: NDArray[np.float64], high: NDArray[np.float64], count: NDArray[np.int64], dropped: int) -> Summary:

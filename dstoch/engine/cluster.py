@@ -1,13 +1,14 @@
 """How a run gets its Dask client. Nothing else differs between a laptop and a cluster."""
 
 import logging
-import multiprocessing
 import signal
 import sys
 import tempfile
+import threading
 import types
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -88,30 +89,45 @@ def local_cluster(cores: int) -> Iterator[Client]:
         if cores <= MOST_THREADS_IN_PROCESS:
             workers = {0: {"cls": _PromptWorker, "options": options | {"nthreads": cores}}}
         else:
+            if sys.platform != "win32":
+                resource_tracker.ensure_running()  # started later, it would lift the mask of _interrupt_held
             options |= {"worker_class": _PromptWorker, "silence_logs": logging.CRITICAL}
             workers = {
                 first: {"cls": Nanny, "options": options | {"nthreads": min(THREADS_A_CHILD, cores - first)}}
                 for first in range(0, cores, THREADS_A_CHILD)
             }
         scheduler = {"cls": Scheduler, "options": listen | pages | {"port": 0}}
-        with dask.config.set(_PRIVATE):
-            with _main_hidden():
+        with dask.config.set(_PRIVATE), ExitStack() as running:
+            with _interrupt_held(), _main_hidden():
                 cluster = SpecCluster(workers, scheduler, security=security, silence_logs=logging.CRITICAL)
-            with cluster, Client(cluster, set_as_default=False) as client:
-                yield client
+                client = running.enter_context(Client(running.enter_context(cluster), set_as_default=False))
+            yield client
 
 
 class _PromptWorker(Worker):
-    """Closes without waiting for a running kernel. In a child process it leaves Ctrl-C to the driver."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        if kwargs.get("nanny") and multiprocessing.parent_process():
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
-        super().__init__(*args, **kwargs)
+    """Closes without waiting for a running kernel."""
 
     async def close(self, *args: Any, **kwargs: Any) -> Any:
         kwargs["executor_wait"] = False
         return await super().close(*args, **kwargs)
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Put off Ctrl-C until the cluster can be closed. Its threads and processes inherit the mask, and never hear it."""
+    if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    heard = []
+    handler = signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        if heard:
+            signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

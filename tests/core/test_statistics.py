@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dstoch.core.histogram import CAPACITY, HISTOGRAMS
+from dstoch.core.histogram import CAPACITY, HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS
 from dstoch.core.statistic import MergeTree
 from tests.helpers import SIGMAS
@@ -68,7 +68,7 @@ def test_quantiles_of_few_distinct_values_equal_numpys(sample, length):
     np.testing.assert_allclose(histogram.quantile(LEVELS), np.quantile(sample, LEVELS), atol=1e-7)
 
 
-@pytest.mark.parametrize("law", [stats.norm(), stats.norm(1e9, 1), stats.cauchy(), stats.gamma(0.05), stats.lognorm(4)])
+@pytest.mark.parametrize("law", [stats.norm(), stats.norm(1e9, 1), stats.cauchy(), stats.lognorm(4)])
 def test_a_continuous_sample_stays_bounded_and_accurate_however_it_is_split(law):
     sample = law.rvs(200_000, random_state=0)
     (histogram,), (other,) = in_blocks(HISTOGRAMS, sample, 5000), in_blocks(HISTOGRAMS, sample[::-1], 70_001)
@@ -89,6 +89,19 @@ def test_standard_errors_match_the_spread_over_samples(law):
     for estimates, errors in pairs:
         claimed = np.sqrt(np.mean(np.square(errors)))
         assert claimed == pytest.approx(np.std(estimates, ddof=1), rel=SIGMAS / np.sqrt(2 * samples))
+
+
+def test_values_spread_over_a_hundred_decades_are_still_binned_more_finely_than_their_noise():
+    sample = stats.gamma(0.05).rvs(200_000, random_state=0)
+    (histogram,) = in_blocks(HISTOGRAMS, sample, 5000)
+    errors = [histogram.quantile_se(level) for level in LEVELS]
+    np.testing.assert_array_less(np.abs(histogram.quantile(LEVELS) - np.quantile(sample, LEVELS)), errors)
+
+
+def test_the_error_of_a_quantile_keeps_falling_when_it_is_smaller_than_a_bin():
+    edges = np.linspace(0, 1, 101)
+    uniform = Histogram(edges[:-1], edges[1:], np.full(100, 10**8))
+    assert uniform.quantile_se(0.305) == pytest.approx(np.sqrt(0.305 * 0.695 / 1e10), rel=0.01)
 
 
 def test_a_quantile_beyond_the_sample_has_no_standard_error():
