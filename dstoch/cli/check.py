@@ -19,14 +19,16 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
 
     The estimates come from a short trial on this machine. No store is written.
     """
-    from dstoch.engine.estimate import estimate
+    from dstoch.engine.estimate import TrialWork
     from dstoch.pipeline.load import load
 
     rows, seconds, stored = [], 0.0, 0.0
     for name, step in load(pipeline, overrides).steps.items():
-        for blocks in step.blocks():
-            with located(step=name):
-                cost = estimate(blocks)
+        trial = TrialWork()
+        with located(step=name):
+            step.compute(trial)
+        for cost in trial.estimates.values():
+            blocks = cost.blocks
             seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
             work = f"{counted(blocks.count, blocks.dim)} in {counted(len(blocks), 'block')}"
             rows.append([name, step.kind, work, duration(cost.core_seconds), file_size(cost.stored_bytes)])

@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from typing import Any
 
 import click
 
@@ -21,12 +20,18 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> None:
         try:
-            return super().invoke(ctx)
+            super().invoke(ctx)
+            sys.stdout.flush()
         except DstochError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+        except BrokenPipeError:
+            ctx.exit(FAILED)  # the reader has gone, as `head` does
+        except OSError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(FAILED)
         except MemoryError:
             click.echo("Error: out of memory. Try fewer --workers, or a smaller model.", err=True)
             ctx.exit(FAILED)

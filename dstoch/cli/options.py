@@ -1,23 +1,30 @@
 """Options that several commands share."""
 
+import re
 import tomllib
+from collections.abc import Iterator
 from typing import Any
 
 import click
 
 
-def split_pairs(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
-    pairs = {}
+def _pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     for text in given:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
             raise click.BadParameter(f'write {option.metavar}, not "{text}".')
-        pairs[key.strip()] = value.strip()
-    return pairs
+        yield key.strip(), value.strip()
 
 
-def _read_overrides(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
-    return {key: _toml_value(text) for key, text in split_pairs(context, option, given).items()}
+def read_selection(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
+    selection: dict[str, list[str]] = {}
+    for dim, labels in _pairs(option, given):
+        selection.setdefault(dim, []).extend(label.strip() for label in labels.split(","))
+    return selection
+
+
+def _read_overrides(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+    return {key: _toml_value(text) for key, text in _pairs(option, given)}
 
 
 def _toml_value(text: str) -> Any:
@@ -26,6 +33,8 @@ def _toml_value(text: str) -> Any:
     except (ValueError, RecursionError):
         if text.startswith(("[", "{", '"', "'")):
             raise click.BadParameter(f"{text[:80]} is not a TOML value. Check its brackets and quotes.") from None
+        if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text):
+            raise click.BadParameter(f"{text} is not a TOML value. Write 0.5, 10_000 or a list, [1, 2].") from None
         return text  # the shell has usually taken the quotes off a string
 
 

@@ -8,13 +8,12 @@ import xarray as xr
 from dstoch.core.errors import InputError, nearest, some_of
 
 
-def select(result: xr.Dataset, selection: Mapping[str, str]) -> xr.Dataset:
+def select(result: xr.Dataset, selection: Mapping[str, list[str]]) -> xr.Dataset:
     """Select by a dimension's labels, by position where it has none, or by another coordinate along it."""
-    for name, text in selection.items():
+    for name, labels in selection.items():
         known = dict.fromkeys(map(str, (*result.dims, *result.coords)))
         if name not in known:
             raise InputError(f'Cannot select "{name}": the variable has no such dimension. {nearest(name, known)}')
-        labels = [label.strip() for label in text.split(",")]
         if name in result.coords:
             dim = result[name].dims[0]
             positions = [int(i) for label in labels for i in _find(result[name], label)]

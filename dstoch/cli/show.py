@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstoch.cli.options import split_pairs
+from dstoch.cli.options import read_selection
 from dstoch.cli.tables import echo_answers, echo_table, echo_warnings
 from dstoch.core.errors import InputError, nearest
 
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     "selection",
     multiple=True,
     metavar="DIM=VALUE",
-    callback=split_pairs,
+    callback=read_selection,
     help="Keep one label of a dimension, or several with commas between: time=10. Repeatable.",
 )
 @click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
-def show(store: str, step: str | None, variable: str | None, selection: dict[str, str], form: str) -> None:
+def show(store: str, step: str | None, variable: str | None, selection: dict[str, list[str]], form: str) -> None:
     """List, slice and export a store's results.
 
     With STORE alone it lists the variables of every step. With STEP it adds that step's answers. With VARIABLE it

@@ -43,5 +43,5 @@ def echo_answers(name: str, result: "xr.Dataset") -> None:
 
 
 def echo_warnings(name: str, result: "xr.Dataset") -> None:
-    for warning in result.attrs["warnings"]:
+    for warning in result.attrs["warnings"].splitlines():
         click.secho(f"Warning: {name}: {warning}", err=True, fg="yellow")

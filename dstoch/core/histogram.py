@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from dstoch.core.statistic import Statistic, Summary
 
 CAPACITY = 4096
+_SCORES = np.linspace(-6, 6, 97)  # normal scores at which a beta law is known exactly
 _SIGN = np.uint64(1 << 63)
 
 
@@ -25,7 +26,7 @@ class Histogram:
     high: NDArray[np.float64]
     count: NDArray[np.int64]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return int(self.count.sum())
 
@@ -46,7 +47,7 @@ class Histogram:
 
         It is NaN where the sample is too small to have a value beyond the quantile.
         """
-        from scipy.special import betainc
+        from scipy.special import ndtr
 
         n = self.size
         if n * min(level, 1 - level) < 1 - 1e-9:
@@ -55,22 +56,26 @@ class Histogram:
         # The resampled quantile is the sample's value at a level that has a beta law. Cut that law at the bins' edges.
         grid, edges = _beta_grid(rank, n + 1 - rank), np.cumsum(self.count) / n
         cuts = np.union1d(grid, edges[(edges > grid[0]) & (edges < grid[-1])])
-        chance = np.diff(betainc(rank, n + 1 - rank, cuts))
+        chance = np.diff(ndtr(np.interp(cuts, grid, _SCORES)))
         value = self._at_ranks(np.floor((cuts[:-1] + cuts[1:]) / 2 * n))
         value -= value[chance.argmax()]
         return float(np.sqrt((chance * (value - (chance * value).sum()) ** 2).sum()))
 
     def _at_ranks(self, ranks: NDArray[np.float64]) -> NDArray[np.float64]:
-        last = np.cumsum(self.count) - 1
-        known = np.column_stack([last - self.count + 1, last]).ravel()
-        return np.asarray(np.interp(ranks, known, np.column_stack([self.low, self.high]).ravel()))
+        return np.asarray(np.interp(ranks, *self._known))
+
+    @functools.cached_property
+    def _known(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the ranks of each bin's ends, and their values."""
+        last = np.cumsum(self.count) - 1.0
+        return np.column_stack([last - self.count + 1, last]).ravel(), np.column_stack([self.low, self.high]).ravel()
 
 
 @functools.lru_cache(maxsize=256)
 def _beta_grid(a: float, b: float) -> NDArray[np.float64]:
     from scipy.special import betaincinv, ndtr
 
-    return np.asarray(betaincinv(a, b, ndtr(np.linspace(-6, 6, 97))))
+    return np.asarray(betaincinv(a, b, ndtr(_SCORES)))
 
 
 def _binned(low: NDArray[np.float64], high: NDArray[np.float64], count: NDArray[np.int64], dropped: int) -> Summary:

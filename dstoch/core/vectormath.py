@@ -1,14 +1,20 @@
-"""Logarithm and exponential for kernels, good to a few units in the last place.
+"""Arithmetic that vectorises in kernels.
 
-The C library's are calls, which stop a loop from vectorising and differ between machines. These are plain arithmetic.
+The C library's log and exp are calls, which stop a loop from vectorising and differ between machines. These are plain
+arithmetic, good to a few units in the last place.
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from numba import uint64
+from llvmlite import ir
+from numba import float64, int64, uint64, void
+from numba.extending import intrinsic
 
 from dstoch.core.jit import inline
+
+LANES = 8  # floats in the widest vector register
 
 _MANTISSA_BITS = np.uint64(52)
 _SQRT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -28,14 +34,15 @@ def from_bits(bits: np.uint64) -> float:
 
 
 @inline
-def _to_bits(x: float) -> np.uint64:
+def to_bits(x: float) -> np.uint64:
+    """Read a float as 64 bits."""
     return np.float64(x).view(np.uint64)
 
 
 @inline
 def log(x: float) -> float:
     """Return ln x for a positive, normal x."""
-    bits = _to_bits(x)
+    bits = to_bits(x)
     biased = (bits + (_ONE - _SQRT_HALF)) >> _MANTISSA_BITS
     m = from_bits(bits + _ONE - (biased << _MANTISSA_BITS))  # x = m * 2^exponent, with m within sqrt(2) of 1
     exponent = from_bits(biased | _TWO_TO_52) - (2.0**52 + 1023)
@@ -61,4 +68,27 @@ def exp(x: float) -> float:
     middle = (c[6] + c[7] * r) + (c[8] + c[9] * r) * r2
     high = (c[10] + c[11] * r) + (c[12] + c[13] * r) * r2
     series = 1.0 + (r + r2 * (low + (middle + high * r4) * r4))
-    return from_bits(_to_bits(series) + (_to_bits(rounded) << uint64(52)))
+    return from_bits(to_bits(series) + (to_bits(rounded) << uint64(52)))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def add_multiple(_typing: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
+    """Do target.flat[at : at + LANES] += factor * source.flat[start : start + LANES] in one vector operation.
+
+    The compiler leaves a loop this short scalar.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+
+        def address(position: int) -> Any:
+            data = context.make_array(signature.args[position])(context, builder, arguments[position]).data
+            return builder.bitcast(builder.gep(data, [arguments[position + 1]]), vector.as_pointer())
+
+        factors = ir.Constant(vector, None)
+        for lane in range(LANES):
+            factors = builder.insert_element(factors, arguments[4], ir.IntType(32)(lane))
+        product = builder.fmul(factors, builder.load(address(2), align=8, typ=vector))
+        builder.store(builder.fadd(builder.load(address(0), align=8, typ=vector), product), address(0), align=8)
+
+    return void(target, int64, source, int64, float64), generate

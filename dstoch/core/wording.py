@@ -6,7 +6,7 @@ from decimal import Decimal
 _PLAIN = (-5, 9)  # powers of ten between which a number is written out
 
 
-def with_error(value: float, error: float, most_digits: int = 15) -> str:
+def with_error(value: float, error: float) -> str:
     """Write an estimate to the digits that its standard error leaves meaningful.
 
     The error gets one digit, or two if it begins with 1 or 2, where one digit would change it too much.
@@ -18,7 +18,7 @@ def with_error(value: float, error: float, most_digits: int = 15) -> str:
     mantissa, _, power = f"{error:.1e}".partition("e")
     last = int(power) - (float(mantissa) < 3)
     first = int(f"{max(abs(value), error):e}".partition("e")[2])
-    last = max(last, first + 1 - most_digits)
+    last = max(last, first - 14)
     if _PLAIN[0] < first < _PLAIN[1]:
         return " ± ".join(f"{round(x, -last) + 0.0:.{max(-last, 0)}f}" for x in (value, error))
     pair = " ± ".join(f"{float(Decimal(x).scaleb(-first)):.{first - last}f}" for x in (value, error))

@@ -1,6 +1,6 @@
 """How a step describes its work to the engine, and the engine that needs neither cluster nor store."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -30,8 +30,9 @@ class Kept:
 class Blocks(Generic[R]):
     """`count` independent items along the dimension `dim`, in blocks of `length`.
 
-    `compute` is pure: it maps item numbers to arrays with a row for each. `statistic` reduces those arrays, and the
-    ones named in `kept` become variables of the result. `length` must not depend on `count` or on the cluster.
+    `compute` is pure: it maps item numbers to arrays, which `statistic` reduces. Those named in `kept` have a row for
+    each item, and become variables of the result.
+    `length` must not depend on `count` or on the cluster.
     """
 
     dim: str
@@ -40,6 +41,7 @@ class Blocks(Generic[R]):
     compute: Callable[[range], Arrays]
     statistic: Statistic[R]
     kept: Mapping[str, Kept] = field(default_factory=dict)
+    labels: Sequence[int] = ()  # what each item stands for, where its number does not tell
 
     def __len__(self) -> int:
         return -(-self.count // self.length)

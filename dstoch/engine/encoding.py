@@ -50,8 +50,10 @@ def chunk_name(dimensions: int, block: int = 0) -> str:
     return ".".join(["c", str(block), *"0" * dimensions][: dimensions + 1])
 
 
-def is_chunk(key: str) -> bool:
-    return key.rpartition("/")[2].partition(".")[0] == "c"
+def block_of_chunk(key: str) -> int | None:
+    """Return the block that a chunk's key names, or None for any other key."""
+    first, *numbers = key.rpartition("/")[2].split(".")
+    return int(numbers[0] if numbers else 0) if first == "c" else None
 
 
 def encode_chunk(values: NDArray[Any], rows: int | None = None) -> bytes:
@@ -75,17 +77,8 @@ def pack(record: Any) -> bytes:
 
 def unpack(content: bytes | None) -> Any:
     """Decode what `pack` encoded. Return None for a record that is missing or damaged."""
-    plain = _decompress(content)
-    return msgpack.unpackb(plain, ext_hook=_unpack_array) if plain else None
-
-
-def chunk_is_sound(content: bytes) -> bool:
-    return bool(_decompress(content))
-
-
-def _decompress(content: bytes | None) -> bytes | None:
     try:
-        return bytes(_ZSTD.decode(content)) if content else None
+        return msgpack.unpackb(_ZSTD.decode(content), ext_hook=_unpack_array) if content else None
     except (RuntimeError, ValueError, OverflowError, MemoryError):  # a damaged header can claim any length
         return None
 

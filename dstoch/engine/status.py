@@ -17,7 +17,7 @@ def read_status(store: Store) -> dict[str, Any]:
     steps = {}
     for name in store.step_names():
         step = StoredStep(store.folder, name)
-        record, done = step.record(), step.is_published()
+        record, done = step.record(), step.is_finished()
         unfinished = run["state"] if name in run.get("steps", []) and run["state"] != "done" else "interrupted"
         steps[name] = {
             "kind": record.settings.get("kind") if record else None,

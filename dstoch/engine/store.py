@@ -38,16 +38,24 @@ class Store:
         self.folder = Folder(Path(location).expanduser().resolve())
         try:
             if create and (not self.folder.exists("") or (self.folder.root.is_dir() and not self.folder.names())):
+                self._refuse_nesting()
                 (self.folder.root / BOOKS).mkdir(parents=True, exist_ok=True)
             self._check_format(create)
         except OSError as error:
             raise StoreError(f"Cannot use {self.name} as a store: {error.strerror}. Choose another folder.") from None
 
+    def _refuse_nesting(self) -> None:
+        """Overwriting a step deletes its folder, with whatever is inside."""
+        for folder in self.folder.root.parents:
+            if (folder.parent / BOOKS / "steps" / folder.name).is_dir() or folder.name == BOOKS:
+                raise StoreError(f"{self.name} would lie inside the store {folder.parent}. Choose a folder outside it.")
+
     def _check_format(self, create: bool) -> None:
         if not self.folder.exists(""):
             raise StoreError(f"There is no store at {self.name}. `dstoch run PIPELINE --out {self.name}` makes one.")
         root = self.folder.read_json(METADATA) or {}
-        found = root.get("attributes", {}).get("dstoch_format")
+        attributes = root.get("attributes")
+        found = attributes.get("dstoch_format") if isinstance(attributes, dict) else None
         just_created = self.folder.names() == [BOOKS]
         if found is None and not just_created and not self.folder.exists(_LATEST_RUN):
             advice = " It was left untouched: choose a new or empty folder." if create else ""
@@ -127,7 +135,7 @@ class Store:
 
     def step_names(self) -> list[str]:
         """Name every step that the store knows, those of the latest run first."""
-        earlier = self.folder.names(f"{BOOKS}/steps")
+        earlier = [name for name in self.folder.names(f"{BOOKS}/steps") if "." not in name]  # such as .DS_Store
         return list(dict.fromkeys([*self.latest_run().get("steps", []), *earlier]))
 
 

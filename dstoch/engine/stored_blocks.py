@@ -8,7 +8,7 @@ import numpy as np
 from dstoch.core.errors import ClusterError
 from dstoch.core.statistic import Statistic, Summary
 from dstoch.engine.blocks import Arrays, Blocks
-from dstoch.engine.encoding import chunk_name, decode_chunk, encode_chunk, pack, unpack
+from dstoch.engine.encoding import chunk_name, decode_chunk, encode_chunk
 from dstoch.engine.folder import BOOKS, digest
 from dstoch.engine.store import TOKEN
 from dstoch.engine.stored_step import StoredStep
@@ -43,8 +43,8 @@ class StoredBlocks:
 
     def _load(self, block: int) -> tuple[Summary, dict[str, bytes]] | None:
         self._check_token()
-        mark = unpack(self.step.folder.read(self._mark_key(block)))
-        if mark is None or mark["block"] != self._identity(block):
+        mark = self.step.read_mark(self.blocks.dim, block, self.epoch)
+        if mark is None or mark["items"] != self._items(block):
             return None
         chunks = self.step.folder.read_checked(mark["digests"])
         return None if chunks is None else (mark["summary"], chunks)
@@ -57,11 +57,11 @@ class StoredBlocks:
             for name, kept in self.blocks.kept.items()
         }
         digests = {key: digest(content) for key, content in chunks.items()}
-        mark = pack({"block": self._identity(block), "digests": digests, "summary": summary})
+        mark = {"items": self._items(block), "digests": digests, "summary": summary}
         self._check_token()
         for key, content in chunks.items():
             self.step.folder.write(key, content)
-        self.step.folder.write(self._mark_key(block), mark)
+        self.step.write_mark(self.blocks.dim, block, self.epoch, mark)
         return summary, arrays
 
     def _decode(self, block: int, chunks: dict[str, bytes]) -> Arrays:
@@ -80,12 +80,9 @@ class StoredBlocks:
             raise ClusterError(f"A worker cannot see {folder.root}. Keep the store on a file system that all share.")
         raise ClusterError(f"The store that a worker sees at {folder.root} does not belong to this run.")
 
-    def _identity(self, block: int) -> list[str | int]:
+    def _items(self, block: int) -> list[int]:
         items = self.blocks.items(block)
-        return [self.epoch, items.start, items.stop]
-
-    def _mark_key(self, block: int) -> str:
-        return f"{self.step.books}/blocks/{self.blocks.dim}.{block}"
+        return [items.start, items.stop, *self.blocks.labels[items.start : items.stop]]
 
     def _chunk_key(self, name: str, block: int) -> str:
         return f"{self.step.name}/{name}/{chunk_name(len(self.blocks.dims(name)), block)}"

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from dstoch.engine.blocks import Blocks
-from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata
+from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata, pack, unpack
 from dstoch.engine.folder import BOOKS, Folder, digest
 from dstoch.engine.progress import Tally
 from dstoch.engine.store import versions
@@ -48,8 +48,17 @@ class StoredStep:
     def has_folder(self) -> bool:
         return self.folder.exists(self.name)
 
-    def is_published(self) -> bool:
-        return self.folder.exists(f"{self.name}/{METADATA}")
+    def is_finished(self) -> bool:
+        record = self.record()
+        return self.folder.exists(f"{self.name}/{METADATA}") and (record is None or bool(record.digests))
+
+    def read_mark(self, dim: str, block: int, epoch: str) -> dict[str, Any] | None:
+        """Return what says that a block is done, if it is whole and of this epoch."""
+        mark = unpack(self.folder.read(f"{self.books}/blocks/{dim}.{block}"))
+        return mark if mark and mark["epoch"] == epoch else None
+
+    def write_mark(self, dim: str, block: int, epoch: str, mark: Mapping[str, Any]) -> None:
+        self.folder.write(f"{self.books}/blocks/{dim}.{block}", pack({"epoch": epoch, **mark}))
 
     def result_is_intact(self) -> bool:
         record = self.record()

@@ -14,8 +14,8 @@ class Kernel:
     """Gives each simulated value a weight at one reading. The density is the mean weight (section 2.2 of the paper).
 
     A count has lumps of probability at the ends of its range, such as the runs in which nothing corroded. With
-    `inside`, those runs get no weight and the kernel is rescaled to the values between the ends, so that a lump is
-    not smeared over its neighbours. With `counting`, only runs that equal the reading have weight.
+    `inside`, those runs get no weight, so that a lump is not smeared over its neighbours.
+    With `counting`, only runs that equal the reading have weight.
     """
 
     output: Output
@@ -31,16 +31,11 @@ class Kernel:
         log_weights = -0.5 * u * u - math.log(self.bandwidth * math.sqrt(2 * math.pi))
         if not self.inside:
             return log_weights
-        return np.where(at_an_end(self.output, values), -np.inf, log_weights - math.log(self._mass_inside()))
+        return np.where(at_an_end(self.output, values), -np.inf, log_weights)
 
     def as_count(self) -> "Kernel":
         """Return the box kernel that is one step wide."""
         return replace(self, bandwidth=self.output.step, inside=False, counting=True)
-
-    def _mass_inside(self) -> float:
-        ends = (self.output.low + self.output.step / 2, self.output.high - self.output.step / 2)
-        below, above = (math.erf((end - self.reading) / (self.bandwidth * math.sqrt(2))) for end in ends)
-        return (above - below) / 2
 
 
 def same_count(output: Output, values: NDArray[np.float64] | float, other: float) -> NDArray[np.bool_]:

@@ -24,6 +24,7 @@ Floats = NDArray[np.float64]
 Pass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
 Placed = tuple[int, Kernel]  # a kernel, and the column that it reads
 
+_WIDTHS_TO_AN_END = 5
 _LOG_HALF = math.log(0.5)
 
 
@@ -118,7 +119,11 @@ def _choose_kernels(
     """Return a smooth kernel for each reading, and whether counting would serve it better."""
     if isinstance(bandwidth, str):
         widths = np.array([bandwidths.select(bandwidth, sample, output.step) for sample in inside])[columns]
-        countable = (widths <= output.step) | at_an_end(output, readings)
+        if output.step:
+            # Near an end a count's probabilities can change severalfold a step, however wide the rest of the sample.
+            to_an_end = np.minimum(readings - output.low, output.high - readings)
+            widths = np.maximum(np.minimum(widths, to_an_end / _WIDTHS_TO_AN_END), output.step)
+        countable = widths <= output.step
     else:
         widths = np.full(len(readings), max(bandwidth, output.step))
         countable = np.full(len(readings), bandwidth < output.step)

@@ -8,11 +8,15 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from dstoch.core.errors import InputError
-from dstoch.inputs.numbers import tidy
+from dstoch.inputs.numbers import MARKS, parse, tidy
 
 _DELIMITERS = ",;\t| "
 _LINES_ABOVE_HEADER = 100
-_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|summe|gesamt|totaal|totale|somme):?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"((grand |sub-?)?totals?|sum|average|avg|mean|median|summe|gesamt|mittelwert"
+    r"|totaal|gemiddelde|totale|somme|moyenne)\.?( ?\(.*\))?:?",
+    re.IGNORECASE,
+)
 
 
 class Delimited(NamedTuple):
@@ -37,10 +41,13 @@ def split_table(text: str, wanted: Collection[str], source: str) -> Delimited:
     if not candidates:
         raise InputError(f"{source} is empty. It needs a header row with the columns {', '.join(wanted)}.")
 
-    def merit(candidate: tuple[str, int, list[str]]) -> tuple[int, bool, bool]:
+    def merit(candidate: tuple[str, int, list[str]]) -> tuple[float, bool]:
         delimiter, _, cells = candidate
-        # A title can name the columns between spaces too, so a real delimiter wins a tie.
-        return len(keys & {column_key(cell) for cell in cells}), delimiter != " ", len(cells) > 1
+        found = len(keys & {column_key(cell) for cell in cells})
+        # Titles and longer names hold the wanted words between spaces too, so spaces count only when all else fails.
+        if delimiter == " ":
+            return found - 0.5 if found == len(keys) else -1, True
+        return found, len(cells) > 1
 
     delimiter, header_line, header = max(candidates, key=merit)
     try:
@@ -50,14 +57,19 @@ def split_table(text: str, wanted: Collection[str], source: str) -> Delimited:
     return Delimited(delimiter, header, rows)
 
 
-def check_rows(header: list[str], rows: dict[int, list[str]], source: str) -> None:
+def check_rows(table: Delimited, source: str) -> None:
     """Refuse the rows that would otherwise be misread without a sign."""
+    delimiter, header, rows = table
     width = max(i for i, cell in enumerate(header) if cell) + 1
     for line, cells in rows.items():
         if any(cells[width:]):
             raise InputError(
                 f"{source}, line {line} has more cells than the header has names. "
                 "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
+            )
+        if delimiter == " " and sum(map(bool, cells)) < width:
+            raise InputError(
+                f"{source}, line {line} has too few cells, and spaces cannot show which is empty. Separate with commas."
             )
         if _TOTAL.fullmatch(label := next(filter(None, cells))):
             raise InputError(f'{source}, line {line} begins with "{label}", so it is no reading. Remove the row.')
@@ -68,9 +80,17 @@ def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, lis
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
     try:
         for row in reader:
+            if strict and any(_holds_rows(cell, delimiter) for cell in row if "\n" in cell):
+                raise csv.Error(f"a quoted cell swallows the rows up to line {reader.line_num}")
             cells = [tidy(cell) for cell in row]
             if any(cells):
                 yield reader.line_num, cells
     except csv.Error:
         if strict:
             raise
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """Two stray quotation marks, such as ditto marks, make one cell of all the rows between them."""
+    lines = ([tidy(part) for part in line.split(delimiter)] for line in cell.split("\n"))
+    return any(sum(any(parse(part, mark) is not None for mark in MARKS) for part in parts) > 1 for parts in lines)

@@ -83,9 +83,9 @@ def read_table(
 
 def _read_file(path: Path, headings: Mapping[str, str], required: Sequence[str]) -> Table:
     text = read_text(path, most_megabytes=MOST_MEGABYTES)
-    delimiter, header, rows = split_table(text, [headings[name] for name in required], path.name)
+    delimiter, header, rows = split = split_table(text, [headings[name] for name in required], path.name)
     places = _find_columns(header, headings, required, path.name)
-    check_rows(header, rows, path.name)
+    check_rows(split, path.name)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
     shown = numbers.marks_shown(cell.rstrip("% ") for name in required for cell in columns[name])
     # A file that is split at commas comes from where decimals have points, unless it quotes cells with commas.
@@ -103,7 +103,7 @@ def _read_object(source: Any, headings: Mapping[str, str], required: Sequence[st
     header, cells = zip(*source.items(), strict=True) if len(source.keys()) else ((), ())
     columns = {}
     for name, i in _find_columns(header, headings, required, label).items():
-        column = np.asarray(cells[i], dtype=None if hasattr(cells[i], "dtype") else object)
+        column = np.asanyarray(cells[i], dtype=None if hasattr(cells[i], "dtype") else object)
         if column.ndim != 1 or column.dtype.kind in "mM":
             raise InputError(f'The column "{header[i]}" must be a list of plain numbers, with one for each row.')
         columns[name] = [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]

@@ -49,7 +49,7 @@ def run(
         with display(quiet=quiet) as progress:
             tree = open_tree(run_pipeline(loaded, location, cluster, progress, overwrite=overwrite), loaded.steps)
         for name, node in tree.children.items():
-            for warning in node.attrs["warnings"]:
+            for warning in node.attrs["warnings"].splitlines():
                 warnings.warn(f"{name}: {warning}", DstochWarning, stacklevel=3)
         return tree
 

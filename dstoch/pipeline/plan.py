@@ -44,7 +44,7 @@ def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
             f"differs from the step in the store: {some_of(refused, 4)}. "
             "Use --overwrite (overwrite=True in Python) to replace its result, or choose another store."
         )
-    if any(_grows(change.old, change.new) for change in changes):
+    if any(_covers(change.new, change.old) for change in changes):
         return Action.EXTEND
     if changes or not record.digests:
         return Action.RESUME
@@ -77,17 +77,17 @@ def _changes(step: Step, stored: Mapping[str, Any]) -> Iterator[_Change]:
 
 
 def _keeps_the_work(step: Step, record: StepRecord, change: _Change) -> bool:
+    """What was asked for but never finished may be taken back, as far as what was."""
     if change.key not in step.growing:
         return False
-    # A count that was never reached may be lowered again, as far as the last one that was.
-    reached = (record.finished or {}).get(change.key, 0)
-    return _grows(change.old, change.new) or (isinstance(change.new, int) and change.new >= reached)
+    return record.finished is None or _covers(change.new, record.finished.get(change.key))
 
 
-def _grows(old: Any, new: Any) -> bool:
-    if isinstance(new, list):
-        return new[: len(old or [])] == (old or [])
-    return bool(new > old)
+def _covers(new: Any, old: Any) -> bool:
+    """Say whether a number is at least as high, or a list begins with the old one."""
+    if old is None:
+        return True
+    return bool(new[: len(old)] == old if isinstance(new, list) else new >= old)
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

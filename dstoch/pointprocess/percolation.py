@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import coarse_uniform, random_words, uniform
-from dstoch.core.vectormath import exp, log
+from dstoch.core.vectormath import LANES, exp, log
 
 BATCH = 128  # arrivals settled together
-LANES = 8  # loops are padded to a multiple of this, so that they have no scalar remainder
 STARTS = 16  # starts drawn together
 WINDOW = 4.8  # in mean delays, divided by the number of neighbours
 SITES_A_CALL = 2_000_000  # the kernel then returns, so that Ctrl-C is heard
@@ -219,7 +218,7 @@ def _settle(work: Workspace, head: int, stop: int, end: float, deferred: int) ->
 @subroutine
 def _draw_arrivals(law: Law, work: Workspace, replication: int, source: int, settled: int) -> None:
     """Add the delays of four edges to the time of each site in the batch."""
-    for i in range((settled + LANES - 1) // LANES * LANES):
+    for i in range((settled + LANES - 1) // LANES * LANES):  # padded, so that the loop has no scalar remainder
         a, b, c, d = random_words(law.key, replication, source, work.batch_cell[i])
         time = work.batch_time[i]
         work.arrivals[i] = time - law.mean_delay * log(coarse_uniform(a))

@@ -91,6 +91,9 @@ def read_tagged(table: Any, tag: str, choices: Mapping[str, type[K]], context: M
         return cast(K, table)
     require_table(table)
     if tag not in table:
+        for key in table:
+            if nearest(key, [tag]).startswith("Did"):
+                raise InputError(f"unknown key. {nearest(key, [tag])}", str(key))
         raise InputError(f"is missing. Add it, with one of: {', '.join(choices)}.", tag)
     if not isinstance(table[tag], str) or table[tag] not in choices:
         raise InputError(f"{spelt(table[tag])} is unknown. {nearest(table[tag], choices)}", tag)

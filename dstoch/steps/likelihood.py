@@ -115,7 +115,7 @@ class Likelihood(ModelStep):
             "inspection": ("inspection", inspections, self.time_attrs("time at which the runs are kept")),
             "time": ("observation", readings.times, self.time_attrs("time of the reading")),
         }
-        attrs = {"kind": self.kind, "replications": self.replications, "warnings": self._warnings(found)}
+        attrs = self.result_attrs(self._warnings(found), replications=self.replications)
         return xr.Dataset(self._variables(found), coords, attrs)
 
     def _variables(self, found: inference.Likelihood) -> dict[str, xr.Variable]:
@@ -151,7 +151,7 @@ class Likelihood(ModelStep):
         if (sparse := (found.support < FEW_RUNS) & ~found.outside).any():
             warnings.append(
                 f"Fewer than {FEW_RUNS} runs came near {self._readings.name(sparse)}, so the likelihood and its "
-                "standard error are rough. Use more replications."
+                "standard error are not to be trusted. Use more replications, or check the parameters."
             )
         if not warnings and found.loglik_se > NOISY_LOGLIK_SE:
             warnings.append(
@@ -168,7 +168,13 @@ class Likelihood(ModelStep):
     def answers(result: xr.Dataset) -> list[Answer]:
         names = ("time", "observed", "density", "density_se", "bandwidth", "counted", "outside")
         rows = [
-            (f"{t:.10g}", f"{x:.10g}", with_error(f, se), f"{h:.3g}", "outside" if outside else "counted" * int(count))
+            (
+                f"{t:.10g}",
+                f"{x:.10g}",
+                with_error(f, se) if f else "< 1e-300",
+                f"{h:.3g}",
+                "outside" if outside else "counted" * int(count),
+            )
             for t, x, f, se, h, count, outside in zip(*(result[name].values for name in names), strict=True)
         ]
         header = [heading(name, result[name]) for name in ("time", "observed", "density", "bandwidth")]
@@ -183,6 +189,8 @@ def _refuse_repeated_units(table: Table) -> None:
     """Readings of one unit are correlated, and treating them as independent would overstate the evidence."""
     seen = set()
     for row, unit in enumerate(map(str, table.columns.get("unit", ()))):
+        if unit in ("", "None", "nan"):
+            raise table.fault(row, "unit", "the cell is empty. Name the unit, or remove the column.")
         if unit in seen:
             raise table.fault(
                 row,

@@ -10,6 +10,7 @@ import xarray as xr
 from pydantic import AfterValidator
 
 from dstoch.core.errors import DstochWarning, InputError
+from dstoch.core.wording import with_error
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.steps.keys import Keys, Seed, spelt
 
@@ -65,9 +66,13 @@ class Step(Keys):
         """Compute the whole result on this thread, with no store."""
         work = WorkInMemory()
         result = self.compute(work).assign(work.variables)
-        for warning in result.attrs["warnings"]:
+        for warning in result.attrs["warnings"].splitlines():
             warnings.warn(warning, DstochWarning, stacklevel=3)
         return result
+
+    def result_attrs(self, warnings: Sequence[str], **others: str | float) -> dict[str, Any]:
+        """Return a result's attributes. They are text and numbers only, which any netCDF format can hold."""
+        return {"kind": self.kind, **others, "warnings": "\n".join(warnings)}
 
     def time_attrs(self, long_name: str = "time") -> dict[str, str]:
         return described(long_name, self.time_unit)
@@ -87,3 +92,9 @@ def estimate(name: str, dims: Any, value: Any, error: Any, attrs: dict[str, str]
 def heading(name: str, variable: xr.DataArray) -> str:
     units = variable.attrs.get("units", "1")
     return name if units in ("1", NO_UNIT) else f"{name} ({units})"
+
+
+def rounded(result: xr.Dataset, name: str) -> list[str]:
+    """Write each value of an estimate with its standard error."""
+    pairs = zip(result[name].values.ravel(), result[f"{name}_se"].values.ravel(), strict=True)
+    return [with_error(value, error) for value, error in pairs]

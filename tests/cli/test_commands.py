@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import re
 import subprocess
 import sys
@@ -98,12 +99,20 @@ def test_a_selection_keeps_its_labels_and_standard_errors(demo):
     assert show("gates", "corroded_quantile", "--sel=time=10", "--sel=quantile=.5") == [
         {"quantile": 0.5, "time": 10} | values
     ]
-    assert show("gates", "corroded", "--sel=replication=9000,2", "--sel=time=6") == [
+    assert show("gates", "corroded", "--sel=replication=9000", "--sel=replication=2", "--sel=time=6") == [
         {"replication": i, "time": 6, "corroded": float(gates["corroded"][i, 0])} for i in (9000, 2)
     ]
     assert [row["observation"] for row in show("inspections", "density", "--sel=time=12")] == [3]
     assert show("inspections", "loglik")[0]["loglik"] == plain_xarray(demo, "inspections")["loglik"]
     assert "inf" in {row["corrosion_time"] for row in show("gates", "corrosion_time", "--sel=row=0")}
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_an_export_to_a_full_disk_fails_aloud(demo):
+    command = [sys.executable, "-m", "dstoch", "show", demo, "gates", "corroded_mean", "--format", "csv"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, env=os.environ | {"PYTHONUNBUFFERED": ""})
+    assert (done.returncode, done.stderr) == (1, b"Error: [Errno 28] No space left on device\n")
 
 
 def test_text_in_csv_cannot_become_a_formula(capsys):
@@ -117,6 +126,7 @@ def test_text_in_csv_cannot_become_a_formula(capsys):
         ("run absent.toml", "There is no file absent.toml"),
         ("run {pipeline} --set gates.parameters.delta=-1", 'step "gates", key "parameters.delta"'),
         ("run {pipeline} --set gates.times=[1,", "not a TOML value"),
+        ("run {pipeline} --set gates.parameters.nu=.5", "Write 0.5"),
         ("run {pipeline} --set gates", "write STEP.KEY=VALUE"),
         ("run {pipeline} --workers 0", "number of cores"),
         ("run {pipeline} --workers 1 --scheduler tcp://127.0.0.1:1", "only one"),

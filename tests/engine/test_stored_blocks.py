@@ -1,3 +1,4 @@
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +7,7 @@ import xarray as xr
 
 from dstoch import ClusterError
 from dstoch.engine.blocks import NO_STATISTIC, Blocks, Kept
-from dstoch.engine.encoding import chunk_is_sound, decode_chunk, encode_chunk
+from dstoch.engine.encoding import decode_chunk, encode_chunk
 from dstoch.engine.folder import Folder
 from dstoch.engine.store import TOKEN, Store
 from dstoch.engine.stored_blocks import StoredBlocks
@@ -69,5 +70,5 @@ def test_no_flipped_bit_gives_other_numbers():
     for bit in range(8 * len(chunk)):
         damaged = bytearray(chunk)
         damaged[bit // 8] ^= 1 << bit % 8
-        if chunk_is_sound(bytes(damaged)):
+        with suppress(RuntimeError, ValueError, MemoryError, OverflowError):
             np.testing.assert_array_equal(decode_chunk(bytes(damaged), values.shape, float), values)

@@ -69,7 +69,7 @@ def test_small_counts_get_their_probabilities(rule):
 def test_a_lump_at_zero_is_not_smeared_over_small_readings(rule):
     rng = np.random.default_rng(5)
     runs = np.where(rng.random(50_000) < 0.8, 0, rng.integers(1, 5001, 50_000))
-    found = score(COUNT, runs, [0, 1, 2500], rule)
+    found = score(COUNT, runs, [0, 30, 2500], rule)
     assert found.counted.tolist() == [True, False, False]
     error = found.log_density - np.log([0.8, 0.2 / 5000, 0.2 / 5000])
     np.testing.assert_array_less(np.abs(error), SIGMAS * found.log_density_se)

@@ -16,6 +16,8 @@ from tests.helpers import DEMO, GATE, PAPER, likelihood_keys, simulate_keys, stu
         (simulate_keys(replicatons=5), 'key "replicatons": unknown key. Did you mean "replications"?'),
         ({"kind": "simulate", "model": GATE}, 'key "replications": is missing. Add it, such as replications = 10_000'),
         ({}, 'key "kind": is missing. Add it, with one of: simulate, likelihood'),
+        ({"knid": "simulate"}, 'key "knid": unknown key. Did you mean "kind"?'),
+        (simulate_keys(parameters=PAPER | {"q": 1e18}), 'key "parameters.q": must be below 1,000,000,000'),
         (simulate_keys(kind="simulation"), 'key "kind": "simulation" is unknown. Did you mean "simulate"?'),
         (simulate_keys(model="corrosion"), 'key "model": must be a table'),
         (

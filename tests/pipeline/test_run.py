@@ -10,6 +10,7 @@ import xarray as xr
 import dstoch
 from dstoch.engine.status import read_status
 from dstoch.engine.store import Store
+from dstoch.engine.stored_step import StoredStep
 from dstoch.steps.models.corrosion import Corrosion
 from tests.helpers import BLOCK, GATE, PAPER, READINGS, plain_xarray, result_files, simulate_keys, study
 
@@ -131,7 +132,7 @@ def test_a_failed_run_is_no_result_and_resumes(client, store, script, capsys):
 def test_an_extension_that_was_given_up_can_be_taken_back(client, finished, reference, script):
     script.fail_from = 3 * BLOCK
     with pytest.raises(dstoch.DstochError):
-        dstoch.run(study(10**9), out=finished, client=client)
+        dstoch.run(study(10**9, surfaces=[3, 5]), out=finished, client=client)
     with pytest.raises(dstoch.InputError, match="replications was"):
         dstoch.run(study(19_999), out=finished, client=client)
     dstoch.run(study(), out=finished, client=client)
@@ -164,6 +165,31 @@ def test_any_other_change_is_refused_unless_overwritten(client, finished, tmp_pa
     assert (said.count("skipped"), said.count(f"{changed}: overwritten")) == (1, 1)
     dstoch.run(study(), out=tmp_path / "fresh", client=client, overrides={key: value})
     assert result_files(finished) == result_files(tmp_path / "fresh")
+
+
+def test_a_tree_keeps_its_numbers_or_raises_when_its_store_moves_on(client, finished, reference):
+    old, expected = dstoch.open(finished)["gates"], plain_xarray(reference, "gates")
+    dstoch.run(study(30_000), out=finished, client=client)
+    xr.testing.assert_equal(old.to_dataset().compute(), expected)
+    dstoch.run(study(), out=finished, client=client, overrides={"gates.parameters.delta": 0.1}, overwrite=True)
+    xr.testing.assert_equal(old["corroded_mean"], expected["corroded_mean"])
+    with pytest.raises(dstoch.StoreError, match="overwritten after it was opened"):
+        old["corroded"].compute()
+    assert (dstoch.open(finished)["gates"]["corroded"] - dstoch.open(reference)["gates"]["corroded"]).mean() > 0
+
+
+def test_a_surface_that_was_taken_back_is_not_mistaken_for_another(client, finished, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(StoredStep, "publish", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            dstoch.run(study(surfaces=[3, 5]), out=finished, client=client)
+    found = dstoch.run(study(surfaces=[3, 7]), out=finished, client=client)["gates"]["corrosion_time"]
+    xr.testing.assert_equal(found, dstoch.run(study(surfaces=[3, 7]), client=client)["gates"]["corrosion_time"])
+
+
+def test_a_store_cannot_be_made_inside_a_step(client, finished):
+    with pytest.raises(dstoch.StoreError, match="inside the store"):
+        dstoch.run(study(), out=finished / "gates" / "inner", client=client)
 
 
 def test_a_key_that_the_store_predates_is_no_change_at_its_default(client, finished, capsys):
@@ -236,6 +262,8 @@ def test_other_damaged_files_are_repaired(client, finished, reference, damage, f
 
 def test_a_sound_chunk_in_the_wrong_place_is_found(client, finished, reference):
     shutil.copy(finished / "gates/corroded/c.0.0", finished / "gates/corroded/c.1.0")
+    with pytest.raises(dstoch.StoreError, match="missing or damaged"):
+        dstoch.open(finished)["gates"]["corroded"].load()
     dstoch.run(study(), out=finished, client=client)
     assert result_files(finished) == result_files(reference)
 
@@ -251,7 +279,7 @@ def test_a_damaged_record_needs_overwrite(client, finished, reference):
 @pytest.mark.parametrize("file", ["notes.txt", "zarr.json", "gates/notes.txt", ".hidden"])
 def test_a_foreign_folder_is_never_touched(client, store, file):
     (store / file).parent.mkdir(parents=True)
-    (store / file).write_text('{"zarr_format": 3, "node_type": "group"}')
+    (store / file).write_text('{"zarr_format": 3, "node_type": "group", "attributes": null}')
     before = sorted(store.rglob("*")), result_files(store)
     for out in (store, store / file):
         with pytest.raises(dstoch.StoreError, match="not a dstoch store"):

@@ -6,6 +6,7 @@ from tests.helpers import GATE, PAPER, READINGS, SIGMAS, master_equation
 
 SMALL = GATE | {"lattice": [3, 3]}
 SMALL_PARAMETERS = {"nu": 0.05, "q": 1.6, "delta": 0.7}
+LUMPY, LUMPY_PARAMETERS = GATE | {"lattice": [30, 30]}, {"nu": 1e-4, "q": 1, "delta": 1}  # 41% zeros, and a long tail
 
 
 def test_the_papers_likelihood_is_reproduced():
@@ -35,14 +36,25 @@ def test_a_small_lattice_gets_its_exact_likelihood_from_rounded_unordered_readin
         (GATE, PAPER, READINGS),
         (GATE, PAPER, {"time": np.linspace(10, 10.2, 8), "corroded": [0.8] * 8}),  # strongly correlated rows
         (SMALL, SMALL_PARAMETERS, {"time": [1, 2, 2], "corroded": [0, 33.3, 44.4]}),
+        (LUMPY, LUMPY_PARAMETERS, {"time": [10, 10], "corroded": [1 / 9, 0.5]}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Fewer than")
 def test_loglik_se_is_the_spread_over_seeds(model, parameters, data):
     seeds = 200
     results = [dstoch.likelihood(model, parameters, data, replications=1500, seed=seed) for seed in range(seeds)]
     claimed = np.sqrt(np.mean([result["loglik_se"] ** 2 for result in results]))
     spread = np.std([result["loglik"] for result in results], ddof=1)
     assert claimed == pytest.approx(spread, rel=SIGMAS / np.sqrt(2 * seeds))
+
+
+def test_small_counts_beside_a_long_tail_are_not_smoothed_away():
+    sites = np.array([1, 2, 4, 8, 16])
+    result = dstoch.likelihood(LUMPY, LUMPY_PARAMETERS, {"time": [10] * 5, "corroded": sites / 9}, replications=10_000)
+    runs = dstoch.simulate(LUMPY, LUMPY_PARAMETERS, [10], replications=100_000, seed=1)["corroded"].values
+    hits = (np.rint(runs * 9) == sites).sum(axis=0)
+    error = np.hypot(result["density_se"], 9 * np.sqrt(hits) / len(runs))
+    assert (abs(result["density"] - 9 * hits / len(runs)) < SIGMAS * error).all()
 
 
 def test_a_reading_outside_the_runs_is_named():

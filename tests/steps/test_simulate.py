@@ -70,6 +70,11 @@ def test_one_replication_has_no_standard_error():
     assert np.isnan(result["corroded_mean_se"]).all()
 
 
+def test_a_result_can_be_saved_as_netcdf():
+    result = dstoch.simulate(GATE, PAPER, TIMES, replications=100, surfaces=[0])
+    xr.testing.assert_equal(xr.load_dataset(result.to_netcdf(engine="scipy")), result)
+
+
 def test_times_can_be_a_range():
     result = dstoch.simulate(GATE, PAPER, {"start": 5.1, "stop": 5.4, "step": 0.1}, replications=20)
     assert result["time"].values.tolist() == [5.1, 5.2, 5.3, 5.4]

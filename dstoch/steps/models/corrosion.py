@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 from dstoch.core.errors import InputError
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, Kept
-from dstoch.steps.keys import Keys, NotNegative, Positive, listed, spelt, whole
+from dstoch.steps.keys import Keys, NotNegative, listed, number, spelt, whole
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.step import described
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dstoch.pointprocess.corrosion import CorrosionProcess
 
 MOST_SITES = 25_000_000
+STEEPEST = 10**9  # with a greater q, all starts would round to time 1
 _SITES_A_BLOCK = 2**27
 _LONGEST_BLOCK = 2**15
 
@@ -36,7 +37,7 @@ def _check_lattice(value: Any) -> tuple[int, int]:
 
 class _Parameters(Keys):
     nu: NotNegative = Field(examples=["2e-4"])
-    q: Positive = Field(examples=["1"])
+    q: Annotated[float, BeforeValidator(partial(number, low=0, high=STEEPEST, exclusive=True))] = Field(examples=["1"])
     delta: NotNegative = Field(examples=["0.08"])
 
 
