@@ -54,7 +54,7 @@ def nearest(name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.7)
     if close:
         return f'Did you mean "{by_lower_case[close[0]]}"?'
-    return f"Choose from: {', '.join(by_lower_case.values())}." if by_lower_case else "There are none."
+    return f"Choose from: {some_of(by_lower_case.values(), 30)}." if by_lower_case else "There are none."
 
 
 def some_of(items: Iterable[object], most: int = 6) -> str:

@@ -8,9 +8,10 @@ import hashlib
 
 import numpy as np
 from numba import uint64
+from numpy.typing import NDArray
 
-from dstoch.core.jit import inline
-from dstoch.core.vectormath import from_bits
+from dstoch.core.jit import inline, subroutine
+from dstoch.core.vectormath import from_bits, log
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -55,3 +56,17 @@ def coarse_uniform(word: np.uint64) -> float:
 def _centred_fraction(mantissa: np.uint64, half_step: float) -> float:
     # Setting the bits of a number in [1, 2) vectorises on processors that cannot convert 64-bit integers.
     return from_bits(mantissa | uint64(0x3FF0000000000000)) - (1.0 - half_step)
+
+
+@subroutine
+def fill_exponentials(key: np.uint64, replication: int, source: int, first: int, out: NDArray[np.float64]) -> None:
+    """Fill `out` with a source's standard exponential variates, from number `first` on. Each has 32 random bits.
+
+    `first` and the length are multiples of 4.
+    """
+    for i in range(len(out) >> 2):
+        a, b, c, d = random_words(key, replication, source, (first >> 2) + i)
+        out[4 * i], out[4 * i + 1] = coarse_uniform(a), coarse_uniform(b)
+        out[4 * i + 2], out[4 * i + 3] = coarse_uniform(c), coarse_uniform(d)
+    for i in range(len(out)):
+        out[i] = -log(out[i])

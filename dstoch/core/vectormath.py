@@ -5,12 +5,9 @@ arithmetic, good to a few units in the last place.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import float64, int64, uint64, void
-from numba.extending import intrinsic
+from numba import uint64
 
 from dstoch.core.jit import inline
 
@@ -69,26 +66,3 @@ def exp(x: float) -> float:
     high = (c[10] + c[11] * r) + (c[12] + c[13] * r) * r2
     series = 1.0 + (r + r2 * (low + (middle + high * r4) * r4))
     return from_bits(to_bits(series) + (to_bits(rounded) << uint64(52)))
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def add_multiple(_typing: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
-    """Do target.flat[at : at + LANES] += factor * source.flat[start : start + LANES] in one vector operation.
-
-    The compiler leaves a loop this short scalar.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-
-        def address(position: int) -> Any:
-            data = context.make_array(signature.args[position])(context, builder, arguments[position]).data
-            return builder.bitcast(builder.gep(data, [arguments[position + 1]]), vector.as_pointer())
-
-        factors = ir.Constant(vector, None)
-        for lane in range(LANES):
-            factors = builder.insert_element(factors, arguments[4], ir.IntType(32)(lane))
-        product = builder.fmul(factors, builder.load(address(2), align=8, typ=vector))
-        builder.store(builder.fadd(builder.load(address(0), align=8, typ=vector), product), address(0), align=8)
-
-    return void(target, int64, source, int64, float64), generate

@@ -1,0 +1,84 @@
+"""Means of very many quantities, with standard errors for any smooth function of them.
+
+A full covariance matrix would be too large. So replications are dealt into batches, whose sums are kept, and a
+function's error comes from leaving out one batch at a time. The means' own errors come from every replication.
+"""
+
+import heapq
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.statistic import Statistic, Summary
+
+Floats = NDArray[np.float64]
+Named = Mapping[str, Floats]
+
+MOST_BATCHES = 96
+_IN_FIRST_BLOCK = 64
+
+
+def batches_of(replications: range, block_length: int) -> list[range]:
+    """Deal a block into batches. Early blocks get many, so that a short run has enough and a long one stays small."""
+    count = max(1, _IN_FIRST_BLOCK >> (replications.start // block_length).bit_length())
+    return [replications[i::count] for i in range(min(count, len(replications)))]
+
+
+@dataclass(frozen=True)
+class Batched:
+    """`m2` holds the sums of squared deviations from `mean`, and `sums` a row for each batch."""
+
+    mean: Floats
+    m2: Floats
+    sizes: NDArray[np.int64]
+    sums: Floats
+
+    @property
+    def size(self) -> int:
+        return int(self.sizes.sum())
+
+    @property
+    def mean_se(self) -> Floats:
+        return np.sqrt(self.m2 / (self.size * (self.size - 1.0)))
+
+    def jackknife(self, function: Callable[[Floats], Named]) -> tuple[Named, Named]:
+        """Return functions of the means, and their deviations: a row a batch, whose products add up to covariances."""
+        total, shares = self.sums.sum(axis=0), self.sizes / self.size
+        # Against the functions of the batches' own total, rounding in the means adds nothing.
+        centre = function(total / self.size)
+        deviations = {name: np.empty((len(shares), *np.shape(value))) for name, value in centre.items()}
+        for row, scale in enumerate((1 - shares) / np.sqrt(1 - (shares**2).sum())):
+            for name, value in function((total - self.sums[row]) / (self.size - self.sizes[row])).items():
+                deviations[name][row] = (value - centre[name]) * scale
+        return function(self.mean), deviations
+
+
+def _summarise(block: Mapping[str, Any]) -> Summary:
+    """A block's kernel has done the summing."""
+    return {name: block[name] for name in ("mean", "m2", "sizes", "sums")}
+
+
+def _merge(left: Summary, right: Summary) -> Summary:
+    a, b = float(left["sizes"].sum()), float(right["sizes"].sum())
+    gap = right["mean"] - left["mean"]
+    sizes, sums = np.concatenate([left["sizes"], right["sizes"]]), np.concatenate([left["sums"], right["sums"]])
+    # Joining the two smallest batches keeps their sizes alike, which the jackknife's precision needs.
+    heap = sorted((int(size), row) for row, size in enumerate(sizes))
+    while len(heap) > MOST_BATCHES:
+        (size, row), (other_size, other) = heapq.heappop(heap), heapq.heappop(heap)
+        sums[row] += sums[other]
+        sizes[row] = size + other_size
+        heapq.heappush(heap, (size + other_size, row))
+    rows = sorted(row for _, row in heap)
+    m2 = left["m2"] + right["m2"] + gap * gap * (a * b / (a + b))
+    return {"mean": left["mean"] + gap * (b / (a + b)), "m2": m2, "sizes": sizes[rows], "sums": sums[rows]}
+
+
+def _finish(summary: Summary) -> Batched:
+    return Batched(**summary)
+
+
+BATCHED = Statistic(_summarise, _merge, _finish)

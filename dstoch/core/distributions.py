@@ -1,0 +1,211 @@
+"""Distributions of lives and other durations.
+
+Each states its cumulative hazard H = -ln S and the inverse of that. Unlike the distribution function, H keeps its
+relative precision in both tails. A field's metadata gives the parameter's domain.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy  # its submodules load when they are first used
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_LN2 = math.log(2)
+
+
+def _within(low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False) -> Any:
+    return field(metadata={"low": low, "high": high, "exclusive": exclusive})
+
+
+def _positive() -> Any:
+    return _within(0, exclusive=True)
+
+
+class Distribution(ABC):
+    @abstractmethod
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        """Return -ln P(T > t) for t >= 0."""
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        """Invert `cumulative_hazard`. At a standard exponential variate, that is a draw from the distribution."""
+        # Positive floats are ordered like their bits, so 63 halvings find the very float.
+        low, high = np.zeros(hazard.shape, np.int64), np.full(hazard.shape, np.inf).view(np.int64)
+        for _ in range(63):
+            middle = low + (high - low) // 2
+            with np.errstate(over="ignore", divide="ignore"):
+                reached = self.cumulative_hazard(middle.view(np.float64)) >= hazard
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high.view(np.float64)
+
+    def mean_up_to(self, limit: float) -> float:
+        """Return E min(T, limit), to about three digits. It is finite even where the mean is not."""
+        hazard = np.geomspace(1e-12, 50, 2000)
+        with np.errstate(over="ignore"):
+            times = np.clip(self.time_at_hazard(hazard), 0, limit)
+        return float(np.trapezoid(times * hazard * np.exp(-hazard), np.log(hazard)))
+
+
+@dataclass(frozen=True)
+class Exponential(Distribution):
+    mean: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return t / self.mean
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return hazard * self.mean
+
+
+@dataclass(frozen=True)
+class Weibull(Distribution):
+    scale: float = _positive()
+    shape: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return (t / self.scale) ** self.shape
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return self.scale * hazard ** (1 / self.shape)
+
+
+@dataclass(frozen=True)
+class Weibull3(Weibull):
+    shift: float = _within(0)
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return super().cumulative_hazard(np.maximum(t - self.shift, 0))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return self.shift + super().time_at_hazard(hazard)
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    mean: float = _within()
+    sd: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return np.asarray(-scipy.special.log_ndtr((self.mean - t) / self.sd))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return np.asarray(self.mean - self.sd * scipy.special.ndtri_exp(-hazard))
+
+
+@dataclass(frozen=True)
+class Lognormal(Distribution):
+    mu: float = _within()
+    sigma: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return Normal(self.mu, self.sigma).cumulative_hazard(np.log(t))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return np.exp(Normal(self.mu, self.sigma).time_at_hazard(hazard))
+
+
+@dataclass(frozen=True)
+class Gamma(Distribution):
+    shape: float = _positive()
+    scale: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        below, above = (
+            scipy.special.gammainc(self.shape, t / self.scale),
+            scipy.special.gammaincc(self.shape, t / self.scale),
+        )
+        return np.asarray(np.where(below < 0.5, -np.log1p(-np.minimum(below, 0.5)), -np.log(above)))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        early = scipy.special.gammaincinv(self.shape, -np.expm1(-hazard))
+        late = scipy.special.gammainccinv(self.shape, np.exp(-hazard))
+        return np.asarray(self.scale * np.where(hazard < _LN2, early, late))
+
+
+@dataclass(frozen=True)
+class Loglogistic(Distribution):
+    scale: float = _positive()
+    shape: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return np.log1p((t / self.scale) ** self.shape)
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return self.scale * np.expm1(hazard) ** (1 / self.shape)
+
+
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    low: float = _within(0)
+    high: float = _positive()
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return -np.log1p(-np.clip((t - self.low) / (self.high - self.low), 0, 1))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return self.low - (self.high - self.low) * np.expm1(-hazard)
+
+
+@dataclass(frozen=True)
+class Fixed(Distribution):
+    value: float = _within(0)
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return np.where(t < self.value, 0, np.inf)
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return np.full(hazard.shape, float(self.value))
+
+
+@dataclass(frozen=True)
+class Bathtub(Distribution):
+    """S = (1 - p + p S_early) S_wear: a fraction p can fail early, and every unit wears out."""
+
+    p: float = _within(0, 1)
+    early_scale: float = _positive()
+    early_shape: float = _within(0.01, 1)
+    wear_scale: float = _positive()
+    wear_shape: float = _within(1)
+    wear_shift: float = _within(0)
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        early = Weibull(self.early_scale, self.early_shape).cumulative_hazard(t)
+        wear = Weibull3(self.wear_scale, self.wear_shape, self.wear_shift).cumulative_hazard(t)
+        return wear + (early if self.p == 1 else -np.log1p(self.p * np.expm1(-early)))
+
+
+@dataclass(frozen=True)
+class FromScipy(Distribution):
+    """A frozen continuous distribution of scipy.stats."""
+
+    frozen: Any
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return np.asarray(-self.frozen.logsf(t))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        early, late = self.frozen.ppf(-np.expm1(-hazard)), self.frozen.isf(np.exp(-hazard))
+        return np.asarray(np.where(hazard < _LN2, early, late))
+
+
+@dataclass(frozen=True)
+class AboveZero(Distribution):
+    """A distribution truncated at 0, as a normal duration is."""
+
+    whole: Distribution
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return self.whole.cumulative_hazard(t) - self.whole.cumulative_hazard(np.zeros(()))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return np.maximum(self.whole.time_at_hazard(hazard + self.whole.cumulative_hazard(np.zeros(()))), 0)
+
+
+FAMILIES: dict[str, type[Distribution]] = {
+    family.__name__.lower(): family
+    for family in (Exponential, Weibull, Weibull3, Lognormal, Gamma, Loglogistic, Normal, Uniform, Fixed, Bathtub)
+}

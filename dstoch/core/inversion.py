@@ -1,0 +1,102 @@
+"""Draw from any distribution inside a kernel, by a table of its inverse cumulative hazard.
+
+The table has a polynomial for each eighth of an octave of the hazard, so the hazard's own bits find the row. A row
+that is not accurate enough, as at a kink, is halved until it is. One kernel thus serves every distribution, at the same
+speed, and a draw is monotone in its one random number.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from dstoch.core.distributions import Distribution, Exponential, Fixed, Floats
+from dstoch.core.errors import InputError
+from dstoch.core.jit import subroutine
+from dstoch.core.vectormath import from_bits, to_bits
+
+PROBABILITY_ERROR = 1e-10  # the most by which a table may shift the distribution function
+MOST_ROWS = 50_000
+
+_LEAST_HAZARD, _OCTAVES, _ROW_BITS = 2.0**-36, 43, 3  # up to 128, which the sum of two variates cannot reach
+_FIRST_ROW = np.float64(_LEAST_HAZARD).view(np.uint64) >> np.uint64(52 - _ROW_BITS)
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
+_BETWEEN = (_NODES[1:] + _NODES[:-1]) / 2
+_FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
+_HALVES = 6  # the column that holds the row of the first half, or 0
+_AFFINE = -1
+
+
+class Inverses(NamedTuple):
+    """Distribution `law` has rows from `first_row[law]` on, or else is `affine[law, 0] + affine[law, 1] * hazard`."""
+
+    first_row: NDArray[np.int64]
+    affine: Floats
+    rows: Floats
+
+
+def tabulate(laws: Sequence[Distribution], unit: float, limit: float) -> Inverses:
+    """Tabulate durations as multiples of `unit`. Errors below half a unit, or beyond `limit` units, are let be."""
+    first_row, affine = np.full(len(laws), _AFFINE), np.zeros((len(laws), 2))
+    tables, placed, length = [np.zeros((1, 8))], {}, 1
+    for i, law in enumerate(laws):
+        if isinstance(law, Fixed):
+            affine[i, 0] = min(law.value / unit, limit)
+        elif isinstance(law, Exponential):
+            affine[i, 1] = min(law.mean / unit, 1e300)
+        else:
+            if law not in placed:
+                tables.append(_rows(law, unit, limit, length))
+                placed[law], length = length, length + len(tables[-1])
+            first_row[i] = placed[law]
+    return Inverses(first_row, affine, np.concatenate(tables))
+
+
+def _rows(law: Distribution, unit: float, limit: float, first: int) -> Floats:
+    edges = ((_FIRST_ROW + np.arange((_OCTAVES << _ROW_BITS) + 1, dtype=np.uint64)) << (52 - _ROW_BITS)).view(float)
+    start, width = edges[:-1], np.diff(edges)
+    levels, length = [], 0
+    while len(start):
+        length += len(start)
+        with np.errstate(all="ignore"):
+            times = law.time_at_hazard(start[:, None] + width[:, None] * np.concatenate([_NODES, _BETWEEN])) / unit
+        chance = np.exp(-start) * -np.expm1(-width)
+        if length > MOST_ROWS or np.isnan(times[chance > PROBABILITY_ERROR]).any():
+            raise InputError("this distribution's quantiles are too irregular to draw from. Use a smoother one.")
+        times = np.fmin(times, 1e3 * limit)
+        rise = times - times[:, :1]
+        rows = np.zeros((len(start), 8))
+        rows[:, :6] = (rise[:, None, :6] * _FIT).sum(axis=2)
+        error = np.abs(np.polynomial.polynomial.polyval(_BETWEEN, rows[:, :6].T) - rise[:, 6:]).max(axis=1)
+        rows[:, 0] = times[:, 0]
+        beyond = times[:, 0] >= limit
+        rows[beyond, 1:] = 0
+        halve = ~beyond & (error > 0.5) & (error * chance > PROBABILITY_ERROR / 2 * rise[:, 5])
+        rows[halve, _HALVES] = first + length + 2 * np.arange(halve.sum())
+        levels.append(rows)
+        width = np.repeat(width[halve] / 2, 2)
+        start = np.repeat(start[halve], 2) + width * (np.arange(len(width)) % 2)
+    return np.concatenate(levels)
+
+
+@subroutine
+def invert(inverses: Inverses, law: int, hazards: Floats) -> None:
+    """Replace hazards with the durations at which the law reaches them."""
+    first, rows = inverses.first_row[law], inverses.rows
+    if first == _AFFINE:
+        offset, slope = inverses.affine[law, 0], inverses.affine[law, 1]
+        for i in range(len(hazards)):
+            hazards[i] = offset + slope * hazards[i]
+        return
+    for i in range(len(hazards)):
+        bits = to_bits(max(hazards[i], _LEAST_HAZARD))
+        row = uint64(first) + (bits >> uint64(52 - _ROW_BITS)) - _FIRST_ROW
+        x = from_bits((bits << uint64(12 + _ROW_BITS) >> uint64(12)) | to_bits(1.0)) - 1.0
+        while rows[row, _HALVES] > 0:
+            second_half = x >= 0.5
+            row, x = uint64(rows[row, _HALVES] + second_half), 2 * x - second_half
+        x2 = x * x
+        high = (rows[row, 2] + rows[row, 3] * x) + (rows[row, 4] + rows[row, 5] * x) * x2
+        hazards[i] = (rows[row, 0] + rows[row, 1] * x) + high * x2
