@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-NAMES = ("corrosion", "commands")
+NAMES = ("corrosion", "availability", "commands")
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:

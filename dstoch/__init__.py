@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dstoch.core.errors import ClusterError, DstochError, DstochWarning, InputError, StoreError
     from dstoch.pipeline.api import open, run
+    from dstoch.steps.availability.keys import Component
+    from dstoch.steps.availability.step import availability
     from dstoch.steps.likelihood import likelihood
     from dstoch.steps.models.corrosion import Corrosion
     from dstoch.steps.simulate import simulate
@@ -13,11 +15,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ClusterError",
+    "Component",
     "Corrosion",
     "DstochError",
     "DstochWarning",
     "InputError",
     "StoreError",
+    "availability",
     "likelihood",
     "open",
     "run",
@@ -28,6 +32,8 @@ __all__ = [
 _HOMES = {
     "core.errors": ("ClusterError", "DstochError", "DstochWarning", "InputError", "StoreError"),
     "pipeline.api": ("open", "run"),
+    "steps.availability.keys": ("Component",),
+    "steps.availability.step": ("availability",),
     "steps.likelihood": ("likelihood",),
     "steps.models.corrosion": ("Corrosion",),
     "steps.simulate": ("simulate",),

@@ -14,7 +14,7 @@ MOST_ANSWER_ROWS = 20
 def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Collection[int] = ()) -> None:
     """Print a table. Columns are flush right, or lined up at their ±, unless their number is in `left`."""
     columns = []
-    for index, (title, *cells) in enumerate(zip(header, *rows, strict=True)):
+    for index, (title, *cells) in enumerate(zip(header or [""] * len(rows[0]), *rows, strict=True)):
         if any(" ± " in cell for cell in cells):
             parts = [cell.partition(" ± ") for cell in cells]
             after = max(len(sign + error) for _, sign, error in parts)
@@ -22,7 +22,8 @@ def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Co
         width = max(map(len, (title, *cells)))
         columns.append([cell.ljust(width) if index in left else cell.rjust(width) for cell in (title, *cells)])
     for number, line in enumerate(zip(*columns, strict=True)):
-        click.secho(f"  {'   '.join(line)}".rstrip(), dim=number == 0 or None)
+        if number or header:
+            click.secho(f"  {'   '.join(line)}".rstrip(), dim=number == 0 or None)
 
 
 def echo_answers(name: str, result: "xr.Dataset") -> None:
@@ -30,15 +31,19 @@ def echo_answers(name: str, result: "xr.Dataset") -> None:
     from dstoch.steps.kinds import KINDS
 
     kind = KINDS.get(result.attrs["kind"])  # a later release may have written the step
-    for title, header, rows in kind.answers(result) if kind else []:
+    for answer in kind.answers(result) if kind else []:
         click.echo()
-        if title:
-            click.secho(f"{name}: {title}", bold=True)
-        if len(rows) <= MOST_ANSWER_ROWS:
-            echo_table(header, rows)
-        else:
-            echo_table(header, [rows[i * (len(rows) - 1) // (MOST_ANSWER_ROWS - 1)] for i in range(MOST_ANSWER_ROWS)])
-            click.echo(f"  {MOST_ANSWER_ROWS} of {len(rows):,} rows; `dstoch show` has them all.")
+        if answer.title:
+            click.secho(f"{name}: {answer.title}", bold=True)
+        rows, count = answer.rows, min(len(answer.rows), MOST_ANSWER_ROWS)
+        shown = (
+            rows[:count] if answer.ranked else [rows[i * (len(rows) - 1) // max(count - 1, 1)] for i in range(count)]
+        )
+        echo_table(answer.header, shown, left=[0] if answer.ranked or not answer.header else [])
+        if count < len(rows):
+            click.echo(f"  {count} of {len(rows):,} rows; `dstoch show` has them all.")
+        for note in answer.notes:
+            click.echo(f"  {note}")
     echo_warnings(name, result)
 
 

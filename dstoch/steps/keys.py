@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, cast
@@ -61,14 +61,15 @@ class Keys(BaseModel, metaclass=_KeysType):
 
 def _first_fault(error: ValidationError) -> InputError:
     fault = error.errors()[0]
+    place = [part for part in fault["loc"] if part != "[key]"]
     cause = fault.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
-        return InputError(cause.problem, *fault["loc"], *cause.key)
+        return InputError(cause.problem, *place, *cause.key)
     wanted = fault["msg"].replace("Input should", "must").replace("'", '"').replace("a valid ", "a ")
     wanted = (
         wanted.replace("a dictionary", "a table").replace("a tuple", "a list").replace("a boolean", "true or false")
     )
-    return InputError(f"{wanted}, not {spelt(fault['input'])}.", *fault["loc"])
+    return InputError(f"{wanted}, not {spelt(fault['input'])}.", *place)
 
 
 def spelt(value: Any) -> str:
@@ -89,6 +90,11 @@ def read_tagged(table: Any, tag: str, choices: Mapping[str, type[K]], context: M
     """Read a table as the class that its key `tag` names."""
     if isinstance(table, tuple(choices.values())):
         return cast(K, table)
+    return choices[read_tag(table, tag, choices)].read(table, context)
+
+
+def read_tag(table: Any, tag: str, choices: Collection[str]) -> str:
+    """Return the choice that a table's key `tag` makes."""
     require_table(table)
     if tag not in table:
         for key in table:
@@ -97,7 +103,7 @@ def read_tagged(table: Any, tag: str, choices: Mapping[str, type[K]], context: M
         raise InputError(f"is missing. Add it, with one of: {', '.join(choices)}.", tag)
     if not isinstance(table[tag], str) or table[tag] not in choices:
         raise InputError(f"{spelt(table[tag])} is unknown. {nearest(table[tag], choices)}", tag)
-    return choices[table[tag]].read(table, context)
+    return str(table[tag])
 
 
 def number(value: Any, *, low: float = -math.inf, high: float = math.inf, exclusive: bool = False) -> float:
@@ -146,6 +152,8 @@ NotNegative = Annotated[float, BeforeValidator(partial(number, low=0))]
 Positive = Annotated[float, BeforeValidator(partial(number, low=0, exclusive=True))]
 Seed = Annotated[int, BeforeValidator(partial(whole, low=0, high=2**128))]
 Replications = Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_REPLICATIONS))]
+SomeReplications = Annotated[int, BeforeValidator(partial(whole, low=2, high=MOST_REPLICATIONS))]
+Confidence = Annotated[float, BeforeValidator(partial(number, low=0.5, high=1, exclusive=True))]
 Times = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=LATEST_TIME))]
 Levels = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=1, exclusive=True))]
 

@@ -1,5 +1,6 @@
 """The table of the kinds of step."""
 
+from dstoch.steps.availability.step import Availability
 from dstoch.steps.likelihood import Likelihood
 from dstoch.steps.simulate import Simulate
 from dstoch.steps.step import Step
@@ -7,4 +8,5 @@ from dstoch.steps.step import Step
 KINDS: dict[str, type[Step]] = {
     "simulate": Simulate,
     "likelihood": Likelihood,
+    "availability": Availability,
 }

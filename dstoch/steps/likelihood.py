@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
@@ -21,7 +20,7 @@ from dstoch.engine.blocks import Blocks, Work
 from dstoch.inference import likelihood as inference
 from dstoch.inference.bandwidth import Rule
 from dstoch.inputs.table import Table, read_table
-from dstoch.steps.keys import LATEST_TIME, MOST_REPLICATIONS, MOST_TIMES, number, spelt, whole
+from dstoch.steps.keys import LATEST_TIME, MOST_TIMES, SomeReplications, number, spelt
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.step import NO_UNIT, Answer, described, estimate, heading
@@ -52,9 +51,7 @@ class _Readings:
 
 class Likelihood(ModelStep):
     kind: Literal["likelihood"]
-    replications: Annotated[int, BeforeValidator(partial(whole, low=2, high=MOST_REPLICATIONS))] = Field(
-        examples=["10_000"]
-    )
+    replications: SomeReplications = Field(examples=["10_000"])
     rows: Literal["independent"] = "independent"
     bandwidth: Annotated[Rule | float, BeforeValidator(_check_bandwidth)] = "sheather-jones"
     # The settings hold a digest of the readings in place of these three, so moving or saving the file is no change.

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator
 
 from dstoch.core.statistic import Statistic
 from dstoch.engine.blocks import Blocks, Kept, R
@@ -24,7 +24,7 @@ def _read_model(table: Any) -> Model:
 
 
 class ModelStep(Step):
-    model: Annotated[Model, BeforeValidator(_read_model)] = Field(
+    model: Annotated[Model, BeforeValidator(_read_model), SerializeAsAny()] = Field(
         examples=['{ type = "corrosion", lattice = [100, 100] }']
     )
     parameters: dict[str, float] = Field(default_factory=dict, validate_default=True)

@@ -28,11 +28,13 @@ TimeUnit = Annotated[str, AfterValidator(_check_time_unit)]
 
 
 class Answer(NamedTuple):
-    """A table for people to read, with its numbers already rounded."""
+    """A table for people to read, with its numbers already rounded. Without a header, its rows are labelled values."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    ranked: bool = False  # whether the first rows matter most
 
 
 class Step(Keys):
@@ -60,7 +62,7 @@ class Step(Keys):
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         """Return everything that the result depends on, as JSON."""
-        return self.model_dump(mode="json", exclude_defaults=not defaults, serialize_as_any=True)
+        return self.model_dump(mode="json", exclude_defaults=not defaults)
 
     def in_memory(self) -> xr.Dataset:
         """Compute the whole result on this thread, with no store."""

@@ -1,0 +1,1 @@
+"""Availability and importance of repairable systems (Huseby, Natvig, Gåsemyr, Skutlaberg and Isaksen, 2010)."""

@@ -1,0 +1,58 @@
+"""What is measured on one path, and where it lies in the flat vector whose mean is estimated."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class OfSystem(IntEnum):
+    """A value at each time of the grid. One that belongs to an interval stands at the interval's end."""
+
+    DOWN = 0  # (11)
+    DOWN_INTERVAL = 1  # (13)
+    FAILURES = 2
+    HAS_FAILED = 3
+
+
+class OfComponent(IntEnum):
+    """The same for each component. A study that wants fewer measures has only the first few."""
+
+    CRITICAL = 0  # (12)
+    CRITICAL_INTERVAL = 1  # (14)
+    FAILURES = 2  # (22)
+    FAILURES_INTERVAL = 3  # (23)
+    CAUSED = 4  # (21)
+    WEIGHT = 5  # (33), for the standard, dual and extended measures
+    WEIGHT_INTERVAL = 8  # (34), likewise
+
+
+WITHOUT_NATVIG, WITH_NATVIG = 5, 11  # curves a component
+SYSTEM_CURVES = len(OfSystem)
+
+# What a path tallies for each component in each interval. Each is a pair, indexed by the kind of event.
+# An area adds up the time from each event to the interval's end. CAUSED adds up the changes in being down.
+COUNT, AREA, FICTIVE_COUNT, FICTIVE_AREA, CAUSED, TALLIES = 0, 2, 4, 6, 8, 10
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The vector has a row for each time: the system's curves, then each curve of all the components."""
+
+    times: int
+    components: int
+    curves: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.times, SYSTEM_CURVES + self.curves * self.components
+
+    def of_system(self, vector: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return a view with the dimensions (curve, time)."""
+        return vector.reshape(self.shape)[:, :SYSTEM_CURVES].T
+
+    def of_components(self, vector: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return a view with the dimensions (curve, component, time)."""
+        rows = vector.reshape(self.shape)[:, SYSTEM_CURVES:]
+        return rows.reshape(self.times, self.curves, self.components).transpose(1, 2, 0)

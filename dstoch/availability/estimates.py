@@ -1,0 +1,166 @@
+"""From the mean curves of many paths to the paper's estimates, each with its standard error.
+
+Where every path gave the same value, the spread says nothing of what a rarer path would give. The standard error is
+then that of one differing path, 1 / M, so that three of them make a 95% bound. It is 0 only for what is certain.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.availability.curves import WITH_NATVIG, OfComponent, OfSystem
+from dstoch.availability.study import Study
+from dstoch.core.batches import Batched
+from dstoch.core.distributions import Fixed, Floats
+
+_WEIGHTS = slice(OfComponent.WEIGHT, OfComponent.WEIGHT + 3)
+_INTERVAL_WEIGHTS = slice(OfComponent.WEIGHT_INTERVAL, OfComponent.WEIGHT_INTERVAL + 3)
+
+
+class Estimate(NamedTuple):
+    value: Floats
+    se: Floats
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`deviations` holds the jackknife's, from which follow the errors of differences between components."""
+
+    values: Mapping[str, Estimate]
+    deviations: Mapping[str, Floats]
+
+
+def estimate_all(study: Study, paths: Batched) -> Estimates:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values, deviations = paths.jackknife(lambda means: _derive(study, means))
+        found = _means(study, paths)
+        found |= {name: Estimate(value, np.sqrt((deviations[name] ** 2).sum(axis=0))) for name, value in values.items()}
+        if study.is_deterministic:
+            found = {name: Estimate(value, np.zeros_like(se)) for name, (value, se) in found.items()}
+        else:
+            _allow_for_the_unseen(study, found, paths.size)
+    return Estimates(found, deviations)
+
+
+def _means(study: Study, paths: Batched) -> dict[str, Estimate]:
+    vectors = (paths.mean, paths.mean_se)
+    system, components = [study.layout.of_system(v) for v in vectors], [study.layout.of_components(v) for v in vectors]
+    curves: dict[str, tuple[list[Floats], int | slice]] = {
+        "unavailability": (system, OfSystem.DOWN),
+        "unavailability_interval": (system, OfSystem.DOWN_INTERVAL),
+        "system_failures": (system, OfSystem.FAILURES),
+        "unreliability": (system, OfSystem.HAS_FAILED),
+    }
+    if study.curves:
+        curves |= {
+            "birnbaum": (components, OfComponent.CRITICAL),
+            "birnbaum_interval": (components, OfComponent.CRITICAL_INTERVAL),
+            "failures": (components, OfComponent.FAILURES),
+            "failures_interval": (components, OfComponent.FAILURES_INTERVAL),
+            "caused": (components, OfComponent.CAUSED),
+        }
+    if study.curves == WITH_NATVIG:
+        curves |= {"weight": (components, _WEIGHTS), "weight_interval": (components, _INTERVAL_WEIGHTS)}
+    return {
+        name: Estimate(*(array[which][..., int(name.endswith("_interval")) :] for array in arrays))
+        for name, (arrays, which) in curves.items()
+    }
+
+
+def _derive(study: Study, means: Floats) -> dict[str, Floats]:
+    """Compute the ratios, and the integrals of products."""
+    system, lengths = study.layout.of_system(means), np.diff(study.times)
+    downtime, failures = (system[OfSystem.DOWN_INTERVAL, 1:] * lengths).sum(), system[OfSystem.FAILURES, -1]
+    repairs = failures - system[OfSystem.DOWN, -1]
+    derived = {
+        "mean_up_time": (study.horizon - downtime) / failures,
+        "mean_down_time": downtime / (repairs if repairs > 1e-12 * failures else np.float64(0)),
+    }
+    if not study.curves:
+        return derived
+    curves = study.layout.of_components(means)
+    critical, critical_between = curves[OfComponent.CRITICAL], curves[OfComponent.CRITICAL_INTERVAL, :, 1:]
+    new_failures = np.diff(curves[OfComponent.FAILURES])
+    derived |= {
+        "birnbaum_mean": (critical_between * lengths).sum(axis=-1) / study.horizon,
+        "barlow_proschan": _shares(curves[OfComponent.CAUSED, :, -1]),
+        "caused_integral": _running(_midway(critical) * new_failures),  # (24)
+        "caused_integral_interval": _running(critical_between * new_failures),  # (25)
+    }
+    if study.curves == WITH_NATVIG:
+        weight_between = curves[_INTERVAL_WEIGHTS, :, 1:]
+        zeta = _running(weight_between * critical_between * lengths)  # (36)
+        halved = _in_pairs(weight_between * lengths) * _in_pairs(critical_between * lengths) / _in_pairs(lengths)
+        derived |= {
+            "zeta": _running(_midway(curves[_WEIGHTS] * critical) * lengths),  # (35)
+            "zeta_interval": zeta,
+            "natvig": _shares(zeta[..., -1]),
+            "natvig_on_half_the_grid": _shares(halved.sum(axis=-1)),
+        }
+    return derived
+
+
+def _shares(amounts: Floats) -> Floats:
+    return np.asarray(amounts / amounts.sum(axis=-1, keepdims=True))
+
+
+def _midway(curve: Floats) -> Floats:
+    return (curve[..., 1:] + curve[..., :-1]) / 2
+
+
+def _running(pieces: Floats) -> Floats:
+    return np.cumulative_sum(pieces, axis=-1, include_initial=True)
+
+
+def _in_pairs(pieces: Floats) -> Floats:
+    return np.add.reduceat(pieces, np.arange(0, pieces.shape[-1], 2), axis=-1)
+
+
+def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) -> None:
+    """Replace each standard error of 0, and each that the jackknife could not find, where the value is not certain."""
+
+    def fill(name: str, error: Floats | float, uncertain: NDArray[np.bool_] | bool = True) -> None:
+        value, se = found[name]
+        unknown = np.isnan(se) | (se <= 1e-13 * np.abs(value))
+        found[name] = Estimate(value, np.where(np.isnan(value), np.nan, np.where(unknown, uncertain * error, se)))
+
+    one, later = 1 / paths, study.times > 0
+    for name in ("unavailability", "system_failures", "unreliability"):
+        fill(name, one, later)
+    fill("unavailability_interval", one)
+    fill("mean_up_time", np.inf)
+    fill("mean_down_time", np.inf if np.isinf(found["mean_down_time"].value) else found["mean_down_time"].value)
+    if not study.curves:
+        return
+
+    relevant = study.diagram.relevant
+    rivalled = relevant & (relevant.sum() > 1)
+    fill("birnbaum", one, rivalled[:, None] & later)
+    fill("birnbaum_interval", one, rivalled[:, None])
+    fill("birnbaum_mean", one, rivalled)
+    fill("failures", one, later)
+    fill("failures_interval", one)
+    for name in ("caused", "caused_integral", "caused_integral_interval"):
+        # A product is unseen if either factor is, so each stands in for the other's one path.
+        fill(name, one if name == "caused" else one * (found["failures"].value + 1), relevant[:, None] & later)
+    fill("barlow_proschan", np.minimum(one / found["system_failures"].value[-1], 0.5), rivalled)
+    if study.curves != WITH_NATVIG:
+        return
+
+    # A fixed duration cannot be prolonged by a minimal repair, so it has no weight.
+    life, repair = np.array([[not isinstance(law, Fixed) for law in pair] for pair in study.laws]).T
+    weighted = np.array([life, repair, life | repair])
+    fill("weight", one, weighted[..., None] & later)
+    fill("weight_interval", one, weighted[..., None])
+    factors = found["weight_interval"].value + found["birnbaum_interval"].value + one
+    for name in ("zeta", "zeta_interval"):
+        fill(name, one * _running(factors * np.diff(study.times)), (weighted & relevant)[..., None])
+    zeta, zeta_se = (array[..., -1] for array in found["zeta_interval"])
+    contenders = weighted & relevant
+    total = zeta.sum(axis=-1, keepdims=True)
+    elsewhere = np.sqrt((np.where(zeta == 0, zeta_se, 0) ** 2).sum(axis=-1, keepdims=True))
+    error = np.minimum(np.where(zeta == 0, zeta_se, elsewhere) / total, 0.5)
+    fill("natvig", error, contenders & (contenders.sum(axis=-1, keepdims=True) > 1))

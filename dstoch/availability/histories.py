@@ -1,0 +1,96 @@
+"""Each component's own failures and repairs, drawn a batch ahead, and the fictive events of section 5.2.
+
+Time is a whole number of ticks, and an event is one integer: its time, then its kind, then its component. The least
+integer is thus the next event, and simultaneous events have a fixed order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import float64, int64, uint64
+from numpy.typing import NDArray
+
+from dstoch.availability.curves import FICTIVE_AREA, FICTIVE_COUNT, WITH_NATVIG
+from dstoch.core.inversion import Inverses, invert
+from dstoch.core.jit import inline, subroutine
+from dstoch.core.streams import fill_exponentials
+
+MOST_CYCLES = 128  # of a life and a repair, drawn at once
+BATCH = 2 * MOST_CYCLES + 1
+TIME_SHIFT, KIND_SHIFT, COMPONENT_MASK = 16, 15, 2**15 - 1
+REPAIR, FAILURE = 0, 1
+
+# A component's sources of randomness, and the rows of `durations`.
+LIFE, REPAIR_TIME, FICTIVE_LIFE, FICTIVE_REPAIR_TIME = range(4)
+
+
+class Schedule(NamedTuple):
+    """Component i has the stream `keys[i]`, the life law 2i and the repair law 2i + 1."""
+
+    keys: NDArray[np.uint64]
+    cycles: NDArray[np.int64]  # how many each component draws at once
+    grid: NDArray[np.int64]  # in ticks, with one more entry at infinity
+    guide: NDArray[np.uint32]  # the first grid point at or after each multiple of 2^guide_shift ticks
+    guide_shift: int
+    curves: int
+
+
+class Histories(NamedTuple):
+    events: NDArray[np.int64]  # a batch for each component, ended by a 0
+    drawn: NDArray[np.int64]  # cycles so far
+    clock: NDArray[np.int64]  # when the last of them ends
+    durations: NDArray[np.float64]
+    ticks: NDArray[np.int64]
+
+
+def histories(components: int) -> Histories:
+    counters = (np.zeros(components, np.int64), np.zeros(components, np.int64))
+    shape = (4, MOST_CYCLES)
+    return Histories(np.zeros(components * BATCH, np.int64), *counters, np.zeros(shape), np.zeros(shape, np.int64))
+
+
+@subroutine
+def draw_events(
+    plan: Schedule, laws: Inverses, own: Histories, tally: NDArray[np.float64], replication: int, i: int
+) -> None:
+    """Draw component i's next cycles, and tally the ends of their fictive intervals."""
+    count, never = plan.cycles[i], plan.grid[-2] + 1
+    rows = 4 if plan.curves == WITH_NATVIG else 2
+    for row in range(rows):
+        fill_exponentials(plan.keys[i], replication, row, own.drawn[i], own.durations[row][:count])
+    # After a minimal repair, a life goes on until its cumulative hazard has grown by a new exponential variate.
+    for row in range(FICTIVE_LIFE, rows):
+        for c in range(count):
+            own.durations[row, c] += own.durations[row - 2, c]
+    for row in range(rows):
+        durations, ticks = own.durations[row][:count], own.ticks[row]
+        invert(laws, 2 * i + row % 2, durations)
+        least = float64(1 - row % 2)  # a life lasts a tick at least, so that every component works at time 0
+        for c in range(count):
+            ticks[c] = int64(min(max(durations[c], least), float64(never)) + 0.5)
+
+    events, lives, repairs = own.events[i * BATCH :], own.ticks[LIFE], own.ticks[REPAIR_TIME]
+    start = clock = own.clock[i]
+    for c in range(count):
+        clock += lives[c]
+        events[2 * c] = min(clock, never) << TIME_SHIFT | FAILURE << KIND_SHIFT | i
+        clock += repairs[c]
+        events[2 * c + 1] = min(clock, never) << TIME_SHIFT | i
+    own.drawn[i], own.clock[i] = own.drawn[i] + count, clock
+
+    for c in range(count if rows == 4 else 0):
+        _end_fictive(plan, tally, i, FAILURE, min(start + max(own.ticks[FICTIVE_LIFE, c], lives[c]), never))
+        start += lives[c]
+        _end_fictive(plan, tally, i, REPAIR, min(start + max(own.ticks[FICTIVE_REPAIR_TIME, c], repairs[c]), never))
+        start += repairs[c]
+        if start >= never:
+            break
+
+
+@inline
+def _end_fictive(plan: Schedule, tally: NDArray[np.float64], i: int, kind: int, time: int) -> None:
+    j = uint64(plan.guide[uint64(time) >> uint64(plan.guide_shift)])
+    while plan.grid[j] < time:
+        j += uint64(1)
+    tally[j, uint64(i), FICTIVE_COUNT + kind] += 1
+    tally[j, uint64(i), FICTIVE_AREA + kind] += plan.grid[j] - time

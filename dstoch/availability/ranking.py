@@ -1,0 +1,26 @@
+"""Which ranks the noise leaves open."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+from dstoch.core.distributions import Floats
+
+
+def rank_ranges(
+    score: Floats, se: Floats, deviations: Floats, confidence: float
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return each component's best and worst possible rank, where 1 is the highest score.
+
+    All the ranges hold together at the given confidence (Bonferroni's bound over the pairs). The error of a
+    difference comes from the jackknife's `deviations`, so it allows for the components' shared paths.
+    """
+    n = len(score)
+    spread = np.einsum("bi,bj->ij", deviations, deviations)
+    variance = np.diag(spread) + np.diag(spread)[:, None] - 2 * spread
+    unseen = np.maximum(se**2 - np.diag(spread), 0)
+    error = np.sqrt(np.maximum(variance, 0) + unseen + unseen[:, None])
+    critical = -stdtrit(len(deviations) - 1, (1 - confidence) / max(n * (n - 1), 2))
+    with np.errstate(invalid="ignore"):
+        beats = score[:, None] - score > critical * error + 1e-12 * np.abs(score)
+    return 1 + beats.sum(axis=0), n - beats.sum(axis=1)

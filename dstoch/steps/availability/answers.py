@@ -1,0 +1,98 @@
+"""What an availability study prints: how available the system is, and its components in order of importance."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from dstoch.core.errors import some_of
+from dstoch.core.wording import counted
+from dstoch.steps.step import Answer, heading, rounded
+
+# Ranking, its column's title, its variable, and what its leader does. The first that has values sets the order.
+_COLUMNS = (
+    ("barlow-proschan", "Barlow-Proschan", "barlow_proschan", "causes the most system failures"),
+    ("natvig-extended", "Natvig extended", "natvig", "has the most effect on uptime through its lives and repairs"),
+    ("birnbaum", "mean Birnbaum", "birnbaum_mean", "is critical for the longest"),
+)
+
+
+def answers(result: xr.Dataset) -> list[Answer]:
+    end = result.isel(time=-1)
+    span = heading(f"up to time {float(end['time']):.10g}", result["time"])
+    system = Answer(f"the system {span}, in {counted(result.attrs['replications'], 'replication')}", [], _system(end))
+    return [system, _components(result)] if "ranking" in result.dims else [system]
+
+
+def _text(result: xr.Dataset, name: str) -> list[str]:
+    return [text.removesuffix(" ± 0").replace("nan ± ?", "none seen") for text in rounded(result, name)]
+
+
+def _system(end: xr.Dataset) -> list[tuple[str, str]]:
+    labels = {
+        "availability_mean": "mean availability",
+        "unavailability": "unavailability at the end",
+        "system_failures": "system failures",
+        "reliability": "chance of no system failure",
+        "mean_up_time": "mean up time",
+        "mean_down_time": "mean down time",
+        "downtime_mean": "total downtime, mean",
+    }
+    texts = {name: _text(end, name)[0] for name in labels} | _bounds(end)
+    rows = [(heading(label, end[name]), texts[name]) for name, label in labels.items()]
+    levels = end["quantile"].values
+    level = 0.95 if 0.95 in levels else levels[-1]
+    label = heading(f"total downtime, {100 * level:g}% quantile", end["downtime_quantile"])
+    return [*rows, (label, _text(end.sel(quantile=level), "downtime_quantile")[0])]
+
+
+def _bounds(end: xr.Dataset) -> dict[str, str]:
+    """Return a bound in place of each estimate of something that was never seen."""
+    if end["system_failures_se"] == 0:  # nothing in the model is random
+        return {name: "none" for name in ("mean_up_time", "mean_down_time") if not np.isfinite(end[name])}
+    horizon, rare = float(end["time"]), 1 - (1 - end.attrs["confidence"]) ** (1 / end.attrs["replications"])
+    below, near_one = f"< {rare:.2g}", f"> {1 - rare:.{1 - math.floor(math.log10(rare))}f}"
+    texts = {}
+    if end["unavailability"] in (0, 1):
+        texts["unavailability"] = near_one if end["unavailability"] else below
+    if end["reliability"] == 0:
+        texts["reliability"] = below
+    if np.isinf(end["mean_down_time"]):
+        texts["mean_down_time"] = "no outage ended"
+    if end["system_failures"] == 0:
+        texts |= {"availability_mean": near_one, "reliability": near_one, "system_failures": "none seen"}
+        texts |= dict.fromkeys(("mean_up_time", "mean_down_time"), "none seen")
+        texts["downtime_mean"] = f"< {rare * horizon:.2g}"
+    return texts
+
+
+def _components(result: xr.Dataset) -> Answer:
+    result = result.sel(measure="extended") if "measure" in result.dims else result
+    shown = [column for column in _COLUMNS if column[0] in result["ranking"].values]
+    known = [column for column in shown if (result[column[2]] > 0).any()]
+    result = result.isel(component=np.argsort(-result[(known or shown)[0][2]].values, kind="stable"))
+    header, columns = ["component"], [list(result["component"].values)]
+    for ranking, title, variable, _ in shown:
+        header += [title, "rank"]
+        columns += [_text(result, variable), [f"{a}" if a == b else f"{a}-{b}" for a, b in _ranges(result, ranking)]]
+    notes = [_verdict(result, ranking, title, merit) for ranking, title, _, merit in known[:2]]
+    if any(a < b for ranking, *_ in shown for a, b in _ranges(result, ranking)):
+        notes.append(
+            f"A range of ranks is what the noise leaves open, at {100 * result.attrs['confidence']:g}% confidence."
+        )
+    return Answer("importance of the components", header, list(zip(*columns, strict=True)), notes, ranked=True)
+
+
+def _ranges(result: xr.Dataset, ranking: str) -> list[tuple[int, int]]:
+    best, worst = (
+        result[name].sel(ranking=ranking).values.astype(int).tolist() for name in ("rank_best", "rank_worst")
+    )
+    return list(zip(best, worst, strict=True))
+
+
+def _verdict(result: xr.Dataset, ranking: str, title: str, merit: str) -> str:
+    names = result["component"].values
+    leaders = [name for name, (best, _) in zip(names, _ranges(result, ranking), strict=True) if best == 1]
+    if len(leaders) == 1:
+        return f"First by {title}: {leaders[0]}, which {merit}."
+    return f"First by {title}: one of {some_of(leaders)}. These runs cannot tell them apart."

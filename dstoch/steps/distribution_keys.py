@@ -1,0 +1,80 @@
+"""A distribution as a table of keys, such as { dist = "weibull", shape = 2, scale = 100 }, or from scipy.stats."""
+
+import dataclasses
+import hashlib
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, FromScipy, Normal, Uniform
+from dstoch.core.errors import InputError, located, nearest
+from dstoch.steps.keys import number, read_tag
+
+_INVERSE_OF_RATE = {"exponential": "mean", "gamma": "scale"}
+
+
+def read_distribution(table: Any) -> Distribution:
+    if hasattr(table, "dist") and hasattr(table, "isf"):
+        return _from_scipy(table)
+    if not hasattr(table, "keys"):
+        raise InputError('must be a distribution, such as { dist = "weibull", shape = 2, scale = 100 }.')
+    name = read_tag(table, "dist", FAMILIES)
+    domains = {field.name: field.metadata for field in dataclasses.fields(FAMILIES[name])}  # type: ignore[arg-type]
+    keys = {key: value for key, value in table.items() if key != "dist"}
+    other = _INVERSE_OF_RATE.get(name)
+    if other and "rate" in keys:
+        if other in keys:
+            raise InputError(f"give rate or {other}, not both.", "rate")
+        with located("rate"):
+            keys[other] = 1 / number(keys.pop("rate"), low=0, exclusive=True)
+    for key in keys:
+        if key not in domains:
+            raise InputError(f"unknown key for a {name} law. {nearest(key, [*domains, *['rate'] * bool(other)])}", key)
+    values = {}
+    for key, domain in domains.items():
+        with located(key):
+            if key not in keys:
+                raise InputError(f"is missing. A {name} law needs {', '.join(domains)}.")
+            values[key] = number(keys[key], **domain)
+    law = FAMILIES[name](**values)
+    if isinstance(law, Uniform) and law.low >= law.high:
+        raise InputError(f'must be above low, {law.low:g}. For one value, use dist = "fixed".', "high")
+    return law
+
+
+def _from_scipy(frozen: Any) -> Distribution:
+    if not hasattr(frozen, "pdf"):
+        raise InputError("a scipy.stats distribution must be a continuous one.")
+    median = frozen.median()
+    if np.ndim(median) or not np.isfinite(median):
+        raise InputError("this scipy.stats distribution must have one valid value for each of its parameters.")
+    return Normal(float(frozen.mean()), float(frozen.std())) if frozen.dist.name == "norm" else FromScipy(frozen)
+
+
+def read_duration(table: Any) -> Distribution:
+    """Read a distribution that cannot be negative. A normal one is truncated at 0."""
+    law = read_distribution(table)
+    if isinstance(law, Normal):
+        with located("mean"):
+            number(law.mean, low=0)
+        return AboveZero(law)
+    if isinstance(law, FromScipy) and law.frozen.support()[0] < 0:
+        raise InputError("a duration cannot be negative, but this scipy.stats distribution can. Truncate it at 0.")
+    return law
+
+
+def as_table(law: Any) -> dict[str, Any]:
+    """Describe a distribution for the store, so that any change to it shows."""
+    if isinstance(law, AboveZero):
+        return as_table(law.whole)
+    if isinstance(law, FromScipy):
+        quantiles = " ".join(f"{x:.10g}" for x in law.time_at_hazard(np.geomspace(1e-6, 20, 200)))
+        return {
+            "dist": f"scipy.stats.{law.frozen.dist.name}",
+            "quantiles": hashlib.sha256(quantiles.encode()).hexdigest(),
+        }
+    return {"dist": type(law).__name__.lower(), **dataclasses.asdict(law)}
+
+
+Duration = Annotated[Distribution, PlainValidator(read_duration), PlainSerializer(as_table)]
