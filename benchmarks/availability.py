@@ -71,7 +71,7 @@ def compare(name, our_laws, peer_laws, target):
 
 def peak_bytes(horizon):
     tracemalloc.start()
-    ours(LAWS["exponential"][0], ALL, horizon, paths=64)
+    ours(LAWS["exponential"][0], ALL, horizon, paths=8)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

@@ -37,6 +37,17 @@ def test_the_example_runs_from_its_copy_and_prints_what_the_readme_shows(tmp_pat
     assert first.stdout.strip() in (ROOT / "README.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize(("name", "step"), [("bridge", "bridge"), ("cooling-water", "plant")])
+def test_the_systems_run_from_their_copies_without_a_warning(tmp_path, monkeypatch, name, step):
+    monkeypatch.chdir(tmp_path)
+    assert dstoch("example", name).exit_code == dstoch("check", f"{name}.toml").exit_code == 0
+    ran = dstoch("run", f"{name}.toml", "--quiet")
+    assert (ran.exit_code, ran.stderr) == (0, "")
+    assert (ran.stdout.strip() in (ROOT / "docs/availability.md").read_text(encoding="utf-8")) == (step == "plant")
+    shown = dstoch("show", f"{name}.zarr", step, "natvig", "--sel", "measure=dual", "--format", "json")
+    assert sum(row["natvig"] for row in json.loads(shown.stdout)) == pytest.approx(1)
+
+
 def test_an_example_never_replaces_an_edited_file(tmp_path):
     (tmp_path / "haringvliet.csv").write_text("mine")
     assert dstoch("example", "haringvliet", tmp_path).exit_code == 2

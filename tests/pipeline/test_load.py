@@ -111,13 +111,23 @@ anything = st.recursive(
 KEYS = ["seed", "time_unit", "gates.model.lattice", "gates.model.type", "gates.parameters.q", "gates.quantiles"]
 KEYS += [f"{name}.{key}" for name, keys in study()["steps"].items() for key in keys]
 KEYS += [f"readings.{key}" for key in ("bandwidth", "columns", "decimal", "rows", "data.time")]
+LAWS = {"life": {"dist": "weibull", "shape": 2, "scale": 5}, "repair": {"dist": "lognormal", "mu": 0, "sigma": 1}}
+PLANT = {
+    "kind": "availability",
+    "structure": {"paths": [["a"]]},
+    "components": {"a": LAWS},
+    "horizon": 9,
+    "replications": 9,
+}
+KEYS += [f"plant.{key}" for key in (*PLANT, "times", "intervals", "importance", "structure.paths", "components.a.life")]
+KEYS += [f"plant.components.a.{part}.{key}" for part, law in LAWS.items() for key in law]
 
 
 @pytest.mark.parametrize("key", KEYS)
 @given(value=anything)
 def test_any_value_is_accepted_or_refused_cleanly(key, value):
     try:
-        steps = load(study(), {key: value}).steps
+        steps = load({"steps": study()["steps"] | {"plant": PLANT}}, {key: value}).steps
     except InputError as error:
         refusal = str(error)
     else:

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from dstoch.availability.structure import Network, Structure, all_of, any_of
-from dstoch.availability.works import parse_works
 from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.repairable.structure import Network, Structure, all_of, any_of
+from dstoch.repairable.works import parse_works
 from dstoch.steps.distribution_keys import Duration
 from dstoch.steps.keys import Keys, listed, spelt
 

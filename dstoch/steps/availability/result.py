@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaincinv
 
-from dstoch.availability.estimates import Estimate, Estimates, estimate_all
-from dstoch.availability.ranking import rank_ranges
-from dstoch.availability.study import Study
 from dstoch.core.batches import Batched
 from dstoch.core.errors import some_of
 from dstoch.core.wording import counted
+from dstoch.repairable.estimates import Estimate, Estimates, estimate_all
+from dstoch.repairable.ranking import rank_ranges
+from dstoch.repairable.study import Study
 from dstoch.steps.spread import spread_variables
 from dstoch.steps.step import described, estimate
 

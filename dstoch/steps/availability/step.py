@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, field_validator, model_validator
 
-from dstoch.availability.curves import WITH_NATVIG, WITHOUT_NATVIG
 from dstoch.core.batches import BATCHED
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, located
 from dstoch.core.statistic import together
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Arrays, Blocks, Kept, Work
+from dstoch.repairable.curves import WITH_NATVIG, WITHOUT_NATVIG
 from dstoch.steps.availability.answers import answers
 from dstoch.steps.availability.keys import Component, Name, StructureKeys, laws_of
 from dstoch.steps.keys import (
@@ -34,7 +34,7 @@ from dstoch.steps.spread import QUANTILES, SPREAD
 from dstoch.steps.step import NO_UNIT, Answer, Step
 
 if TYPE_CHECKING:
-    from dstoch.availability.study import Study
+    from dstoch.repairable.study import Study
 
 Importance = Literal["birnbaum", "barlow-proschan", "natvig"]
 
@@ -70,8 +70,8 @@ class Availability(Step):
     @model_validator(mode="after")
     def _prepare(self) -> Self:
         # Imported here, so that reading a store does not wait for numba.
-        from dstoch.availability.diagram import compile_structure
-        from dstoch.availability.study import Laws, Study
+        from dstoch.repairable.diagram import compile_structure
+        from dstoch.repairable.study import Laws, Study
 
         times = self._grid()
         with located("structure"):

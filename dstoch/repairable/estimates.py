@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.availability.curves import WITH_NATVIG, OfComponent, OfSystem
-from dstoch.availability.study import Study
 from dstoch.core.batches import Batched
 from dstoch.core.distributions import Fixed, Floats
+from dstoch.repairable.curves import WITH_NATVIG, OfComponent, OfSystem
+from dstoch.repairable.study import Study
 
 _WEIGHTS = slice(OfComponent.WEIGHT, OfComponent.WEIGHT + 3)
 _INTERVAL_WEIGHTS = slice(OfComponent.WEIGHT_INTERVAL, OfComponent.WEIGHT_INTERVAL + 3)

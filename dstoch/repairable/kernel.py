@@ -10,8 +10,12 @@ import numpy as np
 from numba import float64, int64, uint64
 from numpy.typing import NDArray
 
-from dstoch.availability.criticality import Evaluator, evaluate
-from dstoch.availability.curves import (
+from dstoch.core import lanes
+from dstoch.core.inversion import Inverses
+from dstoch.core.jit import inline, kernel, subroutine
+from dstoch.core.vectormath import LANES
+from dstoch.repairable.criticality import Evaluator, evaluate
+from dstoch.repairable.curves import (
     AREA,
     CAUSED,
     COUNT,
@@ -23,7 +27,7 @@ from dstoch.availability.curves import (
     OfComponent,
     OfSystem,
 )
-from dstoch.availability.histories import (
+from dstoch.repairable.histories import (
     BATCH,
     COMPONENT_MASK,
     FAILURE,
@@ -34,10 +38,6 @@ from dstoch.availability.histories import (
     Schedule,
     draw_events,
 )
-from dstoch.core.inversion import Inverses
-from dstoch.core.jit import inline, kernel, subroutine
-from dstoch.core.lanes import add_multiple, aligned_zeros, slide_in
-from dstoch.core.vectormath import LANES
 
 _NEVER = 2**63 - 1
 
@@ -63,10 +63,10 @@ class Totals(NamedTuple):
 
 def scratch(components: int, flags: int, shape: tuple[int, int]) -> Scratch:
     exposed, curves = shape[0] * flags, np.zeros(shape)
-    both = aligned_zeros(exposed + (shape[0] + 1) * components * TALLIES, np.float64)
+    both = lanes.aligned_zeros(exposed + (shape[0] + 1) * components * TALLIES, np.float64)
     return Scratch(
         np.zeros(components, np.uint64),
-        aligned_zeros(flags + LANES, np.int64),
+        lanes.aligned_zeros(flags + LANES, np.int64),
         both[exposed:].reshape(-1, components, TALLIES),
         both[:exposed].reshape(-1, flags),
         both,
@@ -125,9 +125,14 @@ def _fill_queue(queue: NDArray[np.int64], events: NDArray[np.int64], n: int) -> 
     earliest = 0
     for i in range(n):
         earliest = min(events[i * BATCH], queue[0])
-        for at in range(0, len(queue) - LANES, LANES):
-            slide_in(queue, at, events[i * BATCH])
+        _slide_in(queue, 0, len(queue) - LANES, events[i * BATCH])
     return earliest
+
+
+@inline
+def _slide_in(queue: NDArray[np.int64], start: int, stop: int, event: int) -> None:
+    for at in range(start, stop, LANES):
+        lanes.store(queue, at, lanes.slide_in(lanes.load(queue, at), lanes.load(queue, at + LANES), event))
 
 
 @subroutine
@@ -140,38 +145,46 @@ def _advance(
     small: bool,
 ) -> tuple[_Position, int]:
     """Handle events until a component has none drawn, and return it; or up to the horizon, and return -1."""
-    event, state, now, first = position
+    event, state, now, interval = position
     n, flags, queue = uint64(len(work.cursor)), system.flags, work.queue
     width = LANES if small else flags.shape[1]
-    for j in range(first, len(work.exposure)):
-        end, tally, exposure = (
-            grid[j],
-            work.both[work.exposure.size + j * len(work.cursor) * TALLIES :],
-            work.exposure[j],
-        )
-        while event < end + 1 << TIME_SHIFT:
-            time, kind, i = event >> TIME_SHIFT, event >> KIND_SHIFT & 1, uint64(event & COMPONENT_MASK)
+    # The first lanes of the queue and of the exposure stay in registers. A small system has no others.
+    soonest = lanes.load(queue, 0)
+    for j in range(interval, len(work.exposure)):
+        end, exposure = grid[j], work.exposure[j]
+        exposed, tally = lanes.load(exposure, 0), work.both[work.exposure.size + j * len(work.cursor) * TALLIES :]
+        while True:
+            time, row = min(event >> TIME_SHIFT, end), int64(state) * width
+            exposed = lanes.add_multiple(exposed, time - now, lanes.load(flags, row))
+            for at in range(LANES, width, LANES):
+                more = lanes.add_multiple(lanes.load(exposure, at), time - now, lanes.load(flags, row + at))
+                lanes.store(exposure, at, more)
+            now = time
+            if event >> TIME_SHIFT > end:
+                break
+
+            kind, i = uint64(event >> KIND_SHIFT & 1), uint64(event & COMPONENT_MASK)
             following = events[work.cursor[i]]
             if following == 0:
+                lanes.store(queue, 0, soonest)
+                lanes.store(exposure, 0, exposed)
                 return _Position(event, state, now, j), int64(i)
             work.cursor[i] += uint64(1)
-            event = min(following, queue[0])
-            for at in range(0, width, LANES):
-                slide_in(queue, at, following)
-                add_multiple(exposure, at, flags, int64(state) * width + at, float64(time - now))
-            now, was_down = time, flags[state, n]
+            event = min(following, lanes.first(soonest))
+            soonest = lanes.slide_in(soonest, lanes.load(queue, LANES), following)
+            _slide_in(queue, LANES, width, following)
+
+            was_down = flags[state, n]
             if small or len(flags) > 1:
                 state ^= uint64(1) << i
             else:
                 system.working[i] ^= 1
                 evaluate(system, int64(0))
-            slot = i * uint64(TALLIES) + uint64(kind)
+            slot = i * uint64(TALLIES) + kind
             tally[slot + uint64(COUNT)] += 1
             tally[slot + uint64(AREA)] += end - time
             tally[slot + uint64(CAUSED)] += flags[state, n] - was_down
-        for at in range(0, width, LANES):
-            add_multiple(exposure, at, flags, int64(state) * width + at, float64(end - now))
-        now = end
+        lanes.store(exposure, 0, exposed)
         work.curves[j, OfSystem.DOWN.value] = flags[state, n]
         for i in range(n if system.criticality else uint64(0)):
             work.curves[j, uint64(SYSTEM_CURVES) + i] = flags[state, i]

@@ -10,10 +10,10 @@ import numpy as np
 from numba import float64, int64, uint64
 from numpy.typing import NDArray
 
-from dstoch.availability.curves import FICTIVE_AREA, FICTIVE_COUNT, WITH_NATVIG
 from dstoch.core.inversion import Inverses, invert
 from dstoch.core.jit import inline, subroutine
 from dstoch.core.streams import fill_exponentials
+from dstoch.repairable.curves import FICTIVE_AREA, FICTIVE_COUNT, WITH_NATVIG
 
 MOST_CYCLES = 128  # of a life and a repair, drawn at once
 BATCH = 2 * MOST_CYCLES + 1
@@ -72,10 +72,10 @@ def draw_events(
     events, lives, repairs = own.events[i * BATCH :], own.ticks[LIFE], own.ticks[REPAIR_TIME]
     start = clock = own.clock[i]
     for c in range(count):
-        clock += lives[c]
-        events[2 * c] = min(clock, never) << TIME_SHIFT | FAILURE << KIND_SHIFT | i
-        clock += repairs[c]
-        events[2 * c + 1] = min(clock, never) << TIME_SHIFT | i
+        events[2 * c] = clock = clock + lives[c]
+        events[2 * c + 1] = clock = clock + repairs[c]
+    for k in range(2 * count):  # apart from the running sum, so that it vectorises
+        events[k] = min(events[k], never) << TIME_SHIFT | (FAILURE - k & 1) << KIND_SHIFT | i
     own.drawn[i], own.clock[i] = own.drawn[i] + count, clock
 
     for c in range(count if rows == 4 else 0):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstoch.availability.curves import SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
 from dstoch.core.distributions import Floats
+from dstoch.repairable.curves import SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
 
 # Simultaneous events are handled in this order, and then by component.
 REPAIR, FAILURE, FICTIVE_REPAIR, FICTIVE_FAILURE, SAMPLE = range(5)

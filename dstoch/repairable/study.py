@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.availability import kernel
-from dstoch.availability.criticality import MOST_TABULATED, evaluator
-from dstoch.availability.curves import Layout
-from dstoch.availability.diagram import Diagram
-from dstoch.availability.histories import MOST_CYCLES, Schedule, histories
 from dstoch.core.batches import batches_of
 from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.inversion import Inverses, tabulate
 from dstoch.core.streams import stream_key
+from dstoch.repairable import kernel
+from dstoch.repairable.criticality import MOST_TABULATED, evaluator
+from dstoch.repairable.curves import Layout
+from dstoch.repairable.diagram import Diagram
+from dstoch.repairable.histories import MOST_CYCLES, Schedule, histories
 
 _TICK_DIGITS = 14
 _BLOCK_NS = 10**8
@@ -80,7 +80,7 @@ class Study:
     def block_length(self) -> int:
         """Return a power of two, from a rough cost of a path that does not depend on the machine."""
         n = len(self.laws)
-        an_event = 20 if n <= MOST_TABULATED else 10 * n
+        an_event = 10 if n <= MOST_TABULATED else 10 * n
         nanoseconds = self.events.sum() * an_event + 100 * n + math.prod(self.layout.shape)
         return 1 << (min(max(int(_BLOCK_NS / nanoseconds), 1), _LONGEST_BLOCK).bit_length() - 1)
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from oxidd.bdd import BDDFunction, BDDManager
 from oxidd.util import DDMemoryError
 
-from dstoch.availability.structure import Gate, Network, Structure
 from dstoch.core.errors import InputError
+from dstoch.repairable.structure import Gate, Network, Structure
 
 MOST_NODES = 1_000_000
 FAILED, WORKING = 0, 1  # the two terminal nodes

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dstoch.availability.structure import Gate, all_of, any_of
 from dstoch.core.errors import InputError
+from dstoch.repairable.structure import Gate, all_of, any_of
 
 MOST_DEPTH = 100
 

@@ -6,10 +6,10 @@ import numpy as np
 from numba import uint32
 from numpy.typing import NDArray
 
-from dstoch.availability.diagram import FAILED, WORKING, Diagram
 from dstoch.core.jit import kernel, subroutine
 from dstoch.core.lanes import aligned_zeros
 from dstoch.core.vectormath import LANES
+from dstoch.repairable.diagram import FAILED, WORKING, Diagram
 
 MOST_TABULATED = 12  # components; up to here every state is worked out beforehand
 

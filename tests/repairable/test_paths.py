@@ -1,0 +1,109 @@
+"""The kernel against the event queue, path by path, on the same random numbers."""
+
+import functools
+import itertools
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dstoch.core.distributions import Exponential, Fixed, Gamma, Lognormal, Uniform, Weibull
+from dstoch.core.streams import fill_exponentials, stream_key
+from dstoch.repairable.curves import WITH_NATVIG, WITHOUT_NATVIG, OfComponent, OfSystem
+from dstoch.repairable.diagram import compile_structure
+from dstoch.repairable.event_queue import Period, follow_path
+from dstoch.repairable.structure import Gate, all_of, any_of
+from dstoch.repairable.study import Laws, Study
+from tests.repairable.systems import BRIDGE, gates, works
+
+LAWS = [Exponential(2), Weibull(3, 2.5), Lognormal(-1, 0.8), Gamma(0.7, 1), Uniform(0.5, 2), Weibull(1, 0.7)]
+UNEVEN = np.array([0, 0.001, 0.002, 1, 2.5, 7, 20])
+
+
+@numba.njit
+def exponentials(key, replication, source):
+    out = np.empty(4000)
+    fill_exponentials(key, replication, source, 0, out)
+    return out
+
+
+def periods(study, replication, i):
+    key = stream_key(study.seed, f"component {study.diagram.names[i]}")
+    kinds = []
+    for source, law in enumerate(study.laws[i]):
+        real, extra = exponentials(key, replication, source), exponentials(key, replication, source + 2)
+        kinds.append(map(Period, law.time_at_hazard(real), law.time_at_hazard(real + extra)))
+    return itertools.chain.from_iterable(zip(*kinds, strict=True))
+
+
+def make_study(structure, laws, times, curves=WITH_NATVIG):
+    diagram = compile_structure(structure)
+    pairs = [Laws(*pair) for pair, _ in zip(itertools.cycle(laws), diagram.names, strict=False)]
+    return Study(diagram, pairs, np.array(times, float), curves, seed=1)
+
+
+def curves_of(study, replication=0):
+    vector = study.simulate(range(replication, replication + 1))["mean"]
+    return study.layout.of_system(vector), study.layout.of_components(vector)
+
+
+def assert_twins_agree(structure, laws, times, replication):
+    study = make_study(structure, laws, times)
+    lookup = functools.cache(lambda state: works(structure, dict(zip(study.diagram.names, state, strict=True))))
+    histories = [periods(study, replication, i) for i in range(len(study.laws))]
+    expected = follow_path(lambda state: lookup(tuple(state)), histories, study.times)
+    for found, wanted in zip(curves_of(study, replication), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+@given(gates, st.permutations(LAWS), st.integers(0, 2**36))
+def test_random_systems_on_an_uneven_grid(structure, laws, replication):
+    assert_twins_agree(structure, list(itertools.pairwise(laws)), UNEVEN, replication)
+
+
+@pytest.mark.parametrize("size", [7, 8, 9, 12, 13, 16, 17, 26])
+def test_each_size_at_which_the_kernel_changes_its_method(size):
+    names = tuple(f"u{i}" for i in range(size))
+    structure = any_of([Gate(size // 2, names[2:]), all_of(names[:3])])
+    assert_twins_agree(structure, list(itertools.pairwise(LAWS)), np.linspace(0, 8, 5), size)
+
+
+def test_a_path_with_many_batches_of_events():
+    assert_twins_agree(BRIDGE, [(LAWS[0], LAWS[2]), (LAWS[3], LAWS[4])], np.linspace(0, 900, 10), 0)
+
+
+@settings(max_examples=40)
+@given(gates, st.lists(st.tuples(st.integers(1, 4), st.integers(0, 3)), min_size=3, max_size=3))
+def test_simultaneous_events(structure, durations):
+    assert_twins_agree(structure, [(Fixed(life), Fixed(repair)) for life, repair in durations], [0, 1, 2, 6, 12, 24], 0)
+
+
+def test_at_one_instant_repairs_come_first_then_failures_by_name_then_the_sample():
+    # At 0.3, a comes back (0.1 + 0.2, which floats would put later) just as b fails.
+    handover = make_study(any_of(["b", "a"]), [(Fixed(0.1), Fixed(0.2)), (Fixed(0.3), Fixed(9))], [0, 0.3, 0.35, 0.4])
+    system, components = curves_of(handover)
+    assert system[OfSystem.FAILURES].tolist() == system[OfSystem.DOWN].tolist() == [0, 0, 0, 1]
+    assert components[OfComponent.FAILURES].tolist() == [[0, 1, 1, 2], [0, 1, 1, 1]]
+
+    for join, caused in ((all_of, [1, 0]), (any_of, [0, 1])):
+        _, components = curves_of(make_study(join(["b", "a"]), [(Fixed(1), Fixed(9))], [0, 2]))
+        assert components[OfComponent.CAUSED, :, -1].tolist() == caused
+
+
+@pytest.mark.parametrize("curves", [0, WITHOUT_NATVIG])
+def test_asking_for_fewer_measures_changes_no_path(curves):
+    laws = list(itertools.pairwise(LAWS))
+    full, fewer = (curves_of(make_study(BRIDGE, laws, UNEVEN, count)) for count in (WITH_NATVIG, curves))
+    np.testing.assert_array_equal(fewer[0], full[0])
+    np.testing.assert_array_equal(fewer[1], full[1][:curves])
+
+
+def test_a_block_sums_its_paths():
+    study = make_study(BRIDGE, list(itertools.pairwise(LAWS)), UNEVEN)
+    block, paths = study.simulate(range(150)), [study.simulate(range(i, i + 1)) for i in range(150)]
+    vectors = np.array([path["mean"] for path in paths])
+    np.testing.assert_allclose([block["mean"], block["m2"]], [vectors.mean(0), 150 * vectors.var(0)], atol=1e-9)
+    np.testing.assert_allclose(block["sums"][3], vectors[3::64].sum(axis=0))
+    np.testing.assert_array_equal(block["downtime"], [path["downtime"][0] for path in paths])
