@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dstoch.core.inversion import Inverses, invert
 from dstoch.core.jit import inline, subroutine
 from dstoch.core.streams import fill_exponentials
+from dstoch.core.vectormath import LANES
 from dstoch.repairable.curves import FICTIVE_AREA, FICTIVE_COUNT, WITH_NATVIG
 
 MOST_CYCLES = 128  # of a life and a repair, drawn at once
@@ -28,7 +29,7 @@ class Schedule(NamedTuple):
     """Component i has the stream `keys[i]`, the life law 2i and the repair law 2i + 1."""
 
     keys: NDArray[np.uint64]
-    cycles: NDArray[np.int64]  # how many each component draws at once
+    cycle_rates: NDArray[np.float64]  # about how many cycles each component has in a tick
     grid: NDArray[np.int64]  # in ticks, with one more entry at infinity
     guide: NDArray[np.uint32]  # the first grid point at or after each multiple of 2^guide_shift ticks
     guide_shift: int
@@ -54,7 +55,9 @@ def draw_events(
     plan: Schedule, laws: Inverses, own: Histories, tally: NDArray[np.float64], replication: int, i: int
 ) -> None:
     """Draw component i's next cycles, and tally the ends of their fictive intervals."""
-    count, never = plan.cycles[i], plan.grid[-2] + 1
+    never = plan.grid[-2] + 1
+    wanted = (never - own.clock[i]) * plan.cycle_rates[i] + 2  # to the horizon, and a little more
+    count = min(int64(max(min(wanted, MOST_CYCLES), 0) / LANES + 1) * LANES, MOST_CYCLES)
     rows = 4 if plan.curves == WITH_NATVIG else 2
     for row in range(rows):
         fill_exponentials(plan.keys[i], replication, row, own.drawn[i], own.durations[row][:count])
@@ -76,6 +79,7 @@ def draw_events(
         events[2 * c + 1] = clock = clock + repairs[c]
     for k in range(2 * count):  # apart from the running sum, so that it vectorises
         events[k] = min(events[k], never) << TIME_SHIFT | (FAILURE - k & 1) << KIND_SHIFT | i
+    events[2 * count] = 0
     own.drawn[i], own.clock[i] = own.drawn[i] + count, clock
 
     for c in range(count if rows == 4 else 0):

@@ -43,7 +43,8 @@ _NEVER = 2**63 - 1
 
 
 class Scratch(NamedTuple):
-    cursor: NDArray[np.uint64]  # where each component's event after that lies
+    upcoming: NDArray[np.int64]  # each component's event after the queued one, at hand so that it is one load away
+    cursor: NDArray[np.uint64]  # where the one after that lies
     queue: NDArray[np.int64]  # the other components' next events, ascending
     tally: NDArray[np.float64]  # (interval, component, tally), with one more interval for all that is later
     exposure: NDArray[np.float64]  # (interval, flag): the time for which the flag was up
@@ -65,6 +66,7 @@ def scratch(components: int, flags: int, shape: tuple[int, int]) -> Scratch:
     exposed, curves = shape[0] * flags, np.zeros(shape)
     both = lanes.aligned_zeros(exposed + (shape[0] + 1) * components * TALLIES, np.float64)
     return Scratch(
+        np.zeros(components, np.int64),
         np.zeros(components, np.uint64),
         lanes.aligned_zeros(flags + LANES, np.int64),
         both[exposed:].reshape(-1, components, TALLIES),
@@ -101,8 +103,9 @@ def simulate_batch(
     n = len(plan.keys)
     for path, replication in enumerate(replications):
         for i in range(n):
-            own.drawn[i], own.clock[i], work.cursor[i], system.working[i] = 0, 0, i * BATCH + 1, 1
+            own.drawn[i], own.clock[i], system.working[i] = 0, 0, 1
             draw_events(plan, laws, own, work.tally, replication, i)
+            work.upcoming[i], work.cursor[i] = own.events[i * BATCH + 1], i * BATCH + 2
         evaluate(system, int64(0))
         position = _Position(_fill_queue(work.queue, own.events, n), uint64(0), int64(0), int64(0))
         while position.interval < len(work.exposure):
@@ -111,8 +114,8 @@ def simulate_batch(
             else:
                 position, spent = _advance(plan.grid, own.events, system, work, position, False)
             if spent >= 0:
-                work.cursor[spent] = spent * BATCH
                 draw_events(plan, laws, own, work.tally, replication, spent)
+                work.upcoming[spent], work.cursor[spent] = own.events[spent * BATCH], spent * BATCH + 1
         downtime[path] = _draw_curves(plan, work)
         _accumulate(work.vector, totals, sums)
 
@@ -164,12 +167,12 @@ def _advance(
                 break
 
             kind, i = uint64(event >> KIND_SHIFT & 1), uint64(event & COMPONENT_MASK)
-            following = events[work.cursor[i]]
+            following = work.upcoming[i]
             if following == 0:
                 lanes.store(queue, 0, soonest)
                 lanes.store(exposure, 0, exposed)
                 return _Position(event, state, now, j), int64(i)
-            work.cursor[i] += uint64(1)
+            work.upcoming[i], work.cursor[i] = events[work.cursor[i]], work.cursor[i] + uint64(1)
             event = min(following, lanes.first(soonest))
             soonest = lanes.slide_in(soonest, lanes.load(queue, LANES), following)
             _slide_in(queue, LANES, width, following)

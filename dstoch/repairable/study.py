@@ -17,7 +17,7 @@ from dstoch.repairable import kernel
 from dstoch.repairable.criticality import MOST_TABULATED, evaluator
 from dstoch.repairable.curves import Layout
 from dstoch.repairable.diagram import Diagram
-from dstoch.repairable.histories import MOST_CYCLES, Schedule, histories
+from dstoch.repairable.histories import Schedule, histories
 
 _TICK_DIGITS = 14
 _BLOCK_NS = 10**8
@@ -109,7 +109,6 @@ class Study:
     def _schedule(self) -> Schedule:
         # A stream belongs to a name, so changing, adding or removing one component leaves the others' histories alone.
         keys = np.array([stream_key(self.seed, f"component {name}") for name in self.diagram.names])
-        cycles = np.clip(8 * np.ceil((self.events / 2 + 1) / 8), 8, MOST_CYCLES).astype(np.int64)
         shift = int(self.grid[-1] // (_GUIDE_CELLS * len(self.grid))).bit_length()
         guide = np.searchsorted(self.grid, np.arange(((self.grid[-1] + 1) >> shift) + 1) << shift).astype(np.uint32)
-        return Schedule(keys, cycles, np.append(self.grid, 2**62), guide, shift, self.curves)
+        return Schedule(keys, self.events / 2 / self.grid[-1], np.append(self.grid, 2**62), guide, shift, self.curves)
