@@ -24,6 +24,8 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
 
     rows, seconds, stored = [], 0.0, 0.0
     for name, step in load(pipeline, overrides).steps.items():
+        for remark in step.remarks():
+            click.echo(f"{name}: {remark}", err=True)
         trial = TrialWork()
         with located(step=name):
             step.compute(trial)

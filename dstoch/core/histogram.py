@@ -50,7 +50,7 @@ class Histogram:
         from scipy.special import ndtr
 
         n = self.size
-        if n * min(level, 1 - level) < 1 - 1e-9:
+        if (beyond := n * min(level, 1 - level)) < 1 - 1e-9:
             return np.nan
         rank = level * (n - 1) + 1
         # The resampled quantile is the sample's value at a level that has a beta law. Cut that law at the bins' edges.
@@ -59,7 +59,8 @@ class Histogram:
         chance = np.diff(ndtr(np.interp(cuts, grid, _SCORES)))
         value = self._at_ranks(np.floor((cuts[:-1] + cuts[1:]) / 2 * n))
         value -= value[chance.argmax()]
-        return float(np.sqrt((chance * (value - (chance * value).sum()) ** 2).sum()))
+        error = float(np.sqrt((chance * (value - (chance * value).sum()) ** 2).sum()))
+        return np.nan if error == 0 and beyond < 3 else error  # ties among so few runs settle nothing
 
     def _at_ranks(self, ranks: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.asarray(np.interp(ranks, *self._known))

@@ -1,5 +1,6 @@
 """Statistics that are computed block by block, and the fixed tree in which their summaries merge."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -47,6 +48,11 @@ def _merge_all(parts: Mapping[str, Statistic[Any]], left: Summary, right: Summar
 
 def _finish_all(parts: Mapping[str, Statistic[Any]], summary: Summary) -> dict[str, Any]:
     return {name: part.finish(summary[name]) for name, part in parts.items()}
+
+
+def rarer_than(replications: int, confidence: float) -> float:
+    """Return an upper bound for the chance of what no replication showed."""
+    return -math.expm1(math.log1p(-confidence) / replications)
 
 
 class MergeTree:

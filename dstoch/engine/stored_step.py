@@ -55,7 +55,7 @@ class StoredStep:
     def read_mark(self, dim: str, block: int, epoch: str) -> dict[str, Any] | None:
         """Return what says that a block is done, if it is whole and of this epoch."""
         mark = unpack(self.folder.read(f"{self.books}/blocks/{dim}.{block}"))
-        return mark if mark and mark["epoch"] == epoch else None
+        return mark if mark and mark.get("epoch") == epoch else None
 
     def write_mark(self, dim: str, block: int, epoch: str, mark: Mapping[str, Any]) -> None:
         self.folder.write(f"{self.books}/blocks/{dim}.{block}", pack({"epoch": epoch, **mark}))

@@ -1,13 +1,15 @@
 """Decide what a run does with a step that the store may already hold."""
 
+import json
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
 from dstoch.core.errors import InputError, StoreError, some_of
 from dstoch.engine.stored_step import StepRecord, StoredStep
-from dstoch.steps.keys import spelt
 from dstoch.steps.step import Step
+
+_EXCERPT = 60
 
 
 class Action(Enum):
@@ -27,7 +29,14 @@ class _Change(NamedTuple):
     new: Any
 
     def __str__(self) -> str:
-        return f"{self.key} was {spelt(self.old)} and is now {spelt(self.new)}"
+        old, new = (json.dumps(value, ensure_ascii=False) for value in (self.old, self.new))
+        same = next((i for i, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), 0)
+        start = max(0, same - _EXCERPT // 2) if max(len(old), len(new)) > _EXCERPT else 0
+        return f"{self.key} was {_excerpt(old, start)} and is now {_excerpt(new, start)}"
+
+
+def _excerpt(text: str, start: int) -> str:
+    return "..." * (start > 0) + text[start : start + _EXCERPT] + "..." * (len(text) > start + _EXCERPT)
 
 
 def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:

@@ -68,6 +68,8 @@ def _begin(session: Session, job: _Job) -> StepRecord:
     before = job.stored.record()
     if before and job.action is Action.SKIP:
         return before
+    for remark in job.step.remarks():
+        session.progress.say(f"{job.stored.name}: {remark}")
     afresh = job.action in (Action.COMPUTE, Action.OVERWRITE)
     if before and not afresh and before.versions != versions():
         session.progress.say(

@@ -24,16 +24,19 @@ class OfComponent(IntEnum):
     FAILURES = 2  # (22)
     FAILURES_INTERVAL = 3  # (23)
     CAUSED = 4  # (21)
-    WEIGHT = 5  # (33), for the standard, dual and extended measures
-    WEIGHT_INTERVAL = 8  # (34), likewise
+    DOWN = 5
+    DOWN_INTERVAL = 6
+    WEIGHT = 7  # (33), for the standard, dual and extended measures
+    WEIGHT_INTERVAL = 10  # (34), likewise
 
 
-WITHOUT_NATVIG, WITH_NATVIG = 5, 11  # curves a component
+WITHOUT_NATVIG, WITH_NATVIG = 7, 13  # curves a component
 SYSTEM_CURVES = len(OfSystem)
 
-# What a path tallies for each component in each interval. Each is a pair, indexed by the kind of event.
-# An area adds up the time from each event to the interval's end. CAUSED adds up the changes in being down.
-COUNT, AREA, FICTIVE_COUNT, FICTIVE_AREA, CAUSED, TALLIES = 0, 2, 4, 6, 8, 10
+# What a path tallies for each component in each interval, indexed by the kind of event, plus FICTIVE for a fictive one.
+# An area adds up the time from each event to the interval's end. CAUSED adds up the changes in the system being down.
+COUNT, AREA, CAUSED, TALLIES = 0, 4, 8, 10
+FICTIVE = 2
 
 
 @dataclass(frozen=True)

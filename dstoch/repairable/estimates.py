@@ -60,6 +60,7 @@ def _means(study: Study, paths: Batched) -> dict[str, Estimate]:
             "birnbaum_interval": (components, OfComponent.CRITICAL_INTERVAL),
             "failures": (components, OfComponent.FAILURES),
             "failures_interval": (components, OfComponent.FAILURES_INTERVAL),
+            "component_down_interval": (components, OfComponent.DOWN_INTERVAL),
             "caused": (components, OfComponent.CAUSED),
         }
     if study.curves == WITH_NATVIG:
@@ -83,9 +84,13 @@ def _derive(study: Study, means: Floats) -> dict[str, Floats]:
         return derived
     curves = study.layout.of_components(means)
     critical, critical_between = curves[OfComponent.CRITICAL], curves[OfComponent.CRITICAL_INTERVAL, :, 1:]
+    down, down_between = curves[OfComponent.DOWN], curves[OfComponent.DOWN_INTERVAL, :, 1:]
+    critical_trend = _trend(critical, critical_between) * lengths / 12
     new_failures = np.diff(curves[OfComponent.FAILURES])
     derived |= {
         "birnbaum_mean": (critical_between * lengths).sum(axis=-1) / study.horizon,
+        "improvement_potential": (down_between * critical_between * lengths).sum(axis=-1),
+        "improvement_potential_bias": (_trend(down, down_between) * critical_trend).sum(axis=-1),
         "barlow_proschan": _shares(curves[OfComponent.CAUSED, :, -1]),
         "caused_integral": _running(_midway(critical) * new_failures),  # (24)
         "caused_integral_interval": _running(critical_between * new_failures),  # (25)
@@ -93,12 +98,11 @@ def _derive(study: Study, means: Floats) -> dict[str, Floats]:
     if study.curves == WITH_NATVIG:
         weight_between = curves[_INTERVAL_WEIGHTS, :, 1:]
         zeta = _running(weight_between * critical_between * lengths)  # (36)
-        halved = _in_pairs(weight_between * lengths) * _in_pairs(critical_between * lengths) / _in_pairs(lengths)
         derived |= {
             "zeta": _running(_midway(curves[_WEIGHTS] * critical) * lengths),  # (35)
             "zeta_interval": zeta,
             "natvig": _shares(zeta[..., -1]),
-            "natvig_on_half_the_grid": _shares(halved.sum(axis=-1)),
+            "zeta_bias": (_trend(curves[_WEIGHTS], weight_between) * critical_trend).sum(axis=-1),
         }
     return derived
 
@@ -115,8 +119,13 @@ def _running(pieces: Floats) -> Floats:
     return np.cumulative_sum(pieces, axis=-1, include_initial=True)
 
 
-def _in_pairs(pieces: Floats) -> Floats:
-    return np.add.reduceat(pieces, np.arange(0, pieces.shape[-1], 2), axis=-1)
+def _trend(ends: Floats, between: Floats) -> Floats:
+    """Estimate how much a curve rises across each interval, from the gentler of its two halves.
+
+    A product of two interval means falls short of the mean of the product by a twelfth of the product of the rises.
+    """
+    early, late = between - ends[..., :-1], ends[..., 1:] - between
+    return np.asarray((np.sign(early) + np.sign(late)) * np.minimum(np.abs(early), np.abs(late)))
 
 
 def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) -> None:
@@ -141,6 +150,8 @@ def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) 
     fill("birnbaum", one, rivalled[:, None] & later)
     fill("birnbaum_interval", one, rivalled[:, None])
     fill("birnbaum_mean", one, rivalled)
+    seen = found["birnbaum_mean"].value * study.horizon + found["component_down_interval"].value @ np.diff(study.times)
+    fill("improvement_potential", one * (seen + one * study.horizon), relevant)
     fill("failures", one, later)
     fill("failures_interval", one)
     for name in ("caused", "caused_integral", "caused_integral_interval"):

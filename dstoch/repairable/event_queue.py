@@ -52,6 +52,7 @@ def follow_path(
         system[OfSystem.DOWN_INTERVAL, j] += share * down  # (13)
         components[OfComponent.CRITICAL_INTERVAL, :, j] += share * criticality  # (14)
         components[OfComponent.FAILURES_INTERVAL, :, j] += share * failures  # (23)
+        components[OfComponent.DOWN_INTERVAL, :, j] += share * np.logical_not(state)
         components[OfComponent.WEIGHT_INTERVAL :, :, j] += share * weights  # (34)
         now = time
 
@@ -62,6 +63,7 @@ def follow_path(
                 failures,
                 caused,
             )
+            components[OfComponent.DOWN, :, j] = np.logical_not(state)
             components[OfComponent.WEIGHT : OfComponent.WEIGHT_INTERVAL, :, j] = weights
             j += 1
             if j < len(times):

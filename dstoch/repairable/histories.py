@@ -14,7 +14,7 @@ from dstoch.core.inversion import Inverses, invert
 from dstoch.core.jit import inline, subroutine
 from dstoch.core.streams import fill_exponentials
 from dstoch.core.vectormath import LANES
-from dstoch.repairable.curves import FICTIVE_AREA, FICTIVE_COUNT, WITH_NATVIG
+from dstoch.repairable.curves import AREA, COUNT, FICTIVE, WITH_NATVIG
 
 MOST_CYCLES = 128  # of a life and a repair, drawn at once
 BATCH = 2 * MOST_CYCLES + 1
@@ -96,5 +96,5 @@ def _end_fictive(plan: Schedule, tally: NDArray[np.float64], i: int, kind: int, 
     j = uint64(plan.guide[uint64(time) >> uint64(plan.guide_shift)])
     while plan.grid[j] < time:
         j += uint64(1)
-    tally[j, uint64(i), FICTIVE_COUNT + kind] += 1
-    tally[j, uint64(i), FICTIVE_AREA + kind] += plan.grid[j] - time
+    tally[j, uint64(i), COUNT + FICTIVE + kind] += 1
+    tally[j, uint64(i), AREA + FICTIVE + kind] += plan.grid[j] - time

@@ -19,8 +19,7 @@ from dstoch.repairable.curves import (
     AREA,
     CAUSED,
     COUNT,
-    FICTIVE_AREA,
-    FICTIVE_COUNT,
+    FICTIVE,
     SYSTEM_CURVES,
     TALLIES,
     WITH_NATVIG,
@@ -72,7 +71,7 @@ def scratch(components: int, flags: int, shape: tuple[int, int]) -> Scratch:
         both[exposed:].reshape(-1, components, TALLIES),
         both[:exposed].reshape(-1, flags),
         both,
-        np.zeros((3, components)),
+        np.zeros((4, components)),
         curves,
         curves.ravel(),
     )
@@ -202,7 +201,7 @@ def _draw_curves(plan: Schedule, work: Scratch) -> float:
     """
     n, failures, downtime = len(plan.keys), 0.0, 0.0
     work.running[:] = 0
-    failed, after_failure, after_repair = work.running[0], work.running[1], work.running[2]
+    failed, down, after_failure, after_repair = work.running[0], work.running[1], work.running[2], work.running[3]
     for j in range(len(work.curves)):
         tally, row = work.tally[j], work.curves[j]
         length = float64(plan.grid[j] - plan.grid[j - 1]) if j else 1.0
@@ -216,11 +215,13 @@ def _draw_curves(plan: Schedule, work: Scratch) -> float:
             row[_at(OfComponent.FAILURES_INTERVAL.value, i, n)] = failed[i] + tally[i, AREA + FAILURE] / length
             failed[i] += tally[i, COUNT + FAILURE]
             row[_at(OfComponent.FAILURES.value, i, n)] = failed[i]
+            row[_at(OfComponent.DOWN_INTERVAL.value, i, n)] = _advance_process(tally, down, i, FAILURE, REPAIR, length)
+            row[_at(OfComponent.DOWN.value, i, n)] = down[i]
             caused = _at(OfComponent.CAUSED.value, i, n)
             row[caused] = tally[i, CAUSED + FAILURE] + (work.curves[j - 1, caused] if j else 0.0)
         for i in range(n if plan.curves == WITH_NATVIG else 0):
-            standard = _advance_weight(tally, after_failure, FAILURE, i, length)
-            dual = _advance_weight(tally, after_repair, REPAIR, i, length)
+            standard = _advance_process(tally, after_failure, i, FAILURE, FICTIVE + FAILURE, length)  # (31, 32)
+            dual = _advance_process(tally, after_repair, i, REPAIR, FICTIVE + REPAIR, length)
             _put_measures(row, OfComponent.WEIGHT_INTERVAL.value, i, n, standard, dual)
             _put_measures(row, OfComponent.WEIGHT.value, i, n, after_failure[i], after_repair[i])
     for k in range(len(work.both)):
@@ -234,10 +235,12 @@ def _at(curve: int, i: int, n: int) -> np.uint64:
 
 
 @inline
-def _advance_weight(tally: NDArray[np.float64], weight: NDArray[np.float64], kind: int, i: int, length: float) -> float:
-    """Move W of equations 31 and 32 to the interval's end, and return its mean over the interval."""
-    mean = weight[i] + (tally[i, AREA + kind] - tally[i, FICTIVE_AREA + kind]) / length
-    weight[i] += tally[i, COUNT + kind] - tally[i, FICTIVE_COUNT + kind]
+def _advance_process(
+    tally: NDArray[np.float64], value: NDArray[np.float64], i: int, up: int, down: int, length: float
+) -> float:
+    """Move a process that one kind of event raises and another lowers to the interval's end. Return its mean there."""
+    mean = value[i] + (tally[i, AREA + up] - tally[i, AREA + down]) / length
+    value[i] += tally[i, COUNT + up] - tally[i, COUNT + down]
     return mean
 
 

@@ -12,6 +12,7 @@ from dstoch.core.errors import InputError, located, nearest
 from dstoch.steps.keys import number, read_tag
 
 _INVERSE_OF_RATE = {"exponential": "mean", "gamma": "scale"}
+_HINTS = {"lognormal": " From a mean and an sd: sigma^2 = ln(1 + (sd / mean)^2), and mu = ln(mean) - sigma^2 / 2."}
 
 
 def read_distribution(table: Any) -> Distribution:
@@ -30,12 +31,15 @@ def read_distribution(table: Any) -> Distribution:
             keys[other] = 1 / number(keys.pop("rate"), low=0, exclusive=True)
     for key in keys:
         if key not in domains:
-            raise InputError(f"unknown key for a {name} law. {nearest(key, [*domains, *['rate'] * bool(other)])}", key)
+            raise InputError(
+                f"unknown key for {name}. {nearest(key, [*domains, *['rate'] * bool(other)])}{_HINTS.get(name, '')}",
+                key,
+            )
     values = {}
     for key, domain in domains.items():
         with located(key):
             if key not in keys:
-                raise InputError(f"is missing. A {name} law needs {', '.join(domains)}.")
+                raise InputError(f"is missing. The {name} law needs {', '.join(domains)}.")
             values[key] = number(keys[key], **domain)
     law = FAMILIES[name](**values)
     if isinstance(law, Uniform) and law.low >= law.high:

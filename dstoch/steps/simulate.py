@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.moments import Moments
-from dstoch.core.statistic import together
+from dstoch.core.statistic import rarer_than, together
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
 from dstoch.steps.keys import MOST_REPLICATIONS, Levels, Times, listed, whole
@@ -80,7 +80,7 @@ class Simulate(ModelStep):
         flat = [f"{time:g}" for time, sd in zip(self.times, moments.sd, strict=True) if sd == 0 and time > 0]
         if not flat:
             return []
-        chance = 1 - 0.05 ** (1 / self.replications)
+        chance = rarer_than(self.replications, 0.95)
         return [
             f"Every replication gave the same {name} at time {some_of(flat)}. The standard error of 0 there means "
             f"only that another value has a chance below {chance:.2g}, with 95% confidence."

@@ -60,6 +60,10 @@ class Step(Keys):
     def answers(result: xr.Dataset) -> list[Answer]:
         """Pick from a result what a user wants to see first."""
 
+    def remarks(self) -> list[str]:
+        """Return what is worth saying before any work starts."""
+        return []
+
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         """Return everything that the result depends on, as JSON."""
         return self.model_dump(mode="json", exclude_defaults=not defaults)

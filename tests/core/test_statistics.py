@@ -108,3 +108,5 @@ def test_a_quantile_beyond_the_sample_has_no_standard_error():
     (histogram,) = HISTOGRAMS(np.arange(50.0)[:, None])
     assert np.isnan(histogram.quantile_se(0.99))
     assert histogram.quantile_se(0.9) > 0
+    few, many = (HISTOGRAMS(np.zeros((runs, 1)))[0].quantile_se(0.95) for runs in (20, 200))
+    assert (np.isnan(few), many) == (True, 0)

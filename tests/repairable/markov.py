@@ -57,6 +57,7 @@ def exact_curves(works, failure_rates, repair_rates, horizon, intervals):
             "downtime_mean": horizon - uptime,
             "mean_up_time": uptime / outages,
             "mean_down_time": (horizon - uptime) / (outages - 1 + available[-1]),
+            "improvement_potential": running(critical * (1 - up))[:, -1],
             "birnbaum_mean": running(critical)[:, -1] / horizon,
             "barlow_proschan": caused[:, -1] / outages,
             "natvig": zeta[..., -1] / zeta[..., -1].sum(axis=-1, keepdims=True),

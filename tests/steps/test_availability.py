@@ -78,7 +78,9 @@ def test_table_1_and_the_gain_of_the_interval_estimate(paths, in_the_paper):
 def test_the_bridges_equal_components_share_open_ranks(bridge, capsys):
     assert (bridge["rank_best"] == [1, 1, 5, 1, 1]).all()
     assert (bridge["rank_worst"] == [4, 4, 5, 4, 4]).all()
-    assert re.search(r"First by Barlow-Proschan: one of (c[1245], ){3}c[1245]\.", printed(bridge, capsys))
+    assert re.search(
+        r"improve one of (c[1245], ){3}c[1245] first\. The noise leaves open which", printed(bridge, capsys)
+    )
 
 
 def test_ageing_components_reach_their_stationary_importance():
@@ -180,6 +182,66 @@ def test_a_grid_too_coarse_for_the_integrals_is_noticed():
     assert not dstoch.availability("a or b", ageing, 10, intervals=100, replications=5000).attrs["warnings"]
 
 
+@pytest.mark.parametrize("grid", [{"intervals": 1}, {"times": [10]}, {"times": [10, 100]}])
+def test_one_long_interval_is_noticed(grid):
+    components = {"s": exponential(2000, 5), "default": exponential(1000, 500)}
+    with pytest.warns(dstoch.DstochWarning, match="Use more intervals"):
+        dstoch.availability("s and (a or b)", components, 1000, replications=50_000, **grid)
+
+
+def test_the_improvement_potential_is_what_a_perfect_component_saves():
+    def study(**perfect):
+        components = {"a": exponential(50, 0.1), "default": exponential(5, 1)} | perfect
+        return dstoch.availability("a and (b or c)", components, 40, replications=20_000)
+
+    as_it_is = study()
+    for name in "ab":
+        saved = as_it_is["downtime"] - study(**{name: {"life": {"dist": "fixed", "value": 99}}})["downtime"]
+        claimed = as_it_is.sel(component=name)
+        error = np.hypot(stats.sem(saved), claimed["improvement_potential_se"])
+        assert abs(claimed["improvement_potential"] - saved.mean()) < SIGMAS * error
+
+
+@pytest.mark.parametrize("importance", [[], ["birnbaum"]])
+def test_a_rare_but_costly_failure_is_named(importance):
+    def study(outage):
+        components = {"pump": exponential(1000, 0.5), "transformer": exponential(1e7, outage)}
+        return dstoch.availability("pump and transformer", components, 8760, replications=1000, importance=importance)
+
+    with pytest.warns(dstoch.DstochWarning, match="Failures of transformer are too rare"):
+        study(outage=8760)
+    assert not study(outage=1).attrs["warnings"]
+
+
+def test_coinciding_failures_are_named():
+    twins = {"default": exponential(1, 1) | {"life": {"dist": "fixed", "value": 60}}}
+    with pytest.warns(dstoch.DstochWarning, match="a, b have fixed lives and can fail at the same instant"):
+        dstoch.availability("a and b", twins, 100, intervals=1000, replications=200, importance=["barlow-proschan"])
+
+
+def test_outages_that_the_horizon_cuts_off_are_noted(capsys):
+    unit = exponential(1000, 1) | {"repair": {"dist": "fixed", "value": 48}}
+    result = dstoch.availability("a", {"a": unit}, 168, replications=20_000)
+    assert re.search(r"horizon cuts off 2\d% of the outages", printed(result, capsys))
+
+
+def test_remarks_name_the_default_and_the_idle_components_before_any_work():
+    components = {"supply": exponential(1, 1), "default": exponential(2, 1)}
+    step = load({"steps": {"s": keys(structure={"works": "supply or supply and suply"}, components=components)}}).steps[
+        "s"
+    ]
+    assert re.match("The default laws go to suply.*never depends on suply", " ".join(step.remarks()))
+
+
+def test_a_change_deep_in_an_expression_is_shown(client, store):
+    def pipeline(needed):
+        return {"steps": {"s": keys(structure={"works": f"{'a and ' * 30} atleast({needed}, b, c)"})}}
+
+    dstoch.run(pipeline(1), out=store, client=client)
+    with pytest.raises(dstoch.InputError, match=r"was \.\.\..*atleast\(1.* is now \.\.\..*atleast\(2"):
+        dstoch.run(pipeline(2), out=store, client=client)
+
+
 @pytest.mark.parametrize("importance", [[], ["birnbaum"], ["barlow-proschan"], ["natvig"]])
 def test_only_the_measures_asked_for_are_given(importance, capsys):
     result = dstoch.availability("a or b", {"default": exponential(3, 1)}, 10, replications=200, importance=importance)
@@ -236,8 +298,8 @@ def network(terminal="t", **edges):
         (network("s", a=["s", "t"]), "is the source as well"),
         (network(a=["s"]), 'key "structure.edges.a": must name the edge\'s two nodes'),
         (life(dist="weibul"), 'key "components.default.life.dist": "weibul" is unknown. Did you mean "weibull"?'),
-        (life(dist="weibull", shape=2), 'life.scale": is missing. A weibull law needs scale, shape'),
-        (life(dist="lognormal", mean=2, sigma=1), 'life.mean": unknown key for a lognormal law'),
+        (life(dist="weibull", shape=2), 'life.scale": is missing. The weibull law needs scale, shape'),
+        (life(dist="lognormal", mean=2, sigma=1), 'life.mean": unknown key for lognormal'),
         (life(dist="gamma", shape=2, scale=1, rate=1), "give rate or scale, not both"),
         (life(dist="exponential", rate=0), 'life.rate": must be above 0'),
         (life(dist="uniform", low=2, high=1), 'life.high": must be above low'),

@@ -6,26 +6,34 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.errors import some_of
-from dstoch.core.wording import counted
+from dstoch.core.statistic import rarer_than
+from dstoch.core.wording import counted, roughly
 from dstoch.steps.step import Answer, heading, rounded
 
-# Ranking, its column's title, its variable, and what its leader does. The first that has values sets the order.
+# Ranking, its column's title, its variable, and what to say of its leader. The first with values sets the order.
 _COLUMNS = (
-    ("barlow-proschan", "Barlow-Proschan", "barlow_proschan", "causes the most system failures"),
-    ("natvig-extended", "Natvig extended", "natvig", "has the most effect on uptime through its lives and repairs"),
-    ("birnbaum", "mean Birnbaum", "birnbaum_mean", "is critical for the longest"),
+    ("improvement-potential", "downtime at stake", "improvement_potential", "For less downtime, improve {} first."),
+    ("barlow-proschan", "Barlow-Proschan", "barlow_proschan", "The last straw in most system failures is {}."),
+    ("natvig-extended", "Natvig extended", "natvig", "First by Natvig's extended measure is {}."),
+    ("birnbaum", "mean Birnbaum", "birnbaum_mean", "Critical for the longest is {}."),
 )
+_MOST_COLUMNS = 3
 
 
 def answers(result: xr.Dataset) -> list[Answer]:
     end = result.isel(time=-1)
     span = heading(f"up to time {float(end['time']):.10g}", result["time"])
-    system = Answer(f"the system {span}, in {counted(result.attrs['replications'], 'replication')}", [], _system(end))
+    title = f"the system {span}, in {counted(result.attrs['replications'], 'replication')}"
+    notes = []
+    if end["unavailability"] > 0.02 * end["system_failures"]:
+        unfinished = float(end["unavailability"] / end["system_failures"])
+        notes = [f"The horizon cuts off {unfinished:.0%} of the outages, so mean down time is not one outage's length."]
+    system = Answer(title, [], _system(end), notes)
     return [system, _components(result)] if "ranking" in result.dims else [system]
 
 
 def _text(result: xr.Dataset, name: str) -> list[str]:
-    return [text.removesuffix(" ± 0").replace("nan ± ?", "none seen") for text in rounded(result, name)]
+    return [text.removesuffix(" ± 0").replace("nan ± ?", "undefined") for text in rounded(result, name)]
 
 
 def _system(end: xr.Dataset) -> list[tuple[str, str]]:
@@ -50,7 +58,7 @@ def _bounds(end: xr.Dataset) -> dict[str, str]:
     """Return a bound in place of each estimate of something that was never seen."""
     if end["system_failures_se"] == 0:  # nothing in the model is random
         return {name: "none" for name in ("mean_up_time", "mean_down_time") if not np.isfinite(end[name])}
-    horizon, rare = float(end["time"]), 1 - (1 - end.attrs["confidence"]) ** (1 / end.attrs["replications"])
+    horizon, rare = float(end["time"]), rarer_than(end.attrs["replications"], end.attrs["confidence"])
     below, near_one = f"< {rare:.2g}", f"> {1 - rare:.{1 - math.floor(math.log10(rare))}f}"
     texts = {}
     if end["unavailability"] in (0, 1):
@@ -61,25 +69,27 @@ def _bounds(end: xr.Dataset) -> dict[str, str]:
         texts["mean_down_time"] = "no outage ended"
     if end["system_failures"] == 0:
         texts |= {"availability_mean": near_one, "reliability": near_one, "system_failures": "none seen"}
-        texts |= dict.fromkeys(("mean_up_time", "mean_down_time"), "none seen")
+        texts |= {"mean_up_time": f"> {roughly(horizon / rare)}", "mean_down_time": "none seen"}
         texts["downtime_mean"] = f"< {rare * horizon:.2g}"
     return texts
 
 
 def _components(result: xr.Dataset) -> Answer:
     result = result.sel(measure="extended") if "measure" in result.dims else result
-    shown = [column for column in _COLUMNS if column[0] in result["ranking"].values]
+    shown = [column for column in _COLUMNS if column[0] in result["ranking"].values][:_MOST_COLUMNS]
     known = [column for column in shown if (result[column[2]] > 0).any()]
     result = result.isel(component=np.argsort(-result[(known or shown)[0][2]].values, kind="stable"))
     header, columns = ["component"], [list(result["component"].values)]
     for ranking, title, variable, _ in shown:
-        header += [title, "rank"]
+        header += [heading(title, result[variable]), "rank"]
         columns += [_text(result, variable), [f"{a}" if a == b else f"{a}-{b}" for a, b in _ranges(result, ranking)]]
-    notes = [_verdict(result, ranking, title, merit) for ranking, title, _, merit in known[:2]]
-    if any(a < b for ranking, *_ in shown for a, b in _ranges(result, ranking)):
-        notes.append(
-            f"A range of ranks is what the noise leaves open, at {100 * result.attrs['confidence']:g}% confidence."
-        )
+    exact = result["system_failures_se"][-1] == 0
+    notes = [_verdict(result, ranking, sentence, exact=bool(exact)) for ranking, _, _, sentence in known[:2]]
+    if "improvement_potential" in result:
+        notes.append("Downtime at stake is what would be saved if the component never failed.")
+    if not exact and any(a < b for ranking, *_ in shown for a, b in _ranges(result, ranking)):
+        level = 100 * result.attrs["confidence"]
+        notes.append(f"A range of ranks is what the noise leaves open, at {level:g}% confidence.")
     return Answer("importance of the components", header, list(zip(*columns, strict=True)), notes, ranked=True)
 
 
@@ -90,9 +100,9 @@ def _ranges(result: xr.Dataset, ranking: str) -> list[tuple[int, int]]:
     return list(zip(best, worst, strict=True))
 
 
-def _verdict(result: xr.Dataset, ranking: str, title: str, merit: str) -> str:
+def _verdict(result: xr.Dataset, ranking: str, sentence: str, *, exact: bool) -> str:
     names = result["component"].values
     leaders = [name for name, (best, _) in zip(names, _ranges(result, ranking), strict=True) if best == 1]
     if len(leaders) == 1:
-        return f"First by {title}: {leaders[0]}, which {merit}."
-    return f"First by {title}: one of {some_of(leaders)}. These runs cannot tell them apart."
+        return sentence.format(leaders[0])
+    return sentence.format(f"one of {some_of(leaders)}") + (" They tie." if exact else " The noise leaves open which.")

@@ -1,6 +1,6 @@
 """The step's result: its variables' names and meanings, its bounds, its ranks and its warnings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,18 +8,16 @@ import xarray as xr
 from scipy.special import betaincinv
 
 from dstoch.core.batches import Batched
-from dstoch.core.errors import some_of
-from dstoch.core.wording import counted
 from dstoch.repairable.estimates import Estimate, Estimates, estimate_all
 from dstoch.repairable.ranking import rank_ranges
 from dstoch.repairable.study import Study
+from dstoch.steps.availability.cautions import about_the_result
 from dstoch.steps.spread import spread_variables
 from dstoch.steps.step import described, estimate
 
 MEASURES = ("standard", "dual", "extended")
-FEW_FAILURES = 30
 
-_TIMED = ("zeta", "zeta_interval", "mean_up_time", "mean_down_time")
+_TIMED = ("improvement_potential", "zeta", "zeta_interval", "mean_up_time", "mean_down_time")
 # For each kind of importance, and for the system: variable, dimensions, meaning.
 _VARIABLES = {
     "system": [
@@ -37,6 +35,7 @@ _VARIABLES = {
         ("birnbaum", "component time", "chance that the component is critical"),
         ("birnbaum_interval", "component interval", "share of the interval in which the component is critical"),
         ("birnbaum_mean", "component", "share of the time in which the component is critical"),
+        ("improvement_potential", "component", "downtime that would be saved if the component never failed"),
     ],
     "barlow-proschan": [
         ("failures", "component time", "expected number of the component's failures so far"),
@@ -69,7 +68,9 @@ def build_result(recipe: Recipe, paths: Batched, downtime: dict[str, Any]) -> tu
     study, estimates = recipe.study, estimate_all(recipe.study, paths)
     spread = xr.Dataset(spread_variables("downtime", recipe.time_unit, "only", recipe.quantiles, **downtime))
     spread = spread.squeeze("only")
-    if spread["downtime_sd"] == 0 and not study.is_deterministic:  # allow for one path that is down throughout
+    if study.is_deterministic:
+        spread["downtime_quantile_se"].values[...] = 0
+    elif spread["downtime_sd"] == 0:  # allow for one path that is down throughout
         spread["downtime_mean_se"].values[...] = study.horizon / paths.size
         spread["downtime_sd_se"].values[...] = study.horizon / np.sqrt(paths.size)
     found = dict(estimates.values)
@@ -87,7 +88,7 @@ def build_result(recipe: Recipe, paths: Batched, downtime: dict[str, Any]) -> tu
             variables |= estimate(name, dims.split(), value, se, attrs)
     variables |= _bounds(recipe, found, paths.size) | _ranks(recipe, estimates)
     result = spread.assign(variables).assign_coords(_coordinates(recipe))
-    return result, list(_warnings(recipe, found, paths.size))
+    return result, list(about_the_result(study, found, paths.size, recipe.importance, recipe.confidence))
 
 
 def _coordinates(recipe: Recipe) -> dict[str, xr.Variable]:
@@ -129,9 +130,10 @@ def _bounds(recipe: Recipe, found: dict[str, Estimate], paths: int) -> dict[str,
 
 def _ranks(recipe: Recipe, estimates: Estimates) -> dict[str, xr.Variable]:
     scores: dict[str, tuple[str, Any]] = {}
-    for name, variable in (("birnbaum", "birnbaum_mean"), ("barlow-proschan", "barlow_proschan")):
-        if name in recipe.importance:
-            scores[name] = (variable, ...)
+    if "birnbaum" in recipe.importance:
+        scores |= {"birnbaum": ("birnbaum_mean", ...), "improvement-potential": ("improvement_potential", ...)}
+    if "barlow-proschan" in recipe.importance:
+        scores["barlow-proschan"] = ("barlow_proschan", ...)
     if "natvig" in recipe.importance:
         scores |= {f"natvig-{measure}": ("natvig", row) for row, measure in enumerate(MEASURES)}
     if not scores:
@@ -146,41 +148,3 @@ def _ranks(recipe: Recipe, estimates: Estimates) -> dict[str, xr.Variable]:
         "rank_best": xr.Variable(("ranking", "component"), best, described("best rank that the noise allows")),
         "rank_worst": xr.Variable(("ranking", "component"), worst, described("worst rank that the noise allows")),
     }
-
-
-def _warnings(recipe: Recipe, found: dict[str, Estimate], paths: int) -> Iterator[str]:
-    study = recipe.study
-    if idle := [name for name, matters in zip(study.diagram.names, study.diagram.relevant, strict=True) if not matters]:
-        yield f"The system's state never depends on {some_of(idle)}, which can never matter. Check the structure."
-    failures = round(float(found["system_failures"].value[-1]) * paths)
-    if failures == 0 and not study.is_deterministic:
-        bound = 1 - (1 - recipe.confidence) ** (1 / paths)
-        yield (
-            f"No system failure was seen in {counted(paths, 'replication')}. With {100 * recipe.confidence:g}% "
-            f"confidence, an upper bound for the chance of one, and for the unavailability, is {bound:.2g}. "
-            "Use more replications for an estimate."
-        )
-    elif failures < FEW_FAILURES and not study.is_deterministic:
-        yield (
-            f"Only {counted(failures, 'system failure')} in all, so the standard errors and the ranks are rough. "
-            "Use more replications."
-        )
-    if {"barlow-proschan", "natvig"} & set(recipe.importance) and _grid_is_too_coarse(found):
-        yield (
-            "The intervals are too long for how fast the system changes, or fixed durations make events coincide. "
-            "That biases the integrals (caused_integral, zeta, natvig) by more than their standard errors. "
-            "The other results are not affected. Use more intervals."
-        )
-
-
-def _grid_is_too_coarse(found: dict[str, Estimate]) -> bool:
-    """Compare an integral with the direct count that it should equal, and Natvig's shares with a coarser grid's."""
-    (count, count_se), (integral, integral_se) = (
-        (array[:, -1] for array in found[name]) for name in ("caused", "caused_integral_interval")
-    )
-    if (np.abs(integral - count) > np.maximum(5 * np.hypot(count_se, integral_se), 0.01 * count)).any():
-        return True
-    if "natvig" not in found:
-        return False
-    bias = np.abs(found["natvig_on_half_the_grid"].value - found["natvig"].value) / 3  # it falls as length squared
-    return bool((bias > np.maximum(2 * found["natvig"].se, 0.002)).any())

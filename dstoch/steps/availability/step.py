@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, field_vali
 
 from dstoch.core.batches import BATCHED
 from dstoch.core.distributions import Fixed
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.statistic import together
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Arrays, Blocks, Kept, Work
@@ -134,6 +134,15 @@ class Availability(Step):
                 if law != Fixed(0) and study.means[law] < _FEWEST_TICKS * study.tick:
                     problem = f"lasts about {study.means[law]:.2g}, too short to measure beside the horizon."
                     raise InputError(f"{problem} Check the units.", "components", name, key)
+
+    def remarks(self) -> list[str]:
+        from dstoch.steps.availability.cautions import about_the_structure
+
+        names = self._study.diagram.names
+        unlisted = [name for name in names if name not in self.components]
+        # Beside listed components, a misspelt name would pass for one more that takes the default.
+        by_default = [f"The default laws go to {some_of(unlisted, 12)}."] if 0 < len(unlisted) < len(names) else []
+        return [*by_default, *about_the_structure(self._study)]
 
     def blocks(self) -> list[Blocks[Any]]:
         statistic = together({"paths": BATCHED, "downtime": SPREAD.of(_downtime)})
