@@ -50,8 +50,8 @@ def _about_rare_failures(study: Study, found: Mapping[str, Estimate], paths: int
     if failures == 0:
         yield (
             f"No system failure was seen in {counted(paths, 'replication')}. With {100 * confidence:g}% confidence, "
-            f"an upper bound for the chance of one, and for the unavailability, is {rarer_than(paths, confidence):.2g}. "
-            "Use more replications for an estimate."
+            f"an upper bound for the chance of one, and for the unavailability, is "
+            f"{rarer_than(paths, confidence):.2g}. Use more replications for an estimate."
         )
     elif failures < FEW_FAILURES:
         yield (
@@ -71,8 +71,9 @@ def _rare_but_costly(study: Study, found: Mapping[str, Estimate], paths: int) ->
         chance = -np.expm1([-life.cumulative_hazard(np.array(study.horizon)) for life, _ in study.laws])
     outage = np.array([study.means[repair] for _, repair in study.laws])
     critical = sum(found["birnbaum_mean"]) if "birnbaum_mean" in found else study.diagram.relevant
-    share_of_time = chance * outage * critical / study.horizon
-    return np.asarray((chance * paths < FEW_FAILURES / 3) & (share_of_time > found["unavailability_mean"].se / 2))
+    expected = np.maximum(chance, study.events / 2 - 1)  # failures on a path
+    share_of_time = expected * outage * critical / study.horizon
+    return np.asarray((expected * paths < FEW_FAILURES / 3) & (share_of_time > found["unavailability_mean"].se / 2))
 
 
 def _failing_together(study: Study) -> str:
