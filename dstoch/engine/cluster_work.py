@@ -25,7 +25,7 @@ class Stopped(Exception):
 
 
 @dataclass(frozen=True)
-class Session:
+class RunContext:
     """What all the steps of one run share."""
 
     client: Client
@@ -37,8 +37,8 @@ class Session:
 class WorkOnCluster:
     """Implements `Work` for one step. `meters` tells how much was computed and reused along each dimension."""
 
-    def __init__(self, session: Session, step: StoredStep, epoch: str) -> None:
-        self._session, self._step, self._epoch = session, step, epoch
+    def __init__(self, run: RunContext, step: StoredStep, epoch: str) -> None:
+        self._run, self._step, self._epoch = run, step, epoch
         self._rescans = 0
         self.meters: dict[str, Meter] = {}
 
@@ -59,7 +59,7 @@ class WorkOnCluster:
         return int(self._visit_all(blocks, self._stored(blocks).count_damaged, operator.add, meter))
 
     def _stored(self, blocks: Blocks[Any]) -> StoredBlocks:
-        return StoredBlocks(self._step, blocks, self._epoch, self._session.token)
+        return StoredBlocks(self._step, blocks, self._epoch, self._run.token)
 
     def _visit_all(
         self,
@@ -72,13 +72,13 @@ class WorkOnCluster:
 
         def report(headway: Headway) -> None:
             nonlocal noted_at
-            if self._session.stop.is_set():
+            if self._run.stop.is_set():
                 raise Stopped
             fresh, reused = (sum(len(blocks.items(block)) for block in some) for some in headway[:2])
             tally = meter.add(fresh, reused, headway.cores)
-            self._session.progress.update(tally)
+            self._run.progress.update(tally)
             if time.monotonic() - noted_at >= _NOTE_PROGRESS_S:
                 self._step.note_progress(tally)
                 noted_at = time.monotonic()
 
-        return fan_out(self._session.client, len(blocks), visit, merge, report)
+        return fan_out(self._run.client, len(blocks), visit, merge, report)

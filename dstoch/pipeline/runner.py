@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dstoch.core.errors import DstochError, located, some_of
 from dstoch.core.wording import counted, duration
-from dstoch.engine.cluster_work import Session, WorkOnCluster
+from dstoch.engine.cluster_work import RunContext, WorkOnCluster
 from dstoch.engine.progress import Progress
 from dstoch.engine.store import Location, Store, versions
 from dstoch.engine.stored_step import StepRecord, StoredStep
@@ -43,55 +43,55 @@ def run_pipeline(
         source = str(pipeline.path) if pipeline.path else None
         try:
             with cluster as client, store.running(source, list(pipeline.steps)) as token:
-                _run_side_by_side(Session(client, token, progress), jobs)
+                _run_side_by_side(RunContext(client, token, progress), jobs)
         except OSError as error:
             raise DstochError(f"{error}. Finished blocks are kept in {store.name}: run again to resume.") from error
     return store
 
 
-def _run_side_by_side(session: Session, jobs: list[_Job]) -> None:
+def _run_side_by_side(run: RunContext, jobs: list[_Job]) -> None:
     # Outdated results all go first, so that an interrupted run leaves none that reads as this pipeline's.
-    records = [_begin(session, job) for job in jobs]
+    records = [_begin(run, job) for job in jobs]
     with ThreadPoolExecutor(STEPS_AT_ONCE, thread_name_prefix="dstoch-step") as threads:
         try:
-            waiting = {threads.submit(_run_step, session, *pair) for pair in zip(jobs, records, strict=True)}
+            waiting = {threads.submit(_run_step, run, *pair) for pair in zip(jobs, records, strict=True)}
             while waiting:
                 done, waiting = wait(waiting, timeout=0.2, return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
         finally:
-            session.stop.set()
+            run.stop.set()
             threads.shutdown(cancel_futures=True)
 
 
-def _begin(session: Session, job: _Job) -> StepRecord:
+def _begin(run: RunContext, job: _Job) -> StepRecord:
     before = job.stored.record()
     if before and job.action is Action.SKIP:
         return before
     for remark in job.step.remarks():
-        session.progress.say(f"{job.stored.name}: {remark}")
+        run.progress.say(f"{job.stored.name}: {remark}")
     afresh = job.action in (Action.COMPUTE, Action.OVERWRITE)
     if before and not afresh and before.versions != versions():
-        session.progress.say(
+        run.progress.say(
             f"{job.stored.name}: its stored blocks come from other versions of dstoch or its libraries. "
             "The result is as valid, but its bits may differ from a fresh run's."
         )
     return job.stored.begin(job.step.settings(), afresh=afresh)
 
 
-def _run_step(session: Session, job: _Job, record: StepRecord) -> None:
+def _run_step(run: RunContext, job: _Job, record: StepRecord) -> None:
     step, stored, action = job
     started = time.monotonic()
-    work = WorkOnCluster(session, stored, record.epoch)
+    work = WorkOnCluster(run, stored, record.epoch)
     with located(step=stored.name):
         if action is Action.SKIP:
             if not any(work.count_damaged(blocks) for blocks in step.blocks() if blocks.kept):
-                session.progress.finish(stored.name, "skipped, already in the store")
+                run.progress.finish(stored.name, "skipped, already in the store")
                 return
             action = Action.REPAIR
-            record = _begin(session, job._replace(action=action))
+            record = _begin(run, job._replace(action=action))
         stored.publish(record, step.compute(work), step.blocks())
-    session.progress.finish(stored.name, _outcome(action, work, time.monotonic() - started))
+    run.progress.finish(stored.name, _outcome(action, work, time.monotonic() - started))
 
 
 def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
