@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.statistic import Floats, Statistic, Summary
 
-Floats = NDArray[np.float64]
 Named = Mapping[str, Floats]
 
 MOST_BATCHES = 96

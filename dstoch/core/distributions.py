@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 import scipy  # its submodules load when they are first used
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from dstoch.core.statistic import Floats
 
 _LN2 = math.log(2)
 

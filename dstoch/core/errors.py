@@ -48,13 +48,19 @@ def located(*key: str | int, step: str | None = None, file: str | None = None) -
         raise
 
 
-def nearest(name: object, known: Iterable[str]) -> str:
-    """Suggest the known name that is nearest to a wrong one, or else list them all."""
+def closest(name: object, known: Iterable[str]) -> str | None:
+    """Return the known name of which `name` is probably a misspelling."""
     by_lower_case = {choice.lower(): choice for choice in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.7)
-    if close:
-        return f'Did you mean "{by_lower_case[close[0]]}"?'
-    return f"Choose from: {some_of(by_lower_case.values(), 30)}." if by_lower_case else "There are none."
+    return by_lower_case[close[0]] if close else None
+
+
+def nearest(name: object, known: Iterable[str], otherwise: str | None = None) -> str:
+    """Suggest the known name that is nearest to a wrong one. Failing that, say `otherwise` or list them all."""
+    choices = list(known)
+    if meant := closest(name, choices):
+        return f'Did you mean "{meant}"?'
+    return otherwise or (f"Choose from: {some_of(choices, 30)}." if choices else "There are none.")
 
 
 def some_of(items: Iterable[object], most: int = 6) -> str:

@@ -12,9 +12,10 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from dstoch.core.distributions import Distribution, Exponential, Fixed, Floats
+from dstoch.core.distributions import Distribution, Exponential, Fixed
 from dstoch.core.errors import InputError
 from dstoch.core.jit import subroutine
+from dstoch.core.statistic import Floats
 from dstoch.core.vectormath import from_bits, to_bits
 
 PROBABILITY_ERROR = 1e-10  # the most by which a table may shift the distribution function

@@ -16,11 +16,10 @@ from numpy.typing import NDArray
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS, Moments
 from dstoch.core.output import Output
-from dstoch.core.statistic import Statistic, Summary, together
+from dstoch.core.statistic import Floats, Statistic, Summary, together
 from dstoch.inference import bandwidth as bandwidths
 from dstoch.inference.density import Kernel, at_an_end
 
-Floats = NDArray[np.float64]
 Pass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
 Placed = tuple[int, Kernel]  # a kernel, and the column that it reads
 

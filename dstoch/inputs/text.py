@@ -49,7 +49,7 @@ def _decode(content: bytes) -> str | None:
 
 def _similar_file(path: Path) -> str:
     try:
-        suggestion = nearest(path.name, [other.name for other in path.parent.iterdir()])
+        neighbours = [other.name for other in path.parent.iterdir()]
     except OSError:
-        suggestion = ""
-    return suggestion if suggestion.startswith("Did") else "Check the name and the folder."
+        neighbours = []
+    return nearest(path.name, neighbours, otherwise="Check the name and the folder.")

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.batches import Batched
-from dstoch.core.distributions import Fixed, Floats
+from dstoch.core.distributions import Fixed
+from dstoch.core.statistic import Floats
 from dstoch.repairable.curves import WITH_NATVIG, OfComponent, OfSystem
 from dstoch.repairable.study import Study
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstoch.core.distributions import Floats
+from dstoch.core.statistic import Floats
 from dstoch.repairable.curves import SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
 
 # Simultaneous events are handled in this order, and then by component.

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from dstoch.core.distributions import Floats
+from dstoch.core.statistic import Floats
 
 
 def rank_ranges(

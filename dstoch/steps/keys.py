@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, cast
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, closest, located, nearest
 
 MOST_REPLICATIONS = 10**12
 MOST_TIMES = 10_000
@@ -98,7 +98,7 @@ def read_tag(table: Any, tag: str, choices: Collection[str]) -> str:
     require_table(table)
     if tag not in table:
         for key in table:
-            if nearest(key, [tag]).startswith("Did"):
+            if closest(key, [tag]):
                 raise InputError(f"unknown key. {nearest(key, [tag])}", str(key))
         raise InputError(f"is missing. Add it, with one of: {', '.join(choices)}.", tag)
     if not isinstance(table[tag], str) or table[tag] not in choices:
