@@ -1,6 +1,7 @@
 """The errors and warnings that users are meant to read."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -43,7 +44,8 @@ def located(*key: str | int, step: str | None = None, file: str | None = None) -
     try:
         yield
     except InputError as error:
-        error.key = (*key, *error.key)
+        if error.step is None:  # keys further out belong to a step that only refers to the faulty one
+            error.key = (*key, *error.key)
         error.step, error.file = error.step or step, error.file or file
         raise
 
@@ -67,3 +69,10 @@ def some_of(items: Iterable[object], most: int = 6) -> str:
     """List items in a message, without letting a long list swamp it."""
     names = [str(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def pointed_at(text: str, position: int) -> str:
+    """Return lines for a message, which quote the text around a position and point at it."""
+    start = max(0, position - 60)
+    excerpt = re.sub(r"\s", " ", text[start : position + 30])
+    return f"\n    {excerpt}\n    {' ' * (position - start)}^"

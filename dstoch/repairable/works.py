@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dstoch.core.errors import InputError
+from dstoch.core.errors import InputError, pointed_at
 from dstoch.repairable.structure import Gate, all_of, any_of
 
 MOST_DEPTH = 100
@@ -91,7 +91,4 @@ class _Parser:
         return Gate(int(count.text), tuple(inputs))
 
     def _fault(self, token: _Token, problem: str) -> InputError:
-        start = max(0, token.position - 60)
-        excerpt = re.sub(r"\s", " ", self._text[start : token.position + 30])
-        pointer = " " * (token.position - start)
-        return InputError(f"at position {token.position + 1}, {problem}\n    {excerpt}\n    {pointer}^")
+        return InputError(f"at position {token.position + 1}, {problem}{pointed_at(self._text, token.position)}")

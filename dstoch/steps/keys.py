@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from dstoch.core.errors import InputError, closest, located, nearest
+from dstoch.core.expression import parse
 
 MOST_REPLICATIONS = 10**12
 MOST_TIMES = 10_000
@@ -64,7 +65,7 @@ def _first_fault(error: ValidationError) -> InputError:
     place = [part for part in fault["loc"] if part != "[key]"]
     cause = fault.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
-        return InputError(cause.problem, *place, *cause.key)
+        return cause if cause.step else InputError(cause.problem, *place, *cause.key)
     wanted = fault["msg"].replace("Input should", "must").replace("'", '"').replace("a valid ", "a ")
     wanted = (
         wanted.replace("a dictionary", "a table").replace("a tuple", "a list").replace("a boolean", "true or false")
@@ -147,6 +148,14 @@ def ascending(values: Any, **limits: Any) -> tuple[float, ...]:
     return tuple(checked)
 
 
+def formula(value: Any) -> str:
+    """Check an expression, or a number that stands for one. `parse` gives its tree."""
+    text = " ".join(value.split()) if isinstance(value, str) else repr(number(value))
+    parse(text)
+    return text
+
+
+Formula = Annotated[str, BeforeValidator(formula)]
 Number = Annotated[float, BeforeValidator(number)]
 NotNegative = Annotated[float, BeforeValidator(partial(number, low=0))]
 Positive = Annotated[float, BeforeValidator(partial(number, low=0, exclusive=True))]

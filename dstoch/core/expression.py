@@ -1,0 +1,215 @@
+"""The expression language: arithmetic over named numbers. Text is parsed into a tree, and never executed as code."""
+
+import functools
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dstoch.core.errors import InputError, nearest, pointed_at
+
+MOST_LENGTH = 4000
+MOST_DEPTH = 100
+NAME = re.compile(r"[^\W\d]\w*")
+
+# A comparison is 1 or 0. Nothing raises: as in IEEE arithmetic, 1 / 0 is inf and sqrt(-1) is NaN.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "negative": np.negative,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "abs", "min", "max")
+RESERVED = ("pi", *FUNCTIONS)
+
+_TOKEN = re.compile(
+    rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})|\*\*|[<>=!]=|\S"
+)
+_HINTS = {
+    "^": " Write ** for a power.",
+    "=": " Write == to compare.",
+    ",": " Write decimals with a point.",
+    "−": " Write a plain minus sign (-).",
+    "and": " A comparison is 1 or 0, so write (a > 0) * (b > 0).",
+    "or": " A comparison is 1 or 0, so write max(a > 0, b > 0).",
+    "if": " A comparison is 1 or 0, so write rate * (n > 0).",
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A node of the tree. `operation` is "number" (see `value`), "name" (see `name`), or a key of OPERATIONS."""
+
+    operation: str
+    operands: tuple["Expression", ...] = ()
+    value: float = 0.0
+    name: str = ""
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names that it uses, in the order in which they first appear."""
+        if self.operation == "name":
+            return (self.name,)
+        return tuple(dict.fromkeys(name for operand in self.operands for name in operand.names))
+
+    @functools.cached_property
+    def depth(self) -> int:
+        return 1 + max((operand.depth for operand in self.operands), default=0)
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        """Return the value, where each name is a number or an array. Arrays broadcast."""
+        with np.errstate(all="ignore"):
+            return self._evaluate(values)
+
+    def _evaluate(self, values: Mapping[str, Any]) -> Any:
+        if not self.operands:
+            return 1.0 * values[self.name] if self.name else self.value
+        return 1.0 * OPERATIONS[self.operation](*(operand._evaluate(values) for operand in self.operands))
+
+    def given(self, values: Mapping[str, float]) -> "Expression":
+        """Put numbers in place of some names, and work out every part that has no name left."""
+        if all(name in values for name in self.names):
+            return constant(self.evaluate(values))
+        if not self.operands:
+            return self
+        return Expression(self.operation, tuple(operand.given(values) for operand in self.operands))
+
+    def require_names(self, known: Collection[str], otherwise: str | None = None) -> None:
+        """Refuse a name that is not known. `otherwise` is the advice for one that resembles none."""
+        for name in self.names:
+            if name not in known:
+                raise InputError(f'the name "{name}" is unknown. {nearest(name, known, otherwise)}')
+
+
+def constant(value: float) -> Expression:
+    return Expression("number", value=float(value))
+
+
+def variable(name: str) -> Expression:
+    return Expression("name", name=name)
+
+
+@functools.lru_cache(maxsize=4096)
+def parse(text: str) -> Expression:
+    if len(text) > MOST_LENGTH:
+        raise InputError(f"the expression has {len(text):,} characters, and the limit is {MOST_LENGTH:,}.")
+    return _Parser(text).whole()
+
+
+class _Parser:
+    """Precedence is Python's: comparisons bind least, then + and -, * and /, signs, and ** most."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._waiting = list(_TOKEN.finditer(text))[::-1]
+
+    def whole(self) -> Expression:
+        tree = self._comparison(0)
+        if self._waiting:
+            raise self._unexpected("an operator such as *")
+        return tree
+
+    def _comparison(self, depth: int) -> Expression:
+        """Read a < b < c as (a < b) * (b < c)."""
+        left, tests = self._sum(depth), []
+        while sign := self._accept(*COMPARISONS):
+            tests.append(self._node(sign, left, left := self._sum(depth)))
+        return functools.reduce(functools.partial(self._node, "*"), tests) if tests else left
+
+    def _sum(self, depth: int) -> Expression:
+        tree = self._product(depth)
+        while sign := self._accept("+", "-"):
+            tree = self._node(sign, tree, self._product(depth))
+        return tree
+
+    def _product(self, depth: int) -> Expression:
+        tree = self._power(depth)
+        while sign := self._accept("*", "/"):
+            tree = self._node(sign, tree, self._power(depth))
+        return tree
+
+    def _power(self, depth: int) -> Expression:
+        if depth > MOST_DEPTH:
+            raise self._too_deep()
+        if sign := self._accept("-", "+"):
+            inner = self._power(depth + 1)
+            return self._node("negative", inner) if sign == "-" else inner
+        base = self._operand(depth)
+        return self._node("**", base, self._power(depth + 1)) if self._accept("**") else base
+
+    def _operand(self, depth: int) -> Expression:
+        if self._accept("("):
+            inner = self._comparison(depth + 1)
+            self._take(")")
+            return inner
+        if not self._waiting or not self._waiting[-1].lastgroup:
+            raise self._unexpected("a number, a name or a bracket")
+        token = self._waiting.pop()
+        if token["number"]:
+            if math.isinf(value := float(token[0])):
+                raise self._fault("this number is too large.", token)
+            return constant(value)
+        if token[0] in FUNCTIONS:
+            return self._call(token, depth + 1)
+        if self._accept("("):
+            advice = "Write log." if token[0] == "ln" else f"The functions are {', '.join(FUNCTIONS)}."
+            raise self._fault(f'"{token[0]}" is not a function: an expression is arithmetic, not code. {advice}', token)
+        return constant(math.pi) if token[0] == "pi" else variable(token[0])
+
+    def _call(self, function: re.Match[str], depth: int) -> Expression:
+        self._take("(")
+        name, arguments = function[0], [self._comparison(depth)]
+        while self._accept(","):
+            arguments.append(self._comparison(depth))
+        self._take(")")
+        if (several := name in ("min", "max")) != (len(arguments) > 1):
+            raise self._fault(f"{name} takes {'two arguments or more' if several else 'one argument'}.", function)
+        join = functools.partial(self._node, name)
+        return functools.reduce(join, arguments) if several else join(*arguments)
+
+    def _node(self, operation: str, *operands: Expression) -> Expression:
+        node = Expression(operation, operands)
+        if node.depth > MOST_DEPTH:
+            raise self._too_deep()
+        return node
+
+    def _accept(self, *signs: str) -> str | None:
+        return self._waiting.pop()[0] if self._waiting and self._waiting[-1][0] in signs else None
+
+    def _take(self, sign: str) -> None:
+        if not self._accept(sign):
+            raise self._unexpected(f'"{sign}"')
+
+    def _too_deep(self) -> InputError:
+        return self._fault(f"operations are nested or chained more than {MOST_DEPTH} deep.")
+
+    def _unexpected(self, expected: str) -> InputError:
+        if not self._waiting:
+            return self._fault(f"expected {expected}, but found the end.")
+        found = self._waiting[-1][0]
+        return self._fault(f'expected {expected}, but found "{found[:30]}".{_HINTS.get(found, "")}')
+
+    def _fault(self, problem: str, token: re.Match[str] | None = None) -> InputError:
+        token = token or (self._waiting[-1] if self._waiting else None)
+        position = token.start() if token else len(self._text.rstrip())
+        return InputError(f"at position {position + 1} of the expression, {problem}{pointed_at(self._text, position)}")
