@@ -8,7 +8,7 @@ import click
 from dstoch.cli.options import set_option
 from dstoch.cli.tables import echo_table
 from dstoch.core.errors import located
-from dstoch.core.wording import counted, duration, file_size
+from dstoch.core.wording import duration, file_size
 
 
 @click.command()
@@ -28,11 +28,10 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
             click.echo(f"{name}: {remark}", err=True)
         trial = TrialWork()
         with located(step=name):
-            step.compute(trial)
+            step.rehearse(trial)
         for cost in trial.estimates.values():
-            blocks = cost.blocks
             seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
-            work = f"{counted(blocks.count, blocks.dim)} in {counted(len(blocks), 'block')}"
-            rows.append([name, step.kind, work, duration(cost.core_seconds), file_size(cost.stored_bytes)])
+            rows.append([name, step.kind, cost.work, duration(cost.core_seconds), file_size(cost.stored_bytes)])
     click.echo(f"{pipeline.name} is valid. It needs about {duration(seconds)} on one core, and {file_size(stored)}.")
-    echo_table(["step", "kind", "work", "time", "storage"], rows, left=range(3))
+    if rows:
+        echo_table(["step", "kind", "work", "time", "storage"], rows, left=range(3))

@@ -41,7 +41,7 @@ def run(
     from dstoch.pipeline.api import default_store
     from dstoch.pipeline.runner import run_pipeline
 
-    cluster = connect(scheduler=scheduler, workers=workers)
+    cluster = connect(scheduler=scheduler, workers=workers, processes=loaded.holds_the_gil())
     with display(quiet=quiet) as progress:
         location = default_store(pipeline) if out is None else out
         store = run_pipeline(loaded, location, cluster, progress, overwrite=overwrite)

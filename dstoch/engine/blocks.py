@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dstoch.core.statistic import MergeTree, Statistic, together
+from dstoch.core.statistic import MergeTree, Statistic, Summary, together
+from dstoch.engine.packing import pack, unpack
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -56,6 +57,22 @@ class Blocks(Generic[R]):
         return (rows, *self.kept[name].sizes.values())
 
 
+@dataclass(frozen=True)
+class Wave:
+    """Pure tasks whose small results come back together: one round of a search, or one task a start or a log.
+
+    Items and the combined result are dicts and lists of numbers, text and arrays, so that a store holds them. A wave
+    is known by its place in the step's sequence of waves and by its items, so they must say all that varies.
+    """
+
+    unit: str  # what an item is, such as "start"
+    function: Callable[[Any], Summary]
+    items: Sequence[Any]
+    combine: Callable[[list[Summary]], Summary] = list
+    status: str = ""  # shown in place of a count of items
+    fraction: float = 0.0  # of the step that is done, where there is a status
+
+
 class Work(Protocol):
     """What a step can ask for. Every implementation gives the same bits."""
 
@@ -64,6 +81,9 @@ class Work(Protocol):
 
     def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
         """Return another statistic of the kept variables of blocks that have been reduced."""
+
+    def each(self, wave: Wave) -> Summary:
+        """Return the combined results of a wave. A resumed step gets them from the store, and so replays its search."""
 
 
 class WorkInMemory:
@@ -91,6 +111,9 @@ class WorkInMemory:
             return {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
 
         return _fold(blocks, read, statistic)
+
+    def each(self, wave: Wave) -> Summary:
+        return unpack(pack(wave.combine([wave.function(item) for item in wave.items])))  # as a store returns it
 
 
 def _fold(blocks: Blocks[Any], arrays_of: Callable[[range], Arrays], statistic: Statistic[T]) -> T:

@@ -37,7 +37,7 @@ _PRIVATE = {
 
 
 def connect(
-    *, client: Client | None = None, scheduler: str | None = None, workers: int | None = None
+    *, client: Client | None = None, scheduler: str | None = None, workers: int | None = None, processes: bool = False
 ) -> AbstractContextManager[Client]:
     """Check the choice of cluster now, and start or reach it on entry. A user's own cluster is left running."""
     if sum(choice is not None for choice in (client, scheduler, workers)) > 1:
@@ -51,7 +51,7 @@ def connect(
         return _reach(scheduler)
     if workers is not None and (type(workers) is not int or not 1 <= workers <= MOST_WORKERS):
         raise InputError(f"workers is the number of cores to use, from 1 to {MOST_WORKERS}, not {workers!r}.")
-    return local_cluster(workers or CPU_COUNT)
+    return local_cluster(workers or CPU_COUNT, processes=processes)
 
 
 def _check_address(address: str) -> None:
@@ -79,22 +79,26 @@ def _reach(address: str) -> Iterator[Client]:
 
 
 @contextmanager
-def local_cluster(cores: int) -> Iterator[Client]:
-    """Start a cluster on loopback that needs a throwaway TLS key, so that the machine's other users are shut out."""
+def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
+    """Start a cluster on loopback that needs a throwaway TLS key, so that the machine's other users are shut out.
+
+    With `processes` each core has a process of its own, for work that holds the GIL.
+    """
+    in_process, a_child = (1, 1) if processes else (MOST_THREADS_IN_PROCESS, THREADS_A_CHILD)
     security = Security.temporary()
     listen = {"host": LOOPBACK, "protocol": "tls://", "security": security}
     pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     with tempfile.TemporaryDirectory(prefix="dstoch-", ignore_cleanup_errors=True) as scratch:
         options = listen | pages | {"memory_limit": 0, "local_directory": scratch}
-        if cores <= MOST_THREADS_IN_PROCESS:
+        if cores <= in_process:
             workers = {0: {"cls": _PromptWorker, "options": options | {"nthreads": cores}}}
         else:
             if sys.platform != "win32":
                 resource_tracker.ensure_running()  # started later, it would lift the mask of _interrupt_held
             options |= {"worker_class": _PromptWorker, "silence_logs": logging.CRITICAL}
             workers = {
-                first: {"cls": Nanny, "options": options | {"nthreads": min(THREADS_A_CHILD, cores - first)}}
-                for first in range(0, cores, THREADS_A_CHILD)
+                first: {"cls": Nanny, "options": options | {"nthreads": min(a_child, cores - first)}}
+                for first in range(0, cores, a_child)
             }
         scheduler = {"cls": Scheduler, "options": listen | pages | {"port": 0}}
         with dask.config.set(_PRIVATE), ExitStack() as running:

@@ -1,4 +1,4 @@
-"""Arrays and summaries as bytes.
+"""Arrays as bytes.
 
 Zarr writes the metadata. Chunks are encoded here, with the codecs that the metadata names, because a task needs a
 chunk's bytes for its digest, and must not create the group's metadata, which publishes a step.
@@ -8,7 +8,6 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import msgpack
 import numpy as np
 import zarr
 from numcodecs import VLenUTF8, Zstd
@@ -68,26 +67,3 @@ def encode_chunk(values: NDArray[Any], rows: int | None = None) -> bytes:
 
 def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return np.frombuffer(_ZSTD.decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape)
-
-
-def pack(record: Any) -> bytes:
-    """Encode dicts and lists of numbers, text and arrays. Unlike a pickle, it cannot run code when it is read."""
-    return bytes(_ZSTD.encode(msgpack.packb(record, default=_pack_array)))
-
-
-def unpack(content: bytes | None) -> Any:
-    """Decode what `pack` encoded. Return None for a record that is missing or damaged."""
-    try:
-        return msgpack.unpackb(_ZSTD.decode(content), ext_hook=_unpack_array) if content else None
-    except (RuntimeError, ValueError, OverflowError, MemoryError):  # a damaged header can claim any length
-        return None
-
-
-def _pack_array(value: Any) -> Any:
-    array = np.asarray(value)
-    return msgpack.ExtType(0, msgpack.packb([array.dtype.str, array.shape, array.tobytes()]))
-
-
-def _unpack_array(_code: int, content: bytes) -> NDArray[Any]:
-    dtype, shape, data = msgpack.unpackb(content)
-    return np.frombuffer(data, dtype).reshape(shape)

@@ -1,21 +1,24 @@
 """Estimate the time and storage that a step needs, from a short trial."""
 
 import time
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dstoch.core.statistic import Statistic
-from dstoch.engine.blocks import Arrays, Blocks, R, T
-from dstoch.engine.encoding import encode_chunk, pack
+from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.wording import counted
+from dstoch.engine.blocks import Arrays, Blocks, R, T, Wave
+from dstoch.engine.encoding import encode_chunk
+from dstoch.engine.packing import pack
 
 _TRIAL_S = 0.1
 
 
 @dataclass
 class Estimate:
-    blocks: Blocks[Any]
+    work: str
     core_seconds: float
     stored_bytes: float
 
@@ -26,6 +29,7 @@ class TrialWork:
     def __init__(self) -> None:
         self.estimates: dict[str, Estimate] = {}
         self._samples: dict[str, Arrays] = {}
+        self._items: Counter[str] = Counter()
 
     def reduce(self, blocks: Blocks[R]) -> R:
         items, rows = blocks.items((len(blocks) - 1) // 2), 2
@@ -41,7 +45,8 @@ class TrialWork:
             rows *= 4
         scale = blocks.count / len(items[:rows])
         stored = sum(map(len, chunks)) * scale + len(pack(summary)) * len(blocks)
-        self.estimates[blocks.dim] = Estimate(blocks, seconds * scale, stored)
+        work = f"{counted(blocks.count, blocks.dim)} in {counted(len(blocks), 'block')}"
+        self.estimates[blocks.dim] = Estimate(work, seconds * scale, stored)
         self._samples[blocks.dim] = arrays
         return blocks.statistic.finish(summary)
 
@@ -52,3 +57,17 @@ class TrialWork:
         summary = statistic.summarise(whole_block)
         self.estimates[blocks.dim].core_seconds += (time.perf_counter() - started) * blocks.count / rows
         return statistic.finish(summary)
+
+    def each(self, wave: Wave, repeats: int = 1) -> Summary:
+        """Do the first item, and let its result stand for all. `repeats` counts the wave that many times."""
+        for _ in range(1 if wave.unit in self._items else 2):  # the first call compiles
+            started = time.perf_counter()
+            result = wave.function(wave.items[0])
+            seconds = time.perf_counter() - started
+        combined = wave.combine([result] * len(wave.items))
+        self._items[wave.unit] += len(wave.items) * repeats
+        cost = self.estimates.setdefault(wave.unit, Estimate("", 0.0, 0.0))
+        cost.work = counted(self._items[wave.unit], wave.unit)
+        cost.core_seconds += seconds * len(wave.items) * repeats
+        cost.stored_bytes += len(pack(combined)) * repeats
+        return combined

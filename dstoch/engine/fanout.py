@@ -64,26 +64,37 @@ class _Task:
         )
 
 
+@dataclass
+class Pace:
+    """What one fan-out has learnt. A search hands it to its next, which is too short to learn it again."""
+
+    blocks_a_task: int = 1
+    cores: int = 0
+    counted_at: float = -_RECOUNT_CORES_S
+
+
 class _Dealer:
     """Cuts the blocks into tasks, sized by how long the latest took. Timing moves the cuts, never the result."""
 
-    def __init__(self, blocks: int) -> None:
+    def __init__(self, blocks: int, pace: Pace) -> None:
         self._waiting = [range(blocks)]
-        self._size = 1
+        self._pace = pace
+        # A search's short wave is cut once, into a task a core: more tasks would cost more than they balance.
+        self._least = -(-blocks // pace.cores) if pace.cores else 1
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
 
     def deal(self, cores: int) -> range:
         fair_share = sum(map(len, self._waiting)) // (TASKS_A_CORE * cores)  # so that all cores finish together
-        size, blocks = max(1, min(self._size, fair_share)), self._waiting.pop()
+        size, blocks = min(self._pace.blocks_a_task, max(self._least, fair_share)), self._waiting.pop()
         if blocks[size:]:
             self._waiting.append(blocks[size:])
         return blocks[:size]
 
     def learn(self, outcome: _Outcome) -> None:
         done = len(outcome.fresh) + len(outcome.reused)
-        self._size = max(1, min(8 * done, round(done * TASK_S / max(outcome.seconds, 1e-6))))
+        self._pace.blocks_a_task = max(1, min(8 * done, round(done * TASK_S / max(outcome.seconds, 1e-6))))
         if outcome.left:
             self._waiting.append(outcome.left)
 
@@ -94,16 +105,18 @@ def fan_out(
     visit: Callable[[int], Visited],
     merge: Callable[[Summary, Summary], Summary],
     report: Callable[[Headway], None],
+    pace: Pace | None = None,
 ) -> Summary:
     """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
-    tree, dealer = MergeTree(merge), _Dealer(blocks)
+    pace = pace or Pace()
+    tree, dealer = MergeTree(merge), _Dealer(blocks, pace)
     in_flight: set[Future[_Reply]] = set()
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
-    cores, counted_at = 0, -_RECOUNT_CORES_S
     try:
         while dealer or in_flight:
-            if time.monotonic() - counted_at >= _RECOUNT_CORES_S:
-                cores, counted_at = _count_cores(client), time.monotonic()
+            if time.monotonic() - pace.counted_at >= _RECOUNT_CORES_S:
+                pace.cores, pace.counted_at = _count_cores(client), time.monotonic()
+            cores = pace.cores
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
             while dealer and len(in_flight) < TASKS_A_CORE * max(cores, 1):
                 task = _Task(visit, merge, dealer.deal(max(cores, 1)))

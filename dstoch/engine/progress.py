@@ -17,10 +17,11 @@ class Tally:
     total: int
     rate: float | None
     cores: int
+    status: str = ""  # what a search says of itself. Its `done` and `total` are then only a rough share
 
     @property
     def count(self) -> str:
-        return f"{self.done:,} of {counted(self.total, self.unit)}"
+        return self.status or f"{self.done:,} of {counted(self.total, self.unit)}"
 
     def __str__(self) -> str:
         if not self.cores:

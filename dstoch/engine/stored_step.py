@@ -9,8 +9,9 @@ from typing import Any
 import xarray as xr
 
 from dstoch.engine.blocks import Blocks
-from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata, pack, unpack
+from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata
 from dstoch.engine.folder import BOOKS, Folder, digest
+from dstoch.engine.packing import pack, unpack
 from dstoch.engine.progress import Tally
 from dstoch.engine.store import versions
 
@@ -24,6 +25,7 @@ class StepRecord:
     epoch: str  # marks the blocks that belong to these settings; it changes when the step starts afresh
     finished: dict[str, Any] | None = None
     digests: dict[str, str] = field(default_factory=dict)  # of the published files that no block vouches for
+    sources: dict[str, str] = field(default_factory=dict)  # a digest of each other step's result that it took
 
 
 @dataclass(frozen=True)
@@ -64,16 +66,24 @@ class StoredStep:
         record = self.record()
         return record is not None and bool(record.digests) and self.folder.read_checked(record.digests) is not None
 
-    def begin(self, settings: dict[str, Any], *, afresh: bool) -> StepRecord:
-        """Withdraw the result and record what is now asked for. With `afresh`, also drop the blocks."""
-        before = None if afresh else self.record()
+    def result_digest(self) -> str:
+        """Return a digest that changes whenever the published result does."""
+        record = self.record()
+        return digest(json.dumps(record and record.digests, sort_keys=True).encode())
+
+    def withdraw(self) -> None:
         self.folder.delete(f"{self.name}/{METADATA}")
         self.folder.delete(f"{self.books}/progress.json")
+
+    def begin(self, settings: dict[str, Any], *, afresh: bool, sources: Mapping[str, str] | None = None) -> StepRecord:
+        """Withdraw the result and record what is now asked for. With `afresh`, also drop the blocks."""
+        before = None if afresh else self.record()
+        self.withdraw()
         if afresh:
             self.folder.delete(f"{self.books}/blocks")
             self.folder.delete(self.name)
         epoch, finished = (before.epoch, before.finished) if before else (uuid.uuid4().hex, None)
-        record = StepRecord(settings, versions(), epoch, finished)
+        record = StepRecord(settings, versions(), epoch, finished, sources=dict(sources or {}))
         self._save(record)
         return record
 

@@ -43,7 +43,7 @@ def run(
     from dstoch.pipeline.runner import run_pipeline
 
     loaded = load(pipeline, overrides)
-    cluster = connect(client=client, workers=workers)
+    cluster = connect(client=client, workers=workers, processes=loaded.holds_the_gil())
 
     def run_into(location: Location) -> xr.DataTree:
         with display(quiet=quiet) as progress:

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from dstoch.steps.step import NO_UNIT, Step, TimeUnit
 
 MOST_MEGABYTES = 10
 MOST_STEPS = 1000
+LONGEST_CHAIN = 30
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -27,8 +28,14 @@ _SHARED = ("seed", "time_unit")
 
 @dataclass(frozen=True)
 class Pipeline:
+    """`steps` are in the file's order, except that each comes after its `sources`, whose results it takes."""
+
     steps: Mapping[str, Step]
+    sources: Mapping[str, Sequence[str]]
     path: Path | None
+
+    def holds_the_gil(self) -> bool:
+        return any(step.holds_the_gil() for step in self.steps.values())
 
 
 class _Document(Keys):
@@ -51,15 +58,45 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Pipeline
             raise InputError(
                 f"A pipeline needs between 1 and {MOST_STEPS:,} steps, each a table such as [steps.gates]."
             )
-        shared = {key: getattr(document, key) for key in _SHARED}
-        context = {"folder": path.parent if path else Path()}
-        steps: dict[str, Step] = {}
-        for name, keys in document.steps.items():
+        reader = _StepReader(document, path.parent if path else Path())
+        for name in document.steps:
+            reader.read(name)
+    return Pipeline(reader.steps, reader.sources, path.resolve() if path else None)
+
+
+class _StepReader:
+    """Validates each step once, and a step that another refers to first."""
+
+    def __init__(self, document: _Document, folder: Path) -> None:
+        self._document, self._folder = document, folder
+        self._chain: list[str] = []
+        self.steps: dict[str, Step] = {}
+        self.sources: dict[str, list[str]] = {}
+
+    def read(self, name: str) -> Step:
+        if name not in self.steps:
+            keys, shared = self._document.steps[name], {key: getattr(self._document, key) for key in _SHARED}
             with located(step=name):
-                _check_name(name, steps)
+                _check_name(name, self.sources)
                 require_table(keys)
-                steps[name] = read_tagged(shared | dict(keys), "kind", KINDS, context)
-    return Pipeline(steps, path.resolve() if path else None)
+                self._chain.append(name)
+                self.sources[name] = []
+                context = {"folder": self._folder, "step": self._source}
+                self.steps[name] = read_tagged(shared | dict(keys), "kind", KINDS, context)
+                self._chain.pop()
+        return self.steps[name]
+
+    def _source(self, name: str) -> Step:
+        if name not in self._document.steps:
+            raise InputError(f'there is no step "{name}". {nearest(name, self._document.steps)}', "from")
+        if name in self._chain:
+            circle = " takes from ".join([*self._chain[self._chain.index(name) :], name])
+            raise InputError(f"the steps refer to each other in a circle: {circle}.", "from")
+        if len(self._chain) > LONGEST_CHAIN:
+            raise InputError(f"more than {LONGEST_CHAIN} steps wait for each other. List sources first.", "from")
+        if name not in (sources := self.sources[self._chain[-1]]):
+            sources.append(name)
+        return self.read(name)
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -85,7 +122,7 @@ def _quote_line(text: str, problem: str) -> str:
     return f"\n    {line.strip()[:160]}{hint}"
 
 
-def _check_name(name: str, earlier: Mapping[str, Step]) -> None:
+def _check_name(name: str, earlier: Collection[str]) -> None:
     """A step's name becomes a folder, and some file systems ignore case."""
     if not _STEP_NAME.fullmatch(name):
         raise InputError("a name has at most 60 letters, digits, spaces, - and _, and starts with a letter or digit.")

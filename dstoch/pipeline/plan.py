@@ -21,6 +21,7 @@ class Action(Enum):
     EXTEND = "extended"
     REPAIR = "repaired"
     OVERWRITE = "overwritten"
+    FOLLOW = "recomputed"  # a result that it takes has changed
 
 
 class _Change(NamedTuple):

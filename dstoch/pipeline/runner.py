@@ -1,7 +1,8 @@
 """Run a pipeline's steps, side by side, into a store."""
 
 import time
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,6 +10,7 @@ from dstoch.core.errors import DstochError, located, some_of
 from dstoch.core.wording import counted, duration
 from dstoch.engine.cluster_work import RunContext, WorkOnCluster
 from dstoch.engine.progress import Progress
+from dstoch.engine.reading import open_step
 from dstoch.engine.store import Location, Store, versions
 from dstoch.engine.stored_step import StepRecord, StoredStep
 from dstoch.pipeline.load import Pipeline
@@ -25,6 +27,7 @@ class _Job(NamedTuple):
     step: Step
     stored: StoredStep
     action: Action
+    sources: Sequence[str]
 
 
 def run_pipeline(
@@ -37,59 +40,93 @@ def run_pipeline(
         for name, step in pipeline.steps.items():
             with located(step=name):
                 stored = StoredStep(store.folder, name)
-                jobs.append(_Job(step, stored, choose_action(step, stored, overwrite=overwrite)))
+                action = choose_action(step, stored, overwrite=overwrite)
+                jobs.append(_Job(step, stored, action, pipeline.sources[name]))
         if others := [name for name in store.step_names() if name not in pipeline.steps]:
             progress.say(f"Kept in the store, though not in this pipeline: {some_of(others)}")
         source = str(pipeline.path) if pipeline.path else None
         try:
             with cluster as client, store.running(source, list(pipeline.steps)) as token:
-                _run_side_by_side(RunContext(client, token, progress), jobs)
+                _run_side_by_side(RunContext(client, token, progress), store, jobs)
         except OSError as error:
             raise DstochError(f"{error}. Finished blocks are kept in {store.name}: run again to resume.") from error
     return store
 
 
-def _run_side_by_side(run: RunContext, jobs: list[_Job]) -> None:
-    # Outdated results all go first, so that an interrupted run leaves none that reads as this pipeline's.
-    records = [_begin(run, job) for job in jobs]
+def _run_side_by_side(run: RunContext, store: Store, jobs: list[_Job]) -> None:
+    records = _withdraw_outdated(run, jobs)
+    unstarted, finished = list(jobs), set[str]()
+    running: dict[Future[None], str] = {}
     with ThreadPoolExecutor(STEPS_AT_ONCE, thread_name_prefix="dstoch-step") as threads:
         try:
-            waiting = {threads.submit(_run_step, run, *pair) for pair in zip(jobs, records, strict=True)}
-            while waiting:
-                done, waiting = wait(waiting, timeout=0.2, return_when=FIRST_EXCEPTION)
-                for future in done:
+            while unstarted or running:
+                for job in [job for job in unstarted if finished.issuperset(job.sources)]:
+                    running[threads.submit(_run_step, run, store, job, records.get(job.stored.name))] = job.stored.name
+                unstarted = [job for job in unstarted if not finished.issuperset(job.sources)]
+                for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
                     future.result()
+                    finished.add(running.pop(future))
         finally:
             run.stop.set()
             threads.shutdown(cancel_futures=True)
 
 
-def _begin(run: RunContext, job: _Job) -> StepRecord:
+def _withdraw_outdated(run: RunContext, jobs: list[_Job]) -> dict[str, StepRecord]:
+    """Do this before any work, so that an interrupted run leaves no result that reads as this pipeline's.
+
+    Return the records of the steps that have no sources. The others begin when their sources are known.
+    """
+    records, outdated = {}, set[str]()
+    for job in jobs:
+        if not job.sources:
+            records[job.stored.name] = _begin(run, job, {})
+        if job.action is not Action.SKIP or outdated.intersection(job.sources):
+            outdated.add(job.stored.name)
+            job.stored.withdraw()
+    return records
+
+
+def _follow_sources(store: Store, job: _Job) -> tuple[_Job, dict[str, str]]:
+    """Fill in a step's references, and set aside what it computed from other results than these."""
+    digests = {name: StoredStep(store.folder, name).result_digest() for name in job.sources}
+    step = job.step.given({name: open_step(store, name) for name in job.sources})
+    before, action = job.stored.record(), job.action
+    if before and action is not Action.OVERWRITE and before.sources != digests:
+        action = Action.FOLLOW
+    elif action in (Action.SKIP, Action.REPAIR) and not job.stored.is_finished():
+        action = Action.RESUME
+    return job._replace(step=step, action=action), digests
+
+
+def _begin(run: RunContext, job: _Job, sources: dict[str, str]) -> StepRecord:
     before = job.stored.record()
     if before and job.action is Action.SKIP:
         return before
     for remark in job.step.remarks():
         run.progress.say(f"{job.stored.name}: {remark}")
-    afresh = job.action in (Action.COMPUTE, Action.OVERWRITE)
+    afresh = job.action in (Action.COMPUTE, Action.OVERWRITE, Action.FOLLOW)
     if before and not afresh and before.versions != versions():
         run.progress.say(
             f"{job.stored.name}: its stored blocks come from other versions of dstoch or its libraries. "
             "The result is as valid, but its bits may differ from a fresh run's."
         )
-    return job.stored.begin(job.step.settings(), afresh=afresh)
+    return job.stored.begin(job.step.settings(), afresh=afresh, sources=sources)
 
 
-def _run_step(run: RunContext, job: _Job, record: StepRecord) -> None:
-    step, stored, action = job
+def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | None) -> None:
     started = time.monotonic()
-    work = WorkOnCluster(run, stored, record.epoch)
-    with located(step=stored.name):
+    with located(step=job.stored.name):
+        if record is None:
+            job, digests = _follow_sources(store, job)
+            record = _begin(run, job, digests)
+        step, stored, action, _ = job
+        work = WorkOnCluster(run, stored, record.epoch)
         if action is Action.SKIP:
             if not any(work.count_damaged(blocks) for blocks in step.blocks() if blocks.kept):
                 run.progress.finish(stored.name, "skipped, already in the store")
                 return
             action = Action.REPAIR
-            record = _begin(run, job._replace(action=action))
+            record = _begin(run, job._replace(action=action), record.sources)
         stored.publish(record, step.compute(work), step.blocks())
     run.progress.finish(stored.name, _outcome(action, work, time.monotonic() - started))
 
@@ -100,5 +137,5 @@ def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
     if action is Action.COMPUTE:
         return done
     reused = " and ".join(counted(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)
-    why = " what was missing or damaged" if action is Action.REPAIR else ""
+    why = {Action.REPAIR: " what was missing or damaged", Action.FOLLOW: ", as its source has changed"}.get(action, "")
     return f"{action.value}{why}; {f'kept {reused}, ' if reused else ''}{done}"

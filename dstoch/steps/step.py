@@ -3,15 +3,16 @@
 import re
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import xarray as xr
-from pydantic import AfterValidator
+from pydantic import AfterValidator, ValidationInfo
 
-from dstoch.core.errors import DstochWarning, InputError
+from dstoch.core.errors import DstochWarning, InputError, located
 from dstoch.core.wording import with_error
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
+from dstoch.engine.estimate import TrialWork
 from dstoch.steps.keys import Keys, Seed, spelt
 
 NO_UNIT = "arbitrary"
@@ -60,6 +61,22 @@ class Step(Keys):
     def answers(result: xr.Dataset) -> list[Answer]:
         """Pick from a result what a user wants to see first."""
 
+    def given(self, results: Mapping[str, xr.Dataset]) -> Self:
+        """Return the step with its references filled in. `results` has each step that `source_step` was asked for."""
+        return self
+
+    def rehearse(self, trial: TrialWork) -> None:
+        """Do enough of the work to estimate its cost. References are not filled in."""
+        self.compute(trial)
+
+    def parameter_starts(self) -> dict[str, float] | None:
+        """Return a stand-in for each parameter that `parameters = { from = ... }` takes from this step, if any."""
+        return None
+
+    def holds_the_gil(self) -> bool:
+        """Say whether the work is Python code, which needs a process for each core."""
+        return False
+
     def remarks(self) -> list[str]:
         """Return what is worth saying before any work starts."""
         return []
@@ -82,6 +99,17 @@ class Step(Keys):
 
     def time_attrs(self, long_name: str = "time") -> dict[str, str]:
         return described(long_name, self.time_unit)
+
+
+def source_step(name: Any, info: ValidationInfo) -> Step:
+    """Return the validated step that a reference names, and make the step that is being read wait for its result."""
+    if "step" not in (context := info.context or {}):
+        raise InputError("only a pipeline has other steps to refer to. Pass the values themselves.", "from")
+    with located("from"):
+        if not isinstance(name, str):
+            raise InputError(f"must be the name of a step, in quotes, not {spelt(name)}.")
+    found: Step = context["step"](name)
+    return found
 
 
 def described(long_name: str, units: str = "1") -> dict[str, str]:
