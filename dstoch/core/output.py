@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Output:
-    """`step` is the distance between possible values of a count, and 0 for a continuous quantity."""
+    """`step` is the distance between possible values of a count, and 0 for a continuous quantity.
+
+    `trend` is 1 if it never falls along a path, -1 if it never rises, and otherwise 0.
+    """
 
     description: str
     units: str
     step: float = 0.0
     low: float = -math.inf
     high: float = math.inf
+    trend: int = 0

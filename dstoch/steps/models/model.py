@@ -41,6 +41,20 @@ class Model(Keys):
         most = min(self.replications_a_block(), _MOST_VALUES_A_BLOCK // (times * len(self.outputs())))
         return 1 << (max(most, 1).bit_length() - 1)
 
+    def domains(self) -> dict[str, tuple[float, float]]:
+        """Return the range of each parameter for which the model knows one. A calibration stays inside it."""
+        return {}
+
+    def restartable(self) -> bool:
+        """Say whether the outputs are the whole state, so that `advance` can go on from a reading."""
+        return False
+
+    def advance(
+        self, parameters: Parameters, since: float, state: Mapping[str, float], until: float, seed: int, runs: range
+    ) -> Arrays:
+        """Return each output at `until`, as one column, given that the outputs were `state` at `since`."""
+        raise InputError(f'a "{self.type}" model cannot go on from a reading.')
+
     def surface_variables(self, time_unit: str) -> dict[str, Kept]:
         """Describe the arrays that `surface` returns."""
         raise InputError(f'a "{self.type}" model has no surface. Remove the key.')
