@@ -26,6 +26,10 @@ class InputError(DstochError, ValueError):
         return ": ".join(filter(None, (self.file, ", ".join(place), self.problem)))
 
 
+class ModelFault(InputError):
+    """A model cannot be simulated with these values of its parameters. A search may go on with others."""
+
+
 class StoreError(InputError):
     """A store is missing, busy, damaged, or not a store at all."""
 

@@ -2,38 +2,40 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
 
+from dstoch.core.errors import located
 from dstoch.core.statistic import Statistic
 from dstoch.engine.blocks import Blocks, Kept, R
 from dstoch.steps.keys import Replications, read_tagged
 from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.model import Model
-from dstoch.steps.step import Step, described
+from dstoch.steps.parameters import ParameterStep
+from dstoch.steps.step import described
 
 MODELS: dict[str, type[Model]] = {
     "corrosion": Corrosion,
 }
 
 
-def _read_model(table: Any) -> Model:
-    return read_tagged(table, "type", MODELS)
+def _read_model(table: Any, info: ValidationInfo) -> Model:
+    return read_tagged(table, "type", MODELS, info.context)
 
 
-class ModelStep(Step):
+class ModelStep(ParameterStep):
     model: Annotated[Model, BeforeValidator(_read_model), SerializeAsAny()] = Field(
         examples=['{ type = "corrosion", lattice = [100, 100] }']
     )
-    parameters: dict[str, float] = Field(default_factory=dict, validate_default=True)
     replications: Replications = Field(examples=["10_000"])
 
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _check_parameters(cls, parameters: Any, info: ValidationInfo) -> Any:
-        return info.data["model"].check_parameters(parameters) if "model" in info.data else {}
+    @model_validator(mode="after")
+    def _check_parameters(self) -> Self:
+        with located("parameters"):
+            self.model.check_parameters(self.parameters)
+        return self
 
     def runs(self, times: Sequence[float], statistic: Statistic[R], *, keep_along: str | None) -> Blocks[R]:
         """Describe the replications at `times`. They are kept if `keep_along` names a dimension for those times."""
