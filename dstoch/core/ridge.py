@@ -1,0 +1,178 @@
+"""Walk the ridges of a log likelihood, to the ends of the region in which it stays above a level."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core.ascent import Flags, Summits, climb, restricted
+from dstoch.core.statistic import Floats
+from dstoch.core.surface import Surface
+
+_CLOSE = 1e-6  # to the level, in log likelihood
+_HIGHER = 1e-4  # than the maximum, beyond what a climb's tolerance explains
+_MOST_POINTS = 150
+
+# A walk asks for the profile near a point, and is sent the summit found there. So many walks can share each climb.
+Walk = Generator[Floats, Summits, Floats]
+
+
+class Region(NamedTuple):
+    """The farthest point of the region for each goal, or else a point higher than the maximum."""
+
+    ends: Floats
+    higher: Floats | None = None
+
+
+class _Higher(Exception):
+    pass
+
+
+def region_ends(
+    surface: Surface,
+    top: Summits,
+    drop: float,
+    goals: Sequence[tuple[int, int]],
+    *,
+    held: Flags | bool = False,
+    others: Sequence[Floats] = (),
+    counts: Callable[[Floats], bool] = lambda point: True,
+) -> Region:
+    """Find how far each goal, a coordinate and a direction of -1 or 1, can go while the surface falls by `drop`.
+
+    An end on the wall of the box is open. `others` are further local maxima. A point above `top` is reported if it
+    `counts`, and is otherwise just a point of the region.
+    """
+    search = _Search(surface, top, drop, goals, np.broadcast_to(held, top.point.shape), counts)
+    try:
+        return Region(search.run(others))
+    except _Higher as found:
+        return Region(np.empty((0, len(top.point))), found.args[0])
+
+
+class _Search:
+    def __init__(
+        self,
+        surface: Surface,
+        top: Summits,
+        drop: float,
+        goals: Sequence[tuple[int, int]],
+        held: Flags,
+        counts: Callable[[Floats], bool],
+    ) -> None:
+        self.surface, self.top, self.goals, self.counts = surface, top, goals, counts
+        self.drop, self.level = drop, float(top.value) - drop
+        self.held = np.array([held | (np.arange(len(held)) == axis) for axis, _ in goals])
+        self.accepted = [top.point]
+
+    def run(self, others: Sequence[Floats]) -> Floats:
+        ends = np.tile(self.top.point, (len(self.goals), 1))
+        starts = dict.fromkeys(range(len(self.goals)), self.top)
+        for _ in range(8):
+            self._walk_together(starts, ends)
+            if not (starts := self._overtaken(ends, others)):
+                break
+        return ends
+
+    def _profile(self, points: Sequence[Floats], goals: Sequence[int]) -> Summits:
+        derivatives, low, high = self.surface
+        found = climb(derivatives, np.array(points), low, high, self.held[list(goals)], tolerance=1e-8, most_steps=80)
+        for row in np.argsort(-found.value):
+            if found.value[row] > self.top.value + _HIGHER and self.counts(found.point[row]):
+                raise _Higher(found.point[row])
+        self.accepted.extend(found.point[found.value >= self.level])
+        return found
+
+    def _walk_together(self, starts: dict[int, Summits], ends: Floats) -> None:
+        walks = {goal: self._walk(goal, start) for goal, start in starts.items()}
+        replies: dict[int, Summits | None] = dict.fromkeys(walks)
+        while replies:
+            asked = {}
+            for goal, reply in replies.items():
+                try:
+                    asked[goal] = next(walks[goal]) if reply is None else walks[goal].send(reply)
+                except StopIteration as stop:
+                    ends[goal] = stop.value
+            if not asked:
+                return
+            found = self._profile(list(asked.values()), list(asked))
+            replies = {goal: found.pick(row) for row, goal in enumerate(asked)}
+
+    def _overtaken(self, ends: Floats, others: Sequence[Floats]) -> dict[int, Summits]:
+        """A walk keeps to one ridge. Look for another that goes farther, from every kind of point that is known."""
+        points, goals, accepted = [], [], np.array([*self.accepted, *others])
+        for goal, (axis, side) in enumerate(self.goals):
+            if ends[goal, axis] in (self.surface.low[axis], self.surface.high[axis]):
+                continue
+            beyond = accepted[side * (accepted[:, axis] - ends[goal, axis]) > 1e-6]
+            farthest = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
+            afresh = [] if self.held[goal].all() else [self.top.point, *others]
+            tried = farthest + [np.where(self.held[goal], ends[goal], start) for start in afresh]
+            points += tried
+            goals += [goal] * len(tried)
+        starts: dict[int, Summits] = {}
+        if points:
+            found = self._profile(points, goals)
+            for row in np.flatnonzero(found.value > self.level + _HIGHER):
+                axis, side = self.goals[goal := goals[row]]
+                if goal not in starts or side * (found.point[row, axis] - starts[goal].point[axis]) > 0:
+                    starts[goal] = found.pick(row)
+        return starts
+
+    def _walk(self, goal: int, inside: Summits) -> Walk:
+        """Step outwards until the profile is below the level, and close in on the crossing."""
+        axis, side = self.goals[goal]
+        wall = float((self.surface.high if side > 0 else self.surface.low)[axis])
+        last, outside, longest = inside, None, 0.5
+        for _ in range(_MOST_POINTS):
+            here = float(inside.point[axis])
+            if here == wall:
+                break
+            tangent = self._tangent(goal, inside)
+            ahead = side * (self._crossing(goal, last, tangent if last is inside else None) - here)
+            gap = math.inf if outside is None else abs(outside - here)
+            if retry := gap < 1e-9 * (1 + abs(here)):  # a cliff, or a climb that went astray from too far off
+                ahead = gap
+            elif not 0 < ahead < gap:
+                ahead = gap / 2
+            ahead = min(ahead, longest, 8 * longest / max(float(np.abs(tangent).max()), 1))
+            start = inside.point + side * ahead * tangent
+            start[axis] = wall if ahead >= abs(wall - here) else here + side * ahead
+            last = yield start
+            excess = float(last.value) - self.level
+            if abs(excess) < _CLOSE or (retry and excess < 0):
+                return last.point if abs(excess) < _CLOSE else inside.point
+            if excess < 0:
+                outside = float(last.point[axis])
+                continue
+            if outside is None and ahead >= 4 and abs(last.value - inside.value) < 1e-4 * excess:
+                return np.where(np.arange(len(start)) == axis, wall, last.point)  # the profile has levelled off
+            inside, longest = last, max(longest, 2 * ahead)
+            if retry or (outside is not None and gap < 1e-3 * longest and excess > 0.05):
+                outside = None
+        return inside.point
+
+    def _tangent(self, goal: int, at: Summits) -> Floats:
+        """Return the direction of the ridge, for a unit step in the goal's coordinate."""
+        axis = self.goals[goal][0]
+        free = ~self.held[goal] & (at.point > self.surface.low) & (at.point < self.surface.high)
+        curvature, axes = np.linalg.eigh(restricted(-at.hessian, free))
+        tangent: Floats = axes @ ((at.hessian[axis] * free) @ axes / (np.abs(curvature) + 1e-7)) * free
+        tangent[axis] = 1
+        return tangent
+
+    def _crossing(self, goal: int, at: Summits, tangent: Floats | None) -> float:
+        """Foresee where the profile meets the level, by a Newton step on the nearly linear root of its fall."""
+        axis, side = self.goals[goal]
+        fall, slope = float(self.top.value - at.value), -side * float(at.gradient[axis])
+        if not math.isfinite(fall):
+            return math.nan
+        if fall > 1e-3 and slope > 0:
+            distance = 2 * (math.sqrt(fall * self.drop) - fall) / slope
+        elif tangent is not None:
+            bend, room = max(-float(tangent @ at.hessian @ tangent), 0), self.drop - fall
+            distance = 2 * room / max(slope + math.sqrt(slope**2 + 2 * bend * max(room, 0)), 1e-300)
+        else:
+            return math.nan
+        return float(at.point[axis]) + side * distance
