@@ -30,7 +30,7 @@ def column_key(name: object) -> str:
     return "_".join(tidy(str(name)).casefold().replace("_", " ").split())
 
 
-def split_table(text: str, wanted: Collection[str], source: str) -> Delimited:
+def split_table(text: str, wanted: Collection[str], source: str, optional: Collection[str] = ()) -> Delimited:
     """Take as the header the first row that names the most `wanted` columns, under any delimiter."""
     keys = {column_key(name) for name in wanted}
     candidates = [
@@ -47,7 +47,7 @@ def split_table(text: str, wanted: Collection[str], source: str) -> Delimited:
         # Titles and longer names hold the wanted words between spaces too, so spaces count only when all else fails.
         if delimiter == " ":
             return found - 0.5 if found == len(keys) else -1, True
-        return found, len(cells) > 1
+        return found + 1e-3 * len({*map(column_key, optional)} & {*map(column_key, cells)}), len(cells) > 1
 
     delimiter, header_line, header = max(candidates, key=merit)
     try:

@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
 
 Mark = Literal[".", ","]
 
@@ -35,11 +38,28 @@ def parse(cell: str, mark: Mark) -> float | None:
     return float(cell.replace(match["gap"] or " ", "").replace(mark, "."))
 
 
+def plain(cells: Sequence[Any] | NDArray[Any], marks: Sequence[Mark]) -> NDArray[np.float64] | None:
+    """Read a whole column at once, if it is numeric already or its text has only digits and a known decimal mark."""
+    if isinstance(cells, np.ndarray):
+        return cells.astype(np.float64) if cells.dtype.kind in "iuf" else None
+    mark = marks[0] if len(marks) == 1 else ""
+    try:
+        if not re.fullmatch(f"[-+0-9eE{mark}]*", "".join(cells)):
+            return None
+        return np.array([float(cell.replace(",", ".")) for cell in cells] if mark == "," else list(map(float, cells)))
+    except (TypeError, ValueError):
+        return None
+
+
 def marks_shown(cells: Iterable[str]) -> set[Mark]:
     """Return the decimal marks that some cell can only be read with: 0,27 shows a comma, but 1,234 shows nothing."""
     shown: set[Mark] = set()
     for cell in cells:
+        if "." not in cell and "," not in cell:
+            continue
         possible = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
         if len(possible) == 1:
             shown.update(possible)
+            if MARKS[0] in shown:  # it wins over the other
+                break
     return shown

@@ -1,63 +1,23 @@
 """The one reader of users' tables: a CSV or TSV file, a DataFrame, a dict of columns, or a list of rows."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from numbers import Real
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dstoch.core.errors import InputError, some_of
-from dstoch.inputs import numbers
+from dstoch.inputs import dates, numbers
+from dstoch.inputs.cells import Table
 from dstoch.inputs.delimited import check_rows, column_key, split_table
 from dstoch.inputs.text import read_text
 
+__all__ = ["Table", "read_table"]
+
 MOST_MEGABYTES = 200
-
-
-@dataclass(frozen=True)
-class Table:
-    """The wanted columns of a table. `marks` are the decimal marks that its text may be using."""
-
-    source: str
-    columns: Mapping[str, Sequence[Any]]
-    row_word: str
-    row_numbers: Sequence[int]
-    marks: tuple[numbers.Mark, ...] = (".",)
-
-    def fault(self, row: int, column: str, problem: str) -> InputError:
-        return InputError(f'{self.source}, {self.row_word} {self.row_numbers[row]}, column "{column}": {problem}')
-
-    def numbers(self, column: str, *, low: float = -math.inf, high: float = math.inf, units: str = "") -> NDArray[Any]:
-        """Return a column of finite numbers within a range. A cell may end in the column's `units`."""
-        values = np.array([self._number(row, column, units) for row in range(len(self.row_numbers))], np.float64)
-        for row in np.flatnonzero((values < low) | (values > high)):
-            limit = f"below {low:g}" if values[row] < low else f"above {high:g}"
-            raise self.fault(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
-        return values
-
-    def _number(self, row: int, column: str, units: str) -> float:
-        cell = self.columns[column][row]
-        if cell is None or (isinstance(cell, str) and not cell) or (isinstance(cell, float) and math.isnan(cell)):
-            raise self.fault(row, column, "the cell is empty. Fill it in, or remove the row.")
-        readings: set[float | None] = set()
-        if isinstance(cell, str):
-            readings = {numbers.parse(cell.removesuffix(units).strip(), mark) for mark in self.marks}
-        elif isinstance(cell, Real) and not isinstance(cell, bool):
-            readings = {float(cell)}
-        values = sorted(value for value in readings if value is not None and math.isfinite(value))
-        if len(values) > 1:
-            fix = 'Set decimal = "." or decimal = "," in the step.'
-            raise self.fault(row, column, f'"{cell}" could be {values[0]:g} or {values[1]:g}. {fix}')
-        if not values:
-            other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.MARKS)
-            why = f' with the table\'s decimal mark "{self.marks[0]}"' if other else ""
-            raise self.fault(row, column, f'"{str(cell)[:40]}" is not a number{why}. Correct it, or remove the row.')
-        return values[0]
+_NAMES = ("unit", "symbol")  # columns of labels: a unit called 1.1 says nothing about the decimal mark
 
 
 def read_table(
@@ -67,6 +27,7 @@ def read_table(
     *,
     names: Mapping[str, str] | None = None,
     decimal: numbers.Mark | None = None,
+    date_order: dates.Order | None = None,
     folder: Path = Path(),
 ) -> Table:
     """Read the named columns and ignore the others. `names` gives a column's name in the table, where it differs."""
@@ -78,18 +39,21 @@ def read_table(
         table = _read_object(source, headings, required)
     if not table.row_numbers:
         raise InputError(f"{table.source} has no rows of data. Add at least one.")
-    return replace(table, marks=(decimal,)) if decimal else table
+    return replace(table, marks=(decimal,) if decimal else table.marks, date_order=date_order)
 
 
 def _read_file(path: Path, headings: Mapping[str, str], required: Sequence[str]) -> Table:
     text = read_text(path, most_megabytes=MOST_MEGABYTES)
-    delimiter, header, rows = split = split_table(text, [headings[name] for name in required], path.name)
+    delimiter, header, rows = split = split_table(
+        text, [headings[name] for name in required], path.name, headings.values()
+    )
     places = _find_columns(header, headings, required, path.name)
     check_rows(split, path.name)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
-    shown = numbers.marks_shown(cell.rstrip("% ") for name in required for cell in columns[name])
+    numeric = [cell for name in columns if name not in _NAMES for cell in columns[name]]
+    shown = numbers.marks_shown(cell.rstrip("% ") for cell in numeric)
     # A file that is split at commas comes from where decimals have points, unless it quotes cells with commas.
-    pointed = delimiter == "," and not any("," in cell for name in required for cell in columns[name])
+    pointed = delimiter == "," and not any("," in cell for cell in numeric)
     marks = (min(shown, key=numbers.MARKS.index),) if shown else (numbers.MARKS[0],) if pointed else numbers.MARKS
     return Table(path.name, columns, "line", list(rows), marks)
 
@@ -104,7 +68,9 @@ def _read_object(source: Any, headings: Mapping[str, str], required: Sequence[st
     columns = {}
     for name, i in _find_columns(header, headings, required, label).items():
         column = np.asanyarray(cells[i], dtype=None if hasattr(cells[i], "dtype") else object)
-        if column.ndim != 1 or column.dtype.kind in "mM":
+        if column.dtype.kind in "mM":
+            column = column.astype(f"{column.dtype.kind}8[us]")
+        if column.ndim != 1:
             raise InputError(f'The column "{header[i]}" must be a list of plain numbers, with one for each row.')
         columns[name] = [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
     lengths = {name: len(column) for name, column in columns.items()}

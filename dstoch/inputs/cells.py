@@ -1,0 +1,187 @@
+"""A table's wanted columns, and their cells read as numbers, labels or moments."""
+
+import datetime as dt
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.errors import InputError
+from dstoch.inputs import dates, numbers
+
+T = TypeVar("T")
+Column = Sequence[Any] | NDArray[Any]
+
+_NOT_AVAILABLE = frozenset(
+    ("", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "\\n", "-", "–", "—")
+)
+_EMPTY = "the cell is empty. Fill it in, or remove the row."
+
+
+class _BadCell(Exception):
+    pass
+
+
+def is_empty(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or (isinstance(cell, Real) and cell != cell)
+
+
+def is_missing(cell: Any) -> bool:
+    """Say whether a cell is empty, or holds one of the words that programs write for that, such as NA."""
+    return cell.casefold() in _NOT_AVAILABLE if isinstance(cell, str) else is_empty(cell)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The wanted columns of a table. `marks` are the decimal marks that its text may be using.
+
+    `headings` has each column's name as the table spells it, and `ignored` the headings of its other columns.
+    """
+
+    source: str
+    columns: Mapping[str, Column]
+    row_word: str
+    row_numbers: Sequence[int]
+    marks: tuple[numbers.Mark, ...] = (".",)
+    date_order: dates.Order | None = None
+    headings: Mapping[str, str] = field(default_factory=dict)
+    ignored: Sequence[str] = ()
+
+    def fault(self, row: int, column: str, problem: str) -> InputError:
+        heading = self.headings.get(column, column)
+        return InputError(f'{self.source}, {self.row_word} {self.row_numbers[row]}, column "{heading}": {problem}')
+
+    def numbers(
+        self,
+        column: str,
+        *,
+        low: float = -math.inf,
+        high: float = math.inf,
+        units: str = "",
+        missing: bool = False,
+        endless: bool = False,
+    ) -> NDArray[np.float64]:
+        """Return a column of finite numbers within a range. A cell may end in the column's `units`.
+
+        With `missing`, an empty or NA cell gives NaN. With `endless`, a cell may be infinity.
+        """
+        values = numbers.plain(self.columns[column], self.marks)
+        if values is None or not (np.isfinite(values) | (missing and np.isnan(values))).all():
+            values = np.array(self._each(column, lambda cell: self._number(cell, units, missing, endless)), np.float64)
+        for row in np.flatnonzero((values < low) | ((values > high) & ~(endless and np.isinf(values)))):
+            limit = f"below {low:g}" if values[row] < low else f"above {high:g}"
+            raise self.fault(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
+        return values
+
+    def labels(self, column: str, *, missing: bool = False) -> list[str]:
+        """Return a column of names as text, so that 007 stays 007. With `missing`, an empty cell gives ""."""
+
+        def label(cell: Any) -> str:
+            if is_empty(cell):
+                if missing:
+                    return ""
+                raise _BadCell(_EMPTY)
+            # A workbook holds the name 7 as 7.0.
+            return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+        return self._each(column, label)
+
+    def holds_moments(self, column: str) -> bool:
+        """Say whether a column begins with a date or a clock time, and not with a number."""
+        first = next((cell for cell in self.columns[column] if not is_missing(cell)), None)
+        if isinstance(first, str) and any(numbers.parse(first, mark) is not None for mark in numbers.MARKS):
+            return False
+        return bool(dates.readings(first))
+
+    def moments(self, column: str, *, missing: bool = False) -> NDArray[np.datetime64]:
+        """Return a column of dates, with or without times, as datetime64[us]. With `missing`, an empty cell is NaT.
+
+        Times with a zone become UTC. A time alone is hours:minutes[:seconds] after 1970-01-01, and may exceed 24 hours.
+        """
+        kinds: set[tuple[bool, bool]] = set()
+
+        def moment(cell: Any) -> dt.datetime | None:
+            if is_missing(cell) and missing:
+                return None
+            found = self._moment(cell)
+            kinds.add((dates.is_clock(cell), found.tzinfo is None))
+            if len(kinds) > 1:
+                what = "a date" if len({clock for clock, _ in kinds}) > 1 else "a time zone"
+                raise _BadCell(f'"{cell}" differs from the rows above it: give every row {what}, or none.')
+            return found.astimezone(dt.UTC).replace(tzinfo=None) if found.tzinfo else found
+
+        return np.array(self._each(column, moment), "datetime64[us]")
+
+    def _each(self, column: str, read: Callable[[Any], T]) -> list[T]:
+        """Read every cell, and each distinct text only once."""
+        cells, values = self.columns[column], list[T]()
+        known: dict[str, T] = {}
+        try:
+            for cell in cells.tolist() if isinstance(cells, np.ndarray) else cells:
+                if isinstance(cell, str):
+                    values.append(known[cell] if cell in known else known.setdefault(cell, read(cell)))
+                else:
+                    values.append(read(cell))
+        except _BadCell as bad:
+            raise self.fault(len(values), column, str(bad)) from None
+        return values
+
+    def _number(self, cell: Any, units: str, missing: bool, endless: bool) -> float:
+        if missing and is_missing(cell):
+            return math.nan
+        if is_empty(cell):
+            raise _BadCell(_EMPTY)
+        if endless and str(cell).casefold().lstrip("+") in ("inf", "infinity", "∞"):
+            return math.inf
+        readings: set[float | None] = set()
+        if isinstance(cell, str):
+            readings = {numbers.parse(cell.removesuffix(units).strip(), mark) for mark in self.marks}
+        elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+            readings = {float(Decimal(cell) if isinstance(cell, int) else cell)}
+        values = sorted(value for value in readings if value is not None and math.isfinite(value))
+        if len(values) > 1:
+            raise _BadCell(f'"{cell}" could be {values[0]:g} or {values[1]:g}. Set decimal = "." or decimal = ",".')
+        if values:
+            return values[0]
+        if dates.readings(cell):
+            raise _BadCell(f'"{cell}" is a date or a time, but the column must hold plain numbers.')
+        other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.MARKS)
+        why = f' with the table\'s decimal mark "{self.marks[0]}"' if other else ""
+        raise _BadCell(f'"{str(cell)[:40]}" is not a number{why}. Correct it, or remove the row.')
+
+    @cached_property
+    def _orders(self) -> set[dates.Order]:
+        """The orders of day, month and year that every date in the table allows: 25/03/2020 settles 03/04/2020."""
+        if self.date_order:
+            return {self.date_order}
+        orders = set(dates.ORDERS)
+        for name in filter(self.holds_moments, self.columns):
+            for cell in dict.fromkeys(cell for cell in self.columns[name] if isinstance(cell, str)):
+                orders = orders & dates.readings(cell).keys() or orders
+                if len(orders) == 1:
+                    return orders
+        return orders
+
+    def _moment(self, cell: Any) -> dt.datetime:
+        if is_empty(cell):
+            raise _BadCell(_EMPTY)
+        possible = dates.readings(str(cell) if isinstance(cell, int) else cell)
+        if not possible:
+            raise _BadCell(f'"{str(cell)[:40]}" is not a date or a time. Write it as 2020-04-03 or 2020-04-03 14:30.')
+        allowed = {order: moment for order, moment in possible.items() if order in self._orders}
+        if not allowed:
+            order = "/".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in min(self._orders))
+            raise _BadCell(f'"{cell}" is not a date in the table\'s order, {order}. Correct it.')
+        if len(distinct := dict.fromkeys(allowed.values())) > 1:
+            meanings = " or ".join(f"{moment.day} {moment:%B %Y}" for moment in distinct)
+            keys = " or ".join(f'date_order = "{order}"' for order in allowed)
+            raise _BadCell(f'"{cell}" could be {meanings}. Set {keys}.')
+        return next(iter(distinct))

@@ -1,0 +1,57 @@
+"""The keys of every step that reads a user's table."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, ValidationInfo
+
+from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.wording import counted
+from dstoch.inputs.table import Table, read_table
+from dstoch.steps.keys import Keys
+
+
+class DataKeys(Keys):
+    """A step's settings hold `data_digest` of what was read in place of these, so moving or saving a file is no change.
+
+    Call `table` in an after-validator, and read the table's columns within `located("data")`.
+    """
+
+    data: Any = Field(examples=['"readings.csv"'], exclude=True, repr=False)
+    columns: dict[str, str] = Field(default_factory=dict, exclude=True)
+    decimal: Literal[".", ","] | None = Field(default=None, exclude=True)
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(default=None, exclude=True)
+
+    def table(self, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> Table:
+        """Read the named columns. An optional one that the table lacks is not in its `columns`."""
+        for column in self.columns:
+            if column not in (known := (*required, *optional)):
+                raise InputError(f"unknown key. {nearest(column, known)}", "columns", column)
+        folder = (info.context or {}).get("folder", Path())
+        with located("data"):
+            return read_table(
+                self.data,
+                required,
+                optional,
+                names=self.columns,
+                decimal=self.decimal,
+                date_order=self.date_order,
+                folder=folder,
+            )
+
+
+def data_digest(*columns: NDArray[Any] | Sequence[Any]) -> str:
+    """Describe columns of numbers or labels, of one length, so that any change to them shows."""
+    digest, numeric = hashlib.sha256(), []
+    for column in map(np.asarray, columns):
+        if column.dtype.kind in "biuf":
+            numeric.append(np.where(np.isnan(column), np.nan, column))  # NaN has many bit patterns
+        else:
+            digest.update("".join(f"{len(text)}:{text}" for text in map(str, column.tolist())).encode(errors="replace"))
+    if numeric:
+        digest.update((np.column_stack(numeric).astype("<f8") + 0.0).tobytes())
+    return f"{counted(len(columns[0]), 'row')}, sha256 {digest.hexdigest()[:24]}"

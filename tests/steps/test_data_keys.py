@@ -1,0 +1,24 @@
+import hashlib
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from dstoch import InputError
+from dstoch.steps.data_keys import DataKeys, data_digest
+
+
+def test_the_table_is_read_beside_the_pipeline_and_leaves_no_setting(tmp_path):
+    (tmp_path / "t.csv").write_text("age;x\n1,250;2\n")
+    keys = DataKeys(data="t.csv", columns={"time": "age"}, decimal=",")
+    info = SimpleNamespace(context={"folder": tmp_path})
+    assert keys.table(["time"], ["x"], info).numbers("time").tolist() == [1.25]
+    assert keys.model_dump() == {}
+    with pytest.raises(InputError, match=r'key "columns\.time": unknown key'):
+        keys.table(["x"], [], info)
+
+
+def test_the_digest_is_that_of_released_stores_and_sees_labels():
+    expected = hashlib.sha256(np.array([1.0, 0.0, 2.0, 4.0]).tobytes()).hexdigest()[:24]
+    assert data_digest(np.array([1, 2]), np.array([-0.0, 4])) == f"2 rows, sha256 {expected}"
+    assert data_digest([1, 2], ["ab", "c"]) != data_digest([1, 2], ["a", "bc"])
