@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import int64, uint32, uint64
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import coarse_uniform, random_words, uniform
 from dstoch.core.vectormath import LANES, exp, log
+from dstoch.pointprocess.factors import Stretches, start_time
 
 BATCH = 128  # arrivals settled together
 STARTS = 16  # starts drawn together
@@ -42,6 +43,7 @@ class Law(NamedTuple):
     mean_delay: float
     horizon: float
     key: np.uint64
+    stretches: Stretches
 
 
 class Workspace(NamedTuple):
@@ -60,10 +62,8 @@ class Workspace(NamedTuple):
 
 def workspace(law: Law, queue_length: int) -> Workspace:
     """Allocate scratch arrays for an intact lattice."""
-    corroded_at = np.full((law.rows + 2) * (law.columns + 1) + 1, BORDER)
-    sites_of(law, corroded_at)[:] = np.nextafter(law.horizon, np.inf)
     return Workspace(
-        corroded_at,
+        framed(law.rows, law.columns, np.nextafter(law.horizon, np.inf), BORDER),
         np.empty(law.rows * law.columns + 1, np.uint32),
         np.empty(queue_length, np.uint32),
         np.empty(queue_length),
@@ -75,9 +75,16 @@ def workspace(law: Law, queue_length: int) -> Workspace:
     )
 
 
-def sites_of(law: Law, cells: NDArray[np.float64]) -> NDArray[np.float64]:
+def framed(rows: int, columns: int, sites: ArrayLike, border: float) -> NDArray[np.float64]:
+    """Return values by site as values by cell."""
+    cells = np.full((rows + 2) * (columns + 1) + 1, border)
+    sites_of(rows, columns, cells)[:] = sites
+    return cells
+
+
+def sites_of(rows: int, columns: int, cells: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return the lattice without its frame, as a view."""
-    return cells[1:].reshape(law.rows + 2, law.columns + 1)[1:-1, :-1]
+    return cells[1:].reshape(rows + 2, columns + 1)[1:-1, :-1]
 
 
 @kernel
@@ -181,10 +188,24 @@ def _cell(law: Law, site: float) -> np.uint32:
 @subroutine
 def _queue_starts(law: Law, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
     """Turn the batch from the scale nu * t^q into times, and offer each to its site."""
+    if len(law.stretches.start_by_cell) or len(law.stretches.begins):
+        return _queue_stretched_starts(law, work, count, queued, corroded)
     for i in range(count):
         work.batch_time[i] = exp((log(work.batch_time[i]) - law.log_nu) / law.q)
     for i in range(count):
         queued, corroded = _offer(law, work, work.batch_cell[i], work.batch_time[i], queued, corroded)
+    return queued, corroded
+
+
+@subroutine
+def _queue_stretched_starts(law: Law, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
+    """The batch's last time is left unstretched, since no later start can come before that."""
+    stretches = law.stretches
+    for i in range(count):
+        cell, log_scale = work.batch_cell[i], log(work.batch_time[i]) - law.log_nu
+        own = log(stretches.start_by_cell[cell]) if len(stretches.start_by_cell) else 0.0
+        queued, corroded = _offer(law, work, cell, start_time(stretches, log_scale + own, law.q), queued, corroded)
+    work.batch_time[count - 1] = start_time(stretches, log_scale, law.q)
     return queued, corroded
 
 
@@ -232,6 +253,12 @@ def _infect(law: Law, work: Workspace, source: int, settled: int, queued: int, c
     """Offer the drawn arrivals to the neighbours of each site in the batch."""
     down = law.columns + 1
     offsets = (-down, -1, 1, down) if source == STRAIGHT_EDGES else (-down - 1, -down + 1, down - 1, down + 1)
+    if len(law.stretches.delay_by_cell):
+        for i in range(settled):
+            for edge in range(4):
+                delay = work.arrivals[i + edge * BATCH] - work.batch_time[i]
+                stretch = law.stretches.delay_by_cell[uint32(work.batch_cell[i] + offsets[edge])]
+                work.arrivals[i + edge * BATCH] = work.batch_time[i] + delay * stretch
     for i in range(settled):
         cell = work.batch_cell[i]
         for edge in range(4):

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
 
 from dstoch.core.errors import located
@@ -12,12 +13,16 @@ from dstoch.core.statistic import Statistic
 from dstoch.engine.blocks import Blocks, Kept, R
 from dstoch.steps.keys import Replications, read_tagged
 from dstoch.steps.models.corrosion import Corrosion
-from dstoch.steps.models.model import Model
+from dstoch.steps.models.events import Events
+from dstoch.steps.models.model import Model, Parameters
+from dstoch.steps.models.python import Python
 from dstoch.steps.parameters import ParameterStep
 from dstoch.steps.step import described
 
 MODELS: dict[str, type[Model]] = {
     "corrosion": Corrosion,
+    "events": Events,
+    "python": Python,
 }
 
 
@@ -36,6 +41,13 @@ class ModelStep(ParameterStep):
         with located("parameters"):
             self.model.check_parameters(self.parameters)
         return self
+
+    def try_model(self, parameters: Parameters, times: ArrayLike) -> None:
+        """Learn the model's outputs. A validator calls this once the times are known."""
+        self.__dict__["model"] = self.model.tried(parameters, np.array(times, np.float64))
+
+    def holds_the_gil(self) -> bool:
+        return self.model.holds_the_gil()
 
     def runs(self, times: Sequence[float], statistic: Statistic[R], *, keep_along: str | None) -> Blocks[R]:
         """Describe the replications at `times`. They are kept if `keep_along` names a dimension for those times."""

@@ -40,6 +40,11 @@ class Simulate(ModelStep):
     surfaces: Annotated[tuple[int, ...], BeforeValidator(_check_surfaces)] = ()
 
     @model_validator(mode="after")
+    def _learn_outputs(self) -> Self:
+        self.try_model(self.parameters, self.times)
+        return self
+
+    @model_validator(mode="after")
     def _surfaces_exist(self) -> Self:
         with located("surfaces"):
             if self.surfaces:

@@ -28,7 +28,7 @@ def frequencies(counts, sites):
 @pytest.mark.parametrize(("process", "times"), TINY)
 def test_the_kernel_follows_the_master_equation(process, times):
     counts = count_corroded(process, np.array(times), 1, range(200_000))
-    expected = master_equation(*astuple(process), times)
+    expected = master_equation(*astuple(process)[:6], times)
     assert_frequencies(frequencies(counts, process.rows * process.columns), expected, len(counts))
 
 
@@ -37,7 +37,7 @@ def test_algorithm_1_follows_the_master_equation(process, times):
     rng = np.random.default_rng(1)
     paths = np.array([algorithm1.surface(process, times[-1], rng)[0].ravel() for _ in range(2000)])
     counts = (paths[:, :, None] <= times).sum(axis=1)
-    expected = master_equation(*astuple(process), times)
+    expected = master_equation(*astuple(process)[:6], times)
     assert_frequencies(frequencies(counts, process.rows * process.columns), expected, len(counts))
 
 

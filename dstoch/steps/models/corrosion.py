@@ -1,17 +1,19 @@
 """The corrosion model's keys."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
-from dstoch.core.errors import InputError
+from dstoch.core.errors import InputError, located
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, Kept
 from dstoch.steps.keys import Keys, NotNegative, listed, number, spelt, whole
-from dstoch.steps.models.model import Model, Parameters
+from dstoch.steps.models.covariates import Covariate, by_beta, combined
+from dstoch.steps.models.model import Model, Parameters, naming_parameters
 from dstoch.steps.step import described
 
 if TYPE_CHECKING:
@@ -45,22 +47,46 @@ class Corrosion(Model):
     """A lattice with open edges, on which an intact site corrodes with intensity q nu t^(q-1) + delta z(t).
 
     z(t) counts the site's corroded neighbours. The parameters are `nu`, `q` and `delta`. The output is `corroded`,
-    in percent of the sites.
+    in percent of the sites. Each of the `covariates` adds a parameter, `beta_NAME`.
     """
 
     type: Literal["corrosion"] = "corrosion"
     lattice: Annotated[tuple[int, int], BeforeValidator(_check_lattice)] = Field(examples=["[100, 100]"])
     neighbours: Literal[4, 8] = 4
+    covariates: dict[str, Covariate] = Field(default_factory=dict)
+
+    _placed: bool = PrivateAttr(False)
+
+    @model_validator(mode="after")
+    def _read_maps(self, info: ValidationInfo) -> Self:
+        for name, covariate in () if self._placed else self.covariates.items():
+            with located("covariates", name):
+                self.covariates[name] = covariate.on(self.lattice, (info.context or {}).get("folder", Path()))
+        self._placed = True
+        return self
 
     @property
     def sites(self) -> int:
         return self.lattice[0] * self.lattice[1]
 
     def check_parameters(self, parameters: Any) -> dict[str, float]:
-        return _Parameters.read(parameters).model_dump()
+        betas = {}
+        for name, covariate in by_beta(self.covariates).items():
+            with located(name):
+                if name not in parameters:
+                    raise InputError(f"is missing. Each covariate needs its beta, such as {name} = 0.5.")
+                low, high = covariate.domain()
+                betas[name] = number(parameters[name], low=low, high=high)
+        return _Parameters.read({k: v for k, v in parameters.items() if k not in betas}).model_dump() | betas
+
+    def domains(self) -> dict[str, tuple[float, float]]:
+        betas = {name: covariate.domain() for name, covariate in by_beta(self.covariates).items()}
+        return dict.fromkeys(("nu", "q", "delta"), (0.0, np.inf)) | betas
 
     def outputs(self) -> dict[str, Output]:
-        return {"corroded": Output("corroded part of the surface", "%", step=100 / self.sites, low=0, high=100)}
+        return {
+            "corroded": Output("corroded part of the surface", "%", step=100 / self.sites, low=0, high=100, trend=1)
+        }
 
     def replications_a_block(self) -> int:
         return min(_SITES_A_BLOCK // self.sites, _LONGEST_BLOCK)
@@ -89,4 +115,8 @@ class Corrosion(Model):
     def _process(self, parameters: Parameters) -> "CorrosionProcess":
         from dstoch.pointprocess.corrosion import CorrosionProcess
 
-        return CorrosionProcess(self.lattice[0], self.lattice[1], self.neighbours, **parameters)
+        terms = [(covariate, parameters[name]) for name, covariate in by_beta(self.covariates).items()]
+        with naming_parameters(parameters):
+            on_nu, on_delta = (combined([t for t in terms if t[0].scales == r], self.lattice) for r in ("nu", "delta"))
+        nu, q, delta = (parameters[name] for name in ("nu", "q", "delta"))
+        return CorrosionProcess(*self.lattice, self.neighbours, nu, q, delta, on_nu, on_delta)

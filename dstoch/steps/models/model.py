@@ -1,13 +1,15 @@
 """What every model provides."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.core.errors import InputError
+from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.expression import NAME
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, Kept
 from dstoch.steps.keys import Keys
@@ -15,6 +17,8 @@ from dstoch.steps.keys import Keys
 Parameters = Mapping[str, float]
 
 _MOST_VALUES_A_BLOCK = 2**21
+_TAKEN = ("time", "unit", "replication", "quantile", "surface")  # by results and by tables of readings
+_SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantile_se")
 
 
 class Model(Keys):
@@ -41,6 +45,13 @@ class Model(Keys):
         most = min(self.replications_a_block(), _MOST_VALUES_A_BLOCK // (times * len(self.outputs())))
         return 1 << (max(most, 1).bit_length() - 1)
 
+    def tried(self, parameters: Parameters, times: NDArray[np.float64]) -> Self:
+        """Return the model with its outputs known. Only a user's function has to be run for that."""
+        return self
+
+    def holds_the_gil(self) -> bool:
+        return False
+
     def domains(self) -> dict[str, tuple[float, float]]:
         """Return the range of each parameter for which the model knows one. A calibration stays inside it."""
         return {}
@@ -62,3 +73,29 @@ class Model(Keys):
     def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:
         """Return the full state behind one replication's outputs."""
         return {}
+
+
+def check_output_names(names: Collection[str]) -> None:
+    """An output's name becomes a variable of the result and a folder of the store."""
+    folded = [str(name).casefold() for name in names]
+    for name in names:
+        if not isinstance(name, str) or not NAME.fullmatch(name) or name.startswith("_") or len(name) > 60:
+            raise InputError(f'"{name}" cannot name an output. Use at most 60 letters, digits and _, a letter first.')
+        derived = any(name.endswith(end) and name.removesuffix(end) in names for end in _SUFFIXES)
+        if derived or name.casefold() in _TAKEN:
+            raise InputError(f'"{name}" cannot name an output, because dstoch uses that name itself. Rename it.')
+        if folded.count(name.casefold()) > 1:
+            raise InputError(f'"{name}" differs from another output only in letter case. Rename one of them.')
+
+
+@contextmanager
+def naming_parameters(parameters: Parameters) -> Iterator[None]:
+    """Add the parameters' values to a fault of the model, since a search may have chosen them."""
+    try:
+        with located("model"):
+            yield
+    except InputError as error:
+        if parameters:
+            values = some_of((f"{name} = {value:.10g}" for name, value in parameters.items()), 20)
+            error.problem += f"\nThe parameters were {values}."
+        raise

@@ -1,0 +1,164 @@
+"""A user's Python function: found by name, and packed so that a worker which lacks its file can run it.
+
+This is the one place where a pipeline runs code. Nothing here is used when a store is opened.
+"""
+
+import functools
+import hashlib
+import importlib
+import inspect
+import linecache
+import pickle
+import sys
+import sysconfig
+import threading
+import traceback
+import types
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from dstoch.core.errors import InputError, nearest
+from dstoch.inputs.text import read_text
+
+_MOST_MEGABYTES = 10
+_OWN_FOLDER = str(Path(__file__).parents[1])
+_importing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """`sources` holds the text of the user's own files, by the names that tracebacks give them."""
+
+    label: str
+    digest: str
+    pickled: bytes
+    sources: tuple[tuple[str, str], ...]
+
+    def load(self) -> Callable[..., Any]:
+        return _unpickled(self.pickled, self.sources)
+
+
+@functools.lru_cache(maxsize=16)
+def _unpickled(pickled: bytes, sources: tuple[tuple[str, str], ...]) -> Callable[..., Any]:
+    for name, text in sources:
+        _remember_lines(name, text)
+    function: Callable[..., Any] = pickle.loads(pickled)  # noqa: S301 - made by `find_function`, never read from a store
+    return function
+
+
+def _remember_lines(name: str, text: str) -> None:
+    linecache.cache[name] = (len(text), None, text.splitlines(keepends=True), name)
+
+
+def find_function(given: Any, folder: Path) -> UserFunction:
+    """Take "file.py:name", "module:name" or a callable. Files and modules are looked for in `folder` first."""
+    with _importing:
+        if callable(given):
+            home = sys.modules.get(getattr(given, "__module__", ""))
+            label = getattr(given, "__name__", type(given).__name__)
+            return _packed(given, label, [home] if home and _is_users_own(home) else [], _source_of(given))
+        place, _, name = given.rpartition(":") if isinstance(given, str) else ("", "", "")
+        if not place or not name.isidentifier():
+            raise InputError('must name a function as "file.py:name" or "module:name".')
+        path = (folder / Path(place).expanduser()).resolve()
+        with _importing_from(path.parent if place.endswith(".py") else folder.resolve()) as imported:
+            module = _run_file(path) if place.endswith(".py") else _import(place)
+            if not callable(function := getattr(module, name, None)):
+                functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+                raise InputError(f'{place} has no function "{name}". {nearest(name, functions)}')
+            own = {other.__name__: other for other in (module, *imported()) if _is_users_own(other)}
+            return _packed(function, name, list(own.values()), "" if own else _source_of(module))
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType]]]:
+    """Let code import its neighbours, and forget them afterwards, so that the next run in a notebook sees an edit."""
+    before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
+
+    def neighbours() -> list[types.ModuleType]:
+        new = (sys.modules[name] for name in sorted(set(sys.modules) - before))
+        return [module for module in new if _is_users_own(module) and folder in _file_of(module).parents]
+
+    sys.path.insert(0, str(folder))
+    sys.dont_write_bytecode = True  # cached bytecode misses an edit within the same second
+    importlib.invalidate_caches()
+    try:
+        yield neighbours
+    finally:
+        sys.path.remove(str(folder))
+        sys.dont_write_bytecode = wrote_bytecode
+        for module in neighbours():
+            sys.modules.pop(module.__name__, None)
+
+
+def _run_file(path: Path) -> types.ModuleType:
+    text, module = read_text(path, most_megabytes=_MOST_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    _remember_lines(str(path), text)
+    try:
+        exec(compile(text, str(path), "exec"), vars(module))  # noqa: S102 - the pipeline asks for this file to be run
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{path.name} could not be run:\n{own_traceback(error)}") from None
+    return module
+
+
+def _import(name: str) -> types.ModuleType:
+    try:
+        return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            raise InputError(f'there is no module "{name}". Install it, or name a file that ends in .py.') from None
+        raise InputError(f"{name} could not be imported:\n{own_traceback(error)}") from None
+
+
+def _file_of(module: types.ModuleType) -> Path:
+    return Path(getattr(module, "__file__", None) or "")
+
+
+def _is_users_own(module: types.ModuleType) -> bool:
+    """A worker has the installed libraries, but not the user's files. A script or notebook travels by value anyway."""
+    file = _file_of(module)
+    libraries = {Path(sysconfig.get_path("stdlib")), Path(_OWN_FOLDER)}
+    installed = not libraries.isdisjoint(file.parents) or not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
+    return file.suffix == ".py" and not installed and module.__name__ != "__main__"
+
+
+def _source_of(thing: Any) -> str:
+    with suppress(OSError, TypeError):
+        return inspect.getsource(thing)
+    code = getattr(thing, "__code__", None)
+    plain = [constant for constant in code.co_consts if isinstance(constant, int | float | str)] if code else []
+    return f"{code.co_code.hex()} {code.co_names} {plain}" if code else ""
+
+
+def _packed(function: Any, label: str, modules: list[types.ModuleType], source: str) -> UserFunction:
+    """The digest is that of `source`, or where there is none, that of the modules' files."""
+    files = [file for file in map(_file_of, modules) if file.is_file()]
+    sources = tuple((str(file), read_text(file, most_megabytes=_MOST_MEGABYTES)) for file in files)
+    by_value = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    for module in by_value:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        pickled = cloudpickle.dumps(function)
+    except Exception as error:
+        raise InputError(
+            f"{label} cannot be sent to a worker: {error}. Open files, connections and locks inside the function."
+        ) from None
+    finally:
+        for module in by_value:
+            cloudpickle.unregister_pickle_by_value(module)
+    text = source or "\0".join(text for _, text in sources)
+    return UserFunction(label, hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24], pickled, sources)
+
+
+def own_traceback(error: BaseException) -> str:
+    """Return an exception with the calls that led to it, without dstoch's and the import system's."""
+    frames = traceback.extract_tb(error.__traceback__)
+    inner = (_OWN_FOLDER, "<frozen importlib", str(Path(importlib.__file__).parent))
+    lines = traceback.format_list([frame for frame in frames if not frame.filename.startswith(inner)][-20:])
+    return "".join([*lines, *traceback.format_exception_only(error)]).rstrip()

@@ -1,0 +1,179 @@
+"""The keys of a declared event system."""
+
+import math
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field, model_validator
+
+from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
+from dstoch.core.output import Output
+from dstoch.engine.blocks import Arrays
+from dstoch.steps.keys import Formula, Keys, Number, whole
+from dstoch.steps.models.model import Model, Parameters, check_output_names, naming_parameters
+
+MOST_VARIABLES = 1000
+MOST_KINDS = 10_000
+_FINEST_STEP = 1000  # amounts with a greater denominator are not taken for a count
+_KEEP_WHOLE = ("+", "-", "*", "negative", "abs", "min", "max")
+
+
+class _Event(Keys):
+    rate: Formula = Field(examples=['"mu * n"'])
+    change: dict[str, Formula] = Field(examples=["{ n = -1 }"])
+
+
+class Events(Model):
+    """A marked point process. Each event comes at its `rate` and adds its `change` to the `state`.
+
+    Rates and changes are expressions in t, the state and the parameters. Each state variable is an output.
+    """
+
+    type: Literal["events"] = "events"
+    state: dict[str, Number] = Field(examples=["{ n = 0 }"])
+    events: dict[str, _Event] = Field(examples=['{ arrive = { rate = "lam", change = { n = 1 } } }'])
+    max_events: Annotated[int, BeforeValidator(partial(whole, low=1, high=4 * 10**9))] = 10**7
+
+    @model_validator(mode="after")
+    def _check_declarations(self) -> Self:
+        for key, most in (("state", MOST_VARIABLES), ("events", MOST_KINDS)):
+            if not 1 <= len(getattr(self, key)) <= most:
+                raise InputError(f"must have between 1 and {most:,} entries.", key)
+        with located("state"):
+            check_output_names(self.state)
+            for name in self.state.keys() & {"t", *RESERVED}:
+                raise InputError("has a meaning of its own in expressions. Rename the variable.", name)
+        for name, event in self.events.items():
+            if not event.change:
+                raise InputError("is empty. Say what the event adds, such as { n = 1 }.", "events", name, "change")
+            for variable in event.change.keys() - self.state.keys():
+                problem = f"is not in the state. {nearest(variable, self.state)}"
+                raise InputError(problem, "events", name, "change", variable)
+        return self
+
+    def _expressions(self) -> Iterator[tuple[tuple[str, ...], Expression]]:
+        for name, event in self.events.items():
+            yield (name, "rate"), parse(event.rate)
+            yield from (((name, "change", variable), parse(amount)) for variable, amount in event.change.items())
+
+    def check_parameters(self, parameters: Any) -> dict[str, float]:
+        known, used = ["t", *self.state, *parameters], set[str]()
+        for key, expression in self._expressions():
+            for name in set(expression.names) - set(known):
+                advice = nearest(name, known, "Give it a value here, or add it to the model's state.")
+                raise InputError(f'model.events.{".".join(key)} uses the unknown name "{name}". {advice}')
+            used.update(expression.names)
+        for name in parameters:
+            if name == "t" or name in self.state:
+                raise InputError(f"is already the name of {'time' if name == 't' else 'a state variable'}.", name)
+            if name not in used:
+                raise InputError("no rate or change uses this parameter. Remove it, or use it.", name)
+        return dict(parameters)
+
+    def domains(self) -> dict[str, tuple[float, float]]:
+        """A parameter that alone sets the sign of a rate cannot be negative."""
+        found = {}
+        for event in self.events.values():
+            if len(signed := self._of_unknown_sign(parse(event.rate))) == 1 and signed[0].name not in ("", *self.state):
+                found[signed[0].name] = (0.0, math.inf)
+        return found
+
+    def _of_unknown_sign(self, rate: Expression) -> list[Expression]:
+        return [factor for factor in _factors(rate, ("*", "/")) if not self._never_negative(factor)]
+
+    def _never_negative(self, node: Expression) -> bool:
+        if node.name in self.state:
+            return self._floor(node.name) == 0
+        if node.operation in ("+", "*", "/", "min", "**"):
+            return all(map(self._never_negative, node.operands[: 1 if node.operation == "**" else 2]))
+        if node.operation == "max":
+            return any(map(self._never_negative, node.operands))
+        positive = node.operation in ("exp", "sqrt", "abs", *COMPARISONS) or node.name == "t"
+        return positive or (node.operation == "number" and node.value >= 0)
+
+    def outputs(self) -> dict[str, Output]:
+        return {
+            name: Output(f"state variable {name}", "1", self._step(name), self._floor(name), trend=self._trend(name))
+            for name in self.state
+        }
+
+    def _amounts(self, variable: str) -> list[tuple[_Event, Expression]]:
+        changing = (event for event in self.events.values() if variable in event.change)
+        return [(event, parse(event.change[variable]).given({})) for event in changing]
+
+    def _trend(self, variable: str) -> int:
+        signs = {np.nan if amount.names else np.sign(amount.value) for _, amount in self._amounts(variable)} - {0}
+        return int(signs == {1}) - int(signs == {-1})
+
+    def _floor(self, variable: str) -> float:
+        """A whole number stays at 0 or above if it only falls by 1, at a rate in proportion to itself."""
+        falls = [(event, amount) for event, amount in self._amounts(variable) if amount.names or amount.value < 0]
+        stops = all(
+            amount.value == -1 and any(factor.name == variable for factor in _factors(parse(event.rate), ("*",)))
+            for event, amount in falls
+        )
+        return 0.0 if self.state[variable] >= 0 and stops and (not falls or self._step(variable) == 1) else -math.inf
+
+    def _step(self, variable: str, assumed: tuple[str, ...] = ()) -> float:
+        """Return the greatest number of which the variable is always a multiple, or 0 if none is plain to see."""
+        values = [self.state[variable]]
+        for _, amount in self._amounts(variable):
+            if amount.names and not self._is_whole(amount, (*assumed, variable)):
+                return 0.0
+            values.append(1.0 if amount.names else amount.value)
+        if not all(map(math.isfinite, values)):
+            return 0.0
+        fractions = [Fraction(value).limit_denominator(_FINEST_STEP) for value in values]
+        if any(float(fraction) != value for fraction, value in zip(fractions, values, strict=True)):
+            return 0.0
+        step = math.gcd(*(f.numerator for f in fractions)) / math.lcm(*(f.denominator for f in fractions))
+        return min(step, 1.0) if assumed and step.is_integer() else step or 1.0
+
+    def _is_whole(self, node: Expression, assumed: tuple[str, ...]) -> bool:
+        if node.name:
+            if node.name not in self.state or not self.state[node.name].is_integer() or len(assumed) > 4:
+                return False
+            return node.name in assumed or self._step(node.name, assumed) == 1
+        if node.operation in _KEEP_WHOLE:
+            return all(self._is_whole(operand, assumed) for operand in node.operands)
+        return node.operation in COMPARISONS or (node.operation == "number" and node.value.is_integer())
+
+    def replications_a_block(self) -> int:
+        return 4096
+
+    def restartable(self) -> bool:
+        return True
+
+    def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
+        return self._paths(parameters, 0.0, self.state, times, seed, replications)
+
+    def advance(
+        self, parameters: Parameters, since: float, state: Mapping[str, float], until: float, seed: int, runs: range
+    ) -> Arrays:
+        return self._paths(parameters, since, {name: state[name] for name in self.state}, [until], seed, runs)
+
+    def _paths(
+        self, parameters: Parameters, since: float, state: Mapping[str, float], times: Any, seed: int, runs: range
+    ) -> Arrays:
+        from dstoch.pointprocess.events import Event, EventSystem, simulate_paths
+
+        events = [
+            Event(name, parse(e.rate).given(parameters), {k: parse(v).given(parameters) for k, v in e.change.items()})
+            for name, e in self.events.items()
+        ]
+        with naming_parameters(parameters):
+            paths = simulate_paths(EventSystem(state, events, self.max_events, since), times, seed, runs)
+        return dict(zip(self.state, paths, strict=True))
+
+
+def _factors(node: Expression, joints: tuple[str, ...]) -> list[Expression]:
+    """Take a product apart. Unless "/" is among the joints, divisors are left out."""
+    if node.operation not in ("*", "/"):
+        return [node]
+    operands = node.operands if node.operation in joints else node.operands[:1]
+    return [factor for operand in operands for factor in _factors(operand, joints)]
