@@ -8,8 +8,11 @@ if TYPE_CHECKING:
     from dstoch.pipeline.api import open, run
     from dstoch.steps.availability.keys import Component
     from dstoch.steps.availability.step import availability
+    from dstoch.steps.calibrate.step import calibrate
     from dstoch.steps.likelihood import likelihood
     from dstoch.steps.models.corrosion import Corrosion
+    from dstoch.steps.models.events import Events
+    from dstoch.steps.models.python import Python
     from dstoch.steps.simulate import simulate
 
 __version__ = "0.1.0"
@@ -19,9 +22,12 @@ __all__ = [
     "Corrosion",
     "DstochError",
     "DstochWarning",
+    "Events",
     "InputError",
+    "Python",
     "StoreError",
     "availability",
+    "calibrate",
     "likelihood",
     "open",
     "run",
@@ -34,8 +40,11 @@ _HOMES = {
     "pipeline.api": ("open", "run"),
     "steps.availability.keys": ("Component",),
     "steps.availability.step": ("availability",),
+    "steps.calibrate.step": ("calibrate",),
     "steps.likelihood": ("likelihood",),
     "steps.models.corrosion": ("Corrosion",),
+    "steps.models.events": ("Events",),
+    "steps.models.python": ("Python",),
     "steps.simulate": ("simulate",),
 }
 

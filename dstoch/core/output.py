@@ -9,7 +9,7 @@ class Output:
     """`step` is the distance between possible values of a count, and 0 for a continuous quantity.
 
     `trend` is 1 if it never falls along a path, -1 if it never rises, and otherwise 0.
-    `guessed` means that the step was read off a few runs, so that readings may overrule it.
+    `guessed` names the fields that were read off a few runs, which readings may overrule.
     """
 
     description: str
@@ -18,4 +18,4 @@ class Output:
     low: float = -math.inf
     high: float = math.inf
     trend: int = 0
-    guessed: bool = False
+    guessed: tuple[str, ...] = ()

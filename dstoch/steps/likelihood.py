@@ -1,144 +1,128 @@
 """The `likelihood` step: the kernel-density likelihood of readings under a simulated model."""
 
-import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from operator import itemgetter
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
-from dstoch.core.errors import InputError, located, nearest, some_of
-from dstoch.core.output import Output
+from dstoch.core.errors import InputError
 from dstoch.core.statistic import Statistic
 from dstoch.core.wording import counted, with_error
-from dstoch.engine.blocks import Blocks, Work
+from dstoch.engine.blocks import Arrays, Blocks, Work
 from dstoch.inference import likelihood as inference
 from dstoch.inference.bandwidth import Rule
-from dstoch.inputs.table import Table, read_table
-from dstoch.steps.keys import LATEST_TIME, MOST_TIMES, SomeReplications, number, spelt
-from dstoch.steps.model_step import ModelStep
+from dstoch.steps.keys import SomeReplications
+from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.model import Model, Parameters
+from dstoch.steps.observed import FEW_RUNS, ObservedStep
+from dstoch.steps.readings import Rows
 from dstoch.steps.step import NO_UNIT, Answer, described, estimate, heading
 
-MOST_READINGS = 100_000
-FEW_RUNS = 10  # near a reading; with fewer, its standard error is itself unreliable
 NOISY_LOGLIK_SE = 1.0
+_MOST_PILOT_VALUES = 2**24
+_OWN_NAMES = {"inspection", "observation", "observed", "readings", "bandwidth", "counted", "outside", "support"} | {
+    name + end for name in ("likelihood", "loglik", "density", "log_density") for end in ("", "_se")
+}
 
 
-def _check_bandwidth(value: Any) -> Any:
-    if not isinstance(value, str):
-        return number(value, low=0, high=1e100, exclusive=True)
-    if value not in get_args(Rule):
-        raise InputError(f"{spelt(value)} is neither a number nor a known rule. {nearest(value, get_args(Rule))}")
-    return value
-
-
-@dataclass(frozen=True)
-class _Readings:
-    source: str
-    times: NDArray[np.float64]
-    values: NDArray[np.float64]
-
-    def name(self, rows: NDArray[np.bool_]) -> str:
-        named = [f"{value:g} at time {time:g}" for time, value in zip(self.times[rows], self.values[rows], strict=True)]
-        return f"the reading{'s' * (len(named) > 1)} {some_of(named, 4)}"
-
-
-class Likelihood(ModelStep):
+class Likelihood(ObservedStep):
     kind: Literal["likelihood"]
     replications: SomeReplications = Field(examples=["10_000"])
-    rows: Literal["independent"] = "independent"
-    bandwidth: Annotated[Rule | float, BeforeValidator(_check_bandwidth)] = "sheather-jones"
-    # The settings hold a digest of the readings in place of these three, so moving or saving the file is no change.
-    data: Any = Field(examples=['"inspections.csv"'], exclude=True)
-    columns: dict[str, str] = Field(default_factory=dict, exclude=True)
-    decimal: Literal[".", ","] | None = Field(default=None, exclude=True)
-
-    _readings: _Readings = PrivateAttr()
-
-    @property
-    def _output(self) -> tuple[str, Output]:
-        (only,) = self.model.outputs().items()
-        return only
 
     @model_validator(mode="after")
-    def _read_data(self, info: ValidationInfo) -> Self:
-        name, output = self._output
-        for column in self.columns:
-            if column not in (known := ("time", name, "unit")):
-                raise InputError(f"unknown key. {nearest(column, known)}", "columns", column)
-        folder = (info.context or {}).get("folder", Path())
-        with located("data"):
-            table = read_table(
-                self.data, ["time", name], ["unit"], names=self.columns, decimal=self.decimal, folder=folder
-            )
-            times = table.numbers("time", low=0, high=LATEST_TIME)
-            values = table.numbers(name, low=output.low, high=output.high, units=output.units)
-            if len(times) > MOST_READINGS or len(np.unique(times)) > MOST_TIMES:
-                raise InputError(
-                    f"{table.source} is beyond the limit of {MOST_READINGS:,} readings at {MOST_TIMES:,} "
-                    "different times. Round the times, or split the table over several steps."
-                )
-            if "rows" not in self.model_fields_set:
-                _refuse_repeated_units(table)
-        self._readings = _Readings(table.source, times, values)
+    def _names_are_free(self) -> Self:
+        for name in _OWN_NAMES.intersection(self.model.outputs()):
+            problem = f'the result has a "{name}" of its own. Rename the output, and set columns.NEW_NAME = "{name}".'
+            raise InputError(problem, "model")
         return self
 
-    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
-        readings = np.column_stack([self._readings.times, self._readings.values]).astype("<f8") + 0.0
-        digest = hashlib.sha256(readings.tobytes()).hexdigest()
-        return super().settings(defaults=defaults) | {"data": f"{counted(len(readings), 'row')}, sha256 {digest[:24]}"}
+    @property
+    def _as_in_the_paper(self) -> bool:
+        """The paper's own case gets the paper's own estimator: a plain kernel for each reading."""
+        return isinstance(self.model, Corrosion) and self._readings.rows == "independent"
 
     def blocks(self) -> list[Blocks[Any]]:
-        name, output = self._output
-        statistic = inference.first_pass(output).of(itemgetter(name))
-        return [self.runs(np.unique(self._readings.times).tolist(), statistic, keep_along="inspection")]
+        if self._as_in_the_paper:
+            ((name, output),) = self.model.outputs().items()
+            statistic = inference.first_pass(output).of(itemgetter(name))
+        else:
+            from dstoch.inference.joint_likelihood import frames_pass
+
+            statistic = frames_pass(self._readings.patterns)
+        plan = self._readings.plan
+        compute = partial(plan.simulate, self.parameters, self.seed)
+        return [self.runs(self.replications, len(plan.times), compute, statistic, along="inspection")]
 
     def compute(self, work: Work) -> xr.Dataset:
-        (runs,), (name, output), readings = self.blocks(), self._output, self._readings
-        inspections, columns = np.unique(readings.times, return_inverse=True)
+        (runs,), readings = self.blocks(), self._readings
+        found = self._one_by_one(work, runs) if self._as_in_the_paper else self._jointly(work, runs)
+        last = [rows[-1] for rows in readings.observations]
+        coords = {
+            "inspection": ("inspection", readings.plan.times, self.time_attrs("time at which the runs are kept")),
+            "time": ("observation", readings.times[last], self.time_attrs("time of the (last) reading")),
+        }
+        if readings.rows != "independent" and readings.units[0]:
+            coords["unit"] = ("observation", np.array(readings.units, object)[last], described("name of the unit"))
+        attrs = self.result_attrs(self._warnings(found), replications=self.replications)
+        return xr.Dataset(self._variables(found, last), coords, attrs)
+
+    def _one_by_one(self, work: Work, runs: Blocks[Any]) -> inference.Likelihood:
+        ((name, output),), readings = self.model.outputs().items(), self._readings
+        rows = [row for (row,) in readings.observations]
+        columns = np.searchsorted(readings.plan.times, readings.times[rows])
 
         def next_pass(statistic: Statistic[Any]) -> Any:
             return work.rescan(runs, statistic.of(itemgetter(name)))
 
         first = work.reduce(runs)
-        found = inference.simulated_likelihood(output, readings.values, columns, self.bandwidth, first, next_pass)
-        coords = {
-            "inspection": ("inspection", inspections, self.time_attrs("time at which the runs are kept")),
-            "time": ("observation", readings.times, self.time_attrs("time of the reading")),
-        }
-        attrs = self.result_attrs(self._warnings(found), replications=self.replications)
-        return xr.Dataset(self._variables(found), coords, attrs)
+        return inference.simulated_likelihood(
+            output, readings.values[name][rows], columns, self.bandwidth, first, next_pass
+        )
 
-    def _variables(self, found: inference.Likelihood) -> dict[str, xr.Variable]:
-        name, output = self._output
-        per_unit, each = f"1/{output.units}", "observation"
+    def _jointly(self, work: Work, runs: Blocks[Any]) -> inference.Likelihood:
+        from dstoch.inference.joint_likelihood import PILOT_RUNS, joint_likelihood
+
+        frames = list(work.reduce(runs).values())
+        size = min(PILOT_RUNS, _MOST_PILOT_VALUES // (len(self._readings.plan.times) * len(runs.kept)))
+        first = replace(runs, count=min(runs.count, max(size // runs.length, 1) * runs.length))
+        pilot = work.rescan(first, Statistic(dict, _stacked, dict))
+        return joint_likelihood(self._readings.patterns, self.bandwidth, frames, pilot, partial(work.rescan, runs))
+
+    def _variables(self, found: inference.Likelihood, last: list[int]) -> dict[str, xr.Variable]:
+        sizes, each = self._readings.dimensions(), "observation"
+        kinds = {self.model.outputs()[name].units for name in self._readings.values}
+        units = kinds.pop() if len(kinds) == 1 else NO_UNIT
         with np.errstate(over="ignore", invalid="ignore"):
             likelihood, density = np.exp(found.loglik), np.exp(found.log_density)
-            likelihood_se = likelihood * found.loglik_se
-        product = described("product of the densities", f"1/{output.units}^{len(density)}")
+            likelihood_se, density_se = likelihood * found.loglik_se, density * found.log_density_se
+        product = described("product of the densities", _per(units, sizes.sum()))
+        per_unit = _per(units, sizes[0]) if len(set(sizes)) == 1 else NO_UNIT
         # Flags are floats so that a lost chunk reads as NaN and not as false.
-        return (
+        variables = (
             estimate("likelihood", (), likelihood, likelihood_se, product)
             | estimate("loglik", (), found.loglik, found.loglik_se, described("natural logarithm of the likelihood"))
-            | estimate("density", each, density, density * found.log_density_se, described("density", per_unit))
+            | estimate("density", each, density, density_se, described("density", per_unit))
             | estimate("log_density", each, found.log_density, found.log_density_se, described("logarithm of density"))
             | {
-                "observed": xr.Variable(each, self._readings.values, described(f"reading of {name}", output.units)),
-                "bandwidth": xr.Variable(each, found.bandwidth, described("bandwidth of the kernel", output.units)),
+                "bandwidth": xr.Variable(each, found.bandwidth, described("bandwidth of the kernel", units)),
                 "counted": xr.Variable(each, 1.0 * found.counted, described("1 if only equal runs were counted")),
                 "outside": xr.Variable(each, 1.0 * found.outside, described("1 if the reading is beyond every run")),
                 "support": xr.Variable(each, found.support, described("effective number of runs near the reading")),
             }
         )
+        if len(self._readings.values) > 1 or sizes.max() > 1:
+            return variables | {"readings": xr.Variable(each, 1.0 * sizes, described("number of readings"))}
+        ((name, values),) = self._readings.values.items()
+        return variables | {"observed": xr.Variable(each, values[last], described(f"reading of {name}", units))}
 
     def _warnings(self, found: inference.Likelihood) -> list[str]:
-        warnings, step = [], self._output[1].step
+        warnings = self.dimension_warning(found.support, self.replications)
+        step = max(cell.step for pattern in self._readings.patterns for cell in pattern.cells)
         if found.outside.any():
             warnings.append(
                 f"Outside what was simulated: {self._readings.name(found.outside)}. A density there is only the "
@@ -163,10 +147,12 @@ class Likelihood(ModelStep):
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:
-        names = ("time", "observed", "density", "density_se", "bandwidth", "counted", "outside")
+        first = "unit" if "unit" in result.coords and "observed" not in result else "time"
+        second = "observed" if "observed" in result else "readings"
+        names = (first, second, "density", "density_se", "bandwidth", "counted", "outside")
         rows = [
             (
-                f"{t:.10g}",
+                t if isinstance(t, str) else f"{t:.10g}",
                 f"{x:.10g}",
                 with_error(f, se) if f else "< 1e-300",
                 f"{h:.3g}",
@@ -174,28 +160,21 @@ class Likelihood(ModelStep):
             )
             for t, x, f, se, h, count, outside in zip(*(result[name].values for name in names), strict=True)
         ]
-        header = [heading(name, result[name]) for name in ("time", "observed", "density", "bandwidth")]
+        header = [heading(name, result[name]) for name in (first, second, "density", "bandwidth")]
         totals = [with_error(float(result[name]), float(result[f"{name}_se"])) for name in ("likelihood", "loglik")]
         if not 0 < float(result["likelihood"]) < np.inf:
             totals[0] = "exp(loglik)"
-        title = f"{counted(len(rows), 'reading')} against {counted(result.attrs['replications'], 'replication')}"
+        readings = int(result["readings"].sum()) if "readings" in result else len(rows)
+        title = f"{counted(readings, 'reading')} against {counted(result.attrs['replications'], 'replication')}"
         return [Answer(title, [*header, ""], rows), Answer("", ["likelihood", "loglik"], [totals])]
 
 
-def _refuse_repeated_units(table: Table) -> None:
-    """Readings of one unit are correlated, and treating them as independent would overstate the evidence."""
-    seen = set()
-    for row, unit in enumerate(map(str, table.columns.get("unit", ()))):
-        if unit in ("", "None", "nan"):
-            raise table.fault(row, "unit", "the cell is empty. Name the unit, or remove the column.")
-        if unit in seen:
-            raise table.fault(
-                row,
-                "unit",
-                f'"{unit}" has several readings, and only independent rows can be scored. Keep one reading a unit, '
-                'or set rows = "independent" if the rows really are independent.',
-            )
-        seen.add(unit)
+def _stacked(left: Arrays, right: Arrays) -> Arrays:
+    return {name: np.concatenate([left[name], right[name]]) for name in left}
+
+
+def _per(units: str, power: int) -> str:
+    return units if units in ("1", NO_UNIT) else f"1/{units}" + f"^{power}" * int(power > 1)
 
 
 def likelihood(
@@ -206,15 +185,15 @@ def likelihood(
     replications: int,
     seed: int = 0,
     bandwidth: Rule | float = "sheather-jones",
-    rows: Literal["independent"] | None = None,
+    rows: Rows | None = None,
     columns: Mapping[str, str] | None = None,
     decimal: Literal[".", ","] | None = None,
     time_unit: str = NO_UNIT,
 ) -> xr.Dataset:
     """Estimate the likelihood of readings, on this thread. The result has the same bits as the pipeline step's.
 
-    `data` is a DataFrame, a dict of columns, a list of rows or the path of a CSV file, with `time` and the model's
-    output. The result holds `likelihood`, `loglik`, and each reading's `density` and `bandwidth`.
+    `data` is a DataFrame, a dict of columns, a list of rows or the path of a CSV file, with `time`, some of the
+    model's outputs, and optionally `unit`. The result holds `likelihood`, `loglik`, and each observation's `density`.
     """
     keys = {key: value for key, value in locals().items() if value is not None}
     return Likelihood.read({"kind": "likelihood", **keys}).in_memory()

@@ -1,7 +1,6 @@
 """The part that steps which simulate a model have in common, and the table of models."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -10,8 +9,8 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, mod
 
 from dstoch.core.errors import located
 from dstoch.core.statistic import Statistic
-from dstoch.engine.blocks import Blocks, Kept, R
-from dstoch.steps.keys import Replications, read_tagged
+from dstoch.engine.blocks import Arrays, Blocks, Kept, R
+from dstoch.steps.keys import read_tagged
 from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.events import Events
 from dstoch.steps.models.model import Model, Parameters
@@ -34,13 +33,19 @@ class ModelStep(ParameterStep):
     model: Annotated[Model, BeforeValidator(_read_model), SerializeAsAny()] = Field(
         examples=['{ type = "corrosion", lattice = [100, 100] }']
     )
-    replications: Replications = Field(examples=["10_000"])
 
     @model_validator(mode="after")
-    def _check_parameters(self) -> Self:
+    def _has_its_parameters(self) -> Self:
+        self.check_parameters()
+        return self
+
+    def check_parameters(self) -> None:
         with located("parameters"):
             self.model.check_parameters(self.parameters)
-        return self
+
+    def first_parameters(self) -> Parameters:
+        """Return a value for every parameter of the model."""
+        return self.parameters
 
     def try_model(self, parameters: Parameters, times: ArrayLike) -> None:
         """Learn the model's outputs. A validator calls this once the times are known."""
@@ -49,12 +54,19 @@ class ModelStep(ParameterStep):
     def holds_the_gil(self) -> bool:
         return self.model.holds_the_gil()
 
-    def runs(self, times: Sequence[float], statistic: Statistic[R], *, keep_along: str | None) -> Blocks[R]:
-        """Describe the replications at `times`. They are kept if `keep_along` names a dimension for those times."""
+    def runs(
+        self,
+        count: int,
+        columns: int,
+        compute: Callable[[range], Arrays],
+        statistic: Statistic[R],
+        *,
+        along: str | None,
+    ) -> Blocks[R]:
+        """Describe replications whose outputs have `columns` columns. They are kept if `along` names that dimension."""
         kept = {
-            name: Kept({keep_along: len(times)}, described(output.description, output.units))
+            name: Kept({along: columns}, described(output.description, output.units))
             for name, output in self.model.outputs().items()
-            if keep_along
+            if along
         }
-        compute = partial(self.model.simulate, self.parameters, np.array(times), self.seed)
-        return Blocks("replication", self.replications, self.model.block_length(len(times)), compute, statistic, kept)
+        return Blocks("replication", count, self.model.block_length(columns), compute, statistic, kept)

@@ -1,6 +1,7 @@
 """The `simulate` step: a model's outputs over time, with their mean, spread and quantiles."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -14,7 +15,7 @@ from dstoch.core.moments import Moments
 from dstoch.core.statistic import rarer_than, together
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
-from dstoch.steps.keys import MOST_REPLICATIONS, Levels, Times, listed, whole
+from dstoch.steps.keys import MOST_REPLICATIONS, Levels, Replications, Times, listed, whole
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.spread import QUANTILES, SPREAD, spread_variables
@@ -34,6 +35,7 @@ class Simulate(ModelStep):
     growing: ClassVar[tuple[str, ...]] = ("replications", "surfaces")
 
     kind: Literal["simulate"]
+    replications: Replications = Field(examples=["10_000"])
     times: Times = Field(examples=["[6, 8, 10]"])
     keep: StrictBool = True
     quantiles: Levels = QUANTILES
@@ -56,7 +58,8 @@ class Simulate(ModelStep):
 
     def blocks(self) -> list[Blocks[Any]]:
         statistic = together({name: SPREAD.of(itemgetter(name)) for name in self.model.outputs()})
-        runs = self.runs(self.times, statistic, keep_along="time" if self.keep else None)
+        compute = partial(self.model.simulate, self.parameters, np.array(self.times), self.seed)
+        runs = self.runs(self.replications, len(self.times), compute, statistic, along="time" if self.keep else None)
         if not self.surfaces:
             return [runs]
         kept = self.model.surface_variables(self.time_unit)

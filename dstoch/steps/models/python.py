@@ -93,8 +93,8 @@ class Python(Model):
         signs = set(np.sign(np.diff(values)).ravel().tolist()) - {0}
         output = Output(f"output {name}", "1", trend=int(signs == {1}) - int(signs == {-1}))
         if name in self.resolution:
-            return replace(output, step=self.resolution[name])
-        return replace(output, step=float((values == np.rint(values)).all()), guessed=True)
+            return replace(output, step=self.resolution[name], guessed=("trend",))
+        return replace(output, step=float((values == np.rint(values)).all()), guessed=("trend", "step"))
 
     def outputs(self) -> dict[str, Output]:
         return self._outputs

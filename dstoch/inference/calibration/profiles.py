@@ -1,0 +1,85 @@
+"""Intervals from the profile of a simulated likelihood, followed along its ridges by prediction and correction.
+
+All points share one set of random numbers, so the noise mostly cancels from their differences.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core.statistic import Floats
+from dstoch.inference.calibration.probes import Search
+from dstoch.inference.calibration.scoring import Peak, climb, principal
+from dstoch.inference.patterns import Pattern
+
+DRAW = "profile"
+REACH = 7.0  # a side is open if the profile is still high this far beyond the estimate and the start: 1,000-fold
+_MOST_POINTS = 18
+_CORRECTIONS = 8
+_FIRST_STEP, _LONGEST_STEP = 0.8, 2.0
+_NEAR = 0.12  # in standard errors; from there the limit is interpolated
+
+
+class Side(NamedTuple):
+    """`limit` is a coordinate, infinite if the side is open. `blocked` means that the model cannot go beyond it."""
+
+    limit: float
+    points: list[tuple[Floats, float]]
+    blocked: bool = False
+
+
+class _Station(NamedTuple):
+    distance: float
+    root: float  # of twice the fall in log likelihood
+    point: Floats
+
+
+def follow(
+    peak: Peak, index: int, sign: int, start: float, critical: float, patterns: Sequence[Pattern], runs: int
+) -> Search[Side]:
+    """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2."""
+    origin, along = peak.point[index], peak.axes[index]
+    slope = sign * (peak.axes @ along) / (along @ along)
+    axes = principal(peak.axes - np.outer(sign * slope, along))[:, :-1]
+    axes[index] = 0
+    reach = max(sign * (start - origin), 0) + REACH
+    inner, outer, points = _Station(0.0, 0.0, peak.point), None, []
+    distance = min(critical * float(np.linalg.norm(along)), _FIRST_STEP)
+    for _ in range(_MOST_POINTS):
+        guesses = [inner.point + slope * (distance - inner.distance) * share for share in (1, 0.5, 0)]
+        for guess in guesses:
+            guess[index] = origin + sign * distance
+        found = yield from climb(guesses if axes.size else guesses[:1], axes, patterns, DRAW, runs, _CORRECTIONS)
+        points.append((found.point, found.loglik))
+        here = _Station(distance, math.sqrt(2 * max(peak.loglik - found.loglik, 0)), found.point)
+        behind = inner
+        inner, outer, axes = (here, outer, found.axes) if here.root < critical else (inner, here, axes)
+        axes[index] = 0
+        other = (outer or behind) if here is inner else inner
+        crossing = _crossing(here, other, critical)
+        if abs(here.root - critical) < _NEAR and abs(crossing - distance) < 0.15 * distance:
+            return Side(origin + sign * crossing, points)
+        if other.root < math.inf and here.root < math.inf:
+            slope = (here.point - other.point) / (here.distance - other.distance)
+        if outer is None:
+            if distance >= reach:
+                break
+            distance = min(crossing, 2.5 * distance + 0.1, distance + _LONGEST_STEP, reach)
+            continue
+        gap = outer.distance - inner.distance
+        if gap < 0.03 * outer.distance:
+            break
+        distance = inner.distance + gap * min(max((crossing - inner.distance) / gap, 0.1), 0.9)
+    if outer is None:
+        return Side(sign * math.inf, points)
+    return Side(origin + sign * _crossing(inner, outer, critical), points, blocked=outer.root == math.inf)
+
+
+def _crossing(a: _Station, b: _Station, critical: float) -> float:
+    """Return the distance at which the line through two stations reaches the critical value."""
+    if math.inf in (a.root, b.root):
+        return (a.distance + b.distance) / 2
+    rise = (b.root - a.root) / (b.distance - a.distance)
+    return a.distance + (critical - a.root) / rise if rise > 0 else math.inf

@@ -1,0 +1,86 @@
+"""The part that steps which compare a model with readings have in common."""
+
+from typing import Annotated, Any, Self, get_args
+
+import numpy as np
+from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
+
+from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.inference.bandwidth import Rule
+from dstoch.steps.data_keys import DataKeys, data_digest
+from dstoch.steps.keys import LATEST_TIME, MOST_TIMES, number, spelt
+from dstoch.steps.model_step import ModelStep
+from dstoch.steps.readings import Readings, Rows, arrange
+
+MOST_READINGS = 100_000
+FEW_RUNS = 10  # near a reading; with fewer, its standard error is itself unreliable
+
+
+def _check_bandwidth(value: Any) -> Any:
+    if not isinstance(value, str):
+        return number(value, low=0, high=1e100, exclusive=True)
+    if value not in get_args(Rule):
+        raise InputError(f"{spelt(value)} is neither a number nor a known rule. {nearest(value, get_args(Rule))}")
+    return value
+
+
+class ObservedStep(ModelStep, DataKeys):
+    rows: Rows | None = None
+    bandwidth: Annotated[Rule | float, BeforeValidator(_check_bandwidth)] = "sheather-jones"
+
+    _readings: Readings = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _read_data(self, info: ValidationInfo) -> Self:
+        if self.rows == "markov" and not self.model.restartable():
+            problem = f'a reading does not give the whole state of a "{self.model.type}" model, as "markov" needs.'
+            raise InputError(f'{problem} Use "joint".', "rows")
+        if not self.model.outputs():
+            self._try_on_times(info)
+        names = list(self.model.outputs())
+        required, optional = (["time", *names], ["unit"]) if len(names) == 1 else (["time"], [*names, "unit"])
+        table = self.table(required, optional, info)
+        with located("data"):
+            times = table.numbers("time", low=0, high=LATEST_TIME)
+            if len(times) > MOST_READINGS or len(np.unique(times)) > MOST_TIMES:
+                raise InputError(
+                    f"{table.source} is beyond the limit of {MOST_READINGS:,} readings at {MOST_TIMES:,} "
+                    "different times. Round the times, or split the table over several steps."
+                )
+            self._readings = arrange(table, times, self.model, self.rows)
+        return self
+
+    def _try_on_times(self, info: ValidationInfo) -> None:
+        """A user's function shows which columns to read only when it is run, and for that it needs the times."""
+        table = self.table(["time"], [name for name in self.columns if name != "time"], info)
+        with located("data"):
+            times = np.unique(table.numbers("time", low=0, high=LATEST_TIME))
+        self.try_model(self.first_parameters(), times[:MOST_TIMES])
+
+    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+        readings = self._readings
+        columns: list[Any] = [readings.times, *readings.values.values()]
+        if readings.rows != "independent":
+            columns.append(readings.units)
+        settings = super().settings(defaults=defaults) | {"rows": readings.rows, "data": data_digest(*columns)}
+        return settings | ({"observed": list(readings.values)} if len(self.model.outputs()) > 1 else {})
+
+    def remarks(self) -> list[str]:
+        remarks = super().remarks()
+        if self._readings.empty_rows:
+            remarks.append(f"there is no reading in {some_of(self._readings.empty_rows)} of the data.")
+        if unseen := [name for name in self.model.outputs() if name not in self._readings.values]:
+            remarks.append(f"the data have no column for {some_of(unseen)}, so only the other outputs are compared.")
+        return remarks
+
+    def dimension_warning(self, support: Any, runs: int) -> list[str]:
+        """Say so if it is the rule, and not the exception, that few runs come near a vector of readings."""
+        sizes = self._readings.dimensions()
+        if not (several := sizes > 1).any() or np.median(support[several]) >= FEW_RUNS:
+            return []
+        other = ', rows = "markov"' * (self._readings.rows == "joint" and self.model.restartable())
+        return [
+            f"A density of up to {sizes.max()} readings has too high a dimension for {runs:,} replications, or the "
+            f"model fits badly: most have fewer than {FEW_RUNS} runs near them. The likelihood then leans on a normal "
+            f"law, or on a few runs. Use more replications{other}, or fewer readings a unit."
+        ]
