@@ -14,6 +14,7 @@ from dstoch.inference.weights import ENOUGH, RUNGS, TAIL, Sample, sum_weights
 
 _LUMP = 0.01  # of the runs; where so many share the least or greatest value, that is an end of the range
 _SLACK = 1e-5
+_FOR_SLOPES = 0.6
 
 
 class Smoothing(NamedTuple):
@@ -39,8 +40,14 @@ def first_smoothing(pattern: Pattern) -> Smoothing:
     return Smoothing(width, pattern.column("low"), pattern.column("high"), 1)
 
 
-def choose_smoothing(pattern: Pattern, values: Floats, bandwidth: bandwidths.Rule | float) -> Smoothing:
-    """Apply a rule to each innovation, and widen it from the rate of one dimension to that of the pattern."""
+def choose_smoothing(
+    pattern: Pattern, values: Floats, bandwidth: bandwidths.Rule | float, *, for_slopes: bool = False
+) -> Smoothing:
+    """Apply a rule to each innovation, and widen it from the rate of one dimension to that of the pattern.
+
+    A slope needs a wider kernel than a density does. Shrinking makes that harmless as far as the runs are normal, which
+    shows in a rule's nearness to the normal reference.
+    """
     frame, (dimension, runs) = FRAME(values), values.shape
     low = _ends(values, frame.least, pattern.column("low"))
     high = -_ends(-values, -frame.most, -pattern.column("high"))
@@ -55,6 +62,7 @@ def choose_smoothing(pattern: Pattern, values: Floats, bandwidth: bandwidths.Rul
         found = bandwidths.select(bandwidth, sample, step) if frame.sd[j] else 0.0
         if found > pattern.cells[j].step:
             width[j] = max(found / sd[j], reference / 20)
+            width[j] *= 1 + for_slopes * _FOR_SLOPES * min(width[j] / reference, 1) ** 2
         elif found:
             width[j] = min(found / sd[j], reference)
     return Smoothing(width * _normal_reference(dimension, runs) / reference, low, high, runs)

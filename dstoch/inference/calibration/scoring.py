@@ -14,7 +14,7 @@ from dstoch.core.statistic import Floats
 from dstoch.inference.calibration.probes import Probe, Score, Search, Shape, either_side, logliks
 from dstoch.inference.patterns import Pattern
 
-DIFFERENCE = 0.5  # in whitened units
+DIFFERENCE = 0.4  # in whitened units
 FIRST_AXIS = 0.2
 _GAIN = 0.03  # of log likelihood, below which a step is not worth taking
 _TRIES = ((1.0, 3.0), (1.0, 1.0), (1.0, 0.3), (30.0, 1.0))  # (prior precision, multiple of the step)

@@ -21,7 +21,7 @@ from dstoch.inference.patterns import Pattern
 PILOT_RUNS = 1000
 MOST_RUNS = 100_000
 APPROACH, SCORING, APPROXIMATION = range(3)  # the stages of a trace
-_NOISE, _PROFILE_NOISE = 0.35, 0.1  # of a gradient along a whitened axis, at which the numbers of runs aim
+_NOISE, _PROFILE_NOISE = 0.3, 0.12  # of a gradient along a whitened axis, at which the numbers of runs aim
 _HOPELESS = 10.0  # a start whose log likelihood is this far below the best is not refined
 _BETTER = 0.5  # a profile that finds this much more log likelihood begins another round
 _LEVEL = 0.05  # a smaller fall in log likelihood is none
@@ -87,7 +87,7 @@ class Calibration:
 
     @property
     def fresh_runs(self) -> int:
-        return 16 * self.profile_runs
+        return 32 * self.gains.runs
 
     @property
     def point(self) -> Floats:
@@ -243,7 +243,7 @@ class Calibrator:
 
     def _finish(self, found: Calibration) -> None:
         """Score the estimate afresh, and see how far it moves when the kernel's variance, and so its bias, doubles."""
-        peak, runs = found.peak, 2 * found.profile_runs
+        peak, runs = found.peak, found.profile_runs
         sides = either_side(peak.point, scoring.DIFFERENCE * peak.axes)
         probes = [Probe(side, "bias", runs, widening=widening) for widening in (_WIDER, 1.0) for side in sides]
         *scores, found.fresh = self._once([*probes, Probe(found.point, "fresh", found.fresh_runs, "error")], "checking")

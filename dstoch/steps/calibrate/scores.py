@@ -68,7 +68,7 @@ class Scorer:
         if max(abs(part).max() for part in values) > 1e60:
             return {"fault": "an output exceeds 1e60."}
         if wants == "smoothing":
-            choose = functools.partial(joint.choose_smoothing, bandwidth=self.bandwidth)
+            choose = functools.partial(joint.choose_smoothing, bandwidth=self.bandwidth, for_slopes=True)
             return {"smoothing": [list(kernel) for kernel in map(choose, self.patterns, values)]}
         frames = list(map(FRAME, values))
         samples = [

@@ -54,7 +54,7 @@ class Calibrate(ObservedStep):
     replications: Annotated[int, _count(100, 10**7)] | None = None
     starts: Annotated[int, _count(1, 100)] = 3
     gain: Positive | None = None
-    perturbation: Positive = 0.4
+    perturbation: Positive = 0.25
     tolerance: Positive = 0.06
     max_iterations: Annotated[int, _count(2, 100_000)] = 200
 
