@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.statistic import Floats
-from dstoch.inference.calibration.probes import Search
+from dstoch.inference.calibration.probes import Search, logliks
 from dstoch.inference.calibration.scoring import Peak, climb, principal
 from dstoch.inference.patterns import Pattern
 
@@ -30,6 +30,13 @@ class Side(NamedTuple):
     blocked: bool = False
 
 
+class Runs(NamedTuple):
+    """Noise in the place of a ridge costs only its square in height, so the ridge is sought with fewer runs."""
+
+    to_seek: int
+    to_score: int
+
+
 class _Station(NamedTuple):
     distance: float
     root: float  # of twice the fall in log likelihood
@@ -37,7 +44,7 @@ class _Station(NamedTuple):
 
 
 def follow(
-    peak: Peak, index: int, sign: int, start: float, critical: float, patterns: Sequence[Pattern], runs: int
+    peak: Peak, index: int, sign: int, start: float, critical: float, patterns: Sequence[Pattern], runs: Runs
 ) -> Search[Side]:
     """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2."""
     origin, along = peak.point[index], peak.axes[index]
@@ -51,7 +58,11 @@ def follow(
         guesses = [inner.point + slope * (distance - inner.distance) * share for share in (1, 0.5, 0)]
         for guess in guesses:
             guess[index] = origin + sign * distance
-        found = yield from climb(guesses if axes.size else guesses[:1], axes, patterns, DRAW, runs, _CORRECTIONS)
+        guesses = guesses if axes.size else guesses[:1]
+        found = yield from climb(guesses, axes, patterns, DRAW, runs.to_seek, _CORRECTIONS)
+        if runs.to_score != runs.to_seek:
+            (loglik,) = yield from logliks([found.point], DRAW, runs.to_score)
+            found = found._replace(loglik=float(loglik))
         points.append((found.point, found.loglik))
         here = _Station(distance, math.sqrt(2 * max(peak.loglik - found.loglik, 0)), found.point)
         behind = inner

@@ -21,10 +21,10 @@ from dstoch.inference.patterns import Pattern
 PILOT_RUNS = 1000
 MOST_RUNS = 100_000
 APPROACH, SCORING, APPROXIMATION = range(3)  # the stages of a trace
-_NOISE, _PROFILE_NOISE = 0.3, 0.12  # of a gradient along a whitened axis, at which the numbers of runs aim
+_NOISE, _PROFILE_NOISE = 0.4, 0.12  # of a gradient along a whitened axis, at which the numbers of runs aim
 _HOPELESS = 10.0  # a start whose log likelihood is this far below the best is not refined
 _BETTER = 0.5  # a profile that finds this much more log likelihood begins another round
-_LEVEL = 0.05  # a smaller fall in log likelihood is none
+LEVEL = 0.05  # a smaller fall in log likelihood is none
 _ROUNDS = 3
 _WIDER = math.sqrt(2)
 
@@ -102,7 +102,7 @@ class Calibrator:
     def __init__(self, patterns: Sequence[Pattern], start: Floats, choices: Choices, seed: int, ask: Ask) -> None:
         self._patterns, self._start, self._choices, self._seed, self._ask = patterns, start, choices, seed, ask
         self._smoothing: Sequence[joint.Smoothing] = [joint.first_smoothing(pattern) for pattern in patterns]
-        self._best: Callable[[], Floats] = lambda: start
+        self._best: Callable[[], Floats] | None = None  # until there is one, the latest probe is shown
         self._fraction = 0.0
 
     def run(self) -> Calibration:
@@ -128,13 +128,14 @@ class Calibrator:
             probes = next(search)
             while True:
                 self._fraction += max(until - self._fraction, 0) / 25
-                probes = search.send(self._ask(probes, Stage(self._smoothing, name, self._fraction, self._best())))
+                probes = search.send(self._once(probes, name))
         except StopIteration as end:
             self._fraction, result = max(until, self._fraction), end.value
             return result  # type: ignore[no-any-return]
 
     def _once(self, probes: list[Probe], name: str) -> Sequence[Score]:
-        return self._ask(probes, Stage(self._smoothing, name, self._fraction, self._best()))
+        point = self._best() if self._best else probes[0].point
+        return self._ask(probes, Stage(self._smoothing, name, self._fraction, point))
 
     def _rng(self, purpose: int, number: int) -> np.random.Generator:
         return np.random.Generator(np.random.Philox([self._seed, purpose, number]))
@@ -174,7 +175,7 @@ class Calibrator:
         runs = choices.runs or runs_for(_NOISE, PILOT_RUNS, MOST_RUNS)
         gain = choices.gain or usual_gain(choices.method, len(peak.point))
         gains = Gains(choices.method, gain, choices.perturbation, runs, choices.tolerance, choices.most_iterations)
-        return gains, runs_for(_PROFILE_NOISE, 2 * runs, 8 * runs)
+        return gains, runs_for(_PROFILE_NOISE, 2 * runs, 12 * runs)
 
     def _refine(self, starts: list[Start], gains: Gains, first: int) -> None:
         def rescored(start: Start) -> Search[None]:
@@ -228,8 +229,9 @@ class Calibrator:
         """Widen each interval to every point that any profile or start accepts: a profile can lose its ridge."""
         peak, critical = found.peak, NormalDist().inv_cdf(0.5 + self._choices.confidence / 2)
         self._best = lambda: peak.point
+        runs = profiles.Runs(2 * found.gains.runs, found.profile_runs)
         searches = [
-            profiles.follow(peak, index, sign, self._start[index], critical, self._patterns, found.profile_runs)
+            profiles.follow(peak, index, sign, self._start[index], critical, self._patterns, runs)
             for index in range(len(peak.point))
             for sign in (-1, 1)
         ]
@@ -255,5 +257,5 @@ class Calibrator:
 
 def _bound_reached(peak: Peak, lower: profiles.Side, upper: profiles.Side) -> float:
     """Return -1 or 1 if the likelihood stays at its maximum all the way to one end of the range, but not the other."""
-    flat = [math.isinf(side.limit) and side.points[-1][1] > peak.loglik - _LEVEL for side in (lower, upper)]
+    flat = [math.isinf(side.limit) and side.points[-1][1] > peak.loglik - LEVEL for side in (lower, upper)]
     return 0.0 if math.isinf(lower.limit) and math.isinf(upper.limit) else float(flat[1] - flat[0])

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dstoch.core.statistic import Floats
 from dstoch.inference.calibration.scale import Scale
-from dstoch.inference.calibration.search import Calibration
+from dstoch.inference.calibration.search import LEVEL, Calibration
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.step import NO_UNIT, described, estimate
 
@@ -29,6 +29,7 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
         for i, (scale, (a, b)) in enumerate(zip(scales.values(), found.sides, strict=True))
     ]
     profile = _padded([[point for point in points if point[1] > -np.inf] for points in profiles])
+    level = _is_level(profile, lower, upper) & (found.on_bound != 0)
     along, across = ("start", "iteration"), (each, "point")
     variables = (
         estimate("estimate", each, values(point), found.error * slopes, described("estimate", NO_UNIT))
@@ -38,7 +39,8 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
             "upper": variable(each, upper, "upper end of the profile interval", NO_UNIT),
             "open_below": variable(each, np.isinf(found.limits[:, 0]), "1 if the readings set no lower limit"),
             "open_above": variable(each, np.isinf(found.limits[:, 1]), "1 if the readings set no upper limit"),
-            "on_bound": variable(each, found.on_bound, "-1 or 1 if the estimate lies on its lower or upper bound"),
+            "on_bound": variable(each, found.on_bound * ~level, "-1 or 1 if it lies on its lower or upper bound"),
+            "plateau": variable(each, level, "1 if the likelihood is level over much of the interval"),
             "smoothing_bias": variable(each, found.smoothing_bias * slopes, "bias left by the kernel", NO_UNIT),
             "converged": variable((), found.converged, "1 if the stopping rule was met"),
             "trace": variable((*along, each), values(traces[0]), "each start's iterates", NO_UNIT),
@@ -62,6 +64,14 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
         variables["held"] = variable("held_parameter", list(held.values()), "value that was held fixed", NO_UNIT)
         coords["held_parameter"] = ("held_parameter", np.array(list(held), object), described("name of the parameter"))
     return xr.Dataset(variables, coords)
+
+
+def _is_level(profile: Floats, lower: Floats, upper: Floats) -> Any:
+    """Say for each parameter whether the profile's top spans a third of its interval. A parabola's spans a sixth."""
+    top = np.where(
+        profile[..., 1] >= np.nanmax(profile[..., 1], axis=1, keepdims=True) - LEVEL, profile[..., 0], np.nan
+    )
+    return np.nanmax(top, axis=1) - np.nanmin(top, axis=1) > (upper - lower) / 3
 
 
 def _padded(rows: Sequence[Sequence[Any]]) -> Floats:

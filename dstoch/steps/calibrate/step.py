@@ -94,6 +94,8 @@ class Calibrate(ObservedStep):
         scales, domains = {}, self.model.domains()
         for name, value in self.start.items():
             lows, highs = zip(self.bounds.get(name, _EVERYWHERE), domains.get(name, _EVERYWHERE), strict=True)
+            if max(lows) >= min(highs):
+                raise InputError(f"lie outside what the model allows, [{lows[1]:g}, {highs[1]:g}].", "bounds", name)
             scales[name] = Scale(max(lows), min(highs), abs(value) or 1.0)
         return scales
 
