@@ -16,7 +16,7 @@ from dstoch.core.program import Program, assemble
 from dstoch.core.statistic import Floats
 
 _SLACK = 2.0**-50  # at least four units in the last place, which covers the C library's functions
-_TINY = 5e-324
+_TINY = 2.0**-1020  # nearer to 0, a result may have underflowed and lost its relative precision
 
 
 def enclose(expression: Expression, low: ArrayLike, high: ArrayLike) -> tuple[Floats, Floats]:
@@ -72,7 +72,7 @@ def _operate(operation: int, a: float, b: float, c: float, d: float) -> tuple[fl
     if operation == op.ABS:
         return max(a, -b, 0.0), max(-a, b)
     if operation == op.EXP:
-        return _outwards(np.exp(a), max(np.exp(b), _TINY))
+        return _outwards(_inexact(np.exp(a))[0], _inexact(np.exp(b))[1])
     if operation in (op.SIN, op.COS):
         return _wave(operation, a, b)
     if b < 0:
@@ -89,6 +89,14 @@ def _outwards(low: float, high: float) -> tuple[float, float]:
     return low * (1 - math.copysign(_SLACK, low)), high * (1 + math.copysign(_SLACK, high))
 
 
+@inline
+def _inexact(x: float) -> tuple[float, float]:
+    """Return limits that allow for underflow, for a result whose true value is not 0."""
+    if abs(x) >= _TINY:
+        return x, x
+    return (0.0, _TINY) if math.copysign(1.0, x) > 0 else (-_TINY, 0.0)
+
+
 @subroutine
 def _sum(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     """Leave an exact sum alone, so that 1 - t is not below 0 at t = 1, and a whole exponent stays whole."""
@@ -102,8 +110,8 @@ def _product(a: float, b: float, c: float, d: float) -> tuple[float, float]:
     low, high = np.inf, -np.inf
     for x in (a, b):
         for y in (c, d):
-            corner = x * y if x != 0 and y != 0 else 0.0  # an infinite limit is not itself a value
-            low, high = min(low, corner), max(high, corner)
+            least, most = _inexact(x * y) if x != 0 and y != 0 else (0.0, 0.0)  # an infinite limit is not a value
+            low, high = min(low, least), max(high, most)
     return _outwards(low, high)
 
 
@@ -111,7 +119,7 @@ def _product(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 def _reciprocal(a: float, b: float) -> tuple[float, float]:
     if a < 0 < b or a == b == 0:
         return -np.inf, np.inf
-    return _outwards(1 / b if b != 0 else -np.inf, 1 / a if a != 0 else np.inf)
+    return _outwards(_inexact(1 / b)[0] if b != 0 else -np.inf, _inexact(1 / a)[1] if a != 0 else np.inf)
 
 
 @subroutine
@@ -120,7 +128,7 @@ def _power(a: float, b: float, c: float, d: float) -> tuple[float, float]:
         if c % 2 == 0:
             a, b = max(a, -b, 0.0), max(-a, b)
         else:
-            low, high = _outwards(math.pow(a, abs(c)), math.pow(b, abs(c)))
+            low, high = _outwards(_raised(a, abs(c))[0], _raised(b, abs(c))[1])
             return _reciprocal(low, high) if c < 0 else (low, high)
     elif a < 0 and np.ceil(c) <= d:
         return -np.inf, np.inf  # a negative base has a power at each whole exponent in the range
@@ -128,10 +136,16 @@ def _power(a: float, b: float, c: float, d: float) -> tuple[float, float]:
         return np.nan, np.nan
     low, high = np.inf, 0.0
     for x in (abs(max(a, 0.0)), abs(b)):
-        for y in (c, d):
-            corner = math.pow(x, y)
-            low, high = min(low, corner), max(high, corner)
+        least, most = _raised(x, c)
+        other_least, other_most = (least, most) if c == d else _raised(x, d)
+        low, high = min(low, least, other_least), max(high, most, other_most)
     return _outwards(low, high)
+
+
+@inline
+def _raised(x: float, y: float) -> tuple[float, float]:
+    power = x * x if y == 2 else math.pow(x, y)
+    return _inexact(power) if x != 0 else (power, power)
 
 
 @subroutine
