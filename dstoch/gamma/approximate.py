@@ -1,0 +1,125 @@
+"""The paper's approximate increments: two truncated series (section 3.1), and a piecewise constant rate (4.1)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.errors import InputError
+from dstoch.core.jit import kernel
+from dstoch.core.statistic import Floats
+from dstoch.core.streams import coarse_uniform, random_words, uniform
+from dstoch.core.vectormath import exp, log
+from dstoch.gamma.machine import RATE, SHAPE, Machine, value
+from dstoch.gamma.piecewise import partition
+from dstoch.gamma.process import Process
+from dstoch.gamma.variates import JUMPS, fill_gammas, range_key, time_of
+
+MOST_TERMS = 10**7
+
+
+@dataclass(frozen=True)
+class Series:
+    """The series keeps the points U_n up to `cutoff`, the paper's B. Each range of time has its own Poisson process."""
+
+    process: Process
+    times: Floats
+    rejection: bool
+    cutoff: float
+    draws: float
+
+    @staticmethod
+    def of(process: Process, times: Floats, tolerance: float, *, rejection: bool) -> "Series":
+        """`tolerance` is the share of the mean that is cut off, at every time.
+
+        Bondesson's series loses exp(-B). The other loses the jumps below j = 1 / (exp(B) - 1), which is 1 - exp(-j).
+        """
+        cutoff = math.log1p(-1 / math.log1p(-tolerance)) if rejection else -math.log(tolerance)
+        terms = cutoff * float(process.growth(times[0], times[-1]))
+        if terms > MOST_TERMS:
+            raise InputError(f'this series needs {terms:.2g} terms a path. Use "exact", which needs far fewer.', "method")
+        return Series(process, times, rejection, cutoff, 5 * (terms + len(times)))
+
+    def increments(self, key: np.uint64, first: int, count: int) -> Floats:
+        out, onset = np.zeros((1, len(self.times) - 1, count)), self.process.onset(self.times[-1])
+        _series(self.process.machine(), key, first, self.times, onset, self.cutoff, self.rejection, out[0])
+        return out
+
+
+@kernel
+def _series(
+    machine: Machine,
+    key: np.uint64,
+    first: int,
+    times: Floats,
+    onset: float,
+    cutoff: float,
+    rejection: bool,
+    out: Floats,
+) -> None:
+    for span in range(len(out)):
+        own, start, end = range_key(key, times[span], times[span + 1]), max(times[span], onset), times[span + 1]
+        level = value(machine, SHAPE, start)
+        growth = value(machine, SHAPE, end) - level
+        for i in range(out.shape[1] if growth > 0 else 0):
+            point, total = 0.0, 0.0
+            for term in range(2**32):
+                high, low, when, mark = random_words(own, first + i, JUMPS, term)
+                point -= log(uniform(high, low)) / growth
+                if point > cutoff:
+                    break
+                if rejection:
+                    jump = 1 / math.expm1(point)
+                    if (1 + jump) * exp(-jump) < coarse_uniform(mark):
+                        continue
+                else:
+                    jump = -exp(-point) * log(coarse_uniform(mark))
+                total += jump / value(machine, RATE, time_of(machine, coarse_uniform(when), start, end, level, growth))
+            out[span, i] = total
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """The paper's pieces, cut again at the times. `scales` has a row for the process, and two for its bounds."""
+
+    growths: Floats
+    scales: Floats
+    edges: NDArray[np.int64]
+    epsilon: float
+
+    @staticmethod
+    def of(process: Process, times: Floats, epsilon: float | None, *, bounds: bool) -> "Piecewise":
+        rows = 3 if bounds else 1
+        if times[0] == times[-1]:
+            return Piecewise(np.zeros(0), np.zeros((rows, 0)), np.zeros(len(times), np.int64), epsilon or 0.0)
+        pieces = partition(process, times[0], times[-1], epsilon)
+        cuts = np.union1d(pieces.edges, times)
+        scales = pieces.scales[:rows].take(np.searchsorted(pieces.edges, cuts[:-1], side="right") - 1, axis=1)
+        return Piecewise(process.growth(cuts[:-1], cuts[1:]), scales, np.searchsorted(cuts, times), pieces.epsilon)
+
+    @property
+    def draws(self) -> float:
+        return len(self.growths) + len(self.edges)
+
+    def means(self) -> Floats:
+        """Return the mean of the approximate process at each time but the first."""
+        return np.append(0, np.cumsum(self.growths * self.scales[0]))[self.edges[1:]]
+
+    def increments(self, key: np.uint64, first: int, count: int) -> Floats:
+        out = np.zeros((len(self.scales), len(self.edges) - 1, count))
+        _piecewise(key, first, self.growths, self.scales, self.edges, np.empty(count), out)
+        return out
+
+
+@kernel
+def _piecewise(
+    key: np.uint64, first: int, growths: Floats, scales: Floats, edges: NDArray[np.int64], variates: Floats, out: Floats
+) -> None:
+    for span in range(len(edges) - 1):
+        for piece in range(edges[span], edges[span + 1]):
+            fill_gammas(range_key(key, float(span), float(piece - edges[span])), first, growths[piece], variates)
+            for side in range(len(scales)):
+                row, scale = out[side, span], scales[side, piece]
+                for i in range(len(row)):
+                    row[i] += scale * variates[i]

@@ -1,0 +1,96 @@
+"""Maximum likelihood with profile bounds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dstoch.core.errors import InputError, some_of
+from dstoch.core.profile import Domain, Profile, maximise, profile_bounds
+from dstoch.core.statistic import Floats
+from dstoch.gamma.forms import factor_names, positive_names
+from dstoch.gamma.inspections import Inspections
+from dstoch.gamma.likelihood import Likelihood
+from dstoch.gamma.process import Process
+from dstoch.gamma.quadrature import increments
+from dstoch.gamma.tasks import Map
+
+_ENOUGH_TO_SCOUT = 1000  # increments, for a climb that only has to come near the maximum
+_MOST_SHAPE_AN_INCREMENT = 1e9
+
+
+def fit(likelihood: Likelihood, starts: Sequence[Floats], confidence: float, each: Map) -> Profile:
+    if not likelihood.names:
+        return Profile(np.zeros(0), likelihood([]), np.zeros((0, 0)), True, np.zeros(0), np.zeros(0), improved=False)
+    climbs = each("start", partial(climb, likelihood), [list(start) for start in starts])
+    climbs = sorted(climbs, key=lambda found: -found["loglik"])
+    best, others = climbs[0], [found["estimate"] for found in climbs[1:] if _is_rival(found, climbs[0])]
+    for _ in range(5):
+        _require_maximum(likelihood, best)
+        tasks = [{"axis": axis, "from": best["estimate"], "others": others} for axis in range(len(likelihood.names))]
+        profiles = each("profile", partial(profile, likelihood, confidence), tasks)
+        best = max(profiles, key=lambda found: found["loglik"])
+        if not best["improved"]:
+            break
+    _require_maximum(likelihood, best | {"settled": best["settled"] and not best["improved"]})
+    likelihood.process(best["estimate"]).check(0.0, float(likelihood.data.end.max()))
+    ends = {side: np.array([found[side][i] for i, found in enumerate(profiles)]) for side in ("lower", "upper")}
+    return Profile(**(best | ends))
+
+
+def climb(likelihood: Likelihood, start: Sequence[float]) -> dict[str, Any]:
+    ranges, point = domains(likelihood, start), np.array(start)
+    if len(likelihood.data) > 4 * _ENOUGH_TO_SCOUT and not likelihood.is_stationary:
+        scout = maximise(replace(likelihood, data=likelihood.data.thinned(_ENOUGH_TO_SCOUT)), point, ranges)
+        point = scout.estimate if likelihood(scout.estimate) > likelihood(point) else point
+    return asdict(maximise(likelihood, point, ranges))
+
+
+def profile(likelihood: Likelihood, confidence: float, task: dict[str, Any]) -> dict[str, Any]:
+    ranges = domains(likelihood, task["from"])
+    others = [other for other in task["others"] if domains(likelihood, other) == ranges]
+    return asdict(profile_bounds(likelihood, task["from"], ranges, confidence, which=[task["axis"]], others=others))
+
+
+def domains(likelihood: Likelihood, point: Sequence[float] | Floats) -> list[Domain]:
+    """A parameter that cannot pass through 0 keeps the sign that it has at `point`."""
+    signed = factor_names(likelihood.shape, likelihood.rate) | positive_names(likelihood.shape, likelihood.rate)
+    return [
+        Domain(*sorted((0.0, math.copysign(math.inf, value))), exclusive=True) if name in signed else Domain()
+        for name, value in zip(likelihood.names, point, strict=True)
+    ]
+
+
+def _is_rival(found: dict[str, Any], best: dict[str, Any]) -> bool:
+    return bool(found["settled"]) and not np.allclose(found["estimate"], best["estimate"], rtol=1e-3, atol=0)
+
+
+def _require_maximum(likelihood: Likelihood, found: dict[str, Any]) -> None:
+    data, process = likelihood.data, likelihood.process(found["estimate"])
+    values = some_of(f"{name} = {value:.4g}" for name, value in zip(likelihood.names, found["estimate"], strict=True))
+    if np.median(process.growth(data.start, data.end)) > _MOST_SHAPE_AN_INCREMENT:
+        raise InputError(
+            f"the likelihood has no maximum: at {values} the increments fit with no scatter at all. "
+            "Add readings, or estimate fewer parameters."
+        )
+    if not found["settled"]:
+        raise InputError(
+            f"the likelihood has no maximum that could be found: it still rises at {values}, or the shape or the rate "
+            "stops being valid just beyond. Use a simpler form, hold a value with parameters, or give a start."
+        )
+
+
+def unit_scatter(process: Process, inspections: Inspections) -> tuple[float, float]:
+    """Return the units' scatter in total wear over what the process predicts, and the excess in standard errors."""
+    seen = inspections.last_time > 0
+    times, which = np.unique(inspections.last_time[seen], return_inverse=True)
+    sums = increments(process, np.append(0, times[:-1]), times, 1e-6)
+    mean, variance = (np.cumsum(sums.cumulant(order))[which] for order in (1, 2))
+    variance += inspections.increments.resolution**2 / 6
+    with np.errstate(all="ignore"):
+        squares = ((inspections.last_level - inspections.first_level)[seen] - mean) ** 2 / variance
+        error = np.sqrt((2 + 6 * variance / mean**2).sum())  # a gamma variable's kurtosis
+        return float(np.sqrt(squares.mean())), float((squares - 1).sum() / error)

@@ -1,0 +1,55 @@
+"""What the form of a shape and a rate says about their parameters."""
+
+from dstoch.core.expression import Expression, parse
+
+TIME = "t"
+
+
+def parameter_names(shape: str, rate: str) -> tuple[str, ...]:
+    return tuple(name for name in dict.fromkeys((*parse(shape).names, *parse(rate).names)) if name != TIME)
+
+
+def factor_names(shape: str, rate: str) -> set[str]:
+    """Return the parameters that scale the whole shape or the whole rate, and so cannot pass through 0."""
+    return {factor.name for text in (shape, rate) for factor in _factors(parse(text))} - {"", TIME}
+
+
+def positive_names(shape: str, rate: str) -> set[str]:
+    """Return the parameters that must be positive. Of two factors that could both be negative, neither is."""
+    found = set[str]()
+    if all(factor.name or _not_negative(factor) for factor in _factors(parse(rate))):
+        found |= {factor.name for factor in _factors(parse(rate))}
+    # A shape that is 0 at first rises only if it is positive. One such as c * exp(k * t) may be negative and rise.
+    factors = _factors(tree := parse(shape))
+    if any(factor.name == TIME for factor in factors) and all(f.name or _not_negative(f) for f in factors):
+        found |= {factor.name for factor in factors}
+        if sum(TIME in factor.names for factor in factors) == 1:
+            found |= _exponents_of_time(tree)
+    return found - {"", TIME}
+
+
+def _factors(tree: Expression) -> list[Expression]:
+    """Return the operands of the outermost products, quotients and powers, but not the exponents."""
+    if tree.operation in ("*", "/"):
+        return [factor for operand in tree.operands for factor in _factors(operand)]
+    return _factors(tree.operands[0]) if tree.operation in ("**", "sqrt") else [tree]
+
+
+def _not_negative(tree: Expression) -> bool:
+    if tree.operation in ("+", "*", "/", "min", "max"):
+        return all(map(_not_negative, tree.operands))
+    if tree.operation == "**":
+        return _not_negative(tree.operands[0])
+    return tree.operation in ("number", "exp", "abs", "sqrt") or tree.name == TIME
+
+
+def _exponents_of_time(tree: Expression) -> set[str]:
+    if tree.operation == "**":
+        return {tree.operands[1].name} if _in_proportion(tree.operands[0]) else set()
+    above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation, ())
+    return {name for operand in above for name in _exponents_of_time(operand)}
+
+
+def _in_proportion(tree: Expression) -> bool:
+    above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation, ())
+    return tree.name == TIME or any(map(_in_proportion, above))

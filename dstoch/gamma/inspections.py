@@ -1,0 +1,39 @@
+"""Readings of several units, as the increments between them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dstoch.core.statistic import Floats
+
+
+@dataclass(frozen=True)
+class Increments:
+    """A unit's level rose by `size` from time `start` to time `end`. A `resolution` of 0 means exact readings."""
+
+    start: Floats
+    end: Floats
+    size: Floats
+    resolution: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def thinned(self, most: int) -> Self:
+        """Return at most so many, spread over the table by the golden ratio, which no schedule is in step with."""
+        if len(self) <= most:
+            return self
+        rows = np.unique((np.arange(most) * 0.6180339887498949 % 1 * len(self)).astype(int))
+        return replace(self, start=self.start[rows], end=self.end[rows], size=self.size[rows])
+
+
+@dataclass(frozen=True)
+class Inspections:
+    """The increments of all units, and where each unit began and was last seen."""
+
+    increments: Increments
+    units: list[str]
+    first_level: Floats
+    last_level: Floats
+    last_time: Floats

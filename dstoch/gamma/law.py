@@ -1,0 +1,92 @@
+"""The distribution of a process at one time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dstoch.core.statistic import Floats
+from dstoch.gamma.contour import STEP, Inverted, invert
+from dstoch.gamma.process import Process
+from dstoch.gamma.quadrature import TOLERANCE, Sums, condense, increments
+
+_LOG_RANGE = (math.log(1e-307), math.log(1e307))
+
+
+@dataclass(frozen=True)
+class Law:
+    """A sum of independent gamma variables."""
+
+    shapes: Floats
+    rates: Floats
+
+    @staticmethod
+    def at(process: Process, time: float, *, second_opinion: bool = False) -> "Law":
+        """A second opinion has other panels and other nodes, so that the two differ by about their error."""
+        sums = increments(process, 0, time, *((10 * TOLERANCE, 0.4) if second_opinion else ()))
+        return Law(*condense(sums.shapes, sums.rates))
+
+    @property
+    def total_shape(self) -> float:
+        return float(self.shapes.sum())
+
+    @property
+    def mean(self) -> float:
+        return float((self.shapes / self.rates).sum())
+
+    @property
+    def log_rate(self) -> float:
+        """The logarithm of the rates' geometric mean."""
+        return float((self.shapes * np.log(self.rates)).sum()) / self.total_shape
+
+    def log_laplace(self, s: Floats) -> Floats:
+        """Equation 2."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(-(self.shapes * np.logaddexp(0, np.log(s)[:, None] - np.log(self.rates))).sum(axis=1))
+
+    def inverted(self, x: Floats, step: float = STEP) -> Inverted:
+        first = np.zeros(len(x), np.int64)
+        return invert(Sums(self.shapes, self.rates, first, first + len(self.shapes)), x, step)
+
+    def cdf_and_pdf(self, x: Floats, step: float = STEP) -> tuple[Floats, Floats]:
+        found = self.inverted(x, step)
+        with np.errstate(over="ignore"):
+            return found.cdf, np.where(x == 0, self.pdf_at_zero(), np.exp(found.log_pdf))
+
+    def pdf_at_zero(self) -> float:
+        if abs(self.total_shape - 1) < 1e-13:
+            return math.exp(self.log_rate)
+        return math.inf if self.total_shape < 1 else 0.0
+
+    def quantile(self, levels: Floats) -> Floats:
+        """Solve for the logarithm of the smaller tail by Newton's method in log x, within a shrinking bracket."""
+        sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
+        low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
+        log_x = np.full(len(levels), math.log(self.mean))
+        for _ in range(200):
+            found = self.inverted(np.exp(log_x))
+            log_tail = np.where(sign < 0, found.log_sf, found.log_cdf)
+            miss = sign * (log_tail - wanted)
+            low, high = np.where(miss < 0, log_x, low), np.where(miss < 0, high, log_x)
+            with np.errstate(all="ignore"):
+                move = -miss / np.exp(found.log_pdf + log_x - log_tail)
+            settled = (np.abs(move) < 1e-11) | (high - low < 1e-11)
+            inside = (low <= log_x + move) & (log_x + move <= high)
+            log_x = np.where(inside, log_x + move, np.where(settled, log_x, (low + high) / 2))
+            if settled.all():
+                break
+        return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
+
+
+def with_errors(process: Process, time: float, method: Callable[[Floats], tuple[Floats, Floats]], x: Floats) -> Floats:
+    """Return a method's cdf and pdf and their errors, as four rows.
+
+    An error is the distance to the value from another quadrature and another contour, plus what rounding may hide.
+    """
+    (cdf, pdf), other = method(x), Law.at(process, time, second_opinion=True)
+    other_cdf, other_pdf = other.cdf_and_pdf(x, 1.1 * STEP)
+    rounding = 1e-14 * (1 + math.sqrt(other.total_shape))
+    with np.errstate(invalid="ignore"):
+        pdf_error = np.where(pdf == other_pdf, 0, np.abs(pdf - other_pdf)) + rounding * other_pdf
+    return np.array([cdf, pdf, np.abs(cdf - other_cdf) + rounding, pdf_error])

@@ -1,0 +1,152 @@
+"""The log likelihood of increments, as a function of the parameters of a shape and a rate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+from dstoch.core.errors import InputError
+from dstoch.core.expression import parse
+from dstoch.core.statistic import Floats
+from dstoch.gamma.contour import invert
+from dstoch.gamma.forms import TIME, parameter_names
+from dstoch.gamma.inspections import Increments
+from dstoch.gamma.process import Process, slope_of
+from dstoch.gamma.quadrature import Sums, condense, increments
+
+_TOLERANCE = 1e-12
+_LARGEST_SHAPE = 1e12  # of one increment; beyond it, rounding swamps the likelihood
+# Gauss's three-point rule for the triangular weight on [-1, 1].
+_OFFSETS, _WEIGHTS = np.array([-1, 0, 1]) * math.sqrt(0.4), np.array([5, 14, 5]) / 24
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Call it with the values of `names`. Where they describe no process, it gives -inf."""
+
+    shape: str
+    rate: str
+    held: Mapping[str, float]
+    data: Increments
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name in parameter_names(self.shape, self.rate) if name not in self.held)
+
+    @cached_property
+    def _has_closed_form(self) -> bool:
+        return TIME not in parse(self.rate).names and not self.data.resolution
+
+    @cached_property
+    def is_stationary(self) -> bool:
+        return self._has_closed_form and TIME not in slope_of(self.shape).names
+
+    def parameters(self, values: Sequence[float] | Floats) -> dict[str, float]:
+        return {**self.held, **dict(zip(self.names, map(float, values), strict=True))}
+
+    def process(self, values: Sequence[float] | Floats) -> Process:
+        return Process.of(self.shape, self.rate, self.parameters(values))
+
+    def __call__(self, values: Sequence[float] | Floats) -> float:
+        with np.errstate(all="ignore"):
+            if self.is_stationary:
+                total = self._stationary(self.parameters(values))
+            elif (process := self.process(values)).fault(0.0, self._horizon):
+                return -math.inf
+            else:
+                total = self._with_steady_rate(process) if self._has_closed_form else self._extended(process)
+        return total if math.isfinite(total) else -math.inf
+
+    def _stationary(self, parameters: Mapping[str, float]) -> float:
+        """The data enter through a few sums, so the cost does not depend on how many there are."""
+        slope, rate = (float(tree.evaluate(parameters)) for tree in (slope_of(self.shape), parse(self.rate)))
+        counts, lengths, duration, weighted_logs = self._by_length
+        if not (0 < slope * duration < _LARGEST_SHAPE * len(self.data) and rate > 0):
+            return -math.inf
+        normalisers = (counts * scipy.special.gammaln(slope * lengths)).sum()
+        return float(slope * (duration * math.log(rate) + weighted_logs) - normalisers) + self._without_shape(rate)
+
+    def _with_steady_rate(self, process: Process) -> float:
+        (start, end, _), (counts, logs) = self._ranges, self._by_range
+        shapes, rate = process.growth(start, end), float(process.rate_at(1.0))
+        if shapes.max() > _LARGEST_SHAPE:
+            return -math.inf
+        terms = shapes * (counts * math.log(rate) + logs) - counts * scipy.special.gammaln(shapes)
+        return float(terms.sum()) + self._without_shape(rate)
+
+    def _without_shape(self, rate: float) -> float:
+        sizes, logs = self._totals
+        return -rate * sizes - logs
+
+    def _extended(self, process: Process) -> float:
+        (start, end, _), (ranges, sizes, counts) = self._ranges, self._distinct
+        try:
+            sums = increments(process, start, end, _TOLERANCE).pick(ranges)
+        except InputError:
+            return -math.inf
+        if sums.shapes.max(initial=0) > _LARGEST_SHAPE:
+            return -math.inf
+        step = self.data.resolution
+        return float((counts * (log_rounded(sums, sizes, step) if step else invert(sums, sizes).log_pdf)).sum())
+
+    @cached_property
+    def _horizon(self) -> float:
+        return float(self.data.end.max())
+
+    @cached_property
+    def _totals(self) -> tuple[float, float]:
+        return float(self.data.size.sum()), float(np.log(self.data.size).sum())
+
+    @cached_property
+    def _by_length(self) -> tuple[Floats, Floats, float, float]:
+        lengths = self.data.end - self.data.start
+        distinct, counts = np.unique(lengths, return_counts=True)
+        return *condense(1.0 * counts, distinct), float(lengths.sum()), float((lengths * np.log(self.data.size)).sum())
+
+    @cached_property
+    def _ranges(self) -> tuple[Floats, Floats, NDArray[np.int64]]:
+        """The distinct ranges of time, and which of them each increment has."""
+        distinct, which = np.unique(self.data.start + 1j * self.data.end, return_inverse=True)
+        return distinct.real.copy(), distinct.imag.copy(), which
+
+    @cached_property
+    def _by_range(self) -> tuple[Floats, Floats]:
+        return 1.0 * np.bincount(self._ranges[2]), 1.0 * np.bincount(self._ranges[2], np.log(self.data.size))
+
+    @cached_property
+    def _distinct(self) -> tuple[NDArray[np.int64], Floats, NDArray[np.int64]]:
+        pairs, counts = np.unique(self._ranges[2] + 1j * self.data.size, return_counts=True)
+        return pairs.real.astype(np.int64), pairs.imag.copy(), counts
+
+
+def log_rounded(sums: Sums, sizes: Floats, step: float) -> Floats:
+    """Return the log density of increments between two readings that are each within step / 2 of the truth.
+
+    The true increment lies in (size - step, size + step), with a triangular weight. On a gauge that rounds to `step`,
+    this is the chance of the reading, divided by the step.
+    """
+    mean, found = sums.cumulant(1), np.empty(len(sizes))
+    # Over a short interval the differences below would cancel, and the density is nearly a polynomial.
+    short = (step < 0.02 * np.sqrt(sums.cumulant(2))) & (step < 0.02 * sizes)
+    rows = np.flatnonzero(short)
+    logs = invert(sums.pick(np.repeat(rows, 3)), (sizes[rows, None] + step * _OFFSETS).ravel()).log_pdf
+    found[rows] = np.logaddexp.reduce(logs.reshape(-1, 3) + np.log(_WEIGHTS), axis=1)
+
+    # The weighted chance is a second difference of E max(x - X, 0), and also of E max(X - x, 0), which is that plus
+    # mean - x. The smaller one loses no digits.
+    rows = np.flatnonzero(~short)
+    x, centre = sizes[rows, None] + step * np.array([-1, 0, 1]), mean[rows, None]
+    inverted = invert(sums.pick(np.repeat(rows, 3)), x.ravel())
+    above, logs = inverted.above.reshape(-1, 3), inverted.log_excess.reshape(-1, 3)
+    wanted = above[:, 1:2]
+    with np.errstate(divide="ignore"):
+        converted = np.log(np.maximum(np.exp(logs) + np.where(wanted, centre - x, x - centre), 0))
+        logs = np.where(above == wanted, logs, converted)
+        largest = np.maximum(logs.max(axis=1), -1e300)
+        difference = (np.exp(logs - largest[:, None]) * np.array([1, -2, 1])).sum(axis=1)
+        found[rows] = largest + np.log(np.maximum(difference, 0)) - 2 * math.log(step)
+    return found
