@@ -6,8 +6,8 @@ import numpy as np
 
 from dstoch.core.jit import inline
 
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
-_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in reversed(range(15)))
+_SINE: tuple[float, ...] = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
+_ARCTANGENT: tuple[float, ...] = tuple((-1) ** k / (2 * k + 1) for k in reversed(range(15)))
 
 
 @inline
@@ -31,7 +31,7 @@ def argument(x: float, y: float) -> float:
     x += np.sqrt(x * x + y * y)
     x += np.sqrt(x * x + y * y)
     x += np.sqrt(x * x + y * y)
-    t = y / x
+    t: float = y / x
     c, z = _ARCTANGENT, t * t
     z2 = z * z
     even = ((((((c[0] * z2 + c[2]) * z2 + c[4]) * z2 + c[6]) * z2 + c[8]) * z2 + c[10]) * z2 + c[12]) * z2 + c[14]

@@ -38,7 +38,9 @@ class Series:
         cutoff = math.log1p(-1 / math.log1p(-tolerance)) if rejection else -math.log(tolerance)
         terms = cutoff * float(process.growth(times[0], times[-1]))
         if terms > MOST_TERMS:
-            raise InputError(f'this series needs {terms:.2g} terms a path. Use "exact", which needs far fewer.', "method")
+            raise InputError(
+                f'this series needs {terms:.2g} terms a path. Use "exact", which needs far fewer.', "method"
+            )
         return Series(process, times, rejection, cutoff, 5 * (terms + len(times)))
 
     def increments(self, key: np.uint64, first: int, count: int) -> Floats:

@@ -6,7 +6,6 @@ from dstoch.core.expression import COMPARISONS, Expression, constant
 from dstoch.core.intervals import enclose
 from dstoch.gamma.forms import TIME
 
-
 _ZERO, _ONE = constant(0), constant(1)
 
 

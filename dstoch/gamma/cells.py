@@ -54,7 +54,7 @@ def _cut(machine: Machine, times: Floats, onset: float, limit: float, cells: Flo
                     machine.pending[depth] = (start + end) / 2
                     continue
                 if count == len(cells):
-                    return start
+                    return float(start)
                 cell, count = cells[count], count + 1
                 cell[START], cell[END], cell[LEVEL], cell[GROWTH] = start, end, level, growth
                 cell[LOW], cell[HIGH] = low, high

@@ -27,7 +27,7 @@ _TERMS_A_CALL = 2**21
 
 
 class Inverted(NamedTuple):
-    """`log_tail` is that of P(X > x) where `above`, and otherwise of P(X <= x). `log_excess` is that of its integral."""
+    """The tail is P(X > x) where `above`, and otherwise P(X <= x). The excess is its integral, outwards from x."""
 
     log_pdf: Floats
     log_tail: Floats
@@ -54,7 +54,7 @@ class Inverted(NamedTuple):
 def invert(sums: Sums, x: Floats, step: float = STEP) -> Inverted:
     """Evaluate sum i at x[i]. At 0 and below, the density is given as 0."""
     out, x = np.empty((len(x), 4)), np.array(x, np.float64)
-    shapes, rates, first, last = (np.require(part, requirements="CW") for part in sums)
+    shapes, rates, first, last = sums
     most = int((last - first).max(initial=1))
     scratch, distances, length = np.empty((4, _BATCH)), np.empty(most), max(1, _TERMS_A_CALL // most)
     for start in range(0, len(x), length):
@@ -107,7 +107,7 @@ def _invert(sums: Sums, x: Floats, hyperbola: Floats, scratch: Floats, distances
 
 @subroutine
 def _saddle(shapes: Floats, rates: Floats, x: float, nearest: float, distances: Floats) -> tuple[float, float]:
-    """Return the saddle's distance from z = -nearest * x, and its width. Fill in its distance from each branch point."""
+    """Return the saddle's distance from z = -nearest * x, and its width. Fill in the distances to branch points."""
     gap, width = _CLEARANCE, 1.0
     for _ in range(200):
         pull, bend = _CLEARANCE / gap, _CLEARANCE / gap**2

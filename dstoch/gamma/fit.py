@@ -20,6 +20,7 @@ from dstoch.gamma.tasks import Map
 
 _ENOUGH_TO_SCOUT = 1000  # increments, for a climb that only has to come near the maximum
 _MOST_SHAPE_AN_INCREMENT = 1e9
+_POSITIVE, _NEGATIVE = Domain(0, math.inf, exclusive=True), Domain(-math.inf, 0, exclusive=True)
 
 
 def fit(likelihood: Likelihood, starts: Sequence[Floats], confidence: float, each: Map) -> Profile:
@@ -59,7 +60,7 @@ def domains(likelihood: Likelihood, point: Sequence[float] | Floats) -> list[Dom
     """A parameter that cannot pass through 0 keeps the sign that it has at `point`."""
     signed = factor_names(likelihood.shape, likelihood.rate) | positive_names(likelihood.shape, likelihood.rate)
     return [
-        Domain(*sorted((0.0, math.copysign(math.inf, value))), exclusive=True) if name in signed else Domain()
+        (_POSITIVE if value > 0 else _NEGATIVE) if name in signed else Domain()
         for name, value in zip(likelihood.names, point, strict=True)
     ]
 

@@ -47,7 +47,8 @@ class Law:
 
     def inverted(self, x: Floats, step: float = STEP) -> Inverted:
         first = np.zeros(len(x), np.int64)
-        return invert(Sums(self.shapes, self.rates, first, first + len(self.shapes)), x, step)
+        shapes, rates = np.array([self.shapes, self.rates], np.float64)  # on a worker, they may be read-only
+        return invert(Sums(shapes, rates, first, first + len(shapes)), x, step)
 
     def cdf_and_pdf(self, x: Floats, step: float = STEP) -> tuple[Floats, Floats]:
         found = self.inverted(x, step)

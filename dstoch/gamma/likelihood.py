@@ -105,7 +105,11 @@ class Likelihood:
     def _by_length(self) -> tuple[Floats, Floats, float, float]:
         lengths = self.data.end - self.data.start
         distinct, counts = np.unique(lengths, return_counts=True)
-        return *condense(1.0 * counts, distinct), float(lengths.sum()), float((lengths * np.log(self.data.size)).sum())
+        return (
+            *condense(counts.astype(float), distinct),
+            float(lengths.sum()),
+            float((lengths * np.log(self.data.size)).sum()),
+        )
 
     @cached_property
     def _ranges(self) -> tuple[Floats, Floats, NDArray[np.int64]]:
@@ -115,7 +119,8 @@ class Likelihood:
 
     @cached_property
     def _by_range(self) -> tuple[Floats, Floats]:
-        return 1.0 * np.bincount(self._ranges[2]), 1.0 * np.bincount(self._ranges[2], np.log(self.data.size))
+        which = self._ranges[2]
+        return np.bincount(which).astype(float), np.bincount(which, np.log(self.data.size)).astype(float)
 
     @cached_property
     def _distinct(self) -> tuple[NDArray[np.int64], Floats, NDArray[np.int64]]:

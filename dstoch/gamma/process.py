@@ -14,8 +14,8 @@ from dstoch.core.program import Program, assemble
 from dstoch.core.statistic import Floats
 from dstoch.gamma import faults
 from dstoch.gamma.calculus import derivative
-from dstoch.gamma.forms import TIME
 from dstoch.gamma.faults import Fault, first_fault
+from dstoch.gamma.forms import TIME
 from dstoch.gamma.machine import DEEPEST, RATE, SHAPE, Machine
 
 _NEGLIGIBLE_SHAPE = 1e-15

@@ -107,7 +107,7 @@ def _fill(
                 machine.pending[depth] = (start + end) / 2
                 continue
             if count + order > len(shapes):
-                return start
+                return float(start)
             if order:
                 count = _add_panel(machine, start, end, growth, rules[order, :, :order], shapes, rates, count)
                 level += growth

@@ -69,7 +69,10 @@ class _Rough:
         primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
         turns = np.arange(1, _MOST_COMBINATIONS + 1)
         return np.column_stack(
-            [np.array(pool, np.float64)[(turns * math.sqrt(next(primes)) % 1 * len(pool)).astype(int)] for pool in pools]
+            [
+                np.array(pool, np.float64)[(turns * math.sqrt(next(primes)) % 1 * len(pool)).astype(int)]
+                for pool in pools
+            ]
         )
 
     def matched(self, points: Floats) -> tuple[Floats, bool]:

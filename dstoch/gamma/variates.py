@@ -19,7 +19,7 @@ GAMMAS, COUNTS, JUMPS = range(3)  # sources of randomness
 def range_key(key: np.uint64, start: float, end: float) -> np.uint64:
     """Return a key for a range of time, so that its numbers do not depend on how the rest of time is cut."""
     high, low, _, _ = random_words(key, to_bits(start), to_bits(end) >> uint64(32), to_bits(end))  # type: ignore[arg-type]
-    return (high << uint64(32)) | low
+    return np.uint64((high << uint64(32)) | low)
 
 
 @subroutine

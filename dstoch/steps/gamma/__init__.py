@@ -1,0 +1,1 @@
+"""The steps of the extended gamma process: `gamma-cdf` and `gamma-fit`."""

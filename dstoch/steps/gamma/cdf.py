@@ -1,0 +1,222 @@
+"""The `gamma-cdf` step: the distribution of an extended gamma process at one time."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+
+from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.statistic import Floats
+from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.estimate import TrialWork
+from dstoch.steps.gamma.answers import COMPARED, cdf_answers
+from dstoch.steps.gamma.keys import ProcessKeys, in_waves
+from dstoch.steps.gamma.sample import MOST_LEVELS, compared
+from dstoch.steps.keys import LATEST_TIME, Levels, Number, Positive, Times, number, whole
+from dstoch.steps.parameters import ParameterStep
+from dstoch.steps.simulate import Simulate
+from dstoch.steps.spread import QUANTILES
+from dstoch.steps.step import NO_UNIT, Answer, described, source_step
+
+TERMS, MOST_TERMS = 100, 100_000
+LARGE_ERROR = 0.005
+_MOST_SHAPE = 1e15
+
+
+class GammaCdf(ProcessKeys, ParameterStep):
+    growing = ()
+
+    kind: Literal["gamma-cdf"]
+    time: Annotated[float, BeforeValidator(partial(number, low=0, high=LATEST_TIME, exclusive=True))] = Field(
+        examples=["2"]
+    )
+    x: Times = Field(examples=["{ start = 0.1, stop = 10, step = 0.1 }"])
+    method: Literal["contour", "post-widder", "piecewise"] = "contour"
+    terms: Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_TERMS))] | None = None
+    epsilon: Positive | None = None
+    cutoff: Positive | None = None
+    precision: Annotated[float, BeforeValidator(partial(number, low=0, high=0.5, exclusive=True))] | None = None
+    quantiles: Levels = QUANTILES
+    laplace: Times | None = None
+    sample: dict[str, Any] | None = None
+    published: dict[str, Number] = Field(default_factory=dict)
+
+    _levels: Floats | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _check(self, info: ValidationInfo) -> Self:
+        owners = {"terms": ["post-widder"], "epsilon": ["piecewise"], "cutoff": ["piecewise"]}
+        self.refuse_keys_of_other_methods(self.method, owners)
+        with located("parameters"):
+            self.require_values(self.parameters)
+        if self.sample is not None:
+            with located("sample"):
+                self._check_sample(self.sample, info)
+        for name in self.published:
+            if name not in (known := list(COMPARED)[: len(COMPARED) if self.sample else 1]):
+                advice = nearest(name, known) + " The others need a sample." * (not self.sample)
+                raise InputError(f"is no result of this step. {advice}", "published", name)
+        if not self.parameters:  # values of parameters may only be standing in for estimates
+            self.process({}, 0.0, self.time)
+        return self
+
+    def _check_sample(self, sample: Mapping[str, Any], info: ValidationInfo) -> None:
+        if list(sample) != ["from"]:
+            raise InputError('must name a simulate step, as in sample = { from = "paths" }.')
+        source = source_step(sample["from"], info)
+        if not (isinstance(source, Simulate) and "level" in source.model.outputs() and source.keep):
+            raise InputError("must name a simulate step that keeps the output level.", "from")
+        if self.time not in source.times or not 2 <= source.replications <= MOST_LEVELS:
+            raise InputError(
+                f"needs from 2 to {MOST_LEVELS:,} replications at time {self.time:g} in that step.", "from"
+            )
+
+    def given(self, results: Mapping[str, xr.Dataset]) -> Self:
+        step = super().given(results).model_copy()
+        if self.sample:
+            step._levels = results[self.sample["from"]]["level"].sel(time=self.time).values
+        return step
+
+    def blocks(self) -> list[Blocks[Any]]:
+        return []
+
+    def rehearse(self, trial: TrialWork) -> None:
+        trial.each(self._points()[0])
+        if self.precision:
+            from dstoch.gamma.bounds import Enclosure
+
+            enclosure = Enclosure.of(self.process(self.parameters, 0.0, self.time), self.time, np.array(self.x))
+            with located("precision"):
+                tasks = enclosure.foreseen_tasks(self.precision)
+            trial.each(Wave("enclosure", enclosure.sums, tasks))
+
+    def compute(self, work: Work) -> xr.Dataset:
+        wave, settings = self._points()
+        cdf, pdf, cdf_error, pdf_error = np.concatenate(work.each(wave), axis=1)
+        result = self._exact().assign(
+            cdf=("x", cdf, described("chance that the level is at most x")),
+            pdf=("x", pdf, described("density of the level", NO_UNIT)),
+            cdf_error=("x", cdf_error, described("estimated error of cdf")),
+            pdf_error=("x", pdf_error, described("estimated error of pdf", NO_UNIT)),
+            cdf_mean_error=((), cdf_error.mean(), described("mean of cdf_error")),
+            **settings,
+        )
+        if self.precision:
+            result = result.assign(self._bounds(self.precision, work))
+        if self._levels is not None:
+            result = result.assign(compared(self._levels, result))
+        published = {f"published_{name}": value for name, value in self.published.items()}
+        return result.assign_attrs(self.result_attrs(self._warnings(cdf_error), method=self.method, **published))
+
+    def _points(self) -> tuple[Wave, dict[str, Any]]:
+        """Return the work, and variables that say how the method was set."""
+        from dstoch.gamma import piecewise
+        from dstoch.gamma.law import Law, with_errors
+        from dstoch.gamma.post_widder import post_widder
+
+        process = self.process(self.parameters, 0.0, self.time)
+        if not 0 < (total := float(process.growth(0.0, self.time))) < _MOST_SHAPE:
+            advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MOST_SHAPE:g}."
+            raise InputError(f"grows by {total:g} up to t = {self.time:g}, so the level is certain. {advice}", "shape")
+        method: Any = Law.at(process, self.time).cdf_and_pdf
+        length, settings = 1024, {}
+        if self.method == "post-widder":
+            terms = self.terms or TERMS
+            method, length = (
+                partial(post_widder, Law.at(process, self.time), terms=terms),
+                min(1 + 10**6 // terms, 1024),
+            )
+            settings["terms"] = ((), float(terms), described("number of terms"))
+        elif self.method == "piecewise":
+            pieces = piecewise.partition(process, 0.0, self.time, self.epsilon)
+            law = pieces.law(process)
+            cutoff = piecewise.choose_cutoff(law, self.x[-1], self.cutoff)
+            method, length = partial(piecewise.fourier_integrals, law, cutoff=cutoff), 64
+            settings = {
+                "epsilon": ((), pieces.epsilon, described("change of 1 / rate in a piece", NO_UNIT)),
+                "pieces": ((), len(pieces.edges) - 1.0, described("number of pieces")),
+                "cutoff": ((), cutoff, described("where the integrals are cut off", NO_UNIT)),
+                "truncation": (
+                    (),
+                    piecewise.truncation_bound(law, cutoff),
+                    described("most that the cutoff costs cdf"),
+                ),
+            }
+        groups = [np.array(self.x[first : first + length]) for first in range(0, len(self.x), length)]
+        return Wave("point group", partial(with_errors, process, self.time, method), groups), settings
+
+    def _exact(self) -> xr.Dataset:
+        from dstoch.gamma.law import Law
+        from dstoch.gamma.quadrature import moments
+
+        process, levels = self.process(self.parameters, 0.0, self.time), np.array(self.quantiles)
+        law, (mean, variance) = Law.at(process, self.time), moments(process, np.array([self.time]))
+        s = np.array(self.laplace) if self.laplace else np.array([0.25, 0.5, 1, 2, 4]) / mean[0]
+        variables = {
+            "mean": ((), mean[0], described("mean of the level", NO_UNIT)),
+            "variance": ((), variance[0], described("variance of the level", NO_UNIT)),
+            "laplace": ("s", np.exp(law.log_laplace(s)), described("Laplace transform, the mean of exp(-s level)")),
+            "level_quantile": ("quantile", law.quantile(levels), described("quantile of the level", NO_UNIT)),
+        }
+        coords = {
+            "x": ("x", np.array(self.x), described("level", NO_UNIT)),
+            "s": ("s", s, described("argument of the Laplace transform", NO_UNIT)),
+            "quantile": ("quantile", levels, described("level of the quantile")),
+            "time": ((), self.time, self.time_attrs()),
+        }
+        return xr.Dataset(variables, coords)
+
+    def _bounds(self, precision: float, work: Work) -> dict[str, Any]:
+        from dstoch.gamma.bounds import Enclosure
+
+        process = self.process(self.parameters, 0.0, self.time)
+        with located("precision"):
+            lower, upper = Enclosure.of(process, self.time, np.array(self.x)).bounds(precision, in_waves(work))
+        return {
+            "lower": ("x", lower, described("certified lower bound of cdf")),
+            "upper": ("x", upper, described("certified upper bound of cdf")),
+        }
+
+    def _warnings(self, errors: Floats) -> list[str]:
+        worst = int(np.argmax(errors))
+        if errors[worst] <= (1e-9 if self.method == "contour" else LARGE_ERROR):
+            return []
+        advice = {
+            "contour": "Set precision for bounds that are certain.",
+            "post-widder": 'Use more terms, or the method "contour".',
+            "piecewise": 'Use a higher cutoff and a smaller epsilon, or the method "contour".',
+        }
+        return [f"The cdf is off by about {errors[worst]:.2g} at x = {self.x[worst]:g}. {advice[self.method]}"]
+
+    @staticmethod
+    def answers(result: xr.Dataset) -> list[Answer]:
+        return cdf_answers(result)
+
+
+def gamma_cdf(
+    shape: str,
+    rate: str | float,
+    time: float,
+    x: ArrayLike | Mapping[str, float],
+    *,
+    parameters: Mapping[str, float] | None = None,
+    method: Literal["contour", "post-widder", "piecewise"] = "contour",
+    terms: int | None = None,
+    epsilon: float | None = None,
+    cutoff: float | None = None,
+    precision: float | None = None,
+    quantiles: Sequence[float] = QUANTILES,
+    laplace: ArrayLike | None = None,
+    time_unit: str = NO_UNIT,
+) -> xr.Dataset:
+    """Return the distribution at `time` of the extended gamma process whose shape and rate are expressions in t.
+
+    The result holds `cdf` and `pdf` at ascending `x` with their errors, and the exact `mean`, `variance`,
+    `level_quantile` and `laplace`. With `precision` it adds `lower` and `upper`, which are certain to enclose the cdf.
+    """
+    keys = {key: value for key, value in locals().items() if value is not None}
+    return GammaCdf.read({"kind": "gamma-cdf", **keys}).in_memory()

@@ -1,0 +1,229 @@
+"""The `gamma-fit` step: a gamma process from inspections, and when each unit will pass a threshold."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.expression import parse
+from dstoch.core.statistic import Floats
+from dstoch.core.wording import counted
+from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.estimate import TrialWork
+from dstoch.gamma.forms import TIME, positive_names
+from dstoch.gamma.inspections import Inspections
+from dstoch.steps.data_keys import DataKeys, data_digest
+from dstoch.steps.gamma.answers import fit_answers
+from dstoch.steps.gamma.keys import ProcessKeys, in_waves
+from dstoch.steps.gamma.readings import read_inspections
+from dstoch.steps.keys import Confidence, Formula, Levels, Number, Positive, Times
+from dstoch.steps.parameters import ParameterStep
+from dstoch.steps.spread import QUANTILES
+from dstoch.steps.step import NO_UNIT, Answer, described
+
+if TYPE_CHECKING:
+    from dstoch.core.profile import Profile
+    from dstoch.gamma.likelihood import Likelihood
+    from dstoch.steps.gamma.life import Lives
+
+MOST_PARAMETERS = 12
+
+
+class GammaFit(ProcessKeys, DataKeys, ParameterStep):
+    """`parameters` are held at their values. Every other name but t is estimated."""
+
+    growing = ()
+
+    kind: Literal["gamma-fit"]
+    shape: Formula = Field(examples=['"c * t"'])
+    rate: Formula = Field(examples=['"b"'])
+    start: dict[str, Number] = Field(default_factory=dict)
+    resolution: Positive | None = None
+    confidence: Confidence = 0.95
+    threshold: Number | None = None
+    times: Times | None = None
+    quantiles: Levels = QUANTILES
+
+    _inspections: Inspections = PrivateAttr()
+
+    @property
+    def _free(self) -> list[str]:
+        return [name for name in self.parameter_names if name not in self.parameters]
+
+    @model_validator(mode="after")
+    def _check_names_and_data(self, info: ValidationInfo) -> Self:
+        self._check_parameters()
+        table = self.table(["unit", "time", "value"], [], info)
+        with located("data"):
+            self._inspections = read_inspections(table, self.resolution or 0.0)
+            if (count := len(self._inspections.increments)) < len(self._free):
+                raise InputError(
+                    f"{table.source} has {counted(count, 'increment')}, too few to estimate {some_of(self._free)}. "
+                    "Add readings, or hold some values with parameters."
+                )
+        if self.threshold is None and self.times:
+            raise InputError("are those of life_cdf, which needs a threshold. Add one, or remove them.", "times")
+        if self.threshold is not None and self.threshold <= (level := self._inspections.first_level.mean()):
+            raise InputError(f"must be above the units' mean starting level, {level:.6g}.", "threshold")
+        return self
+
+    def _check_parameters(self) -> None:
+        if TIME not in parse(self.shape).names:
+            raise InputError('does not depend on t, so nothing would wear. Write it as in "c * t".', "shape")
+        for key, values in (("parameters", self.parameters), ("start", self.start)):
+            with located(key):
+                self.refuse_unused(values)
+        for name, value in self.start.items():
+            if name in self.parameters:
+                raise InputError("is also in parameters, which holds it fixed. Remove one of the two.", "start", name)
+            if value <= 0 and name in positive_names(self.shape, self.rate):
+                raise InputError(f"must be above 0 in this shape and rate, not {value:g}.", "start", name)
+        if len(self._free) > MOST_PARAMETERS:
+            raise InputError(f"at most {MOST_PARAMETERS} parameters can be estimated. Hold some with parameters.")
+
+    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+        units, data = self._inspections, self._inspections.increments
+        of_units = data_digest(units.units, units.first_level, units.last_level, units.last_time).partition(", ")[2]
+        digest = f"{data_digest(data.start, data.end, data.size).replace('row', 'increment')}, units {of_units}"
+        return super().settings(defaults=defaults) | {"data": digest}
+
+    def blocks(self) -> list[Blocks[Any]]:
+        return []
+
+    def parameter_starts(self) -> dict[str, float]:
+        likelihood = self._likelihood()
+        return likelihood.parameters(self._starts(likelihood)[0])
+
+    def rehearse(self, trial: TrialWork) -> None:
+        from dstoch.gamma.fit import climb, profile
+
+        likelihood = self._likelihood()
+        estimate = (starts := self._starts(likelihood))[0]
+        if self._free:
+            estimate = trial.each(Wave("start", partial(climb, likelihood), starts))[0]["estimate"]
+            tasks = [{"axis": 0, "from": estimate, "others": []}] * len(self._free)
+            trial.each(Wave("profile", partial(profile, likelihood, self.confidence), tasks))
+        if self.threshold is not None:
+            trial.each(self._lives(likelihood, estimate, self.threshold).wave())
+
+    def compute(self, work: Work) -> xr.Dataset:
+        from dstoch.gamma.fit import fit
+
+        likelihood = self._likelihood()
+        found = fit(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
+        result, warnings = self._estimates(found), self._warnings(likelihood, found)
+        if self.threshold is not None:
+            lives = self._lives(likelihood, found.estimate, self.threshold)
+            more, cautions = lives.result(work, self.times, found.covariance, self.confidence)
+            result, warnings = result.assign(more.variables), warnings + cautions
+        counts = {"units": len(self._inspections.units), "increments": len(likelihood.data)}
+        about = {f"number_of_{name}": count for name, count in counts.items()} | {"confidence": self.confidence}
+        return result.assign_attrs(self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
+
+    def _likelihood(self) -> "Likelihood":
+        from dstoch.gamma.likelihood import Likelihood
+
+        return Likelihood(self.shape, self.rate, self.parameters, self._inspections.increments)
+
+    def _lives(self, likelihood: "Likelihood", estimate: Floats, threshold: float) -> "Lives":
+        from dstoch.steps.gamma.life import Lives
+
+        return Lives(likelihood, estimate, self._inspections, threshold, self.quantiles, self.time_unit)
+
+    def _starts(self, likelihood: "Likelihood") -> list[Floats]:
+        from dstoch.gamma.starts import starts
+
+        if found := starts(likelihood, self.start):
+            return found
+        plain = [self.start.get(name, 1.0) for name in self._free]
+        fault = likelihood.process(plain).fault(0.0, float(likelihood.data.end.max()))
+        if fault and not self._free:
+            raise fault.error()
+        tried = some_of(f"{name} = {value:g}" for name, value in likelihood.parameters(plain).items())
+        why = fault.summary() if fault else "some increment is impossible, as it is where the shape stays level"
+        raise InputError(
+            f"no values were found at which the readings have a likelihood. {f'With {tried}, ' * bool(tried)}{why}. "
+            "Correct the shape or the rate, or give a better start."
+        )
+
+    def _estimates(self, found: "Profile") -> xr.Dataset:
+        variables: dict[str, Any] = {
+            "loglik": ((), found.loglik, described("log likelihood of the increments")),
+            "aic": ((), 2 * len(self._free) - 2 * found.loglik, described("Akaike's criterion; lower is better")),
+            "starting_level": ((), self._inspections.first_level.mean(), described("units' mean at time 0", NO_UNIT)),
+        }
+        labels: dict[str, list[str]] = {}
+        if self._free:
+            labels |= {"parameter": self._free, "other_parameter": self._free}
+            variables |= {
+                "estimate": ("parameter", found.estimate, described("maximum-likelihood estimate", NO_UNIT)),
+                "lower": ("parameter", found.lower, described("lower profile-likelihood bound", NO_UNIT)),
+                "upper": ("parameter", found.upper, described("upper profile-likelihood bound", NO_UNIT)),
+                "covariance": (tuple(labels), found.covariance, described("covariance of the estimates", NO_UNIT)),
+            }
+        if self.parameters:
+            labels["held_parameter"] = list(self.parameters)
+            held = np.array(list(self.parameters.values()))
+            variables["held"] = ("held_parameter", held, described("value that was not estimated", NO_UNIT))
+        coords = {
+            dim: (dim, np.array(names, object), described("name of the parameter")) for dim, names in labels.items()
+        }
+        return xr.Dataset(variables, coords)
+
+    def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
+        from dstoch.gamma.fit import domains, unit_scatter
+
+        warnings, bounds = (
+            [],
+            zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True),
+        )
+        if loose := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
+            warnings.append(
+                f"The readings set no limit on {some_of(loose)} in at least one direction, so that bound is open. "
+                "Use a simpler form, or hold a value with parameters."
+            )
+        if np.isnan(found.covariance).any():
+            warnings.append("Other values of the parameters fit as well, so the estimates have no covariance.")
+        ratio, excess = unit_scatter(likelihood.process(found.estimate), self._inspections)
+        if math.isfinite(ratio) and ratio > 1.2 and excess > 5:
+            warnings.append(
+                f"The units' total wear scatters {ratio:.2g} times as widely as the fitted process allows. They seem "
+                "to wear at rates of their own, so the bounds and any remaining lives are too confident."
+            )
+        return warnings
+
+    @staticmethod
+    def answers(result: xr.Dataset) -> list[Answer]:
+        return fit_answers(result)
+
+
+def gamma_fit(
+    data: Any,
+    shape: str,
+    rate: str | float,
+    *,
+    start: Mapping[str, float] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    resolution: float | None = None,
+    confidence: float = 0.95,
+    threshold: float | None = None,
+    times: ArrayLike | None = None,
+    quantiles: Sequence[float] = QUANTILES,
+    columns: Mapping[str, str] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    time_unit: str = NO_UNIT,
+) -> xr.Dataset:
+    """Fit a gamma process to inspections, on this thread. The result has the same bits as the pipeline step's.
+
+    `data` is a DataFrame, a dict of columns, a list of rows or the path of a CSV file, with `unit`, `time` and `value`.
+    The names in `shape` and `rate` are estimated, but for t and those in `parameters`. The result holds `estimate`,
+    `lower`, `upper`, `covariance` and `loglik`; with a `threshold`, also `life_cdf` and each unit's `remaining_life`.
+    """
+    keys = {key: value for key, value in locals().items() if value is not None}
+    return GammaFit.read({"kind": "gamma-fit", **keys}).in_memory()

@@ -1,0 +1,102 @@
+"""The life of a new unit, and what remains of the inspected ones, as variables of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dstoch.core.errors import InputError, some_of
+from dstoch.core.statistic import Floats
+from dstoch.engine.blocks import Wave, Work
+from dstoch.gamma.inspections import Inspections
+from dstoch.gamma.life import life_cdf, passage
+from dstoch.gamma.likelihood import Likelihood
+from dstoch.gamma.process import Process
+from dstoch.steps.step import NO_UNIT, described
+
+_UNITS_A_TASK = 256
+_LAST_LEVEL = 0.999  # of the life distribution, where the default times end
+
+
+@dataclass(frozen=True)
+class Lives:
+    likelihood: Likelihood
+    estimate: Floats
+    inspections: Inspections
+    threshold: float
+    levels: Sequence[float]
+    time_unit: str
+
+    @property
+    def _margin(self) -> float:
+        return self.threshold - float(self.inspections.first_level.mean())
+
+    @property
+    def _passage(self) -> "_Passage":
+        horizon = float(self.inspections.last_time.max())
+        return _Passage(self.likelihood.process(self.estimate), horizon, np.array([*self.levels, _LAST_LEVEL]))
+
+    def wave(self) -> Wave:
+        """The first row is a new unit."""
+        since = np.append(0, self.inspections.last_time)
+        rows = np.array([since, np.append(self._margin, self.threshold - self.inspections.last_level)])
+        return Wave(
+            "unit group", self._passage, np.split(rows, range(_UNITS_A_TASK, len(since), _UNITS_A_TASK), axis=1)
+        )
+
+    def result(
+        self, work: Work, times: Sequence[float] | None, covariance: Floats, confidence: float
+    ) -> tuple[xr.Dataset, list[str]]:
+        """Return the variables, and warnings."""
+        if times and (fault := self.likelihood.process(self.estimate).fault(0.0, times[-1])):
+            raise InputError(f"go beyond the fitted process, as {fault.summary()}. Use earlier ones.", "times")
+        groups = work.each(self.wave())
+        found = np.concatenate([group["quantiles"] for group in groups])
+        reached = found[0][np.isfinite(found[0])]
+        last = reached.max() if len(reached) else float(self.inspections.last_time.max())
+        at = np.array(times) if times else np.linspace(0, last, 101)
+        cdf, lower, upper = life_cdf(self.likelihood, self.estimate, covariance, at, self._margin, confidence)
+        units, in_time = self.inspections, self.time_unit
+        variables = {
+            "life_cdf": ("time", cdf, described("chance that a new unit has passed the threshold")),
+            "life_cdf_lower": ("time", lower, described("lower confidence bound of life_cdf")),
+            "life_cdf_upper": ("time", upper, described("upper confidence bound of life_cdf")),
+            "life_quantile": ("quantile", found[0, :-1], described("quantile of a new unit's life", in_time)),
+            "remaining_life": (("unit", "quantile"), found[1:, :-1], described("life after the last reading", in_time)),
+            "last_time": ("unit", units.last_time, described("time of the last reading", in_time)),
+            "last_value": ("unit", units.last_level, described("last reading", NO_UNIT)),
+            "threshold": ((), self.threshold, described("level at which a unit fails", NO_UNIT)),
+        }
+        coords = {
+            "time": ("time", at, described("time", in_time)),
+            "quantile": ("quantile", np.array(self.levels), described("level of the quantile")),
+            "unit": ("unit", np.array(units.units, object), described("name of the unit")),
+        }
+        return xr.Dataset(variables, coords), self._warnings(found[:, :-1], groups)
+
+    def _warnings(self, found: Floats, groups: Sequence[dict[str, Any]]) -> list[str]:
+        names, warnings = np.array(["a new unit", *self.inspections.units], object), []
+        if (never := np.isinf(found).any(axis=1)).any():
+            warnings.append(
+                f"The fitted wear slows so much that it may never reach the threshold, so some quantiles are inf for: "
+                f"{some_of(names[never])}. That is far beyond the data: check that the form makes sense there."
+            )
+        if (unknown := np.isnan(found).any(axis=1)).any():
+            ending = next(group["ending"] for group in groups if group["ending"])
+            warnings.append(
+                f"At the estimates, {ending}. Lives beyond that are unknown, so some quantiles are NaN for: "
+                f"{some_of(names[unknown])}. Use a form that stays valid, such as b * exp(g * t) for the rate."
+            )
+        return warnings
+
+
+@dataclass(frozen=True)
+class _Passage:
+    process: Process
+    checked: float
+    levels: Floats
+
+    def __call__(self, rows: Floats) -> dict[str, Any]:
+        return asdict(passage(self.process, self.checked, rows[0], rows[1], self.levels))
