@@ -20,6 +20,7 @@ from dstoch.gamma.tasks import Map
 
 _ENOUGH_TO_SCOUT = 1000  # increments, for a climb that only has to come near the maximum
 _MOST_SHAPE_AN_INCREMENT = 1e9
+_OPEN_RATIO = 1e7
 _POSITIVE, _NEGATIVE = Domain(0, math.inf, exclusive=True), Domain(-math.inf, 0, exclusive=True)
 
 
@@ -39,6 +40,11 @@ def fit(likelihood: Likelihood, starts: Sequence[Floats], confidence: float, eac
     _require_maximum(likelihood, best | {"settled": best["settled"] and not best["improved"]})
     likelihood.process(best["estimate"]).check(0.0, float(likelihood.data.end.max()))
     ends = {side: np.array([found[side][i] for i, found in enumerate(profiles)]) for side in ("lower", "upper")}
+    for i, domain in enumerate(domains(likelihood, best["estimate"])):
+        # So far out, it is rounding in the expressions that ends a profile, and not the data.
+        for side, end in (("lower", domain.low), ("upper", domain.high)):
+            if domain.exclusive and not 1 / _OPEN_RATIO < ends[side][i] / best["estimate"][i] < _OPEN_RATIO:
+                ends[side][i] = end
     return Profile(**(best | ends))
 
 

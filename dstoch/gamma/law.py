@@ -9,7 +9,7 @@ import numpy as np
 from dstoch.core.statistic import Floats
 from dstoch.gamma.contour import STEP, Inverted, invert
 from dstoch.gamma.process import Process
-from dstoch.gamma.quadrature import TOLERANCE, Sums, condense, increments
+from dstoch.gamma.quadrature import TOLERANCE, Sums, increments
 
 _LOG_RANGE = (math.log(1e-307), math.log(1e307))
 
@@ -25,7 +25,7 @@ class Law:
     def at(process: Process, time: float, *, second_opinion: bool = False) -> "Law":
         """A second opinion has other panels and other nodes, so that the two differ by about their error."""
         sums = increments(process, 0, time, *((10 * TOLERANCE, 0.4) if second_opinion else ()))
-        return Law(*condense(sums.shapes, sums.rates))
+        return Law(sums.shapes, sums.rates)
 
     @property
     def total_shape(self) -> float:

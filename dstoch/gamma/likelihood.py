@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from dstoch.core.errors import InputError
 from dstoch.core.expression import parse
 from dstoch.core.statistic import Floats
+from dstoch.gamma.condense import condense
 from dstoch.gamma.contour import invert
 from dstoch.gamma.forms import TIME, parameter_names
 from dstoch.gamma.inspections import Increments
 from dstoch.gamma.process import Process, slope_of
-from dstoch.gamma.quadrature import Sums, condense, increments
+from dstoch.gamma.quadrature import Sums, increments
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-10
 _LARGEST_SHAPE = 1e12  # of one increment; beyond it, rounding swamps the likelihood
 # Gauss's three-point rule for the triangular weight on [-1, 1].
 _OFFSETS, _WEIGHTS = np.array([-1, 0, 1]) * math.sqrt(0.4), np.array([5, 14, 5]) / 24

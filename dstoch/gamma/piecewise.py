@@ -9,11 +9,12 @@ from dstoch.core.errors import InputError
 from dstoch.core.expression import constant, variable
 from dstoch.core.jit import kernel
 from dstoch.core.statistic import Floats
+from dstoch.gamma.condense import condense
 from dstoch.gamma.forms import TIME
 from dstoch.gamma.law import Law
 from dstoch.gamma.machine import RATE, Machine, between, value
 from dstoch.gamma.process import Process
-from dstoch.gamma.quadrature import condense, increments
+from dstoch.gamma.quadrature import increments
 
 MOST_PIECES = 200_000
 MOST_TURNS = 2e6  # of the integrand of equation 7, in radians

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 from dstoch.core.errors import InputError
 from dstoch.core.jit import kernel, subroutine
 from dstoch.core.statistic import Floats
+from dstoch.gamma.condense import BAND, MOST_NODES, condense_in_place
 from dstoch.gamma.machine import RATE, SHAPE, SLOPE, Machine, between, indivisible, roughness, span, value
 from dstoch.gamma.process import Process
 
 TOLERANCE = 1e-14  # of a panel, relative to the increment's shape
-MOST_TERMS = 2**24
+MOST_TERMS = 2**21
 _HIGHEST_ORDER = 20
-_BAND, _TERMS_A_BAND = 1.1, 10  # a band's width is in the logarithm of the rate
 
 
 class Sums(NamedTuple):
@@ -42,20 +42,35 @@ class Sums(NamedTuple):
         return np.where(self.last > self.first, totals, 0.0)
 
 
+class _Ranges(NamedTuple):
+    starts: Floats
+    ends: Floats
+    headed: NDArray[np.bool_]
+    head: Floats  # the shapes and the rates that those ranges begin with
+    tolerance: float
+    roughest: float
+
+
 def increments(
     process: Process, starts: ArrayLike, ends: ArrayLike, tolerance: float = TOLERANCE, roughest: float = 1.01
 ) -> Sums:
     """Return a sum for each range of time. The process must have been checked over all of them."""
     start, end = (np.array(side, np.float64).ravel() for side in np.broadcast_arrays(starts, ends))
-    if process.singular and (first := (start == 0) & (end > 0)).any():
-        start[first] = process.onset(end[first].min())
+    head, early = np.zeros((2, 0)), (start == 0) & (end > 0)
+    if early.any():
+        first_end = end[early].min()
+        start[early] = process.onset(first_end)
+        if early.sum() > 1:  # near 0, a power of t needs many panels, which the ranges from there can share
+            shared = increments(process, start[early][0], first_end, tolerance, roughest)
+            head, start[early] = np.array([shared.shapes, shared.rates]), first_end
     edges, room = np.zeros(len(start) + 1, np.int64), 4096 + 12 * len(start)
     while True:
-        shapes, rates = np.empty(room), np.empty(room)
-        stuck = _fill(process.machine(), start, end, tolerance, roughest, _legendre(), shapes, rates, edges)
+        terms, scratch = np.empty((2, room)), np.empty((6, room))
+        ranges = _Ranges(start, end, early, head, tolerance, roughest)
+        stuck = _fill(process.machine(), ranges, _legendre(), terms, scratch, edges)
         if stuck < 0:
-            return Sums(shapes[: edges[-1]], rates[: edges[-1]], edges[:-1], edges[1:])
-        if room > MOST_TERMS:
+            return Sums(terms[0, : edges[-1]], terms[1, : edges[-1]], edges[:-1], edges[1:])
+        if room > MOST_TERMS + 100 * len(start):
             raise InputError(f"the shape or the rate changes too fast to follow near t = {stuck:.6g}. Smooth it.")
         room *= 4
 
@@ -82,26 +97,24 @@ def _legendre() -> Floats:
 
 @kernel
 def _fill(
-    machine: Machine,
-    starts: Floats,
-    ends: Floats,
-    tolerance: float,
-    roughest: float,
-    rules: Floats,
-    shapes: Floats,
-    rates: Floats,
-    edges: NDArray[np.int64],
+    machine: Machine, ranges: _Ranges, rules: Floats, terms: Floats, scratch: Floats, edges: NDArray[np.int64]
 ) -> float:
     """Return -1, or the time at which there was no more room."""
-    count = 0
-    for i in range(len(starts)):
-        start, level = starts[i], value(machine, SHAPE, starts[i])
-        allowed = tolerance * (value(machine, SHAPE, ends[i]) - level)
-        depth, machine.pending[0] = 0 if allowed > 0 else -1, ends[i]
+    shapes, rates, count = terms[0], terms[1], 0
+    for i in range(len(ranges.starts)):
+        start, level = ranges.starts[i], value(machine, SHAPE, ranges.starts[i])
+        first, total = count, value(machine, SHAPE, ranges.ends[i]) - level
+        shared = ranges.head.shape[1] if ranges.headed[i] else 0
+        for term in range(shared):
+            if count == len(shapes):
+                return float(start)
+            shapes[count], rates[count] = ranges.head[0, term], ranges.head[1, term]
+            count, total = count + 1, total + ranges.head[0, term]
+        depth, machine.pending[0] = 0 if total > 0 else -1, ranges.ends[i]
         while depth >= 0:
             end = machine.pending[depth]
             growth = value(machine, SHAPE, end) - level
-            order = _order(machine, start, end, growth / allowed, roughest) if growth > 0 else 0
+            order = _order(machine, start, end, growth / total / ranges.tolerance, ranges.roughest) if growth > 0 else 0
             if order < 0:
                 depth += 1
                 machine.pending[depth] = (start + end) / 2
@@ -112,6 +125,9 @@ def _fill(
                 count = _add_panel(machine, start, end, growth, rules[order, :, :order], shapes, rates, count)
                 level += growth
             start, depth = end, depth - 1
+        if count - first > MOST_NODES:
+            allowed, band = total * min(ranges.tolerance / 100, 1e-14), BAND * ranges.roughest
+            count = first + condense_in_place(shapes[first:count], rates[first:count], allowed, band, scratch)
         edges[i + 1] = count
     return -1.0
 
@@ -150,36 +166,3 @@ def _add_panel(
     for term in range(first, count):
         shapes[term] = shapes[term] / total * growth
     return count
-
-
-def condense(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """Replace positive weights at positive points with a few that give smooth functions of log(point) the same sum."""
-    if len(points) <= 2 * _TERMS_A_BAND:
-        return weights, points
-    logs = np.log(points)
-    bands = ((logs - logs.min()) / _BAND).astype(np.int16)
-    order = np.argsort(bands, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(bands[order])) + 1)
-    parts = [_gauss_rule(weights[group], points[group]) for group in groups]
-    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-
-
-def _gauss_rule(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """Use the Lanczos recurrence, and the eigenvectors of its matrix (Golub and Welsch, 1969)."""
-    total = weights.sum()
-    if len(points) <= _TERMS_A_BAND or total == 0:
-        return weights[weights > 0], points[weights > 0]
-    logs = np.log(points / points[0])
-    before, vector, coupling = np.zeros(len(logs)), np.sqrt(weights / total), 0.0
-    matrix = np.zeros((_TERMS_A_BAND + 1, _TERMS_A_BAND + 1))
-    for size in range(1, _TERMS_A_BAND + 1):
-        product = logs * vector - coupling * before
-        matrix[size - 1, size - 1] = centre = np.einsum("i,i", product, vector)
-        product -= centre * vector
-        matrix[size, size - 1] = coupling = math.sqrt(np.einsum("i,i", product, product))
-        if coupling < 1e-9:  # there are no more distinct points
-            break
-        before, vector = vector, product / coupling
-    nodes, vectors = np.linalg.eigh(matrix[:size, :size])
-    found = total * vectors[0] ** 2
-    return found[found > 0], points[0] * np.exp(nodes[found > 0])

@@ -185,8 +185,8 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         )
         if loose := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
             warnings.append(
-                f"The readings set no limit on {some_of(loose)} in at least one direction, so that bound is open. "
-                "Use a simpler form, or hold a value with parameters."
+                f"The readings set no limit on {some_of(loose)} in at least one direction, so that bound is open, and "
+                "the others may be too narrow. Use a simpler form, or hold a value with parameters."
             )
         if np.isnan(found.covariance).any():
             warnings.append("Other values of the parameters fit as well, so the estimates have no covariance.")

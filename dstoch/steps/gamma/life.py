@@ -77,7 +77,7 @@ class Lives:
         return xr.Dataset(variables, coords), self._warnings(found[:, :-1], groups)
 
     def _warnings(self, found: Floats, groups: Sequence[dict[str, Any]]) -> list[str]:
-        names, warnings = np.array(["a new unit", *self.inspections.units], object), []
+        names, warnings = np.array(["a new unit", *(f"unit {name}" for name in self.inspections.units)], object), []
         if (never := np.isinf(found).any(axis=1)).any():
             warnings.append(
                 f"The fitted wear slows so much that it may never reach the threshold, so some quantiles are inf for: "
