@@ -20,14 +20,14 @@ def one_core():
         os.sched_setaffinity(0, allowed)
 
 
-def in_turns(cases, rounds=7):
+def in_turns(cases, rounds=7, clock=time.perf_counter):
     """Return each case's seconds a unit of work, in every round. A case returns how many units it did."""
     seconds = {name: [] for name in cases}
     for _ in range(rounds + 1):
         for name, case in cases.items():
-            started = time.perf_counter()
+            started = clock()
             units = case()
-            seconds[name].append((time.perf_counter() - started) / units)
+            seconds[name].append((clock() - started) / units)
     return {name: np.array(times[1:]) for name, times in seconds.items()}  # the first round compiles
 
 

@@ -1,9 +1,10 @@
 """Readings of several units, as the increments between them."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dstoch.core.statistic import Floats
 
@@ -28,10 +29,19 @@ class Increments:
         return replace(self, start=self.start[rows], end=self.end[rows], size=self.size[rows])
 
 
+class Readings(NamedTuple):
+    """In order of unit, and then of time. A unit is given by its place among the names."""
+
+    unit: NDArray[np.int64]
+    time: Floats
+    level: Floats
+
+
 @dataclass(frozen=True)
 class Inspections:
     """The increments of all units, and where each unit began and was last seen."""
 
+    readings: Readings
     increments: Increments
     units: list[str]
     first_level: Floats

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstoch.core.statistic import Floats
-from dstoch.gamma.contour import STEP, Inverted, invert
+from dstoch.gamma.contour import STEP, invert
 from dstoch.gamma.process import Process
 from dstoch.gamma.quadrature import TOLERANCE, Sums, increments
 
@@ -45,13 +45,8 @@ class Law:
         with np.errstate(divide="ignore"):
             return np.asarray(-(self.shapes * np.logaddexp(0, np.log(s)[:, None] - np.log(self.rates))).sum(axis=1))
 
-    def inverted(self, x: Floats, step: float = STEP) -> Inverted:
-        first = np.zeros(len(x), np.int64)
-        shapes, rates = np.array([self.shapes, self.rates], np.float64)  # on a worker, they may be read-only
-        return invert(Sums(shapes, rates, first, first + len(shapes)), x, step)
-
     def cdf_and_pdf(self, x: Floats, step: float = STEP) -> tuple[Floats, Floats]:
-        found = self.inverted(x, step)
+        found = invert(self._repeated(len(x)), x, step)
         with np.errstate(over="ignore"):
             return found.cdf, np.where(x == 0, self.pdf_at_zero(), np.exp(found.log_pdf))
 
@@ -61,23 +56,33 @@ class Law:
         return math.inf if self.total_shape < 1 else 0.0
 
     def quantile(self, levels: Floats) -> Floats:
-        """Solve for the logarithm of the smaller tail by Newton's method in log x, within a shrinking bracket."""
-        sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
-        low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
-        log_x = np.full(len(levels), math.log(self.mean))
-        for _ in range(200):
-            found = self.inverted(np.exp(log_x))
-            log_tail = np.where(sign < 0, found.log_sf, found.log_cdf)
-            miss = sign * (log_tail - wanted)
-            low, high = np.where(miss < 0, log_x, low), np.where(miss < 0, high, log_x)
-            with np.errstate(all="ignore"):
-                move = -miss / np.exp(found.log_pdf + log_x - log_tail)
-            settled = (np.abs(move) < 1e-11) | (high - low < 1e-11)
-            inside = (low <= log_x + move) & (log_x + move <= high)
-            log_x = np.where(inside, log_x + move, np.where(settled, log_x, (low + high) / 2))
-            if settled.all():
-                break
-        return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
+        return quantiles(self._repeated(len(levels)), levels)
+
+    def _repeated(self, count: int) -> Sums:
+        first = np.zeros(count, np.int64)
+        shapes, rates = np.array([self.shapes, self.rates], np.float64)  # on a worker, they may be read-only
+        return Sums(shapes, rates, first, first + len(shapes))
+
+
+def quantiles(sums: Sums, levels: Floats) -> Floats:
+    """Return sum i's quantile at levels[i], by Newton's method on the smaller tail's logarithm, within a bracket."""
+    sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
+    low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
+    log_x, rows = np.log(np.clip(sums.cumulant(1), *np.exp(_LOG_RANGE))), np.flatnonzero(sums.last > sums.first)
+    for _ in range(200):
+        if not len(rows):
+            break
+        here, found = log_x[rows], invert(sums.pick(rows), np.exp(log_x[rows]))
+        log_tail = np.where(sign[rows] < 0, found.log_sf, found.log_cdf)
+        miss = sign[rows] * (log_tail - wanted[rows])
+        low[rows], high[rows] = np.where(miss < 0, here, low[rows]), np.where(miss < 0, high[rows], here)
+        with np.errstate(all="ignore"):
+            move = -miss / np.exp(found.log_pdf + here - log_tail)
+        settled = (np.abs(move) < 1e-11) | (high[rows] - low[rows] < 1e-11)
+        inside = (low[rows] <= here + move) & (here + move <= high[rows])
+        log_x[rows] = np.where(inside, here + move, np.where(settled, here, (low[rows] + high[rows]) / 2))
+        rows = rows[~settled]
+    return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
 
 
 def with_errors(process: Process, time: float, method: Callable[[Floats], tuple[Floats, Floats]], x: Floats) -> Floats:

@@ -76,7 +76,14 @@ def passage(process: Process, checked: float, since: Floats, margin: Floats, lev
     return Passage(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
 
 
-def life_cdf(
+def life_cdf(process: Process, margin: float, times: ArrayLike) -> Floats:
+    """Return the chance that the process has risen by `margin` at each time. It must be valid up to the last."""
+    at = np.asarray(times, np.float64)
+    ordered, places = np.unique(np.maximum(at, 0), return_inverse=True)
+    return np.exp(wear(process, 0, ordered, margin).log_sf)[places].reshape(at.shape) if at.size else at
+
+
+def life_cdf_with_bounds(
     likelihood: Likelihood, estimate: Floats, covariance: Floats, times: Floats, margin: float, confidence: float
 ) -> tuple[Floats, Floats, Floats]:
     """Return a new unit's chance of failing by each time, with bounds by the delta method on its normal score."""

@@ -13,6 +13,7 @@ from dstoch.engine.blocks import Arrays, Blocks, Kept, R
 from dstoch.steps.keys import read_tagged
 from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.events import Events
+from dstoch.steps.models.gamma import Gamma
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.models.python import Python
 from dstoch.steps.parameters import ParameterStep
@@ -21,6 +22,7 @@ from dstoch.steps.step import described
 MODELS: dict[str, type[Model]] = {
     "corrosion": Corrosion,
     "events": Events,
+    "gamma": Gamma,
     "python": Python,
 }
 

@@ -70,8 +70,8 @@ class Simulate(ModelStep):
         return {name: array[None] for name, array in arrays.items()}
 
     def compute(self, work: Work) -> xr.Dataset:
+        variables = self.model.known_variables(self.parameters, np.array(self.times))
         spreads, *_ = [work.reduce(blocks) for blocks in self.blocks()]
-        variables: dict[str, xr.Variable] = {}
         warnings = []
         for name, output in self.model.outputs().items():
             variables |= spread_variables(name, output.units, "time", self.quantiles, **spreads[name])

@@ -110,7 +110,8 @@ class GammaCdf(ProcessKeys, ParameterStep):
         if self._levels is not None:
             result = result.assign(compared(self._levels, result))
         published = {f"published_{name}": value for name, value in self.published.items()}
-        return result.assign_attrs(self.result_attrs(self._warnings(cdf_error), method=self.method, **published))
+        about = {"shape": self.shape, "rate": self.rate, "method": self.method} | published
+        return result.assign_attrs(self.result_attrs(self._warnings(cdf_error), **about))
 
     def _points(self) -> tuple[Wave, dict[str, Any]]:
         """Return the work, and variables that say how the method was set."""
@@ -122,14 +123,12 @@ class GammaCdf(ProcessKeys, ParameterStep):
         if not 0 < (total := float(process.growth(0.0, self.time))) < _MOST_SHAPE:
             advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MOST_SHAPE:g}."
             raise InputError(f"grows by {total:g} up to t = {self.time:g}, so the level is certain. {advice}", "shape")
-        method: Any = Law.at(process, self.time).cdf_and_pdf
+        law = Law.at(process, self.time)
+        method: Any = law.cdf_and_pdf
         length, settings = 1024, {}
         if self.method == "post-widder":
             terms = self.terms or TERMS
-            method, length = (
-                partial(post_widder, Law.at(process, self.time), terms=terms),
-                min(1 + 10**6 // terms, 1024),
-            )
+            method, length = partial(post_widder, law, terms=terms), min(1 + 10**6 // terms, 1024)
             settings["terms"] = ((), float(terms), described("number of terms"))
         elif self.method == "piecewise":
             pieces = piecewise.partition(process, 0.0, self.time, self.epsilon)
@@ -140,11 +139,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
                 "epsilon": ((), pieces.epsilon, described("change of 1 / rate in a piece", NO_UNIT)),
                 "pieces": ((), len(pieces.edges) - 1.0, described("number of pieces")),
                 "cutoff": ((), cutoff, described("where the integrals are cut off", NO_UNIT)),
-                "truncation": (
-                    (),
-                    piecewise.truncation_bound(law, cutoff),
-                    described("most that the cutoff costs cdf"),
-                ),
+                "truncation": ((), piecewise.truncation_bound(law, cutoff), described("most that cutoff costs cdf")),
             }
         groups = [np.array(self.x[first : first + length]) for first in range(0, len(self.x), length)]
         return Wave("point group", partial(with_errors, process, self.time, method), groups), settings

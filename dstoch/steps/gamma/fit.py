@@ -20,6 +20,7 @@ from dstoch.gamma.forms import TIME, positive_names
 from dstoch.gamma.inspections import Inspections
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.gamma.answers import fit_answers
+from dstoch.steps.gamma.fitted import fitted_path, reading_variables
 from dstoch.steps.gamma.keys import ProcessKeys, in_waves
 from dstoch.steps.gamma.readings import read_inspections
 from dstoch.steps.keys import Confidence, Formula, Levels, Number, Positive, Times
@@ -117,11 +118,14 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
 
         likelihood = self._likelihood()
         found = fit(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
-        result, warnings = self._estimates(found), self._warnings(likelihood, found)
+        result, warnings = self._estimates(likelihood, found), self._warnings(likelihood, found)
+        result = result.assign(reading_variables(self._inspections, self.time_unit))
         if self.threshold is not None:
             lives = self._lives(likelihood, found.estimate, self.threshold)
             more, cautions = lives.result(work, self.times, found.covariance, self.confidence)
             result, warnings = result.assign(more.variables), warnings + cautions
+        horizon = float(self._inspections.last_time.max())
+        result = result.assign(fitted_path(result, likelihood.process(found.estimate), horizon, self.time_unit))
         counts = {"units": len(self._inspections.units), "increments": len(likelihood.data)}
         about = {f"number_of_{name}": count for name, count in counts.items()} | {"confidence": self.confidence}
         return result.assign_attrs(self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
@@ -152,7 +156,9 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
             "Correct the shape or the rate, or give a better start."
         )
 
-    def _estimates(self, found: "Profile") -> xr.Dataset:
+    def _estimates(self, likelihood: "Likelihood", found: "Profile") -> xr.Dataset:
+        from dstoch.gamma.fit import domains
+
         variables: dict[str, Any] = {
             "loglik": ((), found.loglik, described("log likelihood of the increments")),
             "aic": ((), 2 * len(self._free) - 2 * found.loglik, described("Akaike's criterion; lower is better")),
@@ -161,11 +167,13 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         labels: dict[str, list[str]] = {}
         if self._free:
             labels |= {"parameter": self._free, "other_parameter": self._free}
+            signed = np.array([domain.exclusive for domain in domains(likelihood, found.estimate)], np.int8)
             variables |= {
                 "estimate": ("parameter", found.estimate, described("maximum-likelihood estimate", NO_UNIT)),
                 "lower": ("parameter", found.lower, described("lower profile-likelihood bound", NO_UNIT)),
                 "upper": ("parameter", found.upper, described("upper profile-likelihood bound", NO_UNIT)),
                 "covariance": (tuple(labels), found.covariance, described("covariance of the estimates", NO_UNIT)),
+                "keeps_sign": ("parameter", signed, described("1 if the parameter cannot pass through 0")),
             }
         if self.parameters:
             labels["held_parameter"] = list(self.parameters)
@@ -179,10 +187,8 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
     def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
         from dstoch.gamma.fit import domains, unit_scatter
 
-        warnings, bounds = (
-            [],
-            zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True),
-        )
+        warnings = []
+        bounds = zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True)
         if loose := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
             warnings.append(
                 f"The readings set no limit on {some_of(loose)} in at least one direction, so that bound is open, and "

@@ -11,7 +11,7 @@ from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import Floats
 from dstoch.engine.blocks import Wave, Work
 from dstoch.gamma.inspections import Inspections
-from dstoch.gamma.life import life_cdf, passage
+from dstoch.gamma.life import life_cdf_with_bounds, passage
 from dstoch.gamma.likelihood import Likelihood
 from dstoch.gamma.process import Process
 from dstoch.steps.step import NO_UNIT, described
@@ -57,22 +57,19 @@ class Lives:
         reached = found[0][np.isfinite(found[0])]
         last = reached.max() if len(reached) else float(self.inspections.last_time.max())
         at = np.array(times) if times else np.linspace(0, last, 101)
-        cdf, lower, upper = life_cdf(self.likelihood, self.estimate, covariance, at, self._margin, confidence)
-        units, in_time = self.inspections, self.time_unit
+        cdf, *bounds = life_cdf_with_bounds(self.likelihood, self.estimate, covariance, at, self._margin, confidence)
+        in_time = self.time_unit
         variables = {
             "life_cdf": ("time", cdf, described("chance that a new unit has passed the threshold")),
-            "life_cdf_lower": ("time", lower, described("lower confidence bound of life_cdf")),
-            "life_cdf_upper": ("time", upper, described("upper confidence bound of life_cdf")),
+            "life_cdf_lower": ("time", bounds[0], described("lower confidence bound of life_cdf")),
+            "life_cdf_upper": ("time", bounds[1], described("upper confidence bound of life_cdf")),
             "life_quantile": ("quantile", found[0, :-1], described("quantile of a new unit's life", in_time)),
             "remaining_life": (("unit", "quantile"), found[1:, :-1], described("life after the last reading", in_time)),
-            "last_time": ("unit", units.last_time, described("time of the last reading", in_time)),
-            "last_value": ("unit", units.last_level, described("last reading", NO_UNIT)),
             "threshold": ((), self.threshold, described("level at which a unit fails", NO_UNIT)),
         }
         coords = {
             "time": ("time", at, described("time", in_time)),
             "quantile": ("quantile", np.array(self.levels), described("level of the quantile")),
-            "unit": ("unit", np.array(units.units, object), described("name of the unit")),
         }
         return xr.Dataset(variables, coords), self._warnings(found[:, :-1], groups)
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import Floats
 from dstoch.core.wording import counted
-from dstoch.gamma.inspections import Increments, Inspections
+from dstoch.gamma.inspections import Increments, Inspections, Readings
 from dstoch.inputs.table import Table
 from dstoch.steps.keys import LATEST_TIME
 
@@ -62,7 +62,8 @@ def read_inspections(table: Table, resolution: float) -> Inspections:
     if not (size[rises] > 0).any():
         raise InputError(f"no reading in {table.source} is higher than the one before, so there is no wear to fit.")
     increments = Increments(start[rises], time[rises], size[rises], resolution)
-    return Inspections(increments, names, np.where(rises, 0.0, level)[first], level[last], time[last])
+    first_level = np.where(rises, 0.0, level)[first]
+    return Inspections(Readings(unit, time, level), increments, names, first_level, level[last], time[last])
 
 
 def _units(table: Table) -> tuple[list[str], NDArray[np.int64]]:

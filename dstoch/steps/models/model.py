@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from dstoch.core.errors import InputError, located, some_of
@@ -65,6 +66,10 @@ class Model(Keys):
     ) -> Arrays:
         """Return each output at `until`, as one column, given that the outputs were `state` at `since`."""
         raise InputError(f'a "{self.type}" model cannot go on from a reading.')
+
+    def known_variables(self, parameters: Parameters, times: NDArray[np.float64]) -> dict[str, xr.Variable]:
+        """Return what a simulation's result can say without noise, such as the error of an approximate method."""
+        return {}
 
     def surface_variables(self, time_unit: str) -> dict[str, Kept]:
         """Describe the arrays that `surface` returns."""

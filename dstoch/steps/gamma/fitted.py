@@ -1,0 +1,74 @@
+"""What a fit's result holds so that it can be plotted and used with no data at hand, and its life distribution."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from dstoch.core.errors import InputError, located
+from dstoch.core.statistic import Floats
+from dstoch.gamma.inspections import Inspections
+from dstoch.steps.gamma.keys import ProcessKeys
+from dstoch.steps.keys import LATEST_TIME, number
+from dstoch.steps.step import NO_UNIT, described
+
+if TYPE_CHECKING:
+    from dstoch.gamma.process import Process
+
+_AGES = 41
+_BAND = (0.05, 0.5, 0.95)
+
+
+def reading_variables(inspections: Inspections, time_unit: str) -> dict[str, xr.Variable]:
+    unit, time, level = inspections.readings
+    return {
+        "unit": xr.Variable("unit", np.array(inspections.units, object), described("name of the unit")),
+        "first_value": xr.Variable("unit", inspections.first_level, described("level at time 0", NO_UNIT)),
+        "last_time": xr.Variable("unit", inspections.last_time, described("time of the last reading", time_unit)),
+        "last_value": xr.Variable("unit", inspections.last_level, described("last reading", NO_UNIT)),
+        "reading_unit": xr.Variable("reading", unit, described("place of the reading's unit along unit, from 0")),
+        "reading_time": xr.Variable("reading", time, described("time of the reading", time_unit)),
+        "reading_value": xr.Variable("reading", level, described("reading", NO_UNIT)),
+    }
+
+
+def fitted_path(fit: xr.Dataset, process: "Process", horizon: float, time_unit: str) -> dict[str, xr.Variable]:
+    """Return a new unit's mean level and a band around it, up to the last reading or else the end of most lives."""
+    from dstoch.gamma.law import quantiles
+    from dstoch.gamma.quadrature import increments
+
+    lives = fit["life_quantile"].values if "life_quantile" in fit else np.zeros(0)
+    ages = np.linspace(0, lives[np.isfinite(lives)].max(initial=horizon), _AGES)
+    sums, start = increments(process, 0, ages, 1e-10), float(fit["starting_level"])
+    band = quantiles(sums.pick(np.tile(np.arange(_AGES), len(_BAND))), np.repeat(_BAND, _AGES)).reshape(-1, _AGES)
+    return {
+        "age": xr.Variable("age", ages, described("time", time_unit)),
+        "band": xr.Variable("band", np.array(_BAND), described("level of the quantile")),
+        "path_mean": xr.Variable("age", start + sums.cumulant(1), described("a new unit's mean level", NO_UNIT)),
+        "path_band": xr.Variable(("band", "age"), start + band, described("quantile of a new unit's level", NO_UNIT)),
+    }
+
+
+def gamma_life_cdf(fit: xr.Dataset, times: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
+    """Return the chance that a new unit has passed the threshold by each of `times`, which may be in any order.
+
+    `fit` is the result of a gamma fit with a threshold. `parameters` replace any of its estimates or held values.
+    Values that describe no process up to the last time raise an InputError.
+    """
+    from dstoch.gamma.life import life_cdf
+
+    if fit.attrs.get("kind") != "gamma-fit" or "threshold" not in fit:
+        raise InputError("must be the result of a gamma fit that has a threshold.", "fit")
+    keys, values = ProcessKeys(shape=fit.attrs["shape"], rate=fit.attrs["rate"]), dict[str, float]()
+    for known in (fit[name] for name in ("estimate", "held") if name in fit):
+        values |= zip(known[known.dims[0]].values.tolist(), known.values.tolist(), strict=True)
+    with located("parameters"):
+        keys.refuse_unused(parameters or {})
+        for name, value in (parameters or {}).items():
+            with located(name):
+                values[name] = number(value)
+    with located("times"):
+        last = number(np.max(times, initial=0.0), high=LATEST_TIME)
+    return life_cdf(keys.process(values, 0.0, last), float(fit["threshold"] - fit["starting_level"]), times)
