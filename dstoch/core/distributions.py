@@ -1,7 +1,7 @@
 """Distributions of lives and other durations.
 
-Each states its cumulative hazard H = -ln S and the inverse of that. Unlike the distribution function, H keeps its
-relative precision in both tails. A field's metadata gives the parameter's domain.
+Each states its cumulative hazard H = -ln S, the inverse of that, and its log density. Unlike the distribution function,
+H keeps its relative precision in both tails. A field's metadata gives the parameter's domain.
 """
 
 import math
@@ -15,6 +15,7 @@ import scipy  # its submodules load when they are first used
 from dstoch.core.statistic import Floats
 
 _LN2 = math.log(2)
+_LN_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
 def _within(low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False) -> Any:
@@ -29,6 +30,10 @@ class Distribution(ABC):
     @abstractmethod
     def cumulative_hazard(self, t: Floats) -> Floats:
         """Return -ln P(T > t) for t >= 0."""
+
+    @abstractmethod
+    def log_density(self, t: Floats) -> Floats:
+        """Return ln f(t) for finite t >= 0. It is -inf outside the support, and inf at a pole."""
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         """Invert `cumulative_hazard`. At a standard exponential variate, that is a draw from the distribution."""
@@ -56,6 +61,9 @@ class Exponential(Distribution):
     def cumulative_hazard(self, t: Floats) -> Floats:
         return t / self.mean
 
+    def log_density(self, t: Floats) -> Floats:
+        return np.asarray(-t / self.mean - np.log(self.mean))
+
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return hazard * self.mean
 
@@ -68,6 +76,10 @@ class Weibull(Distribution):
     def cumulative_hazard(self, t: Floats) -> Floats:
         return (t / self.scale) ** self.shape
 
+    def log_density(self, t: Floats) -> Floats:
+        x = t / self.scale
+        return np.asarray(np.log(self.shape / self.scale) + scipy.special.xlogy(self.shape - 1, x) - x**self.shape)
+
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return self.scale * hazard ** (1 / self.shape)
 
@@ -78,6 +90,9 @@ class Weibull3(Weibull):
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return super().cumulative_hazard(np.maximum(t - self.shift, 0))
+
+    def log_density(self, t: Floats) -> Floats:
+        return np.where(t < self.shift, -np.inf, super().log_density(np.maximum(t - self.shift, 0)))
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return self.shift + super().time_at_hazard(hazard)
@@ -91,6 +106,9 @@ class Normal(Distribution):
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.asarray(-scipy.special.log_ndtr((self.mean - t) / self.sd))
 
+    def log_density(self, t: Floats) -> Floats:
+        return np.asarray(-0.5 * ((t - self.mean) / self.sd) ** 2 - (np.log(self.sd) + _LN_SQRT_2PI))
+
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return np.asarray(self.mean - self.sd * scipy.special.ndtri_exp(-hazard))
 
@@ -102,6 +120,10 @@ class Lognormal(Distribution):
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return Normal(self.mu, self.sigma).cumulative_hazard(np.log(t))
+
+    def log_density(self, t: Floats) -> Floats:
+        log_t = np.log(np.where(t > 0, t, 1))
+        return np.where(t > 0, Normal(self.mu, self.sigma).log_density(log_t) - log_t, -np.inf)
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return np.exp(Normal(self.mu, self.sigma).time_at_hazard(hazard))
@@ -117,7 +139,23 @@ class Gamma(Distribution):
             scipy.special.gammainc(self.shape, t / self.scale),
             scipy.special.gammaincc(self.shape, t / self.scale),
         )
-        return np.asarray(np.where(below < 0.5, -np.log1p(-np.minimum(below, 0.5)), -np.log(above)))
+        hazard = np.asarray(np.where(below < 0.5, -np.log1p(-np.minimum(below, 0.5)), -np.log(above + (above == 0))))
+        if np.any(far := above < 1e-300):
+            hazard[far] = self._far_hazard(np.asarray(t)[far])
+        return hazard
+
+    def _far_hazard(self, t: Floats) -> Floats:
+        """Return H where S underflows, by Legendre's continued fraction, which needs few terms so far out."""
+        x = np.minimum(t / self.scale, 1e300)
+        fraction = x
+        for k in range(20, 0, -1):
+            fraction = x + 2 * k - 1 - self.shape - k * (k - self.shape) / fraction
+        return np.where(x < 1e300, np.log(fraction / x) - Gamma(self.shape, 1).log_density(x), t / self.scale)
+
+    def log_density(self, t: Floats) -> Floats:
+        x = t / self.scale
+        constant = scipy.special.gammaln(self.shape) + np.log(self.scale)
+        return np.asarray(scipy.special.xlogy(self.shape - 1, x) - x - constant)
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         early = scipy.special.gammaincinv(self.shape, -np.expm1(-hazard))
@@ -133,6 +171,11 @@ class Loglogistic(Distribution):
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.log1p((t / self.scale) ** self.shape)
 
+    def log_density(self, t: Floats) -> Floats:
+        x = t / self.scale
+        hazard = np.logaddexp(0, scipy.special.xlogy(self.shape, x))
+        return np.asarray(np.log(self.shape / self.scale) + scipy.special.xlogy(self.shape - 1, x) - 2 * hazard)
+
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return self.scale * np.expm1(hazard) ** (1 / self.shape)
 
@@ -145,6 +188,9 @@ class Uniform(Distribution):
     def cumulative_hazard(self, t: Floats) -> Floats:
         return -np.log1p(-np.clip((t - self.low) / (self.high - self.low), 0, 1))
 
+    def log_density(self, t: Floats) -> Floats:
+        return np.where((t < self.low) | (t > self.high), -np.inf, -np.log(self.high - self.low))
+
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return self.low - (self.high - self.low) * np.expm1(-hazard)
 
@@ -155,6 +201,9 @@ class Fixed(Distribution):
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.where(t < self.value, 0, np.inf)
+
+    def log_density(self, t: Floats) -> Floats:
+        return np.where(t == self.value, np.inf, -np.inf)
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return np.full(hazard.shape, float(self.value))
@@ -176,6 +225,17 @@ class Bathtub(Distribution):
         wear = Weibull3(self.wear_scale, self.wear_shape, self.wear_shift).cumulative_hazard(t)
         return wear + (early if self.p == 1 else -np.log1p(self.p * np.expm1(-early)))
 
+    def log_density(self, t: Floats) -> Floats:
+        early, wear = (
+            Weibull(self.early_scale, self.early_shape),
+            Weibull3(self.wear_scale, self.wear_shape, self.wear_shift),
+        )
+        wear_hazard = wear.cumulative_hazard(t)
+        by_wear = wear.log_density(t) + wear_hazard - self.cumulative_hazard(t)
+        if self.p == 0:
+            return by_wear
+        return np.logaddexp(math.log(self.p) + early.log_density(t) - wear_hazard, by_wear)
+
 
 @dataclass(frozen=True)
 class FromScipy(Distribution):
@@ -185,6 +245,9 @@ class FromScipy(Distribution):
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.asarray(-self.frozen.logsf(t))
+
+    def log_density(self, t: Floats) -> Floats:
+        return np.asarray(self.frozen.logpdf(t))
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         early, late = self.frozen.ppf(-np.expm1(-hazard)), self.frozen.isf(np.exp(-hazard))
@@ -199,6 +262,9 @@ class AboveZero(Distribution):
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return self.whole.cumulative_hazard(t) - self.whole.cumulative_hazard(np.zeros(()))
+
+    def log_density(self, t: Floats) -> Floats:
+        return self.whole.log_density(t) + self.whole.cumulative_hazard(np.zeros(()))
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         return np.maximum(self.whole.time_at_hazard(hazard + self.whole.cumulative_hazard(np.zeros(()))), 0)

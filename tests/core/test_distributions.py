@@ -52,6 +52,29 @@ def test_the_bathtub_is_early_failures_times_wear(law):
     np.testing.assert_allclose((1 - law.p * early.cdf(times)) * wear.sf(times), 1 - LEVELS[law.p != LEVELS], rtol=1e-9)
 
 
+@pytest.mark.parametrize(("law", "peer"), PEERS)
+def test_a_log_density_agrees_with_scipy(law, peer):
+    times = np.array([*peer.ppf(LEVELS), 0.5, 7])
+    np.testing.assert_allclose(law.log_density(times), peer.logpdf(times), rtol=1e-10, atol=1e-11)
+    with np.errstate(divide="ignore"):
+        assert np.exp(law.log_density(np.zeros(1))) == pytest.approx(peer.pdf(0))
+
+
+@pytest.mark.parametrize("law", [*BATHTUBS, Bathtub(0, 3, 0.7, 2, 2, 0)])
+def test_the_bathtubs_density_is_the_slope_of_its_distribution_function(law):
+    times = law.time_at_hazard(np.array([0.01, 0.2, 1, 5]))
+    before, after = (np.exp(-law.cumulative_hazard(times * factor)) for factor in (1 - 1e-6, 1 + 1e-6))
+    np.testing.assert_allclose(np.exp(law.log_density(times)), (before - after) / (2e-6 * times), rtol=1e-6)
+
+
+def test_the_gamma_hazard_is_right_where_the_survival_function_underflows():
+    times = np.array([1500, 3000, 1e6, 1e200])
+    for shape in (1, 3, 60):  # S is a Poisson sum
+        terms = stats.poisson.logpmf(np.arange(shape)[:, None], times / 2)
+        np.testing.assert_allclose(Gamma(shape, 2).cumulative_hazard(times), -np.logaddexp.reduce(terms), rtol=1e-12)
+    assert Gamma(2, 1).cumulative_hazard(np.array(np.inf)) == np.inf
+
+
 @numba.njit
 def drawn(inverses, law, hazards):
     out = hazards.copy()
