@@ -1,0 +1,92 @@
+"""The distinct maxima that searches have found, and their mirror images where sources are alike (section 6.3)."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dstoch.core.statistic import Floats
+from dstoch.hidden.net import Net
+from dstoch.hidden.search import Search
+
+EQUAL = 1e-5  # in log likelihood
+MOST_IMAGES = 720
+
+Order = tuple[int, ...]
+
+
+def distinct_maxima(search: Search, summits: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Return the maxima that are not images of each other, highest first, and the orders that give their images."""
+    ranked = sorted(summits, key=lambda summit: -summit["loglik"])
+    best = ranked[0]
+    orders = [tuple(range(len(best["point"])))] if best["flat"] else _symmetries(search, best["point"], best["loglik"])
+    kept, flat = [best], best["flat"]
+    for summit in ranked[1:]:
+        if not summit["settled"] or (flat and summit["loglik"] > best["loglik"] - EQUAL):
+            continue
+        rivals = (other for other in kept if other["loglik"] < summit["loglik"] + 100 * EQUAL)
+        images = (_nearest(summit["point"], other["point"], orders) for other in rivals)
+        if not any(_joined(search, summit["point"], summit["loglik"], image) for image in images):
+            kept.append(summit)
+    points, logliks = (np.array([summit[key] for summit in kept]) for key in ("point", "loglik"))
+    return {"points": points, "logliks": logliks, "orders": np.array(orders), "flat": flat, "settled": best["settled"]}
+
+
+def _joined(search: Search, point: Floats, loglik: float, other: Floats) -> bool:
+    """Say whether no valley lies between two points."""
+    return search.loglik((point + other) / 2) > loglik - EQUAL / 10
+
+
+def _nearest(point: Floats, other: Floats, orders: Sequence[Order]) -> Floats:
+    images = other[np.array(orders)]
+    return np.asarray(images[np.argmin(distances(images, point))])
+
+
+def distances(points: Floats, point: Floats) -> Floats:
+    scales = np.maximum(np.abs(points).max(axis=0), np.abs(point)) + 1e-300
+    return np.asarray((((points - point) / scales) ** 2).sum(axis=1))
+
+
+def _symmetries(search: Search, point: Floats, loglik: float) -> list[Order]:
+    """Return every order of the unknowns that swaps of sources produce, where those leave the likelihood as it is."""
+    swaps = []
+    for swap in dict.fromkeys(_swaps(search.region.net)):
+        image = point[list(swap)]
+        if abs(search.loglik(image) - loglik) < EQUAL and not _joined(search, point, loglik, image):
+            swaps.append(swap)
+    orders = [tuple(range(len(point)))]
+    known = set(orders)
+    for order in orders:
+        for swap in swaps:
+            if (composed := tuple(order[i] for i in swap)) not in known and len(orders) < MOST_IMAGES:
+                known.add(composed)
+                orders.append(composed)
+    return orders
+
+
+def _swaps(net: Net) -> Iterator[Order]:
+    """Suggest exchanges of the unknowns of two transitions, and of two parts of the net that are built alike."""
+    names = [
+        [*(name for symbol in sorted(t.emit) for name in t.emit[symbol].names), *t.delay_names] for t in net.transitions
+    ]
+    links = [{p for p, arcs in enumerate(zip(t.takes, t.gives, t.blocked_by, strict=True)) if any(arcs)} for t in net.transitions]
+    parts: list[list[int]] = []
+    for number, places in enumerate(links):
+        joined = [part for part in parts if any(places & links[other] for other in part)]
+        parts = [part for part in parts if part not in joined] + [sorted([number, *itertools.chain(*joined)])]
+    for groups in (names, [[name for number in part for name in names[number]] for part in parts]):
+        for ours, theirs in itertools.combinations(groups, 2):
+            first, second = ([net.unknowns.index(name) for name in dict.fromkeys(group)] for group in (ours, theirs))
+            first, second = [i for i in first if i not in second], [i for i in second if i not in first]
+            if first and len(first) == len(second):
+                partners = dict(zip(first + second, second + first, strict=True))
+                yield tuple(partners.get(i, i) for i in range(len(net.unknowns)))
+
+
+def alike(net: Net, point: Floats) -> list[list[str]]:
+    """Return the groups of transitions that only their symbols can tell apart."""
+    groups: dict[Any, list[str]] = {}
+    for t, law in zip(net.transitions, net.laws(point), strict=True):
+        groups.setdefault((t.takes, t.gives, t.blocked_by, t.keeps_age, law), []).append(t.name)
+    return [names for names in groups.values() if len(names) > 1]
