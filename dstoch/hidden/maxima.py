@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import Floats
 from dstoch.hidden.net import Net
 from dstoch.hidden.search import Search
@@ -18,19 +19,30 @@ Order = tuple[int, ...]
 
 def distinct_maxima(search: Search, summits: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Return the maxima that are not images of each other, highest first, and the orders that give their images."""
-    ranked = sorted(summits, key=lambda summit: -summit["loglik"])
+    ranked = sorted((summit for summit in summits if summit["settled"]), key=lambda summit: -summit["loglik"])
+    if not ranked:
+        raise no_maximum(search.region.net, max(summits, key=lambda summit: summit["loglik"])["point"])
     best = ranked[0]
     orders = [tuple(range(len(best["point"])))] if best["flat"] else _symmetries(search, best["point"], best["loglik"])
     kept, flat = [best], best["flat"]
     for summit in ranked[1:]:
-        if not summit["settled"] or (flat and summit["loglik"] > best["loglik"] - EQUAL):
+        if flat and summit["loglik"] > best["loglik"] - EQUAL:
             continue
         rivals = (other for other in kept if other["loglik"] < summit["loglik"] + 100 * EQUAL)
         images = (_nearest(summit["point"], other["point"], orders) for other in rivals)
         if not any(_joined(search, summit["point"], summit["loglik"], image) for image in images):
             kept.append(summit)
     points, logliks = (np.array([summit[key] for summit in kept]) for key in ("point", "loglik"))
-    return {"points": points, "logliks": logliks, "orders": np.array(orders), "flat": flat, "settled": best["settled"]}
+    return {"points": points, "logliks": logliks, "orders": np.array(orders), "flat": flat}
+
+
+def no_maximum(net: Net, point: Floats) -> InputError:
+    place = some_of((f"{name} = {value:.4g}" for name, value in net.named(point).items()), 12)
+    return InputError(
+        f"the likelihood has no maximum that a search could settle on: it still rises at {place}. "
+        "The log may be too short for so many unknowns. Give bounds, or move some unknowns to parameters.",
+        "start",
+    )
 
 
 def _joined(search: Search, point: Floats, loglik: float, other: Floats) -> bool:
@@ -70,7 +82,10 @@ def _swaps(net: Net) -> Iterator[Order]:
     names = [
         [*(name for symbol in sorted(t.emit) for name in t.emit[symbol].names), *t.delay_names] for t in net.transitions
     ]
-    links = [{p for p, arcs in enumerate(zip(t.takes, t.gives, t.blocked_by, strict=True)) if any(arcs)} for t in net.transitions]
+    links = [
+        {p for p, arcs in enumerate(zip(t.takes, t.gives, t.blocked_by, strict=True)) if any(arcs)}
+        for t in net.transitions
+    ]
     parts: list[list[int]] = []
     for number, places in enumerate(links):
         joined = [part for part in parts if any(places & links[other] for other in part)]

@@ -110,7 +110,6 @@ def analyse(problem: Problem, region: Region) -> dict[str, Any]:
         "logliks": at(maxima)[0],
         "orders": np.zeros((1, 1), np.int64),
         "flat": flat,
-        "settled": True,
         "curve": at(grid)[0],
         "knots": np.array([low, *(piece.high for piece in pieces)]),
         "coefficients": np.array([piece.logs for piece in pieces]),

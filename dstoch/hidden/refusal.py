@@ -54,7 +54,9 @@ def _impossible(likelihood: Likelihood, point: Floats, step: int) -> InputError:
         names = some_of(net.transitions[transition].name for transition in enabled)
         reason = f"{where}, where no enabled transition ({names}) can emit it."
     else:
-        reason = _mistimed(problem, point, before, table.schedule.gap[step] * table.tick, chances[:, symbols].any(axis=1))
+        reason = _mistimed(
+            problem, point, before, table.schedule.gap[step] * table.tick, chances[:, symbols].any(axis=1)
+        )
     fix = "Correct the row or the net" + (", or change start" if net.unknowns else "")
     hint = "" if logs.resolution or not reason.startswith("By") else " If the times are rounded, give their resolution."
     return logs.fault(event, f"the net cannot explain {what} at time {logs.times[event]:.10g}. {reason} {fix}.{hint}")

@@ -90,7 +90,9 @@ class Coordinates:
         domains, rows, unit = {}, region.planes, np.eye(len(self._point))
         for place, i in reversed(list(enumerate(free))):
             own = region.domains[i]
-            walls = [side * (unit[i] - end * unit[-1]) for side, end in ((1, own.low), (-1, own.high)) if abs(end) < np.inf]
+            walls = [
+                side * (unit[i] - end * unit[-1]) for side, end in ((1, own.low), (-1, own.high)) if abs(end) < np.inf
+            ]
             touched = np.abs(rows[:, i]) > 1e-14
             mine = np.vstack([rows[touched] / np.abs(rows[touched, i : i + 1]), *walls])
             floors, ceilings = -mine[mine[:, i] > 0], mine[mine[:, i] < 0]

@@ -100,7 +100,9 @@ class Search:
         for size in (0.05, -0.01, 2e-3, -4e-4, 1e-4, -1e-5):
             corners = best + size * scale * np.eye(len(best) + 1, len(best), -1)
             options = {"initial_simplex": corners, "xatol": 1e-9 * scale, "fatol": 1e-7, "maxfev": 150 * len(best)}
-            best = scipy.optimize.minimize(lambda x: min(cost(placed(x)), 1e300), best, method="Nelder-Mead", options=options).x
+            best = scipy.optimize.minimize(
+                lambda x: min(cost(placed(x)), 1e300), best, method="Nelder-Mead", options=options
+            ).x
         return placed(best)
 
     def bounds(self, point: Floats, which: int, others: Sequence[Floats], confidence: float) -> dict[str, Any]:

@@ -47,7 +47,9 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
         ends, marking = np.cumsum([len(some) for some in delays]), arcs.initial[initial : initial + 1].copy()
         times, causes = np.empty(min(ends[-1], most_events + 1)), np.empty(min(ends[-1], most_events + 1), np.int64)
         cursors = np.concatenate([[0], ends[:-1]])
-        events, spent = _play(arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes)
+        events, spent = _play(
+            arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes
+        )
         if events > most_events:
             raise InputError(
                 f"a log has more than {most_events:,} events by time {times[-1]:.6g}, which is its share of the limit. "

@@ -11,7 +11,7 @@ from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, FromSci
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.steps.keys import number, read_tag
 
-_INVERSE_OF_RATE = {"exponential": "mean", "gamma": "scale"}
+INVERSE_OF_RATE = {"exponential": "mean", "gamma": "scale"}
 _HINTS = {"lognormal": " From a mean and an sd: sigma^2 = ln(1 + (sd / mean)^2), and mu = ln(mean) - sigma^2 / 2."}
 
 
@@ -23,7 +23,7 @@ def read_distribution(table: Any) -> Distribution:
     name = read_tag(table, "dist", FAMILIES)
     domains = {field.name: field.metadata for field in dataclasses.fields(FAMILIES[name])}  # type: ignore[arg-type]
     keys = {key: value for key, value in table.items() if key != "dist"}
-    other = _INVERSE_OF_RATE.get(name)
+    other = INVERSE_OF_RATE.get(name)
     if other and "rate" in keys:
         if other in keys:
             raise InputError(f"give rate or {other}, not both.", "rate")

@@ -1,0 +1,1 @@
+"""The `hidden-trace` and `hidden-fit` steps."""

@@ -1,0 +1,89 @@
+"""The warnings of `hidden-fit`."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from dstoch.core.errors import some_of
+from dstoch.hidden.log import apparent_resolution
+from dstoch.hidden.maxima import EQUAL, alike
+from dstoch.hidden.search import edge_unknowns
+from dstoch.steps.hidden.study import Fit, Study
+
+PRUNING_ERROR = 1e-3  # in the log likelihood
+SURPRISE = 25.0  # by which an event's log density is below the median: as rare as 7 standard deviations
+
+
+def cautions(study: Study, fits: Sequence[Fit], result: xr.Dataset) -> list[str]:
+    """Say each thing once, with the units for which it holds."""
+    units: dict[str, list[str]] = {}
+    for fit in fits:
+        for text in (*_of_maxima(study, fit), *_of_pruning(study, fit)):
+            units.setdefault(text, []).extend([] if study.pooled else [study.units[fit.logs[0]]])
+    said = [f"Unit{'s' * (len(some) > 1)} {some_of(some)}: {text}" if some else text for text, some in units.items()]
+    return [*said, *_of_events(study, fits[0], result)]
+
+
+def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
+    twins = "; ".join(map(_joined, alike(study.problem.net, fit.estimate)))
+    if len(fit.equal) > 1:
+        why = f"{twins} are timed alike, so the log" if twins else "The log"
+        yield (
+            f"{why} cannot tell the sources apart: {len(fit.equal)} maxima are equally likely. All are in equal_estimate, "
+            "and lower and upper span them. The estimate and the causes are for the one nearest the start; the sources "
+            "may as well be the other way round."
+        )
+    if not fit.maxima:
+        return
+    if fit.maxima["flat"]:
+        yield (
+            "The likelihood is flat along a ridge: the log cannot tell some values of the unknowns apart, and the "
+            "estimate is one of many that are equally likely. Go by lower and upper, or hold an unknown in parameters."
+        )
+    best = fit.maxima["logliks"].max()
+    if any(not summit["settled"] and summit["loglik"] > best + 100 * EQUAL for summit in fit.summits):
+        yield (
+            "A search rose above the estimate and did not settle (see start_estimate). The likelihood may grow without "
+            "limit there, as when a delay narrows to a spike. The estimate is the highest regular maximum."
+        )
+    if fit.summits and fit.summits[0].get("saddle"):
+        yield "From the given start the iterations stopped at a saddle, which is no maximum. The search went on from it."
+    if edges := [study.problem.net.unknowns[i] for i in edge_unknowns(study.region)]:
+        yield f"The likelihood jumps with {_joined(edges)}, in a uniform delay, so those bounds are approximate."
+
+
+def _of_pruning(study: Study, fit: Fit) -> Iterator[str]:
+    error, dropped = (sum(part[key] for part in fit.causes) for key in ("pruning_error", "dropped"))
+    if abs(error) > PRUNING_ERROR or dropped > PRUNING_ERROR:
+        yield "Pruning has changed the answers (see pruning_error and dropped). Lower prune until this warning goes."
+    elif math.isnan(error):
+        yield "Pruning was not checked with a lower threshold, which needs more than most_proxels. Go by dropped."
+    if fit.crowded:
+        yield (
+            f"Some values of the unknowns were passed over, because they need more than {study.problem.most_proxels:,} "
+            "proxels, so an interval may be too narrow. Give bounds, or raise prune or most_proxels."
+        )
+
+
+def _of_events(study: Study, fit: Fit, result: xr.Dataset) -> Iterator[str]:
+    net, logs, density = study.problem.net, study.problem.logs, result["log_density"].values
+    if len(odd := np.flatnonzero(density < np.median(density) - SURPRISE)):
+        rows = some_of(logs.rows[odd[np.argsort(density[odd], kind="stable")]])
+        yield (
+            f"The net makes some events all but impossible, and they may distort the answers: {logs.where} {rows}. "
+            "Look for a stoppage, a missing or repeated row, a change of the clocks, or a wrong origin or time_unit."
+        )
+    if study.may_round and not logs.resolution and (step := apparent_resolution(logs.times)):
+        quartiles = [law.time_at_hazard(-np.log([0.75, 0.25])) for law in net.laws(fit.estimate)]
+        pairs = zip(net.transitions, quartiles, strict=True)
+        if narrow := [t.name for t, (low, high) in pairs if step > (high - low) / 2 and not t.memoryless]:
+            yield (
+                f"The times look rounded to {step:g}, which is coarse for the delay of {_joined(narrow)}, but they were "
+                f"taken as exact. Set resolution = {step:g}, or 0 if they are exact."
+            )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join(names) if len(names) < 3 else some_of(names)

@@ -1,0 +1,157 @@
+"""The `hidden-trace` step: simulated logs of a net, with the true cause of each event."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+
+from dstoch.core.distributions import Distribution
+from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.statistic import Floats
+from dstoch.core.wording import counted
+from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.estimate import TrialWork
+from dstoch.hidden import traces
+from dstoch.hidden.net import Net
+from dstoch.hidden.region import Region
+from dstoch.steps.distribution_keys import as_table, read_distribution
+from dstoch.steps.hidden.net_keys import NetStep
+from dstoch.steps.keys import LATEST_TIME, NotNegative, number, whole
+from dstoch.steps.step import NO_UNIT, Answer, described
+
+MOST_EVENTS = 20_000_000  # in all logs together
+MOST_LOGS = 100_000
+
+Law = Annotated[Distribution, PlainValidator(read_distribution), PlainSerializer(as_table)]
+
+
+def labels(names: Sequence[str]) -> Any:
+    return np.array(names, object)
+
+
+@dataclass(frozen=True)
+class _Simulation:
+    net: Net
+    horizon: float
+    seed: int
+    most_events: int
+
+    def __call__(self, item: Mapping[str, Any]) -> dict[str, Any]:
+        point, replication = np.array(item["point"], float), item["replication"]
+        return traces.simulate(self.net, point, self.horizon, self.seed, replication, self.most_events)._asdict()
+
+
+class HiddenTrace(NetStep):
+    growing: ClassVar[tuple[str, ...]] = ("replications",)
+
+    kind: Literal["hidden-trace"]
+    horizon: Annotated[float, BeforeValidator(partial(number, low=0, high=LATEST_TIME, exclusive=True))] = Field(
+        examples=["50_000"]
+    )
+    replications: Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_LOGS))] = 1
+    vary: dict[str, Law] = Field(default_factory=dict)
+    resolution: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._net_and_points()
+        if 0 < self.resolution < self.horizon * 1e-15:
+            raise InputError("is finer than the times themselves. Leave it out for exact times.", "resolution")
+        return self
+
+    def _net_and_points(self) -> tuple[Net, Floats]:
+        """Return the net, and each replication's values of the parameters that vary."""
+        medians = {name: float(law.time_at_hazard(np.log([2.0]))[0]) for name, law in self.vary.items()}
+        net, points = self.net(medians, "vary"), np.empty((self.replications, len(self.vary)))
+        for column, (name, law) in enumerate(self.vary.items()):
+            points[:, column] = law.time_at_hazard(traces.exponentials(self.seed, f"hidden {name}", 0, 0, len(points)))
+        region = Region(net, np.array(list(medians.values())), {})
+        for replication, point in enumerate(points if self.vary else ()):
+            if not region.contains(point):
+                drawn = some_of(f"{name} = {value:.4g}" for name, value in net.named(point).items())
+                problem = f"replication {replication} draws {drawn}, which makes a probability or a delay invalid."
+                raise InputError(f"{problem} Use narrower distributions.", "vary")
+        return net, points
+
+    def blocks(self) -> list[Blocks[Any]]:
+        return []
+
+    def _wave(self, net: Net, points: Floats) -> Wave:
+        simulation = _Simulation(net, self.horizon, self.seed, MOST_EVENTS // self.replications)
+        return Wave("log", simulation, [{"replication": i, "point": point.tolist()} for i, point in enumerate(points)])
+
+    def rehearse(self, trial: TrialWork) -> None:
+        trial.each(self._wave(*self._net_and_points()))
+
+    def compute(self, work: Work) -> xr.Dataset:
+        net, points = self._net_and_points()
+        logs = work.each(self._wave(net, points))
+        times, symbols, causes = (np.concatenate([log[key] for log in logs]) for key in ("times", "symbols", "causes"))
+        if not len(times):
+            with located("horizon"):
+                raise InputError(f"nothing fires by time {self.horizon:g}. Lengthen it, or check the places' tokens.")
+        if self.resolution:
+            # Dividing gives 0.3 where multiplying by 0.1 gives 0.30000000000000004.
+            steps, fine = np.rint(times / self.resolution), (1 / self.resolution).is_integer()
+            times = steps / (1 / self.resolution) if fine else steps * self.resolution
+        names, finals = labels([t.name for t in net.transitions]), np.array([log["final"] for log in logs])
+        shape = (len(names), len(net.symbols))
+        counts = np.bincount(causes * shape[1] + symbols, minlength=shape[0] * shape[1]).reshape(shape)
+        variables: dict[str, Any] = {
+            "symbol": ("event", labels(net.symbols)[symbols], described("symbol that was emitted")),
+            "cause": ("event", names[causes], described("transition that fired")),
+            "firings": (("transition", "emitted"), counts, described("events by cause and symbol, in all logs")),
+            "final_tokens": (("replication", "place"), finals, described("tokens at the horizon")),
+        }
+        coords: dict[str, Any] = {
+            "time": ("event", times, self.time_attrs("time of the event")),
+            "transition": ("transition", names, described("name of the transition")),
+            "emitted": ("emitted", labels(net.symbols), described("symbol")),
+            "place": ("place", labels(net.places), described("name of the place")),
+        }
+        if self.replications > 1:
+            units = np.repeat(np.arange(len(logs)), [len(log["times"]) for log in logs])
+            coords["unit"] = ("event", units, described("replication to whose log the event belongs"))
+        if values := self.parameters | dict(zip(net.unknowns, points.T, strict=True)):
+            truth = np.column_stack([np.broadcast_to(value, len(logs)) for value in values.values()])
+            variables["truth"] = (("replication", "parameter"), truth, described("value of the parameter"))
+            coords["parameter"] = ("parameter", labels(list(values)), described("name of the parameter"))
+        warnings = []
+        if stopped := [i for i, marking in enumerate(finals) if not net.enabled(marking)]:
+            warnings.append(
+                f"{counted(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the first "
+                f"with {net.spelt(finals[stopped[0]])}."
+            )
+        attrs = self.result_attrs(warnings, replications=self.replications, resolution=self.resolution)
+        return xr.Dataset(variables, coords, attrs)
+
+    @staticmethod
+    def answers(result: xr.Dataset) -> list[Answer]:
+        title = f"{counted(result.sizes['event'], 'event')} in {counted(result.attrs['replications'], 'log')}"
+        pairs = zip(result["transition"].values, result["firings"].values, strict=True)
+        rows = [[name, *(f"{count:,}" for count in counts)] for name, counts in pairs]
+        return [Answer(f"{title}, by true cause", ["transition", *result["emitted"].values], rows)]
+
+
+def hidden_trace(
+    places: Mapping[str, int] | Sequence[Mapping[str, Any]],
+    transitions: Mapping[str, Mapping[str, Any]],
+    *,
+    horizon: float,
+    parameters: Mapping[str, float] | None = None,
+    replications: int = 1,
+    vary: Mapping[str, Any] | None = None,
+    resolution: float = 0.0,
+    seed: int = 0,
+    time_unit: str = NO_UNIT,
+) -> xr.Dataset:
+    """Simulate logs of a Petri net, on this thread. The result has the same bits as the pipeline step's.
+
+    It holds each event's `time`, `symbol` and true `cause`, and `hidden_fit` takes it as its data.
+    """
+    keys = {key: value for key, value in locals().items() if value is not None}
+    return HiddenTrace.read({"kind": "hidden-trace", **keys}).in_memory()
