@@ -24,7 +24,7 @@ _MOST_COEFFICIENTS = 10**8  # held at once
 
 def log_coefficients(run: Pass, schedule: Schedule, factors: Floats, degrees: Integers) -> Floats:
     """Return ln c_k of the likelihood. `factors` has each cell's c_k, of the degree that `degrees` gives its column."""
-    graph, pad = run.graph, factors.shape[1] - 1
+    graph, edges, pad = run.graph, run.graph.edges, factors.shape[1] - 1
     by_run = np.concatenate([[0], np.cumsum(degrees[schedule.run_symbol] * schedule.run_size)])
     silent = np.cumsum(schedule.first_run < 0) * degrees[-1]
     lengths = np.maximum.accumulate(by_run[schedule.stop_run]) + silent + 1
@@ -39,8 +39,8 @@ def log_coefficients(run: Pass, schedule: Schedule, factors: Floats, degrees: In
     scales, step = np.empty((pad + 1, size)), 0
     while step < len(lengths):
         step = _multiply(
-            *graph.record[:2], *(graph.edges[i] for i in (0, 1, 3)), run.weights, factors, lengths, layers, exponents,
-            scales, step,
+            *graph.record[:2], edges.source, edges.target, edges.cell, run.weights, factors, lengths, layers,
+            exponents, scales, step,
         )  # fmt: skip
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(layers[step & 1, 0, pad:]) + exponents[step & 1, pad:] * math.log(2) + run.offset)

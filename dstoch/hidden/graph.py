@@ -28,6 +28,14 @@ class Graph:
     A proxel is kept where its share of its step exceeds `threshold` at any of `points`, which agree in their delays.
     """
 
+    edges: p.Edges
+    record: p.Record
+    _clocks: p.Clocks
+    _now: p.Layer
+    _then: p.Layer
+    _scratch: p.Scratch
+    _tally: Integers
+
     def __init__(
         self, net: Net, logs: Logs, table: Timetable, points: Sequence[Floats], threshold: float, most: int,
         stop: int | None = None,
@@ -44,7 +52,7 @@ class Graph:
         stop, tally = steps if stop is None else stop, self._tally
         while tally[p.STEP] < stop:
             status = p.grow(
-                rules, self.edges, self.clocks, self.record, self._now, self._then, self._scratch, tally, int(stop)
+                rules, self.edges, self._clocks, self.record, self._now, self._then, self._scratch, tally, int(stop)
             )
             if status == p.STUCK:
                 break
@@ -58,9 +66,9 @@ class Graph:
         self.ages: Floats = last[:, places:-1] * table.tick
         self.proxels, self.size = int(tally[p.PROXELS]), int(tally[p.EDGES])
         self.edges = p.Edges(*(column[: self.size] for column in self.edges))
-        self.clock_transition, self.clock_age, self.clock_previous = (c[: tally[p.CLOCKS]] for c in self.clocks[:3])
+        self.clock_transition, self.clock_age, self.clock_previous = (c[: tally[p.CLOCKS]] for c in self._clocks[:3])
         self.ends = self.record.ends[: tally[p.ENDS]]
-        del self._now, self._then, self._scratch, self.clocks
+        del self._now, self._then, self._scratch, self._clocks
 
     def _allocate(self, steps: int, transitions: int, places: int, tables: int) -> None:
         # Pages that are never written cost nothing, so a generous guess only saves copying.
@@ -69,8 +77,8 @@ class Graph:
             np.empty(room + 3, np.int32) for _ in range(10)
         )
         self.edges = p.Edges(source, target, clock, cell, run)
-        self.clocks = p.Clocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
-        for column in self.clocks:
+        self._clocks = p.Clocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
+        for column in self._clocks:
             column[0] = 0
         transition[0], first_running[:3] = -1, 0
         first_edge, first_proxel = np.zeros(steps + 1, np.int64), np.ones(steps + 2, np.int64)
@@ -97,7 +105,7 @@ class Graph:
         if tally[p.CLOCKS] + tally[p.RUNNING] > 4 * self._most:
             raise self._crowded()
         self.edges = _with_room(self.edges, tally[p.EDGES], needed)
-        self.clocks = _with_room(self.clocks, tally[p.CLOCKS], needed)
+        self._clocks = _with_room(self._clocks, tally[p.CLOCKS], needed)
         self.record = record._replace(
             first_running=_longer(record.first_running, tally[p.PROXELS], needed),
             running=_longer(record.running, tally[p.RUNNING], needed),
@@ -115,9 +123,10 @@ class Graph:
         event, width = self._table.event_at(self._tally[p.STEP]), self._tally[p.WIDTH]
         return Crowded(
             f"the proxels outgrew the limit of {self._most:,} at {self._logs.where} {self._logs.rows[event]}, which is "
-            f"event {event + 1:,} of {len(self._logs.times):,}, with {width:,} alive at once. Raise prune, say to 1e-9; "
-            'or simplify the net: broad delays, many transitions that emit the same symbols, and memory = "age" multiply '
-            f"proxels. Or raise most_proxels: each needs about {BYTES_A_PROXEL} bytes on each core.",
+            f"event {event + 1:,} of {len(self._logs.times):,}, with {width:,} alive at once. "
+            "Raise prune, say to 1e-9. Or simplify the net: broad delays, many transitions with the same symbols, and "
+            'memory = "age" all multiply proxels. '
+            f"Or raise most_proxels: each needs about {BYTES_A_PROXEL} bytes on each core.",
             "most_proxels",
         )
 

@@ -218,8 +218,8 @@ def _merge(
         heaviest = max(heaviest, scratch.weights[edge])
     while size < 2 * (tally[EDGES] - first):
         size *= 2
-    for slot in range(size):
-        scratch.slots[slot] = -1
+    for empty in range(size):
+        scratch.slots[empty] = -1
     for edge in range(first, tally[EDGES]):
         source = edges.source[edge]
         _fire(rules, edges, clocks, record, now, then, tally[STEP], edge, source - base, count)

@@ -50,7 +50,7 @@ def _impossible(likelihood: Likelihood, point: Floats, step: int) -> InputError:
     where += " or the like" * (len(markings) > 3)
     if not enabled:
         reason = f"{where}, where no transition is enabled."
-    elif not chances[np.ix_(enabled, symbols)].any():
+    elif not chances[enabled][:, symbols].any():
         names = some_of(net.transitions[transition].name for transition in enabled)
         reason = f"{where}, where no enabled transition ({names}) can emit it."
     else:

@@ -71,7 +71,7 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
 
 
 def _choose(chances: Floats, variates: Floats) -> Integers:
-    return np.searchsorted(np.cumsum(chances), np.exp(-variates) * chances.sum())
+    return np.asarray(np.searchsorted(np.cumsum(chances), np.exp(-variates) * chances.sum()))
 
 
 @kernel

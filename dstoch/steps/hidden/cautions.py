@@ -31,9 +31,9 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
     if len(fit.equal) > 1:
         why = f"{twins} are timed alike, so the log" if twins else "The log"
         yield (
-            f"{why} cannot tell the sources apart: {len(fit.equal)} maxima are equally likely. All are in equal_estimate, "
-            "and lower and upper span them. The estimate and the causes are for the one nearest the start; the sources "
-            "may as well be the other way round."
+            f"{why} cannot tell the sources apart: {len(fit.equal)} maxima are equally likely. All are in "
+            "equal_estimate, and lower and upper span them. The estimate and the causes are for the one nearest the "
+            "start; the sources may as well be the other way round."
         )
     if not fit.maxima:
         return
@@ -49,7 +49,7 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
             "limit there, as when a delay narrows to a spike. The estimate is the highest regular maximum."
         )
     if fit.summits and fit.summits[0].get("saddle"):
-        yield "From the given start the iterations stopped at a saddle, which is no maximum. The search went on from it."
+        yield "From the given start the iterations stopped at a saddle, not a maximum. The search went on from it."
     if edges := [study.problem.net.unknowns[i] for i in edge_unknowns(study.region)]:
         yield f"The likelihood jumps with {_joined(edges)}, in a uniform delay, so those bounds are approximate."
 
@@ -80,8 +80,8 @@ def _of_events(study: Study, fit: Fit, result: xr.Dataset) -> Iterator[str]:
         pairs = zip(net.transitions, quartiles, strict=True)
         if narrow := [t.name for t, (low, high) in pairs if step > (high - low) / 2 and not t.memoryless]:
             yield (
-                f"The times look rounded to {step:g}, which is coarse for the delay of {_joined(narrow)}, but they were "
-                f"taken as exact. Set resolution = {step:g}, or 0 if they are exact."
+                f"The times look rounded to {step:g}, which is coarse for the delay of {_joined(narrow)}, but they "
+                f"were taken as exact. Set resolution = {step:g}, or 0 if they are exact."
             )
 
 

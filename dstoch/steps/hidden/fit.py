@@ -146,7 +146,7 @@ class HiddenFit(NetStep, DataKeys):
         events = self._events
         units = np.repeat(np.array(events.units or [""], object), np.diff(events.starts))
         rounding = np.full(len(units), events.resolution)
-        digest = data_digest(events.times, events.symbols, units, rounding, events.rows)
+        digest = data_digest(events.times, events.symbols, units, rounding, events.places)
         return super().settings(defaults=defaults) | {"data": digest}
 
     def parameter_starts(self) -> dict[str, float]:

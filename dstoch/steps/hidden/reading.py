@@ -36,8 +36,13 @@ class Events:
     resolution: float  # what the source says of its rounding
     trace: xr.Dataset | None = None
 
+    @property
+    def places(self) -> Integers:
+        """Where each event stands among the rows of the data, from 0."""
+        return np.argsort(np.argsort(self.rows))
+
     def logs(self, net: Net, resolution: float | None) -> Logs:
-        emitted = net.possible()[: len(net.transitions)].any(axis=0)
+        emitted = net.possible()[: len(net.transitions)].sum(axis=0)
         numbers = {symbol: column for column, symbol in enumerate(net.symbols) if emitted[column]}
         symbols = np.array([numbers.get(symbol, -1) for symbol in self.symbols.tolist()], np.int64)
         rounding = self.resolution if resolution is None else resolution

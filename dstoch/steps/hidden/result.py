@@ -70,7 +70,7 @@ def fit_result(
     coords: dict[str, Any] = {
         "event": ("event", np.arange(len(source)), described("number of the event, in order of unit and time")),
         "time": ("event", events.times, time_attrs),
-        "row": ("event", events.rows, described("where the event stands in the data")),
+        "row": ("event", events.places, described("position among the rows of the data, from 0")),
         "event_symbol": ("event", events.symbols, described("symbol of the event")),
         "transition": ("transition", names, described("name of the transition")),
         "symbol": ("symbol", labels(net.symbols), described("symbol")),
@@ -102,7 +102,8 @@ def _stacked(arrays: Sequence[Any], fill: float = np.nan) -> Floats:
     """Stack arrays, padding the shorter ones."""
     stack = np.full((len(arrays), *np.max([np.shape(array) for array in arrays], axis=0).astype(int)), fill)
     for number, array in enumerate(arrays):
-        stack[(number, *map(slice, np.shape(array)))] = array
+        place: Any = (number, *map(slice, np.shape(array)))
+        stack[place] = array
     return stack
 
 
@@ -171,7 +172,9 @@ def _truth(study: Study, events: Events) -> dict[str, Any]:
     """Return what simulated logs know, to set beside the estimates."""
     if (trace := events.trace) is None:
         return {}
-    found: dict[str, Any] = {"cause": ("event", labels(trace["cause"].values)[events.rows], described("true cause"))}
+    found: dict[str, Any] = {
+        "cause": ("event", trace["cause"].values.astype(object)[events.rows], described("true cause"))
+    }
     if "truth" in trace and (unknowns := list(study.problem.net.unknowns)):
         truth = trace["truth"].reindex(parameter=unknowns).values[[int(unit) for unit in events.units] or [0]]
         if not study.pooled:

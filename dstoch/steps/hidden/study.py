@@ -125,13 +125,13 @@ class Study:
         study = self._settled(
             [self.survey({"logs": batch}) for fit in self._fits() for batch in self.batches(fit.logs)]
         )
-        point, batches = self.region.start, self.batches(first)
+        point, settled, batches = self.region.start, True, self.batches(first)
         if study.method == "polynomial":
             point = trial.each(Wave("polynomial", study.expand, [{"logs": first}]), fits)[0]["points"][0]
         elif study.method:
             (summit,) = trial.each(Wave("start", study.climb, [{"logs": first, "start": 0}]), fits * self.starts)
-            point = summit["point"] if summit["settled"] else None
-        if study.method and point is not None:
+            point, settled = summit["point"], summit["settled"]
+        if study.method and settled:
             item = {"logs": first, "point": point, "which": 0, "others": []}
             trial.each(Wave("interval", study.profile, [item]), fits * len(point))
         item = {"logs": batches[0], "point": self.region.start}
@@ -147,8 +147,8 @@ class Study:
         # Where only some logs show their rounding, the finest step that any shows holds for all.
         resolution = min((found["resolution"] for found in surveys if found["resolution"]), default=0.0)
         if net.unknowns and method is None:
-            sizes, events = [found["size"] for found in surveys], np.diff(logs.starts)
-            work = sum(sizes) * events.sum() if self.pooled else (sizes * events).max()
+            sizes, events = np.array([found["size"] for found in surveys], float), np.diff(logs.starts)
+            work = sizes.sum() * events.sum() if self.pooled else (sizes * events).max()
             quick = work * polynomial.column_degrees(net).max() < _QUICK_POLYNOMIAL
             suits = (
                 len(net.unknowns) == 1 and quick and polynomial_fault(self.problem, self.region, self.pooled) is None

@@ -123,8 +123,8 @@ class HiddenTrace(NetStep):
         warnings = []
         if stopped := [i for i, marking in enumerate(finals) if not net.enabled(marking)]:
             warnings.append(
-                f"{counted(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the first "
-                f"with {net.spelt(finals[stopped[0]])}."
+                f"{counted(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the "
+                f"first with {net.spelt(finals[stopped[0]])}."
             )
         attrs = self.result_attrs(warnings, replications=self.replications, resolution=self.resolution)
         return xr.Dataset(variables, coords, attrs)
