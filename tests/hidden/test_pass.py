@@ -32,7 +32,7 @@ def short_log(places, transitions, seed, events):
 
 def problem(places, transitions, data, **keys):
     step = HiddenFit.read({"kind": "hidden-fit", "places": places, "transitions": transitions, "data": data, **keys})
-    return step._study().problem
+    return step.study().problem
 
 
 def assert_as_enumerated(result, expected):

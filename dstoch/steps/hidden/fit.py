@@ -115,10 +115,10 @@ class HiddenFit(NetStep, DataKeys):
             self._events = from_trace(self.data, "The trace")
         else:
             self._events = from_table(self.table(["time", "symbol"], ["unit"], info), self.origin, self.time_unit)
-        self._study()
+        self.study()
         return self
 
-    def _study(self) -> Study:
+    def study(self) -> Study:
         net, events = self.net(self.start, "start"), self._events
         if not self.pooled and not events.units:
             raise InputError("false fits each unit on its own, but the data has no unit column.", "pooled")
@@ -172,10 +172,10 @@ class HiddenFit(NetStep, DataKeys):
 
     def rehearse(self, trial: TrialWork) -> None:
         step = self._with_trace(self._simulator.compute(WorkInMemory())) if self._simulator else self
-        step._study().rehearse(trial)
+        step.study().rehearse(trial)
 
     def compute(self, work: Work) -> xr.Dataset:
-        study, fits = self._study().run(work.each)
+        study, fits = self.study().run(work.each)
         result = fit_result(study, fits, self._events, self.parameters, self.time_attrs("time of the event"))
         attrs = self.result_attrs(
             cautions(study, fits, result),
