@@ -1,82 +1,149 @@
-"""The system's state and each component's criticality (section 3.2), read off the decision diagram in a kernel."""
+"""The system's state and each component's time as critical (section 3.2), at a cost of only what an event touches.
+
+One failure in a long series changes the criticality of every component, so criticality is never stored. Instead each
+module has two clocks, which run while its false inputs are critical to the system, and while its true inputs are. An
+input reads the clock of its side only when something about it changes. An event thus visits the modules above its
+component, and no others.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint32
+from numba import uint64
 from numpy.typing import NDArray
 
-from dstoch.core.jit import kernel, subroutine
-from dstoch.core.lanes import aligned_zeros
-from dstoch.core.vectormath import LANES
-from dstoch.repairable.diagram import FAILED, WORKING, Diagram
+from dstoch.core.jit import inline, subroutine
+from dstoch.repairable.evaluation import Evaluators, evaluate, evaluators, note_change
+from dstoch.repairable.structure import node_of
+from dstoch.repairable.system import System
 
-MOST_TABULATED = 12  # components; up to here every state is worked out beforehand
+# The columns of a variable's cell: as an input, then as a module, whose CLOCK and OPEN have a column for each side.
+PARENT, SIDE, WEIGHT, SEEN, CLOCK, OPEN, SURPLUS, LISTED, NOW, _COLUMNS = 0, 1, 2, 3, 4, 6, 8, 9, 10, 12
+_VOTE = -1  # in place of the number of inputs that are listed as critical
 
 
-class Evaluator(NamedTuple):
-    """A row of `flags` says which components are critical, and in its next column that the system is down.
+class Clocks(NamedTuple):
+    """Variables are the components, then the modules, and last the world, whose clock is the time.
 
-    A small system has a row for each state, numbered by the bits of its failed components. A large one has one row.
+    An input is critical to its module with the sign WEIGHT while its side is OPEN. A vote opens a side by the SURPLUS
+    of its true inputs. Any other module keeps both open, and lists the inputs to which it has given a weight.
+    A component adds up its critical time in its CLOCK, apart for when it is down and up.
     """
 
-    component: NDArray[np.uint32]
-    child: NDArray[np.uint32]
-    criticality: bool  # whether it is wanted
+    cells: NDArray[np.int64]
     working: NDArray[np.uint8]
-    flags: NDArray[np.float64]
-    known: NDArray[np.int64]  # for each node: twice the evaluation in which it was last reached, plus its outcome
+    chain: NDArray[np.uint64]
+    listed: NDArray[np.int64]
+    others: Evaluators
+    components: int
+    world: int
 
 
-def evaluator(diagram: Diagram, *, criticality: bool) -> Evaluator:
-    n = len(diagram.names)
-    states, width = 2**n if n <= MOST_TABULATED else 1, (n // LANES + 1) * LANES
-    flags = aligned_zeros(states * width, np.float64).reshape(states, width)
-    # Copies, because numba takes a read-only array, as Dask may deliver, for another type.
-    arrays = (diagram.component.copy(), diagram.child.copy())
-    made = Evaluator(*arrays, criticality, np.ones(n, np.uint8), flags, np.zeros(len(diagram.child), np.int64))
-    _tabulate(made)
-    return made
-
-
-@kernel
-def _tabulate(system: Evaluator) -> None:
-    for state in range(len(system.flags)):
-        for i in range(min(len(system.working), MOST_TABULATED)):
-            system.working[i] = 1 - (state >> i & 1)
-        evaluate(system, state)
-
-
-@subroutine
-def evaluate(system: Evaluator, row: int) -> None:
-    """Fill a row of the flags from `working`.
-
-    Only a component on the diagram's path can be critical, and only if its state is the system's (equation 10).
-    It is critical if the branch not taken ends differently.
-    """
-    system.known[FAILED] += 2
-    system.known[WORKING] = system.known[FAILED] + 1
-    n, node = len(system.working), uint32(len(system.child) - 1)
-    works = _outcome(system, node)
-    for i in range(n):
-        system.flags[row, i] = 0
-    system.flags[row, n] = 1 - works
-    while system.criticality and node > WORKING:
-        component = system.component[node]
-        state = system.working[component]
-        if state == works:
-            system.flags[row, component] = _outcome(system, system.child[node, state ^ np.uint8(1)]) != works
-        node = system.child[node, state]
+def clocks(system: System, *, criticality: bool) -> Clocks:
+    n, world = len(system.names), len(system.names) + len(system.modules)
+    cells, others = np.zeros((world + 1, _COLUMNS), np.int64), evaluators(system, criticality=criticality)
+    cells[:, PARENT], cells[world - 1, WEIGHT], cells[world, OPEN : OPEN + 2] = world, 1, 1
+    for variable, module in enumerate(system.modules, n):
+        cells[list(module.inputs), PARENT] = variable
+        if vote := module.vote:
+            cells[variable, LISTED], cells[variable, SURPLUS] = _VOTE, -vote.needed
+            cells[[module.inputs[node_of(x)] for x in vote.inputs], WEIGHT] = [1 if x >= 0 else -1 for x in vote.inputs]
+        else:
+            cells[variable, OPEN : OPEN + 2] = 1
+    working = np.ones(world + 1 + len(others.gates.surplus), np.uint8)
+    return Clocks(cells, working, np.zeros(world + 1, np.uint64), np.zeros(world, np.int64), others, n, world)
 
 
 @subroutine
-def _outcome(system: Evaluator, start: np.uint32) -> int:
-    """Follow the diagram to a node whose outcome is known, and note that outcome along the way."""
-    now, node = system.known[FAILED], start
-    while system.known[node] < now:
-        node = system.child[node, system.working[system.component[node]]]
-    outcome, node = system.known[node], start
-    while system.known[node] < now:
-        system.known[node] = outcome
-        node = system.child[node, system.working[system.component[node]]]
-    return int(outcome - now)
+def settle(system: Clocks) -> None:
+    """Work out every module from the bottom up, once, with all the components working."""
+    cells = system.cells
+    for v in range(system.world):
+        if v < system.components:
+            cells[v, OPEN + 1] = 1
+        elif cells[v, LISTED] == _VOTE:
+            system.working[v] = _count(cells, uint64(v), 0)
+        else:
+            system.working[v] = _weigh_again(system, uint64(v), np.int64(-1))
+        parent = cells[v, PARENT]
+        if cells[parent, LISTED] == _VOTE:
+            cells[v, SIDE] = system.working[v] ^ (cells[v, WEIGHT] < 0)
+            cells[parent, SURPLUS] += cells[v, SIDE]
+
+
+@inline
+def _count(cells: NDArray[np.int64], vote: np.uint64, change: int) -> bool:
+    surplus = cells[vote, SURPLUS] + change
+    cells[vote, SURPLUS], cells[vote, OPEN], cells[vote, OPEN + 1] = surplus, surplus == -1, surplus == 0
+    return surplus >= 0
+
+
+@inline
+def _read_clock(cells: NDArray[np.int64], v: np.uint64) -> None:
+    """Bring a variable's clocks up to date with its module's."""
+    now = cells[uint64(cells[v, PARENT]), uint64(CLOCK + cells[v, SIDE])]
+    elapsed, cells[v, SEEN] = cells[v, WEIGHT] * (now - cells[v, SEEN]), now
+    cells[v, CLOCK] += cells[v, OPEN] * elapsed
+    cells[v, CLOCK + 1] += cells[v, OPEN + 1] * elapsed
+
+
+@inline
+def flip(system: Clocks, i: np.uint64, time: int) -> None:
+    """Fail or repair a component."""
+    cells, working, world = system.cells, system.working, uint64(system.world)
+    cells[world, CLOCK], depth, v = time, 0, i
+    while system.others.criticality and v != world:
+        system.chain[uint64(depth)], depth, v = v, depth + 1, uint64(cells[v, PARENT])
+    for level in range(depth - 1, -1, -1):
+        _read_clock(cells, system.chain[uint64(level)])
+    cells[i, OPEN], cells[i, OPEN + 1], v = working[i], 1 - working[i], i
+    while True:
+        working[v] ^= 1
+        if (parent := uint64(cells[v, PARENT])) == world:
+            return
+        if cells[parent, LISTED] == _VOTE:
+            side = 1 - cells[v, SIDE]
+            cells[v, SIDE], cells[v, SEEN] = side, cells[parent, uint64(CLOCK + side)]
+            works = _count(cells, parent, 2 * side - 1)
+        else:
+            works = _weigh_again(system, parent, np.int64(v))
+        if works == working[parent]:
+            return
+        v = parent
+
+
+@subroutine
+def _weigh_again(system: Clocks, module: np.uint64, changed: int) -> bool:
+    """Say whether a module that is no vote works, after a change in one input, and give its inputs their weights."""
+    cells, others = system.cells, system.others
+    number = np.int64(module) - system.components
+    if not note_change(others, system.working, number, changed):
+        return bool(system.working[module])
+    works, found = evaluate(others, system.working, number)
+    listed = system.listed[others.starts[number] :]
+    for k in range(cells[module, LISTED]):
+        _read_clock(cells, uint64(listed[k]))
+        cells[listed[k], WEIGHT] = 0
+    for k in range(found):
+        v = uint64(others.critical[k])
+        _read_clock(cells, v)
+        listed[k], cells[v, WEIGHT] = v, 1 if system.working[v] == works else -1
+    cells[module, LISTED] = found
+    return works
+
+
+@subroutine
+def read_all(cells: NDArray[np.int64], time: int) -> None:
+    """Bring every clock up to a time, and put each variable's criticality in NOW."""
+    cells[-1, CLOCK], cells[-1, NOW] = time, 1
+    for k in range(len(cells) - 2, -1, -1):
+        v = uint64(k)
+        _read_clock(cells, v)
+        parent = uint64(cells[v, PARENT])
+        cells[v, NOW] = cells[parent, NOW] * cells[parent, uint64(OPEN + cells[v, SIDE])] * cells[v, WEIGHT]
+
+
+@subroutine
+def reset_clocks(cells: NDArray[np.int64]) -> None:
+    for v in range(len(cells)):
+        cells[v, SEEN] = cells[v, CLOCK] = cells[v, CLOCK + 1] = 0

@@ -30,7 +30,8 @@ class OfComponent(IntEnum):
     WEIGHT_INTERVAL = 10  # (34), likewise
 
 
-WITHOUT_NATVIG, WITH_NATVIG = 7, 13  # curves a component
+WITHOUT_NATVIG, WITH_CREWS, WITH_NATVIG = 7, 8, 13  # curves a component
+DOWN_AND_CRITICAL = 7  # the last curve of a study with crews, which has no weights; it is an interval's mean
 SYSTEM_CURVES = len(OfSystem)
 
 # What a path tallies for each component in each interval, indexed by the kind of event, plus FICTIVE for a fictive one.

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dstoch.core.batches import Batched
 from dstoch.core.distributions import Fixed
 from dstoch.core.statistic import Floats
-from dstoch.repairable.curves import WITH_NATVIG, OfComponent, OfSystem
+from dstoch.repairable.curves import DOWN_AND_CRITICAL, WITH_CREWS, WITH_NATVIG, OfComponent, OfSystem
 from dstoch.repairable.study import Study
 
 _WEIGHTS = slice(OfComponent.WEIGHT, OfComponent.WEIGHT + 3)
@@ -76,7 +76,7 @@ def _derive(study: Study, means: Floats) -> dict[str, Floats]:
     """Compute the ratios, and the integrals of products."""
     system, lengths = study.layout.of_system(means), np.diff(study.times)
     downtime, failures = (system[OfSystem.DOWN_INTERVAL, 1:] * lengths).sum(), system[OfSystem.FAILURES, -1]
-    repairs = failures - system[OfSystem.DOWN, -1]
+    repairs = failures - system[OfSystem.DOWN, -1] + system[OfSystem.DOWN, 0]
     derived = {
         "mean_up_time": (study.horizon - downtime) / failures,
         "mean_down_time": downtime / (repairs if repairs > 1e-12 * failures else np.float64(0)),
@@ -96,6 +96,8 @@ def _derive(study: Study, means: Floats) -> dict[str, Floats]:
         "caused_integral": _running(_midway(critical) * new_failures),  # (24)
         "caused_integral_interval": _running(critical_between * new_failures),  # (25)
     }
+    if study.curves == WITH_CREWS:
+        derived["critical_downtime"] = (curves[DOWN_AND_CRITICAL, :, 1:] * lengths).sum(axis=-1)
     if study.curves == WITH_NATVIG:
         weight_between = curves[_INTERVAL_WEIGHTS, :, 1:]
         zeta = _running(weight_between * critical_between * lengths)  # (36)
@@ -138,21 +140,26 @@ def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) 
         found[name] = Estimate(value, np.where(np.isnan(value), np.nan, np.where(unknown, uncertain * error, se)))
 
     one, later = 1 / paths, study.times > 0
-    for name in ("unavailability", "system_failures", "unreliability"):
-        fill(name, one, later)
+    unsettled = later | any(0 < unit.starts_failed < 1 for unit in study.units)
+    fill("system_failures", one, later)
+    fill("unavailability", one, unsettled)
+    fill("unreliability", one, unsettled)
     fill("unavailability_interval", one)
     fill("mean_up_time", np.inf)
     fill("mean_down_time", np.inf if np.isinf(found["mean_down_time"].value) else found["mean_down_time"].value)
     if not study.curves:
         return
 
-    relevant = study.diagram.relevant
+    relevant = study.system.relevant
     rivalled = relevant & (relevant.sum() > 1)
-    fill("birnbaum", one, rivalled[:, None] & later)
+    fill("birnbaum", one, rivalled[:, None] & unsettled)
     fill("birnbaum_interval", one, rivalled[:, None])
     fill("birnbaum_mean", one, rivalled)
-    seen = found["birnbaum_mean"].value * study.horizon + found["component_down_interval"].value @ np.diff(study.times)
+    down = found["component_down_interval"].value @ np.diff(study.times)
+    seen = np.abs(found["birnbaum_mean"].value) * study.horizon + down
     fill("improvement_potential", one * (seen + one * study.horizon), relevant)
+    if study.curves == WITH_CREWS:
+        fill("critical_downtime", one * (seen + one * study.horizon), relevant)
     fill("failures", one, later)
     fill("failures_interval", one)
     for name in ("caused", "caused_integral", "caused_integral_interval"):

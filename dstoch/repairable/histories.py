@@ -50,14 +50,10 @@ def histories(components: int) -> Histories:
     return Histories(np.zeros(components * BATCH, np.int64), *counters, np.zeros(shape), np.zeros(shape, np.int64))
 
 
-@subroutine
-def draw_events(
-    plan: Schedule, laws: Inverses, own: Histories, tally: NDArray[np.float64], replication: int, i: int
-) -> None:
-    """Draw component i's next cycles, and tally the ends of their fictive intervals."""
+@inline
+def draw_durations(plan: Schedule, laws: Inverses, own: Histories, replication: int, i: int, count: int) -> None:
+    """Fill `own.ticks` with the durations of component i's next `count` cycles."""
     never = plan.grid[-2] + 1
-    wanted = (never - own.clock[i]) * plan.cycle_rates[i] + 2  # to the horizon, and a little more
-    count = min(int64(max(min(wanted, MOST_CYCLES), 0) / LANES + 1) * LANES, MOST_CYCLES)
     rows = 4 if plan.curves == WITH_NATVIG else 2
     for row in range(rows):
         fill_exponentials(plan.keys[i], replication, row, own.drawn[i], own.durations[row][:count])
@@ -72,6 +68,17 @@ def draw_events(
         for c in range(count):
             ticks[c] = int64(min(max(durations[c], least), float64(never)) + 0.5)
 
+
+@subroutine
+def draw_events(
+    plan: Schedule, laws: Inverses, own: Histories, tally: NDArray[np.float64], replication: int, i: int
+) -> None:
+    """Draw component i's next cycles, and tally the ends of their fictive intervals."""
+    never = plan.grid[-2] + 1
+    wanted = (never - own.clock[i]) * plan.cycle_rates[i] + 2  # to the horizon, and a little more
+    count = min(int64(max(min(wanted, MOST_CYCLES), 0) / LANES + 1) * LANES, MOST_CYCLES)
+    draw_durations(plan, laws, own, replication, i, count)
+
     events, lives, repairs = own.events[i * BATCH :], own.ticks[LIFE], own.ticks[REPAIR_TIME]
     start = clock = own.clock[i]
     for c in range(count):
@@ -82,17 +89,17 @@ def draw_events(
     events[2 * count] = 0
     own.drawn[i], own.clock[i] = own.drawn[i] + count, clock
 
-    for c in range(count if rows == 4 else 0):
-        _end_fictive(plan, tally, i, FAILURE, min(start + max(own.ticks[FICTIVE_LIFE, c], lives[c]), never))
+    for c in range(count if plan.curves == WITH_NATVIG else 0):
+        end_fictive(plan, tally, i, FAILURE, min(start + max(own.ticks[FICTIVE_LIFE, c], lives[c]), never))
         start += lives[c]
-        _end_fictive(plan, tally, i, REPAIR, min(start + max(own.ticks[FICTIVE_REPAIR_TIME, c], repairs[c]), never))
+        end_fictive(plan, tally, i, REPAIR, min(start + max(own.ticks[FICTIVE_REPAIR_TIME, c], repairs[c]), never))
         start += repairs[c]
         if start >= never:
             break
 
 
 @inline
-def _end_fictive(plan: Schedule, tally: NDArray[np.float64], i: int, kind: int, time: int) -> None:
+def end_fictive(plan: Schedule, tally: NDArray[np.float64], i: int, kind: int, time: int) -> None:
     j = uint64(plan.guide[uint64(time) >> uint64(plan.guide_shift)])
     while plan.grid[j] < time:
         j += uint64(1)

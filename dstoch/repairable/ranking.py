@@ -24,3 +24,11 @@ def rank_ranges(
     with np.errstate(invalid="ignore"):
         beats = score[:, None] - score > critical * error + 1e-12 * np.abs(score)
     return 1 + beats.sum(axis=0), n - beats.sum(axis=1)
+
+
+def ranks_within(score: Floats, error: Floats) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return each component's best and worst possible rank, where each score may be off by its error."""
+    low, high = np.nan_to_num(score - error - 1e-12 * np.abs(score)), np.nan_to_num(score + error)
+    return 1 + len(score) - np.searchsorted(np.sort(low), high, side="right"), len(score) - np.searchsorted(
+        np.sort(high), low
+    )

@@ -1,10 +1,10 @@
 """A system, its components' laws and a grid of times, made ready for the kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,12 @@ from dstoch.core.batches import batches_of
 from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.inversion import Inverses, tabulate
 from dstoch.core.streams import stream_key
-from dstoch.repairable import kernel
-from dstoch.repairable.criticality import MOST_TABULATED, evaluator
+from dstoch.repairable import kernel, large
 from dstoch.repairable.curves import Layout
-from dstoch.repairable.diagram import Diagram
-from dstoch.repairable.histories import Schedule, histories
+from dstoch.repairable.histories import Schedule
+from dstoch.repairable.system import System
+from dstoch.repairable.tallies import Totals, tallies
+from dstoch.repairable.units import Unit
 
 _TICK_DIGITS = 14
 _BLOCK_NS = 10**8
@@ -25,20 +26,20 @@ _LONGEST_BLOCK = 2**16
 _GUIDE_CELLS = 32  # for each interval
 
 
-class Laws(NamedTuple):
-    life: Distribution
-    repair: Distribution
-
-
 @dataclass(frozen=True)
 class Study:
-    """`laws` follows the diagram's names. `times` runs from 0 to the horizon. `curves` is the number a component."""
+    """`units` follows the system's names. `times` runs from 0 to the horizon. `curves` is the number a component."""
 
-    diagram: Diagram
-    laws: Sequence[Laws]
+    system: System
+    units: Sequence[Unit]
     times: NDArray[np.float64]
     curves: int
     seed: int
+    crews: int | None = None
+
+    @cached_property
+    def laws(self) -> list[tuple[Distribution, Distribution]]:
+        return [unit.laws for unit in self.units]
 
     @property
     def horizon(self) -> float:
@@ -50,7 +51,13 @@ class Study:
 
     @property
     def is_deterministic(self) -> bool:
-        return all(isinstance(law, Fixed) for pair in self.laws for law in pair)
+        certain = all(unit.starts_failed in (0, 1) for unit in self.units)
+        return certain and all(isinstance(law, Fixed) for pair in self.laws for law in pair)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Say whether the system is coherent, and each component starts new and is repaired at once."""
+        return self.system.is_coherent and not (self.crews or any(u.tests or u.starts_failed for u in self.units))
 
     @cached_property
     def tick(self) -> float:
@@ -80,22 +87,21 @@ class Study:
     def block_length(self) -> int:
         """Return a power of two, from a rough cost of a path that does not depend on the machine."""
         n = len(self.laws)
-        an_event = 10 if n <= MOST_TABULATED else 10 * n
+        # A large system's events cost less than this now, but stored blocks have the lengths that it gives.
+        an_event = (10 if n <= kernel.MOST_TABULATED else 10 * n) if self.is_plain else 50
         nanoseconds = self.events.sum() * an_event + 100 * n + math.prod(self.layout.shape)
         return 1 << (min(max(int(_BLOCK_NS / nanoseconds), 1), _LONGEST_BLOCK).bit_length() - 1)
 
     def simulate(self, replications: range) -> dict[str, NDArray[Any]]:
         """Return each path's `downtime`, and the block's sums of the curves in the form that `BATCHED` takes."""
         plan, laws = self._schedule(), Inverses._make(map(np.copy, self.inverses))  # Dask may deliver them read-only
-        system = evaluator(self.diagram, criticality=self.curves > 0)
-        work = kernel.scratch(len(self.laws), system.flags.shape[1], self.layout.shape)
-        own = histories(len(self.laws))
+        run, work = self._kernel(plan, laws), tallies(self.layout)
         batches, length = batches_of(replications, self.block_length), work.curves.size
-        totals = kernel.Totals(np.full(length, np.nan), np.zeros(length), np.zeros(length))
+        totals = Totals(np.full(length, np.nan), np.zeros(length), np.zeros(length))
         sums, downtime = np.zeros((len(batches), length)), np.empty(len(replications))
         for row, batch in enumerate(batches):
             numbers, ticks = np.arange(batch.start, batch.stop, batch.step), np.empty(len(batch))
-            kernel.simulate_batch(plan, laws, system, own, work, numbers, totals, sums[row], ticks)
+            run(work, numbers, totals, sums[row], ticks)
             downtime[numbers - replications.start] = ticks / self.grid[-1] * self.horizon
         shift = totals.deviations / len(replications)
         return {
@@ -106,9 +112,16 @@ class Study:
             "sums": sums,
         }
 
+    def _kernel(self, plan: Schedule, laws: Inverses) -> Callable[..., None]:
+        if self.is_plain and len(self.units) <= kernel.MOST_TABULATED:
+            small = kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
+            return partial(kernel.simulate_batch, plan, laws, small)
+        plant = large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0)
+        return partial(large.simulate_batch, plan, laws, plant)
+
     def _schedule(self) -> Schedule:
         # A stream belongs to a name, so changing, adding or removing one component leaves the others' histories alone.
-        keys = np.array([stream_key(self.seed, f"component {name}") for name in self.diagram.names])
+        keys = np.array([stream_key(self.seed, f"component {name}") for name in self.system.names])
         shift = int(self.grid[-1] // (_GUIDE_CELLS * len(self.grid))).bit_length()
         guide = np.searchsorted(self.grid, np.arange(((self.grid[-1] + 1) >> shift) + 1) << shift).astype(np.uint32)
         return Schedule(keys, self.events / 2 / self.grid[-1], np.append(self.grid, 2**62), guide, shift, self.curves)

@@ -8,11 +8,13 @@ import xarray as xr
 from dstoch.core.errors import some_of
 from dstoch.core.statistic import rarer_than
 from dstoch.core.wording import counted, roughly
+from dstoch.steps.availability.exact_answers import exact_answers
 from dstoch.steps.step import Answer, heading, rounded
 
 # Ranking, its column's title, its variable, and what to say of its leader. The first with values sets the order.
 _COLUMNS = (
     ("improvement-potential", "downtime at stake", "improvement_potential", "For less downtime, improve {} first."),
+    ("critical-downtime", "critical downtime", "critical_downtime", "Outages wait longest for the repair of {}."),
     ("barlow-proschan", "Barlow-Proschan", "barlow_proschan", "The last straw in most system failures is {}."),
     ("natvig-extended", "Natvig extended", "natvig", "First by Natvig's extended measure is {}."),
     ("birnbaum", "mean Birnbaum", "birnbaum_mean", "Critical for the longest is {}."),
@@ -21,12 +23,18 @@ _MOST_COLUMNS = 3
 
 
 def answers(result: xr.Dataset) -> list[Answer]:
+    found = exact_answers(result) if result.attrs.get("method") == "exact" else _simulated(result)
+    reasons = result.attrs.get("withheld", "").splitlines()
+    return [*found[:-1], found[-1]._replace(notes=[*found[-1].notes, *reasons])]
+
+
+def _simulated(result: xr.Dataset) -> list[Answer]:
     end = result.isel(time=-1)
     span = heading(f"up to time {float(end['time']):.10g}", result["time"])
     title = f"the system {span}, in {counted(result.attrs['replications'], 'replication')}"
     notes = []
-    if end["unavailability"] > 0.02 * end["system_failures"]:
-        unfinished = float(end["unavailability"] / end["system_failures"])
+    if end["unavailability"] > 0.02 * (outages := end["system_failures"] + result["unavailability"][0]):
+        unfinished = float(end["unavailability"] / outages)
         notes = [f"The horizon cuts off {unfinished:.0%} of the outages, so mean down time is not one outage's length."]
     system = Answer(title, [], _system(end), notes)
     return [system, _components(result)] if "ranking" in result.dims else [system]
@@ -67,7 +75,9 @@ def _bounds(end: xr.Dataset) -> dict[str, str]:
         texts["reliability"] = below
     if np.isinf(end["mean_down_time"]):
         texts["mean_down_time"] = "no outage ended"
-    if end["system_failures"] == 0:
+    if end["system_failures"] == 0 and end["reliability"] < 1:  # down from the start, if at all
+        texts |= dict.fromkeys(("system_failures", "mean_up_time"), "none seen")
+    elif end["system_failures"] == 0:
         texts |= {"availability_mean": near_one, "reliability": near_one, "system_failures": "none seen"}
         texts |= {"mean_up_time": f"> {roughly(horizon / rare)}", "mean_down_time": "none seen"}
         texts["downtime_mean"] = f"< {rare * horizon:.2g}"
@@ -87,6 +97,8 @@ def _components(result: xr.Dataset) -> Answer:
     notes = [_verdict(result, ranking, sentence, exact=bool(exact)) for ranking, _, _, sentence in known[:2]]
     if "improvement_potential" in result:
         notes.append("Downtime at stake is what would be saved if the component never failed.")
+    if "critical_downtime" in result:
+        notes.append("Critical downtime is the time for which that repair alone would have ended the outage.")
     if not exact and any(a < b for ranking, *_ in shown for a, b in _ranges(result, ranking)):
         level = 100 * result.attrs["confidence"]
         notes.append(f"A range of ranks is what the noise leaves open, at {level:g}% confidence.")

@@ -1,67 +1,90 @@
 """What a user must know before trusting an availability study."""
 
-from collections import Counter
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.errors import some_of
-from dstoch.core.statistic import rarer_than
+from dstoch.core.statistic import Floats, rarer_than
 from dstoch.core.wording import counted
 from dstoch.repairable.estimates import Estimate
+from dstoch.repairable.grid_bias import grid_biases
 from dstoch.repairable.study import Study
+from dstoch.repairable.system import System
+from dstoch.steps.availability.scope import failing_together
 
 FEW_FAILURES = 30
 
 
-def about_the_structure(study: Study) -> Iterator[str]:
-    if idle := _named(study, ~study.diagram.relevant):
+def about_the_structure(system: System) -> Iterator[str]:
+    if idle := some_of(name for name, relevant in zip(system.names, system.relevant, strict=True) if not relevant):
         yield f"The system's state never depends on {idle}, which can never matter. Check the structure."
 
 
 def about_the_result(
     study: Study, found: Mapping[str, Estimate], paths: int, importance: Sequence[str], confidence: float
 ) -> Iterator[str]:
-    yield from about_the_structure(study)
     if not study.is_deterministic:
         yield from _about_rare_failures(study, found, paths, confidence)
-    together = _failing_together(study)
-    if together and importance:
+    if study.crews or not importance:  # then there are no integrals
+        return
+    if together := _named(study, failing_together(study.units, math.inf)):
         yield (
             f"{together} have fixed lives and can fail at the same instant. The order of their names then decides "
             "which causes the system's failure, and the integrals (improvement_potential, caused_integral) "
             "hold only where the grid follows each outage."
         )
-    if importance and (_trends_bias_the_integrals(found) or (not together and _integral_misses_the_count(found))):
+    biases = grid_biases(study.system, tuple(study.units), tuple(study.times))
+    if biases is not None:
+        worst = _worst_bias(found, biases, counting=not together and study.system.is_coherent)
+        size = f" by up to {worst:.1%}, which is" if worst else ""
+    else:
+        misses = not together and study.system.is_coherent and _integral_misses_the_count(found)
+        size = " by" if misses or _trends_bias_the_integrals(found) else ""
+    if size:
         yield (
             "The intervals are too long for how fast the system changes. That biases the integrals "
-            "(improvement_potential, caused_integral, zeta, natvig) by more than their standard errors. "
+            f"(improvement_potential, caused_integral, zeta, natvig){size} more than their standard errors. "
             "Use more intervals."
         )
 
 
+def _worst_bias(found: Mapping[str, Estimate], biases: Mapping[str, tuple[Floats, Floats]], *, counting: bool) -> float:
+    """Return the greatest relative bias among those above two standard errors and 0.5%."""
+    worst = 0.0
+    for name, (true, bias) in biases.items():
+        if name in found and (counting or name != "caused_integral_interval"):
+            se = found[name].se if name == "improvement_potential" else found[name].se[..., -1]
+            matters = (np.abs(bias) > np.maximum(2 * se, 0.005 * np.abs(true))) & (true != 0)
+            worst = max(worst, np.abs(bias[matters] / true[matters]).max(initial=0))
+    return worst
+
+
 def _named(study: Study, chosen: Sequence[bool] | np.ndarray) -> str:
-    return some_of(name for name, wanted in zip(study.diagram.names, chosen, strict=True) if wanted)
+    return some_of(name for name, wanted in zip(study.system.names, chosen, strict=True) if wanted)
 
 
 def _about_rare_failures(study: Study, found: Mapping[str, Estimate], paths: int, confidence: float) -> Iterator[str]:
-    failures = round(float(found["system_failures"].value[-1]) * paths)
+    failures = round(float(found["system_failures"].value[-1] + found["unavailability"].value[0]) * paths)
+    remedy = "Use more replications"
+    if not study.crews and not study.system.too_large:
+        remedy = 'Use method = "exact", which needs no failure to be seen, or more replications'
     if failures == 0:
         yield (
             f"No system failure was seen in {counted(paths, 'replication')}. With {100 * confidence:g}% confidence, "
             f"an upper bound for the chance of one, and for the unavailability, is "
-            f"{rarer_than(paths, confidence):.2g}. Use more replications for an estimate."
+            f"{rarer_than(paths, confidence):.2g}. {remedy}."
         )
     elif failures < FEW_FAILURES:
         yield (
             f"Only {counted(failures, 'system failure')} in all, so the standard errors and the ranks are rough. "
-            "Use more replications."
+            f"{remedy}."
         )
     elif rare := _named(study, _rare_but_costly(study, found, paths)):
         yield (
             f"Failures of {rare} are too rare for {counted(paths, 'replication')}, yet costly enough to matter. "
-            "The downtime and the ranks can be off by far more than their standard errors. Use more replications."
+            f"The downtime and the ranks can be off by far more than their standard errors. {remedy}."
         )
 
 
@@ -69,19 +92,12 @@ def _rare_but_costly(study: Study, found: Mapping[str, Estimate], paths: int) ->
     """The spread of the paths cannot show what they lack, so this asks the components' own laws."""
     with np.errstate(divide="ignore", over="ignore"):
         chance = -np.expm1([-life.cumulative_hazard(np.array(study.horizon)) for life, _ in study.laws])
-    outage = np.array([study.means[repair] for _, repair in study.laws])
-    critical = sum(found["birnbaum_mean"]) if "birnbaum_mean" in found else study.diagram.relevant
-    expected = np.maximum(chance, study.events / 2 - 1)  # failures on a path
+    hidden = [min(unit.tests.interval / 2, study.horizon) if unit.tests else 0 for unit in study.units]
+    outage = np.array([study.means[repair] for _, repair in study.laws]) + hidden
+    critical = np.abs(found["birnbaum_mean"]).sum(axis=0) if "birnbaum_mean" in found else study.system.relevant
+    expected = np.maximum(chance, study.events / 2 - 1) + [unit.starts_failed for unit in study.units]  # on a path
     share_of_time = expected * outage * critical / study.horizon
     return np.asarray((expected * paths < FEW_FAILURES / 3) & (share_of_time > found["unavailability_mean"].se / 2))
-
-
-def _failing_together(study: Study) -> str:
-    """Name the components that share a fixed life, or that keep a fixed schedule as another does."""
-    lives: Counter[Distribution] = Counter(life for life, _ in study.laws if isinstance(life, Fixed))
-    scheduled = [isinstance(life, Fixed) and isinstance(repair, Fixed) for life, repair in study.laws]
-    pairs = zip(study.laws, scheduled, strict=True)
-    return _named(study, [lives[life] > 1 or (fixed and sum(scheduled) > 1) for (life, _), fixed in pairs])
 
 
 def _integral_misses_the_count(found: Mapping[str, Estimate]) -> bool:

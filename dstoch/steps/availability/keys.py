@@ -1,20 +1,24 @@
-"""The keys that describe a system: its structure and its components."""
+"""The keys that describe a system's structure."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, ValidationInfo, model_validator
 
-from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.errors import InputError, located, nearest, some_of
-from dstoch.repairable.structure import Network, Structure, all_of, any_of
+from dstoch.inputs.openpsa.tree import FaultTree, read_fault_tree
+from dstoch.repairable.network import Network, logic_of_network
+from dstoch.repairable.structure import Logic, all_of, any_of, logic_of
 from dstoch.repairable.works import parse_works
-from dstoch.steps.distribution_keys import Duration
+from dstoch.steps.availability.tables import edge_entries, split_off_table
 from dstoch.steps.keys import Keys, listed, spelt
 
-DEFAULT = "default"
-_FORMS = ("edges", "works", "paths", "cuts")
+_FORMS = ("edges", "works", "paths", "cuts", "fault_tree")
+_BELONGING = {"edges": ("source", "terminal", "directed", "perfect", "nodes"), "fault_tree": ("top", "house_events")}
 
 
 def _check_name(value: Any) -> str:
@@ -35,82 +39,135 @@ def _check_filled(value: Any) -> list[Any]:
     return items
 
 
+def _check_names(value: Any) -> Any:
+    return (
+        [*dict.fromkeys(map(_check_name, _check_filled(value)))]
+        if isinstance(value, list | tuple)
+        else _check_name(value)
+    )
+
+
+def _check_choice(value: Any) -> Any:
+    if not isinstance(value, bool | list | tuple):
+        raise InputError(f"must be true, false or a list of the edges' names, not {spelt(value)}.")
+    return value if isinstance(value, bool) else [*map(_check_name, value)]
+
+
+def _check_files(value: Any) -> list[Path]:
+    files = [value] if isinstance(value, str | os.PathLike) else _check_filled(value)
+    if not all(isinstance(file, str | os.PathLike) for file in files):
+        raise InputError(f"must be the path of an Open-PSA file, or a list of them, not {spelt(value)}.")
+    return [Path(file) for file in dict.fromkeys(files)]
+
+
 Name = Annotated[str, BeforeValidator(_check_name)]
 _Sets = Annotated[list[Annotated[list[Name], BeforeValidator(_check_filled)]], BeforeValidator(_check_filled)]
+_Nodes = Annotated[str | list[str], BeforeValidator(_check_names)]
+_Choice = Annotated[bool | list[str], BeforeValidator(_check_choice)]
 
 
 class StructureKeys(Keys):
+    """A step's settings hold a table's edges and a fault tree's digest, so moving or saving a file is no change."""
+
     edges: dict[Name, Annotated[tuple[Name, Name], BeforeValidator(_check_ends)]] | None = None
-    source: Name | None = None
-    terminal: Name | None = None
+    source: _Nodes | None = None
+    terminal: _Nodes | None = None
+    directed: _Choice | None = None
+    perfect: _Choice | None = None
+    nodes: _Nodes | None = None
     works: str | None = None
     paths: _Sets | None = None
     cuts: _Sets | None = None
+    fault_tree: Annotated[list[Path], BeforeValidator(_check_files)] | None = Field(default=None, exclude=True)
+    top: Name | None = None
+    house_events: dict[Name, StrictBool] | None = None
+
+    _logic: Logic = PrivateAttr()
+    _tree: FaultTree | None = PrivateAttr(None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_edges(cls, keys: Any, info: ValidationInfo) -> Any:
+        if not isinstance(keys, Mapping) or keys.get("edges") is None:
+            return keys
+        with located("edges"):
+            source, written = split_off_table(keys["edges"])
+            edges, marked = edge_entries(source, info) if source else ({}, {})
+        for key in marked.keys() & keys.keys():
+            raise InputError("is a column of the table as well. Keep one of them.", key)
+        return {**keys, **marked, "edges": edges | written}
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _build(self, info: ValidationInfo) -> Self:
         given = [form for form in _FORMS if getattr(self, form) is not None]
         if len(given) != 1:
             raise InputError(f"needs exactly one of {', '.join(_FORMS)}, but has {' and '.join(given) or 'none'}.")
-        for end in ("source", "terminal"):
-            if self.edges is None and getattr(self, end) is not None:
-                raise InputError("belongs with edges only. Remove it.", end)
-            if self.edges is not None and getattr(self, end) is None:
-                raise InputError("is missing. Name the node.", end)
+        for form, keys in _BELONGING.items():
+            for key in (key for key in keys if form not in given and getattr(self, key) is not None):
+                raise InputError(f"belongs with {form} only. Remove it.", key)
+        if self.fault_tree is not None:
+            folder = (info.context or {}).get("folder", Path())
+            with located("fault_tree"):
+                files = [folder / file.expanduser() for file in self.fault_tree]
+                self._tree = read_fault_tree(files, self.top, self.house_events or {})
+            self._logic = self._tree.logic
+        elif self.works is not None:
+            with located("works"):
+                self._logic = logic_of(parse_works(self.works))
+        elif self.paths is not None:
+            self._logic = logic_of(any_of([all_of(path) for path in self.paths]))
+        elif self.cuts is not None:
+            self._logic = logic_of(all_of([any_of(cut) for cut in self.cuts]))
+        else:
+            self._logic = logic_of_network(_checked(self._network(self.edges or {})))
         return self
 
-    def build(self) -> Structure:
-        if self.works is not None:
-            with located("works"):
-                return parse_works(self.works)
-        if self.paths is not None:
-            return any_of([all_of(path) for path in self.paths])
-        if self.cuts is not None:
-            return all_of([any_of(cut) for cut in self.cuts])
-        return _checked(Network(self.edges or {}, str(self.source), str(self.terminal)))
+    @property
+    def logic(self) -> Logic:
+        return self._logic
+
+    @property
+    def tree(self) -> FaultTree | None:
+        return self._tree
+
+    def _network(self, edges: Mapping[str, tuple[str, str]]) -> Network:
+        def chosen(key: str, known: Collection[str], what: str) -> tuple[str, ...]:
+            value = getattr(self, key) or []
+            names = known if value is True else [value] if isinstance(value, str) else value
+            for name in (name for name in names if name not in known):
+                raise InputError(f'"{name}" {what}. {nearest(name, known)}', key)
+            return tuple(names)
+
+        for end in (end for end in ("source", "terminal") if getattr(self, end) is None):
+            raise InputError("is missing. Name the node.", end)
+        nodes = dict.fromkeys(node for ends in edges.values() for node in ends)
+        sources, terminals, failing = (
+            chosen(key, nodes, "cannot be reached, because no edge has that node")
+            for key in ("source", "terminal", "nodes")
+        )
+        directed, perfect = (frozenset(chosen(key, edges, "is no edge")) for key in ("directed", "perfect"))
+        for name in (name for name in failing if name in edges and name not in perfect):
+            raise InputError(f'"{name}" is both a node that fails and an edge. Rename one of them.', "nodes")
+        return Network(edges, sources, terminals, directed, perfect, failing)
+
+
+def _unreached(network: Network) -> Sequence[str]:
+    reached = set(network.reached())
+    return [terminal for terminal in network.terminals if terminal not in reached]
 
 
 def _checked(network: Network) -> Network:
-    nodes = dict.fromkeys(node for ends in network.edges.values() for node in ends)
-    for key, node in (("source", network.source), ("terminal", network.terminal)):
-        if node not in nodes:
-            raise InputError(f'"{node}" cannot be reached, because no edge has that node. {nearest(node, nodes)}', key)
-    if network.source == network.terminal:
+    if set(network.sources) & set(network.terminals):
         raise InputError("is the source as well, so the system could never fail. Name another node.", "terminal")
-    if network.terminal not in (reached := network.nodes_from_source()):
+    for terminal in _unreached(network):
+        also = " and the edges' directions" if network.directed else ""
         raise InputError(
-            f'"{network.terminal}" cannot be reached from the source, even when every edge works. '
-            f"The source reaches only {some_of(reached)}. Check the names of the nodes.",
+            f'"{terminal}" cannot be reached from the source, even when every edge works. '
+            f"The source reaches only {some_of(network.reached())}. Check the names of the nodes{also}.",
             "terminal",
         )
+    failing = set(network.failing_nodes)
+    sure = {name: ends for name, ends in network.edges.items() if name in network.perfect and failing.isdisjoint(ends)}
+    if not _unreached(replace(network, edges=sure)):
+        raise InputError("these edges alone reach the terminal, so the system could never fail.", "perfect")
     return network
-
-
-class Component(Keys):
-    """A component's `life` and `repair` distributions. One that is left out comes from the component "default"."""
-
-    life: Duration | None = None
-    repair: Duration | None = None
-
-    @model_validator(mode="after")
-    def _lives(self) -> Self:
-        if self.life == Fixed(0):
-            raise InputError("must be above 0, because every component works at time 0.", "life", "value")
-        return self
-
-
-def laws_of(names: Sequence[str], components: Mapping[str, Component]) -> list[tuple[Distribution, Distribution]]:
-    """Return each named component's life and repair."""
-    known = set(names)
-    for name in components:
-        if name != DEFAULT and name not in known:
-            raise InputError(f"the structure has no such component. {nearest(name, [*names, DEFAULT])}", name)
-    default, laws = components.get(DEFAULT, Component()), []
-    for name in names:
-        own = components.get(name, default)
-        life, repair = own.life or default.life, own.repair or default.repair
-        if life is None or repair is None:
-            missing = " and ".join(key for key, law in (("life", life), ("repair", repair)) if law is None)
-            raise InputError(f'"{name}" has no {missing} distribution. Add it here, or under "{DEFAULT}".', name)
-        laws.append((life, repair))
-    return laws

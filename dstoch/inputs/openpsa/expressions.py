@@ -1,0 +1,254 @@
+"""Open-PSA expressions as numbers or as functions of the mission time, and as the units that they describe."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
+from dstoch.core.statistic import Floats
+from dstoch.inputs.openpsa.definitions import Definition, Definitions, used_first
+from dstoch.inputs.openpsa.document import Element
+from dstoch.repairable.closed_forms import chance_of_failed
+from dstoch.repairable.units import FOREVER, Chance, Tests, Unit
+
+_MANY = math.inf
+_TIME = "system-mission-time"
+
+
+def _folded(function: Any) -> Callable[..., Any]:
+    return lambda *values: functools.reduce(function, values)
+
+
+def _switch(*values: Any) -> Any:
+    """Take conditions and values in turn, and then the default."""
+    return np.select([np.not_equal(value, 0) for value in values[:-1:2]], values[1::2], values[-1])
+
+
+def _histogram_mean(*values: Any) -> Any:
+    """Take the lower bound, and then each bin's upper bound and weight."""
+    bounds, weights = np.array([values[0], *values[1::2]]), np.array(values[2::2])
+    if (np.diff(bounds) <= 0).any() or (weights < 0).any():
+        return math.nan
+    return (bounds[1:] + bounds[:-1]) / 2 @ weights / weights.sum()
+
+
+def _lognormal_mean(first: Any, second: Any, level: Any = None) -> Any:
+    """Take the mean, the error factor and its level; or mu and sigma."""
+    return np.exp(first + second**2 / 2) if level is None else first
+
+
+_NUMPY_NAMES = {"neg": "negative", "acos": "arccos", "asin": "arcsin", "atan": "arctan", "not": "logical_not"}
+_OF_ONE = "neg abs acos asin atan cos cosh exp log log10 sin sinh tan tanh sqrt ceil floor not"
+_OF_TWO = {"pow": np.power, "mod": np.fmod, "eq": np.equal, "df": np.not_equal}
+_OF_TWO |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
+_OF_MANY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "min": np.minimum}
+_OF_MANY |= {"max": np.maximum, "and": np.logical_and, "or": np.logical_or}
+# The least and the most arguments, and the value. An uncertain one stands at its mean.
+_OPERATIONS: dict[str, tuple[int, float, Callable[..., Any]]] = {
+    **{tag: (1, 1, getattr(np, _NUMPY_NAMES.get(tag, tag))) for tag in _OF_ONE.split()},
+    **{tag: (2, 2, function) for tag, function in _OF_TWO.items()},
+    **{tag: (1, _MANY, _folded(function)) for tag, function in _OF_MANY.items()},
+    "pi": (0, 0, lambda: math.pi),
+    "mean": (1, _MANY, lambda *values: sum(values) / len(values)),
+    "ite": (3, 3, _switch),
+    "switch": (1, _MANY, _switch),
+    "uniform-deviate": (2, 2, lambda low, high: (low + high) / 2),
+    "normal-deviate": (2, 2, lambda mean, _sd: mean),
+    "lognormal-deviate": (2, 3, _lognormal_mean),
+    "gamma-deviate": (2, 2, lambda shape, scale: shape * scale),
+    "beta-deviate": (2, 2, lambda alpha, beta: alpha / (alpha + beta)),
+    "histogram": (2, _MANY, _histogram_mean),
+}
+# The arguments of each model of failure, before the time.
+_MODELS = {
+    "exponential": [("rate",)],
+    "Weibull": [("scale", "shape", "shift")],
+    "GLM": [("chance", "rate", "repair rate")],
+    "periodic-test": [("rate", "interval", "first test"), ("rate", "repair rate", "interval", "first test")],
+}
+_KNOWN = ("float", "int", "bool", "parameter", _TIME, *_MODELS, *_OPERATIONS)
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """An operation on values of which some depend on the time. `slope` is set if it is that multiple of the time."""
+
+    tag: str
+    arguments: tuple["Varying | float", ...]
+    slope: float | None = None
+
+    def at(self, times: Floats, known: dict["Varying", Floats] | None = None) -> Floats:
+        if self.slope is not None:
+            return self.slope * times
+        known = {} if known is None else known
+        if self not in known:
+            values = [x.at(times, known) if isinstance(x, Varying) else x for x in self.arguments]
+            known[self] = _apply(self.tag, values)
+        return known[self]
+
+
+Value = Varying | float
+
+
+def _apply(tag: str, values: list[Any]) -> Floats:
+    with np.errstate(all="ignore"):
+        if tag not in _MODELS:
+            return np.asarray(_OPERATIONS[tag][2](*(np.asarray(value, np.float64) for value in values)), np.float64)
+        times = np.asarray(values[-1], np.float64)
+        if any(np.ndim(value) for value in values[:-1]):
+            return np.array([_apply(tag, list(row)) for row in np.broadcast(*values)]).reshape(
+                np.broadcast(*values).shape
+            )
+        if _bad_argument(tag, values[:-1]):
+            return np.full(times.shape, np.nan)
+        return np.where(times >= 0, chance_of_failed(_unit(tag, values[:-1], 1.0), np.maximum(times, 0)), np.nan)
+
+
+def _named(tag: str, values: list[Any]) -> dict[str, Any]:
+    return dict(zip(next(names for names in _MODELS[tag] if len(names) == len(values)), values, strict=True))
+
+
+def _bad_argument(tag: str, values: list[Any]) -> str:
+    for name, value in _named(tag, values).items():
+        if isinstance(value, Varying):
+            continue
+        if name == "chance" and not 0 <= value <= 1:
+            return f"its probability of failure on demand is {value:g}, which is outside [0, 1]."
+        if name in ("scale", "shape", "interval") and not value > 0:
+            return f"its {name} must be above 0, not {value:g}."
+        if not value >= 0:
+            return f"its {name} must be 0 or more, not {value:g}."
+    return ""
+
+
+def _unit(tag: str, values: list[Any], slope: float) -> Unit:
+    """Return the unit that follows a model, whose clock runs at `slope` times ours."""
+    given = {name: float(value) for name, value in _named(tag, values).items()}
+
+    def law(rate: str) -> Distribution:
+        return Exponential(1 / (given[rate] * slope)) if given.get(rate, 0) * slope > 1e-300 else FOREVER
+
+    if tag == "Weibull":
+        life = Weibull3(given["scale"] / slope, given["shape"], given["shift"] / slope)
+        return Unit(life, FOREVER, needs_crew=False)
+    if tag == "periodic-test":
+        tests = Tests(given["first test"] / slope, given["interval"] / slope)
+        repair = law("repair rate") if "repair rate" in given else Fixed(0)
+        return Unit(law("rate"), repair, tests=tests, needs_crew=False)
+    return Unit(law("rate"), law("repair rate"), given.get("chance", 0.0), needs_crew=False)
+
+
+class Expressions:
+    """Reads every parameter at once, so that a fault in an unused one is found too."""
+
+    def __init__(self, definitions: Definitions) -> None:
+        self._definitions, self._parameters = definitions, dict[Definition, Value]()
+        self._depths: dict[Value, int] = {}
+        uses = functools.partial(definitions.used_by, tags=("parameter",))
+        for parameter in used_first(definitions.of_kind("parameter"), uses):
+            self._parameters[parameter] = self._value(parameter.element.arguments(1)[0], parameter.scope)
+            _refuse_other_units(parameter.element)
+
+    def behaviour(self, event: Definition) -> Unit | Chance | None:
+        """Return None for an event that has no expression."""
+        if not event.element.arguments(0, 1):
+            return None
+        value = self._value(event.element.children[0], event.scope)
+        if not isinstance(value, Varying):
+            if not 0 <= value <= 1:
+                raise event.element.fault(f"its probability is {value:g}, which is outside [0, 1]. Correct it.")
+            return Unit(FOREVER, FOREVER, value, needs_crew=False)
+        if value.tag in _MODELS:
+            *given, time = value.arguments
+            if isinstance(time, Varying) and (time.slope or 0) > 0 and not any(isinstance(x, Varying) for x in given):
+                return _unit(value.tag, given, time.slope or 1)
+        return Chance(functools.partial(_checked_chance, value, event.element))
+
+    def _value(self, element: Element, scope: tuple[str, ...]) -> Value:
+        if element.tag in ("float", "int"):
+            return _number(element)
+        if element.tag == "bool":
+            return float(element.boolean())
+        if element.tag == "parameter":
+            _refuse_other_units(element)
+            return self._parameters[self._definitions.find(element, scope)]
+        if element.tag == _TIME:
+            element.allow("unit")
+            element.arguments(0)
+            _refuse_other_units(element)
+            return Varying(_TIME, (), 1.0)
+        if element.tag not in _KNOWN:
+            raise element.unsupported(_KNOWN, "an expression")
+        element.allow()
+        values = [self._value(child, scope) for child in _operands(element)]
+        if element.tag in _MODELS and (problem := _bad_argument(element.tag, values[:-1])):
+            raise element.fault(problem)
+        if not any(isinstance(value, Varying) for value in values):
+            if not math.isfinite(result := float(_apply(element.tag, values))):
+                raise element.fault(f"it has no finite value for {', '.join(f'{value:g}' for value in values)}.")
+            return result
+        if element.tag == "histogram":
+            raise element.fault("bins that depend on the time are not supported.")
+        varying = Varying(element.tag, tuple(values), _slope(element.tag, values))
+        self._depths[varying] = 1 + max(self._depths.get(value, 0) for value in values)
+        if self._depths[varying] > 100:
+            raise element.fault("operations on the time are nested more than 100 deep. Simplify the parameters.")
+        return varying
+
+
+def _operands(element: Element) -> list[Element]:
+    if element.tag in _MODELS:
+        counts = [len(names) + 1 for names in _MODELS[element.tag]]
+        if element.tag == "periodic-test" and len(element.children) == 11:
+            raise element.fault("its form with 11 arguments is not supported. Use the one with 4 or with 5.")
+        return element.arguments(min(counts), max(counts))
+    children = element.arguments(*_OPERATIONS[element.tag][:2])
+    if element.tag not in ("switch", "histogram"):
+        return children
+    tag, wrapped = ("case", children[:-1]) if element.tag == "switch" else ("bin", children[1:])
+    for child in wrapped:
+        if child.tag != tag:
+            raise child.fault(f"<{element.tag}> needs a <{tag}> here.")
+    pairs = [part for child in wrapped for part in child.arguments(2)]
+    return [*pairs, children[-1]] if element.tag == "switch" else [children[0], *pairs]
+
+
+def _slope(tag: str, values: list[Value]) -> float | None:
+    varying = [value for value in values if isinstance(value, Varying)]
+    if len(varying) > 1 or varying[0].slope is None or not (tag == "mul" or (tag == "div" and values[0] is varying[0])):
+        return None
+    slope = float(_apply(tag, [value.slope if isinstance(value, Varying) else value for value in values]))
+    return slope if math.isfinite(slope) else None
+
+
+def _number(element: Element) -> float:
+    element.allow("value")
+    element.arguments(0)
+    text = element.require("value")
+    try:
+        value = float(text.replace("_", " "))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value) or (element.tag == "int" and not value.is_integer()):
+        wanted = "a whole number" if element.tag == "int" else "a number with a decimal point, such as 1.5e-4"
+        raise element.fault(f'its value must be {wanted}, not "{text}".')
+    return value
+
+
+def _refuse_other_units(element: Element) -> None:
+    """The format gives no rule for converting them, so a rate in years would pass for one in hours."""
+    if (unit := element.attributes.get("unit", "float")) not in ("bool", "int", "float", "demands", "hours", "hours-1"):
+        raise element.fault(
+            f'unit="{unit}" is not supported, as nothing is converted. Convert the value and remove it.'
+        )
+
+
+def _checked_chance(value: Varying, event: Element, times: Floats) -> Floats:
+    chance = np.broadcast_to(value.at(times), times.shape)
+    for at in np.flatnonzero(~((chance >= 0) & (chance <= 1)))[:1]:
+        raise event.fault(f"its probability is {chance[at]:g} at time {times[at]:g}, outside [0, 1]. Correct it.")
+    return chance

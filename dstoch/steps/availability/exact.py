@@ -1,0 +1,119 @@
+"""The step by the exact method: its limits, its tasks and its result."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.statistic import Floats, Summary
+from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.repairable import cut_sets, measures
+from dstoch.repairable.estimates import Estimate
+from dstoch.repairable.exact import TOLERANCE, Problem, Solved
+from dstoch.repairable.ranking import ranks_within
+from dstoch.repairable.renewal import Solution, solve
+from dstoch.repairable.system import compile_structure
+from dstoch.repairable.units import Chance, Unit
+from dstoch.steps.availability.components import units_of
+from dstoch.steps.availability.scope import STATIONARY, scope_of
+from dstoch.steps.availability.variables import labels, ranks, wanted, with_coordinates
+from dstoch.steps.step import described
+
+if TYPE_CHECKING:
+    from dstoch.steps.availability.step import Availability
+
+ROUGH = 1e-3  # the relative error of a main answer at which there is a warning
+_MAIN = ("unavailability", "downtime_mean", "system_failures", "improvement_potential", "barlow_proschan", "natvig")
+
+
+class Exact:
+    MOST_POINTS = 2_000_000  # components times grid points
+
+    def __init__(self, step: "Availability", times: Floats) -> None:
+        self._step, self.system = step, compile_structure(step.structure.logic, step.max_nodes)
+        with located("components"):
+            units = units_of(self.system.names, step.components, step.structure.tree)
+        if module := self.system.too_large:
+            raise InputError(
+                f"a part with {len(module.inputs):,} inputs needs a decision diagram beyond the limit of "
+                f'{step.max_nodes:,} nodes. Use method = "simulation", which needs none; or study a part at a time; '
+                f"or, at about 200 bytes a node, allow more with max_nodes = {4 * step.max_nodes:_}.",
+                "structure",
+            )
+        self._problem = Problem(self.system, units, times)
+        if obstacle := self._problem.obstacle():
+            problem = f'the exact method cannot follow it, as {obstacle[1]}. Shorten the horizon, or use "simulation".'
+            raise InputError(problem, "components", obstacle[0])
+        with located("structure", "fault_tree"):
+            for unit in (unit for unit in self._problem.distinct if isinstance(unit, Chance)):
+                unit.at(np.union1d(times, np.linspace(0, times[-1], 1001)))  # finds a bad value before any work
+        self.scope = scope_of(self.system, units, step.importance, float(times[-1]), crews=None, exact=True)
+
+    def blocks(self) -> list[Blocks[Any]]:
+        return []
+
+    def compute(self, work: Work) -> tuple[xr.Dataset, list[str]]:
+        """Return the result and its warnings."""
+        step, problem, attrs = self._step, self._problem, {"method": "exact"}
+        sets = step.cut_sets if "cut_sets" not in self.scope.withheld else 0
+        if sets and self.system.cut_sets is None:  # built here, where it stays cached
+            sets, attrs["withheld"] = 0, "Cut sets and Fussell-Vesely are withheld: their diagram is beyond max_nodes."
+        solutions = []
+        if numbers := list(range(len(problem.renewing))):
+            units_alone = partial(_solve, problem.renewing, tuple(problem.times))
+            solutions = work.each(Wave("renewal equation", units_alone, numbers))
+        (summary,) = work.each(Wave("system", partial(_answer, problem, solutions), [sets]))
+        found = {name: Estimate(*map(np.array, pair)) for name, pair in summary["found"].items()}
+        limits = {} if STATIONARY in self.scope.withheld else summary["stationary"]
+        result = xr.Dataset(self._variables(found, limits | summary["count"]), attrs=attrs)
+        if sets:
+            members = [", ".join(self.system.names[i] for i in members) for members in summary["sets"]]
+            result = result.assign_coords(cut_set=labels("cut_set", members, "components of the minimal cut set"))
+        result = with_coordinates(result, self.system.names, problem.times, step.time_unit)
+        return result, list(_about_the_errors(result))
+
+    def _variables(self, found: Mapping[str, Estimate], plain: Mapping[str, Any]) -> dict[str, xr.Variable]:
+        variables = {}
+        for name, dims, attrs in wanted(self.scope, self._step.time_unit):
+            if name in found:
+                variables[name] = xr.Variable(dims, found[name].value, attrs)
+                of_error = attrs | {"long_name": f"estimated numerical error of {name}"}
+                variables[f"{name}_error"] = xr.Variable(dims, found[name].se, of_error)
+            elif name in plain:
+                variables[name] = xr.Variable(dims, np.array(plain[name], np.float64), attrs)
+        if "system_failures" in variables:  # Markov's inequality
+            outages = np.sum(found["system_failures"], axis=0) + found["unavailability"].value[0]
+            bound = np.maximum(1 - outages, 0)
+            variables["reliability_lower"] = xr.Variable("time", bound, described("lower bound of reliability"))
+        return variables | ranks(
+            list(variables), lambda name, row: ranks_within(*(array[row] for array in found[name])), "error"
+        )
+
+
+def _solve(units: Sequence[Unit], times: tuple[float, ...], number: int) -> Summary:
+    return solve(*units[number].laws, times, TOLERANCE)._asdict()
+
+
+def _answer(problem: Problem, solutions: Summary, sets: int) -> Summary:
+    found = measures.over_time(Solved(problem, [Solution(**solution) for solution in solutions]))
+    summary: dict[str, Any] = {"stationary": measures.stationary(problem), "count": {}}
+    if sets and (family := problem.system.cut_sets):
+        more, summary["sets"] = measures.of_cut_sets(family, found["component_unavailability"], sets)
+        found, summary["count"] = found | more, {"cut_set_count": cut_sets.count_of(family)}
+    return summary | {"found": {name: list(estimate) for name, estimate in found.items()}}
+
+
+def _about_the_errors(result: xr.Dataset) -> Iterator[str]:
+    shares = {}
+    for name in (name for name in _MAIN if name in result):
+        largest, error = np.nanmax(np.abs(result[name].values), initial=0), result[f"{name}_error"].values
+        if largest > 0 and (share := np.nanmax(error, initial=0) / largest) > ROUGH:
+            shares[name] = share
+    if shares:
+        yield (
+            f"The numerical error reaches {max(shares.values()):.1%} of the values in {some_of(shares)}. "
+            "The variables that end in _error show where. Fixed or very regular durations are the usual cause."
+        )
