@@ -88,19 +88,27 @@ def _read_clock(cells: NDArray[np.int64], v: np.uint64) -> None:
 
 
 @inline
+def _read_down_to(cells: NDArray[np.int64], chain: NDArray[np.uint64], i: np.uint64, time: int) -> None:
+    """Bring the clocks of a component and of the modules above it up to a time."""
+    world, depth, v = uint64(len(cells) - 1), 0, uint64(i)
+    cells[world, CLOCK] = time
+    while v != world:
+        chain[uint64(depth)], depth, v = v, depth + 1, uint64(cells[v, PARENT])
+    for level in range(depth - 1, -1, -1):
+        _read_clock(cells, chain[uint64(level)])
+
+
+@inline
 def flip(system: Clocks, i: np.uint64, time: int) -> None:
     """Fail or repair a component."""
     cells, working, world = system.cells, system.working, uint64(system.world)
-    cells[world, CLOCK], depth, v = time, 0, i
-    while system.others.criticality and v != world:
-        system.chain[uint64(depth)], depth, v = v, depth + 1, uint64(cells[v, PARENT])
-    for level in range(depth - 1, -1, -1):
-        _read_clock(cells, system.chain[uint64(level)])
-    cells[i, OPEN], cells[i, OPEN + 1], v = working[i], 1 - working[i], i
-    while True:
-        working[v] ^= 1
-        if (parent := uint64(cells[v, PARENT])) == world:
-            return
+    if system.others.criticality:
+        _read_down_to(cells, system.chain, i, time)
+    cells[i, OPEN], cells[i, OPEN + 1] = working[i], 1 - working[i]
+    working[i] ^= 1
+    v = uint64(i)
+    while v + uint64(1) < world:
+        parent = uint64(cells[v, PARENT])
         if cells[parent, LISTED] == _VOTE:
             side = 1 - cells[v, SIDE]
             cells[v, SIDE], cells[v, SEEN] = side, cells[parent, uint64(CLOCK + side)]
@@ -108,8 +116,8 @@ def flip(system: Clocks, i: np.uint64, time: int) -> None:
         else:
             works = _weigh_again(system, parent, np.int64(v))
         if works == working[parent]:
-            return
-        v = parent
+            break
+        working[parent], v = works, parent
 
 
 @subroutine

@@ -1,13 +1,15 @@
-"""The event queue of section 3, written plainly: the readable twin of the fast kernel."""
+"""The event queue of section 3, written plainly: the readable twin of the fast kernels."""
 
 import heapq
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dstoch.core.statistic import Floats
-from dstoch.repairable.curves import SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
+from dstoch.repairable.curves import DOWN_AND_CRITICAL, SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
+from dstoch.repairable.units import Unit
 
 # Simultaneous events are handled in this order, and then by component.
 REPAIR, FAILURE, FICTIVE_REPAIR, FICTIVE_FAILURE, SAMPLE = range(5)
@@ -21,28 +23,34 @@ class Period(NamedTuple):
 
 
 def follow_path(
-    works: Callable[[Sequence[bool]], bool], periods: Sequence[Iterator[Period]], times: Sequence[float]
+    works: Callable[[Sequence[bool]], bool],
+    units: Sequence[Unit],
+    periods: Sequence[Iterator[Period]],
+    times: Sequence[float],
+    crews: int | None = None,
 ) -> tuple[Floats, Floats]:
     """Return the system's curves (curve, time) and the components' (curve, component, time) on one path.
 
-    `works` is the structure function. Each component's periods are a life, a repair, a life, and so on.
+    `works` is the structure function. Each component's periods are a life, a repair, a life, and so on. Whether a
+    unit starts failed must be certain, and then its periods begin with a repair.
     """
     n = len(periods)
     system, components = np.zeros((SYSTEM_CURVES, len(times))), np.zeros((WITH_NATVIG, n, len(times)))
-    state, failures, caused, after_failure, after_repair = [True] * n, *np.zeros((4, n))
-    queue = [(times[0], SAMPLE, 0)]
+    state, (failures, caused, after_failure, after_repair) = [not u.starts_failed for u in units], np.zeros((4, n))
+    queue, waiting, idle = [(times[0], SAMPLE, 0)], list[int](), crews or 0
 
     def begin_period(i: int, now: float) -> None:
         period = next(periods[i])
         heapq.heappush(queue, (now + period.real, FAILURE if state[i] else REPAIR, i))
         heapq.heappush(queue, (now + period.fictive, FICTIVE_FAILURE if state[i] else FICTIVE_REPAIR, i))
 
-    def critical(i: int) -> bool:
-        return works([*state[:i], True, *state[i + 1 :]]) and not works([*state[:i], False, *state[i + 1 :]])
+    def critical(i: int) -> int:
+        """Under negation this can be -1."""
+        return int(works([*state[:i], True, *state[i + 1 :]])) - int(works([*state[:i], False, *state[i + 1 :]]))
 
     for i in range(n):
         begin_period(i, 0)
-    now, j = 0.0, 0
+    now, j, down_and_critical = 0.0, 0, np.zeros((n, len(times)))
     while j < len(times):
         time, kind, i = heapq.heappop(queue)
         down, criticality = not works(state), np.array([critical(k) for k in range(n)])
@@ -54,10 +62,12 @@ def follow_path(
         components[OfComponent.FAILURES_INTERVAL, :, j] += share * failures  # (23)
         components[OfComponent.DOWN_INTERVAL, :, j] += share * np.logical_not(state)
         components[OfComponent.WEIGHT_INTERVAL :, :, j] += share * weights  # (34)
+        down_and_critical[:, j] += share * criticality * np.logical_not(state)
         now = time
 
         if kind == SAMPLE:
-            system[[OfSystem.DOWN, OfSystem.FAILURES, OfSystem.HAS_FAILED], j] = down, caused.sum(), caused.any()
+            system[[OfSystem.DOWN, OfSystem.FAILURES], j] = down, caused.sum()
+            system[OfSystem.HAS_FAILED, j] = caused.any() or system[OfSystem.DOWN, 0]
             components[[OfComponent.CRITICAL, OfComponent.FAILURES, OfComponent.CAUSED], :, j] = (
                 criticality,
                 failures,
@@ -71,10 +81,25 @@ def follow_path(
             continue
         weight = after_failure if kind in (FAILURE, FICTIVE_FAILURE) else after_repair
         weight[i] += 1 if kind in (FAILURE, REPAIR) else -1  # (32)
-        if kind == FAILURE:
-            failures[i] += 1
-            caused[i] += criticality[i]
-        if kind in (FAILURE, REPAIR):
-            state[i] = not state[i]
+        if kind not in (FAILURE, REPAIR):
+            continue
+        state[i] = not state[i]
+        failures[i] += kind == FAILURE
+        caused[i] += not down and not works(state)
+        shares_crews = crews and units[i].needs_crew
+        if kind == REPAIR:
+            idle += bool(shares_crews)
             begin_period(i, now)
+        elif shares_crews:
+            waiting.append(i)
+        elif tests := units[i].tests:
+            begin_period(i, tests.first + max(math.ceil((now - tests.first) / tests.interval), 0) * tests.interval)
+        else:
+            begin_period(i, now)
+        if idle and waiting:
+            waiting.remove(served := min(waiting, key=lambda k: units[k].priority))  # of equals, the first to arrive
+            idle -= 1
+            begin_period(served, now)
+    if crews:
+        components[DOWN_AND_CRITICAL] = down_and_critical
     return system, components

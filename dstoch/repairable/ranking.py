@@ -29,6 +29,5 @@ def rank_ranges(
 def ranks_within(score: Floats, error: Floats) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Return each component's best and worst possible rank, where each score may be off by its error."""
     low, high = np.nan_to_num(score - error - 1e-12 * np.abs(score)), np.nan_to_num(score + error)
-    return 1 + len(score) - np.searchsorted(np.sort(low), high, side="right"), len(score) - np.searchsorted(
-        np.sort(high), low
-    )
+    above, below = len(score) - np.searchsorted(np.sort(low), high, side="right"), np.searchsorted(np.sort(high), low)
+    return 1 + above, len(score) - below

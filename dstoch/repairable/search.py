@@ -70,7 +70,7 @@ def search(net: Graph, working: NDArray[np.uint8], critical: NDArray[np.int64], 
         if lost == 0:
             _vote_for_bridges(net, working, terminal)
         elif net.via[terminal] == _UNSEEN:
-            # A failed part is critical if it leads from where the sources reach to where every lost terminal is reached.
+            # A failed part is critical if it joins what the sources reach to what reaches every lost terminal.
             _explore(net.backward, working, terminal, net.other_via, net.queue)
             for arc in net.onward.rows:
                 net.votes[arc[_GUARD]] += net.via[arc[_TAIL]] != _UNSEEN and net.other_via[arc[_HEAD]] != _UNSEEN

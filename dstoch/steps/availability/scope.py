@@ -60,7 +60,7 @@ def scope_of(
     if all(isinstance(unit, Unit) and unit.is_constant for unit in units):
         withhold(
             [*counts, *_SHARES, STATIONARY],
-            f"Barlow-Proschan{also} and Natvig do not apply: the probabilities are constants, so nothing fails over time.",
+            f"Barlow-Proschan{also} and Natvig do not apply: the probabilities are constants, so nothing ever changes.",
         )
     if not system.is_coherent:
         withhold(
@@ -83,7 +83,8 @@ def scope_of(
     if tested := named([isinstance(unit, Unit) and unit.tests for unit in units]):
         withhold(
             ["natvig", *[STATIONARY] * exact],
-            f"Natvig{' and stationary values do' if exact else ' does'} not apply: the tests of {tested} follow the calendar.",
+            f"Natvig{' and stationary values do' if exact else ' does'} not apply: "
+            f"the tests of {tested} follow the calendar.",
         )
     if exact and (together := named(failing_together(units, horizon))):
         withhold(

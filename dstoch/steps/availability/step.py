@@ -175,7 +175,7 @@ def availability(
     max_nodes: int = MOST_NODES,
     time_unit: str = NO_UNIT,
 ) -> xr.Dataset:
-    """Simulate a repairable system or solve it exactly, on this thread. The result has the same bits as the pipeline step's.
+    """Simulate a repairable system or solve it exactly, on this thread. The result has the pipeline step's bits.
 
     `structure` is a `works` expression, or a dict of the pipeline's keys. `components` maps each name, or "default",
     to its `life` and `repair`: frozen scipy.stats distributions, or dicts such as {"dist": "exponential", "mean": 9}.

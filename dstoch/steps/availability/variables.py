@@ -108,7 +108,7 @@ def labels(dim: str, names: Sequence[str], meaning: str) -> xr.Variable:
 
 
 def ranks(present: Sequence[str], ranges_of: Callable[[str, Any], Any], limit: str) -> dict[str, xr.Variable]:
-    """`ranges_of` takes a variable and its row, and returns the best and the worst ranks. `limit` says what blurs them."""
+    """`ranges_of` takes a variable and its row, and returns the best and worst ranks. `limit` is what blurs them."""
     scores: dict[str, tuple[str, Any]] = {
         "birnbaum": ("birnbaum_mean", ...),
         "improvement-potential": ("improvement_potential", ...),
