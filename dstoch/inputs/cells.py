@@ -28,6 +28,13 @@ class _BadCell(Exception):
     pass
 
 
+class Percentage(float):
+    """A workbook's cell that shows this number with a percent sign, and holds a hundredth of it."""
+
+    def __str__(self) -> str:
+        return f"{float(self):g}%"
+
+
 def is_empty(cell: Any) -> bool:
     if isinstance(cell, str):
         return not cell
@@ -37,6 +44,11 @@ def is_empty(cell: Any) -> bool:
 def is_missing(cell: Any) -> bool:
     """Say whether a cell is empty, or holds one of the words that programs write for that, such as NA."""
     return cell.casefold() in _NOT_AVAILABLE if isinstance(cell, str) else is_empty(cell)
+
+
+def _label(cell: Any) -> str:
+    # A workbook holds the name 7 as 7.0.
+    return "" if is_empty(cell) else str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 @dataclass(frozen=True)
@@ -74,9 +86,12 @@ class Table:
         With `missing`, an empty or NA cell gives NaN. With `endless`, a cell may be infinity.
         """
         values = numbers.plain(self.columns[column], self.marks)
-        if values is None or not (np.isfinite(values) | (missing and np.isnan(values))).all():
+        if values is not None and max(low, -1e308) <= values.min() and values.max() <= min(high, 1e308):
+            return values
+        allowed = values is not None and np.isfinite(values) | (missing & np.isnan(values)) | (endless & (values > 0))
+        if values is None or not np.all(allowed):
             values = np.array(self._each(column, lambda cell: self._number(cell, units, missing, endless)), np.float64)
-        for row in np.flatnonzero((values < low) | ((values > high) & ~(endless and np.isinf(values)))):
+        for row in np.flatnonzero((values < low) | ((values > high) & ~(endless & np.isinf(values)))):
             limit = f"below {low:g}" if values[row] < low else f"above {high:g}"
             raise self.fault(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
         return values
@@ -85,14 +100,24 @@ class Table:
         """Return a column of names as text, so that 007 stays 007. With `missing`, an empty cell gives ""."""
 
         def label(cell: Any) -> str:
-            if is_empty(cell):
-                if missing:
-                    return ""
+            if is_empty(cell) and not missing:
                 raise _BadCell(_EMPTY)
-            # A workbook holds the name 7 as 7.0.
-            return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+            return _label(cell)
 
         return self._each(column, label)
+
+    def coded(self, column: str) -> tuple[list[str], NDArray[np.integer]]:
+        """Return a column's distinct labels in the order of their first rows, and each row's place among them."""
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray):  # a flag or a letter has two values, which need no loop over the rows
+            plain = cells.view(np.uint32) if cells.dtype.kind == "U" else cells
+            second = plain != plain[0]
+            if not second.any() or ((plain == plain[second.argmax()]) == second).all():
+                firsts = cells[[0, second.argmax()][: 1 + second.any()]].tolist()
+                return [_label(cell) for cell in firsts], second.view(np.int8)
+        places: dict[str, int] = {}
+        codes = self._each(column, lambda cell: places.setdefault(_label(cell), len(places)))
+        return list(places), np.array(codes)
 
     def holds_moments(self, column: str) -> bool:
         """Say whether a column begins with a date or a clock time, and not with a number."""
@@ -144,6 +169,8 @@ class Table:
         readings: set[float | None] = set()
         if isinstance(cell, str):
             readings = {numbers.parse(cell.removesuffix(units).strip(), mark) for mark in self.marks}
+        elif isinstance(cell, Percentage):
+            readings = {float(cell) if units == "%" else None}
         elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
             readings = {float(Decimal(cell) if isinstance(cell, int) else cell)}
         values = sorted(value for value in readings if value is not None and math.isfinite(value))
@@ -151,6 +178,10 @@ class Table:
             raise _BadCell(f'"{cell}" could be {values[0]:g} or {values[1]:g}. Set decimal = "." or decimal = ",".')
         if values:
             return values[0]
+        if isinstance(cell, str) and cell.startswith("="):
+            raise _BadCell(
+                f'the formula "{cell[:40]}" has no value. Open the file in a spreadsheet program, and save it.'
+            )
         if dates.readings(cell):
             raise _BadCell(f'"{cell}" is a date or a time, but the column must hold plain numbers.')
         other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.MARKS)

@@ -4,14 +4,17 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from dstoch.core.errors import InputError
+from dstoch.inputs.headings import Wanted
 from dstoch.inputs.numbers import MARKS, parse, tidy
 
+LINES_ABOVE_HEADER = 100
+
+_CHARACTERS_ABOVE_HEADER = 10**6
 _DELIMITERS = ",;\t| "
-_LINES_ABOVE_HEADER = 100
 _TOTAL = re.compile(
     r"((grand |sub-?)?totals?|sum|average|avg|mean|median|summe|gesamt|mittelwert"
     r"|totaal|gemiddelde|totale|somme|moyenne)\.?( ?\(.*\))?:?",
@@ -25,31 +28,18 @@ class Delimited(NamedTuple):
     rows: dict[int, list[str]]  # by line number
 
 
-def column_key(name: object) -> str:
-    """Return a column's name without the differences that do not matter: letter case and spacing."""
-    return "_".join(tidy(str(name)).casefold().replace("_", " ").split())
-
-
-def split_table(text: str, wanted: Collection[str], source: str, optional: Collection[str] = ()) -> Delimited:
+def split_table(text: str, wanted: Wanted, source: str) -> Delimited:
     """Take as the header the first row that names the most `wanted` columns, under any delimiter."""
-    keys = {column_key(name) for name in wanted}
+    top = "\n".join(text[:_CHARACTERS_ABOVE_HEADER].split("\n", 10 * LINES_ABOVE_HEADER)[: 10 * LINES_ABOVE_HEADER])
     candidates = [
         (delimiter, line, cells)
         for delimiter in _DELIMITERS
-        for line, cells in itertools.islice(_rows(text, delimiter, strict=False), _LINES_ABOVE_HEADER)
+        for line, cells in itertools.islice(_rows(top, delimiter, strict=False), LINES_ABOVE_HEADER)
     ]
     if not candidates:
-        raise InputError(f"{source} is empty. It needs a header row with the columns {', '.join(wanted)}.")
-
-    def merit(candidate: tuple[str, int, list[str]]) -> tuple[float, bool]:
-        delimiter, _, cells = candidate
-        found = len(keys & {column_key(cell) for cell in cells})
-        # Titles and longer names hold the wanted words between spaces too, so spaces count only when all else fails.
-        if delimiter == " ":
-            return found - 0.5 if found == len(keys) else -1, True
-        return found + 1e-3 * len({*map(column_key, optional)} & {*map(column_key, cells)}), len(cells) > 1
-
-    delimiter, header_line, header = max(candidates, key=merit)
+        columns = ", ".join(wanted.required or wanted.optional[:2])
+        raise InputError(f"{source} is empty. It needs a header row with the columns {columns}.")
+    delimiter, header_line, header = max(candidates, key=lambda row: wanted.merit(row[2], spaced=row[0] == " "))
     try:
         rows = {line: cells for line, cells in _rows(text, delimiter, strict=True) if line > header_line}
     except csv.Error as error:
@@ -71,18 +61,26 @@ def check_rows(table: Delimited, source: str) -> None:
             raise InputError(
                 f"{source}, line {line} has too few cells, and spaces cannot show which is empty. Separate with commas."
             )
-        if _TOTAL.fullmatch(label := next(filter(None, cells))):
-            raise InputError(f'{source}, line {line} begins with "{label}", so it is no reading. Remove the row.')
+    refuse_totals(rows, source, "line")
+
+
+def refuse_totals(rows: Mapping[int, Sequence[object]], source: str, row_word: str) -> None:
+    for number, cells in rows.items():
+        if isinstance(label := cells[0] or next(filter(None, cells), 0), str) and _TOTAL.fullmatch(label):
+            raise InputError(
+                f'{source}, {row_word} {number} begins with "{label}", so it is no reading. Remove the row.'
+            )
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows that hold anything, with their line numbers."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    quoted, trim = strict and '"' in text, str.strip if text.isascii() else tidy
     try:
         for row in reader:
-            if strict and any(_holds_rows(cell, delimiter) for cell in row if "\n" in cell):
+            if quoted and any(_holds_rows(cell, delimiter) for cell in row if "\n" in cell):
                 raise csv.Error(f"a quoted cell swallows the rows up to line {reader.line_num}")
-            cells = [tidy(cell) for cell in row]
+            cells = list(map(trim, row))
             if any(cells):
                 yield reader.line_num, cells
     except csv.Error:

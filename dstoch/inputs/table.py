@@ -1,7 +1,9 @@
-"""The one reader of users' tables: a CSV or TSV file, a DataFrame, a dict of columns, or a list of rows."""
+"""The one reader of users' tables: text, a workbook, Parquet, a SQL query, a DataFrame, or rows and columns."""
 
+import io
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,17 @@ import numpy as np
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import dates, numbers
-from dstoch.inputs.cells import Table
-from dstoch.inputs.delimited import check_rows, column_key, split_table
-from dstoch.inputs.text import read_text
+from dstoch.inputs.cells import Column, Table
+from dstoch.inputs.database import is_query, run_query
+from dstoch.inputs.delimited import check_rows, refuse_totals, split_table
+from dstoch.inputs.headings import Wanted
+from dstoch.inputs.text import as_text, read_bytes
+from dstoch.inputs.workbook import COMPOUND, ZIPPED, read_sheet
 
 __all__ = ["Table", "read_table"]
 
 MOST_MEGABYTES = 200
-_NAMES = ("unit", "symbol")  # columns of labels: a unit called 1.1 says nothing about the decimal mark
+_NAMES = ("unit", "symbol", "status")  # columns of labels: a unit called 1.1 says nothing about the decimal mark
 
 
 def read_table(
@@ -26,73 +31,147 @@ def read_table(
     optional: Sequence[str] = (),
     *,
     names: Mapping[str, str] | None = None,
+    aliases: Mapping[str, Sequence[str]] | None = None,
     decimal: numbers.Mark | None = None,
     date_order: dates.Order | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
     folder: Path = Path(),
 ) -> Table:
-    """Read the named columns and ignore the others. `names` gives a column's name in the table, where it differs."""
-    headings = {name: (names or {}).get(name, name) for name in (*required, *optional)}
-    required = [*required, *(names or {})]
-    if isinstance(source, str | os.PathLike):
-        table = _read_file(folder / Path(source).expanduser(), headings, required)
+    """Read the named columns and ignore the others. `names` gives a column's name in the table, where it differs.
+
+    `aliases` are other headings that a column may have, in lower case and without spaces.
+    """
+    wanted = Wanted(required, optional, names or {}, aliases or {})
+    if isinstance(source, str) and "\n" in source:
+        table = _read_text(source.replace("\r\n", "\n"), "The table", wanted)
+    elif isinstance(source, str) and re.match(r"\s*[\w+]{2,}://", source):
+        raise InputError('is a URL. For a database write { url = "...", query = "..." }; a file must be a local one.')
+    elif isinstance(source, str | os.PathLike):
+        table = _read_file(folder / Path(source).expanduser(), wanted, sheet, encoding)
+    elif is_query(source):
+        header, cells = run_query(source, folder)
+        table = _from_columns("The query's result", header, cells.__getitem__, wanted)
     else:
-        table = _read_object(source, headings, required)
-    if not table.row_numbers:
+        table = replace(_from_columns("The table", *_columns_of(source), wanted), marks=(".",))
+    if table.columns and not table.row_numbers:
         raise InputError(f"{table.source} has no rows of data. Add at least one.")
     return replace(table, marks=(decimal,) if decimal else table.marks, date_order=date_order)
 
 
-def _read_file(path: Path, headings: Mapping[str, str], required: Sequence[str]) -> Table:
-    text = read_text(path, most_megabytes=MOST_MEGABYTES)
-    delimiter, header, rows = split = split_table(
-        text, [headings[name] for name in required], path.name, headings.values()
-    )
-    places = _find_columns(header, headings, required, path.name)
-    check_rows(split, path.name)
-    columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
-    numeric = [cell for name in columns if name not in _NAMES for cell in columns[name]]
-    shown = numbers.marks_shown(cell.rstrip("% ") for cell in numeric)
-    # A file that is split at commas comes from where decimals have points, unless it quotes cells with commas.
-    pointed = delimiter == "," and not any("," in cell for cell in numeric)
-    marks = (min(shown, key=numbers.MARKS.index),) if shown else (numbers.MARKS[0],) if pointed else numbers.MARKS
-    return Table(path.name, columns, "line", list(rows), marks)
+def _read_file(path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None) -> Table:
+    content = read_bytes(path, most_megabytes=MOST_MEGABYTES)
+    if content.startswith((ZIPPED, COMPOUND)):
+        title, header, rows = read_sheet(content, path.name, wanted, sheet)
+        table = _from_rows(f'{path.name}, sheet "{title}"', header, rows, "row", wanted)
+        refuse_totals(rows, table.source, "row")
+        return replace(table, marks=_marks(table))
+    if sheet is not None:
+        raise InputError(f"{path.name} is no workbook, so it has no sheets. Remove the key sheet.")
+    if content.startswith(b"PAR1"):
+        return _read_parquet(content, path.name, wanted)
+    if content.startswith(b"SQLite format 3\0"):
+        raise InputError(f'{path.name} is a database. Write {{ url = "sqlite:///{path.name}", query = "SELECT ..." }}.')
+    return _read_text(as_text(content, path, encoding), path.name, wanted)
 
 
-def _read_object(source: Any, headings: Mapping[str, str], required: Sequence[str]) -> Table:
-    label = "The table"
+def _read_text(text: str, source: str, wanted: Wanted) -> Table:
+    split = split_table(text, wanted, source)
+    table = _from_rows(source, split.header, split.rows, "line", wanted)
+    if table.columns:
+        check_rows(split, source)
+    return replace(table, marks=_marks(table, split_at_commas=split.delimiter == ","))
+
+
+def _read_parquet(content: bytes, source: str, wanted: Wanted) -> Table:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError("Reading Parquet needs pyarrow. Install it with: pip install 'dstoch[parquet]'") from None
+    try:
+        frame = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()
+    except (pyarrow.ArrowException, OSError, ValueError):
+        raise InputError(f"{source} is a damaged Parquet file. Write it again.") from None
+    return _from_columns(source, *_columns_of(frame), wanted)
+
+
+def _columns_of(source: Any) -> tuple[list[Any], Callable[[int], Any]]:
+    """Return the headings of a table in memory, and a function that gives the cells under one of them."""
     if isinstance(source, list | tuple) and all(isinstance(row, Mapping) for row in source):
-        source = {key: [row.get(key) for row in source] for key in dict.fromkeys(k for row in source for k in row)}
+        header = list(dict.fromkeys(key for row in source for key in row))
+        return header, lambda i: [row.get(header[i]) for row in source]
+    if isinstance(source, list | tuple) and all(isinstance(row, list | tuple) for row in source):
+        header, *rows = source
+        for number, row in enumerate(rows, 1):
+            if len(row) != len(header):
+                raise InputError(f"Row {number} has {len(row)} cells, but the header has {len(header)} names.")
+        return list(header), lambda i: [row[i] for row in rows]
+    if isinstance(source, np.ndarray) and (fields := source.dtype.names):
+        return list(fields), lambda i: source[fields[i]]
+    if hasattr(source, "to_arrow"):  # Polars
+        source = source.to_arrow()
+    if hasattr(source, "column_names"):  # Arrow
+        return source.column_names, lambda i: source.column(i).to_numpy()
     if not hasattr(source, "items"):
-        raise InputError("must be the path of a CSV file, a list of rows, a table of columns or a DataFrame.")
-    header, cells = zip(*source.items(), strict=True) if len(source.keys()) else ((), ())
-    columns = {}
-    for name, i in _find_columns(header, headings, required, label).items():
-        column = np.asanyarray(cells[i], dtype=None if hasattr(cells[i], "dtype") else object)
-        if column.dtype.kind in "mM":
-            column = column.astype(f"{column.dtype.kind}8[us]")
-        if column.ndim != 1:
-            raise InputError(f'The column "{header[i]}" must be a list of plain numbers, with one for each row.')
-        columns[name] = [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
+        raise InputError("must be the path of a CSV file or a workbook, a query, rows, columns or a DataFrame.")
+    columns = list(source.items())
+    if hasattr(source, "iloc"):  # a DataFrame's index may be one of the columns
+        levels = [name for name in source.index.names if name is not None and name not in source]
+        columns += [(name, source.index.get_level_values(name)) for name in levels]
+    return [name for name, _ in columns], lambda i: columns[i][1]
+
+
+def _from_columns(source: str, header: Sequence[Any], cells: Callable[[int], Any], wanted: Wanted) -> Table:
+    places = wanted.places(header, source)
+    columns = {name: _column(cells(i), header[i]) for name, i in places.items()}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {some_of(f'{k} has {n}' for k, n in lengths.items())}.")
-    return Table(label, columns, "row", range(1, max(lengths.values()) + 1))
+    table = _table(source, header, places, columns, "row", range(1, max(lengths.values(), default=0) + 1))
+    return replace(table, marks=_marks(table))
 
 
-def _find_columns(
-    header: Sequence[object], headings: Mapping[str, str], required: Sequence[str], source: str
-) -> dict[str, int]:
-    keys, places = [column_key(cell) for cell in header], {}
-    for name, heading in headings.items():
-        found = [i for i, key in enumerate(keys) if key == column_key(heading)]
-        if len(found) > 1:
-            raise InputError(f'{source} has {len(found)} columns called "{heading}". Keep one of them.')
-        if found:
-            places[name] = found[0]
-        elif name in required:
-            present = some_of((f'"{str(cell)[:40]}"' for cell in header if cell != ""), 10) or "none"
-            raise InputError(
-                f'{source} has no column "{heading}"; its columns are {present}. '
-                f'Rename the column, or name it in the step with columns.{name} = "...".'
-            )
-    return places
+def _column(cells: Any, heading: Any) -> Column:
+    """Keep an array of numbers or flags as it is, so that a million rows are read at once."""
+    column = np.asanyarray(cells, dtype=None if hasattr(cells, "dtype") else object)
+    if column.ndim != 1:
+        raise InputError(f'The column "{heading}" must be a list of plain numbers, with one for each row.')
+    if column.dtype.kind in "mM":
+        column = column.astype(f"{column.dtype.kind}8[us]")
+    elif column.dtype.kind == "S":
+        column = np.char.decode(column, errors="replace")
+    if column.dtype.kind in "biuf" and not np.ma.isMaskedArray(column):
+        return column
+    if column.dtype.kind == "U" and column.dtype.itemsize == 4 and (column.view(np.uint32) - 33 < 94).all():
+        return column  # single letters, which need no tidying
+    return [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
+
+
+def _from_rows(source: str, header: list[Any], rows: Mapping[int, list[Any]], row_word: str, wanted: Wanted) -> Table:
+    places = wanted.places(header, source)
+    columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
+    return _table(source, header, places, columns, row_word, list(rows))
+
+
+def _table(
+    source: str,
+    header: Sequence[Any],
+    places: Mapping[str, int],
+    columns: Mapping[str, Column],
+    row_word: str,
+    row_numbers: Sequence[int],
+) -> Table:
+    headings = {name: " ".join(str(header[i]).split()) for name, i in places.items()}
+    ignored = [str(cell) for i, cell in enumerate(header) if i not in places.values() and cell != ""]
+    return Table(source, columns, row_word, row_numbers, headings=headings, ignored=ignored)
+
+
+def _marks(table: Table, *, split_at_commas: bool = False) -> tuple[numbers.Mark, ...]:
+    lists = [column for name, column in table.columns.items() if name not in _NAMES and isinstance(column, list)]
+    texts = [cell for column in lists for cell in column if isinstance(cell, str)]
+    if shown := numbers.marks_shown(cell.rstrip("% ") for cell in texts):
+        return (min(shown, key=numbers.MARKS.index),)
+    # A file that is split at commas comes from where decimals have points, unless it quotes numbers with commas.
+    if split_at_commas and not any("," in cell and not dates.readings(cell) for cell in texts):
+        return (".",)
+    return numbers.MARKS

@@ -17,7 +17,10 @@ _NOT_TEXT = {b"PK\x03\x04": "a workbook or archive", b"\xd0\xcf\x11\xe0": "a wor
 
 
 def read_text(path: Path, *, most_megabytes: int) -> str:
-    """Return the text, with \\n for every kind of line end."""
+    return as_text(read_bytes(path, most_megabytes=most_megabytes), path)
+
+
+def read_bytes(path: Path, *, most_megabytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(most_megabytes * 10**6 + 1)
@@ -27,16 +30,21 @@ def read_text(path: Path, *, most_megabytes: int) -> str:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     if len(content) > most_megabytes * 10**6:
         raise InputError(f"{path} is larger than the limit of {most_megabytes} MB.")
+    return content
+
+
+def as_text(content: bytes, path: Path, encoding: str | None = None) -> str:
+    """Return the text, with \\n for every kind of line end. `encoding` is for a file that does not show its own."""
     for mark, what in _NOT_TEXT.items():
         if content.startswith(mark):
             raise InputError(f"{path} is {what}, not text. Save a table as CSV.")
-    text = _decode(content)
+    text = _decode(content, encoding)
     if text is None or "\0" in text:
         raise InputError(f"{path} is not readable text. Save it as UTF-8.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(content: bytes) -> str | None:
+def _decode(content: bytes, code_page: str | None) -> str | None:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:200]:
         encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
@@ -44,7 +52,15 @@ def _decode(content: bytes) -> str | None:
         return content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Code pages agree on digits and punctuation, so a wrong guess can garble a label but not a number.
-        return None if encoding else content.decode("cp1252", errors="replace")
+        return None if encoding else content.decode(code_page or "cp1252", errors="replace")
+
+
+def check_encoding(name: str) -> str:
+    try:
+        b"0".decode(name, errors="replace")
+    except (LookupError, ValueError):
+        raise InputError(f'"{name}" is no known encoding. Examples: "cp1250", "cp1251", "shift-jis".') from None
+    return name
 
 
 def _similar_file(path: Path) -> str:

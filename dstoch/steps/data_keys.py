@@ -1,17 +1,18 @@
 """The keys of every step that reads a user's table."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.wording import counted
 from dstoch.inputs.table import Table, read_table
+from dstoch.inputs.text import check_encoding
 from dstoch.steps.keys import Keys
 
 
@@ -25,8 +26,16 @@ class DataKeys(Keys):
     columns: dict[str, str] = Field(default_factory=dict, exclude=True)
     decimal: Literal[".", ","] | None = Field(default=None, exclude=True)
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(default=None, exclude=True)
+    sheet: Annotated[str, BeforeValidator(str)] | None = Field(default=None, exclude=True)  # a title or a number
+    encoding: Annotated[str, AfterValidator(check_encoding)] | None = Field(default=None, exclude=True)
 
-    def table(self, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> Table:
+    def table(
+        self,
+        required: Sequence[str],
+        optional: Sequence[str],
+        info: ValidationInfo,
+        aliases: Mapping[str, Sequence[str]] | None = None,
+    ) -> Table:
         """Read the named columns. An optional one that the table lacks is not in its `columns`."""
         for column in self.columns:
             if column not in (known := (*required, *optional)):
@@ -40,6 +49,9 @@ class DataKeys(Keys):
                 names=self.columns,
                 decimal=self.decimal,
                 date_order=self.date_order,
+                sheet=self.sheet,
+                encoding=self.encoding,
+                aliases=aliases,
                 folder=folder,
             )
 

@@ -1,0 +1,100 @@
+"""Match the columns that a step wants with the headings of a table."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from dstoch.core.errors import InputError, some_of
+from dstoch.inputs.numbers import MARKS, parse, tidy
+
+_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+
+
+def column_key(name: object) -> str:
+    """Return a column's name without the differences that do not matter: letter case and spacing."""
+    return "_".join(tidy(str(name)).casefold().replace("_", " ").split())
+
+
+def bracketed(heading: str) -> str:
+    """Return what follows a heading in brackets, which is usually its unit."""
+    return found[1].strip() if (found := _BRACKETED.search(heading[-60:])) else ""
+
+
+def _loose_key(name: object) -> str:
+    return re.sub(r"[\W_]", "", _BRACKETED.sub("", column_key(name)[:200]))
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """`names` are the headings that the user gave. `aliases` are other headings, which may be loosely spelt."""
+
+    required: Sequence[str]
+    optional: Sequence[str] = ()
+    names: Mapping[str, str] = field(default_factory=dict)
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def needed(self) -> list[str]:
+        return list(dict.fromkeys([*self.required, *self.names]))
+
+    def matches(self, header: Sequence[object]) -> dict[str, list[int]]:
+        """Return the places of the headings that fit each column."""
+        keys, found = [column_key(cell) for cell in header], {}
+        given = {column_key(heading) for heading in self.names.values()}
+        for name in (*self.required, *self.optional):
+            key = column_key(self.names.get(name, name))
+            if name in self.names or name in self.required or key not in given:
+                found[name] = [i for i in range(len(keys)) if keys[i] == key]
+        # Columns such as S and s are told apart by their case, where a table has both.
+        for name, places in found.items():
+            if len(places) > 1 and sum(other == places for other in found.values()) > 1:
+                found[name] = [i for i in places if header[i] == self.names.get(name, name)] or places
+        taken = {i for places in found.values() for i in places}
+        loose = {i: _loose_key(cell) for i, cell in enumerate(header) if i not in taken} if self.aliases else {}
+        for name, aliases in self.aliases.items():
+            if loose and not found.get(name) and name not in self.names:
+                same = [i for i, key in loose.items() if key == name]
+                found[name] = same or [i for i, key in loose.items() if key in aliases]
+        return {name: places for name, places in found.items() if places}
+
+    def merit(self, cells: Sequence[object], *, spaced: bool = False) -> tuple[float, bool, bool]:
+        """Say how much a row looks like the header."""
+        wordy = not any(cell != "" and _is_number(cell) for cell in cells)
+        found = self.matches(cells) if wordy or self.needed else {}
+        needed = sum(name in found for name in self.needed)
+        # Titles and longer names hold the wanted words between spaces too, so spaces count only when all else fails.
+        if spaced:
+            enough = needed == len(self.needed) and (needed or len(found) > 1)
+            return (needed - 0.5 if needed else 1e-4) if enough else -1, True, True
+        return needed + 1e-3 * len(found), wordy, sum(cell != "" for cell in cells) > 1
+
+    def places(self, header: Sequence[object], source: str) -> dict[str, int]:
+        found = self.matches(header)
+        for name, places in found.items():
+            if len({column_key(header[i]) for i in places}) > 1:
+                rivals = " or ".join(f'"{header[i]}"' for i in places)
+                raise InputError(f'In {source}, the {name} could be {rivals}. Choose with columns.{name} = "...".')
+            if len(places) > 1:
+                heading = self.names.get(name, name if column_key(header[places[0]]) == name else header[places[0]])
+                raise InputError(f'{source} has {len(places)} columns called "{heading}". Keep one of them.')
+        for name in self.needed:
+            if name not in found:
+                raise missing_column(source, name, header, self.names.get(name, name))
+        return {name: places[0] for name, places in found.items()}
+
+
+def missing_column(source: str, name: str, header: Sequence[object], heading: str) -> InputError:
+    cells = [cell for cell in header if cell != ""]
+    if cells and _is_number(cells[0]):
+        return InputError(f'{source} has no header. Add a first row that names the columns, such as "{heading}".')
+    present = some_of((f'"{str(cell)[:40]}"' for cell in cells), 10) or "none"
+    return InputError(
+        f'{source} has no column "{heading}"; its columns are {present}. '
+        f'Rename the column, or name it with columns.{name} = "...".'
+    )
+
+
+def _is_number(cell: object) -> bool:
+    return (
+        any(parse(cell, mark) is not None for mark in MARKS) if isinstance(cell, str) else isinstance(cell, int | float)
+    )

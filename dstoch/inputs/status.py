@@ -1,0 +1,117 @@
+"""Whether each unit failed, from the words and flags that tables use for it."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.errors import InputError
+from dstoch.inputs.cells import Table
+
+STATUS_COLUMNS = ("status", "event", "censored")
+
+_FAILED = frozenset(
+    "f failed failure failures fail fails broken dead died event exact uncensored notcensored "  # noqa: SIM905
+    "ausfall ausgefallen defekt defect gefaald".split()
+)
+_SUSPENDED = frozenset(
+    "s suspended suspension suspensions susp c censored rightcensored rc running working operating "  # noqa: SIM905
+    "operational survived survivor alive active inservice stillrunning ok unfailed notfailed nofailure intakt".split()
+)
+_FAILED_UNSEEN = frozenset(("interval", "intervalcensored", "left", "leftcensored"))
+_YES, _NO = (
+    frozenset(("1", "true", "yes", "y", "t", "wahr", "ja")),
+    frozenset(("0", "false", "no", "n", "falsch", "nein")),
+)
+
+
+def _word(label: str) -> str:
+    """Return a status without the differences that do not matter: 1 is 1.0, and In Service is in-service."""
+    text = label.casefold()
+    return (
+        re.sub(r"[.,]0*$", "", text) if re.fullmatch(r"-?\d+[.,]?0*", text) else re.sub(r"[\s_-]+(?=\D)|\.$", "", text)
+    )
+
+
+def failure_flags(
+    table: Table, failed: Sequence[str] | None, suspended: Sequence[str] | None, named: Collection[str]
+) -> NDArray[np.bool_] | None:
+    """Return which rows are failures, or None if no column says. `failed` and `suspended` are the user's own words."""
+    present = [name for name in STATUS_COLUMNS if name in table.columns]
+    columns = [name for name in present if name in named] or present
+    everything = failed is not None and list(map(_word, failed)) == ["all"]
+    if not columns:
+        if suspended is not None or (failed is not None and not everything):
+            raise InputError(f'{table.source} has no column "status" for those words. Name it: columns.status = "...".')
+        return None
+    if everything:
+        heading = table.headings[columns[0]]
+        raise InputError(f'failed = "all" is for a table without a status, but this one has "{heading}". Remove it.')
+    if failed is not None or suspended is not None:
+        columns = columns[:1]
+    elif len(columns) > 1 and columns[0] == "status" and set(map(_word, table.coded("status")[0])) <= _YES | _NO:
+        columns = columns[1:]  # a flag that says what it means settles a bare one
+    flags, *others = (_flags(table, name, failed, suspended) for name in columns)
+    for name, other in zip(columns[1:], others, strict=True):
+        if (differs := flags != other).any():
+            heading = table.headings[columns[0]]
+            fix = f'Correct it, or choose with columns.{columns[0]} = "{heading}".'
+            raise table.fault(int(differs.argmax()), name, f'it contradicts the column "{heading}". {fix}')
+    return flags
+
+
+def _flags(
+    table: Table, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None
+) -> NDArray[np.bool_]:
+    labels, codes = table.coded(column)
+    words = [_word(label) for label in labels]
+    meanings = _usual_meanings(table, column, words)
+    given = {_word(word): True for word in failed or ()}
+    if both := given.keys() & map(_word, suspended or ()):
+        raise InputError(f'"{min(both)}" is in both failed and suspended. Keep it in one.')
+    given |= {_word(word): False for word in suspended or ()}
+    for these, those in ((_YES, _NO), (_NO, _YES)):  # failed = 1 says what true, 0 and false mean too
+        for word in these & given.keys():
+            meanings |= dict.fromkeys(these, given[word]) | dict.fromkeys(those, not given[word])
+    meanings |= given
+    if len(words) == 2 and (failed is None) != (suspended is None) and len(known := given.keys() & words) == 1:
+        other = next(word for word in words if word not in known)
+        meanings |= {other: meanings.get(other, failed is None)} if other else {}
+    for code, word in enumerate(words):
+        if word not in meanings:
+            raise table.fault(int((codes == code).argmax()), column, _unclear(labels[code], word))
+    return np.array([meanings[word] for word in words], bool).take(codes)
+
+
+def _usual_meanings(table: Table, column: str, words: Sequence[str]) -> dict[str, bool]:
+    meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SUSPENDED, False)
+    if "upper" in table.columns:
+        meanings |= dict.fromkeys(_FAILED_UNSEEN, True) | {"right": False}
+    if "c" in words and ("s" in words or len(words) == 1):
+        del meanings["c"]  # beside S for suspended, C may be a complete life
+    if column != "status":
+        meanings |= dict.fromkeys(_YES, column == "event") | dict.fromkeys(_NO, column != "event")
+        if "t" in words:
+            meanings["f"] = column != "event"  # false, as databases write it
+        elif words == ["f"] and column == "event":
+            del meanings["f"]
+    elif "t" in words:
+        del meanings["f"]
+    return meanings
+
+
+def _unclear(label: str, word: str) -> str:
+    if not word:
+        return 'the cell is empty. Write F for a failure or S for a suspension, or set suspended = "".'
+    if word in _YES | _NO:
+        yes, no = ("1", "0") if word.isdigit() else ('"true"', '"false"')
+        return (
+            f'"{label}" could mean a failure or a suspension, since programs differ. '
+            f"Set failed = {yes} if {yes} marks a failure, or failed = {no} if {no} does."
+        )
+    unseen = " For a failure at an unknown age, use the columns lower and upper." * (word in _FAILED_UNSEEN)
+    return (
+        f'"{label[:40]}" is not a known status. Write F for a failure or S for a suspension, '
+        f'or list the words: failed = ["..."], suspended = ["..."].{unseen}'
+    )
