@@ -13,6 +13,7 @@ Flags = NDArray[np.bool_]
 Derivatives = Callable[[Floats, NDArray[np.intp]], tuple[Floats, Floats, Floats]]
 
 _FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 1.0, 1e-11, 20.0
+_KINK_RADIUS = 1e-7
 _SADDLE = 1e-4  # upward curvature, beyond what rounding explains
 
 
@@ -36,20 +37,24 @@ def climb(
     high: Floats,
     held: Flags | bool = False,
     *,
+    rough: Flags | bool = False,
     tolerance: float = 1e-10,
     most_steps: int = 200,
 ) -> Summits:
     """Maximise over the coordinates that are not `held`, until a Newton step would gain less than `tolerance`.
 
     A step of 1 in any coordinate should be a large change, but not an absurd one, as it is for a logarithm.
+    The function may have kinks in the `rough` coordinates: a climb that sticks on one holds them, and goes on.
     """
     point = np.minimum(np.maximum(starts, low), high)
-    fixed = np.broadcast_to(held, point.shape)
+    fixed, kinks = np.zeros(point.shape, bool) | held, np.any(rough)
     with np.errstate(all="ignore"):
         value, gradient, hessian = _checked(derivatives, point, np.arange(len(point)))
         settled, radius = np.zeros(len(point), bool), np.full(len(point), _FIRST_RADIUS)
         rows: NDArray[np.intp] = np.flatnonzero(value > -np.inf)
         for _ in range(most_steps):
+            if kinks and len(caught := rows[(radius[rows] < _KINK_RADIUS) & (rough & ~fixed[rows]).any(axis=1)]):
+                fixed[caught], radius[caught] = fixed[caught] | rough, _FIRST_RADIUS
             x, g, h = point[rows], gradient[rows], hessian[rows]
             step, gain = _step(g, h, fixed[rows], x <= low, x >= high, radius[rows])
             rounding = 4e-16 * np.abs(value[rows])

@@ -85,7 +85,7 @@ def profile_bounds(
         raise ValueError("Bounds need an estimate that has a likelihood.")
     for _ in range(10):
         chart, top = _summit(loglik, point, domains)
-        ends, higher = region_ends(chart.surface, top, drop, goals, others=[chart.place(x) for x in rivals])
+        ends, _, higher = region_ends(chart.surface, top, drop, goals, others=[chart.place(x) for x in rivals])
         if higher is None:
             break
         rivals.append(chart.values(top.point))

@@ -1,7 +1,7 @@
 """Walk the ridges of a log likelihood, to the ends of the region in which it stays above a level."""
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ class Region(NamedTuple):
     """The farthest point of the region for each goal, or else a point higher than the maximum."""
 
     ends: Floats
+    visited: Floats  # every point of the region that was met
     higher: Floats | None = None
 
 
@@ -35,20 +36,20 @@ def region_ends(
     drop: float,
     goals: Sequence[tuple[int, int]],
     *,
-    held: Flags | bool = False,
     others: Sequence[Floats] = (),
-    counts: Callable[[Floats], bool] = lambda point: True,
+    rough: Flags | bool = False,
+    rising: bool = False,
 ) -> Region:
     """Find how far each goal, a coordinate and a direction of -1 or 1, can go while the surface falls by `drop`.
 
-    An end on the wall of the box is open. `others` are further local maxima. A point above `top` is reported if it
-    `counts`, and is otherwise just a point of the region.
+    An end on the wall of the box is open. `others` are further local maxima, and `rough` is as for `climb`.
+    With `rising`, a point above `top` is just a point of the region, as it must be where the surface has spikes.
     """
-    search = _Search(surface, top, drop, goals, np.broadcast_to(held, top.point.shape), counts)
+    search = _Search(surface, top, drop, goals, rough, rising)
     try:
-        return Region(search.run(others))
+        return Region(search.run(others), np.array(search.accepted))
     except _Higher as found:
-        return Region(np.empty((0, len(top.point))), found.args[0])
+        return Region(np.empty((0, len(top.point))), np.array(search.accepted), found.args[0])
 
 
 class _Search:
@@ -58,12 +59,12 @@ class _Search:
         top: Summits,
         drop: float,
         goals: Sequence[tuple[int, int]],
-        held: Flags,
-        counts: Callable[[Floats], bool],
+        rough: Flags | bool,
+        rising: bool,
     ) -> None:
-        self.surface, self.top, self.goals, self.counts = surface, top, goals, counts
+        self.surface, self.top, self.goals, self.rough, self.rising = surface, top, goals, rough, rising
         self.drop, self.level = drop, float(top.value) - drop
-        self.held = np.array([held | (np.arange(len(held)) == axis) for axis, _ in goals])
+        self.held = np.eye(len(top.point), dtype=bool)[[axis for axis, _ in goals]]
         self.accepted = [top.point]
 
     def run(self, others: Sequence[Floats]) -> Floats:
@@ -77,11 +78,11 @@ class _Search:
 
     def _profile(self, points: Sequence[Floats], goals: Sequence[int]) -> Summits:
         derivatives, low, high = self.surface
-        found = climb(derivatives, np.array(points), low, high, self.held[list(goals)], tolerance=1e-8, most_steps=80)
-        for row in np.argsort(-found.value):
-            if found.value[row] > self.top.value + _HIGHER and self.counts(found.point[row]):
-                raise _Higher(found.point[row])
-        self.accepted.extend(found.point[found.value >= self.level])
+        held = self.held[list(goals)]
+        found = climb(derivatives, np.array(points), low, high, held, rough=self.rough, tolerance=1e-8, most_steps=80)
+        if found.value.max() > self.top.value + _HIGHER and not self.rising:
+            raise _Higher(found.point[found.value.argmax()])
+        self.accepted.extend(found.point[found.value > self.level - _CLOSE])
         return found
 
     def _walk_together(self, starts: dict[int, Summits], ends: Floats) -> None:
@@ -107,7 +108,9 @@ class _Search:
                 continue
             beyond = accepted[side * (accepted[:, axis] - ends[goal, axis]) > 1e-6]
             farthest = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
-            afresh = [] if self.held[goal].all() else [self.top.point, *others]
+            afresh = (
+                [] if (self.held[goal] | (self.surface.low == self.surface.high)).all() else [self.top.point, *others]
+            )
             tried = farthest + [np.where(self.held[goal], ends[goal], start) for start in afresh]
             points += tried
             goals += [goal] * len(tried)

@@ -1,0 +1,149 @@
+"""`dstoch fit`."""
+
+import json
+import re
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dstoch.cli.tables import echo_table
+from dstoch.core.errors import InputError
+
+if TYPE_CHECKING:
+    from dstoch.steps.life.result import Result
+
+_PAIRS = {"columns": "--column", "parameters": "--fix", "start": "--start"}
+_PLAIN = (
+    "dist method bounds confidence replications seed failed suspended as_of decimal date_order sheet encoding time_unit"
+)
+
+
+def _pairs(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+    pairs: dict[str, Any] = {}
+    for text in given:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        try:
+            pairs[name] = value if option.name == "columns" else float(value)
+        except ValueError:
+            equals = ""
+        if not equals:
+            raise click.BadParameter(f'write {option.metavar}, not "{text}".')
+    return pairs
+
+
+@click.command()
+@click.argument("file")
+@click.option(
+    "--dist",
+    metavar="NAME",
+    help="exponential, weibull, weibull3, lognormal, normal, gamma, loglogistic, bathtub, or auto (default).",
+)
+@click.option("--method", type=click.Choice(["mle", "regression"]), help="Default: mle, maximum likelihood.")
+@click.option("--bounds", type=click.Choice(["profile", "joint", "bootstrap", "none"]), help="Default: profile.")
+@click.option("--confidence", type=float, metavar="LEVEL", help="Default: 0.95.")
+@click.option("--fix", "parameters", multiple=True, metavar="NAME=NUMBER", callback=_pairs, help="Hold a parameter.")
+@click.option("--start", multiple=True, metavar="NAME=NUMBER", callback=_pairs, help="Also search from here.")
+@click.option(
+    "--at", "times", multiple=True, type=float, metavar="AGE", help="Print the chance of failure by this age."
+)
+@click.option("--replications", type=int, metavar="N", help="Bootstrap samples. Default: 2000.")
+@click.option("--seed", type=int, metavar="N", help="Of the bootstrap. Default: 0.")
+@click.option(
+    "--column", "columns", multiple=True, metavar="NAME=HEADING", callback=_pairs, help="Such as time=Betriebsstunden."
+)
+@click.option("--failed", multiple=True, metavar="WORD", help='A status that means a failure, such as 1; or "all".')
+@click.option("--suspended", multiple=True, metavar="WORD", help="A status that means a suspension.")
+@click.option("--as-of", metavar="DATE", help="The date of the records, for units without an end date.")
+@click.option("--time-unit", metavar="UNIT", help="Of the ages. From dates they are in days, unless you say otherwise.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file does not show it.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where the file does not show it.")
+@click.option("--sheet", metavar="TITLE", help="Of a workbook.")
+@click.option("--encoding", metavar="NAME", help="Of a file that is not in Unicode, such as cp1251.")
+@click.option(
+    "--query", metavar="SQL", help="Read this query's result. FILE is then a database's URL, or a SQLite file."
+)
+@click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
+def fit(file: str, query: str | None, form: str, **options: Any) -> None:
+    """Fit a life distribution to failures and suspensions.
+
+    FILE is a CSV file, an Excel workbook or a Parquet file. It has the columns time and status (F for a failure, S for
+    a unit that has not failed), or lower and upper, or the dates installed and ended; and perhaps count and entry.
+    """
+    from dstoch.steps.life.keys import LifeKeys
+    from dstoch.steps.life.result import life_result
+
+    options["times"] = sorted(set(options["times"]))
+    given = {key: value for key, value in options.items() if value not in (None, (), [], {})}
+    data = file if query is None else {"url": file if "://" in file else f"sqlite:///{file}", "query": query}
+    try:
+        keys = LifeKeys.read({"data": data, **given})
+        click.echo(keys.reading.account, err=True)
+        result = life_result(keys, lambda batch, numbers: [batch(number) for number in numbers])
+    except InputError as error:
+        raise InputError(_with_place(error)) from None
+    if form == "table":
+        _echo_tables(result, at_ages="times" in given)
+    else:
+        _export(result, form)
+    for warning in result.warnings:
+        click.secho(f"Warning: {_as_options(warning)}", err=True, fg="yellow")
+
+
+def _with_place(error: InputError) -> str:
+    key, *rest = error.key or ["data"]
+    option = _PAIRS.get(str(key), "--at" if key == "times" else f"--{key}".replace("_", "-"))
+    place = " ".join([option, *(part for part in rest if isinstance(part, str))]) + ": "
+    problem = _as_options(error.problem)
+    return (
+        place + problem
+        if key != "data"
+        else problem
+        if problem[0].isupper() or not re.match("(is|must|gives) ", problem)
+        else f"The {'query' if 'query' in rest else 'first argument'} {problem}"
+    )
+
+
+def _as_options(text: str) -> str:
+    """Turn the advice for a pipeline, such as decimal = ",", into that for this command."""
+    text = re.sub(r'\{ url = "(?:sqlite:///)?([^"]*)", query = "[^"]*" \}', r'dstoch fit \1 --query "SELECT ..."', text)
+    text = re.sub(r"\bcolumns\.(\w+) = ", r"--column \1=", text)
+    text = re.sub(r"\bcolumns\.(\w+)", r"--column \1=...", text)
+    text = re.sub(r"\bparameters = \{ (\w+) = (\S+) \}", r"--fix \1=\2", text)
+    keys = _PLAIN.replace(" ", "|")
+    text = re.sub(
+        rf'\b({keys}) = \[?("[^"]*"|[\d-]+)\]?', lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text
+    )
+    return re.sub(r'(--[a-z-]+ )"([a-z0-9]+)"', r"\1\2", text)
+
+
+def _echo_tables(result: "Result", *, at_ages: bool) -> None:
+    from dstoch.steps.life.answers import chances, tables
+
+    values = {name: variable.values for name, variable in result.variables.items()}
+    printed = tables(values, result.attrs, result.variables["time"].attrs["units"])
+    for title, header, rows, notes in [*printed, *([chances(values)] if at_ages else [])]:
+        click.secho(f"\n{title[0].upper()}{title[1:]}", bold=True)
+        echo_table(header, rows, left=[0])
+        for note in notes:
+            click.echo(f"  {note}")
+
+
+def _export(result: "Result", form: str) -> None:
+    from dstoch.cli.export import echo_records, json_value
+    from dstoch.steps.life.answers import estimates
+
+    values = {name: variable.values for name, variable in result.variables.items()}
+    if form == "csv":
+        rows = [[str(values["dist"]), name, *numbers] for name, numbers in estimates(values)]
+        echo_records(["dist", "parameter", "estimate", "lower", "upper"][: len(rows[0])], rows, form)
+        return
+
+    def plain(value: Any) -> Any:
+        return [plain(part) for part in value] if isinstance(value, list) else json_value(value)
+
+    record = {name: plain(array.tolist()) for name, array in values.items() if name != "other_parameter"}
+    for name in {"estimate", "lower", "upper"} & record.keys():
+        record[name] = dict(zip(record["parameter"], record[name], strict=True))
+    record |= result.attrs | {"time_unit": result.variables["time"].attrs["units"], "warnings": result.warnings}
+    lines = (f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in record.items())
+    click.echo("{\n" + ",\n".join(lines) + "\n}")

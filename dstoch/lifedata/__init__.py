@@ -1,0 +1,1 @@
+"""Life distributions fitted to failures and suspensions, after the ParEs tool (DSN 2003)."""

@@ -1,0 +1,127 @@
+"""The keys of a life-data fit, and the data that they name."""
+
+import datetime as dt
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+
+from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.core.wording import counted
+from dstoch.inputs import dates
+from dstoch.inputs.cells import Table
+from dstoch.inputs.headings import column_key
+from dstoch.inputs.lives import ALIASES, LONGEST, LifeRows, Meanings, read_lives
+from dstoch.lifedata.families import Line
+from dstoch.lifedata.lives import Lives, Rows
+from dstoch.lifedata.search import FAMILIES
+from dstoch.steps.data_keys import DataKeys
+from dstoch.steps.keys import Confidence, Number, Seed, ascending, spelt, whole
+
+NO_UNIT = "arbitrary"
+_MAY_BE_COUNTS = ("n", "number", "num", "units", "weight", "weights", "amount", "anzahl", "aantal")
+
+
+def _check_dist(name: Any) -> str:
+    plain = str(name).casefold().replace("-", "").replace("_", "").replace(" ", "")
+    if plain not in (known := ("auto", *FAMILIES)):
+        raise InputError(f"{spelt(name)} is unknown. {nearest(name, known)}")
+    return plain
+
+
+def _check_words(value: Any) -> tuple[str, ...]:
+    words = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(word, str | int | float) for word in words):
+        raise InputError(f'must be a status such as "F" or 1, or a list of them, not {spelt(value)}.')
+    return tuple(str(word).strip() for word in words)
+
+
+def _check_date(value: Any) -> dt.datetime:
+    meanings = set(dates.readings(value).values())
+    if len(meanings) != 1 or dates.is_clock(value):
+        raise InputError(f"must be a date such as 2024-12-31, not {spelt(value)}.")
+    moment = meanings.pop()
+    return moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+Words = Annotated[tuple[str, ...], BeforeValidator(_check_words)]
+Ages = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=LONGEST))]
+
+
+class LifeKeys(DataKeys):
+    dist: Annotated[str, BeforeValidator(_check_dist)] = "auto"
+    method: Literal["mle", "regression"] = "mle"
+    bounds: Literal["profile", "joint", "bootstrap", "none"] = "profile"
+    confidence: Confidence = 0.95
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    start: dict[str, Number] = Field(default_factory=dict)
+    replications: Annotated[int, BeforeValidator(partial(whole, low=100, high=10**6))] = 2000
+    times: Ages | None = None
+    seed: Seed = 0
+    time_unit: str = NO_UNIT
+    # These say how to read the data, whose digest stands for them.
+    failed: Words | None = Field(default=None, exclude=True)
+    suspended: Words | None = Field(default=None, exclude=True)
+    as_of: Annotated[dt.datetime, BeforeValidator(_check_date)] | None = Field(default=None, exclude=True)
+
+    _reading: "Reading" = PrivateAttr()
+
+    @property
+    def reading(self) -> "Reading":
+        return self._reading
+
+    @model_validator(mode="after")
+    def _read_data(self, info: ValidationInfo) -> Self:
+        self._check_parameters()
+        table = self.table([], list(ALIASES), info, ALIASES)
+        unit = None if self.time_unit == NO_UNIT else self.time_unit
+        as_of = np.datetime64(self.as_of) if self.as_of else None
+        with located("data"):
+            rows = read_lives(table, Meanings(self.failed, self.suspended, as_of, unit, list(self.columns)))
+        self._reading = Reading(table, rows, self.time_unit)
+        if self.method == "regression" and not self._reading.lives.plain:
+            raise InputError('ranks need exact ages and no late entry. Use method = "mle" for these data.', "method")
+        return self
+
+    def _check_parameters(self) -> None:
+        family = FAMILIES.get(self.dist)
+        if self.method == "regression" and family and not isinstance(family, Line):
+            raise InputError(f'the {self.dist} law is no straight line on any paper. Use method = "mle".', "method")
+        if self.method == "regression" and self.start:
+            raise InputError("a regression needs no start. Remove the key.", "start")
+        for key, values in (("parameters", self.parameters), ("start", self.start)):
+            for name in values:
+                if family is None:
+                    raise InputError('needs one distribution. Name it, such as dist = "weibull".', key)
+                if name not in family.parameters:
+                    raise InputError(f"unknown key for {self.dist}. {nearest(name, family.parameters)}", key, name)
+                if key == "start" and name in self.parameters:
+                    raise InputError("is held fixed in parameters, so it has no start. Remove one.", key, name)
+
+
+class Reading:
+    """The lives in a table, and an account of how it was read."""
+
+    def __init__(self, table: Table, rows: LifeRows, time_unit: str) -> None:
+        self.lives = Lives.of(Rows(*rows[:4]))
+        self.time_unit = rows.time_unit or time_unit
+        ignored = [*table.ignored, *(text for name, text in table.headings.items() if name not in rows.used)]
+        used = ", ".join(f'"{table.headings[name]}"' for name in rows.used)
+        unused = some_of(f'"{text[:40]}"' for text in ignored)
+        others = f" Not used: {unused}." * bool(ignored)
+        ages = f" Ages are in {rows.time_unit}." * bool(rows.time_unit)
+        self.account = f"Read {census(self.lives)} from the column{'s' * (len(rows.used) > 1)} {used}.{ages}{others}"
+        self.warnings = [
+            f'The column "{text}" was not used. If it counts the units in a row, set columns.count = "{text}".'
+            for text in ignored
+            if column_key(text) in _MAY_BE_COUNTS and rows.counts is None
+        ]
+
+
+def census(lives: Lives) -> str:
+    unseen, late = int(lives.spans.counts.sum()), int(lives.entered.counts.sum())
+    failures = counted(int(lives.failures), "failure") + f" ({unseen:,} between inspections)" * bool(unseen)
+    return f"{failures} and {counted(int(lives.units - lives.failures), 'suspension')}" + (
+        f", {late:,} of them with late entry," * bool(late)
+    )
