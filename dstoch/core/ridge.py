@@ -1,5 +1,6 @@
 """Walk the ridges of a log likelihood, to the ends of the region in which it stays above a level."""
 
+import itertools
 import math
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
@@ -103,13 +104,23 @@ class _Search:
     def _overtaken(self, ends: Floats, others: Sequence[Floats]) -> dict[int, Summits]:
         """A walk keeps to one ridge. Look for another that goes farther, from every kind of point that is known."""
         points, goals, accepted = [], [], np.array([*self.accepted, *others])
+        is_open = [
+            ends[goal, axis] in (self.surface.low[axis], self.surface.high[axis])
+            for goal, (axis, _) in enumerate(self.goals)
+        ]
+        # Where one parameter has run off, others often cease to matter, and so are free as well.
+        remote = [
+            accepted[np.argmax(side * accepted[:, axis])] for axis, side in itertools.compress(self.goals, is_open)
+        ]
         for goal, (axis, side) in enumerate(self.goals):
-            if ends[goal, axis] in (self.surface.low[axis], self.surface.high[axis]):
+            if is_open[goal]:
                 continue
             beyond = accepted[side * (accepted[:, axis] - ends[goal, axis]) > 1e-6]
             farthest = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
             afresh = (
-                [] if (self.held[goal] | (self.surface.low == self.surface.high)).all() else [self.top.point, *others]
+                []
+                if (self.held[goal] | (self.surface.low == self.surface.high)).all()
+                else [self.top.point, *others, *remote]
             )
             tried = farthest + [np.where(self.held[goal], ends[goal], start) for start in afresh]
             points += tried

@@ -81,7 +81,11 @@ def _flags(
     for code, word in enumerate(words):
         if word not in meanings:
             raise table.fault(int((codes == code).argmax()), column, _unclear(labels[code], word))
-    return np.array([meanings[word] for word in words], bool).take(codes)
+    flags = np.zeros(len(codes), bool)
+    for code, word in enumerate(words):
+        if meanings[word]:
+            flags |= codes == code
+    return flags
 
 
 def _usual_meanings(table: Table, column: str, words: Sequence[str]) -> dict[str, bool]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dstoch.lifedata.jets import Jet
 
-_FAR = 40.0  # its sinh is beyond any logarithm that a ridge needs
+_FAR = 25.0  # its sinh is beyond any logarithm that a ridge needs, but not so large that rounding takes over
 
 
 class Extent(NamedTuple):

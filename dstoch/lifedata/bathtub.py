@@ -66,17 +66,15 @@ class Bathtub(Family):
         return np.asarray(np.exp(middle))
 
     def mean(self, inner: Inner) -> Floats:
-        """Integrate the survival up to the shift, from there to the characteristic life, and beyond."""
-        shift, scale, shape = inner[5].value, np.exp(inner[3].value), np.exp(inner[4].value)
-
-        def survival(t: Floats) -> Floats:
-            return np.exp(-self.cumulative_hazard(inner, np.maximum(t, 1e-300)).value)
-
-        hazard = 1 - np.log(_NODES)  # of wear, in the last part
-        late = scale * hazard ** (1 / shape)
-        parts = shift * survival(shift * _NODES) + scale * survival(shift + scale * _NODES)
-        parts += late / (shape * hazard * _NODES) * survival(shift + late)
-        return np.asarray((parts * _WEIGHTS).sum(axis=-1, keepdims=True))
+        """Integrate the survival over log age, in pieces that end where either cause changes its pace."""
+        early = [_EARLY.quantile(inner[1:3], fraction) for fraction in (0.6, 1 - 1e-15)]
+        wear = [inner[5].value, *(_WEAR.quantile(inner[3:], fraction) for fraction in (0.6, 1 - 1e-15))]
+        ends = np.sort(np.clip([*np.minimum(early, wear[-1]), *wear], 1e-250, 1e250), axis=0)
+        ends = np.log(np.maximum([0 * ends[0], *ends], 1e-12 * np.clip(np.minimum(early[0], wear[1]), 1e-250, 1e250)))
+        widths = np.diff(ends, axis=0)
+        log_t = ends[:-1] + widths * _NODES
+        areas = np.exp(log_t - self.cumulative_hazard(inner, np.exp(log_t)).value) * widths * _WEIGHTS
+        return np.asarray(areas.sum(axis=0).sum(axis=-1, keepdims=True))
 
     def wear_shares(self, inner: Inner, lives: Lives) -> Floats:
         """Return the chance that each cluster of failures came from wear."""
@@ -86,10 +84,19 @@ class Bathtub(Family):
         return np.asarray(np.nan_to_num((wear[1] - wear[0]) / (whole[1] - whole[0])))
 
 
+def along_the_ridge(values: Floats) -> Floats:
+    """Return laws with other shifts and much the same wear. Each failure that a shift passes can add a maximum."""
+    scale, shape, shift = values[3:]
+    moves = np.maximum(scale * np.array([-1, -0.4, -0.15, -0.05, -0.02, 0.02, 0.05, 0.15, 0.4]), -shift)
+    moves = np.unique(moves[moves != 0])
+    wear = [scale - moves, np.maximum(shape * (1 - moves / scale), 1.05), shift + moves]
+    return np.column_stack([np.tile(values[:3], (len(moves), 1)), *wear])
+
+
 def bathtub_starts(lives: Lives) -> list[list[float]]:
     """Call the first failures early and the rest wear, at several splits and with several shifts."""
     times, counts = lives.rough_failures
-    failed_by = product_limit(lives).cdf
+    failed_by = product_limit(lives, len(times)).cdf
     splits = np.searchsorted(counts.cumsum(), np.multiply(_EARLY_SHARES, counts.sum())).clip(0, max(len(times) - 3, 0))
     starts = []
     for split in np.unique(splits):
@@ -102,6 +109,7 @@ def bathtub_starts(lives: Lives) -> list[list[float]]:
             scale, shape = rough_weibull(Ages(times[later] - shift, counts[later]), survivors)
             wear = [scale, min(max(shape, 1.5), 200), shift]
             starts.append([fraction, 1.5 * early_scale, 0.6, *wear])
-            if not shift:
-                starts.append([1.0, age * (-math.log1p(-fraction)) ** (-1 / 0.6), 0.6, *wear])
+            if shift != 0.5 * age:
+                early_shape = 0.9 if shift else 0.6
+                starts.append([1.0, age * (-math.log1p(-fraction)) ** (-1 / early_shape), early_shape, *wear])
     return starts

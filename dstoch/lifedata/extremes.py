@@ -30,7 +30,7 @@ def farthest(maximum: Maximum, drop: float, goals: Goals, count: int, known: Flo
     reach = np.where(np.isfinite(heights[:, 0]), height - heights[:, 0], 1.0)
     going = every[np.isfinite(height) & (reach > 1e-12)]
     steps = np.minimum(1e-2 / np.sqrt(np.abs(np.diag(top.hessian))), 1e-3) * (high > low)
-    points, depths = best.copy(), np.zeros(count)
+    points, depths, missed, gain = best.copy(), np.zeros(count), np.zeros(count), np.full(count, _POWER - 0.5)
 
     def penalised(trials: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
         which = going[rows]
@@ -41,7 +41,7 @@ def farthest(maximum: Maximum, drop: float, goals: Goals, count: int, known: Flo
         curve += slope[:, None, None] * hessian - bend[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
         return aim - depth**_POWER / (2 * _POWER), rise + slope[:, None] * gradient, curve
 
-    for _ in range(10):
+    for _ in range(16):
         if not len(going):
             break
         points[going] = climb(penalised, points[going], low, high, tolerance=tolerance**2, most_steps=25).point
@@ -50,7 +50,10 @@ def farthest(maximum: Maximum, drop: float, goals: Goals, count: int, known: Flo
         better = (depths[going] < 1 + tolerance) & (reached > height[going])
         stalled = (depths[going] < 1) & ~(reached > height[going] + tolerance * reach[going]) & (depths[going] < 0.2)
         best[going[better]], height[going[better]] = points[going[better]], reached[better]
-        reach[going] *= np.clip(depths[going], 0.5, 2) ** (_POWER - 0.5)
+        # A goal that is far from linear makes the correction overshoot, so each overshoot halves the next.
+        miss = np.log(np.clip(depths[going], 0.5, 2))
+        gain[going] *= np.where(miss * missed[going] < -0.3 * missed[going] ** 2, 0.5, 1)
+        reach[going], missed[going] = reach[going] * np.exp(gain[going] * miss), miss
         going = going[(np.abs(depths[going] - 1) > tolerance) & ~stalled]
     return np.asarray(best)
 

@@ -183,7 +183,7 @@ class Lognormal(Line):
     times: ClassVar[tuple[str, ...]] = ()
 
     def axes(self, extent: Extent) -> list[Axis]:
-        return [axes.log_scale(extent), axes.shape(walls=(-25, 14))]
+        return [axes.log_scale(extent), axes.shape(walls=(-25, 11))]
 
     def location_and_log_slope(self, inner: Inner) -> tuple[Jet, Jet]:
         return inner[0], -inner[1]

@@ -86,7 +86,7 @@ class _Law:
         total, at_edges = np.zeros(len(edges)), self.hazard(edges)
         for ages in groups:
             if len(ages.times):
-                total += ages.total_up_to(ages.counts * self.hazard(ages.times), edges)
+                total += ages.up_to(edges, ages.counts * self.hazard(ages.times))
                 total += at_edges * (ages.counts.sum() - ages.up_to(edges))
         return total
 

@@ -1,5 +1,6 @@
 """Failures and suspensions, gathered into the paper's clusters."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -15,12 +16,11 @@ class Ages(NamedTuple):
     times: Floats
     counts: Floats
 
-    def up_to(self, limits: Floats, *, inclusive: bool = True) -> Floats:
-        """Count the units up to each limit."""
-        return self.total_up_to(self.counts, limits, inclusive=inclusive)
-
-    def total_up_to(self, values: Floats, limits: Floats, *, inclusive: bool = True) -> Floats:
-        places = self.times.searchsorted(limits, "right" if inclusive else "left")
+    def up_to(self, limits: Floats, values: Floats | None = None) -> Floats:
+        """Count the units up to each of some ascending limits, or add up their `values`."""
+        places, values = self.times.searchsorted(limits, "right"), self.counts if values is None else values
+        if len(values) > 100 * len(limits):
+            return np.cumsum([values[start:stop].sum() for start, stop in itertools.pairwise([0, *places])])
         return np.concatenate([[0.0], values.cumsum()])[places]
 
 
@@ -106,6 +106,16 @@ class Lives:
         times = np.concatenate([self.failed.times, (self.spans.lower + self.spans.upper) / 2])
         return gathered(times, np.concatenate([self.failed.counts, self.spans.counts]))
 
+    @cached_property
+    def at_risk(self) -> Floats:
+        """The units in service just before each of the `rough_failures`. A suspension at that age still is."""
+        times, counts = self.rough_failures
+        leaving = np.concatenate([[0.0], counts])
+        for (ages, units), combine in ((self.running, np.add), (self.entered, np.subtract)):
+            if len(ages):
+                combine.at(leaving, times.searchsorted(ages, "right"), units)
+        return leaving[:0:-1].cumsum()[::-1]
+
     def condensed(self, bins: int) -> Self:
         """Return fewer ages with nearly the same sum of any smooth function, where there are many."""
         groups = [_condensed(ages, bins) for ages in (self.failed, self.running, self.entered)]
@@ -116,10 +126,11 @@ class Lives:
 
 def gathered(times: Floats, counts: Floats | None, chosen: np.typing.NDArray[np.bool_] | None = None) -> Ages:
     """Merge equal ages. Those at 0, or without units, say nothing."""
-    if chosen is not None:
-        times, counts = times.compress(chosen), None if counts is None else counts.compress(chosen)
+    times = times.copy() if chosen is None else times.compress(chosen)
+    counts = counts if counts is None or chosen is None else counts.compress(chosen)
     if counts is None or (counts == 1).all():
-        times, counts = np.sort(times), np.ones(len(times))
+        times.sort()
+        counts = np.ones(len(times))
     else:
         order = np.argsort(times)
         order = order[counts[order] > 0]
@@ -144,7 +155,7 @@ def clusters(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
 
 
 def _condensed(ages: Ages, bins: int) -> Ages:
-    """Replace each narrow bin by the two ages of its Gauss rule, which keep the first three moments of log age.
+    """Replace each narrow bin by the two ages of its Gauss rule, which keep the first three moments of age.
 
     Bins shrink to single ages at both ends, where a shift or a steep hazard makes the likelihood change fastest.
     """
@@ -152,17 +163,18 @@ def _condensed(ages: Ages, bins: int) -> Ages:
     if (size := len(times)) <= 6 * bins:
         return ages
     from_end = np.geomspace(1, size / 2, bins // 2 + 4).astype(int)
-    by_width = times.searchsorted(np.geomspace(times[0], times[-1], bins // 2)[:-1])
+    by_width = times.searchsorted(np.geomspace(times[0], times[-1], bins)[:-1])
     starts = np.unique(np.concatenate([np.arange(0, size, size // bins), by_width, from_end, size - from_end]))
-    offset = np.log(times / np.repeat(times[starts], np.diff(starts, append=size)))
-    total, power, moments = np.add.reduceat(counts, starts), counts.copy(), []
-    for _ in range(3):
-        power *= offset
-        moments.append(np.add.reduceat(power, starts) / total)
+    offset = np.repeat(times[starts], np.diff(starts, append=size))
+    np.subtract(times, offset, out=offset)
+    total, power, moments = np.add.reduceat(counts, starts), counts, []
+    for order in (1, 2, 3):
+        power = np.multiply(power, offset, out=power if order > 1 else None)
+        moments.append(np.add.reduceat(power, starts) / total / times[starts] ** order)
     mean, square, cube = moments
     variance = np.maximum(square - mean**2, 0)
     lean = (cube - 3 * mean * square + 2 * mean**3) / np.maximum(2 * variance, 1e-300) * (variance > 1e-24)
     half = np.sqrt(variance + lean**2)
     upper_share = 0.5 - 0.5 * lean / np.maximum(half, 1e-300)
-    nodes = times[starts] * np.exp([mean + lean - half, mean + lean + half])
+    nodes = times[starts] * (1 + np.array([mean + lean - half, mean + lean + half]))
     return gathered(nodes.ravel(), (total * np.array([1 - upper_share, upper_share])).ravel())

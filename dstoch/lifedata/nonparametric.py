@@ -20,27 +20,23 @@ class Steps(NamedTuple):
     variance: Floats | None = None  # of ln S, by Greenwood's formula
 
 
-def nonparametric(lives: Lives) -> Steps:
-    return turnbull(lives) if len(lives.spans.lower) else product_limit(lives)
+def nonparametric(lives: Lives, most: int) -> Steps:
+    """Return the estimate at each of its steps, or at `most` of them."""
+    if not len(lives.spans.lower):
+        return product_limit(lives, most)
+    start, time, cdf, _ = turnbull(lives)
+    shown = evenly(len(time), most)
+    return Steps(start[shown], time[shown], cdf[shown])
 
 
-def at_risk(lives: Lives) -> Floats:
-    """Count the units that are in service just before each failure. A suspension at that age still is."""
-    times, counts = lives.rough_failures
-    risk = counts[::-1].cumsum()[::-1]
-    for (ages, units), sign in ((lives.running, 1), (lives.entered, -1)):
-        if len(ages):
-            passed = np.bincount(times.searchsorted(ages, "right"), sign * units, len(times) + 1)
-            risk += passed[:0:-1].cumsum()[::-1]
-    return np.asarray(np.maximum(risk, counts))
-
-
-def product_limit(lives: Lives) -> Steps:
+def product_limit(lives: Lives, most: int) -> Steps:
     """Kaplan and Meier (1958), with late entry."""
-    (times, counts), risk = lives.rough_failures, at_risk(lives)
-    left = risk - counts
+    (times, counts), risk = lives.rough_failures, lives.at_risk
+    left, shown = risk - counts, evenly(len(times), most)
+    runs = np.concatenate([[0], shown[:-1] + 1])
     with np.errstate(divide="ignore"):
-        return Steps(times, times, 1 - (left / risk).cumprod(), (counts / (risk * left)).cumsum())
+        survival, variance = np.multiply.reduceat(left / risk, runs), np.add.reduceat(counts / (risk * left), runs)
+    return Steps(times[shown], times[shown], 1 - survival.cumprod(), variance.cumsum())
 
 
 def turnbull(lives: Lives) -> Steps:
@@ -98,13 +94,20 @@ def median_ranks(lives: Lives, most: int = _MOST_RANKS) -> tuple[Floats, Floats]
 
     For plain data. With more than `most` failures, evenly spaced ones stand for the rest.
     """
-    (times, counts), risk = lives.failed, at_risk(lives)
-    units, ends = float(risk[0] + lives.running.up_to(times[:1], inclusive=False)[0]), counts.cumsum()
-    room = (units + 1) * np.concatenate([[1], (1 - counts[:-1] / (risk[:-1] + 1)).cumprod()])
+    (times, counts), risk = lives.failed, lives.at_risk
+    units, ends = (
+        float(risk[0] + lives.running.counts[: lives.running.times.searchsorted(times[0])].sum()),
+        counts.cumsum(),
+    )
     size = int(min(ends[-1], most))
     order = np.linspace(1, ends[-1], size).round()
     of = ends.searchsorted(order)
-    ranks = units + 1 - room[of] * (1 - (order - ends[of] + counts[of]) / (risk[of] + 1))
+    # Each failure takes an equal share of the ranks that are left, among the units at risk and one more.
+    new = np.concatenate([[True], of[1:] != of[:-1]])
+    left = np.concatenate([[1], np.multiply.reduceat(1 - counts / (risk + 1), of[new])[:-1].cumprod()])[
+        new.cumsum() - 1
+    ]
+    ranks = (units + 1) * (1 - left * (1 - (order - ends[of] + counts[of]) / (risk[of] + 1)))
     return times[of], (ranks - 0.3) / (units + 0.4)
 
 
@@ -114,8 +117,7 @@ def plot_points(lives: Lives, steps: Steps, most: int) -> tuple[Floats, Floats]:
         return median_ranks(lives, most)
     before = np.concatenate([[0], steps.cdf[:-1]])
     probability = np.where(steps.start == steps.time, (before + steps.cdf) / 2, steps.cdf)
-    shown = np.flatnonzero(probability < 1)
-    shown = shown[evenly(len(shown), most)]
+    shown = probability < 1
     return steps.time[shown], probability[shown]
 
 

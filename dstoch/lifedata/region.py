@@ -15,7 +15,6 @@ from dstoch.lifedata.nonparametric import evenly
 from dstoch.lifedata.search import has_closed_form, higher_maximum
 from dstoch.lifedata.weibull import ShapeProfile
 
-_BAND_AGES = 8  # at which the bands are searched for; between them they follow the laws found there
 _ENDLESS = 1e6  # times the estimate: a life that is so far off where a parameter's bound is open has no bound either
 
 
@@ -124,12 +123,11 @@ def _life_bounds(region: Region, points: Floats) -> Floats:
 
 
 def _band_points(region: Region, times: Floats) -> Floats:
+    """Search for the bands at some of the ages. Between those, a band follows the laws that were found."""
     model = region.maximum.model
-    failed = curves(model, region.maximum.top.point, times)[0]
-    by_share = failed.searchsorted(np.linspace(failed[0], failed[-1], _BAND_AGES // 2 + 2)[1:-1]).clip(
-        0, len(times) - 1
-    )
-    ages = times[np.union1d(evenly(len(times), _BAND_AGES // 2 + 1), by_share)]
+    failed, count = curves(model, region.maximum.top.point, times)[0], 3 + int(model.free.sum())
+    by_share = failed.searchsorted(np.linspace(failed[0], failed[-1], count + 2)[1:-1]).clip(0, len(times) - 1)
+    ages = times[np.union1d(evenly(len(times), count), by_share)]
     place, curve, upper = np.indices((len(ages), len(CURVES), 2)).reshape(3, -1)
     age, side = ages[place], 2 * upper - 1
     # A curve can be 0, before a shift. A floor under it keeps its logarithm smooth.

@@ -7,7 +7,7 @@ import numpy as np
 
 from dstoch.core.ascent import Flags, Summits, climb
 from dstoch.core.statistic import Floats
-from dstoch.lifedata.bathtub import Bathtub, bathtub_starts
+from dstoch.lifedata.bathtub import Bathtub, along_the_ridge, bathtub_starts
 from dstoch.lifedata.families import Exponential, Family, Loglogistic, Lognormal, Normal, Weibull, Weibull3
 from dstoch.lifedata.gamma import Gamma
 from dstoch.lifedata.likelihood import Model
@@ -53,7 +53,7 @@ def find_maximum(model: Model, start: Mapping[str, float] | None = None) -> Maxi
 def higher_maximum(known: Maximum, starts: Floats) -> Maximum | None:
     """Return the regular maximum above the known one to which one of the starts leads, if any does."""
     derivatives, low, high = known.surface
-    found = climb(derivatives, starts, low, high)
+    found = climb(derivatives, starts, low, high, most_steps=40)
     heights = np.where(
         are_regular(known.model, found) & (found.point < high + known.model.closed[1]).all(axis=1), found.value, -np.inf
     )
@@ -105,4 +105,7 @@ def _bathtub_maximum(model: Model, starts: Floats) -> Maximum:
         reason = "the data do not show both early failures and wear"
         remedy = 'A spike at the last failure is no estimate. Use dist = "auto", which tries the simpler laws.'
         raise no_maximum("bathtub", reason, remedy)
-    return Maximum(model, model.surface(), regular.pick(regular.value.argmax()), list(_distinct(regular)[1:]))
+    best = Maximum(model, model.surface(), regular.pick(regular.value.argmax()), list(_distinct(regular)[1:]))
+    while higher := higher_maximum(best, model.places(along_the_ridge(model.values(best.top.point)))):
+        best = higher
+    return best

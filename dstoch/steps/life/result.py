@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dstoch.core.statistic import Floats
 from dstoch.lifedata.measures import CURVES, LIVES, curves, typical_lives
-from dstoch.lifedata.nonparametric import evenly, nonparametric, plot_points
+from dstoch.lifedata.nonparametric import nonparametric, plot_points
 from dstoch.steps.life.analysis import Analysis, FanOut, analyse
 from dstoch.steps.life.cautions import cautions
 from dstoch.steps.life.keys import NO_UNIT, LifeKeys
@@ -123,18 +123,17 @@ def _tests(found: Analysis, unit: str) -> dict[str, Variable]:
 
 def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]:
     model, lives = found.fit.model, found.fit.whole
-    steps = nonparametric(lives)
-    shown = evenly(len(steps.time), MOST_POINTS)
-    cdf, band = steps.cdf[shown], None
+    steps = nonparametric(lives, MOST_POINTS)
+    cdf, band = steps.cdf, None
     if steps.variance is not None and found.bounds:  # Greenwood's variance, on the scale of ln(-ln S)
         hazard = -np.log1p(-cdf)
-        reach = NormalDist().inv_cdf((1 + keys.confidence) / 2) * np.sqrt(steps.variance[shown]) / hazard
+        reach = NormalDist().inv_cdf((1 + keys.confidence) / 2) * np.sqrt(steps.variance) / hazard
         lower, upper = -np.expm1(-hazard * np.exp([-reach, reach]))
         band = np.where(cdf < 1, [lower, upper], [[np.fmax.reduce(lower, initial=0)], [1]])
     name = "Turnbull" if steps.variance is None else "Kaplan-Meier"
     variables = {
-        "nonparametric_start": _variable("jump", steps.start[shown], "age after which the estimate rises", unit),
-        "nonparametric_time": _variable("jump", steps.time[shown], "age by which the estimate has risen", unit),
+        "nonparametric_start": _variable("jump", steps.start, "age after which the estimate rises", unit),
+        "nonparametric_time": _variable("jump", steps.time, "age by which the estimate has risen", unit),
         **_bounded("nonparametric_cdf", _variable("jump", cdf, f"{name} estimate of the chance of failure"), band),
     }
     ages, chances = plot_points(lives, steps, MOST_POINTS)
