@@ -51,7 +51,7 @@ def echo_records(header: Sequence[str], rows: Iterable[Sequence[Any]], form: str
         return
     sys.stdout.write("[")
     for index, row in enumerate(rows):
-        record = dict(zip(header, map(_json_value, row), strict=True))
+        record = dict(zip(header, map(json_value, row), strict=True))
         sys.stdout.write(f"{',' * bool(index)}\n  {json.dumps(record)}")
     sys.stdout.write("\n]\n")
 
@@ -83,7 +83,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
-def _json_value(cell: Any) -> Any:
+def json_value(cell: Any) -> Any:
     """JSON has no such numbers: NaN becomes null, and infinities the text "inf" and "-inf"."""
     if isinstance(cell, float) and not math.isfinite(cell):
         return None if math.isnan(cell) else str(cell)

@@ -11,6 +11,7 @@ import click
 from dstoch import __version__
 from dstoch.cli.check import check
 from dstoch.cli.example import example
+from dstoch.cli.fit import fit
 from dstoch.cli.run import run
 from dstoch.cli.show import show
 from dstoch.cli.status import status
@@ -43,7 +44,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, check, status, show, example],
+    commands=[run, check, status, show, fit, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="To begin: dstoch example haringvliet study && dstoch run study/haringvliet.toml",
 )

@@ -11,6 +11,7 @@ from typing import Any
 from pydantic import Field
 
 from dstoch.core.errors import InputError, located, nearest
+from dstoch.inputs.passwords import without_passwords
 from dstoch.inputs.text import read_text
 from dstoch.steps.keys import Keys, Seed, read_tagged, require_table
 from dstoch.steps.kinds import KINDS
@@ -119,7 +120,7 @@ def _quote_line(text: str, problem: str) -> str:
         hint = "\nThe line has a no-break space. Use a plain one."
     elif "\\" in line:
         hint = "\nWrite a Windows path with forward slashes, or in single quotes."
-    return f"\n    {line.strip()[:160]}{hint}"
+    return f"\n    {without_passwords(line.strip())[:160]}{hint}"
 
 
 def _check_name(name: str, earlier: Collection[str]) -> None:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 
 from dstoch.core.errors import InputError, closest, located, nearest
 from dstoch.core.expression import parse
+from dstoch.inputs.passwords import without_passwords
 
 MOST_REPLICATIONS = 10**12
 MOST_TIMES = 10_000
@@ -79,6 +80,7 @@ def spelt(value: Any) -> str:
         text = repr(value) if type(value) is float else json.dumps(value, default=str, ensure_ascii=False)
     except (TypeError, ValueError):
         text = f"this {type(value).__name__}"
+    text = without_passwords(text)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 

@@ -88,7 +88,8 @@ class Step(Keys):
     def in_memory(self) -> xr.Dataset:
         """Compute the whole result on this thread, with no store."""
         work = WorkInMemory()
-        result = self.compute(work).assign(work.variables)
+        result = self.compute(work)
+        result = result.assign(work.variables) if work.variables else result
         for warning in result.attrs["warnings"].splitlines():
             warnings.warn(warning, DstochWarning, stacklevel=3)
         return result
