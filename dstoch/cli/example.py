@@ -14,8 +14,15 @@ from dstoch.core.errors import InputError, nearest
 @click.argument("name", required=False)
 @click.argument("folder", type=click.Path(path_type=Path), default=".")
 def example(name: str | None, folder: Path) -> None:
-    """List the bundled pipelines, or copy one out with its data."""
+    """List the bundled pipelines and cluster files, or copy one out with its data."""
     examples = {path.stem: path for path in sorted(_bundle().glob("*.toml"))}
+    clusters = {path.stem: path for path in sorted(_clusters().glob("*.toml"))}
+    if name in clusters:
+        files = [clusters[name].name, *["Dockerfile"] * (name == "kubernetes")]
+        _copy({folder / file: (_clusters() / file).read_bytes() for file in files})
+        click.echo(f"Edit it, then: dstoch submit PIPELINE --cluster {shlex.quote(str(folder / files[0]))}", err=True)
+        return
+    examples |= clusters
     if name is None:
         titles = [[stem, _text(path).partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
         echo_table(["name", "study"], titles, left=range(2))
@@ -46,6 +53,10 @@ def _bundle() -> Path:
     """A wheel carries the examples inside the package; a checkout has them beside it."""
     package = Path(__file__).parents[1]
     return package / "examples" if (package / "examples").is_dir() else package.parent / "pipelines"
+
+
+def _clusters() -> Path:
+    return _bundle() / "cluster" if _bundle().name == "examples" else _bundle().parent / "cluster"
 
 
 def _text(path: Path) -> str:

@@ -10,11 +10,13 @@ import click
 
 from dstoch import __version__
 from dstoch.cli.check import check
+from dstoch.cli.control import cancel, logs
 from dstoch.cli.example import example
 from dstoch.cli.fit import fit
 from dstoch.cli.run import run
 from dstoch.cli.show import show
 from dstoch.cli.status import status
+from dstoch.cli.submit import drive, submit
 from dstoch.core.errors import DstochError, InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -44,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, check, status, show, fit, example],
+    commands=[run, check, submit, drive, status, logs, cancel, show, fit, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="To begin: dstoch example haringvliet study && dstoch run study/haringvliet.toml",
 )

@@ -49,3 +49,11 @@ set_option = click.option(
     callback=_read_overrides,
     help="Replace a value of the pipeline, such as gates.parameters.q=2 or seed=7. Repeatable.",
 )
+out_option = click.option(
+    "--out",
+    metavar="STORE",
+    help="A folder, or s3://, gs:// or az://BUCKET/FOLDER. Default: the pipeline's name with .zarr, here.",
+)
+overwrite_option = click.option(
+    "--overwrite", is_flag=True, help="Replace the stored steps that differ from the pipeline."
+)

@@ -5,23 +5,25 @@ from typing import Any
 
 import click
 
-from dstoch.cli.options import set_option
+from dstoch.cli.options import out_option, overwrite_option, set_option
 from dstoch.cli.tables import echo_answers
 
 
 @click.command()
 @click.argument("pipeline", type=click.Path(path_type=Path))
-@click.option("--out", metavar="STORE", help="The store's folder. Default: the pipeline's name with .zarr, here.")
+@out_option
 @set_option
 @click.option("--workers", type=int, metavar="N", help="Use N cores of this machine. Default: all.")
+@click.option("--cluster", metavar="FILE", help="Use the cluster that this file describes, and wait for the run.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask scheduler, such as tcp://127.0.0.1:8786.")
-@click.option("--overwrite", is_flag=True, help="Replace the stored steps that differ from the pipeline.")
+@overwrite_option
 @click.option("--quiet", is_flag=True, help="Print only the answers, warnings and errors.")
 def run(
     pipeline: Path,
     out: str | None,
     overrides: dict[str, Any],
     workers: int | None,
+    cluster: str | None,
     scheduler: str | None,
     overwrite: bool,
     quiet: bool,
@@ -35,16 +37,16 @@ def run(
 
     loaded = load(pipeline, overrides)
 
-    from dstoch.engine.cluster import connect
     from dstoch.engine.display import display
     from dstoch.engine.reading import open_step
     from dstoch.pipeline.api import default_store
-    from dstoch.pipeline.runner import run_pipeline
+    from dstoch.pipeline.placement import Placement, run_at
 
-    cluster = connect(scheduler=scheduler, workers=workers, processes=loaded.holds_the_gil())
     with display(quiet=quiet) as progress:
         location = default_store(pipeline) if out is None else out
-        store = run_pipeline(loaded, location, cluster, progress, overwrite=overwrite)
+        store = run_at(Placement(workers, cluster, scheduler), loaded, location, progress, overwrite=overwrite)
+        if store is None:
+            return
         progress.say(f"Results are in {store.name}. Each ± is one standard error.")
     for name in loaded.steps:
         echo_answers(name, open_step(store, name))

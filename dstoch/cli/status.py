@@ -8,7 +8,7 @@ import click
 
 from dstoch.cli.tables import echo_table
 
-_WATCH_S = 1.0
+_WATCH_S, _WATCH_QUEUE_S = 1.0, 10.0  # others share the queue
 
 
 @click.command()
@@ -18,14 +18,15 @@ _WATCH_S = 1.0
 def status(store: str, watch: bool, form: str) -> None:
     """Say how far a store's run has come.
 
-    The state is running, done, failed or interrupted. With --watch, JSON comes as one line for each change.
+    The state is queued, running, done, failed, cancelled or interrupted. With --watch, JSON comes as one line for
+    each change.
     """
-    from dstoch.engine.status import read_status
+    from dstoch.clusters import control
     from dstoch.engine.store import Store
 
-    opened, shown = Store(store), None
+    opened, shown, started = Store(store), None, time.monotonic()
     while True:
-        latest = read_status(opened)
+        latest = control.status(opened)
         if latest != shown and form == "json":
             click.echo(json.dumps(latest, indent=None if watch else 2))
         elif latest != shown:
@@ -33,23 +34,30 @@ def status(store: str, watch: bool, form: str) -> None:
                 click.clear()
             _echo_status(store, latest)
         shown = latest
-        if not watch or latest["state"] != "running":
+        if not watch or latest["state"] not in control.LIVE:
             return
-        time.sleep(_WATCH_S)
+        slowest = _WATCH_QUEUE_S if latest.get("cluster", {}).get("driver") else _WATCH_S
+        time.sleep(min(_WATCH_S + (time.monotonic() - started) / 30, slowest))
 
 
 def _echo_status(store: str, run: dict[str, Any]) -> None:
     click.secho(f"{store}: {run['state']}", bold=True)
+    if "submitted" in run:
+        cluster = run["cluster"]
+        job = f", {'process' if cluster['driver'] == 'process' else 'job'} {cluster['job']}" if "job" in cluster else ""
+        click.echo(f"  submitted {run['submitted']} as {run['name']} ({cluster['kind']}{job})")
     if "started" in run:
         ended = f", ended {run['ended']}" if run["ended"] else ""
         click.echo(f"  started {run['started']} on {run['host']} (process {run['pid']}){ended}")
-    if run.get("error"):
-        click.echo(f"  {run['error']}")
+    for remark in filter(None, (run.get("waiting"), run.get("error"))):
+        click.echo(f"  {remark}")
     rows = [[name, step["kind"] or "", step["state"], _progress(step)] for name, step in run["steps"].items()]
     if rows:
         echo_table(["step", "kind", "state", ""], rows, left=range(4))
-    if run["state"] in ("interrupted", "failed"):
-        click.echo("Finished blocks are kept: run the pipeline again to resume.")
+    if run["state"] in ("interrupted", "failed", "cancelled"):
+        click.echo(
+            f"Finished blocks are kept: {'submit' if 'submitted' in run else 'run'} the pipeline again to resume."
+        )
 
 
 def _progress(step: dict[str, Any]) -> str:

@@ -27,7 +27,7 @@ CONNECT_S = 10
 MOST_THREADS_IN_PROCESS = 8
 THREADS_A_CHILD = 4
 
-_PRIVATE = {
+PRIVATE = {
     # TLS does not cover Dask's HTTP servers, which cannot be turned off. These leave them nothing to serve.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
@@ -47,14 +47,14 @@ def connect(
             raise InputError("client must be a distributed.Client that is running and not asynchronous.")
         return nullcontext(client)
     if scheduler is not None:
-        _check_address(scheduler)
-        return _reach(scheduler)
+        check_address(scheduler)
+        return reach(scheduler)
     if workers is not None and (type(workers) is not int or not 1 <= workers <= MOST_WORKERS):
         raise InputError(f"workers is the number of cores to use, from 1 to {MOST_WORKERS}, not {workers!r}.")
     return local_cluster(workers or CPU_COUNT, processes=processes)
 
 
-def _check_address(address: str) -> None:
+def check_address(address: str) -> None:
     try:
         host, port = get_address_host_port(address)
     except (ValueError, NotImplementedError):
@@ -64,15 +64,16 @@ def _check_address(address: str) -> None:
 
 
 @contextmanager
-def _reach(address: str) -> Iterator[Client]:
+def reach(address: str, security: Security | None = None, patience_s: float | None = None) -> Iterator[Client]:
+    patience_s = patience_s or CONNECT_S
     try:
-        client = Client(address, timeout=CONNECT_S, set_as_default=False)
+        client = Client(address, timeout=patience_s, security=security, set_as_default=False)
     except TypeError:
         raise InputError(
             f"{address} needs TLS keys. Name them in Dask's settings, under distributed.comm.tls."
         ) from None
     except (OSError, RuntimeError) as error:
-        raise ClusterError(f"No Dask scheduler answered at {address} within {CONNECT_S} s.") from error
+        raise ClusterError(f"No Dask scheduler answered at {address} within {patience_s:g} s.") from error
     # The client would log a traceback for a lost scheduler, which the run reports in its own words.
     with silence_logging_cmgr(logging.CRITICAL), client:
         yield client
@@ -101,8 +102,8 @@ def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
                 for first in range(0, cores, a_child)
             }
         scheduler = {"cls": Scheduler, "options": listen | pages | {"port": 0}}
-        with dask.config.set(_PRIVATE), ExitStack() as running:
-            with _interrupt_held(), _main_hidden():
+        with dask.config.set(PRIVATE), ExitStack() as running:
+            with _interrupt_held(), main_hidden():
                 cluster = SpecCluster(workers, scheduler, security=security, silence_logs=logging.CRITICAL)
                 client = running.enter_context(Client(running.enter_context(cluster), set_as_default=False))
             yield client
@@ -135,7 +136,7 @@ def _interrupt_held() -> Iterator[None]:
 
 
 @contextmanager
-def _main_hidden() -> Iterator[None]:
+def main_hidden() -> Iterator[None]:
     """Keep child processes from running the user's script again, so that it needs no `__main__` guard."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")

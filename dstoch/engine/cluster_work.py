@@ -1,26 +1,31 @@
 """The engine that does a step's work on a Dask cluster, into a store."""
 
+import functools
 import operator
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from distributed import Client
-
+from dstoch.core.errors import StoreError
 from dstoch.core.statistic import Statistic, Summary
 from dstoch.engine.blocks import Blocks, R, T, Wave
-from dstoch.engine.fanout import Headway, Pace, fan_out
+from dstoch.engine.crew import Crew
+from dstoch.engine.fanout import Headway, Pace, Visit, fan_out
 from dstoch.engine.folder import digest
 from dstoch.engine.packing import pack, unpack
-from dstoch.engine.progress import Meter, Progress, Tally
+from dstoch.engine.progress import Meter, Tally
+from dstoch.engine.run import Run
 from dstoch.engine.stored_blocks import StoredBlocks, Visited
 from dstoch.engine.stored_step import StoredStep
 
-_NOTE_PROGRESS_S = 0.5
+WORK_A_CORE_S = 60.0  # a core is worth asking for if there is this much for it to do
+_NOTE_PROGRESS_S, _NOTE_PROGRESS_DISTANT_S = 0.5, 2.0
+_MOST_WRITES_BEHIND = 16
 _WAVE = "_wave"  # in place of a dimension, in the names of marks
 
 
@@ -32,9 +37,8 @@ class Stopped(Exception):
 class RunContext:
     """What all the steps of one run share."""
 
-    client: Client
-    token: str
-    progress: Progress
+    crew: Crew
+    progress: Run
     stop: threading.Event = field(default_factory=threading.Event)
 
 
@@ -44,13 +48,25 @@ class WorkOnCluster:
     def __init__(self, run: RunContext, step: StoredStep, epoch: str) -> None:
         self._run, self._step, self._epoch = run, step, epoch
         self._rescans = self._waves = 0
-        self._noted_at = -_NOTE_PROGRESS_S
+        self._note_due = 0.0
         self._paces: dict[str, Pace] = defaultdict(Pace)
+        self._writes: deque[Future[None]] = deque()
         self.meters: dict[str, Meter] = {}
+
+    @functools.cached_property
+    def _unmarked(self) -> dict[str, int]:
+        return self._step.first_unmarked()
+
+    @functools.cached_property
+    def _wave_marks(self) -> Iterator[dict[str, Any] | None]:
+        read = partial(self._step.read_mark, _WAVE, epoch=self._epoch)
+        return self._step.folder.ahead(read, range(self._unmarked.get(_WAVE, 0)))
 
     def reduce(self, blocks: Blocks[R]) -> R:
         meter = self.meters[blocks.dim] = Meter(self._step.name, "computing", blocks.dim, blocks.count)
-        summary = self._visit_all(blocks, self._stored(blocks).produce, blocks.statistic.merge, meter)
+        stored = replace(self._stored(blocks), unmarked=(unmarked := self._unmarked.get(blocks.dim, 0)))
+        summary = self._visit_all(blocks, stored.produce, blocks.statistic.merge, meter)
+        self._unmarked[blocks.dim] = max(unmarked, len(blocks))
         return blocks.statistic.finish(summary)
 
     def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
@@ -63,55 +79,73 @@ class WorkOnCluster:
         number, count, known_by = self._waves, len(wave.items), digest(pack(list(wave.items)))
         self._waves += 1
         total = self.meters.setdefault(wave.unit, Meter(self._step.name, "computing", wave.unit, 0))
-        mark = self._step.read_mark(_WAVE, number, self._epoch)
+        mark = next(self._wave_marks, None)
         if mark and mark["items"] == known_by:
             total.reused += count
             return mark["summary"]
-        meter = Meter(self._step.name, "computing", wave.unit, count)
+        meter, pace = Meter(self._step.name, "computing", wave.unit, count), self._paces[wave.unit]
 
         def report(headway: Headway) -> None:
             tally = meter.add(len(headway.fresh), 0, headway.cores)
-            share = round(1000 * wave.fraction)
-            self._report(
-                replace(tally, done=share, total=1000, rate=None, status=wave.status) if wave.status else tally
-            )
+            if wave.status:
+                tally = replace(tally, done=round(1000 * wave.fraction), total=1000, rate=None, status=wave.status)
+            # A search does not know its length. It is taken to go on for as long as it has.
+            self._report(tally, min(count, max(headway.seconds_left, pace.seconds_spent) / WORK_A_CORE_S))
 
-        visit = partial(_visit_item, wave.function, wave.items)
-        combined = wave.combine(fan_out(self._run.client, count, visit, operator.add, report, self._paces[wave.unit]))
-        self._step.write_mark(_WAVE, number, self._epoch, {"items": known_by, "summary": combined})
+        visit = partial(_visit_items, wave.function, wave.items)
+        combined = wave.combine(fan_out(self._run.crew.client, count, visit, operator.add, report, pace))
+        packed = self._step.packed_mark(self._epoch, {"items": known_by, "summary": combined})
+        self._write_behind(partial(self._step.folder.write, self._step.mark_key(_WAVE, number), packed))
         total.fresh += count
-        return unpack(pack(combined))
+        return unpack(packed)["summary"]
 
     def count_damaged(self, blocks: Blocks[Any]) -> int:
         """Return how many blocks have a chunk that is missing or differs from what was written."""
         meter = Meter(self._step.name, "checking", blocks.dim, blocks.count)
-        return int(self._visit_all(blocks, self._stored(blocks).count_damaged, operator.add, meter))
+        try:
+            return int(self._visit_all(blocks, self._stored(blocks).count_damaged, operator.add, meter))
+        finally:
+            self._run.crew.needs.pop(self._step.name, None)
+
+    def settle(self) -> None:
+        """End the work. After this the step may be published."""
+        self._run.crew.needs.pop(self._step.name, None)
+        while self._writes:
+            self._writes.popleft().result()
+        if not self._run.progress.holds_the_store():
+            raise StoreError("Another run has taken over the store, after this one's lock had lapsed.")
 
     def _stored(self, blocks: Blocks[Any]) -> StoredBlocks:
-        return StoredBlocks(self._step, blocks, self._epoch, self._run.token)
+        return StoredBlocks(self._step, blocks, self._epoch, self._run.progress.token)
 
     def _visit_all(
-        self,
-        blocks: Blocks[Any],
-        visit: Callable[[int], Visited],
-        merge: Callable[[Summary, Summary], Summary],
-        meter: Meter,
+        self, blocks: Blocks[Any], visit: Visit, merge: Callable[[Summary, Summary], Summary], meter: Meter
     ) -> Summary:
         def report(headway: Headway) -> None:
             fresh, reused = (sum(len(blocks.items(block)) for block in some) for some in headway[:2])
-            self._report(meter.add(fresh, reused, headway.cores))
+            cores_wanted = min(headway.blocks_left, headway.seconds_left / WORK_A_CORE_S)
+            self._report(meter.add(fresh, reused, headway.cores), cores_wanted)
 
-        self._noted_at = -_NOTE_PROGRESS_S
-        return fan_out(self._run.client, len(blocks), visit, merge, report)
+        self._note_due = 0.0
+        return fan_out(self._run.crew.client, len(blocks), visit, merge, report)
 
-    def _report(self, tally: Tally) -> None:
+    def _report(self, tally: Tally, cores_wanted: float) -> None:
         if self._run.stop.is_set():
             raise Stopped
+        self._run.progress.check()
+        self._run.crew.needs[self._step.name] = cores_wanted
         self._run.progress.update(tally)
-        if time.monotonic() - self._noted_at >= _NOTE_PROGRESS_S:
-            self._step.note_progress(tally)
-            self._noted_at = time.monotonic()
+        if time.monotonic() >= self._note_due:
+            self._write_behind(partial(self._step.note_progress, tally))
+            pause = _NOTE_PROGRESS_DISTANT_S if self._step.folder.distant else _NOTE_PROGRESS_S
+            self._note_due = time.monotonic() + pause
+
+    def _write_behind(self, write: Callable[[], None]) -> None:
+        while self._writes and (self._writes[0].done() or len(self._writes) >= _MOST_WRITES_BEHIND):
+            self._writes.popleft().result()
+        if started := self._step.folder.behind(write):
+            self._writes.append(started)
 
 
-def _visit_item(function: Callable[[Any], Summary], items: Sequence[Any], number: int) -> Visited:
-    return Visited([function(items[number])])
+def _visit_items(function: Callable[[Any], Summary], items: Sequence[Any], numbers: range) -> Iterator[Visited]:
+    return (Visited([function(items[number])]) for number in numbers)

@@ -9,10 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import zarr
 from numcodecs import VLenUTF8, Zstd
 from numpy.typing import DTypeLike, NDArray
-from zarr.codecs import ZstdCodec
 
 METADATA = "zarr.json"
 _LEVEL = 1
@@ -27,6 +25,9 @@ def group_metadata(attrs: Mapping[str, Any]) -> bytes:
 def array_metadata(
     dims: Sequence[str], shape: tuple[int, ...], chunk: tuple[int, ...], dtype: DTypeLike, attrs: Mapping[str, Any]
 ) -> bytes:
+    import zarr  # here, so that `status` does not wait for it
+    from zarr.codecs import ZstdCodec
+
     fill = _FILL_BY_KIND[np.dtype(dtype).kind]
     files: dict[str, Any] = {}
     zarr.create_array(

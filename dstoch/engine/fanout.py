@@ -1,17 +1,20 @@
 """Visit every block on a Dask cluster, with a bounded number of tasks in flight, and merge the summaries."""
 
+import pickle
 import queue
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, secede
 
 from dstoch.core.errors import ClusterError, DstochError
 from dstoch.core.statistic import MergeTree, Summary
+from dstoch.engine.release import release
+from dstoch.engine.sealing import sealed
 from dstoch.engine.stored_blocks import Visited
 
 TASK_S = 0.4  # what a task aims at
@@ -20,6 +23,8 @@ TASKS_A_CORE = 2
 _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
 
+Visit = Callable[[range], Iterable[Visited]]  # yields for each block in turn, and may be left early
+
 
 class Headway(NamedTuple):
     """Blocks that were just finished, if any. It is reported several times a second."""
@@ -27,6 +32,8 @@ class Headway(NamedTuple):
     fresh: list[int]
     reused: list[int]
     cores: int
+    blocks_left: int
+    seconds_left: float  # on one core
 
 
 class _Outcome(NamedTuple):
@@ -37,31 +44,55 @@ class _Outcome(NamedTuple):
     seconds: float
 
 
-_Reply = _Outcome | DstochError | OSError
+_Reply = _Outcome | DstochError | OSError | str
 
 
 @dataclass(frozen=True)
 class _Task:
-    visit: Callable[[int], Visited]
+    visit: Visit
     merge: Callable[[Summary, Summary], Summary]
-    blocks: range
 
-    def __call__(self) -> _Reply:
-        tree, started = MergeTree(self.merge), time.perf_counter()
+    def __call__(self, blocks: range) -> _Reply:
+        try:
+            return self._visit(blocks)
+        except (DstochError, OSError) as error:
+            return error  # raised here, it would put a traceback in the worker's log
+
+    def _visit(self, blocks: range) -> _Outcome:
+        tree, started, writes = MergeTree(self.merge), time.perf_counter(), []
         fresh: list[int] = []
         reused: list[int] = []
-        for block in self.blocks:
-            try:
-                visited = self.visit(block)
-            except (DstochError, OSError) as error:
-                return error  # raised here, it would put a traceback in the worker's log
+        for block, visited in zip(blocks, self.visit(blocks), strict=True):
             tree.add(block, visited.summary)
             (reused if visited.reused else fresh).append(block)
+            writes += [visited.saving] if visited.saving else []
             if time.perf_counter() - started > LONGEST_TASK_S:
                 break
-        return _Outcome(
-            tree.nodes, fresh, reused, self.blocks[len(fresh) + len(reused) :], time.perf_counter() - started
-        )
+        seconds = time.perf_counter() - started
+        if writes:
+            secede()  # the core goes to the next task while the last writes arrive
+        for write in writes:
+            write.result()
+        return _Outcome(tree.nodes, fresh, reused, blocks[len(fresh) + len(reused) :], seconds)
+
+
+def _vetting(expected: str, task: bytes) -> Callable[[int, int], _Reply]:
+    """Wrap a task in a function that travels by value. So a worker with another dstoch, or none, can say so."""
+
+    def vetted(start: int, stop: int) -> Any:
+        import platform
+
+        try:
+            from dstoch.engine.release import release
+
+            found = release()
+        except ImportError as error:
+            found = f"no dstoch that can do this work ({error})"
+        if found != expected:
+            return f"A worker on {platform.node()} has {found}, but the driver has {expected}."
+        return pickle.loads(task)(range(start, stop))  # noqa: S301 - from the driver
+
+    return vetted
 
 
 @dataclass
@@ -71,6 +102,8 @@ class Pace:
     blocks_a_task: int = 1
     cores: int = 0
     counted_at: float = -_RECOUNT_CORES_S
+    seconds_a_block: float = 0.0
+    seconds_spent: float = 0.0
 
 
 class _Dealer:
@@ -79,6 +112,7 @@ class _Dealer:
     def __init__(self, blocks: int, pace: Pace) -> None:
         self._waiting = [range(blocks)]
         self._pace = pace
+        self.unfinished = blocks
         # A search's short wave is cut once, into a task a core: more tasks would cost more than they balance.
         self._least = -(-blocks // pace.cores) if pace.cores else 1
 
@@ -95,6 +129,9 @@ class _Dealer:
     def learn(self, outcome: _Outcome) -> None:
         done = len(outcome.fresh) + len(outcome.reused)
         self._pace.blocks_a_task = max(1, min(8 * done, round(done * TASK_S / max(outcome.seconds, 1e-6))))
+        self._pace.seconds_a_block = outcome.seconds / done
+        self._pace.seconds_spent += outcome.seconds
+        self.unfinished -= done
         if outcome.left:
             self._waiting.append(outcome.left)
 
@@ -102,7 +139,7 @@ class _Dealer:
 def fan_out(
     client: Client,
     blocks: int,
-    visit: Callable[[int], Visited],
+    visit: Visit,
     merge: Callable[[Summary, Summary], Summary],
     report: Callable[[Headway], None],
     pace: Pace | None = None,
@@ -112,6 +149,13 @@ def fan_out(
     tree, dealer = MergeTree(merge), _Dealer(blocks, pace)
     in_flight: set[Future[_Reply]] = set()
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
+    task, heard_at = _vetting(release(), sealed(_Task(visit, merge))), time.monotonic()
+
+    def headway(fresh: list[int], reused: list[int]) -> Headway:
+        # A block that has run for long is known to be slow before it ends.
+        seconds_a_block = max(pace.seconds_a_block, time.monotonic() - heard_at - LONGEST_TASK_S)
+        return Headway(fresh, reused, pace.cores, dealer.unfinished, dealer.unfinished * seconds_a_block)
+
     try:
         while dealer or in_flight:
             if time.monotonic() - pace.counted_at >= _RECOUNT_CORES_S:
@@ -119,26 +163,36 @@ def fan_out(
             cores = pace.cores
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
             while dealer and len(in_flight) < TASKS_A_CORE * max(cores, 1):
-                task = _Task(visit, merge, dealer.deal(max(cores, 1)))
-                future = client.submit(task, key=f"dstoch-{uuid.uuid4().hex}")
+                future = _submit(client, task, dealer.deal(max(cores, 1)))
                 in_flight.add(future)
                 future.add_done_callback(finished.put)
             try:
                 future = finished.get(timeout=_POLL_S)
             except queue.Empty:
-                report(Headway([], [], cores))
+                heard_at = heard_at if cores else time.monotonic()
+                report(headway([], []))
                 continue
-            outcome = _collect(future)
+            outcome, heard_at = _collect(future), time.monotonic()
             in_flight.remove(future)
             future.release()  # a future that is held runs again when its worker dies
             dealer.learn(outcome)
             for (first, size), summary in outcome.nodes.items():
                 tree.add(first, summary, size)
-            report(Headway(outcome.fresh, outcome.reused, cores))
+            report(headway(outcome.fresh, outcome.reused))
     finally:
         for future in in_flight:
             future.release()
     return tree.total()
+
+
+def _submit(client: Client, task: Callable[[int, int], _Reply], blocks: range) -> "Future[_Reply]":
+    try:
+        future: Future[_Reply] = client.submit(task, blocks.start, blocks.stop, key=f"dstoch-{uuid.uuid4().hex}")
+    except Exception as error:
+        if client.status == "running":
+            raise
+        raise _lost_scheduler() from error
+    return future
 
 
 def _count_cores(client: Client) -> int:
@@ -157,9 +211,11 @@ def _collect(future: "Future[_Reply]") -> _Outcome:
             "Finished blocks are kept: run again with fewer workers or more memory."
         ) from error
     except ModuleNotFoundError as error:
-        raise ClusterError(f"The cluster cannot run the work ({error}). Install the same dstoch on it.") from error
+        raise ClusterError(f"A worker cannot run the work: {error}. Install that module on the cluster.") from error
     except (CancelledError, OSError) as error:
         raise _lost_scheduler() from error
+    if isinstance(outcome, str):
+        raise ClusterError(f"{outcome} Install the same dstoch on both, and start the workers again.")
     if isinstance(outcome, Exception):
         raise outcome
     return outcome

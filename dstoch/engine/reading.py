@@ -1,39 +1,50 @@
 """Read a store's results, so that nothing but what a run wrote can come out as data."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
 
 import xarray as xr
+import zarr.abc.store
 from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import LocalStore, WrapperStore
 
 from dstoch.core.errors import StoreError, nearest
-from dstoch.engine.encoding import block_of_chunk
+from dstoch.engine.encoding import METADATA, block_of_chunk, group_metadata
 from dstoch.engine.folder import digest
 from dstoch.engine.store import FORMAT, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
 
 
-class _CheckedChunks(WrapperStore[LocalStore]):
-    """Checks each chunk against its digest, as of the time when the step was opened.
+class _CheckedFiles(zarr.abc.store.Store):
+    """Shows Zarr one step, and checks each chunk against its digest as of the time when the step was opened.
 
     Zarr reads a missing chunk as NaN, which xarray's reductions skip. And a lazy array outlives its result: once the
-    step is overwritten, it would show the new numbers under the old labels.
+    step is overwritten, it would show the new numbers under the old labels. Unlike Zarr's own store for object
+    storage, this one pickles without credentials.
     """
 
-    def __init__(self, step: StoredStep, record: StepRecord) -> None:
-        super().__init__(LocalStore(step.folder.root, read_only=True))
+    supports_writes = supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, step: StoredStep, record: StepRecord, published: dict[str, bytes]) -> None:
+        super().__init__(read_only=True)
         self._step, self._record = step, record
+        self.published = published  # already checked
         self.block_dims: dict[str, str] = {}  # for each variable that blocks fill
 
-    def _with_store(self, store: LocalStore) -> Self:
-        return self
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = await self._store.get(key, prototype, byte_range)
-        block = block_of_chunk(key)
-        if block is not None and (content is None or digest(content.to_bytes()) != self._digest_of(key, block)):
+        content = group_metadata({}) if key == METADATA else self.published.get(key)
+        if content is None and (block := block_of_chunk(key)) is not None:
+            content = await asyncio.to_thread(self._read_chunk, key, block)
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    def _read_chunk(self, key: str, block: int) -> bytes:
+        content = self._step.folder.read(key)
+        if content is None or digest(content) != self._digest_of(key, block):
             now = self._step.record()
             if now and now.epoch != self._record.epoch:
                 raise StoreError(f'Step "{self._step.name}" was overwritten after it was opened. Open the store again.')
@@ -46,6 +57,27 @@ class _CheckedChunks(WrapperStore[LocalStore]):
         mark = self._step.read_mark(self.block_dims[key.split("/")[1]], block, self._record.epoch)
         return mark["digests"].get(key) if mark else None
 
+    async def exists(self, key: str) -> bool:
+        return key in self._record.digests
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for key in self._record.digests:
+            if key.startswith(prefix):
+                yield key
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        prefix = f"{prefix.rstrip('/')}/".lstrip("/")
+        for name in sorted({key.removeprefix(prefix).partition("/")[0] async for key in self.list_prefix(prefix)}):
+            yield name
+
+    async def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise NotImplementedError("A result is read whole chunk by whole chunk, and never changed.")
+
+    set = delete = get_partial_values = _refuse
+
 
 def _damaged(what: str) -> StoreError:
     return StoreError(f"{what} is missing or damaged. Run the pipeline again to recompute it.")
@@ -57,15 +89,16 @@ def finished_steps(store: Store) -> list[str]:
 
 def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
     """Open a finished step. What its blocks filled is read lazily; with `chunked`, as Dask arrays."""
-    if name not in store.step_names():
-        raise StoreError(f'{store.name} has no step "{name}". {nearest(name, store.step_names())}')
+    if name not in (known := store.step_names()):
+        raise StoreError(f'{store.name} has no step "{name}". {nearest(name, known)}')
     step = StoredStep(store.folder, name)
     if not step.is_finished():
         raise StoreError(f'Step "{name}" of {store.name} is not finished. Wait for its run, or run the pipeline again.')
     record = step.record()
-    if record is None or not step.result_is_intact():
+    published = store.folder.read_checked(record.digests) if record else None
+    if record is None or not published:
         raise _damaged(f'Part of the result of step "{name}" in {store.name}')
-    files: Any = _CheckedChunks(step, record)
+    files: Any = _CheckedFiles(step, record, published)
     result: xr.Dataset = xr.open_zarr(files, group=name, consolidated=False, zarr_format=3, chunks=None)
     reduced = {key.split("/")[1] for key in record.digests if block_of_chunk(key) is not None}
     for label in list(result.variables):
@@ -78,6 +111,7 @@ def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
             # Dask takes arrays of one name for the same, so the name must change with the numbers.
             unique = f"dstoch-{record.epoch}-{label}-{variable.shape[0]}"
             result[label] = variable.chunk(variable.encoding["preferred_chunks"], name=unique)
+    files.published = {}  # they are loaded, and would travel with every task that reads a chunk
     return result
 
 

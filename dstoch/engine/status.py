@@ -1,27 +1,39 @@
-"""The state of a store's latest run, from the store alone."""
+"""The state of a store's steps."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from dstoch.engine.store import Store
 from dstoch.engine.stored_step import StoredStep
 
 
-def read_status(store: Store) -> dict[str, Any]:
-    """Return the latest run's record, with the state of each step."""
+def read_status(store: Store, run: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return the latest run's record, with the state of each step. It reads no block, so their number is no matter.
+
+    `run` is the record as judged by someone who can ask the run's queue. Without it, the lock tells.
+    """
+    run = run or _by_the_lock(store)
+    unfinished = "interrupted" if run["state"] == "done" else run["state"]
+    planned = run.get("planned", {}) if "started" not in run and run["state"] == "queued" else {}
+
+    def describe(name: str) -> dict[str, Any]:
+        step = StoredStep(store.folder, name)
+        record, done = step.record(), step.is_finished() and name not in planned
+        return {
+            "kind": planned.get(name) or (record.settings.get("kind") if record else None),
+            "state": "done" if done else unfinished if name in run.get("steps", []) else "interrupted",
+            "progress": None if done else step.progress(),
+        }
+
+    names = store.step_names()
+    return {**run, "steps": dict(zip(names, store.folder.ahead(describe, names), strict=True))}
+
+
+def _by_the_lock(store: Store) -> dict[str, Any]:
     run = store.latest_run()
     if run.get("state", "running") == "running":
         busy = store.is_busy()
         run = store.latest_run()  # it may have ended meanwhile
         if run.get("state", "running") == "running":
             run["state"] = "running" if busy else "interrupted"
-    steps = {}
-    for name in store.step_names():
-        step = StoredStep(store.folder, name)
-        record, done = step.record(), step.is_finished()
-        unfinished = run["state"] if name in run.get("steps", []) and run["state"] != "done" else "interrupted"
-        steps[name] = {
-            "kind": record.settings.get("kind") if record else None,
-            "state": "done" if done else unfinished,
-            "progress": None if done else step.progress(),
-        }
-    return run | {"steps": steps}
+    return run

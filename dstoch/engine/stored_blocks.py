@@ -1,5 +1,11 @@
-"""What a worker does with one block: reuse it if the store has it whole, and otherwise compute and write it."""
+"""What a worker does with a block: reuse it if the store has it whole, and otherwise compute and write it."""
 
+import functools
+import math
+import socket
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,39 +15,51 @@ from dstoch.core.errors import ClusterError
 from dstoch.core.statistic import Statistic, Summary
 from dstoch.engine.blocks import Arrays, Blocks
 from dstoch.engine.encoding import chunk_name, decode_chunk, encode_chunk
-from dstoch.engine.folder import BOOKS, digest
+from dstoch.engine.folder import BOOKS, Files, digest
 from dstoch.engine.store import TOKEN
 from dstoch.engine.stored_step import StoredStep
+
+_TRUST_TOKEN_S = 0.5  # in object storage, where each look is a request
+
+_Loaded = tuple[Summary, dict[str, bytes]]
 
 
 class Visited(NamedTuple):
     summary: Summary
     reused: bool = False
+    saving: Future[None] | None = None  # a write that is still on its way
 
 
 @dataclass(frozen=True)
 class StoredBlocks:
-    """`epoch` identifies the step's settings, and `token` the run."""
+    """`epoch` identifies the step's settings, and `token` the run. No block from `unmarked` on is in the store."""
 
     step: StoredStep
     blocks: Blocks[Any]
     epoch: str
     token: str
+    unmarked: float = math.inf
 
-    def produce(self, block: int) -> Visited:
-        """Make sure that the block is in the store, and return its summary."""
-        stored = self._load(block)
-        return Visited(stored[0], reused=True) if stored else Visited(self._compute(block)[0])
+    def produce(self, blocks: range) -> Iterator[Visited]:
+        """Make sure that each block is in the store, and yield its summary."""
+        for block, stored in self._load_each(blocks):
+            yield Visited(stored[0], reused=True) if stored else self._compute(block)[0]
 
-    def rescan(self, statistic: Statistic[Any], block: int) -> Visited:
-        """Return another summary of the block's kept variables."""
-        stored = self._load(block)
-        return Visited(statistic.summarise(self._decode(block, stored[1]) if stored else self._compute(block)[1]))
+    def rescan(self, statistic: Statistic[Any], blocks: range) -> Iterator[Visited]:
+        """Yield another summary of each block's kept variables."""
+        for block, stored in self._load_each(blocks):
+            visited, arrays = (Visited(None), self._decode(block, stored[1])) if stored else self._compute(block)
+            yield visited._replace(summary=statistic.summarise(arrays))
 
-    def count_damaged(self, block: int) -> Visited:
-        return Visited(int(self._load(block) is None))
+    def count_damaged(self, blocks: range) -> Iterator[Visited]:
+        return (Visited(int(stored is None)) for _, stored in self._load_each(blocks))
 
-    def _load(self, block: int) -> tuple[Summary, dict[str, bytes]] | None:
+    def _load_each(self, blocks: range) -> Iterator[tuple[int, _Loaded | None]]:
+        marked = range(blocks.start, int(min(blocks.stop, self.unmarked)))
+        yield from zip(marked, self.step.folder.ahead(self._load, marked), strict=True)
+        yield from ((block, None) for block in blocks[len(marked) :])
+
+    def _load(self, block: int) -> _Loaded | None:
         self._check_token()
         mark = self.step.read_mark(self.blocks.dim, block, self.epoch)
         if mark is None or mark["items"] != self._items(block):
@@ -49,7 +67,7 @@ class StoredBlocks:
         chunks = self.step.folder.read_checked(mark["digests"])
         return None if chunks is None else (mark["summary"], chunks)
 
-    def _compute(self, block: int) -> tuple[Summary, Arrays]:
+    def _compute(self, block: int) -> tuple[Visited, Arrays]:
         arrays = self.blocks.compute(self.blocks.items(block))
         summary = self.blocks.statistic.summarise(arrays)
         chunks = {
@@ -57,12 +75,15 @@ class StoredBlocks:
             for name, kept in self.blocks.kept.items()
         }
         digests = {key: digest(content) for key, content in chunks.items()}
-        mark = {"items": self._items(block), "digests": digests, "summary": summary}
-        self._check_token()
-        for key, content in chunks.items():
-            self.step.folder.write(key, content)
-        self.step.write_mark(self.blocks.dim, block, self.epoch, mark)
-        return summary, arrays
+        # Packed now, because a merge may change the summary in place while the write waits.
+        mark = self.step.packed_mark(self.epoch, {"items": self._items(block), "digests": digests, "summary": summary})
+
+        def save() -> None:
+            self._check_token()
+            self.step.folder.write_all(chunks)
+            self.step.folder.write(self.step.mark_key(self.blocks.dim, block), mark)
+
+        return Visited(summary, saving=self.step.folder.behind(save)), arrays
 
     def _decode(self, block: int, chunks: dict[str, bytes]) -> Arrays:
         rows, arrays = len(self.blocks.items(block)), {}
@@ -73,12 +94,10 @@ class StoredBlocks:
 
     def _check_token(self) -> None:
         """Dask cannot stop a running task, so one that has outlived its run stops itself before it writes."""
-        folder = self.step.folder
-        if folder.read(TOKEN) == self.token.encode():
-            return
-        if not folder.exists(BOOKS):
-            raise ClusterError(f"A worker cannot see {folder.root}. Keep the store on a file system that all share.")
-        raise ClusterError(f"The store that a worker sees at {folder.root} does not belong to this run.")
+        if self.step.folder.distant:
+            _check_token_once(self.step.folder, self.token, time.monotonic() // _TRUST_TOKEN_S)
+        else:
+            _check_token(self.step.folder, self.token)
 
     def _items(self, block: int) -> list[int]:
         items = self.blocks.items(block)
@@ -86,3 +105,23 @@ class StoredBlocks:
 
     def _chunk_key(self, name: str, block: int) -> str:
         return f"{self.step.name}/{name}/{chunk_name(len(self.blocks.dims(name)), block)}"
+
+
+def _check_token(folder: Files, token: str) -> None:
+    try:
+        if folder.read(TOKEN) == token.encode():
+            return
+        if folder.exists(BOOKS):
+            raise ClusterError(f"The store that a worker sees at {folder.root} does not belong to this run.")
+        why = "there is no store there"
+    except OSError as error:
+        why = error.strerror or str(error)
+    advice = "Give the workers the same credentials and endpoint as the driver"
+    if not folder.distant:
+        advice = "Keep the store on a file system that all share, or in object storage"
+    raise ClusterError(f"A worker on {socket.gethostname()} cannot see {folder.root}: {why}. {advice}.")
+
+
+@functools.lru_cache(maxsize=8)
+def _check_token_once(folder: Files, token: str, _moment: float) -> None:
+    _check_token(folder, token)

@@ -4,16 +4,18 @@ import json
 import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
-from dstoch.engine.blocks import Blocks
 from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata
-from dstoch.engine.folder import BOOKS, Folder, digest
+from dstoch.engine.folder import BOOKS, Files, digest
 from dstoch.engine.packing import pack, unpack
 from dstoch.engine.progress import Tally
-from dstoch.engine.store import versions
+from dstoch.engine.release import versions
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dstoch.engine.blocks import Blocks
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class StepRecord:
 
 @dataclass(frozen=True)
 class StoredStep:
-    folder: Folder
+    folder: Files
     name: str
 
     @property
@@ -52,15 +54,27 @@ class StoredStep:
 
     def is_finished(self) -> bool:
         record = self.record()
-        return self.folder.exists(f"{self.name}/{METADATA}") and (record is None or bool(record.digests))
+        return (record is None or bool(record.digests)) and self.folder.exists(f"{self.name}/{METADATA}")
 
     def read_mark(self, dim: str, block: int, epoch: str) -> dict[str, Any] | None:
         """Return what says that a block is done, if it is whole and of this epoch."""
-        mark = unpack(self.folder.read(f"{self.books}/blocks/{dim}.{block}"))
+        mark = unpack(self.folder.read(self.mark_key(dim, block)))
         return mark if mark and mark.get("epoch") == epoch else None
 
-    def write_mark(self, dim: str, block: int, epoch: str, mark: Mapping[str, Any]) -> None:
-        self.folder.write(f"{self.books}/blocks/{dim}.{block}", pack({"epoch": epoch, **mark}))
+    def mark_key(self, dim: str, block: int) -> str:
+        return f"{self.books}/blocks/{dim}.{block}"
+
+    @staticmethod
+    def packed_mark(epoch: str, mark: Mapping[str, Any]) -> bytes:
+        return pack({"epoch": epoch, **mark})
+
+    def first_unmarked(self) -> dict[str, int]:
+        """Return, from one listing, the block along each dimension from which on there is no mark to look for."""
+        first: dict[str, int] = {}
+        for dim, _, block in (name.rpartition(".") for name in self.folder.names(f"{self.books}/blocks")):
+            if block.isdecimal():
+                first[dim] = max(first.get(dim, 0), int(block) + 1)
+        return first
 
     def result_is_intact(self) -> bool:
         record = self.record()
@@ -87,7 +101,7 @@ class StoredStep:
         self._save(record)
         return record
 
-    def publish(self, record: StepRecord, result: xr.Dataset, filled: Iterable[Blocks[Any]]) -> None:
+    def publish(self, record: StepRecord, result: "xr.Dataset", filled: "Iterable[Blocks[Any]]") -> None:
         """Write the reduced variables and the metadata of the kept ones, and last of all the group's."""
         files = dict(_array_files(result, filled))
         provenance = {"settings": json.dumps(record.settings), "versions": json.dumps(record.versions)}
@@ -96,9 +110,10 @@ class StoredStep:
             result.attrs | provenance | ({"coordinates": " ".join(labels)} if labels else {})
         )
         files = {f"{self.name}/{key}": content for key, content in files.items()}
-        for key, content in files.items():
-            self.folder.write(key, content)
         digests = {key: digest(content) for key, content in files.items()}
+        group = dict([files.popitem()])
+        self.folder.write_all(files)
+        self.folder.write_all(group)
         self._save(replace(record, finished=record.settings, digests=digests))
 
     def note_progress(self, tally: Tally) -> None:
@@ -111,7 +126,7 @@ class StoredStep:
         self.folder.write_json(f"{self.books}/step.json", asdict(record))
 
 
-def _array_files(result: xr.Dataset, filled: Iterable[Blocks[Any]]) -> Iterable[tuple[str, bytes]]:
+def _array_files(result: "xr.Dataset", filled: "Iterable[Blocks[Any]]") -> Iterable[tuple[str, bytes]]:
     for label, variable in result.variables.items():
         dims, shape = [str(dim) for dim in variable.dims], variable.shape
         yield f"{label}/{METADATA}", array_metadata(dims, shape, shape, variable.dtype, variable.attrs)

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dstoch.core.errors import DstochWarning
+from dstoch.core.errors import DstochWarning, InputError
 from dstoch.engine.reading import finished_steps, open_tree
 from dstoch.engine.store import Location, Store
 from dstoch.pipeline.load import Source, load
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from dstoch.clusters.kinds import ClusterSource
 
 
 def default_store(pipeline: Path) -> str:
@@ -27,27 +29,30 @@ def run(
     client: "Client | None" = None,
     *,
     workers: int | None = None,
+    cluster: "ClusterSource | None" = None,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> xr.DataTree:
     """Run or resume a pipeline, and return its results with a node for each step.
 
-    `pipeline` is the path of a TOML file, or the same as a dict. `out` is the store: by default NAME.zarr in the
-    current folder for a file NAME.toml, and for a dict a temporary one whose results are loaded into memory.
-    The work goes to `client`, or else to a private local cluster of `workers` cores, by default all.
+    `pipeline` is the path of a TOML file, or the same as a dict. `out` is the store, a folder or an address in object
+    storage: by default NAME.zarr in the current folder for a file NAME.toml, and for a dict a temporary one whose
+    results are loaded into memory. The work goes to `client`, or to the `cluster` that a file or dict describes, or
+    else to a private local cluster of `workers` cores, by default all.
     `overrides` maps dotted keys to values, like `--set`. `overwrite` replaces the steps that have changed.
     """
-    from dstoch.engine.cluster import connect
     from dstoch.engine.display import display
-    from dstoch.pipeline.runner import run_pipeline
+    from dstoch.pipeline.placement import Placement, run_at
 
     loaded = load(pipeline, overrides)
-    cluster = connect(client=client, workers=workers, processes=loaded.holds_the_gil())
 
     def run_into(location: Location) -> xr.DataTree:
         with display(quiet=quiet) as progress:
-            tree = open_tree(run_pipeline(loaded, location, cluster, progress, overwrite=overwrite), loaded.steps)
+            store = run_at(Placement(workers, cluster, client=client), loaded, location, progress, overwrite=overwrite)
+        if store is None:
+            raise SystemExit(0)  # one rank of several: only the driver's goes on with the script
+        tree = open_tree(store, loaded.steps)
         for name, node in tree.children.items():
             for warning in node.attrs["warnings"].splitlines():
                 warnings.warn(f"{name}: {warning}", DstochWarning, stacklevel=3)
@@ -57,6 +62,8 @@ def run(
         return run_into(out)
     if loaded.path:
         return run_into(default_store(loaded.path))
+    if cluster is not None:
+        raise InputError("A cluster cannot see a temporary store. Give `out`.")
     with tempfile.TemporaryDirectory(prefix="dstoch-") as folder:
         return run_into(folder).load(scheduler="synchronous")
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +10,11 @@ from typing import Any
 from pydantic import Field
 
 from dstoch.core.errors import InputError, located, nearest
-from dstoch.inputs.passwords import without_passwords
-from dstoch.inputs.text import read_text
+from dstoch.inputs.toml_file import read_toml
 from dstoch.steps.keys import Keys, Seed, read_tagged, require_table
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.step import NO_UNIT, Step, TimeUnit
 
-MOST_MEGABYTES = 10
 MOST_STEPS = 1000
 LONGEST_CHAIN = 30
 
@@ -50,7 +47,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Pipeline
     if not isinstance(source, str | os.PathLike | Mapping):
         raise InputError(f"A pipeline is the path of a TOML file or a dict, not a {type(source).__name__}.")
     path = None if isinstance(source, Mapping) else Path(source).expanduser()
-    table = source if isinstance(source, Mapping) else _parse(Path(source).expanduser())
+    table = source if isinstance(source, Mapping) else read_toml(Path(source).expanduser())
     with located(file=path.name if path else None):
         for key, value in (overrides or {}).items():
             table = _overridden(table, key, value)
@@ -98,29 +95,6 @@ class _StepReader:
         if name not in (sources := self.sources[self._chain[-1]]):
             sources.append(name)
         return self.read(name)
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, most_megabytes=MOST_MEGABYTES)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        problem = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
-        raise InputError(f"{path.name} is not valid TOML: {problem}.{_quote_line(text, problem)}") from None
-
-
-def _quote_line(text: str, problem: str) -> str:
-    if not (place := re.search(r"at line (\d+)", problem)):
-        return ""
-    line = text.split("\n")[int(place[1]) - 1]
-    hint = ""
-    if re.search("[“”‘’]", line):
-        hint = '\nUse straight quotes (").'
-    elif "\u00a0" in line:
-        hint = "\nThe line has a no-break space. Use a plain one."
-    elif "\\" in line:
-        hint = "\nWrite a Windows path with forward slashes, or in single quotes."
-    return f"\n    {without_passwords(line.strip())[:160]}{hint}"
 
 
 def _check_name(name: str, earlier: Collection[str]) -> None:

@@ -3,22 +3,22 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from dstoch.clusters.control import claimed
 from dstoch.core.errors import DstochError, located, some_of
 from dstoch.core.wording import counted, duration
 from dstoch.engine.cluster_work import RunContext, WorkOnCluster
+from dstoch.engine.crew import Cluster, mustered
 from dstoch.engine.progress import Progress
 from dstoch.engine.reading import open_step
-from dstoch.engine.store import Location, Store, versions
+from dstoch.engine.release import versions
+from dstoch.engine.run import new_name, new_record, recorded
+from dstoch.engine.store import Location, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.plan import Action, choose_action
 from dstoch.steps.step import Step
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 STEPS_AT_ONCE = 8
 
@@ -31,26 +31,35 @@ class _Job(NamedTuple):
 
 
 def run_pipeline(
-    pipeline: Pipeline, out: Location, cluster: "AbstractContextManager[Client]", progress: Progress, *, overwrite: bool
+    pipeline: Pipeline, out: Location, cluster: Cluster, progress: Progress, *, overwrite: bool, submitted: str = ""
 ) -> Store:
-    """No result is touched until every step has been accepted and the cluster has answered."""
+    """No result is touched until every step has been accepted and the cluster has answered.
+
+    `submitted` names the queued run whose driver this is.
+    """
     store = Store(out, create=True)
-    with store.locked():
-        jobs = []
-        for name, step in pipeline.steps.items():
-            with located(step=name):
-                stored = StoredStep(store.folder, name)
-                action = choose_action(step, stored, overwrite=overwrite)
-                jobs.append(_Job(step, stored, action, pipeline.sources[name]))
+    with claimed(store, submitted) as queued:
+        jobs = plan_jobs(pipeline, store, overwrite=overwrite)
         if others := [name for name in store.step_names() if name not in pipeline.steps]:
             progress.say(f"Kept in the store, though not in this pipeline: {some_of(others)}")
         source = str(pipeline.path) if pipeline.path else None
         try:
-            with cluster as client, store.running(source, list(pipeline.steps)) as token:
-                _run_side_by_side(RunContext(client, token, progress), store, jobs)
+            record = queued or new_record(store, new_name(), source, list(pipeline.steps))
+            with recorded(store, record, progress) as run, mustered(cluster, run) as crew:
+                _run_side_by_side(RunContext(crew, run), store, jobs)
         except OSError as error:
             raise DstochError(f"{error}. Finished blocks are kept in {store.name}: run again to resume.") from error
     return store
+
+
+def plan_jobs(pipeline: Pipeline, store: Store, *, overwrite: bool) -> list[_Job]:
+    """Decide what to do with each step, or refuse the pipeline. This writes nothing."""
+    jobs = []
+    for name, step in pipeline.steps.items():
+        with located(step=name):
+            stored = StoredStep(store.folder, name)
+            jobs.append(_Job(step, stored, choose_action(step, stored, overwrite=overwrite), pipeline.sources[name]))
+    return jobs
 
 
 def _run_side_by_side(run: RunContext, store: Store, jobs: list[_Job]) -> None:
@@ -127,7 +136,9 @@ def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | Non
                 return
             action = Action.REPAIR
             record = _begin(run, job._replace(action=action), record.sources)
-        stored.publish(record, step.compute(work), step.blocks())
+        result = step.compute(work)
+        work.settle()
+        stored.publish(record, result, step.blocks())
     run.progress.finish(stored.name, _outcome(action, work, time.monotonic() - started))
 
 

@@ -2,6 +2,7 @@ import itertools
 import operator
 import time
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -18,7 +19,7 @@ def test_many_blocks_need_few_tasks_and_a_bounded_window(client):
         in_flight.append(len(client.futures))
         seen.update(headway.fresh)
 
-    total = fan_out(client, 200_000, Visited, operator.add, report)
+    total = fan_out(client, 200_000, partial(map, Visited), operator.add, report)
     assert total == sum(range(200_000))
     assert seen == Counter(range(200_000))
     assert max(in_flight) <= 2 * 2 * fanout.TASKS_A_CORE  # releasing a future takes a moment
@@ -32,14 +33,16 @@ def test_a_task_that_runs_long_hands_back_its_blocks(client, monkeypatch):
 
     monkeypatch.setattr(fanout, "LONGEST_TASK_S", 0.03)
     slow = []
-    blocks = fan_out(client, 400, visit, operator.add, lambda headway: slow.append(sum(b > 300 for b in headway.fresh)))
+    blocks = fan_out(
+        client, 400, partial(map, visit), operator.add, lambda headway: slow.append(sum(b > 300 for b in headway.fresh))
+    )
     assert blocks == list(range(400))
     assert max(slow) <= 4
 
 
 def test_an_error_in_a_task_reaches_the_caller_and_frees_the_cluster(client):
     with pytest.raises(ZeroDivisionError):
-        fan_out(client, 10**9, lambda block: Visited(1 / (block - 20)), operator.add, lambda _: None)
+        fan_out(client, 10**9, partial(map, lambda block: Visited(1 / (block - 20))), operator.add, lambda _: None)
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
@@ -51,5 +54,5 @@ def test_the_caller_can_stop_the_work(client):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fan_out(client, 10**12, Visited, operator.add, report)
+        fan_out(client, 10**12, partial(map, Visited), operator.add, report)
     wait_until(lambda: not client.cluster.scheduler.tasks)

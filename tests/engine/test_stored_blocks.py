@@ -9,6 +9,8 @@ from dstoch import ClusterError
 from dstoch.engine.blocks import NO_STATISTIC, Blocks, Kept
 from dstoch.engine.encoding import decode_chunk, encode_chunk
 from dstoch.engine.folder import Folder
+from dstoch.engine.progress import Progress
+from dstoch.engine.run import new_record, recorded
 from dstoch.engine.store import TOKEN, Store
 from dstoch.engine.stored_blocks import StoredBlocks
 from dstoch.engine.stored_step import StoredStep
@@ -20,22 +22,27 @@ SQUARES = Blocks("item", 10, 4, lambda items: {"x": np.square(items)}, NO_STATIS
 @pytest.fixture
 def stored(store):
     opened = Store(store, create=True)
-    with opened.running(None, ["s"]) as token:
-        yield StoredBlocks(StoredStep(opened.folder, "s"), SQUARES, "epoch", token)
+    with recorded(opened, new_record(opened, "run", None, ["s"]), Progress()) as run:
+        yield StoredBlocks(StoredStep(opened.folder, "s"), SQUARES, "epoch", run.token)
+
+
+def produce(stored, block):
+    [visited] = stored.produce(range(block, block + 1))
+    return visited
 
 
 def test_a_block_done_twice_is_harmless(stored, store):
-    assert not stored.produce(2).reused
+    assert not produce(stored, 2).reused
     once = result_files(store)
-    assert stored.produce(2).reused
+    assert produce(stored, 2).reused
     (store / "_dstoch/steps/s/blocks/item.2").unlink()
-    assert not stored.produce(2).reused
+    assert not produce(stored, 2).reused
     assert result_files(store) == once
 
 
 def test_a_block_from_other_settings_is_not_reused(stored):
-    stored.produce(0)
-    assert not replace(stored, epoch="later").produce(0).reused
+    produce(stored, 0)
+    assert not produce(replace(stored, epoch="later"), 0).reused
 
 
 def test_a_task_that_outlives_its_run_writes_nothing(stored, store):
@@ -44,13 +51,13 @@ def test_a_task_that_outlives_its_run_writes_nothing(stored, store):
         return SQUARES.compute(items)
 
     with pytest.raises(ClusterError, match="does not belong to this run"):
-        replace(stored, blocks=replace(SQUARES, compute=overtaken)).produce(0)
+        produce(replace(stored, blocks=replace(SQUARES, compute=overtaken)), 0)
     assert not (store / "s").exists()
 
 
 def test_a_worker_that_cannot_see_the_store_says_so(stored, tmp_path):
     with pytest.raises(ClusterError, match="cannot see"):
-        replace(stored, step=StoredStep(Folder(tmp_path / "elsewhere"), "s")).produce(0)
+        produce(replace(stored, step=StoredStep(Folder(tmp_path / "elsewhere"), "s")), 0)
     assert not (tmp_path / "elsewhere").exists()
 
 
@@ -59,7 +66,7 @@ def test_zarr_reads_back_every_kind_of_variable(stored, store):
     result = xr.Dataset(variables, {"name": ["pömp", ""], "k": [-1, 2**40], "tag": ("name", [1.5, 2.5])})
     record = stored.step.begin({}, afresh=True)
     for block in range(len(SQUARES)):
-        stored.produce(block)
+        produce(stored, block)
     stored.step.publish(record, result, [SQUARES])
     xr.testing.assert_equal(plain_xarray(store, "s"), result.assign(x=("item", np.arange(10.0) ** 2)))
 

@@ -1,0 +1,157 @@
+"""What every kind of cluster file provides."""
+
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+import time
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+
+from dstoch.clusters.traces import DRIVER_OUTPUT
+from dstoch.core.errors import ClusterError, InputError, located
+from dstoch.engine.crew import Crew
+from dstoch.engine.folder import Files
+from dstoch.engine.lease import machine
+from dstoch.engine.run import Run
+from dstoch.engine.secrecy import is_secret_name, without_passwords
+from dstoch.steps.keys import Keys, spelt, whole
+
+MOST_JOBS = 10_000
+_DRIVER_STARTS_S = 120
+
+
+def _one_line(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise InputError(f"must be one line of text, not {spelt(text)}.")
+    return text
+
+
+def _bytes(size: Any) -> int:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?", size, re.IGNORECASE) if isinstance(size, str) else None
+    if not found:
+        raise InputError(f'must be a size with its unit, such as "4GB" or "512MiB", not {spelt(size)}.')
+    count = float(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2].upper()))
+    if count < 2e8:
+        raise InputError(f"must be at least 200MB, which Python and its libraries need, not {spelt(size)}.")
+    return int(count)
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    _one_line(str(path))
+    return Path(os.path.abspath((info.context or {}).get("folder", Path()) / os.path.expanduser(path)))
+
+
+Line = Annotated[str, AfterValidator(_one_line)]
+Memory = Annotated[int, BeforeValidator(_bytes)]
+Cores = Annotated[int, BeforeValidator(partial(whole, low=1, high=4096))]
+Several = Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_JOBS))]
+Minutes = Annotated[float, Field(gt=0, le=10**6, strict=True)]
+FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+
+
+class Span(Keys):
+    """How many jobs or workers to have."""
+
+    min: Annotated[int, BeforeValidator(partial(whole, low=0, high=MOST_JOBS))] = 0
+    max: Several = Field(examples=["20"])
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.min > self.max:
+            raise InputError(f"min is {self.min}, which is more than max, {self.max}.")
+        return self
+
+
+def _as_span(count: Any) -> Any:
+    return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MOST_JOBS))
+
+
+Count = Annotated[Span, BeforeValidator(_as_span)]
+
+
+class Launch(NamedTuple):
+    """A driver that is ready to be sent. `traces` go into the run's record first, and what `send` returns after."""
+
+    text: str
+    traces: dict[str, Any]
+    send: Callable[[], dict[str, Any]]
+    report: str  # for the user, with the traces as its fields
+
+
+class ClusterKeys(Keys):
+    """A validated cluster file. `shared_temp_directory` takes a run's keys and its jobs' output."""
+
+    kind: str
+    shared_temp_directory: FilePath = Field(default=Path("~/.cache/dstoch"), validate_default=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_secrets(cls, table: Any) -> Any:
+        _refuse_secrets("", table)
+        return table
+
+    @abstractmethod
+    def start(self, run: Run, *, processes: bool) -> AbstractContextManager[Crew]:
+        """Start or reach the cluster. With `processes` the work holds the GIL, and needs a process a core."""
+
+    def check_store(self, files: Files) -> None:
+        """Refuse a store that this kind of cluster can never see."""
+
+    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> Launch:
+        """Prepare the driver, which is dstoch with these arguments. Without a queue it is a process of this machine."""
+        command, folder = [*python_module(sys.executable, "dstoch"), *arguments], self.shared_temp_directory / name
+
+        def send() -> dict[str, Any]:
+            with (make_private(folder) / DRIVER_OUTPUT).open("ab") as output:
+                process = subprocess.Popen(  # noqa: S603 - no shell is involved
+                    command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+                )
+            return {"job": str(process.pid)}
+
+        here = {"host": socket.gethostname(), "machine": machine(), "start_by": time.time() + _DRIVER_STARTS_S}
+        return Launch(
+            f"# The driver would run on this machine, detached from the shell:\n{shlex.join(command)}\n",
+            {"kind": self.kind, "driver": "process", "folder": str(folder)} | here,
+            send,
+            "This kind of cluster has no queue for the driver, so it runs detached on this machine ({host}, process "
+            "{job}). You may log out, but the machine must stay on.",
+        )
+
+
+def python_module(python: str, module: str) -> list[str]:
+    return [python, "-P", "-m", module]  # -P, or a file of the user's could stand in for a library
+
+
+def make_private(folder: Path) -> Path:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise ClusterError(
+            f"Cannot make {folder}: {error.strerror}. Set shared_temp_directory to a folder that every node sees."
+        ) from None
+    return folder
+
+
+def _refuse_secrets(key: str, value: Any) -> None:
+    """A cluster file goes into the store and into job scripts."""
+    if isinstance(value, Mapping | list):
+        for part, inner in value.items() if isinstance(value, Mapping) else enumerate(value):
+            with located(part):
+                _refuse_secrets(str(part), inner)
+    elif isinstance(value, str):
+        literal = re.sub(r"=\s*[\"']?[$`]\S*", "", value)  # a value that the shell looks up is not in the file
+        assigned = re.findall(r"([\w-]+)=\S", literal)
+        if any(map(is_secret_name, [key, *assigned])) or without_passwords(literal) != literal:
+            raise InputError(
+                "looks like a secret, which would reach the store and the job scripts. Keep it in the environment, "
+                "or in a file that only you can read."
+            )

@@ -1,0 +1,166 @@
+"""A run as one DaskJob of the Dask operator: a driver, a scheduler and workers, which end together.
+
+dask-kubernetes' own client cannot speak TLS, so the manifests are written here and sent with kubectl.
+"""
+
+import json
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field
+
+from dstoch.clusters.keys import ClusterKeys, Cores, Launch, Line, Memory, Minutes, Several, python_module
+from dstoch.clusters.kubectl import Kubectl
+from dstoch.clusters.managed import PATIENCE_MIN
+from dstoch.clusters.overseer import Scaler
+from dstoch.clusters.own_scheduler import NO_PAGES, private_options, worker_options
+from dstoch.clusters.traces import KEY_FILES
+from dstoch.core.errors import ClusterError, InputError
+from dstoch.engine.crew import Crew
+from dstoch.engine.folder import Files
+from dstoch.engine.run import Run
+from dstoch.steps.keys import Keys, spelt
+
+PORT = 8786
+_KEYS = "/etc/dstoch"
+_USER = 1000  # as in the container recipe
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?", name):
+        raise InputError(f"must be a Kubernetes name, of small letters, digits, - and ., not {spelt(name)}.")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+
+
+class Pod(Keys):
+    cores: Cores = 1
+    memory: Memory = 4 * 10**9
+
+
+class Kubernetes(ClusterKeys):
+    image: Line = Field(examples=['"registry.example.org/dstoch:latest"'])
+    workers: Several = Field(examples=["10"])
+    cores: Cores = Field(examples=["4"])
+    memory: Memory = Field(examples=['"4GB"'])
+    driver: Pod = Field(default_factory=dict, validate_default=True)
+    context: Line | None = None
+    namespace: Name | None = None
+    service_account: Name | None = None
+    env: dict[Line, str] = Field(default_factory=dict)
+    env_from_secrets: list[Name] = Field(default_factory=list)
+    image_pull_secrets: list[Name] = Field(default_factory=list)
+    node_selector: dict[Line, Line] = Field(default_factory=dict)
+    patience: Minutes = PATIENCE_MIN
+
+    def check_store(self, files: Files) -> None:
+        if not files.distant:
+            raise InputError(f"Pods cannot see {files.root}. Give --out as s3://, gs:// or az://BUCKET/FOLDER.")
+
+    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> Launch:
+        kubectl = Kubectl(self.context, self.namespace)
+
+        def text(certificate: str, key: str) -> str:
+            secret = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "type": "kubernetes.io/tls"}
+            secret |= {"stringData": dict(zip(KEY_FILES, (certificate, key), strict=True))}
+            items = [secret, self.job(name, arguments, processes=processes)]
+            return json.dumps({"apiVersion": "v1", "kind": "List", "items": items}, indent=2) + "\n"
+
+        def send() -> dict[str, Any]:
+            from distributed import Security
+
+            pinned, security = kubectl.pinned(), Security.temporary()
+            try:
+                pinned.create(text(security.tls_worker_cert, security.tls_worker_key))
+            except ClusterError as error:
+                raise ClusterError(f"The DaskJob was rejected. Is the Dask operator installed? {error}") from None
+            return {"context": pinned.context, "job": name}
+
+        return Launch(
+            f"# For `{shlex.join(kubectl.command('create', '--filename=-'))}`:\n"
+            + text("A THROWAWAY CERTIFICATE", "A THROWAWAY KEY"),
+            {"kind": self.kind, "driver": "pod", "context": self.context, "namespace": self.namespace},
+            send,
+            "Submitted to Kubernetes as the DaskJob {job}.",
+        )
+
+    def job(self, name: str, arguments: Sequence[str], *, processes: bool) -> dict[str, Any]:
+        certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
+        own = worker_options(self.cores, processes=processes, certificate=certificate, key=key)
+        worker = [*python_module("python", "distributed.cli.dask_worker"), _address(name), *own]
+        listen = ["--host", "0.0.0.0", "--port", str(PORT)]  # noqa: S104 - the pod's own network
+        scheduler = [*python_module("python", "distributed.cli.dask_scheduler"), *listen]
+        scheduler += private_options(certificate, key)
+        service = {
+            "type": "ClusterIP",
+            "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
+            "ports": [{"name": "tcp-comm", "protocol": "TCP", "port": PORT, "targetPort": PORT}],
+        }
+        driver = self._pod(name, "driver", [*python_module("python", "dstoch"), *arguments], self.driver)
+        cluster = {
+            "scheduler": {"spec": self._pod(name, "scheduler", scheduler, self.driver), "service": service},
+            "worker": {"spec": self._pod(name, "worker", worker, self), "replicas": self.workers},
+        }
+        return {
+            "apiVersion": "kubernetes.dask.org/v1",
+            "kind": "DaskJob",
+            "metadata": {"name": name},
+            "spec": {"job": {"spec": driver | {"restartPolicy": "Never"}}, "cluster": {"spec": cluster}},
+        }
+
+    def _pod(self, name: str, part: str, command: Sequence[str], size: "Pod | Kubernetes") -> dict[str, Any]:
+        env = NO_PAGES | {"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]"} | self.env
+        container = {
+            "name": part,
+            "image": self.image,
+            "command": [_literal(word) for word in command],
+            "env": [{"name": key, "value": _literal(value)} for key, value in env.items()],
+            "envFrom": [{"secretRef": {"name": secret}} for secret in self.env_from_secrets if part != "scheduler"],
+            "resources": {
+                "requests": {"cpu": str(size.cores), "memory": str(size.memory)},
+                "limits": {"memory": str(size.memory)},
+            },
+            "volumeMounts": [{"name": "tls", "mountPath": _KEYS, "readOnly": True}],
+            "terminationMessagePolicy": "FallbackToLogsOnError",  # so that `status` has its last words
+        }
+        pod = {
+            "containers": [container],
+            "volumes": [{"name": "tls", "secret": {"secretName": name, "defaultMode": 0o440}}],
+            "securityContext": {"fsGroup": _USER},
+            "serviceAccountName": self.service_account,
+            "imagePullSecrets": [{"name": secret} for secret in self.image_pull_secrets],
+            "nodeSelector": self.node_selector,
+        }
+        return {key: value for key, value in pod.items() if value}
+
+    @contextmanager
+    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+        """This runs in the driver's pod. The operator starts the rest, and replaces a worker that is lost."""
+        from distributed import Security
+
+        from dstoch.engine.cluster import reach
+
+        certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
+        security = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
+        advice = "`dstoch status` shows what keeps the pods from running."
+        run.note(waiting="The driver waits for the scheduler's pod.")
+        with reach(_address(run.name), security, 60 * self.patience) as client:
+            run.note(waiting=None)
+            with Scaler(
+                run, crew := Crew(client), advice=advice, patience_min=self.patience, processes=False
+            ).tending():
+                yield crew
+
+
+def _address(name: str) -> str:
+    return f"tls://{name}-scheduler:{PORT}"
+
+
+def _literal(text: str) -> str:
+    """Kubernetes expands $(NAME) in a command or a variable, and reads $$ as $."""
+    return text.replace("$", "$$")

@@ -1,0 +1,203 @@
+"""Clusters that something else manages: a running scheduler, Dask Gateway, or any Dask cluster class."""
+
+import importlib
+import inspect
+import logging
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from dstoch.clusters.keys import ClusterKeys, Count, FilePath, Line, Minutes
+from dstoch.clusters.overseer import Scaler, Waiting
+from dstoch.clusters.programs import library
+from dstoch.core.errors import ClusterError, DstochError, InputError, located
+from dstoch.engine.crew import Crew
+from dstoch.engine.run import Run
+from dstoch.engine.secrecy import masked
+from dstoch.steps.keys import Keys, spelt
+
+PATIENCE_MIN = 30.0
+_ENCRYPTED = ("tls://", "wss://", "gateway://", "inproc://")
+
+
+@contextmanager
+def _in_its_words(failure: str) -> Iterator[None]:
+    try:
+        yield
+    except DstochError:
+        raise
+    except Exception as error:  # each library has its own
+        raise ClusterError(f"{failure}: {masked(str(error)) or type(error).__name__}") from None
+
+
+class Tls(Keys):
+    ca_file: FilePath = Field(examples=['"ca.pem"'])
+    cert: FilePath = Field(examples=['"client.pem"'])
+    key: FilePath | None = None
+
+
+class RunningScheduler(ClusterKeys):
+    address: Line = Field(examples=['"tls://scheduler.example.org:8786"'])
+    tls: Tls | None = None
+    patience: Minutes | None = None
+
+    @field_validator("address")
+    @classmethod
+    def _check_address(cls, address: str) -> str:
+        from dstoch.engine.cluster import check_address
+
+        check_address(address)
+        return address
+
+    @contextmanager
+    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+        from distributed import Security
+
+        from dstoch.engine.cluster import reach
+
+        security = None
+        if self.tls:
+            key = self.tls.key and str(self.tls.key)
+            security = Security(
+                tls_ca_file=str(self.tls.ca_file), tls_client_cert=str(self.tls.cert), tls_client_key=key
+            )
+            try:
+                security.get_connection_args("client")
+            except OSError as error:
+                raise InputError(f"its files cannot be used: {error}.", "tls") from None
+        run.note_cluster(kind=self.kind)
+        with reach(self.address, security) as client:
+            advice = f"The scheduler at {self.address} has none. Start some with `dask worker`."
+            with Scaler(
+                run, crew := Crew(client), advice=advice, patience_min=self.patience, processes=processes
+            ).tending():
+                yield crew
+
+
+class Gateway(ClusterKeys):
+    """What is not given comes from Dask's own settings, as do the credentials."""
+
+    address: Line | None = None
+    proxy_address: Line | None = None
+    auth: Literal["basic", "kerberos", "jupyterhub"] | None = None
+    workers: Count = Field(examples=["10"])
+    options: dict[str, Any] = Field(default_factory=dict)
+    patience: Minutes = PATIENCE_MIN
+
+    @field_validator("address")
+    @classmethod
+    def _check_address(cls, address: str) -> str:
+        if not address.startswith(("http://", "https://")):
+            raise InputError(f"must begin with https:// or http://, not {spelt(address)}.")
+        return address
+
+    @contextmanager
+    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+        from distributed.utils import silence_logging_cmgr
+
+        where = {"address": self.address, "proxy_address": self.proxy_address, "auth": self.auth}
+        with ExitStack() as started:
+            with _in_its_words("Dask Gateway started no cluster"):
+                gateway = started.enter_context(library("dask_gateway", "gateway").Gateway(**where))
+                started.enter_context(silence_logging_cmgr(logging.CRITICAL))
+                name = gateway.submit(**_looked_up(self.options))
+                started.callback(self._stop, run, gateway, name)
+                run.note_cluster(kind=self.kind, gateway=where | {"address": gateway.address}, gateway_cluster=name)
+                self._await_scheduler(run, gateway, name)
+                cluster = started.enter_context(gateway.connect(name))
+                crew = Crew(started.enter_context(cluster.get_client(set_as_default=False)))
+            advice = f"Dask Gateway tells a client no reason. Its log has the workers' words, under {name}."
+            scaler = Scaler(run, crew, advice=advice, patience_min=self.patience, processes=processes)
+            with scaler.tending(self.workers, cluster.scale):
+                yield crew
+
+    def _await_scheduler(self, run: Run, gateway: Any, name: str) -> None:
+        waiting = Waiting(run)
+        while gateway.get_cluster(name).status.name == "PENDING":
+            run.check()
+            waiting.because(f"Dask Gateway has yet to start the scheduler of {name}.")
+            if waiting.seconds() > 60 * self.patience:
+                raise ClusterError(f"Dask Gateway did not start {name} in time. Raise `patience` to wait longer.")
+            time.sleep(0.25 + waiting.seconds() / 50)
+        waiting.because("")
+
+    @staticmethod
+    def _stop(run: Run, gateway: Any, name: str) -> None:
+        try:
+            gateway.stop_cluster(name)
+        except Exception as error:  # the result is none the worse for it
+            run.say(f"Dask Gateway did not stop {name}: {error}. Run `dstoch cancel`.")
+
+
+class AnyClass(ClusterKeys):
+    """`name` is imported and called with `options`, so this file runs code, like a `python` model."""
+
+    name: Line = Field(examples=['"dask_cloudprovider.aws.EC2Cluster"'])
+    workers: Count | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    patience: Minutes = PATIENCE_MIN
+
+    @model_validator(mode="after")
+    def _check_class(self) -> Self:
+        with located("name"):
+            self._class()
+        return self
+
+    def _class(self) -> Any:
+        module, _, name = self.name.replace(":", ".").rpartition(".")
+        try:
+            found = getattr(importlib.import_module(module), name)
+        except (ImportError, AttributeError, ValueError, TypeError) as error:
+            raise InputError(f"cannot be imported: {error}. Write MODULE.CLASS, and install its package.") from None
+        if not isinstance(found, type) or not hasattr(found, "scale"):
+            raise InputError(f"{self.name} is not a class of Dask clusters.")
+        return found
+
+    def _private_defaults(self) -> dict[str, Any]:
+        """Ask for TLS and no dashboard, where the class is known to take them."""
+        from distributed import LocalCluster
+
+        cls, pages = self._class(), {"dashboard_address": "127.0.0.1:0"}
+        if hasattr(cls, "job_cls"):  # the other queues of dask-jobqueue
+            return {"security": True, "scheduler_options": pages | {"dashboard": False}}
+        if issubclass(cls, LocalCluster):
+            return {"security": True, "host": "127.0.0.1", "silence_logs": logging.CRITICAL} | pages
+        takes_tls = "security" in inspect.signature(cls).parameters and cls.__module__.startswith("dask_cloudprovider")
+        return {"security": True} if takes_tls else {}
+
+    @contextmanager
+    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+        import dask
+        from distributed import Client
+
+        from dstoch.engine.cluster import PRIVATE, main_hidden
+
+        run.note_cluster(kind=self.kind)
+        run.say(f"Starting {self.name}.")
+        with ExitStack() as started:
+            if not {"dashboard_address", "scheduler_options"} & self.options.keys():
+                started.enter_context(dask.config.set(PRIVATE))
+            with _in_its_words(f"{self.name} did not start"), main_hidden():
+                cluster = started.enter_context(self._class()(**self._private_defaults() | _looked_up(self.options)))
+                crew = Crew(started.enter_context(Client(cluster, set_as_default=False)))
+            if not crew.address.startswith(_ENCRYPTED):
+                run.say(f"{self.name} does not use TLS: whoever can reach its scheduler can run code as you.")
+            advice = f"{self.name} tells a client no reason. Its own logs have the workers' words."
+            scaler = Scaler(run, crew, advice=advice, patience_min=self.patience, processes=processes)
+            with scaler.tending(self.workers, cluster.scale):
+                yield crew
+
+
+def _looked_up(option: Any) -> Any:
+    """Replace each { from_env = "NAME" } by that variable, so that a secret need not be in the file."""
+    if not isinstance(option, Mapping):
+        return option
+    if set(option) != {"from_env"}:
+        return {key: _looked_up(value) for key, value in option.items()}
+    if str(option["from_env"]) not in os.environ:
+        raise InputError(f"the environment variable {option['from_env']} is not set.", "options")
+    return os.environ[option["from_env"]]

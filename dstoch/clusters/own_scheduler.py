@@ -1,0 +1,110 @@
+"""A scheduler inside the driver, for workers on other machines that share a folder with it."""
+
+import logging
+import os
+import re
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from pydantic import field_validator
+
+from dstoch.clusters.keys import ClusterKeys, Line, make_private, python_module
+from dstoch.clusters.traces import KEY_FILES
+from dstoch.core.errors import ClusterError, InputError
+from dstoch.engine.crew import Crew
+from dstoch.engine.run import Run
+from dstoch.steps.keys import spelt
+
+MOST_THREADS = 8  # in one process; more would queue for the GIL
+NO_PAGES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
+_NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # Dask's HTTP server cannot be turned off
+
+
+def worker_options(cores: int, *, processes: bool, certificate: str, key: str) -> list[str]:
+    """Return the options of `dask worker` that do not depend on where it runs."""
+    threads = 1 if processes else max(n for n in range(1, MOST_THREADS + 1) if cores % n == 0)
+    sizes = ["--nworkers", str(cores // threads), "--nthreads", str(threads)]
+    # The queue enforces its own limit on memory. Near Dask's, a worker would pause in silence.
+    return [*sizes, "--memory-limit", "0", *private_options(certificate, key)]
+
+
+def private_options(certificate: str, key: str) -> list[str]:
+    tls = ["--protocol", "tls", "--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+    return [*tls, *_NO_DASHBOARD]
+
+
+class OwnScheduler(ClusterKeys):
+    interface: Line | None = None
+    dashboard: str | None = None
+    python: Line | None = None
+    local_directory: Line | None = None
+
+    @field_validator("dashboard", mode="before")
+    @classmethod
+    def _check_dashboard(cls, address: Any) -> Any:
+        found = re.fullmatch(r"[\w.-]+:(\d{1,5})", address) if isinstance(address, str) else None
+        if not found or int(found[1]) >= 2**16:
+            raise InputError(f'must be the address to serve it at, such as "127.0.0.1:8787", not {spelt(address)}.')
+        if not find_spec("bokeh"):
+            raise InputError("needs Bokeh: pip install bokeh")
+        return address
+
+    def worker_command(self, python: str, address: str, folder: Path, cores: int, *, processes: bool) -> list[str]:
+        certificate, key = (str(folder / name) for name in KEY_FILES)
+        chosen = {"--interface": self.interface, "--local-directory": self.local_directory}
+        return [
+            *python_module(self.python or python, "distributed.cli.dask_worker"),
+            address,
+            *worker_options(cores, processes=processes, certificate=certificate, key=key),
+            *("--death-timeout", "60"),
+            *(word for option, value in chosen.items() if value for word in (option, value)),
+        ]
+
+    @contextmanager
+    def scheduler(self, run: Run) -> Iterator[tuple[Crew, Path]]:
+        """Yield the crew, which has no workers yet, and the folder with the throwaway key that they need."""
+        import dask
+        from distributed import Client, Scheduler, Security, SpecCluster
+
+        from dstoch.engine.cluster import PRIVATE
+
+        folder, security = self.shared_temp_directory / run.name, Security.temporary()
+        options = {"host": self._host(), "port": 0, "protocol": "tls://", "security": security}
+        options |= {"dashboard": bool(self.dashboard), "dashboard_address": self.dashboard or "127.0.0.1:0"}
+        run.note_cluster(kind=self.kind, folder=str(folder))
+        with ExitStack() as started:
+            make_private(folder)
+            for name, content in zip(KEY_FILES, (security.tls_worker_cert, security.tls_worker_key), strict=True):
+                started.callback((folder / name).unlink, missing_ok=True)
+                with open(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+                    file.write(content)
+            started.enter_context(dask.config.set({} if self.dashboard else PRIVATE))
+            try:
+                scheduler = {"cls": Scheduler, "options": options}
+                cluster = SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL)
+            except RuntimeError as error:
+                raise ClusterError(f"{error}. Name the network to use with `interface`.") from error
+            client = started.enter_context(Client(started.enter_context(cluster), set_as_default=False))
+            if self.dashboard:
+                host, port = self.dashboard.partition(":")[0], client.scheduler_info()["services"]["dashboard"]
+                run.say(f"The dashboard is at http://{host}:{port}/status, open to anyone who can reach it.")
+            yield Crew(client), folder
+
+    def _host(self) -> str:
+        """Dask's default would listen on every network, and look up a route to the internet to choose its address."""
+        from distributed.utils import get_ip_interface
+
+        try:
+            return (
+                str(get_ip_interface(self.interface)) if self.interface else socket.gethostbyname(socket.gethostname())
+            )
+        except ValueError as error:
+            raise InputError(f"on {socket.gethostname()}, {error}.", "interface") from None
+        except OSError as error:
+            raise ClusterError(
+                f"This machine's name has no address ({error}). Name a network with `interface`."
+            ) from None

@@ -1,0 +1,115 @@
+"""Find a run's driver, and remove what a run has left on its cluster, from the run's record alone.
+
+The record's `cluster` has `kind`; `driver`, which is "queue", "pod" or "process" for a submitted run; the `folder` of
+its keys and job output; and whatever else the kind needs to find its parts.
+"""
+
+import re
+import shutil
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dstoch.clusters.kubectl import Kubectl
+from dstoch.clusters.programs import Job, last_words, library
+from dstoch.clusters.queues import QUEUES, Queue, workers_name
+from dstoch.core.errors import ClusterError, some_of
+from dstoch.engine.lease import machine
+
+DRIVER_OUTPUT = "driver.out"
+KEY_FILES = ("tls.crt", "tls.key")
+_JOBS_END_S = 90.0
+
+Record = Mapping[str, Any]
+
+
+class Sighting(NamedTuple):
+    """`driver` is None where the queue does not know it. `trouble` is what ails the rest of the cluster."""
+
+    driver: Job | None
+    trouble: str = ""
+
+
+def sight(run: Record) -> Sighting:
+    """Look for a submitted run's driver. Raise ClusterError if this machine cannot tell."""
+    cluster = run["cluster"]
+    if cluster["driver"] == "queue":
+        return Sighting(next(iter(QUEUES[cluster["kind"]].jobs(run["name"])), None))
+    if cluster["driver"] == "pod":
+        return Sighting(*Kubectl(cluster["context"], cluster["namespace"]).driver(run["name"]))
+    if cluster["machine"] != machine():
+        if run["state"] == "queued" and time.time() < cluster["start_by"]:
+            raise ClusterError(f"The driver is starting on {cluster['host']}.")
+        return Sighting(None)
+    return Sighting(Job(cluster.get("job", ""), "running" if _process(run) else "ended"))
+
+
+def stop_driver(run: Record, *, force: bool = False) -> None:
+    cluster = run.get("cluster", {})
+    if cluster.get("driver") == "queue":
+        queue = QUEUES[cluster["kind"]]
+        queue.cancel([job.id for job in queue.jobs(run["name"]) if job.state != "ended"])
+    elif cluster.get("driver") == "pod":
+        Kubectl(cluster["context"], cluster["namespace"]).remove(run["name"])
+    elif cluster.get("driver") == "process" and cluster["machine"] == machine() and (process := _process(run)):
+        import psutil
+
+        with suppress(psutil.Error):
+            process.kill() if force else process.terminate()
+
+
+def _process(run: Record) -> Any:
+    """A number may have passed to another process, but only the driver has the run's name among its arguments."""
+    import psutil
+
+    with suppress(psutil.Error, KeyError):
+        process = psutil.Process(int(run["cluster"]["job"]))
+        return process if run["name"] in process.cmdline() else None
+    return None
+
+
+def folder_of(run: Record) -> Path | None:
+    """A record is only data, so it cannot name just any folder for removal."""
+    folder = Path(run.get("cluster", {}).get("folder", ""))
+    return folder if folder.name == run.get("name") and re.fullmatch(r"dstoch-\w{6}", folder.name) else None
+
+
+def driver_output(run: Record) -> str:
+    return last_words(folder / DRIVER_OUTPUT) if (folder := folder_of(run)) else ""
+
+
+def sweep(run: Record) -> None:
+    """Remove the jobs, keys and cluster of a run whose driver has ended."""
+    cluster = run.get("cluster", {})
+    try:
+        if cluster.get("kind") in QUEUES:
+            empty(QUEUES[cluster["kind"]], workers_name(run["name"]))
+        elif cluster.get("kind") == "kubernetes":
+            stop_driver(run)
+        elif cluster.get("gateway_cluster"):
+            _stop_gateway_cluster(cluster)
+    finally:
+        if folder := folder_of(run):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def empty(queue: Queue, name: str) -> None:
+    """Cancel the jobs of this name, and wait until they have left the queue."""
+    deadline, pause, told = time.monotonic() + _JOBS_END_S, 0.1, set[str]()
+    while left := {job.id for job in queue.jobs(name) if job.state != "ended"}:
+        if time.monotonic() > deadline:
+            raise ClusterError(f"{queue.title} still has the jobs {some_of(sorted(left))}. Run `dstoch cancel` again.")
+        queue.cancel(sorted(left - told))
+        told |= left
+        time.sleep(pause := min(1.5 * pause, 5))
+
+
+def _stop_gateway_cluster(cluster: Record) -> None:
+    gateways = library("dask_gateway", "gateway")
+    try:
+        with gateways.Gateway(**cluster["gateway"]) as gateway:
+            gateway.stop_cluster(cluster["gateway_cluster"])
+    except Exception as error:  # aiohttp's and the gateway's own
+        raise ClusterError(f"Dask Gateway did not stop {cluster['gateway_cluster']}: {error}") from None

@@ -1,0 +1,146 @@
+"""A store's files in object storage."""
+
+import errno
+import itertools
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dstoch.core.errors import StoreError
+from dstoch.engine import lease
+from dstoch.engine.folder import A, B, Files, Url
+from dstoch.engine.providers import SCHEMES, reach
+from dstoch.engine.secrecy import masked
+
+_BLOCKS_AHEAD = 16
+_KEYS_A_PAGE = 1000
+
+# Work on a block waits for its requests, so the two cannot share threads.
+_blocks = ThreadPoolExecutor(64, thread_name_prefix="dstoch-block")
+_requests = ThreadPoolExecutor(64, thread_name_prefix="dstoch-request")
+
+
+class BucketError(OSError):
+    def __str__(self) -> str:
+        return f"The object store failed: {self.strerror}"
+
+
+@dataclass(frozen=True)
+class Bucket(Files):
+    root: Url
+    distant: ClassVar[bool] = True
+
+    @classmethod
+    def at(cls, address: str) -> "Bucket":
+        scheme, _, rest = address.partition("://")
+        bucket, *folders = rest.rstrip("/").split("/")
+        if scheme not in SCHEMES:
+            raise StoreError(f"A store is a folder, or begins with s3://, gs:// or az://, not with {scheme}://.")
+        if "@" in bucket or ":" in bucket or "?" in rest:
+            raise StoreError("A store's address may hold no credentials or options. Put them in the environment.")
+        if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII) or {"", ".", ".."} & set(folders) or not rest.isprintable():
+            raise StoreError(f'"{address}" is not the address of a store. Write {scheme}://BUCKET/FOLDER.')
+        return cls(Url("/".join([f"{scheme}://{bucket}", *folders])))
+
+    @contextmanager
+    def _reached(self, key: str) -> Iterator[tuple[Any, str]]:
+        """Yield the client and the key's path in the bucket."""
+        scheme, _, bucket, *folders = self.root.split("/")
+        try:
+            yield reach(scheme[:-1], bucket), "/".join(filter(None, (*folders, key)))
+        except ModuleNotFoundError as error:
+            raise BucketError(errno.EIO, f"it needs {error.name}: pip install 'dstoch[storage]'") from None
+        except Exception as error:  # obstore and botocore share no base class
+            raise BucketError(errno.EIO, _words_of(error)) from None
+
+    def read(self, key: str) -> bytes | None:
+        return self.read_versioned(key)[0]
+
+    def read_versioned(self, key: str) -> tuple[bytes | None, dict[str, Any]]:
+        with self._reached(key) as (client, path), suppress(FileNotFoundError):
+            found = client.get(path)
+            meta = found.meta
+            return bytes(found.bytes()), meta
+        return None, {}
+
+    def write(self, key: str, content: bytes, *, durable: bool = False) -> None:
+        with self._reached(key) as (client, path):
+            client.put(path, content, use_multipart=False)  # a killed upload in parts would be billed for ever
+
+    def swap(self, key: str, content: bytes, seen: dict[str, Any]) -> bool:
+        """Write a file only if it is still as `read_versioned` saw it."""
+        with self._reached(key) as (client, path):
+            from obstore.exceptions import AlreadyExistsError, PreconditionError
+
+            with suppress(AlreadyExistsError, PreconditionError):
+                client.put(path, content, mode={tag: seen[tag] for tag in ("e_tag", "version")} if seen else "create")
+                return True
+        return False
+
+    def exists(self, key: str) -> bool:
+        with self._reached(key) as (client, path):
+            with suppress(FileNotFoundError):
+                if key:
+                    return bool(client.head(path))
+            return bool(next(iter(client.list(path or None, chunk_size=1)), None))
+
+    def names(self, key: str = "") -> list[str]:
+        with self._reached(key) as (client, path):
+            found = client.list_with_delimiter(path or None)
+        paths = {*found["common_prefixes"], *(entry["path"] for entry in found["objects"])}
+        return sorted({other.rpartition("/")[2] for other in paths - {path}})  # a console's empty folder lists itself
+
+    def delete(self, key: str) -> None:
+        with self._reached(key) as (client, path):
+            itself = _requests.submit(_remove, client, [path])
+            for page in client.list(path, chunk_size=_KEYS_A_PAGE):
+                _remove(client, [entry["path"] for entry in page])
+            itself.result()
+
+    def ancestors(self) -> Iterator[tuple[Files, str]]:
+        parts = self.root.split("/")
+        return ((Bucket(Url("/".join(parts[:end]))), parts[end]) for end in range(3, len(parts) - 1))
+
+    def lock(self, patience_s: float) -> AbstractContextManager[None]:
+        return lease.held(self, patience_s)
+
+    def is_locked(self) -> bool:
+        return lease.is_held(self)
+
+    def break_lock(self, host: str, pid: int) -> None:
+        lease.revoke(self, host, pid)
+
+    def ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+        started = (_blocks.submit(function, item) for item in items)
+        window = deque(itertools.islice(started, _BLOCKS_AHEAD))
+        while window:
+            yield window.popleft().result()
+            window.extend(itertools.islice(started, 1))
+
+    def behind(self, function: Callable[[], None]) -> Future[None]:
+        return _blocks.submit(function)
+
+    def together(self, request: Callable[[A], B], items: Iterable[A]) -> list[B]:
+        items = list(items)
+        return list(_requests.map(request, items) if len(items) > 1 else map(request, items))
+
+
+def _remove(client: Any, paths: list[str]) -> None:
+    with suppress(FileNotFoundError):  # S3 does not mind a missing file, but the others do
+        client.delete(paths)
+
+
+def _words_of(error: Exception) -> str:
+    """Return the provider's own message, without obstore's dump of its internals or the signed request."""
+    text = str(error).partition("\n\nDebug source:")[0]
+    if said := re.findall(r"<(?:Code|Message)>([^<\n]*)", text):
+        text = ": ".join(said)
+    elif causes := re.findall(r'message: "([^"]+)"', str(error)):
+        text = f"{text} ({causes[-1]})"
+    if re.search(r"169\.254\.169\.254|metadata\.google\.internal", text):
+        text = f"no credentials were found in the environment, and this machine has no role: {text}"
+    return masked(" ".join(text.split()))[:600].rstrip(".")

@@ -1,0 +1,150 @@
+"""One run, as its store knows it: its record, its log, and a request to cancel it."""
+
+import os
+import platform
+import random
+import socket
+import string
+import threading
+import time
+import traceback
+import uuid
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from dstoch.core.errors import DstochError
+from dstoch.engine.folder import BOOKS
+from dstoch.engine.progress import Progress, Tally
+from dstoch.engine.release import versions
+from dstoch.engine.secrecy import masked
+from dstoch.engine.store import TOKEN, Store
+
+CANCEL = f"{BOOKS}/cancel"  # names the run that is asked to stop
+_WATCH_S, _WATCH_DISTANT_S = 0.5, 2.0
+_LOG_PROGRESS_S = 60.0
+_MOST_LOG_LINES = 5000
+
+
+class Cancelled(DstochError):
+    """Someone ran `dstoch cancel`."""
+
+
+def new_name() -> str:
+    """Name a run, and with it its jobs. With a suffix it fits the 15 characters that older queues allow."""
+    return "dstoch-" + "".join(random.SystemRandom().choices(string.ascii_lowercase + string.digits, k=6))
+
+
+def new_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> dict[str, Any]:
+    run = {"state": "queued", "name": name, "number": store.count_runs() + 1, "pipeline": pipeline}
+    return run | {"steps": list(steps), "ended": None, "error": None}
+
+
+def log_key(run: Mapping[str, Any]) -> str:
+    return f"{BOOKS}/logs/{run.get('number', 0):06}.log"
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+class Run(Progress):
+    """Passes progress on, and keeps it in the store's log. Any thread may `halt` it; the steps' threads `check`."""
+
+    def __init__(self, store: Store, record: Mapping[str, Any], shown: Progress) -> None:
+        self.store, self.token, self.name = store, uuid.uuid4().hex, str(record["name"])
+        self.record = dict(record)
+        self._shown, self._fault = shown, list[BaseException]()
+        self._lines = deque[str](maxlen=_MOST_LOG_LINES)
+        self._unsaved, self._due, self._writing = False, dict[str, float](), threading.Lock()
+
+    def update(self, tally: Tally) -> None:
+        self._shown.update(tally)
+        if time.monotonic() >= self._due.setdefault(tally.step, time.monotonic() + _LOG_PROGRESS_S / 10):
+            self._due[tally.step] = time.monotonic() + _LOG_PROGRESS_S
+            self.log(f"{tally.step}: {tally.activity}, {tally}")
+
+    def finish(self, step: str, outcome: str) -> None:
+        self._shown.finish(step, outcome)
+        self.log(f"{step}: {outcome}")
+
+    def say(self, message: str) -> None:
+        self._shown.say(masked(message))
+        self.log(message)
+
+    def log(self, message: str) -> None:
+        self._lines.append(f"{now()} {masked(message)}\n")
+        self._unsaved = True
+
+    def note(self, **fields: Any) -> None:
+        """Change the record."""
+        with self._writing:
+            self.record |= fields
+            self.store.save_run(self.record)
+
+    def note_cluster(self, **traces: Any) -> None:
+        """Record what `cancel` needs to find a part of the cluster, before that part exists."""
+        self.note(cluster=self.record.get("cluster", {}) | traces)
+
+    def halt(self, fault: BaseException) -> None:
+        self._fault.append(fault)
+
+    def check(self) -> None:
+        if self._fault:
+            raise self._fault[0]
+
+    def holds_the_store(self) -> bool:
+        """A driver that stalled for longer than its lease may wake to find another in its place."""
+        return self.store.folder.read(TOKEN) in (None, self.token.encode())
+
+    def is_cancelled(self) -> bool:
+        return self.store.folder.read(CANCEL) == self.name.encode()
+
+    def save_log(self) -> None:
+        if self._unsaved:
+            self._unsaved = False
+            try:
+                self.store.folder.write(log_key(self.record), "".join(self._lines.copy()).encode(errors="replace"))
+            except OSError:
+                self._unsaved = True
+
+    def watch(self, ended: threading.Event) -> None:
+        while not ended.wait(_WATCH_DISTANT_S if self.store.folder.distant else _WATCH_S):
+            self.save_log()
+            with suppress(OSError):  # the work itself reports a store that fails
+                if self.is_cancelled():
+                    self.halt(Cancelled("The run was cancelled. Finished blocks are kept: run again to resume."))
+
+
+@contextmanager
+def recorded(store: Store, record: Mapping[str, Any], shown: Progress) -> Iterator[Run]:
+    """Record a run from its start to its end. The caller holds the lock."""
+    run, ended = Run(store, record, shown), threading.Event()
+    store.folder.write(TOKEN, run.token.encode())
+    store.folder.clear_scratch()
+    store.write_root()
+    here = {"host": socket.gethostname(), "pid": os.getpid(), "processor": platform.machine(), "versions": versions()}
+    run.note(state="running", started=now(), ended=None, error=None, **here)
+    run.log(f"Run {run.name} started on {here['host']}.")
+    (watcher := threading.Thread(target=run.watch, args=(ended,), name="dstoch-watch", daemon=True)).start()
+    state, error = "interrupted", None
+    try:
+        yield run
+        state = "done"
+    except Exception as fault:
+        state, error = "failed", masked(str(fault) or type(fault).__name__)
+        run.log(f"Error: {error}" if isinstance(fault, DstochError | OSError) else traceback.format_exc())
+        raise
+    finally:
+        ended.set()
+        watcher.join()
+        with suppress(OSError):  # a full disk must not hide the error that it caused
+            if run.holds_the_store():
+                if state != "done" and run.is_cancelled():
+                    state, error = "cancelled", None
+                store.folder.delete(TOKEN)
+                run.log(f"Run {run.name} ended: {state}.")
+                run.save_log()
+                run.note(state=state, error=error, ended=now(), waiting=None)

@@ -1,0 +1,132 @@
+"""Hand a whole run to a cluster.
+
+What is captured is the validated pipeline. Each step has read its files by then, whatever their keys, so the driver
+needs none of them. The capture is a pickle. Only the driver loads it, and only if it has the digest in the driver's
+own command, so leave to write to a store is no leave to run code.
+"""
+
+import hashlib
+import os
+import pickle
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from dstoch.clusters.control import LIVE, cancel, claimed, latest_run, read_log, refuse_if_live
+from dstoch.clusters.keys import ClusterKeys, Launch
+from dstoch.clusters.traces import sweep
+from dstoch.core.errors import ClusterError, DstochError, StoreError
+from dstoch.engine.folder import BOOKS
+from dstoch.engine.progress import Progress
+from dstoch.engine.release import release
+from dstoch.engine.run import new_name, new_record, now
+from dstoch.engine.sealing import sealed
+from dstoch.engine.secrecy import masked
+from dstoch.engine.store import Location, Store
+from dstoch.pipeline.load import Pipeline
+from dstoch.pipeline.plan import Action
+from dstoch.pipeline.runner import plan_jobs, run_pipeline
+
+CAPTURE = f"{BOOKS}/submitted"
+_FOLLOW_S = 2.0
+
+
+class _Capture(NamedTuple):
+    pipeline: Pipeline
+    cluster: ClusterKeys
+    overwrite: bool
+
+
+def _prepare(capture: _Capture, store: Store) -> tuple[str, bytes, Launch]:
+    capture.cluster.check_store(store.folder)
+    name, content = new_name(), sealed(capture)
+    arguments = ["drive", os.fspath(store.folder.root), name, hashlib.sha256(content).hexdigest()]
+    return name, content, capture.cluster.launch(name, arguments, processes=capture.pipeline.holds_the_gil())
+
+
+def rehearse(pipeline: Pipeline, out: Location, cluster: ClusterKeys, *, overwrite: bool) -> str:
+    """Return what `submit` would send, or refuse as it would. Nothing is written."""
+    store = Store(out, create=True)
+    if store.latest_run():
+        refuse_if_live(store, latest_run(store))
+    plan_jobs(pipeline, store, overwrite=overwrite)
+    return _prepare(_Capture(pipeline, cluster, overwrite), store)[2].text
+
+
+def submit(pipeline: Pipeline, out: Location, cluster: ClusterKeys, *, overwrite: bool) -> str:
+    """Send the driver off, and return what to tell the user."""
+    store = Store(out, create=True)
+    name, content, launch = _prepare(_Capture(pipeline, cluster, overwrite), store)
+    with claimed(store):
+        jobs = plan_jobs(pipeline, store, overwrite=overwrite)
+        planned = {job.stored.name: job.step.kind for job in jobs if job.action is not Action.SKIP}
+        run = new_record(store, name, str(pipeline.path) if pipeline.path else None, list(pipeline.steps))
+        run |= {"submitted": now(), "release": release(), "planned": planned, "cluster": launch.traces}
+        store.write_root()
+        store.folder.write(CAPTURE, content, durable=True)
+        store.save_run(run)  # first, so that no job exists that `cancel` cannot find
+        try:
+            run["cluster"] |= launch.send()
+        except (DstochError, OSError) as error:
+            _record_failure(store, run, error)
+            with suppress(ClusterError):
+                sweep(run)
+            raise
+        store.save_run(run)
+    return launch.report.format(**run["cluster"])
+
+
+def drive(out: Location, name: str, digest: str, progress: Progress) -> None:
+    """Be the driver of a submitted run."""
+    store = Store(out)
+    try:
+        pipeline, cluster, overwrite = _load(store, name, digest)
+        start = partial(cluster.start, processes=pipeline.holds_the_gil())
+        run_pipeline(pipeline, out, start, progress, overwrite=overwrite, submitted=name)
+    except Exception as error:
+        with suppress(DstochError, OSError), claimed(store, name) as run:
+            if run and run["state"] == "queued":
+                _record_failure(store, run, error)
+        raise
+
+
+def _load(store: Store, name: str, digest: str) -> _Capture:
+    run, content = store.latest_run(), store.folder.read(CAPTURE) or b""
+    if run.get("name") == name and run.get("release") != release():
+        raise ClusterError(
+            f"The driver has {release()}, but the run was submitted with {run.get('release')}. "
+            "Install the same dstoch on both, and submit it again."
+        )
+    if hashlib.sha256(content).hexdigest() != digest:
+        raise StoreError(f"The pipeline in {store.name} is no longer the one that was submitted. Submit it again.")
+    capture: _Capture = pickle.loads(content)  # noqa: S301 - see above
+    return capture
+
+
+def _record_failure(store: Store, run: dict[str, Any], error: Exception) -> None:
+    with suppress(OSError):
+        store.save_run(run | {"state": "failed", "error": masked(str(error)), "ended": now()})
+
+
+def submit_and_wait(
+    pipeline: Pipeline, out: Location, cluster: ClusterKeys, progress: Progress, *, overwrite: bool
+) -> Store:
+    """Run on a cluster that only a driver inside it can reach. Ctrl-C cancels the run."""
+    progress.say(submit(pipeline, out, cluster, overwrite=overwrite))
+    store, heard = Store(out), set[str]()
+    try:
+        while True:
+            run = latest_run(store)
+            for line in [*read_log(store, run).splitlines(), run.get("waiting")]:
+                if line and line not in heard:
+                    progress.say(line)
+                    heard.add(line)
+            if run["state"] not in LIVE:
+                break
+            time.sleep(_FOLLOW_S)
+    finally:
+        cancel(store)  # of a run that has ended, it removes what is left
+    if run["state"] != "done":
+        raise ClusterError(run.get("error") or f"The run was {run['state']}. Run it again to resume.")
+    return store

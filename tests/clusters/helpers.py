@@ -1,0 +1,98 @@
+"""Drive dstoch as a user does."""
+
+import json
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+from dstoch.clusters import control
+from dstoch.engine.store import Store, files_at
+from tests.helpers import BLOCK, DEMO, ROOT, wait_until
+from tests.services.start import PATIENCE_S
+
+COMMAND = [sys.executable, "-m", "dstoch"]
+STUDY = DEMO
+LONG = 100 * BLOCK + 100
+SET_LONG = ["--set", f"gates.replications={LONG}"]
+SET_ENDLESS = ["--set", "gates.replications=1e10"]
+EXAMPLES = {
+    "corrosion": (DEMO, {}),
+    "bridge": (ROOT / "pipelines/bridge.toml", {}),
+    "calibration": (ROOT / "pipelines/haringvliet-calibration.toml", {}),
+}
+
+
+class Done(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def command(*arguments, expect=0, **options):
+    words = [*COMMAND, *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=2 * PATIENCE_S, **options)
+    assert done.returncode == expect, done.stderr
+    return Done(done.returncode, done.stdout, done.stderr)
+
+
+def as_options(overrides):
+    return [word for key, value in overrides.items() for word in ("--set", f"{key}={json.dumps(value)}")]
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {toml(inner)}" for key, inner in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def cluster_file(folder, **keys):
+    (path := folder / "cluster.toml").write_text("".join(f"{key} = {toml(value)}\n" for key, value in keys.items()))
+    return path
+
+
+def status(store):
+    return control.status(Store(store))
+
+
+def eventually(condition):
+    """Wait without keeping a core or a queue busy."""
+    wait_until(lambda: condition() or time.sleep(0.2), PATIENCE_S)
+
+
+def ending(store):
+    eventually(lambda: status(store)["state"] not in control.LIVE)
+    return status(store)
+
+
+def log(store):
+    return control.read_log(opened := Store(store), control.latest_run(opened))
+
+
+def blocks_done(store):
+    return len(files_at(store).names("_dstoch/steps/gates/blocks"))
+
+
+def await_blocks(store, count):
+    wait_until(lambda: blocks_done(store) >= count or time.sleep(0.03), PATIENCE_S)
+
+
+def all_files(store, under=""):
+    files = files_at(store)
+    if not files.distant:
+        paths = (path for path in files.root.rglob("*") if path.is_file())
+        return {path.relative_to(files.root).as_posix(): path.read_bytes() for path in paths}
+    with files._reached(under) as (client, prefix):
+        keys = [entry["path"].removeprefix(f"{prefix}/") for entry in client.list(prefix).collect()]
+    return dict(zip(keys, files.together(files.read, keys), strict=True))
+
+
+def results(store):
+    """Like `result_files`, wherever the store is."""
+    return {key: content for key, content in all_files(store).items() if not key.startswith("_dstoch/")}
+
+
+def queued():
+    """Return the name of each job that Slurm has, by id."""
+    listing = subprocess.check_output(["squeue", "--noheader", "--format=%i %j"], text=True)
+    return dict(line.split() for line in listing.splitlines())

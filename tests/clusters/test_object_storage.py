@@ -1,0 +1,164 @@
+"""Stores in moto's S3."""
+
+import json
+import pickle
+import re
+from collections import Counter
+
+import pytest
+import xarray as xr
+
+import dstoch
+from dstoch.engine import lease
+from dstoch.engine.bucket import Bucket
+from dstoch.engine.folder import LOCK
+from dstoch.engine.store import Store
+from tests.clusters.helpers import (
+    COMMAND,
+    LONG,
+    SET_LONG,
+    STUDY,
+    all_files,
+    await_blocks,
+    command,
+    log,
+    results,
+    status,
+)
+from tests.helpers import BLOCK, simulate_keys, study
+from tests.services.start import BUCKET, SECRET
+
+pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")]
+
+
+def test_a_bucket_holds_the_bits_of_a_folder_through_every_kind_of_run(url, store, client):
+    def both(pipeline, **options):
+        trees = [dstoch.run(pipeline, out, client, **options) for out in (store, url)]
+        assert results(url) == results(store)
+        xr.testing.assert_identical(*(tree.compute(scheduler="synchronous") for tree in trees))
+        return log(url)
+
+    odd = {"pömp 1": simulate_keys(replications=10)}
+    assert "gates: computed" in both({"seed": 1, "steps": study(BLOCK + 5)["steps"] | odd})
+    assert "gates: extended" in both(study())
+    assert "gates: skipped" in both(study())
+    Bucket.at(url).write("gates/corroded/c.1.0", b"damaged")
+    with pytest.raises(dstoch.StoreError, match=f"{url}/gates/corroded/c.1.0 is missing or damaged"):
+        dstoch.open(url)["gates"]["corroded"].load(scheduler="synchronous")
+    assert "gates: repaired" in both(study())
+    assert "gates: overwritten" in both(study(2000), overwrite=True)
+
+    sliced = ["gates", "corroded", "--sel", "replication=7", "--format", "csv"]
+    assert command("show", url, *sliced).out == command("show", store, *sliced).out
+    assert status(url)["steps"] == status(store)["steps"]
+    assert SECRET.encode() not in pickle.dumps(dstoch.open(url)["gates"]["corroded"])
+
+
+def test_requests_are_few_a_block_and_status_asks_nothing_of_blocks(s3, url, client):
+    def requests_of(blocks):
+        s3.behave()
+        dstoch.run({"steps": {"gates": simulate_keys(replications=blocks * BLOCK)}}, url, client)
+        return Counter((method, code) for method, path, code, _ in s3.behave() if re.search(r"\.\d+(\.0)?$", path))
+
+    first, more = requests_of(10), requests_of(30)
+    assert more["PUT", 200] - first["PUT", 200] == 2 * (20 - 10)  # a chunk and a mark
+    assert first["GET", 404] == more["GET", 404] == 0  # the listing told which blocks to look for
+    s3.behave()
+    assert status(url)["state"] == "done"
+    assert len(heard := s3.behave()) <= 8
+    assert not any("blocks" in path for _, path, *_ in heard)
+
+
+def test_a_store_that_fails_some_requests_changes_no_bit(s3, url, client, undisturbed):
+    s3.behave(refusing="corroded/c.40.")
+    with pytest.raises(dstoch.DstochError, match=r"AccessDenied: Access Denied.*run again"):
+        dstoch.run(STUDY, url, client, overrides={"gates.replications": LONG})
+    assert status(url)["state"] == "failed"
+    s3.behave(failing=0.1)
+    dstoch.run(STUDY, url, client, overrides={"gates.replications": LONG})
+    assert sum(code >= 500 for _, _, code, _ in s3.behave()) > 10
+    assert "gates: resumed; kept" in log(url)
+    assert results(url) == undisturbed
+
+
+def test_a_killed_driver_holds_no_lock(url, spawn, client, undisturbed):
+    run = spawn(*COMMAND, "run", STUDY, "--out", url, "--workers", 1, *SET_LONG)
+    await_blocks(url, 3)
+    run.send_signal(19)  # SIGSTOP, so that it cannot finish meanwhile
+    assert status(url)["state"] == "running"
+    with pytest.raises(dstoch.StoreError, match=f"busy.*process {run.pid}"):
+        dstoch.run(STUDY, url, client)
+    run.kill()
+    run.wait()
+    assert status(url)["state"] == "interrupted"
+    dstoch.run(STUDY, url, client, overrides={"gates.replications": LONG})
+    assert results(url) == undisturbed
+    assert not any(SECRET.encode() in content for content in all_files(url).values())
+
+
+def test_the_lock_of_another_machine_lapses_and_is_not_taken_back(url, monkeypatch):
+    store = Store(url, create=True)
+    with store.locked():
+        ours = json.loads(store.folder.read(LOCK))
+        store.folder.write_json(LOCK, theirs := ours | {"holder": "other", "machine": "elsewhere"})
+    assert store.folder.read_json(LOCK) == theirs
+    with pytest.raises(dstoch.StoreError, match=r"busy.*lapses"), store.locked():
+        pass
+    monkeypatch.setattr(lease, "LAPSE_S", -5)
+    with store.locked():
+        assert store.folder.read_json(LOCK)["holder"] != "other"
+
+
+def test_only_one_of_two_conditional_writes_succeeds(url):
+    bucket = Bucket.at(url)
+    assert [bucket.swap("file", content, {}) for content in (b"1", b"2")] == [True, False]
+    seen = bucket.read_versioned("file")[1]
+    assert [bucket.swap("file", content, seen) for content in (b"3", b"4")] == [True, False]
+
+
+def test_other_files_and_other_stores_are_left_alone(url, client):
+    Bucket.at(url).write("notes.txt", b"mine")
+    with pytest.raises(dstoch.StoreError, match="not a dstoch store"):
+        dstoch.run(study(), url, client, overwrite=True)
+    assert all_files(url) == {"notes.txt": b"mine"}
+    with pytest.raises(dstoch.StoreError, match="There is no store"):
+        dstoch.open(f"{url}2")
+
+    steps = {name: simulate_keys(replications=10) for name in ("a", "ab")}
+    dstoch.run({"steps": steps}, f"{url}2", client)
+    dstoch.run({"seed": 2, "steps": {"a": steps["a"]}}, f"{url}2", client, overwrite=True)
+    assert dstoch.open(f"{url}2")["ab"]["corroded"].load(scheduler="synchronous").shape == (10, 2)
+    with pytest.raises(dstoch.StoreError, match="inside the store"):
+        dstoch.run(study(), f"{url}2/a/inner", client)
+    with pytest.raises(dstoch.StoreError, match="NoSuchBucket"):
+        dstoch.run(study(), "s3://no-such-bucket/result.zarr", client)
+
+
+def test_credentials_come_from_a_profile_and_their_lack_is_explained(s3, url, tmp_path, monkeypatch):
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(name)
+    with pytest.raises(dstoch.StoreError, match="no AWS credentials"):
+        dstoch.open(url)
+    assert s3.behave() == []
+    (tmp_path / "home/.aws").mkdir(parents=True)
+    (tmp_path / "home/.aws/credentials").write_text(
+        "[work]\naws_access_key_id=from-file\naws_secret_access_key=dummy\n"
+    )
+    monkeypatch.setenv("AWS_PROFILE", "work")
+    assert Bucket.at(url).read("absent") is None
+    assert "Credential=from-file/" in s3.behave()[0][3]
+
+
+@pytest.mark.parametrize("scheme", ["gs", "az"])
+def test_the_other_providers_are_asked_with_their_own_credentials(s3, monkeypatch, scheme):
+    """There is no emulator here, so only the request is checked. With a key and an endpoint nothing else is asked."""
+    settings = {"GOOGLE_BASE_URL": s3.endpoint, "GOOGLE_BEARER_TOKEN": "dummy"}
+    settings |= {"GCE_METADATA_HOST": f"127.0.0.1:{s3.port}", "GCE_METADATA_IP": f"127.0.0.1:{s3.port}"}
+    settings |= {"AZURE_STORAGE_ENDPOINT": s3.endpoint, "AZURE_MSI_ENDPOINT": s3.endpoint}
+    settings |= {"AZURE_STORAGE_ACCOUNT_NAME": "account", "AZURE_STORAGE_ACCOUNT_KEY": "ZHVtbXk="}
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    assert Bucket.at(f"{scheme}://{BUCKET}/study").read("absent") is None
+    [(method, path, _, who)] = s3.behave()
+    assert (method, path) == ("GET", f"/{BUCKET}/study/absent")
+    assert who.startswith({"gs": "Bearer dummy", "az": "SharedKey account:"}[scheme])
