@@ -36,16 +36,19 @@ def reach(scheme: str, bucket: str) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _client(scheme: str, bucket: str, _settings: object) -> Any:
+    options: dict[str, Any] = _aws_profile() if scheme == "s3" else {}
+    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), options.get("endpoint", ""))
+    if endpoint and scheme == "s3":  # older releases of obstore miss AWS_ENDPOINT_URL_S3, and would go to AWS
+        options["endpoint"] = endpoint
+    if endpoint.startswith("http://"):
+        options["client_options"] = {"allow_http": True}
+    return _new_client(scheme, bucket, options)
+
+
+def _new_client(scheme: str, bucket: str, options: dict[str, Any]) -> Any:
     import obstore.store
 
-    options: dict[str, Any] = _aws_profile() if scheme == "s3" else {}
-    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), None)
-    if endpoint:
-        options.pop("endpoint", None)
-    if (endpoint or options.get("endpoint", "")).startswith("http://"):
-        options["client_options"] = {"allow_http": True}
-    options["retry_config"] = _RETRIES
-    return obstore.store.from_url(f"{scheme}://{bucket}", **options)
+    return obstore.store.from_url(f"{scheme}://{bucket}", retry_config=_RETRIES, **options)
 
 
 def _aws_profile() -> dict[str, Any]:

@@ -142,7 +142,7 @@ def test_text_in_csv_cannot_become_a_formula(capsys):
         ("run {pipeline} --workers 0", "number of cores"),
         ("run {pipeline} --workers 1 --scheduler tcp://127.0.0.1:1", "only one"),
         ("run {pipeline} --scheduler nonsense://x", "Write tcp://HOST:PORT"),
-        ("run {pipeline} --out s3://bucket/x", "not a folder"),
+        ("run {pipeline} --out bucket://x/y", "A store is a folder, or begins with s3://"),
         ("check {pipeline} --set inspections.data=haringvlet.csv", 'Did you mean "haringvliet.csv"?'),
         ("status absent", "There is no store at absent"),
         ("status .", "not a dstoch store"),

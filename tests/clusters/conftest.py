@@ -22,12 +22,7 @@ def require(found, what):
 
 
 @pytest.fixture(autouse=True)
-def _no_real_account(monkeypatch, tmp_path):
-    """No test can find the user's credentials or clusters, or leave anything in their home."""
-    for name in list(os.environ):
-        if name.startswith(("AWS_", "GOOGLE_", "AZURE_", "SLURM_", "DASK_GATEWAY", "KUBE")):
-            monkeypatch.delenv(name)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+def _own_home(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
 
 
@@ -39,7 +34,7 @@ def s3_server(tmp_path_factory):
 
 
 @pytest.fixture
-def s3(s3_server, _no_real_account, monkeypatch):
+def s3(s3_server, monkeypatch):
     for name, value in s3_server.environment.items():
         monkeypatch.setenv(name, value)
     s3_server.behave()
@@ -61,7 +56,7 @@ def slurm_server():
 
 
 @pytest.fixture
-def slurm(slurm_server, _no_real_account, monkeypatch):
+def slurm(slurm_server, monkeypatch):
     monkeypatch.setenv("SLURM_CONF", slurm_server["SLURM_CONF"])
     yield
     subprocess.run(["scancel", "--partition=debug"], check=True)

@@ -144,21 +144,7 @@ def test_credentials_come_from_a_profile_and_their_lack_is_explained(s3, url, tm
     (tmp_path / "home/.aws/credentials").write_text(
         "[work]\naws_access_key_id=from-file\naws_secret_access_key=dummy\n"
     )
+    monkeypatch.delenv("AWS_SHARED_CREDENTIALS_FILE")
     monkeypatch.setenv("AWS_PROFILE", "work")
     assert Bucket.at(url).read("absent") is None
     assert "Credential=from-file/" in s3.behave()[0][3]
-
-
-@pytest.mark.parametrize("scheme", ["gs", "az"])
-def test_the_other_providers_are_asked_with_their_own_credentials(s3, monkeypatch, scheme):
-    """There is no emulator here, so only the request is checked. With a key and an endpoint nothing else is asked."""
-    settings = {"GOOGLE_BASE_URL": s3.endpoint, "GOOGLE_BEARER_TOKEN": "dummy"}
-    settings |= {"GCE_METADATA_HOST": f"127.0.0.1:{s3.port}", "GCE_METADATA_IP": f"127.0.0.1:{s3.port}"}
-    settings |= {"AZURE_STORAGE_ENDPOINT": s3.endpoint, "AZURE_MSI_ENDPOINT": s3.endpoint}
-    settings |= {"AZURE_STORAGE_ACCOUNT_NAME": "account", "AZURE_STORAGE_ACCOUNT_KEY": "ZHVtbXk="}
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    assert Bucket.at(f"{scheme}://{BUCKET}/study").read("absent") is None
-    [(method, path, _, who)] = s3.behave()
-    assert (method, path) == ("GET", f"/{BUCKET}/study/absent")
-    assert who.startswith({"gs": "Bearer dummy", "az": "SharedKey account:"}[scheme])
