@@ -1,7 +1,10 @@
 """`dstoch example`."""
 
+import ast
+import os
 import shlex
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -15,14 +18,7 @@ from dstoch.core.errors import InputError, nearest
 @click.argument("folder", type=click.Path(path_type=Path), default=".")
 def example(name: str | None, folder: Path) -> None:
     """List the bundled pipelines and cluster files, or copy one out with its data."""
-    examples = {path.stem: path for path in sorted(_bundle().glob("*.toml"))}
-    clusters = {path.stem: path for path in sorted(_clusters().glob("*.toml"))}
-    if name in clusters:
-        files = [clusters[name].name, *["Dockerfile"] * (name == "kubernetes")]
-        _copy({folder / file: (_clusters() / file).read_bytes() for file in files})
-        click.echo(f"Edit it, then: dstoch submit PIPELINE --cluster {shlex.quote(str(folder / files[0]))}", err=True)
-        return
-    examples |= clusters
+    examples = {path.stem: path for where in (_bundle(), _clusters()) for path in sorted(where.glob("*.toml"))}
     if name is None:
         titles = [[stem, _text(path).partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
         echo_table(["name", "study"], titles, left=range(2))
@@ -30,10 +26,42 @@ def example(name: str | None, folder: Path) -> None:
         return
     if name not in examples:
         raise InputError(f'There is no example "{name}". {nearest(name, examples)}')
-    steps = tomllib.loads(_text(examples[name]))["steps"].values()
-    names = dict.fromkeys([examples[name].name, *(step["data"] for step in steps if isinstance(step.get("data"), str))])
-    _copy({folder / file: (_bundle() / file).read_bytes() for file in names})
-    click.echo(f"Run it with: dstoch run {shlex.quote(str(folder / examples[name].name))}", err=True)
+    source, copy = examples[name], shlex.quote(str(folder / examples[name].name))
+    files = [source, source.with_name("Dockerfile")] if name == "kubernetes" else _with_its_files(source)
+    _copy({folder / file.relative_to(source.parent): file.read_bytes() for file in files})
+    if source.parent == _clusters():
+        click.echo(f"Edit it, then: dstoch submit PIPELINE --cluster {copy}", err=True)
+    else:
+        click.echo(f"Run it with: dstoch run {copy}", err=True)
+
+
+def _with_its_files(pipeline: Path) -> list[Path]:
+    """Return a pipeline and each file that it names, under any key, and those that its Python files name in turn."""
+    files = [pipeline]
+    for file in files:
+        for text in _texts_in(file):
+            place = text.partition(":")[0]  # a function is "file.py:name" or "module:name"
+            for path in (file.parent / place, file.parent / f"{place.replace('.', '/')}.py"):
+                if os.path.isfile(path) and path.is_relative_to(pipeline.parent) and path not in files:
+                    files.append(path)
+    return files
+
+
+def _texts_in(file: Path) -> Iterator[str]:
+    if file.suffix == ".toml":
+        yield from _strings(tomllib.loads(_text(file)))
+    elif file.suffix == ".py":
+        for node in ast.walk(ast.parse(_text(file))):  # its constants, and the modules that it imports
+            yield from _strings([getattr(node, "value", None), getattr(node, "module", None)])
+            yield from [node.name] if isinstance(node, ast.alias) else []
+
+
+def _strings(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _strings(part)
 
 
 def _copy(files: dict[Path, bytes]) -> None:

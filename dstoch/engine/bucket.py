@@ -77,7 +77,8 @@ class Bucket(Files):
             from obstore.exceptions import AlreadyExistsError, PreconditionError
 
             with suppress(AlreadyExistsError, PreconditionError):
-                client.put(path, content, mode={tag: seen[tag] for tag in ("e_tag", "version")} if seen else "create")
+                tags = {tag: seen[tag] for tag in ("e_tag", "version") if seen.get(tag)}
+                client.put(path, content, mode=tags if seen else "create")
                 return True
         return False
 

@@ -1,13 +1,13 @@
 """Visit every block on a Dask cluster, with a bounded number of tasks in flight, and merge the summaries."""
 
-import pickle
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 from distributed import Client, Future, KilledWorker, secede
 
@@ -76,23 +76,20 @@ class _Task:
         return _Outcome(tree.nodes, fresh, reused, blocks[len(fresh) + len(reused) :], seconds)
 
 
-def _vetting(expected: str, task: bytes) -> Callable[[int, int], _Reply]:
-    """Wrap a task in a function that travels by value. So a worker with another dstoch, or none, can say so."""
-
-    def vetted(start: int, stop: int) -> Any:
-        import platform
-
-        try:
-            from dstoch.engine.release import release
-
-            found = release()
-        except ImportError as error:
-            found = f"no dstoch that can do this work ({error})"
-        if found != expected:
-            return f"A worker on {platform.node()} has {found}, but the driver has {expected}."
-        return pickle.loads(task)(range(start, stop))  # noqa: S301 - from the driver
-
-    return vetted
+# What a worker runs first. It travels as text, because a worker with another dstoch, or none, could not unpickle a
+# function's name, and one with another Python would crash on its bytecode. This way each can say what it has.
+_VETTING = """
+import pickle, platform
+try:
+    from dstoch.engine.release import release
+    found = release()
+except ImportError as error:
+    found = f"no dstoch that can do this work ({error})"
+if found == expected:
+    reply = pickle.loads(task)(range(start, stop))
+else:
+    reply = f"A worker on {platform.node()} has {found}, but the driver has {expected}."
+"""
 
 
 @dataclass
@@ -149,7 +146,7 @@ def fan_out(
     tree, dealer = MergeTree(merge), _Dealer(blocks, pace)
     in_flight: set[Future[_Reply]] = set()
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
-    task, heard_at = _vetting(release(), sealed(_Task(visit, merge))), time.monotonic()
+    task, heard_at = sealed(_Task(visit, merge)), time.monotonic()
 
     def headway(fresh: list[int], reused: list[int]) -> Headway:
         # A block that has run for long is known to be slow before it ends.
@@ -185,9 +182,11 @@ def fan_out(
     return tree.total()
 
 
-def _submit(client: Client, task: Callable[[int, int], _Reply], blocks: range) -> "Future[_Reply]":
+def _submit(client: Client, task: bytes, blocks: range) -> "Future[_Reply]":
+    names = {"vetting": _VETTING, "expected": release(), "task": task, "start": blocks.start, "stop": blocks.stop}
+    vetted = partial(eval, "exec(vetting) or reply", names)
     try:
-        future: Future[_Reply] = client.submit(task, blocks.start, blocks.stop, key=f"dstoch-{uuid.uuid4().hex}")
+        future: Future[_Reply] = client.submit(vetted, key=f"dstoch-{uuid.uuid4().hex}")
     except Exception as error:
         if client.status == "running":
             raise

@@ -10,9 +10,11 @@ from pathlib import Path
 import pytest
 
 import dstoch
-from tests.clusters.helpers import EXAMPLES, LONG, STUDY, queued
+from tests.clusters.helpers import EXAMPLES, STUDY, Hold, queued, stand_in
 from tests.helpers import result_files, wait_until
 from tests.services import start
+
+SLURM_PROGRAMS = ("sbatch", "squeue", "scancel", "srun")
 
 
 def require(found, what):
@@ -24,6 +26,25 @@ def require(found, what):
 @pytest.fixture(autouse=True)
 def _own_home(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
+
+
+@pytest.fixture(autouse=True)
+def programs(monkeypatch, tmp_path):
+    """A folder for stand-ins. No test reaches this machine's own queue or Kubernetes, if it has one."""
+    (folder := tmp_path / "programs").mkdir()
+    for name in ("kubectl", "qsub", "qstat", "qselect", "qdel", "bsub", "bjobs", "bkill", *SLURM_PROGRAMS):
+        stand_in(folder, name, "echo this is no cluster >&2; exit 1")
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+    return folder
+
+
+@pytest.fixture
+def hold(monkeypatch, tmp_path, undisturbed):
+    held = Hold(tmp_path / "hold")
+    held.at(20)
+    monkeypatch.setenv("DSTOCH_TEST_HOLD", str(held.folder))
+    yield held
+    held.lift()
 
 
 @pytest.fixture(scope="session")
@@ -56,7 +77,9 @@ def slurm_server():
 
 
 @pytest.fixture
-def slurm(slurm_server, monkeypatch):
+def slurm(slurm_server, programs, monkeypatch):
+    for name in SLURM_PROGRAMS:
+        (programs / name).unlink()
     monkeypatch.setenv("SLURM_CONF", slurm_server["SLURM_CONF"])
     yield
     subprocess.run(["scancel", "--partition=debug"], check=True)
@@ -79,9 +102,9 @@ def spawn():
 
 @pytest.fixture(scope="session")
 def undisturbed(tmp_path_factory):
-    """The files of STUDY with LONG replications, from a run on this machine."""
+    """The files of STUDY, from a run on this machine."""
     store = tmp_path_factory.mktemp("undisturbed")
-    dstoch.run(STUDY, store, overrides={"gates.replications": LONG}, quiet=True)
+    dstoch.run(STUDY, store, workers=1, quiet=True)
     return result_files(store)
 
 
@@ -92,8 +115,7 @@ def local_example(tmp_path_factory):
 
     def files(name):
         if name not in done:
-            pipeline, overrides = EXAMPLES[name]
-            dstoch.run(pipeline, store := tmp_path_factory.mktemp(name), overrides=overrides, quiet=True)
+            dstoch.run(EXAMPLES[name], store := tmp_path_factory.mktemp(name), quiet=True)
             done[name] = result_files(store)
         return done[name]
 

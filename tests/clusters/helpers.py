@@ -6,21 +6,44 @@ import sys
 import time
 from typing import NamedTuple
 
+import psutil
+
 from dstoch.clusters import control
 from dstoch.engine.store import Store, files_at
-from tests.helpers import BLOCK, DEMO, ROOT, wait_until
+from tests.helpers import DEMO, ROOT, wait_until
 from tests.services.start import PATIENCE_S
 
 COMMAND = [sys.executable, "-m", "dstoch"]
-STUDY = DEMO
-LONG = 100 * BLOCK + 100
-SET_LONG = ["--set", f"gates.replications={LONG}"]
-SET_ENDLESS = ["--set", "gates.replications=1e10"]
+STUDY = ROOT / "tests/clusters/held.toml"  # 59 blocks, of which a `Hold` lets only some through
 EXAMPLES = {
-    "corrosion": (DEMO, {}),
-    "bridge": (ROOT / "pipelines/bridge.toml", {}),
-    "calibration": (ROOT / "pipelines/haringvliet-calibration.toml", {}),
+    "corrosion": DEMO,
+    "bridge": ROOT / "pipelines/bridge.toml",
+    "calibration": ROOT / "pipelines/haringvliet-calibration.toml",
 }
+
+
+class Hold:
+    """Makes the workers of STUDY wait at a block."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        (folder / "held").mkdir(parents=True)
+
+    def at(self, block):
+        (self.folder / "new").symlink_to(str(block))
+        (self.folder / "new").replace(self.folder / "limit")
+
+    def lift(self):
+        self.at(10**9)
+
+    def workers(self, count=1, besides=()):
+        """Wait until this many processes have been held, and return them."""
+
+        def held():
+            return {int(path.name) for path in (self.folder / "held").iterdir()} - {other.pid for other in besides}
+
+        eventually(lambda: len(held()) >= count)
+        return [psutil.Process(pid) for pid in sorted(held())]
 
 
 class Done(NamedTuple):
@@ -34,10 +57,6 @@ def command(*arguments, expect=0, **options):
     done = subprocess.run(words, capture_output=True, text=True, timeout=2 * PATIENCE_S, **options)
     assert done.returncode == expect, done.stderr
     return Done(done.returncode, done.stdout, done.stderr)
-
-
-def as_options(overrides):
-    return [word for key, value in overrides.items() for word in ("--set", f"{key}={json.dumps(value)}")]
 
 
 def toml(value):
@@ -90,6 +109,13 @@ def all_files(store, under=""):
 def results(store):
     """Like `result_files`, wherever the store is."""
     return {key: content for key, content in all_files(store).items() if not key.startswith("_dstoch/")}
+
+
+def stand_in(folder, name, script):
+    """Put a shell script in the place of a command. It notes its arguments in NAME.asked."""
+    path = folder / name
+    path.write_text(f'#!/bin/bash\nhere=$(dirname "$0")\necho "$*" >>"$0.asked"\n{script}\n')
+    path.chmod(0o755)
 
 
 def queued():

@@ -6,7 +6,6 @@ import pytest
 import dstoch
 from tests.clusters.helpers import (
     EXAMPLES,
-    SET_ENDLESS,
     STUDY,
     await_blocks,
     blocks_done,
@@ -30,16 +29,16 @@ def clusters(address):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_has_the_local_bits_and_leaves_no_cluster(name, gateway, url, local_example):
-    pipeline, overrides = EXAMPLES[name]
     workers = 2 if name == "calibration" else {"min": 0, "max": 2}
-    dstoch.run(pipeline, url, cluster={"kind": "gateway", "address": gateway, "workers": workers}, overrides=overrides)
+    dstoch.run(EXAMPLES[name], url, cluster={"kind": "gateway", "address": gateway, "workers": workers})
     assert results(url) == local_example(name)
     eventually(lambda: not clusters(gateway))
 
 
 def test_a_lost_worker_is_replaced_and_cancel_clears_up_after_a_killed_driver(gateway, url, tmp_path):
     cluster = cluster_file(tmp_path, kind="gateway", address=gateway, workers=1)
-    said = command("submit", STUDY, "--cluster", cluster, "--out", url, *SET_ENDLESS).err
+    endless = ["--set", "gates.replications=1e10"]
+    said = command("submit", EXAMPLES["corrosion"], "--cluster", cluster, "--out", url, *endless).err
     driver = psutil.Process(int(status(url)["cluster"]["job"]))
     try:
         assert "runs detached on this machine" in said

@@ -15,18 +15,15 @@ from dstoch.engine.folder import LOCK
 from dstoch.engine.store import Store
 from tests.clusters.helpers import (
     COMMAND,
-    LONG,
-    SET_LONG,
     STUDY,
     all_files,
-    await_blocks,
     command,
     log,
     results,
     status,
 )
 from tests.helpers import BLOCK, simulate_keys, study
-from tests.services.start import BUCKET, SECRET
+from tests.services.start import SECRET
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")]
 
@@ -70,28 +67,28 @@ def test_requests_are_few_a_block_and_status_asks_nothing_of_blocks(s3, url, cli
 
 
 def test_a_store_that_fails_some_requests_changes_no_bit(s3, url, client, undisturbed):
-    s3.behave(refusing="corroded/c.40.")
+    s3.behave(refusing="wear/c.40.")
     with pytest.raises(dstoch.DstochError, match=r"AccessDenied: Access Denied.*run again"):
-        dstoch.run(STUDY, url, client, overrides={"gates.replications": LONG})
+        dstoch.run(STUDY, url, client)
     assert status(url)["state"] == "failed"
-    s3.behave(failing=0.1)
-    dstoch.run(STUDY, url, client, overrides={"gates.replications": LONG})
-    assert sum(code >= 500 for _, _, code, _ in s3.behave()) > 10
+    s3.behave(failing=0.15)
+    dstoch.run(STUDY, url, client)
+    assert sum(code >= 500 for _, _, code, _ in s3.behave()) > 5
     assert "gates: resumed; kept" in log(url)
     assert results(url) == undisturbed
 
 
-def test_a_killed_driver_holds_no_lock(url, spawn, client, undisturbed):
-    run = spawn(*COMMAND, "run", STUDY, "--out", url, "--workers", 1, *SET_LONG)
-    await_blocks(url, 3)
-    run.send_signal(19)  # SIGSTOP, so that it cannot finish meanwhile
+def test_a_killed_driver_holds_no_lock(url, spawn, client, hold, undisturbed):
+    run = spawn(*COMMAND, "run", STUDY, "--out", url, "--workers", 1)
+    hold.workers()
     assert status(url)["state"] == "running"
     with pytest.raises(dstoch.StoreError, match=f"busy.*process {run.pid}"):
         dstoch.run(STUDY, url, client)
     run.kill()
     run.wait()
+    hold.lift()
     assert status(url)["state"] == "interrupted"
-    dstoch.run(STUDY, url, client, overrides={"gates.replications": LONG})
+    dstoch.run(STUDY, url, client)
     assert results(url) == undisturbed
     assert not any(SECRET.encode() in content for content in all_files(url).values())
 

@@ -1,10 +1,10 @@
 """A real Slurm, with one node of 8 cores."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -15,14 +15,8 @@ from dstoch.engine import cluster_work
 from tests.clusters.helpers import (
     COMMAND,
     EXAMPLES,
-    LONG,
-    SET_ENDLESS,
-    SET_LONG,
     STUDY,
     all_files,
-    as_options,
-    await_blocks,
-    blocks_done,
     cluster_file,
     command,
     ending,
@@ -53,9 +47,8 @@ def worker_jobs():
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_a_submitted_example_has_the_local_bits_and_leaves_the_queue_empty(name, tmp_path, store, local_example):
-    pipeline, overrides = EXAMPLES[name]
     cluster = cluster_file(tmp_path, **KEYS)
-    said = command("submit", pipeline, "--cluster", cluster, "--out", store, *as_options(overrides)).err
+    said = command("submit", EXAMPLES[name], "--cluster", cluster, "--out", store).err
     assert "Submitted to Slurm as job" in said
     assert ending(store)["state"] == "done", log(store)
     assert results(store) == local_example(name)
@@ -66,9 +59,16 @@ def test_a_submitted_example_has_the_local_bits_and_leaves_the_queue_empty(name,
 
 def test_a_queued_run_shows_its_reason_and_outlives_its_files(tmp_path, url, local_example):
     awkward = tmp_path / """it's a "$(touch pwned)" `x` %j; é"""
-    study = shutil.copytree(STUDY.parent, awkward / "study")
+    study = shutil.copytree(EXAMPLES["corrosion"].parent, awkward / "study")
     keys = KEYS | {"shared_temp_directory": "scratch", "driver": {"job_extra_directives": ["--hold"], "memory": "2GB"}}
-    arguments = ["submit", study / STUDY.name, "--cluster", cluster_file(awkward, **keys), "--out", f"{url}/it's $HOME"]
+    arguments = [
+        "submit",
+        study / "haringvliet.toml",
+        "--cluster",
+        cluster_file(awkward, **keys),
+        "--out",
+        f"{url}/it's $HOME",
+    ]
     store = arguments[-1]
     command(*arguments, cwd=awkward)
     shutil.rmtree(study)
@@ -90,62 +90,51 @@ def test_a_queued_run_shows_its_reason_and_outlives_its_files(tmp_path, url, loc
     assert not any(SECRET.encode() in content or b"PRIVATE KEY" in content for content in written)
 
 
-def test_a_killed_driver_resumes_and_cancel_leaves_nothing(tmp_path, store, undisturbed):
+def test_a_killed_driver_resumes_and_cancel_leaves_nothing(tmp_path, store, hold, undisturbed):
     # The node has room for the driver and one worker job, so the other stays in the queue.
-    cluster = cluster_file(tmp_path, **KEYS | {"jobs": 2, "cores": 4})
+    wide = {"job_extra_directives": ["--cpus-per-task=4"], "driver": {"job_extra_directives": []}}
+    cluster = cluster_file(tmp_path, **KEYS | {"jobs": 2, "cores": 1} | wide)
     submit = ["submit", STUDY, "--cluster", cluster, "--out", store]
-    command(*submit, *SET_ENDLESS)
-    await_blocks(store, 5)
+    command(*submit)
+    first = hold.workers()
     driver = psutil.Process(status(store)["pid"])
-    assert {c.laddr.ip for c in driver.net_connections() if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
-    assert {oct(path.stat().st_mode)[-3:] for key in key_files(tmp_path) for path in (key, key.parent)} == {
-        "600",
-        "700",
-    }
+    connections = [connection for process in (driver, *first) for connection in process.net_connections()]
+    assert {c.laddr.ip for c in connections if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    assert {path.stat().st_mode & 0o777 for key in key_files(tmp_path) for path in (key, key.parent)} == {0o600, 0o700}
+    eventually(lambda: len(worker_jobs()) == 2)
     orphans = set(worker_jobs())
     driver.kill()
     assert ending(store)["state"] == "interrupted"
 
-    command(*submit, *SET_ENDLESS)
+    command(*submit)
     assert not orphans & set(queued())
-    await_blocks(store, blocks_done(store) + 5)
-    assert len(queued()) == 3
+    hold.workers(besides=first)
+    eventually(lambda: len(queued()) == 3)
     assert "Cancelled the run" in command("cancel", store).err
     assert (status(store)["state"], queued()) == ("cancelled", {})
     assert not list((tmp_path / "home/.cache/dstoch").iterdir())
 
-    dstoch.run(STUDY, store, overrides={"gates.replications": LONG}, quiet=True)
-    expected = results(store)
-    assert {key: expected[key] for key in undisturbed} == undisturbed  # blocks beyond LONG may lie there too
+    hold.lift()
+    dstoch.run(STUDY, store, workers=1)
+    assert results(store) == undisturbed
 
 
-def test_jobs_that_reach_their_walltime_are_replaced_or_resumed(tmp_path, store, undisturbed):
+def test_jobs_that_reach_their_walltime_are_replaced_or_resumed(tmp_path, store, hold, undisturbed):
     def time_up(job):
         subprocess.run(["scontrol", "update", f"JobId={job}", "EndTime=now"], check=True)
 
-    def paused(job):
-        """Keep the run from ending before Slurm acts."""
-        listing = subprocess.check_output(["scontrol", "listpids", job], text=True)
-        return [psutil.Process(int(line.split()[0])) for line in listing.splitlines()[1:]]
-
-    submit = ["submit", STUDY, "--cluster", cluster_file(tmp_path, **KEYS | {"cores": 1}), "--out", store, *SET_LONG]
+    submit = ["submit", STUDY, "--cluster", cluster_file(tmp_path, **KEYS | {"cores": 1}), "--out", store]
     command(*submit)
-    await_blocks(store, 3)
-    [first] = worker_jobs()
-    for process in paused(first):
-        process.suspend()
+    held, [first] = hold.workers(), worker_jobs()
     time_up(first)
-    eventually(lambda: set(worker_jobs()) - {first})
-    await_blocks(store, blocks_done(store) + 3)
-    [second] = set(worker_jobs()) - {first}
-    for process in paused(second):
-        process.suspend()
+    hold.workers(besides=held)
     time_up(status(store)["cluster"]["job"])
     assert ending(store)["state"] == "interrupted"
     eventually(lambda: len(worker_jobs()) == len(queued()))
     assert f"Worker job {first} has ended (TIMEOUT" in log(store)
-    assert "DUE TO TIME LIMIT" in log(store)
+    assert "TIMEOUT" in status(store)["error"]
 
+    hold.lift()
     command(*submit)
     assert ending(store)["state"] == "done", log(store)
     assert "gates: resumed; kept" in log(store)
@@ -183,23 +172,30 @@ def test_a_long_wait_shows_its_reason_and_a_foreground_run_can_be_cancelled(tmp_
     assert (status(store)["state"], queued(), key_files(tmp_path)) == ("cancelled", {}, [])
 
 
-def test_an_adaptive_cluster_grows_with_the_work(tmp_path, store, undisturbed, monkeypatch):
-    monkeypatch.setattr(cluster_work, "WORK_A_CORE_S", 0.01)
-    monkeypatch.setattr(overseer, "SHRINK_AFTER_S", 1e9)
+def test_an_adaptive_cluster_grows_and_shrinks_with_the_work(tmp_path, store, hold, undisturbed, monkeypatch):
+    monkeypatch.setattr(overseer, "SHRINK_AFTER_S", 1)
+    monkeypatch.setattr(cluster_work, "WORK_A_CORE_S", 1e-6)
     keys = KEYS | {"jobs": {"min": 0, "max": 2}, "cores": 1}
-    dstoch.run(STUDY, store, cluster=keys, overrides={"gates.replications": LONG})
-    assert log(store).count("Submitted worker job") == 2
+    with ThreadPoolExecutor(1) as thread:
+        run = thread.submit(dstoch.run, STUDY, store, cluster=keys)
+        try:
+            hold.workers()
+            eventually(lambda: len(worker_jobs()) == 2)
+            monkeypatch.setattr(cluster_work, "WORK_A_CORE_S", 1e9)
+            eventually(lambda: len(worker_jobs()) == 1)
+        finally:
+            hold.lift()
+        run.result()
     assert (results(store), queued()) == (undisturbed, {})
-    dstoch.run(STUDY, store, cluster=keys | {"jobs": {"max": 1}}, overrides={"gates.replications": LONG})
-    assert "gates: skipped" in log(store)
 
 
-@pytest.mark.parametrize("launcher", [["salloc"], ["srun"]], ids=["once", "once a task"])
-def test_a_run_inside_an_allocation(tmp_path, store, undisturbed, launcher):
+@pytest.mark.parametrize("launcher", ["salloc", "srun"], ids=["once", "once a task"])
+def test_a_run_inside_an_allocation(tmp_path, store, hold, spawn, undisturbed, launcher):
     run = [*COMMAND, "run", STUDY, "--cluster", cluster_file(tmp_path, kind="allocation", interface="lo")]
-    words = [*launcher, "--ntasks=2", *run, "--out", store, *SET_LONG]
-    done = subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE_S, env=os.environ)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("gates: ") == 1
+    launch = spawn(launcher, "--ntasks=2", *run, "--out", store, log=tmp_path / "said")
+    hold.workers(2)
+    hold.lift()
+    assert launch.wait(PATIENCE_S) == 0, (tmp_path / "said").read_text()
+    assert (tmp_path / "said").read_text().count("Results are in") == 1
     assert results(store) == undisturbed
     assert not key_files(tmp_path)
