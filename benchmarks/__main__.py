@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-NAMES = ("corrosion", "availability", "commands")
+NAMES = ("corrosion", "availability", "gamma", "hidden", "life", "commands")
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:

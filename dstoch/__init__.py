@@ -6,12 +6,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dstoch.core.errors import ClusterError, DstochError, DstochWarning, InputError, StoreError
     from dstoch.pipeline.api import open, run
-    from dstoch.steps.availability.keys import Component
+    from dstoch.steps.availability.components import Component
     from dstoch.steps.availability.step import availability
     from dstoch.steps.calibrate.step import calibrate
+    from dstoch.steps.gamma.cdf import gamma_cdf
+    from dstoch.steps.gamma.fit import gamma_fit
+    from dstoch.steps.gamma.fitted import gamma_life_cdf
+    from dstoch.steps.hidden.fit import hidden_fit
+    from dstoch.steps.hidden.trace import hidden_trace
+    from dstoch.steps.life.step import life_fit
     from dstoch.steps.likelihood import likelihood
     from dstoch.steps.models.corrosion import Corrosion
     from dstoch.steps.models.events import Events
+    from dstoch.steps.models.gamma import Gamma
     from dstoch.steps.models.python import Python
     from dstoch.steps.simulate import simulate
 
@@ -23,11 +30,18 @@ __all__ = [
     "DstochError",
     "DstochWarning",
     "Events",
+    "Gamma",
     "InputError",
     "Python",
     "StoreError",
     "availability",
     "calibrate",
+    "gamma_cdf",
+    "gamma_fit",
+    "gamma_life_cdf",
+    "hidden_fit",
+    "hidden_trace",
+    "life_fit",
     "likelihood",
     "open",
     "run",
@@ -38,12 +52,19 @@ __all__ = [
 _HOMES = {
     "core.errors": ("ClusterError", "DstochError", "DstochWarning", "InputError", "StoreError"),
     "pipeline.api": ("open", "run"),
-    "steps.availability.keys": ("Component",),
+    "steps.availability.components": ("Component",),
     "steps.availability.step": ("availability",),
     "steps.calibrate.step": ("calibrate",),
+    "steps.gamma.cdf": ("gamma_cdf",),
+    "steps.gamma.fit": ("gamma_fit",),
+    "steps.gamma.fitted": ("gamma_life_cdf",),
+    "steps.hidden.fit": ("hidden_fit",),
+    "steps.hidden.trace": ("hidden_trace",),
+    "steps.life.step": ("life_fit",),
     "steps.likelihood": ("likelihood",),
     "steps.models.corrosion": ("Corrosion",),
     "steps.models.events": ("Events",),
+    "steps.models.gamma": ("Gamma",),
     "steps.models.python": ("Python",),
     "steps.simulate": ("simulate",),
 }
