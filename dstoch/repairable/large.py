@@ -128,8 +128,11 @@ def _follow(plan: Schedule, laws: Inverses, plant: Plant, work: Tallies, replica
     top = uint64(system.world - 1)
     for j in range(len(work.exposure)):
         end, tally, down_for = plan.grid[j], work.tally[j], 0
-        while (time := plant.events[1] >> TIME_SHIFT) <= end:
-            kind, i = uint64(plant.events[1] >> KIND_SHIFT & 1), uint64(plant.events[1] & COMPONENT_MASK)
+        while True:
+            event = plant.events[1]
+            time, kind, i = event >> TIME_SHIFT, uint64(event >> KIND_SHIFT & 1), uint64(event & COMPONENT_MASK)
+            if time > end:
+                break
             worked = int64(system.working[top])
             down_for, now = down_for + (1 - worked) * (time - now), time
             flip(system, i, time)
@@ -153,9 +156,9 @@ def _follow(plan: Schedule, laws: Inverses, plant: Plant, work: Tallies, replica
                     served = uint64(plant.waiting[1] & COMPONENT_MASK)
                     _enter(plant.waiting, served, _NONE)
                     _begin_period(plan, plant, work, served, time)
-            elif kind == FAILURE and plant.tests[i, 1] > 0:
-                time = _found_at(plant.tests[i, 0], plant.tests[i, 1], time)
-            _begin_period(plan, plant, work, i, time)
+            hidden = kind == FAILURE and plant.tests[i, 1] > 0
+            start = _found_at(plant.tests[i, 0], plant.tests[i, 1], time) if hidden else time
+            _begin_period(plan, plant, work, i, start)
         work.exposure[j, n], now = down_for + (1 - int64(system.working[top])) * (end - now), end
         work.curves[j, OfSystem.DOWN.value] = 1 - int64(system.working[top])
         if plan.curves:

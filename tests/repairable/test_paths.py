@@ -1,4 +1,4 @@
-"""The kernel against the event queue, path by path, on the same random numbers."""
+"""The kernels against the event queue, path by path, on the same random numbers."""
 
 import functools
 import itertools
@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 
 from dstoch.core.distributions import Exponential, Fixed, Gamma, Lognormal, Uniform, Weibull
 from dstoch.core.streams import fill_exponentials, stream_key
-from dstoch.repairable.curves import WITH_NATVIG, WITHOUT_NATVIG, OfComponent, OfSystem
-from dstoch.repairable.diagram import compile_structure
+from dstoch.repairable import kernel, units
+from dstoch.repairable.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG, OfComponent, OfSystem
 from dstoch.repairable.event_queue import Period, follow_path
 from dstoch.repairable.structure import Gate, all_of, any_of
-from dstoch.repairable.study import Laws, Study
-from tests.repairable.systems import BRIDGE, gates, works
+from dstoch.repairable.study import Study
+from dstoch.repairable.units import Unit
+from tests.repairable.systems import BRIDGE, coherent, compiled, gates, negated, works
 
 LAWS = [Exponential(2), Weibull(3, 2.5), Lognormal(-1, 0.8), Gamma(0.7, 1), Uniform(0.5, 2), Weibull(1, 0.7)]
 UNEVEN = np.array([0, 0.001, 0.002, 1, 2.5, 7, 20])
@@ -30,18 +31,21 @@ def exponentials(key, replication, source):
 
 
 def periods(study, replication, i):
-    key = stream_key(study.seed, f"component {study.diagram.names[i]}")
+    key = stream_key(study.seed, f"component {study.system.names[i]}")
     kinds = []
     for source, law in enumerate(study.laws[i]):
         real, extra = exponentials(key, replication, source), exponentials(key, replication, source + 2)
         kinds.append(map(Period, law.time_at_hazard(real), law.time_at_hazard(real + extra)))
-    return itertools.chain.from_iterable(zip(*kinds, strict=True))
+    in_turn = itertools.chain.from_iterable(zip(*kinds, strict=True))
+    return itertools.islice(in_turn, int(study.units[i].starts_failed), None)
 
 
-def make_study(structure, laws, times, curves=WITH_NATVIG):
-    diagram = compile_structure(structure)
-    pairs = [Laws(*pair) for pair, _ in zip(itertools.cycle(laws), diagram.names, strict=False)]
-    return Study(diagram, pairs, np.array(times, float), curves, seed=1)
+def make_study(structure, laws, times, curves=WITH_NATVIG, *, crews=None, diagrams=True):
+    """`laws` has pairs or whole units, which the components take in turn."""
+    system = compiled(structure, diagrams=diagrams)
+    taken = itertools.islice(itertools.cycle(laws), len(system.names))
+    own = [unit if isinstance(unit, Unit) else Unit(*unit) for unit in taken]
+    return Study(system, own, np.array(times, float), WITH_CREWS if crews else curves, 1, crews)
 
 
 def curves_of(study, replication=0):
@@ -49,13 +53,13 @@ def curves_of(study, replication=0):
     return study.layout.of_system(vector), study.layout.of_components(vector)
 
 
-def assert_twins_agree(structure, laws, times, replication):
-    study = make_study(structure, laws, times)
-    lookup = functools.cache(lambda state: works(structure, dict(zip(study.diagram.names, state, strict=True))))
+def assert_twins_agree(structure, laws, times, replication, **options):
+    study = make_study(structure, laws, times, **options)
+    lookup = functools.cache(lambda state: works(structure, dict(zip(study.system.names, state, strict=True))))
     histories = [periods(study, replication, i) for i in range(len(study.laws))]
-    expected = follow_path(lambda state: lookup(tuple(state)), histories, study.times)
+    expected = follow_path(lambda state: lookup(tuple(state)), study.units, histories, study.times, study.crews)
     for found, wanted in zip(curves_of(study, replication), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, atol=1e-6)
+        np.testing.assert_allclose(found, wanted[: len(found)], atol=1e-6)
 
 
 @given(gates, st.permutations(LAWS), st.integers(0, 2**36))
@@ -107,3 +111,40 @@ def test_a_block_sums_its_paths():
     np.testing.assert_allclose([block["mean"], block["m2"]], [vectors.mean(0), 150 * vectors.var(0)], atol=1e-9)
     np.testing.assert_allclose(block["sums"][3], vectors[3::64].sum(axis=0))
     np.testing.assert_array_equal(block["downtime"], [path["downtime"][0] for path in paths])
+
+
+@settings(max_examples=40)
+@given(coherent, st.integers(0, 2**36))
+def test_both_kernels_give_the_same_bits(structure, start):
+    study, paths = make_study(structure, list(itertools.pairwise(LAWS)), UNEVEN), range(start, start + 20)
+    small = study.simulate(paths)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernel, "MOST_TABULATED", 0)
+        np.testing.assert_equal(study.simulate(paths), small)
+
+
+@settings(max_examples=120)
+@given(coherent | negated, st.none() | st.integers(1, 3), st.booleans(), st.integers(0, 2**36))
+def test_negation_crews_and_structures_without_a_diagram(structure, crews, diagrams, replication):
+    pairs = enumerate(itertools.pairwise(LAWS), replication)
+    own = [Unit(*laws, priority=k % 3, needs_crew=k % 7 > 0) for k, laws in pairs]
+    assert_twins_agree(structure, own, UNEVEN, replication, crews=crews, diagrams=diagrams)
+
+
+@settings(max_examples=20)
+@given(coherent | negated, st.integers(0, 2**36))
+def test_units_that_are_tested_or_start_failed(structure, replication):
+    own = [
+        Unit(Exponential(3), Exponential(1), tests=units.Tests(0.3, 1.7)),
+        Unit(Exponential(2), Exponential(1), starts_failed=1),
+        Unit(Exponential(3), Fixed(0), tests=units.Tests(1.2, 0.9)),
+    ]
+    assert_twins_agree(structure, own, UNEVEN, replication, curves=WITHOUT_NATVIG)
+
+
+@given(negated, st.booleans())
+def test_a_path_does_not_depend_on_the_one_before_it(structure, diagrams):
+    own = [Unit(Exponential(2), Exponential(1), starts_failed=0.4), Unit(Weibull(3, 2), Uniform(1, 2))]
+    study = make_study(structure, own, UNEVEN, crews=1, diagrams=diagrams)
+    alone = [study.simulate(range(i, i + 1))["mean"] for i in (0, 64, 128)]
+    np.testing.assert_allclose(study.simulate(range(129))["sums"][0], np.sum(alone, axis=0), atol=1e-12)

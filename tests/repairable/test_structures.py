@@ -3,40 +3,61 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dstoch import InputError
-from dstoch.repairable import diagram as diagrams
-from dstoch.repairable.criticality import evaluator
-from dstoch.repairable.diagram import compile_structure
-from dstoch.repairable.structure import Gate, Network, all_of, any_of
+from dstoch.repairable import cut_sets
+from dstoch.repairable.network import Network
+from dstoch.repairable.propagation import propagate
+from dstoch.repairable.structure import Gate, all_of, any_of
+from dstoch.repairable.system import compile_structure
 from dstoch.repairable.works import parse_works
-from tests.repairable.systems import gates, networks, works
+from tests.repairable.systems import coherent, compiled, enumerated, gates, logic, negated
 
 
-@given(gates | networks)
-def test_state_and_criticality_agree_with_enumeration(structure):
-    diagram = compile_structure(structure)
-    n, flags = len(diagram.names), evaluator(diagram, criticality=True).flags
-    states = np.arange(2**n)
-    up = np.array([works(structure, {name: ~s >> i & 1 for i, name in enumerate(diagram.names)}) for s in states])
-    critical = np.array([up[states & ~(1 << i)] & ~up[states | 1 << i] for i in range(n)]).T
-    np.testing.assert_array_equal(flags[:, n], ~up)
-    np.testing.assert_array_equal(flags[:, :n], critical)
-    np.testing.assert_array_equal(diagram.relevant, critical.any(axis=0))
+def chances_for(system, seed):
+    return 10 ** np.random.default_rng(seed).uniform(-6, 0, len(system.names))
 
 
-def chance_of_working(diagram, p):
-    chance = [0.0, 1.0]
-    for failed, working in diagram.child[2:]:
-        chance.append(p * chance[working] + (1 - p) * chance[failed])
-    return chance[-1]
+@settings(max_examples=300)
+@given(coherent | negated, st.integers(0, 99))
+def test_states_chances_and_slopes_agree_with_enumeration(structure, seed):
+    system = compiled(structure)
+    (failed, up), q = enumerated(structure, system.names), chances_for(system, seed)
+    states, chance = np.arange(len(up)), np.where(failed, q, 1 - q).prod(axis=1)
+    critical = np.array([1.0 * up[states & ~(1 << i)] - up[states | 1 << i] for i in range(len(q))])
+    np.testing.assert_array_equal(system.truth_table, up)
+    # Under negation a module can be constant, and hide others beside it.
+    np.testing.assert_array_equal(system.relevant & (system.is_coherent | critical.any(axis=1)), critical.any(axis=1))
+    found = propagate(system.whole, q[:, None], 1 - q[:, None])
+    np.testing.assert_allclose([found.down[0], found.up[0]], [chance[~up].sum(), chance[up].sum()], rtol=1e-12)
+    allowed = found.rounding[:, 0] + 1e-12 * (np.abs(critical) @ chance)
+    assert (np.abs(found.birnbaum[:, 0] - critical @ chance) <= allowed).all()
+
+
+@settings(max_examples=150)
+@given(coherent, st.integers(0, 99))
+def test_minimal_cut_sets_agree_with_enumeration(structure, seed):
+    system = compiled(structure)
+    (failed, up), q = enumerated(structure, system.names), chances_for(system, seed)
+    cuts = [np.flatnonzero(failed[s]).tolist() for s in np.flatnonzero(~up)]
+    minimal = [cut for cut in cuts if all(up[sum(1 << k for k in cut if k != i)] for i in cut)]
+    minimal.sort(key=lambda cut: -q[cut].prod())
+    assert list(cut_sets.most_probable(system.cut_sets, q)) == minimal
+    assert cut_sets.count_of(system.cut_sets) == len(minimal)
+    sums = np.array([sum(q[cut].prod() for cut in minimal if i in cut) for i in range(len(q))])
+    np.testing.assert_allclose(cut_sets.fussell_vesely(system.cut_sets, q), sums / sum(q[c].prod() for c in minimal))
+
+
+def chance_of_working(system, p):
+    up = np.full((len(system.names), 1), p)
+    return propagate(system.whole, 1 - up, up).up[0]
 
 
 def test_hundreds_of_components_compile_to_small_diagrams():
-    vote = compile_structure(Gate(180, tuple(f"u{i}" for i in range(200))))
-    assert len(vote.child) == 180 * 21 + 2
+    vote = compiled(Gate(180, tuple(f"u{i}" for i in range(200))))
+    assert len(vote.whole.nodes) == 180 * 21
     assert vote.names[:3] == ("u0", "u1", "u2")
 
     # An n x (n + 1) grid between two bars is its own dual, so at p = 1/2 it works half the time.
@@ -45,20 +66,25 @@ def test_hundreds_of_components_compile_to_small_diagrams():
 
     edges = {f"h{r}{c}": (node(r, c), node(r, c + 1)) for r, c in itertools.product(range(7), range(7))}
     edges |= {f"v{r}{c}": (node(r, c), node(r + 1, c)) for r, c in itertools.product(range(6), range(1, 7))}
-    assert chance_of_working(compile_structure(Network(edges, "s", "t")), 0.5) == pytest.approx(0.5, abs=1e-12)
+    assert chance_of_working(compiled(Network(edges, ("s",), ("t",))), 0.5) == pytest.approx(0.5, abs=1e-12)
 
-    chain = compile_structure(Network({f"e{i}": (str(i), str(i + 1)) for i in range(3000)}, "0", "3000"))
+    chain = compiled(Network({f"e{i}": (str(i), str(i + 1)) for i in range(3000)}, ("0",), ("3000",)))
     assert chance_of_working(chain, 0.999) == pytest.approx(0.999**3000)
 
 
-def test_a_diagram_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(diagrams, "MOST_NODES", 2000)
-    lefts = [f"a{i}" for i in range(30)]
-    tangled = all_of([any_of(lefts), any_of([all_of([left, f"b{left}"]) for left in lefts])])
-    dense = Network({f"{a}-{b}": (str(a), str(b)) for a, b in itertools.combinations(range(12), 2)}, "0", "11")
+def test_the_order_in_which_a_structure_is_written_does_not_decide_its_size():
+    lefts = [f"a{i}" for i in range(40)]
+    tangled = compiled(all_of([any_of(lefts), any_of([all_of([left, f"b{left}"]) for left in lefts])]))
+    assert len(tangled.whole.nodes) < 200
+    assert chance_of_working(tangled, 0.1) == pytest.approx(1 - 0.99**40)
+
+
+def test_a_diagram_beyond_the_limit_is_left_out():
+    pairs = np.random.default_rng(0).permuted(np.tile(np.arange(60), (150, 1)), axis=1)[:, :3]
+    tangled = any_of([all_of([f"u{i}" for i in row]) for row in pairs])
+    dense = Network({f"{a}-{b}": (str(a), str(b)) for a, b in itertools.combinations(range(12), 2)}, ("0",), ("11",))
     for structure in (tangled, dense):
-        with pytest.raises(InputError, match="limit of 2,000 nodes"):
-            compile_structure(structure)
+        assert len(compile_structure(logic(structure), 2000).too_large.inputs) >= 60
 
 
 def written(gate):
@@ -99,7 +125,7 @@ def test_a_syntax_error_has_its_position(text, message):
 @given(st.lists(st.sampled_from(["a", "b", "and", "or", "atleast", "(", ")", ",", "1", "'", "²"]), max_size=9))
 def test_any_words_give_a_gate_or_a_position(words):
     try:
-        outcome = str(len(compile_structure(parse_works(" ".join(words))).names))
+        outcome = str(len(compiled(parse_works(" ".join(words))).names))
     except InputError as error:
         outcome = str(error)
     assert re.match(r"[1-9]|at position \d+", outcome)
