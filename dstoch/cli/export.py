@@ -4,40 +4,49 @@ import csv
 import itertools
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import click
-import numpy as np
 import xarray as xr
 
+from dstoch.cli.selection import Selection, windows
 from dstoch.cli.tables import echo_table
 from dstoch.core.wording import with_error
 from dstoch.steps.step import heading
 
 MOST_TABLE_ROWS = 60
 _VALUES_A_SLAB = 2**18
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Where a spreadsheet may begin a cell, before what begins a formula. In many locales it splits at semicolons.
+_FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋－＠])""")
 
 
-def echo_values(result: xr.Dataset, names: Sequence[str], form: str) -> None:
-    """Print the variable `names[0]`, with its standard error if `names` has one."""
-    array = result[names[0]]
-    labels = [str(name) for name in dict.fromkeys([*array.dims, *array.coords]) if name not in names]
-    rows = _rows(result, labels, names)
+def slabs_of(selection: Selection, form: str) -> Iterator[xr.Dataset]:
+    most = 2 * MOST_TABLE_ROWS if form == "table" else _VALUES_A_SLAB
+    return map(selection.read, windows(selection.sizes, most))
+
+
+def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, form: str) -> None:
+    """Print variables of the same dimensions, which have `size` values each. A table joins X and X_se."""
+    if (first := next(slabs, None)) is None:
+        echo_table(names, []) if form == "table" else echo_records(names, [], form)
+        return
+    labels = [str(name) for name in dict.fromkeys([*first[names[0]].dims, *first.coords]) if name not in names]
+    rows = (row for slab in itertools.chain([first], slabs) for row in _rows(slab, labels, names))
     if form != "table":
         echo_records([*labels, *names], rows, form)
         return
-    shown = [
-        [*map(_label, row[: len(labels)]), with_error(*row[-2:]) if len(names) == 2 else _label(row[-1], digits=6)]
-        for row in itertools.islice(rows, MOST_TABLE_ROWS)
-    ]
-    echo_table(
-        [heading(name, result[name]) if name in result.variables else name for name in (*labels, names[0])], shown
-    )
-    if array.size > len(shown):
-        click.echo(f"The first {len(shown)} of {array.size:,} rows. Use --sel, or --format csv for all.", err=True)
+    values = [name for name in names if not (name.endswith("_se") and name[:-3] in names)]
+    shown = []
+    for row in itertools.islice(rows, MOST_TABLE_ROWS):
+        cells = dict(zip([*labels, *names], row, strict=True))
+        texts = (with_error(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _label(cells[n], 6) for n in values)
+        shown.append([*(_label(cells[name]) for name in labels), *texts])
+    echo_table([heading(name, first[name]) for name in (*labels, *values)], shown)
+    if size > len(shown):
+        click.echo(f"The first {len(shown)} of {size:,} rows. Use --sel, or --format csv for all.", err=True)
 
 
 def echo_records(header: Sequence[str], rows: Iterable[Sequence[Any]], form: str) -> None:
@@ -56,22 +65,10 @@ def echo_records(header: Sequence[str], rows: Iterable[Sequence[Any]], form: str
     sys.stdout.write("\n]\n")
 
 
-def _rows(result: xr.Dataset, labels: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    array = result[names[0]]
-    if not array.dims:
-        yield tuple(result[name].item() for name in (*labels, *names))
-        return
-    dim, size = array.dims[0], array.shape[0]
-    length = max(1, _VALUES_A_SLAB * size // max(array.size, 1))
-    for start in range(0, size, length):
-        slab = result.isel({dim: slice(start, start + length)}).load()
-        if dim not in slab.coords:
-            slab = slab.assign_coords({dim: np.arange(start, start + slab.sizes[dim])})
-        columns = [
-            slab[name].variable.set_dims(dict(slab[names[0]].sizes)).values.ravel() for name in (*labels, *names)
-        ]
-        for first in range(0, len(columns[0]), _VALUES_A_SLAB):
-            yield from zip(*(column[first : first + _VALUES_A_SLAB].tolist() for column in columns), strict=True)
+def _rows(slab: xr.Dataset, labels: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+    sizes = dict(slab[names[0]].sizes)
+    columns = (slab[name].variable.set_dims(sizes).values.ravel().tolist() for name in (*labels, *names))
+    return zip(*columns, strict=True)
 
 
 def _label(value: Any, digits: int = 12) -> str:
@@ -80,7 +77,7 @@ def _label(value: Any, digits: int = 12) -> str:
 
 def _inert(cell: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def json_value(cell: Any) -> Any:

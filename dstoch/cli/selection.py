@@ -1,49 +1,148 @@
-"""Turn `--sel DIM=VALUE` into a slice of a result."""
+"""Turn `--sel` and `--near` into a part of a result, which is read a window at a time."""
 
-from collections.abc import Mapping
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from dstoch.core.errors import InputError, nearest, some_of
+from dstoch.core.errors import InputError, some_of
+from dstoch.engine.reading import choices
 
-
-def select(result: xr.Dataset, selection: Mapping[str, list[str]]) -> xr.Dataset:
-    """Select by a dimension's labels, by position where it has none, or by another coordinate along it."""
-    for name, labels in selection.items():
-        known = dict.fromkeys(map(str, (*result.dims, *result.coords)))
-        if name not in known:
-            raise InputError(f'Cannot select "{name}": the variable has no such dimension. {nearest(name, known)}')
-        if name in result.coords:
-            dim = result[name].dims[0]
-            positions = [int(i) for label in labels for i in _find(result[name], label)]
-        else:
-            dim = name
-            positions = [_position(name, label, result.sizes[name]) for label in labels]
-        result = result.isel({dim: positions})
-        if dim not in result.coords:
-            result = result.assign_coords({dim: positions})
-    return result
+Positions = range | NDArray[np.intp]  # a range takes no memory, however many replications it spans
+Window = dict[str, slice]
+_RANGE = ".."
+_SAME = 5e-12  # labels are printed to 12 digits
+_MOST_LABELS = 24
 
 
-def _find(coordinate: xr.DataArray, label: str) -> list[int]:
-    values = coordinate.values
-    if values.dtype.kind in "fi":
-        try:
-            found = np.isclose(values, float(label), rtol=1e-12, atol=0)
-        except ValueError:
-            found = np.zeros(0, bool)
-        choices = [f"{value:.12g}" for value in values]
-    else:
-        found, choices = values == label, list(values)
-    if not found.any():
-        raise InputError(
-            f'There is no {coordinate.name} "{label}". Choose from: {some_of(dict.fromkeys(choices), 12)}.'
+@dataclass(frozen=True)
+class Selection:
+    """The chosen positions along each dimension of the lazy variables in `result`."""
+
+    result: xr.Dataset
+    positions: dict[str, Positions]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(chosen) for dim, chosen in self.positions.items()}
+
+    def read(self, window: Window) -> xr.Dataset:
+        """Load a part of the selection. A dimension without labels is labelled by position."""
+        chosen = {dim: along[window.get(dim, slice(None))] for dim, along in self.positions.items()}
+        part = self.result.isel({d: slice(p.start, p.stop) if isinstance(p, range) else p for d, p in chosen.items()})
+        unlabelled = {dim: along for dim, along in chosen.items() if dim not in part.coords}
+        return part.load().assign_coords(
+            {dim: np.arange(p.start, p.stop) if isinstance(p, range) else p for dim, p in unlabelled.items()}
         )
-    return list(np.flatnonzero(found))
 
 
-def _position(dim: str, label: str, size: int) -> int:
-    if not label.isdecimal() or int(label) >= size:
-        raise InputError(f'There is no {dim} "{label}". Choose from 0 to {size - 1}.')
-    return int(label)
+def windows(sizes: Mapping[str, int], most: int) -> Iterator[Window]:
+    """Cut an array into windows of at most `most` values, in the order of its rows."""
+    lengths = {}
+    for dim, size in reversed(list(sizes.items())):
+        lengths[dim] = max(min(size, most), 1)
+        most //= max(size, 1)
+    for starts in itertools.product(*(range(0, size, lengths[dim]) for dim, size in sizes.items())):
+        yield {dim: slice(start, start + lengths[dim]) for dim, start in zip(sizes, starts, strict=True)}
+
+
+def select(
+    result: xr.Dataset, dims: Sequence[str], exact: Mapping[str, list[str]], near: Mapping[str, list[str]]
+) -> Selection:
+    """Select by a dimension's labels, by position where it has none, or by another coordinate along it."""
+    positions: dict[str, Positions] = {dim: range(result.sizes[dim]) for dim in dims}
+    known = list(dict.fromkeys([*dims, *(str(name) for name in result.coords if result[name].ndim == 1)]))
+    for name, labels, find in [*((*p, _matching) for p in exact.items()), *((*p, _nearest) for p in near.items())]:
+        if name in result.coords and not result[name].ndim:
+            find(name, result[name].values[None], labels)  # the one label that there is selects everything
+        elif name not in known:
+            raise InputError(f'Cannot select "{name}": the variable has no such dimension. {choices(name, known)}')
+        elif name in result.coords:
+            dim = str(result[name].dims[0])
+            left = np.asarray(positions[dim], np.intp)
+            positions[dim] = left[find(name, result[name].values[left], labels)]
+        elif find is _nearest:
+            raise InputError(f'"{name}" has no labels to be near to. Use --sel {name}=NUMBER, which counts from 0.')
+        else:
+            positions[name] = _by_position(name, labels, result.sizes[name])
+    return Selection(result, positions)
+
+
+def _matching(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.intp]:
+    if values.dtype.kind not in "fi":
+        return _once(_named(name, values, labels))
+    found = []
+    for label in labels:
+        low, high = _ends(label)
+        with np.errstate(invalid="ignore"):
+            ends = np.isclose(values, low, rtol=_SAME, atol=0) | np.isclose(values, high, rtol=_SAME, atol=0)
+        found.append(np.flatnonzero(ends | ((values > low) & (values < high))))
+        if not len(found[-1]):
+            known = some_of(dict.fromkeys(f"{value:.12g}" for value in values), _MOST_LABELS)
+            hint = f" --near {name}={label} takes the nearest." * (low == high)
+            raise InputError(f'There is no {name} {"in " * (low < high)}"{label}". Choose from: {known}.{hint}')
+    return _once(found)
+
+
+def _named(name: str, values: NDArray[Any], labels: list[str]) -> Iterator[NDArray[np.intp]]:
+    """A name may itself have commas, so the longest run of labels that spells one is taken first."""
+    places: dict[tuple[str, ...], list[int]] = {}
+    for place, value in enumerate(values.tolist()):
+        places.setdefault(tuple(part.strip() for part in value.split(",")), []).append(place)
+    while labels:
+        length = next((n for n in range(len(labels), 0, -1) if tuple(labels[:n]) in places), 0)
+        if not length:
+            known = list(dict.fromkeys(values.tolist()))
+            raise InputError(f'There is no {name} "{labels[0]}". {choices(labels[0], known)}')
+        yield np.array(places[tuple(labels[:length])])
+        labels = labels[length:]
+
+
+def _nearest(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.intp]:
+    if values.dtype.kind not in "fi":
+        raise InputError(f'--near needs numbers, and the labels of "{name}" are text. Use --sel.')
+    found = []
+    for label in labels:
+        if not math.isfinite(target := _number(label)):
+            raise InputError(f'--near {name} needs a number, not "{label}".')
+        distance = np.abs(values - np.clip(target, values.min(), values.max()))
+        found.append(np.flatnonzero(values == values[distance == distance.min()].max()))  # of two, as xarray does
+    return _once(found)
+
+
+def _by_position(dim: str, labels: list[str], size: int) -> Positions:
+    found = []
+    for label in labels:
+        low, high = _ends(label)
+        whole = all(math.isinf(end) or end.is_integer() for end in (low, high))
+        if not whole or low > min(high, size - 1) or high < 0:
+            raise InputError(f'There is no {dim} "{label}". Choose from 0 to {size - 1}.')
+        found.append(range(int(max(low, 0)), int(min(high, size - 1)) + 1))
+    return found[0] if len(found) == 1 else _once([np.arange(part.start, part.stop) for part in found])
+
+
+def _ends(label: str) -> tuple[float, float]:
+    """Read a number, or a range with either end left out. What is neither gives NaN, which matches nothing."""
+    low, is_range, high = (part.strip() for part in label.partition(_RANGE))
+    ends = (_number(low or "-inf"), _number(high or "inf")) if is_range else (_number(label),) * 2
+    if ends[0] > ends[1]:
+        raise InputError(f'The range "{label}" runs backwards. Write {high}{_RANGE}{low}.')
+    return (math.nan, math.nan) if "..." in label or math.isnan(ends[0]) or math.isnan(ends[1]) else ends
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _once(found: Any) -> NDArray[np.intp]:
+    """Join positions in the order given. One that is named twice would count twice in a mean."""
+    joined: NDArray[np.intp] = np.concatenate(list(found))
+    return joined[np.sort(np.unique(joined, return_index=True)[1])]

@@ -1,74 +1,163 @@
 """`dstoch show`."""
 
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dstoch.cli.options import read_selection
 from dstoch.cli.tables import echo_answers, echo_table, echo_warnings
-from dstoch.core.errors import InputError, nearest
+from dstoch.core.errors import InputError, some_of
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from dstoch.engine.store import Store
+
+Labels = dict[str, list[str]]
+
+
+def _numbers(low: float, high: float, wanted: str) -> Callable[[Any, Any, str | None], list[float] | None]:
+    def read(_context: click.Context, _option: click.Parameter, text: str | None) -> list[float] | None:
+        try:
+            numbers = None if text is None else [float(part) for part in text.split(",")]
+        except ValueError:
+            numbers = [math.nan]
+        if numbers and (not all(low <= x <= high for x in numbers) or (math.isinf(high) and len(numbers) > 1)):
+            raise click.BadParameter(f'write {wanted}, not "{text}".')
+        return numbers
+
+    return read
+
+
+_limit = _numbers(-math.inf, math.inf, "one number, such as 2.5")
 
 
 @click.command()
 @click.argument("store")
 @click.argument("step", required=False)
-@click.argument("variable", required=False)
+@click.argument("variables", nargs=-1, metavar="[VARIABLE]...")
 @click.option(
     "--sel",
-    "selection",
+    "exact",
     multiple=True,
     metavar="DIM=VALUE",
     callback=read_selection,
-    help="Keep one label of a dimension, or several with commas between: time=10. Repeatable.",
+    help="Keep a label (time=10), several (time=6,10) or a range with its ends (time=6..10, time=6..). Repeatable.",
 )
+@click.option(
+    "--near", multiple=True, metavar="DIM=VALUE", callback=read_selection, help="Keep the nearest label. Repeatable."
+)
+@click.option("--mean", is_flag=True, help="Reduce to the mean.")
+@click.option(
+    "--quantile",
+    metavar="LEVELS",
+    callback=_numbers(0, 1, "levels from 0 to 1, such as 0.05,0.95"),
+    help="Reduce to quantiles: 0.05,0.95.",
+)
+@click.option("--above", metavar="LIMIT", callback=_limit, help="Reduce to the chance of exceeding a limit.")
+@click.option("--below", metavar="LIMIT", callback=_limit, help="Reduce to the chance of being less than a limit.")
+@click.option("--over", metavar="DIM", help="The dimension to reduce. Default: the replications.")
 @click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
-def show(store: str, step: str | None, variable: str | None, selection: dict[str, list[str]], form: str) -> None:
-    """List, slice and export a store's results.
+def show(
+    store: str,
+    step: str | None,
+    variables: tuple[str, ...],
+    exact: Labels,
+    near: Labels,
+    over: str | None,
+    form: str,
+    **reductions: Any,
+) -> None:
+    """List, slice, reduce and export a store's results.
 
-    With STORE alone it lists the variables of every step. With STEP it adds that step's answers. With VARIABLE it
-    prints the values and their standard errors: rounded in a table, in full as CSV or JSON.
+    With STORE alone it lists the variables of every step. With STEP it adds that step's labels and answers. With
+    VARIABLE it prints the values and their standard errors: rounded in a table, in full as CSV or JSON.
+
+    \b
+    The chance that more than 2% is corroded, from year 10 on:
+      dstoch show haringvliet.zarr gates corroded --sel time=10.. --above 2
     """
-    from dstoch.cli.export import echo_values
-    from dstoch.cli.selection import select
-    from dstoch.engine.reading import finished_steps, open_step
+    asked = {how: [] if numbers is True else numbers for how, numbers in reductions.items() if numbers}
+    if not variables and (flags := ["sel"] * bool(exact) + ["near"] * bool(near) + list(asked)):
+        raise InputError(f"--{flags[0]} needs a variable: dstoch show STORE STEP VARIABLE --{flags[0]} ...")
+    if len(asked) > 1 or (asked and len(variables) > 1):
+        raise InputError("Reduce one variable in one way at a time.")
+    if over and not asked:
+        raise InputError("--over needs one of --mean, --quantile, --above and --below.")
+
     from dstoch.engine.store import Store
 
-    opened = Store(store)
-    if step is not None and variable is not None:
-        result = open_step(opened, step)
-        if variable not in result.variables:
-            raise InputError(f'Step "{step}" has no variable "{variable}". {nearest(variable, map(str, result))}')
-        names = [name for name in (variable, f"{variable}_se") if name in result.variables]
-        echo_values(select(result[names], selection), names, form)
-        echo_warnings(step, result)
+    if step is None or not variables:
+        _list(Store(store), step, form)
         return
-    if selection:
-        raise InputError("--sel needs a variable: dstoch show STORE STEP VARIABLE --sel DIM=VALUE.")
-    results = {name: open_step(opened, name) for name in (finished_steps(opened) if step is None else [step])}
-    _list_variables(results, form)
+
+    from dstoch.cli.export import echo_values, slabs_of
+    from dstoch.cli.reduction import Reduction, dimension_to_reduce
+    from dstoch.cli.selection import select
+    from dstoch.engine.reading import open_variables
+
+    result = open_variables(Store(store), step, variables)
+    dims = _shared_dimensions(result, variables)
+    if asked:
+        ((how, numbers),) = asked.items()
+        selection = select(result[[variables[0]]], dims, exact, near)
+        over = dimension_to_reduce(selection, variables[0], over)
+        reduction = Reduction(selection, variables[0], how, numbers, over)  # type: ignore[arg-type]
+        echo_values(reduction.slabs(), reduction.names, reduction.size, form)
+        for note in reduction.notes:
+            click.echo(note, err=True)
+    else:
+        selection = select(result, dims, exact, near)
+        names = [each for name in variables for each in (name, f"{name}_se") if each in result.variables]
+        echo_values(slabs_of(selection, form), list(dict.fromkeys(names)), math.prod(selection.sizes.values()), form)
+    echo_warnings(step, result)
+
+
+def _shared_dimensions(result: "xr.Dataset", variables: tuple[str, ...]) -> list[str]:
+    dims = {name: [str(dim) for dim in result[name].dims] for name in variables}
+    if len({frozenset(each) for each in dims.values()}) > 1:
+        shapes = some_of(f"{name}({', '.join(each)})" for name, each in dims.items())
+        raise InputError(f"Variables of one table need the same dimensions, unlike {shapes}. Show them one by one.")
+    return dims[variables[0]]
+
+
+def _list(store: "Store", step: str | None, form: str) -> None:
+    from dstoch.cli.export import echo_records
+    from dstoch.engine.reading import finished_steps, list_variables, open_step
+
+    steps = {name: list_variables(store, name) for name in (finished_steps(store) if step is None else [step])}
+    header, rows = ["step", "variable", "dimensions", "units", "meaning"], []
+    for name, headings in steps.items():
+        for label, (sizes, attrs, is_coordinate) in headings.items():
+            if is_coordinate or (form == "table" and label.endswith("_se") and label[:-3] in headings):
+                continue
+            shape = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
+            label += " ±" * (form == "table" and f"{label}_se" in headings)
+            rows.append([name, label, shape, attrs.get("units", ""), attrs.get("long_name", "")])
+    if form != "table":
+        echo_records(header, rows, form)
+    elif rows:
+        echo_table(header, rows, left=range(len(header)))
+        if any(row[1].endswith(" ±") for row in rows):
+            click.echo("  A variable X with ± has its standard error in X_se.")
     if step is not None and form == "table":
-        echo_answers(step, results[step])
-    if step is None and (unfinished := [name for name in opened.step_names() if name not in results]):
+        _echo_labels(result := open_step(store, step))
+        echo_answers(step, result)
+    if step is None and (unfinished := [name for name in store.step_names() if name not in steps]):
         click.echo(f"Not finished: {', '.join(unfinished)}. See `dstoch status`.", err=True)
 
 
-def _list_variables(results: "dict[str, xr.Dataset]", form: str) -> None:
-    from dstoch.cli.export import echo_records
+def _echo_labels(result: "xr.Dataset") -> None:
+    from dstoch.steps.step import heading
 
-    header = ["step", "variable", "dimensions", "units", "meaning"]
-    rows = [
-        [step, str(name), _shape(array), array.attrs.get("units", ""), array.attrs.get("long_name", "")]
-        for step, result in results.items()
-        for name, array in sorted(result.items(), key=lambda item: str(item[0]))
-    ]
-    if form == "table":
-        echo_table(header, rows, left=range(len(header)))
-    else:
-        echo_records(header, rows, form)
-
-
-def _shape(array: "xr.DataArray") -> str:
-    return ", ".join(f"{dim}: {size}" for dim, size in array.sizes.items())
+    rows = []
+    for name in sorted(map(str, result.coords)):
+        values = result[name].values.ravel()
+        ends = values.tolist() if len(values) <= 8 else [*values[:4].tolist(), "...", *values[-1:].tolist()]
+        labels = ", ".join(f"{value:.12g}" if isinstance(value, float) else str(value) for value in ends)
+        rows.append([heading(name, result[name]), result[name].attrs.get("long_name", ""), labels])
+    if rows:
+        click.echo()
+        echo_table(["select by", "meaning", "labels"], rows, left=range(3))

@@ -1,19 +1,23 @@
 """Read a store's results, so that nothing but what a run wrote can come out as data."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
-from typing import Any
+import json
+from collections.abc import AsyncIterator, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import xarray as xr
 import zarr.abc.store
 from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from dstoch.core.errors import StoreError, nearest
+from dstoch.core.errors import InputError, StoreError, closest, some_of
 from dstoch.engine.encoding import METADATA, block_of_chunk, group_metadata
 from dstoch.engine.folder import digest
 from dstoch.engine.store import FORMAT, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
+
+_MOST_CHOICES = 100
 
 
 class _CheckedFiles(zarr.abc.store.Store):
@@ -87,17 +91,92 @@ def finished_steps(store: Store) -> list[str]:
     return [name for name in store.step_names() if StoredStep(store.folder, name).is_finished()]
 
 
-def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
-    """Open a finished step. What its blocks filled is read lazily; with `chunked`, as Dask arrays."""
+def choices(name: str, known: Sequence[str]) -> str:
+    """Say what exists in place of a wrong name."""
+    meant = closest(name, known)
+    listed = f"Choose from: {some_of(known, _MOST_CHOICES)}." if known else "There are none."
+    return f'Did you mean "{meant}"? {listed}' if meant else listed
+
+
+def _finished(store: Store, name: str) -> tuple[StoredStep, StepRecord]:
     if name not in (known := store.step_names()):
-        raise StoreError(f'{store.name} has no step "{name}". {nearest(name, known)}')
+        raise StoreError(f'{store.name} has no step "{name}". {choices(name, known)}')
     step = StoredStep(store.folder, name)
     if not step.is_finished():
-        raise StoreError(f'Step "{name}" of {store.name} is not finished. Wait for its run, or run the pipeline again.')
+        others = f" Finished: {some_of(done, _MOST_CHOICES)}." if (done := finished_steps(store)) else ""
+        raise StoreError(
+            f'Step "{name}" of {store.name} is not finished. Wait for its run, or run the pipeline again.{others}'
+        )
     record = step.record()
-    published = store.folder.read_checked(record.digests) if record else None
-    if record is None or not published:
+    if record is None or not record.digests:
         raise _damaged(f'Part of the result of step "{name}" in {store.name}')
+    return step, record
+
+
+def _read(store: Store, name: str, record: StepRecord, keys: Iterable[str]) -> dict[str, bytes]:
+    files = store.folder.read_checked({key: record.digests[key] for key in keys})
+    if files is None:
+        raise _damaged(f'Part of the result of step "{name}" in {store.name}')
+    return files
+
+
+class Heading(NamedTuple):
+    """What a variable's metadata says of it."""
+
+    sizes: dict[str, int]
+    attrs: dict[str, Any]
+    is_coordinate: bool
+
+
+def _names(record: StepRecord) -> list[str]:
+    return sorted({parts[1] for key in record.digests if len(parts := key.split("/")) > 2})
+
+
+def _headings(name: str, files: dict[str, bytes]) -> dict[str, Heading]:
+    arrays = {key.split("/")[1]: json.loads(content) for key, content in files.items() if key.count("/") == 2}
+    labels = json.loads(files[f"{name}/{METADATA}"])["attributes"].get("coordinates", "").split()
+    headings = {}
+    for label, array in sorted(arrays.items()):
+        sizes = dict(zip(array.get("dimension_names") or (), array["shape"], strict=True))
+        headings[label] = Heading(sizes, array["attributes"], label in sizes or label in labels)
+    return headings
+
+
+def list_variables(store: Store, name: str) -> dict[str, Heading]:
+    """Describe a finished step's variables and coordinates, without reading a chunk."""
+    _, record = _finished(store, name)
+    return _headings(name, _read(store, name, record, (key for key in record.digests if key.endswith(METADATA))))
+
+
+def open_variables(store: Store, name: str, wanted: Sequence[str]) -> xr.Dataset:
+    """Open some variables of a finished step lazily, each with its standard error and its coordinates."""
+    step, record = _finished(store, name)
+    known = _names(record)
+    for label in wanted:
+        if label not in known:
+            plain = [other for other in known if not (other.endswith("_se") and other[:-3] in known)]
+            raise InputError(f'Step "{name}" has no variable "{label}". {choices(label, plain)}')
+
+    def metadata(labels: Iterable[str]) -> list[str]:
+        return [f"{name}/{label}/{METADATA}" for label in labels if label in known]
+
+    names = list(dict.fromkeys(each for label in wanted for each in (label, f"{label}_se") if each in known))
+    published = _read(store, name, record, [f"{name}/{METADATA}", *metadata(names)])
+    labels = json.loads(published[f"{name}/{METADATA}"])["attributes"].get("coordinates", "").split()
+    dims = [dim for heading in _headings(name, published).values() for dim in heading.sizes]
+    published |= _read(store, name, record, set(metadata([*labels, *dims])) - set(published))
+    shown = {key.rpartition("/")[0] for key in published}
+    digests = {key: value for key, value in record.digests.items() if key.rpartition("/")[0] in shown}
+    files: Any = _CheckedFiles(step, replace(record, digests=digests), published)
+    files.block_dims = {label: next(iter(h.sizes), "") for label, h in _headings(name, published).items()}
+    result: xr.Dataset = xr.open_zarr(files, group=name, consolidated=False, zarr_format=3, chunks=None)
+    return result[names]
+
+
+def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
+    """Open a finished step. What its blocks filled is read lazily; with `chunked`, as Dask arrays."""
+    step, record = _finished(store, name)
+    published = _read(store, name, record, record.digests)
     files: Any = _CheckedFiles(step, record, published)
     result: xr.Dataset = xr.open_zarr(files, group=name, consolidated=False, zarr_format=3, chunks=None)
     reduced = {key.split("/")[1] for key in record.digests if block_of_chunk(key) is not None}
