@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dstoch.core.errors import ClusterError, DstochError, DstochWarning, InputError, StoreError
     from dstoch.pipeline.api import open, run
+    from dstoch.report.api import plot, plots, write_report
     from dstoch.steps.availability.components import Component
     from dstoch.steps.availability.step import availability
     from dstoch.steps.calibrate.step import calibrate
@@ -44,14 +45,18 @@ __all__ = [
     "life_fit",
     "likelihood",
     "open",
+    "plot",
+    "plots",
     "run",
     "simulate",
+    "write_report",
 ]
 
 # Names load on first use, so that `dstoch --help` waits for no numerical library.
 _HOMES = {
     "core.errors": ("ClusterError", "DstochError", "DstochWarning", "InputError", "StoreError"),
     "pipeline.api": ("open", "run"),
+    "report.api": ("plot", "plots", "write_report"),
     "steps.availability.components": ("Component",),
     "steps.availability.step": ("availability",),
     "steps.calibrate.step": ("calibrate",),

@@ -13,6 +13,7 @@ from dstoch.cli.check import check
 from dstoch.cli.control import cancel, logs
 from dstoch.cli.example import example
 from dstoch.cli.fit import fit
+from dstoch.cli.report import report
 from dstoch.cli.run import run
 from dstoch.cli.show import show
 from dstoch.cli.status import status
@@ -46,7 +47,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, check, submit, drive, status, logs, cancel, show, fit, example],
+    commands=[run, check, submit, drive, status, logs, cancel, show, report, fit, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="To begin: dstoch example haringvliet study && dstoch run study/haringvliet.toml",
 )

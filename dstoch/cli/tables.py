@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dstoch.report.tables import answers_of, some_rows
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -28,20 +30,14 @@ def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Co
 
 def echo_answers(name: str, result: "xr.Dataset") -> None:
     """Print a step's answers, and its warnings on standard error."""
-    from dstoch.steps.kinds import KINDS
-
-    kind = KINDS.get(result.attrs["kind"])  # a later release may have written the step
-    for answer in kind.answers(result) if kind else []:
+    for answer in answers_of(result):
         click.echo()
         if answer.title:
             click.secho(f"{name}: {answer.title}", bold=True)
-        rows, count = answer.rows, min(len(answer.rows), MOST_ANSWER_ROWS)
-        shown = (
-            rows[:count] if answer.ranked else [rows[i * (len(rows) - 1) // max(count - 1, 1)] for i in range(count)]
-        )
+        shown = some_rows(answer, MOST_ANSWER_ROWS).rows
         echo_table(answer.header, shown, left=[0] if answer.ranked or not answer.header else [])
-        if count < len(rows):
-            click.echo(f"  {count} of {len(rows):,} rows; `dstoch show` has them all.")
+        if len(shown) < len(answer.rows):
+            click.echo(f"  {len(shown)} of {len(answer.rows):,} rows; `dstoch show` has them all.")
         for note in answer.notes:
             click.echo(f"  {note}")
     echo_warnings(name, result)

@@ -1,0 +1,47 @@
+"""`dstoch report`."""
+
+import click
+
+from dstoch.core.errors import InputError
+from dstoch.core.wording import counted
+
+
+@click.command()
+@click.argument("store")
+@click.option("--out", metavar="FILE.html", help="Default: the store's name with .html, here.")
+@click.option("--title", help="The page's heading. Default: the store's name.")
+@click.option("--plots", "folder", metavar="FOLDER", help="Also save each plot there, as STEP-PLOT.png.")
+@click.option(
+    "--plot-format",
+    "forms",
+    multiple=True,
+    type=click.Choice(["png", "svg"]),
+    help="Of the saved plots. Default: png. Repeatable.",
+)
+def report(store: str, out: str | None, title: str | None, folder: str | None, forms: tuple[str, ...]) -> None:
+    """Write a store's answers, warnings and plots as one HTML page.
+
+    The page needs no other file and no network, so it can be sent as it is. It is drawn from the store alone, and
+    names any step that is not finished.
+    """
+    if forms and folder is None:
+        raise InputError("--plot-format needs --plots FOLDER.")
+
+    from dstoch.engine.store import Store
+
+    opened = Store(store)
+
+    from dstoch.report.contents import read_contents
+    from dstoch.report.files import outside, page_path, write_page, write_plots
+
+    path, plots = page_path(opened, out), None if folder is None else outside(opened, folder)
+    if plots and plots.exists() and not plots.is_dir():
+        raise InputError(f"--plots needs a folder, and {plots} is a file.")
+    contents = read_contents(opened)
+    write_page(path, contents, title)
+    click.echo(path)
+    if plots:
+        saved = write_plots(plots, contents, list(dict.fromkeys(forms)) or ["png"])
+        click.echo(f"Saved {counted(len(saved), 'file')} of plots in {plots}.", err=True)
+    for gap in dict.fromkeys(contents.gaps):
+        click.secho(f"Warning: {gap}", err=True, fg="yellow")

@@ -1,0 +1,63 @@
+"""`dstoch.plot`, `dstoch.plots` and `dstoch.write_report`."""
+
+import os
+import warnings
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dstoch.core.errors import DstochWarning, InputError
+from dstoch.engine.reading import choices
+from dstoch.engine.store import Location, Store
+from dstoch.report.canvas import Plot
+from dstoch.report.kinds import KINDS, plots_of
+
+Result = xr.Dataset | xr.DataTree
+
+
+def plot(result: Result, name: str | None = None, *, readings: Result | None = None) -> Figure:
+    """Draw one of a step's plots, by default its first, as a matplotlib Figure.
+
+    `result` is a node of `dstoch.open` or `dstoch.run`, or what a step's plain function returns. `readings` is a
+    likelihood whose readings go on a simulation's fan; a node finds one in its own tree.
+    """
+    known = _plots(result, readings)
+    if (chosen := known.get(name or next(iter(known), ""))) is None:
+        raise InputError(f'This result has no plot "{name}". {choices(str(name), list(known))}')
+    return chosen.figure()
+
+
+def plots(result: Result, *, readings: Result | None = None) -> dict[str, Figure]:
+    """Draw all of a step's plots, by name. The arguments are those of `plot`."""
+    return {name: each.figure() for name, each in _plots(result, readings).items()}
+
+
+def _plots(result: Result, readings: Result | None) -> dict[str, Plot]:
+    if isinstance(result, xr.DataTree) and result.children:
+        raise InputError(f'Plots are of one step, such as tree["{next(iter(result.children))}"].', "result")
+    if not isinstance(result, Result) or result.attrs.get("kind") not in KINDS:
+        raise InputError("must be the whole result of a step, with its attributes.", "result")
+    others = {name: _dataset(node) for name, node in result.siblings.items()} if isinstance(result, xr.DataTree) else {}
+    if readings is not None:
+        if not isinstance(readings, Result) or not {"observed", "reading_time"} & set(readings.variables):
+            raise InputError("must be the result of a likelihood step that holds its readings.", "readings")
+        others = {"": _dataset(readings).assign_attrs(settings="{}")}
+    return {each.name: each for each in plots_of(_dataset(result), others)}
+
+
+def _dataset(result: Result) -> xr.Dataset:
+    return result.to_dataset() if isinstance(result, xr.DataTree) else result
+
+
+def write_report(store: Location, out: str | os.PathLike[str] | None = None, *, title: str | None = None) -> Path:
+    """Write a store's report as one HTML page, by default NAME.html in the current folder, and return its path."""
+    from dstoch.report.contents import read_contents
+    from dstoch.report.files import page_path, write_page
+
+    opened = Store(store)
+    path, contents = page_path(opened, out), read_contents(opened)
+    write_page(path, contents, title)
+    for gap in contents.gaps:
+        warnings.warn(gap, DstochWarning, stacklevel=2)
+    return path

@@ -1,0 +1,66 @@
+"""What a store has to report. A part that is missing is named as a gap, and costs no other part."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from dstoch.core.errors import DstochError
+from dstoch.engine.reading import open_step
+from dstoch.engine.status import read_status
+from dstoch.engine.store import Store
+from dstoch.report.canvas import Plot
+from dstoch.report.kinds import KINDS, plots_of
+
+
+@dataclass
+class Contents:
+    """`results` are in the pipeline's order. `gaps` grows as parts turn out to be unreadable."""
+
+    name: str
+    run: Mapping[str, Any]
+    results: dict[str, xr.Dataset] = field(default_factory=dict)
+    gaps: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def attempt(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except DstochError as error:
+            self.gaps.append(f"{what} is left out. {error}")
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:  # such as a later release's result
+            self.gaps.append(f"{what} is left out: this dstoch could not make it ({type(error).__name__}: {error}).")
+
+    def plots(self, step: str) -> list[Plot]:
+        found: list[Plot] = []
+        if self.results[step].attrs["kind"] in KINDS:
+            with self.attempt(f'Every plot of step "{step}"'):
+                found = plots_of(self.results[step], {name: r for name, r in self.results.items() if name != step})
+        return found
+
+    def settings(self, step: str, which: str = "settings") -> dict[str, Any]:
+        return dict(json.loads(self.results[step].attrs.get(which, "{}")))
+
+
+def stem(location: str) -> str:
+    return re.sub(r"\.(zarr|toml)$", "", re.split(r"[/\\]", location.rstrip("/\\"))[-1]) or "report"
+
+
+def read_contents(store: Store) -> Contents:
+    run = read_status(store)
+    contents = Contents(stem(str(store.folder.root)), run)
+    for name, step in run["steps"].items():
+        if step["state"] != "done":
+            contents.gaps.append(f'Step "{name}" is not finished ({step["state"]}), so it is left out.')
+            continue
+        with contents.attempt(f'Step "{name}"'):
+            contents.results[name] = result = open_step(store, name)
+            if result.attrs["kind"] not in KINDS:
+                contents.gaps.append(f'Step "{name}" is of a kind that this dstoch does not know. Upgrade dstoch.')
+    if not run["steps"]:
+        contents.gaps.append("No step has been run into this store.")
+    return contents

@@ -1,0 +1,1 @@
+"""What each kind of result says, in plain words. The first sentence is the headline."""

@@ -1,0 +1,102 @@
+"""How available a system is, and what to improve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from dstoch.core.statistic import rarer_than
+from dstoch.core.wording import counted
+from dstoch.report.words import confidence, digits_for, level, listed, number, outer_levels, percent, reach, span
+
+
+def is_static(result: xr.Dataset) -> bool:
+    """Say whether the system is a fault tree of fixed probabilities, for which time means nothing."""
+    down = [*result["unavailability"].values, float(result["unavailability_mean"])]
+    return "system_failures" not in result and bool(np.allclose(down, down[0], 1e-12, 0))
+
+
+def draws_band(result: xr.Dataset) -> tuple[float, float]:
+    """Return the range of the mean availability that the limited data allow."""
+    if "availability_mean_lower" in result:
+        return float(result["availability_mean_lower"]), float(result["availability_mean_upper"])
+    tail = (1 - confidence(result)) / 2
+    low, high = np.quantile(result["mean_availability_draws"].values, [tail, 1 - tail])
+    return float(low), float(high)
+
+
+def availability(result: xr.Dataset) -> Iterator[str]:
+    end = result.isel(time=-1)
+    period = span(end["time"], result["time"], 10)
+    if is_static(result):
+        yield f"The chance that the system is down is {number(end['unavailability'])}."
+        if end.sizes.get("cut_set"):
+            yield f"The likeliest way for that to happen is the failure of {end['cut_set'].values[0]}."
+        return
+    if end["unavailability_mean"] == 0 and _error(end, "unavailability_mean") > 0:
+        runs = int(result.attrs["replications"])
+        yield f"The system was never down in {counted(runs, 'simulated run')} of {period}."
+        chance = percent(rarer_than(runs, confidence(result)), 2)
+        yield f"It may still fail: with {level(result)} confidence, its chance of an outage is below {chance}."
+        return
+    smaller = min(end["availability_mean"], end["unavailability_mean"])
+    digits = digits_for(smaller, _error(end, "unavailability_mean"), 2 if end["unavailability_mean"] < 0.1 else 3)
+    yield f"The system is available {percent(end['availability_mean'], digits)} of the time, over {period}."
+    yield from _downtime(end)
+    yield from _what_to_improve(end)
+    if "mean_availability_draws" in result:
+        yield from _limited_data(result)
+    if error := _error(end, "downtime_mean"):
+        margin = span(reach(result) * error, end["downtime_mean"], 2)
+        yield f"The simulation's own error in the downtime is within {margin}, with {level(result)} confidence."
+
+
+def _error(result: xr.Dataset, name: str) -> float:
+    return float(result[f"{name}_se"]) if f"{name}_se" in result else 0.0
+
+
+def _downtime(end: xr.Dataset) -> Iterator[str]:
+    if "downtime_mean" not in end:
+        return
+    mean = end["downtime_mean"]
+    text = f"Expect {span(mean, mean, digits_for(mean, _error(end, 'downtime_mean')))} of downtime in all"
+    if "system_failures" in end and end["system_failures"] > 0:
+        text += f", from {number(end['system_failures'], 2)} system failures on average"
+    yield f"{text}."
+    if "downtime_quantile" in end and (high := outer_levels(end["quantile"].values)[1]) > 0.5:
+        tail = end["downtime_quantile"].sel(quantile=high)
+        if 0 < tail < end["time"]:
+            yield f"With bad luck it is more: in {percent(1 - high)} of runs, over {span(tail, mean)}."
+
+
+def _what_to_improve(end: xr.Dataset) -> Iterator[str]:
+    if end.sizes.get("component", 0) < 2:
+        return
+    for ranking, variable in (
+        ("improvement-potential", "improvement_potential"),
+        ("barlow-proschan", "barlow_proschan"),
+    ):
+        if variable in end and (end[variable] > 0).any():
+            leaders = end["component"].values[end["rank_best"].sel(ranking=ranking).values == 1]
+            who, most = listed(leaders, "or"), float(end[variable].max())
+            tie = " The results do not tell these apart." * (len(leaders) > 1)
+            if variable == "barlow_proschan":
+                each = " each" * (len(leaders) > 1)
+                yield f"The last straw in a system failure is most often {who}: about {percent(most, 2)} of them{each}."
+            else:
+                share = percent(min(most / float(end["downtime_mean"]), 1), 2)
+                saved = f"If {'one' if tie else 'it'} never failed, that would save {span(most, end[variable], 2)}"
+                yield f"For less downtime, improve {who} first.{tie} {saved}, or {share} of the downtime."
+
+
+def _limited_data(result: xr.Dataset) -> Iterator[str]:
+    low, high = draws_band(result)
+    digits = max(2, digits_for(min(low, 1 - low), (high - low) / 5, 6))
+    yield (
+        f"The field data are limited, so the true availability may lie anywhere from {percent(low, digits)} to "
+        f"{percent(high, digits)}, with {level(result)} confidence."
+    )
+    shares = result.get("uncertainty_share")
+    if shares is not None and len(shares) > 1 and (shares > 0).any():
+        fit = shares["fit"].values[np.nanargmax(shares.values)]
+        yield f"More data for {fit} would help most: it accounts for {percent(shares.max(), 2)} of that uncertainty."

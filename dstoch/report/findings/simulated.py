@@ -1,0 +1,73 @@
+"""What a model foretells, how well it fits, and what a sweep changes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from dstoch.core.wording import counted, with_error
+from dstoch.report.sweeps import headlines, point_name, swept
+from dstoch.report.words import amount, digits_between, digits_for, moment, number, outer_levels, percent, reach
+
+_MOST_OUTPUTS = 4
+
+
+def forecast(result: xr.Dataset) -> Iterator[str]:
+    end, (low, high) = result.isel(time=-1), outer_levels(result["quantile"].values)
+    for name in result.attrs["outputs"].split()[:_MOST_OUTPUTS]:
+        mean = end[f"{name}_mean"]
+        digits = digits_for(mean, end[f"{name}_mean_se"])
+        yield f'At {moment(end["time"], end["time"])}, "{name}" is {amount(mean, mean, digits)} on average.'
+        least, most = end[f"{name}_quantile"].sel(quantile=[low, high]).values
+        if least < most:
+            ends = " and ".join(amount(x, mean, digits_between(least, most)) for x in (least, most))
+            yield f"In {percent(high - low, 2)} of the simulated runs it lies between {ends}."
+
+
+def likelihood(result: xr.Dataset) -> Iterator[str]:
+    observations, outside = counted(result.sizes["observation"], "observation"), int(result["outside"].sum())
+    if outside:
+        yield f"The model does not explain the data: {outside:,} of {observations} fell outside every run."
+    else:
+        yield f"Of {observations}, none lies outside what the model can produce."
+    score = with_error(float(result["loglik"]), float(result["loglik_se"]))
+    yield f"The log likelihood, {score}, serves only to compare models on the same data: higher is better."
+
+
+def level_distribution(result: xr.Dataset) -> Iterator[str]:
+    yield f"At {moment(result['time'], result['time'])}, the level of wear is {number(result['mean'])} on average."
+    low, high = outer_levels(result["quantile"].values)
+    least, most = result["level_quantile"].sel(quantile=[low, high]).values
+    if least < most:
+        ends = " and ".join(number(x, digits_between(least, most)) for x in (least, most))
+        yield f"With a chance of {percent(high - low, 2)} it lies between {ends}."
+
+
+def simulated_logs(result: xr.Dataset) -> Iterator[str]:
+    logs = counted(result.attrs["replications"], "log")
+    yield f"The simulation made {counted(int(result['firings'].sum()), 'event')} in {logs}."
+
+
+def sweep(result: xr.Dataset) -> Iterator[str]:
+    dims = list(swept(result))
+    for each in headlines(result)[:_MOST_OUTPUTS]:
+        array = each.part[each.variable].transpose(*dims)
+        if np.isnan(values := array.values).all():
+            continue
+        ends = [np.unravel_index(pick(values), values.shape) for pick in (np.nanargmin, np.nanargmax)]
+        digits = min(digits_between(*(values[end] for end in ends)), 6)
+        names = [point_name(result, dict(zip(dims, map(int, end), strict=True))) for end in ends]
+        low, high = (f"{amount(values[end], array, digits)} with {name}" for end, name in zip(ends, names, strict=True))
+        if values[ends[0]] == values[ends[1]]:
+            yield f"The {each.label} is {amount(values[ends[0]], array)} at every point of the sweep."
+            continue
+        yield f"The {each.label} ranges from {low} to {high}."
+        change, error = each.get("change"), each.get("change_se")
+        if len(dims) == 1 and change is not None and error is not None and np.isfinite(change[-1] + error[-1]):
+            step = f"Going from {point_name(result, {dims[0]: 0})} to {point_name(result, {dims[0]: -1})}"
+            size, margin = abs(float(change[-1])), reach(result) * float(error[-1])
+            if size <= margin:
+                yield f"{step} changes it by no more than the simulation's own error."
+            else:
+                verb, by = "raises" if change[-1] > 0 else "lowers", amount(size, array, digits_for(size, error[-1]))
+                yield f"{step} {verb} it by {by}, give or take {amount(margin, array, 2)} of simulation error."

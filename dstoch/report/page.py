@@ -1,0 +1,108 @@
+"""The HTML page: one file, with no script and nothing to fetch."""
+
+import base64
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jinja2
+
+from dstoch import __version__
+from dstoch.report.canvas import encoded
+from dstoch.report.contents import Contents, stem
+from dstoch.report.kinds import KINDS, findings_of
+from dstoch.report.tables import answers_of, some_rows
+from dstoch.steps.step import Answer
+
+_MOST_ROWS = 40
+_MOST_SETTINGS = 200
+_LONGEST_SETTING = 2000
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    svg: str  # in base 64
+
+
+class Section(NamedTuple):
+    name: str
+    topic: str
+    findings: list[str]
+    warnings: list[str]
+    pictures: list[Picture]
+    tables: list[tuple[Answer, int]]  # each with the number of rows that it had
+
+
+def render(contents: Contents, title: str | None) -> str:
+    ranks = {kind: rank for rank, kind in enumerate(KINDS)}
+    order = sorted(contents.results, key=lambda name: ranks.get(contents.results[name].attrs["kind"], len(ranks)))
+    sections = [_section(contents, name) for name in order]
+    versions: dict[str, dict[str, None]] = {}
+    for name in contents.results:
+        for library, version in contents.settings(name, "versions").items():
+            versions.setdefault(library, {})[version] = None
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dstoch.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html").render(
+        title=title or contents.name,
+        pipeline=stem(contents.run["pipeline"]) + ".toml" if contents.run.get("pipeline") else None,
+        ended=(contents.run.get("ended") or "")[:16].replace("T", " "),
+        sections=sections,
+        gaps=contents.gaps,
+        settings={name: _settings_text(contents.settings(name)) for name in contents.results},
+        versions=versions,
+        version=__version__,
+    )
+
+
+def _section(contents: Contents, name: str) -> Section:
+    result = contents.results[name]
+    kind = KINDS.get(result.attrs["kind"])
+    section = Section(
+        name, kind.topic if kind else result.attrs["kind"], [], result.attrs["warnings"].splitlines(), [], []
+    )
+    if kind:
+        with contents.attempt(f'The summary of step "{name}"'):
+            section.findings.extend(findings_of(result))
+        with contents.attempt(f'Every table of step "{name}"'):
+            section.tables.extend((some_rows(table, _MOST_ROWS), len(table.rows)) for table in answers_of(result))
+    for plot in contents.plots(name):
+        with contents.attempt(f'The plot "{plot.name}" of step "{name}"'):
+            svg = base64.b64encode(encoded(plot.figure(), "svg")).decode()
+            section.pictures.append(Picture(plot.title, plot.caption, svg))
+    return section
+
+
+def _settings_text(settings: Mapping[str, Any]) -> str:
+    lines = list(_lines(dict(sorted(settings.items(), key=lambda item: item[0] != "kind"))))
+    more = [f"... and {len(lines) - _MOST_SETTINGS:,} more, in the store"] * (len(lines) > _MOST_SETTINGS)
+    return "\n".join([*lines[:_MOST_SETTINGS], *more])
+
+
+def _lines(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    """Write settings much as a pipeline file would, a short table on one line."""
+    for key, value in table.items():
+        if value is None or value in ({}, []):
+            continue
+        text = _inline(value)
+        if isinstance(value, dict) and len(text) > 80:
+            yield from _lines(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key} = {text[:_LONGEST_SETTING]}{' ...' * (len(text) > _LONGEST_SETTING)}"
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_inline(part)}' for key, part in value.items() if part not in (None, {}))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, str):
+        return json.dumps(re.sub(r"\s*\n\s*", " ", value).strip(), ensure_ascii=False)
+    return json.dumps(value).removesuffix(".0")

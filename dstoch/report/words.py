@@ -1,0 +1,95 @@
+"""Numbers and labels for a reader who is no statistician."""
+
+import math
+from decimal import Decimal
+from statistics import NormalDist
+from typing import Any
+
+import xarray as xr
+
+from dstoch.steps.step import NO_UNIT
+
+
+def number(value: Any, digits: int = 3) -> str:
+    value = float(value) + 0.0
+    if not math.isfinite(value):
+        return "unknown" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    rounded = float(f"{value:.{digits}g}")
+    if rounded and not 1e-6 <= abs(rounded) < 1e12:
+        return f"{rounded:.{digits}g}"
+    return f"{Decimal(f'{rounded:.15g}'):,f}"
+
+
+def digits_for(value: Any, error: Any, most: int = 3) -> int:
+    """Count the digits that an error leaves meaningful."""
+    size, error = abs(float(value)), float(error)
+    if not (0 < size < math.inf and 0 < error < math.inf):
+        return most
+    return min(max(math.floor(math.log10(size)) - math.floor(math.log10(error)) + 1, 1), most)
+
+
+def digits_between(*values: Any) -> int:
+    """Count the digits that tell an estimate and its bounds apart."""
+    finite = [float(value) for value in values if math.isfinite(value)]
+    width = max(finite, default=0) - min(finite, default=0)
+    return max(3, digits_for(max(map(abs, finite), default=0), width / 10, 12)) if width else 3
+
+
+def percent(share: Any, digits: int = 3) -> str:
+    """Near 100%, the digits are those of what is missing, so that nothing short of it is rounded up to it."""
+    share = float(share)
+    if 0.9 < share < 1:
+        decimals = min(max(digits - 3 - math.floor(math.log10(1 - share)), 0), 13)
+        return f"{100 * share:.{decimals}f}%"
+    return f"{number(100 * share, digits)}%"
+
+
+def units_of(variable: xr.DataArray) -> str:
+    units = str(variable.attrs.get("units", "1"))
+    return "" if units in ("1", NO_UNIT) else units
+
+
+def amount(value: Any, like: xr.DataArray, digits: int = 3) -> str:
+    """Write a number with the units of a variable."""
+    units = units_of(like)
+    return f"{number(value, digits)}{' ' * (units not in ('', '%'))}{units}"
+
+
+def span(value: Any, like: xr.DataArray, digits: int = 3) -> str:
+    """Write a length of time."""
+    return amount(value, like, digits) + " time units" * (not units_of(like))
+
+
+def moment(value: Any, like: xr.DataArray) -> str:
+    return "time " * (not units_of(like)) + amount(value, like, 10)
+
+
+def titled(name: str, like: xr.DataArray) -> str:
+    """Label an axis."""
+    return f"{name} ({units})" if (units := units_of(like)) else name
+
+
+def confidence(result: xr.Dataset) -> float:
+    return float(result.attrs.get("confidence", 0.95))
+
+
+def level(result: xr.Dataset) -> str:
+    return f"{100 * confidence(result):g}%"
+
+
+def reach(result: xr.Dataset) -> float:
+    """Return how many standard errors the result's confidence spans, on each side."""
+    return NormalDist().inv_cdf((1 + confidence(result)) / 2)
+
+
+def listed(names: Any, word: str = "and", most: int = 5) -> str:
+    names = [str(name) for name in names]
+    if len(names) > most:
+        return f"{', '.join(names[: most - 1])} {word} {len(names) - most + 1:,} others"
+    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def outer_levels(levels: Any) -> tuple[float, float]:
+    """Choose the two quantiles that bracket the usual outcomes."""
+    known = [float(q) for q in levels]
+    return min(known, key=lambda q: abs(q - 0.05)), min(known, key=lambda q: abs(q - 0.95))
