@@ -3,7 +3,18 @@
 import importlib
 import sys
 
-NAMES = ("corrosion", "availability", "gamma", "hidden", "life", "commands")
+NAMES = (
+    "corrosion",
+    "calibration",
+    "availability",
+    "systems",
+    "gamma",
+    "hidden",
+    "life",
+    "queries",
+    "storage",
+    "commands",
+)
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:

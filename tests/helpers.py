@@ -84,3 +84,16 @@ def assert_frequencies(observed, expected, n):
     """Compare relative frequencies with probabilities. The last term allows for a stray count in a rare cell."""
     tolerance = SIGMAS * np.sqrt(np.clip(expected * (1 - expected), 0, None) / n) + 2 / n
     np.testing.assert_array_less(np.abs(observed - expected), tolerance)
+
+
+def events(state, **kinds):
+    """Declare an event system; each kind of event is (rate, change)."""
+    declared = {name: {"rate": rate, "change": change} for name, (rate, change) in kinds.items()}
+    return {"type": "events", "state": state, "events": declared}
+
+
+ARRIVALS = events({"n": 0}, arrive=("lam", {"n": 1}))
+
+
+def assert_estimate(result, name, expected):
+    np.testing.assert_array_less(abs(result[name].values - expected), SIGMAS * result[f"{name}_se"].values + 1e-12)

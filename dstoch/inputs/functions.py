@@ -7,7 +7,9 @@ import functools
 import hashlib
 import importlib
 import inspect
+import io
 import linecache
+import marshal
 import pickle
 import sys
 import sysconfig
@@ -136,6 +138,14 @@ def _source_of(thing: Any) -> str:
     return f"{code.co_code.hex()} {code.co_names} {plain}" if code else ""
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, thing: Any) -> Any:
+        """From 3.1.3 on, cloudpickle drops the name of a function's file, which a traceback needs."""
+        if isinstance(thing, types.CodeType):
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
+
+
 def _packed(function: Any, label: str, modules: list[types.ModuleType], source: str) -> UserFunction:
     """The digest is that of `source`, or where there is none, that of the modules' files."""
     files = [file for file in map(_file_of, modules) if file.is_file()]
@@ -144,7 +154,7 @@ def _packed(function: Any, label: str, modules: list[types.ModuleType], source: 
     for module in by_value:
         cloudpickle.register_pickle_by_value(module)
     try:
-        pickled = cloudpickle.dumps(function)
+        _Pickler(pickled := io.BytesIO()).dump(function)
     except Exception as error:
         raise InputError(
             f"{label} cannot be sent to a worker: {error}. Open files, connections and locks inside the function."
@@ -153,7 +163,8 @@ def _packed(function: Any, label: str, modules: list[types.ModuleType], source: 
         for module in by_value:
             cloudpickle.unregister_pickle_by_value(module)
     text = source or "\0".join(text for _, text in sources)
-    return UserFunction(label, hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24], pickled, sources)
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
+    return UserFunction(label, digest, pickled.getvalue(), sources)
 
 
 def own_traceback(error: BaseException) -> str:

@@ -82,7 +82,7 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
         target=indices([place[name] for name in targets]),
         amount=np.array([amount.value for amount in amounts]),
         formula=indices(range(len(rates), len(rates) + len(amounts))),
-        computed=np.array([any(a.names or not np.isfinite(a.value) for _, a in row) for row in changes]),
+        computed=np.array([any(a.names or a.operands or not np.isfinite(a.value) for _, a in row) for row in changes]),
         affected=indices(np.cumsum([0, *map(len, affected)])),
         dependent=indices(dependents),
         reopens=np.array(reopens),

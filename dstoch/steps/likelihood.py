@@ -36,7 +36,8 @@ class Likelihood(ObservedStep):
 
     @model_validator(mode="after")
     def _names_are_free(self) -> Self:
-        for name in _OWN_NAMES.intersection(self.model.outputs()):
+        outputs = self.model.outputs()
+        for name in {*_OWN_NAMES, "reading", *(f"reading_{name}" for name in ("time", *outputs))}.intersection(outputs):
             problem = f'the result has a "{name}" of its own. Rename the output, and set columns.NEW_NAME = "{name}".'
             raise InputError(problem, "model")
         return self
@@ -116,7 +117,8 @@ class Likelihood(ObservedStep):
             }
         )
         if len(self._readings.values) > 1 or sizes.max() > 1:
-            return variables | {"readings": xr.Variable(each, 1.0 * sizes, described("number of readings"))}
+            variables["readings"] = xr.Variable(each, 1.0 * sizes, described("number of readings"))
+            return variables | self.reading_variables()
         ((name, values),) = self._readings.values.items()
         return variables | {"observed": xr.Variable(each, values[last], described(f"reading of {name}", units))}
 

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Self, get_args
 
 import numpy as np
+import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.errors import InputError, located, nearest, some_of
@@ -11,6 +12,7 @@ from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.keys import LATEST_TIME, MOST_TIMES, number, spelt
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.readings import Readings, Rows, arrange
+from dstoch.steps.step import described
 
 MOST_READINGS = 100_000
 FEW_RUNS = 10  # near a reading; with fewer, its standard error is itself unreliable
@@ -56,6 +58,9 @@ class ObservedStep(ModelStep, DataKeys):
         with located("data"):
             times = np.unique(table.numbers("time", low=0, high=LATEST_TIME))
         self.try_model(self.first_parameters(), times[:MOST_TIMES])
+        if not self.model.is_random():
+            advice = "Add the measurement error, such as rng.normal(0, sd, len(times))."
+            raise InputError(f"draws no random numbers, so readings have no density. {advice}", "model", "function")
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         readings = self._readings
@@ -72,6 +77,14 @@ class ObservedStep(ModelStep, DataKeys):
         if unseen := [name for name in self.model.outputs() if name not in self._readings.values]:
             remarks.append(f"the data have no column for {some_of(unseen)}, so only the other outputs are compared.")
         return remarks
+
+    def reading_variables(self) -> dict[str, xr.Variable]:
+        """Return the data, so that a result can be plotted beside them."""
+        outputs, readings = self.model.outputs(), self._readings
+        return {"reading_time": xr.Variable("reading", readings.times, self.time_attrs("time of the reading"))} | {
+            f"reading_{name}": xr.Variable("reading", values, described(f"reading of {name}", outputs[name].units))
+            for name, values in readings.values.items()
+        }
 
     def dimension_warning(self, support: Any, runs: int) -> list[str]:
         """Say so if it is the rule, and not the exception, that few runs come near a vector of readings."""

@@ -46,7 +46,7 @@ from tests.helpers import DEMO, GATE, PAPER, likelihood_keys, simulate_keys, stu
         (likelihood_keys(data={"time": [1]}), 'key "data": The table has no column "corroded"'),
         (likelihood_keys(bandwidth="silvermann"), 'key "bandwidth": "silvermann" is neither a number nor a known rule'),
         (likelihood_keys(bandwidth=0), 'key "bandwidth": must be above 0'),
-        (likelihood_keys(rows="joint"), 'key "rows": must be "independent", not "joint"'),
+        (likelihood_keys(rows="markov"), 'key "rows": a reading does not give the whole state'),
         (likelihood_keys(columns={"tim": "age"}), 'key "columns.tim": unknown key. Did you mean "time"?'),
     ],
 )

@@ -78,9 +78,8 @@ def test_a_given_bandwidth_is_used_unless_it_is_below_one_step():
 
 
 def test_repeated_readings_of_a_unit_are_not_taken_as_independent_unasked():
-    data = READINGS | {"unit": list("abcdd")}
-    with pytest.raises(dstoch.InputError, match='"d" has several readings'):
-        dstoch.likelihood(GATE, PAPER, data, replications=2000)
+    data = READINGS | {"unit": list("aabcd")}
+    assert dstoch.likelihood(GATE, PAPER, data, replications=20_000)["readings"].values.tolist() == [2, 1, 1, 1]
     asked = dstoch.likelihood(GATE, PAPER, data, replications=2000, rows="independent")
     distinct = dstoch.likelihood(GATE, PAPER, READINGS | {"unit": list("abcde")}, replications=2000)
     assert asked["loglik"] == distinct["loglik"]

@@ -173,6 +173,9 @@ class Calibrator:
             return min(max(PILOT_RUNS * math.ceil(min(noise / wanted, 1e3) ** 2), least), most)
 
         runs = choices.runs or runs_for(_NOISE, PILOT_RUNS, MOST_RUNS)
+        if runs > PILOT_RUNS:  # rare counts are smoothed while runs are few, so their noise falls slowly at first
+            noise = self._drive(scoring.gradient_noise(peak, runs), "tuning", 0.14) * math.sqrt(runs / PILOT_RUNS)
+            runs = choices.runs or runs_for(_NOISE, runs, MOST_RUNS)
         gain = choices.gain or usual_gain(choices.method, len(peak.point))
         gains = Gains(choices.method, gain, choices.perturbation, runs, choices.tolerance, choices.most_iterations)
         return gains, runs_for(_PROFILE_NOISE, 2 * runs, 12 * runs)

@@ -52,8 +52,8 @@ def _of_parameter(found: Calibration, result: xr.Dataset, index: int) -> list[st
         ]
     if one["plateau"]:
         return [
-            f"{name} is not identified: the likelihood is level over much of {lower:.3g} to {upper:.3g}, as when another "
-            "parameter can make up for it. Trust the interval and not the estimate, or hold one of them fixed."
+            f"{name} is not identified: the likelihood is level over much of {lower:.3g} to {upper:.3g}, as when "
+            "another parameter can make up for it. Trust the interval and not the estimate, or hold one fixed."
         ]
     if one["on_bound"]:
         side, bound = ("lower", lower) if one["on_bound"] < 0 else ("upper", upper)

@@ -29,7 +29,7 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
         for i, (scale, (a, b)) in enumerate(zip(scales.values(), found.sides, strict=True))
     ]
     profile = _padded([[point for point in points if point[1] > -np.inf] for points in profiles])
-    level = _is_level(profile, lower, upper) & (found.on_bound != 0)
+    level = (np.ptp(values(_top_points(found)), axis=0) > (upper - lower) / 3) & found.on_bound.any()
     along, across = ("start", "iteration"), (each, "point")
     variables = (
         estimate("estimate", each, values(point), found.error * slopes, described("estimate", NO_UNIT))
@@ -66,12 +66,11 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
     return xr.Dataset(variables, coords)
 
 
-def _is_level(profile: Floats, lower: Floats, upper: Floats) -> Any:
-    """Say for each parameter whether the profile's top spans a third of its interval. A parabola's spans a sixth."""
-    top = np.where(
-        profile[..., 1] >= np.nanmax(profile[..., 1], axis=1, keepdims=True) - LEVEL, profile[..., 0], np.nan
-    )
-    return np.nanmax(top, axis=1) - np.nanmin(top, axis=1) > (upper - lower) / 3
+def _top_points(found: Calibration) -> Floats:
+    """Return all profiles' points that are level with the best. On a parabola they span a sixth of an interval."""
+    seen = [found.peak[:2], *(point for pair in found.sides for side in pair for point in side.points)]
+    best = max(loglik for _, loglik in seen)
+    return np.array([point for point, loglik in seen if loglik >= best - LEVEL])
 
 
 def _padded(rows: Sequence[Sequence[Any]]) -> Floats:

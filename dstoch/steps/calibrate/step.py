@@ -143,7 +143,7 @@ class Calibrate(ObservedStep):
             self.max_iterations,
         )
         found = Calibrator(scorer.patterns, self._first_point(), choices, self.seed, ask).run()
-        result = as_dataset(found, scorer.scales, self.parameters)
+        result = as_dataset(found, scorer.scales, self.parameters).assign(self.reading_variables())
         warnings = cautions(found, result, self._readings, faults)
         if found.fresh.support is not None:
             # The support grows more slowly than the runs, as the kernel narrows, so this errs on the low side.

@@ -53,6 +53,10 @@ class Model(Keys):
     def holds_the_gil(self) -> bool:
         return False
 
+    def is_random(self) -> bool:
+        """Only a user's function can turn out not to be."""
+        return True
+
     def domains(self) -> dict[str, tuple[float, float]]:
         """Return the range of each parameter for which the model knows one. A calibration stays inside it."""
         return {}

@@ -36,6 +36,7 @@ class Python(Model):
     _function: UserFunction = PrivateAttr()
     _outputs: dict[str, Output] = PrivateAttr(default_factory=dict)
     _trial_digest: str = PrivateAttr("")
+    _is_random: bool = PrivateAttr(True)
 
     @model_validator(mode="after")
     def _find(self, info: ValidationInfo) -> Self:
@@ -87,7 +88,16 @@ class Python(Model):
         model._outputs = {name: self._described(name, values) for name, values in runs.items()}
         rounded = b"".join(name.encode() + runs[name].astype("<f4").tobytes() for name in sorted(runs))
         model._trial_digest = hashlib.sha256(rounded).hexdigest()[:24]
+        model._is_random = self._draws(parameters, times)
         return model
+
+    def _draws(self, parameters: Parameters, times: NDArray[np.float64]) -> bool:
+        rng = np.random.Generator(np.random.Philox(key=_key(_TRIAL_SEED)))
+        self._function.load()(rng, np.array(times, np.float64), **parameters)
+        return bool(rng.bit_generator.state["state"]["counter"].any())
+
+    def is_random(self) -> bool:
+        return self._is_random
 
     def _described(self, name: str, values: NDArray[np.float64]) -> Output:
         signs = set(np.sign(np.diff(values)).ravel().tolist()) - {0}
@@ -106,8 +116,7 @@ class Python(Model):
         return 512
 
     def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
-        digest = hashlib.blake2b(f"{seed}:python".encode(), digest_size=16).digest()
-        bits = np.random.Philox(key=int.from_bytes(digest, "little"))
+        bits = np.random.Philox(key=_key(seed))
         rng, state, function = np.random.Generator(bits), bits.state, self._function.load()
         out = {name: np.empty((len(replications), len(times))) for name in self._outputs}
         with naming_parameters(parameters), located("function"):
@@ -148,3 +157,7 @@ class Python(Model):
                     f"not an array of shape {values.shape}."
                 )
             rows[row] = values
+
+
+def _key(seed: int) -> int:
+    return int.from_bytes(hashlib.blake2b(f"{seed}:python".encode(), digest_size=16).digest(), "little")

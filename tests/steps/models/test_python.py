@@ -1,0 +1,80 @@
+"""A user's own function as a model."""
+
+import re
+
+import numpy as np
+import pytest
+
+import dstoch
+from dstoch.engine.cluster import local_cluster
+from tests.helpers import assert_estimate
+
+WEAR = """
+from wear_units import SCALE
+
+def wear(rng, times, speed):
+    if speed > 5:
+        raise ValueError("too fast")
+    return {"depth": SCALE * speed * times + rng.normal(size=len(times)), "pits": rng.poisson(times)}
+"""
+
+
+@pytest.fixture
+def pipeline(tmp_path):
+    (tmp_path / "wear.py").write_text(WEAR)
+    (tmp_path / "wear_units.py").write_text("SCALE = 2\n")
+    (tmp_path / "p.toml").write_text(
+        '[steps.wear]\nkind = "simulate"\nmodel = { type = "python", function = "wear.py:wear" }\n'
+        "parameters = { speed = 1.5 }\ntimes = [1, 4]\nreplications = 2000\n"
+    )
+    return tmp_path / "p.toml"
+
+
+def test_a_file_and_its_neighbours_reach_worker_processes_with_the_same_bits(pipeline, client, tmp_path):
+    with local_cluster(2, processes=True) as remote:
+        apart = dstoch.run(pipeline, tmp_path / "apart.zarr", remote)["wear"].to_dataset()
+    assert_estimate(apart, "depth_mean", [3, 12])
+    assert_estimate(apart, "pits_mean", [1, 4])
+    np.testing.assert_array_equal(dstoch.run(pipeline, tmp_path / "here.zarr", client)["wear"]["depth"], apart["depth"])
+
+
+@pytest.mark.parametrize(("file", "old", "new"), [("wear.py", "> 5", "> 6"), ("wear_units.py", "2", "3")])
+def test_an_edit_of_the_source_is_a_change_to_the_step(pipeline, client, store, file, old, new):
+    dstoch.run(pipeline, store, client)
+    (source := pipeline.with_name(file)).write_text(source.read_text().replace(old, new))
+    with pytest.raises(dstoch.InputError, match=r"differs from the step in the store: model\.function"):
+        dstoch.run(pipeline, store, client)
+    source.write_text("raise SystemExit")
+    assert dstoch.open(store)["wear"].sizes["replication"] == 2000
+
+
+def test_an_exception_comes_with_its_own_traceback_and_the_parameters(pipeline, client, store):
+    with pytest.raises(dstoch.InputError) as caught:
+        dstoch.run(pipeline, store, client, overrides={"wear.parameters.speed": 7})
+    message = str(caught.value)
+    assert re.search(r'wear\.py", line 6, in wear\n +raise ValueError\("too fast"\)\nValueError: too fast', message)
+    assert "speed = 7" in message
+    assert "python.py" not in message
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda rng, times: times, "must return a dict of arrays"),
+        (lambda rng, times: {"x": [1]}, "for each of the 2 times"),
+        (lambda rng, times: {"x": [1, np.nan]}, 'returned nan for "x" at time 4'),
+        (lambda rng, times: {"x": ["a", "b"]}, "real numbers"),
+        (lambda rng, times: {"time": times}, "dstoch uses that name itself"),
+        (lambda rng, times: {"x": np.random.default_rng().random(2)}, "different results on the same random numbers"),
+        (lambda rng, times, speed: {"x": times}, "missing a required argument: 'speed'"),
+    ],
+)
+def test_a_faulty_function_is_refused(function, message):
+    with pytest.raises(dstoch.InputError, match=re.escape(message)):
+        dstoch.simulate(dstoch.Python(function=function), {}, [1, 4], replications=10)
+
+
+def test_a_function_without_noise_has_no_likelihood():
+    model = dstoch.Python(function=lambda rng, times, a: {"x": a * times})
+    with pytest.raises(dstoch.InputError, match="draws no random numbers"):
+        dstoch.calibrate(model, {"time": [1, 2], "x": [1.1, 1.9]}, {"a": 1})
