@@ -34,6 +34,7 @@ def reconstruct(problem: Problem, point: Floats, *, histograms: bool) -> dict[st
         "threshold": likelihood.threshold,
         "proxels": int(np.diff(run.graph.record.first_proxel).max()),
         "log_density": (np.log(run.totals) + run.shifts)[table.step_of_event] - table.log_orders,
+        "gap_chance": run.quiet_chances()[table.step_of_event],
         "source": (by_run / by_run.sum(axis=1, keepdims=True))[table.run_of_event],
         "counts": counts[: shape[0], : shape[1]],
         "ends": run.graph.ends,

@@ -11,9 +11,10 @@ from dstoch.core.statistic import Floats
 from dstoch.hidden import proxels as p
 from dstoch.hidden.log import Logs, Timetable
 from dstoch.hidden.net import Integers, Net
+from dstoch.hidden.records import Clocks, Edges, Layer, Record, Rules, Scratch
 from dstoch.hidden.timing import sketches, timings
 
-T = TypeVar("T", p.Edges, p.Clocks, p.Layer)
+T = TypeVar("T", Edges, Clocks, Layer)
 
 BYTES_A_PROXEL = 80  # about what the graph and the passes over it need, for each proxel that is created
 
@@ -28,12 +29,12 @@ class Graph:
     A proxel is kept where its share of its step exceeds `threshold` at any of `points`, which agree in their delays.
     """
 
-    edges: p.Edges
-    record: p.Record
-    _clocks: p.Clocks
-    _now: p.Layer
-    _then: p.Layer
-    _scratch: p.Scratch
+    edges: Edges
+    record: Record
+    _clocks: Clocks
+    _now: Layer
+    _then: Layer
+    _scratch: Scratch
     _tally: Integers
 
     def __init__(
@@ -46,7 +47,7 @@ class Graph:
         shortest = float(gaps[gaps > 0].min()) * table.tick if gaps.any() else longest
         tables = sketches(timings(net, points[0], logs.resolution), shortest, longest)
         chances = np.stack([net.chances(point).ravel() for point in points], axis=1)
-        rules = p.Rules(arcs, table.schedule, tables, chances, net.possible(), float(table.tick), float(threshold))
+        rules = Rules(arcs, table.schedule, tables, chances, net.possible(), float(table.tick), float(threshold))
         transitions, places = arcs.takes.shape
         self._allocate(steps, transitions, places, len(points))
         stop, tally = steps if stop is None else stop, self._tally
@@ -65,7 +66,7 @@ class Graph:
         self.markings: Integers = last[:, :places]
         self.ages: Floats = last[:, places:-1] * table.tick
         self.proxels, self.size = int(tally[p.PROXELS]), int(tally[p.EDGES])
-        self.edges = p.Edges(*(column[: self.size] for column in self.edges))
+        self.edges = Edges(*(column[: self.size] for column in self.edges))
         self.clock_transition, self.clock_age, self.clock_previous = (c[: tally[p.CLOCKS]] for c in self._clocks[:3])
         self.ends = self.record.ends[: tally[p.ENDS]]
         del self._now, self._then, self._scratch, self._clocks
@@ -76,19 +77,17 @@ class Graph:
         source, target, clock, cell, run, transition, previous, following, first_running, running = (
             np.empty(room + 3, np.int32) for _ in range(10)
         )
-        self.edges = p.Edges(source, target, clock, cell, run)
-        self._clocks = p.Clocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
+        self.edges = Edges(source, target, clock, cell, run)
+        self._clocks = Clocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
         for column in self._clocks:
             column[0] = 0
         transition[0], first_running[:3] = -1, 0
         first_edge, first_proxel = np.zeros(steps + 1, np.int64), np.ones(steps + 2, np.int64)
         first_proxel[1] = 2
-        self.record = p.Record(first_edge, first_proxel, first_running, running, np.empty((64, places), np.int64))
+        self.record = Record(first_edge, first_proxel, first_running, running, np.empty((64, places), np.int64))
         keys, clocks = np.zeros((1, places + transitions + 1), np.int64), np.zeros((1, transitions), np.int32)
-        self._now = self._then = p.Layer(keys, clocks, np.ones((1, tables)))
-        self._scratch = p.Scratch(
-            source[:0], np.empty(0), source[:0], np.empty(tables), np.zeros(transitions, np.int32)
-        )
+        self._now = self._then = Layer(keys, clocks, np.ones((1, tables)))
+        self._scratch = Scratch(source[:0], np.empty(0), source[:0], np.empty(tables), np.zeros(transitions, np.int32))
         self._tally = np.zeros(8, np.int64)
         self._tally[[p.WIDTH, p.PROXELS, p.CLOCKS]] = 1, 2, 1
         self._widen(256)
@@ -114,8 +113,8 @@ class Graph:
 
     def _widen(self, rows: int) -> None:
         width = int(self._tally[p.WIDTH])
-        self._now = p.Layer(*(_resized(column, width, rows) for column in self._now))
-        self._then = p.Layer(*(_resized(column, 0, rows) for column in self._now))
+        self._now = Layer(*(_resized(column, width, rows) for column in self._now))
+        self._then = Layer(*(_resized(column, 0, rows) for column in self._now))
         slots, numbers = np.empty(4 * rows, np.int32), np.empty(rows, np.int32)
         self._scratch = self._scratch._replace(slots=slots, weights=np.empty(rows), numbers=numbers)
 

@@ -92,6 +92,12 @@ class Pass:
         )  # fmt: skip
         return flows, counts
 
+    def quiet_chances(self) -> Floats:
+        """Return each step's chance of a gap as long as its own. Under the right net these are uniform."""
+        graph, chances = self.graph, np.empty(len(self.totals))
+        sweeps.quiet(*graph.record[1:4], graph.clock_previous, self._hazard, self.mass, chances)
+        return chances
+
 
 class Likelihood:
     """Call it with a valid point. Every run measures what pruning drops there, and a graph that drops much is regrown.

@@ -99,9 +99,11 @@ def _swaps(net: Net) -> Iterator[Order]:
                 yield tuple(partners.get(i, i) for i in range(len(net.unknowns)))
 
 
-def alike(net: Net, point: Floats) -> list[list[str]]:
-    """Return the groups of transitions that only their symbols can tell apart."""
+def alike(net: Net, point: Floats, *, in_symbols: bool = False) -> list[list[str]]:
+    """Return the groups of transitions that only their symbols can tell apart, or with `in_symbols` not even those."""
     groups: dict[Any, list[str]] = {}
-    for t, law in zip(net.transitions, net.laws(point), strict=True):
-        groups.setdefault((t.takes, t.gives, t.blocked_by, t.keeps_age, law), []).append(t.name)
+    chances = net.chances(point)
+    for row, (t, law) in enumerate(zip(net.transitions, net.laws(point), strict=True)):
+        first_like_it = np.argmax(np.abs(chances - chances[row]).max(axis=1) < 1e-4) if in_symbols else 0
+        groups.setdefault((t.takes, t.gives, t.blocked_by, t.keeps_age, law, first_like_it), []).append(t.name)
     return [names for names in groups.values() if len(names) > 1]

@@ -85,3 +85,19 @@ def backward(
             future[origin] += onward
             flows[edge] = flow = mass[origin] * onward
             counts[entry] += flow
+
+
+@kernel
+def quiet(
+    first_proxel: Integers, first_running: Indices, running: Indices, previous: Indices, hazard: Floats, mass: Floats,
+    chances: Floats,
+) -> None:  # fmt: skip
+    """Give each step the chance, given the steps before it, that nothing fires in its gap."""
+    for step in range(len(chances)):
+        total = 0.0
+        for proxel in range(first_proxel[step], first_proxel[step + 1]):
+            staying = 0.0
+            for i in range(first_running[proxel], first_running[proxel + 1]):
+                staying += hazard[previous[running[i]]] - hazard[running[i]]
+            total += mass[proxel] * exp(min(staying, 0.0)) if staying > -700 else 0.0
+        chances[step] = min(total, 1.0)

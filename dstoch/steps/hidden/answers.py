@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.wording import counted
-from dstoch.steps.step import NO_UNIT, Answer
+from dstoch.steps.step import Answer, heading
 
 
 def fit_answers(result: xr.Dataset) -> list[Answer]:
@@ -70,7 +70,7 @@ def _final_marking(result: xr.Dataset) -> Answer:
 
 
 def _summary(result: xr.Dataset) -> Answer:
-    source, unit = result["source"].values, result["time"].attrs["units"]
+    source = result["source"].values
     rows = [
         ["events", f"{len(source):,} in {counted(result.sizes.get('unit', 1), 'log')}"],
         ["log likelihood", f"{float(result['loglik'].sum()):.4f}"],
@@ -80,9 +80,7 @@ def _summary(result: xr.Dataset) -> Answer:
         right = result["transition"].values[source.argmax(axis=1)] == result["cause"].values
         rows.append(["share for which that is the true cause", f"{right.mean():.1%}"])
     if result.attrs["resolution"]:
-        rows.append(
-            ["times taken as rounded to", f"{result.attrs['resolution']:.4g} {unit}".removesuffix(f" {NO_UNIT}")]
-        )
+        rows.append([heading("resolution of the times", result["time"]), f"{result.attrs['resolution']:.4g}"])
     rows.append(
         [f"probability dropped by pruning below {result.attrs['prune']:g}", f"{float(result['dropped'].max()):.2g}"]
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from dstoch.core.errors import some_of
@@ -14,16 +15,37 @@ from dstoch.steps.hidden.study import Fit, Study
 
 PRUNING_ERROR = 1e-3  # in the log likelihood
 SURPRISE = 25.0  # by which an event's log density is below the median: as rare as 7 standard deviations
+TAIL = 0.1  # the share of gaps that count as early, and as late
 
 
 def cautions(study: Study, fits: Sequence[Fit], result: xr.Dataset) -> list[str]:
     """Say each thing once, with the units for which it holds."""
     units: dict[str, list[str]] = {}
     for fit in fits:
-        for text in (*_of_maxima(study, fit), *_of_pruning(study, fit)):
+        for text in (*_of_timing(study, fit), *_of_maxima(study, fit), *_of_pruning(study, fit)):
             units.setdefault(text, []).extend([] if study.pooled else [study.units[fit.logs[0]]])
     said = [f"Unit{'s' * (len(some) > 1)} {some_of(some)}: {text}" if some else text for text, some in units.items()]
     return [*said, *_of_events(study, fits[0], result)]
+
+
+def _of_timing(study: Study, fit: Fit) -> Iterator[str]:
+    """Causes are told apart by their timing, so wrong delays give wrong rates with confident intervals."""
+    logs, chances = study.problem.logs.part(*fit.logs), np.concatenate([part["gap_chance"] for part in fit.causes])
+    gaps, step = logs.gaps(), logs.resolution or apparent_resolution(logs.times)
+    # Rounding can shrink a gap to nothing, stretch nothing to one step, and put twice its share into a tail.
+    tails = {"sooner": (chances > 1 - TAIL) & (gaps > 0), "later": (chances < TAIL) & (gaps > 1.5 * step)}
+    for word, extreme in tails.items():
+        if scipy.special.bdtrc(np.count_nonzero(extreme) - 1, len(gaps), 2 * TAIL) < 1e-3:
+            yield (
+                f"The delays do not fit the log: too many events come {word} than the net expects (see "
+                "gap_probability), so the estimates and causes may be wrong. Check the unit of time and look for "
+                "missing or repeated rows, or estimate the delays' parameters too."
+            )
+    if study.problem.net.timing_unknowns and len(logs) > max(math.sqrt(len(gaps)) / 2, 4):
+        yield (
+            "The logs are many and short, and the wait after each log's last event is not counted. If they were cut "
+            "off at a set time and not at an event, the estimated delays are too short."
+        )
 
 
 def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
@@ -37,6 +59,11 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
         )
     if not fit.maxima:
         return
+    if len(fit.equal) == 1 and (same := alike(study.problem.net, fit.estimate, in_symbols=True)):
+        yield (
+            f"{'; '.join(map(_joined, same))} are timed alike, and the estimate gives them the same probabilities. "
+            "The log cannot tell these sources apart, so a difference between them may be either way round."
+        )
     if fit.maxima["flat"]:
         yield (
             "The likelihood is flat along a ridge: the log cannot tell some values of the unknowns apart, and the "

@@ -108,7 +108,7 @@ class HiddenFit(NetStep, DataKeys):
             raise InputError(f'{problem} Use "direct".', "method")
         simulated = isinstance(self.data, xr.Dataset) and self.data.attrs.get("kind") == "hidden-trace"
         if simulated or _reference(self.data) is not None:
-            for key in self.model_fields_set & {"origin", "columns", "decimal", "date_order"}:
+            for key in self.model_fields_set & {"origin", "columns", "decimal", "date_order", "sheet", "encoding"}:
                 raise InputError("is for reading a table, but these logs are simulated. Remove it.", key)
             if not simulated:
                 return self
@@ -211,6 +211,8 @@ def hidden_fit(
     columns: Mapping[str, str] | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
     seed: int = 0,
     time_unit: str = NO_UNIT,
 ) -> xr.Dataset:

@@ -18,7 +18,6 @@ from dstoch.steps.parameters import ParameterStep
 
 MOST_NAMES = 200  # of places, of transitions, and of symbols
 _SUM_ERROR = 1e-9
-_DECLARE = "Give it a value in parameters, or list it as an unknown."
 
 
 def _names(table: Any, what: str, least: int = 1) -> dict[str, Any]:
@@ -116,12 +115,12 @@ def _markings_table(value: Any) -> Any:
 class _Formulas:
     """Turns formulas into expressions in the unknowns, and checks them at the unknowns' starts."""
 
-    def __init__(self, known: Mapping[str, float], starts: Mapping[str, float]) -> None:
+    def __init__(self, known: Mapping[str, float], starts: Mapping[str, float], key: str) -> None:
         self._known = {name: value for name, value in known.items() if name not in starts}
-        self._starts = starts
+        self._starts, self._advice = starts, f"Give it a value in parameters, or list it in {key}."
 
     def read(self, text: str) -> Expression:
-        (tree := parse(text)).require_names([*self._known, *self._starts], _DECLARE)
+        (tree := parse(text)).require_names([*self._known, *self._starts], self._advice)
         return tree.given(self._known)
 
     def _at(self, *expressions: Expression) -> str:
@@ -175,7 +174,7 @@ class NetStep(ParameterStep):
 
     def net(self, starts: Mapping[str, float], key: str) -> Net:
         """Return the net, checked with its unknowns at `starts`, which come from the key `key`."""
-        formulas, several = _Formulas(self.parameters, starts), isinstance(self.places, list)
+        formulas, several = _Formulas(self.parameters, starts, key), isinstance(self.places, list)
         markings = [marking.tokens for marking in self.places] if several else [self.places]
         places = tuple(dict.fromkeys(place for marking in markings for place in marking))
         with located("places"):

@@ -59,13 +59,14 @@ def fit_result(
         variables[name] = (
             (dims, values[0], described(meaning)) if study.pooled else (("unit", *dims), values, described(meaning))
         )
-    source, likeliest, density = (
-        np.concatenate([p[key] for p in parts]) for key in ("source", "likeliest", "log_density")
+    source, likeliest, density, waits = (
+        np.concatenate([p[key] for p in parts]) for key in ("source", "likeliest", "log_density", "gap_chance")
     )
     variables |= {
         "source": (("event", "transition"), source, described("probability that the transition caused the event")),
         "likeliest": ("event", names[likeliest], described("cause in the likeliest sequence of causes")),
         "log_density": ("event", density, described("log density of the event, given those before it")),
+        "gap_probability": ("event", waits, described("probability of so long a wait, given the events before it")),
     }
     coords: dict[str, Any] = {
         "event": ("event", np.arange(len(source)), described("number of the event, in order of unit and time")),
