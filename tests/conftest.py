@@ -1,10 +1,13 @@
+import atexit
 import os
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from dstoch.engine import providers
 from dstoch.engine.cluster import local_cluster
+from tests.services import accounts
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -12,18 +15,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # No test, and no process that one starts, may find the user's accounts or ask a cloud's metadata service for one.
-for name in list(os.environ):
-    if name.startswith(("AWS_", "GOOGLE_", "AZURE_", "SLURM_", "DASK_GATEWAY", "KUBE")):
-        del os.environ[name]
-os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-os.environ["AWS_SHARED_CREDENTIALS_FILE"] = os.environ["AWS_CONFIG_FILE"] = os.devnull
+_guard = ExitStack()
+_guard.enter_context(accounts.shut_out())
+atexit.register(_guard.close)
+_DEAD_END = os.environ["AWS_ENDPOINT_URL"]
 
 
 @pytest.fixture(autouse=True)
 def _no_real_bucket(monkeypatch):
+    """Make a client only for a server that the test has started."""
+
     def on_loopback(scheme, bucket, options, make=providers._new_client):
-        if scheme != "s3" or not options.get("endpoint", "").startswith("http://127.0.0.1:"):
-            pytest.fail(f"{scheme}://{bucket} would be looked for beyond this machine")
+        endpoint = options.get("base_url" if scheme == "gs" else "endpoint", "")
+        if not endpoint.startswith("http://127.0.0.1:") or endpoint == _DEAD_END:
+            pytest.fail(f"{scheme}://{bucket} would be looked for beyond the tests' own servers")
         return make(scheme, bucket, options)
 
     monkeypatch.setattr(providers, "_new_client", on_loopback)

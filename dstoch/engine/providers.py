@@ -38,8 +38,8 @@ def reach(scheme: str, bucket: str) -> Any:
 def _client(scheme: str, bucket: str, _settings: object) -> Any:
     options: dict[str, Any] = _aws_profile() if scheme == "s3" else {}
     endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), options.get("endpoint", ""))
-    if endpoint and scheme == "s3":  # older releases of obstore miss AWS_ENDPOINT_URL_S3, and would go to AWS
-        options["endpoint"] = endpoint
+    if endpoint:  # an older obstore may not know the variable, and would go to the provider itself
+        options["base_url" if scheme == "gs" else "endpoint"] = endpoint
     if endpoint.startswith("http://"):
         options["client_options"] = {"allow_http": True}
     return _new_client(scheme, bucket, options)

@@ -13,14 +13,9 @@ import dstoch
 from tests.clusters.helpers import EXAMPLES, STUDY, Hold, queued, stand_in
 from tests.helpers import result_files, wait_until
 from tests.services import start
+from tests.services.required import require
 
 SLURM_PROGRAMS = ("sbatch", "squeue", "scancel", "srun")
-
-
-def require(found, what):
-    """With CI set, nothing may be missing."""
-    if not found:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
 @pytest.fixture(autouse=True)

@@ -101,7 +101,8 @@ def test_a_detached_driver_is_killed_and_then_cancelled(dask, hold, store, tmp_p
         assert "runs detached on this machine" in command(*submit).err
         hold.workers()
         assert "is busy" in command(*submit, expect=2).err
-        assert os.getsid(pid := status(store)["pid"]) == pid  # so the end of the user's session does not reach it
+        pid = status(store)["pid"]
+        assert os.getsid(pid) == pid  # so the end of the user's session does not reach it
         psutil.Process(pid).kill()
         assert ending(store)["state"] == "interrupted"
 

@@ -23,7 +23,7 @@ from tests.clusters.helpers import (
     status,
 )
 from tests.helpers import BLOCK, simulate_keys, study
-from tests.services.start import SECRET
+from tests.services.accounts import SECRET
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")]
 

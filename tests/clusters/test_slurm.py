@@ -26,7 +26,8 @@ from tests.clusters.helpers import (
     results,
     status,
 )
-from tests.services.start import PATIENCE_S, SECRET
+from tests.services.accounts import SECRET
+from tests.services.start import PATIENCE_S
 
 pytestmark = [
     pytest.mark.services,

@@ -13,10 +13,10 @@ from urllib.parse import urlencode
 import psutil
 
 from tests.helpers import wait_until
+from tests.services import accounts
 
 HERE = Path(__file__).parent
 BUCKET = "results"
-SECRET = "dummy-secret-0123456789"
 PATIENCE_S = 300
 
 
@@ -43,17 +43,7 @@ def kill_family(pid):
 class S3:
     def __init__(self, port):
         self.port, self.endpoint = port, f"http://127.0.0.1:{port}"
-        self.environment = {
-            "AWS_ACCESS_KEY_ID": "dummy-key-id",
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_REGION": "us-east-1",
-            "AWS_ENDPOINT_URL": self.endpoint,
-            "AWS_ENDPOINT_URL_S3": self.endpoint,
-            "AWS_METADATA_ENDPOINT": self.endpoint,  # obstore does not know the switch below
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "NO_PROXY": "127.0.0.1",
-            "no_proxy": "127.0.0.1",
-        }
+        self.environment = accounts.leading_to(self.endpoint) | accounts.AWS_KEYS
 
     def request(self, method, path):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE_S)
