@@ -99,9 +99,9 @@ class Batch(OwnScheduler):
             **{"walltime": self._clock()} | options,
         )
         # A prologue or a Python model may name files relative to where the user was.
-        lines = ["#!/bin/bash", job.job_header, "", f"cd {shlex.quote(os.getcwd())} 2>/dev/null"]
+        lines = ["#!/bin/bash", job.job_header, "", f"cd {_shell(os.getcwd())} 2>/dev/null"]
         lines += [*self.job_script_prologue, *(f"export {key}={shlex.quote(value)}" for key, value in exports.items())]
-        return "\n".join([*lines, f"exec {shlex.join(command)}", ""])
+        return "\n".join([*lines, f"exec {_shell(*command)}", ""])
 
     def worker_script(self, name: str, address: str, label: str, *, processes: bool) -> str:
         folder = self.shared_temp_directory / name
@@ -206,6 +206,11 @@ class _QueuedJobs:
 
     def label_of(self, worker: str) -> str:
         return worker.partition("-")[0]
+
+
+def _shell(*words: str) -> str:
+    """Quote words on one line, because Grid Engine would read a directive even inside quotes."""
+    return shlex.join(words).replace("\n", "'$'\\n''")
 
 
 def _quoted(name: str | None) -> str | None:

@@ -116,15 +116,29 @@ def cancel(store: Store) -> str:
         with suppress(OSError):  # on a full disk a submitted driver can still be stopped
             store.folder.write(CANCEL, run["name"].encode())
         run = _await_end(store, run)
+    doubt = ""
     if run.get("name") == name:
         with _taken_from(store, run, 5.0):
-            sweep(run)
+            doubt = _clear_up(run)
             if was_live and run["state"] != "done":
                 store.folder.delete(TOKEN)
                 store.save_run(run | {"state": "cancelled", "error": None, "waiting": None, "ended": now()})
     if was_live and run["state"] != "done":
-        return f"Cancelled the run in {store.name}. Finished blocks are kept: run or submit it again to resume."
-    return f"Nothing runs in {store.name}: its last run is {run['state']}, and has no job or key left."
+        return f"Cancelled the run in {store.name}. Finished blocks are kept: run or submit it again to resume.{doubt}"
+    return f"Nothing runs in {store.name}: its last run is {run['state']}.{doubt or ' It has no job or key left.'}"
+
+
+def _clear_up(run: Record) -> str:
+    """Remove what a run has left, and return what could not be made sure of."""
+    try:
+        sweep(run)
+    except ClusterError as error:
+        if not run.get("ended"):
+            raise
+        return f"\nIts driver has cleared up, but this machine cannot check that. {error}"
+    if not run.get("ended") and (maker := run.get("cluster", {}).get("made_by")):
+        return f"\nIts driver was killed, so its {maker} may still be running. Stop that with its own tools."
+    return ""
 
 
 def _await_end(store: Store, run: dict[str, Any]) -> dict[str, Any]:

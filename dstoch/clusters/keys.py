@@ -22,7 +22,7 @@ from dstoch.engine.crew import Crew
 from dstoch.engine.folder import Files
 from dstoch.engine.lease import machine
 from dstoch.engine.run import Run
-from dstoch.engine.secrecy import is_secret_name, without_passwords
+from dstoch.engine.secrecy import is_secret_name, without_secrets
 from dstoch.steps.keys import Keys, spelt, whole
 
 MOST_JOBS = 10_000
@@ -150,7 +150,7 @@ def _refuse_secrets(key: str, value: Any) -> None:
     elif isinstance(value, str):
         literal = re.sub(r"=\s*[\"']?[$`]\S*", "", value)  # a value that the shell looks up is not in the file
         assigned = re.findall(r"([\w-]+)=\S", literal)
-        if any(map(is_secret_name, [key, *assigned])) or without_passwords(literal) != literal:
+        if any(map(is_secret_name, [key, *assigned])) or without_secrets(literal) != literal:
             raise InputError(
                 "looks like a secret, which would reach the store and the job scripts. Keep it in the environment, "
                 "or in a file that only you can read."

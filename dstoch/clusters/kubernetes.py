@@ -25,6 +25,7 @@ from dstoch.engine.run import Run
 from dstoch.steps.keys import Keys, spelt
 
 PORT = 8786
+_PORT_NAME = "tcp-comm"
 _KEYS = "/etc/dstoch"
 _USER = 1000  # as in the container recipe
 
@@ -99,7 +100,8 @@ class Kubernetes(ClusterKeys):
         service = {
             "type": "ClusterIP",
             "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
-            "ports": [{"name": "tcp-comm", "protocol": "TCP", "port": PORT, "targetPort": PORT}],
+            # The operator's schema takes a target only by name.
+            "ports": [{"name": _PORT_NAME, "protocol": "TCP", "port": PORT, "targetPort": _PORT_NAME}],
         }
         driver = self._pod(name, "driver", [*python_module("python", "dstoch"), *arguments], self.driver)
         cluster = {
@@ -115,7 +117,7 @@ class Kubernetes(ClusterKeys):
 
     def _pod(self, name: str, part: str, command: Sequence[str], size: "Pod | Kubernetes") -> dict[str, Any]:
         env = NO_PAGES | {"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]"} | self.env
-        container = {
+        container: dict[str, Any] = {
             "name": part,
             "image": self.image,
             "command": [_literal(word) for word in command],
@@ -128,6 +130,8 @@ class Kubernetes(ClusterKeys):
             "volumeMounts": [{"name": "tls", "mountPath": _KEYS, "readOnly": True}],
             "terminationMessagePolicy": "FallbackToLogsOnError",  # so that `status` has its last words
         }
+        if part == "scheduler":
+            container["ports"] = [{"name": _PORT_NAME, "protocol": "TCP", "containerPort": PORT}]
         pod = {
             "containers": [container],
             "volumes": [{"name": "tls", "secret": {"secretName": name, "defaultMode": 0o440}}],

@@ -6,7 +6,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -17,7 +17,7 @@ from dstoch.clusters.programs import library
 from dstoch.core.errors import ClusterError, DstochError, InputError, located
 from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
-from dstoch.engine.secrecy import masked
+from dstoch.engine.secrecy import masked, secret_variable
 from dstoch.steps.keys import Keys, spelt
 
 PATIENCE_MIN = 30.0
@@ -131,6 +131,9 @@ class Gateway(ClusterKeys):
             gateway.stop_cluster(name)
         except Exception as error:  # the result is none the worse for it
             run.say(f"Dask Gateway did not stop {name}: {error}. Run `dstoch cancel`.")
+            return
+        with suppress(OSError):  # so that a later run, from anywhere, need not ask the gateway
+            run.note_cluster(gateway_cluster=None)
 
 
 class AnyClass(ClusterKeys):
@@ -176,7 +179,7 @@ class AnyClass(ClusterKeys):
 
         from dstoch.engine.cluster import PRIVATE, main_hidden
 
-        run.note_cluster(kind=self.kind)
+        run.note_cluster(kind=self.kind, made_by=self.name)
         run.say(f"Starting {self.name}.")
         with ExitStack() as started:
             if not {"dashboard_address", "scheduler_options"} & self.options.keys():
@@ -200,4 +203,4 @@ def _looked_up(option: Any) -> Any:
         return {key: _looked_up(value) for key, value in option.items()}
     if str(option["from_env"]) not in os.environ:
         raise InputError(f"the environment variable {option['from_env']} is not set.", "options")
-    return os.environ[option["from_env"]]
+    return secret_variable(option["from_env"])

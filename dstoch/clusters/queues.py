@@ -29,7 +29,7 @@ class Queue(ABC):
         """Submit a script from the folder that takes its output, and return the job's id."""
         # A job's own variables, such as SLURM_MEM_PER_NODE, would count as requests for the jobs that it submits.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("SLURM_") or k in _SLURM_SETTINGS}
-        said = call(self.submit_command, script, folder=folder, environment=environment)
+        said = call(self.submit_command, script, folder=folder, environment=environment | {"PWD": str(folder)})
         if not (found := re.search(self.id_pattern, said, re.MULTILINE)):
             raise ClusterError(f"{self.submit_command[0]} named no job:{quoted(said)}")
         return found[1]

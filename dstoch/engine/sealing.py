@@ -8,7 +8,7 @@ from typing import Any
 import cloudpickle
 from pydantic import BaseModel
 
-from dstoch.engine.secrecy import MASK, is_secret_name, without_passwords
+from dstoch.engine.secrecy import MASK, is_secret_name, without_secrets
 
 
 def sealed(thing: Any) -> bytes:
@@ -45,5 +45,5 @@ def _reduced(keys: BaseModel) -> Any:
 
 def _scrubbed(key: object, value: Any) -> Any:
     if isinstance(value, str):
-        return MASK if is_secret_name(key) or "://" in value else without_passwords(value)
+        return MASK if is_secret_name(key) or "://" in value else without_secrets(value)
     return {name: _scrubbed(name, part) for name, part in value.items()} if type(value) is dict else value

@@ -3,14 +3,15 @@
 import os
 import re
 
+from dstoch.inputs.passwords import without_passwords
+
 MASK = "***"
 
 _SECRET_NAME = re.compile(r"(?i)(?:pass(?:word|wd)|(?<![a-z])pwd|secret|token|(?:api|access|account|master|sas)_?key)$")
-_IN_TEXT = re.compile(
-    r"(?i)(://[^\s:/@]*:)\S+(?=@)"  # user:password@host
-    r"|((?<![a-z])(?:password|passwd|pwd|sig|signature|token|secret)(?:=|%3D))(?:\{[^}]*\}|'[^']*'|[^\s&;\"']+)"
-)
+_SIGNED = re.compile(r"(?i)((?<![a-z])(?:sig|signature|token|secret)(?:=|%3D))(?:\{[^}]*\}|'[^']*'|[^\s&;\"']+)")
 _SHORTEST = 8  # a shorter value would mask ordinary words
+
+_declared: set[str] = set()
 
 
 def is_secret_name(name: object) -> bool:
@@ -18,14 +19,20 @@ def is_secret_name(name: object) -> bool:
     return name not in ("PWD", "OLDPWD") and bool(_SECRET_NAME.search(str(name).replace("-", "_")))
 
 
-def without_passwords(text: str) -> str:
-    """Mask the passwords in addresses and connection strings."""
-    return _IN_TEXT.sub(lambda found: (found[1] or found[2]) + MASK, text)
+def secret_variable(name: str) -> str:
+    """Return an environment variable, and from now on mask its value, whatever its name."""
+    _declared.add(name)
+    return os.environ[name]
+
+
+def without_secrets(text: str) -> str:
+    """Mask the passwords, tokens and signatures in addresses and connection strings."""
+    return _SIGNED.sub(rf"\1{MASK}", without_passwords(text))
 
 
 def masked(text: str) -> str:
     """Mask the passwords in another program's words, and the value of every secret in the environment."""
     for name, value in os.environ.items():
-        if len(value) >= _SHORTEST and is_secret_name(name):
+        if len(value) >= _SHORTEST and (is_secret_name(name) or name in _declared):
             text = text.replace(value, MASK)
-    return without_passwords(text)
+    return without_secrets(text)

@@ -7,7 +7,9 @@ import time
 from typing import NamedTuple
 
 import psutil
+from click.testing import CliRunner
 
+from dstoch.cli.main import cli
 from dstoch.clusters import control
 from dstoch.engine.store import Store, files_at
 from tests.helpers import DEMO, ROOT, wait_until
@@ -15,6 +17,7 @@ from tests.services.start import PATIENCE_S
 
 COMMAND = [sys.executable, "-m", "dstoch"]
 STUDY = ROOT / "tests/clusters/held.toml"  # 59 blocks, of which a `Hold` lets only some through
+BATCH = {"jobs": 1, "cores": 2, "memory": "1GB", "walltime": "00:20:00", "interface": "lo"}
 EXAMPLES = {
     "corrosion": DEMO,
     "bridge": ROOT / "pipelines/bridge.toml",
@@ -57,6 +60,11 @@ def command(*arguments, expect=0, **options):
     done = subprocess.run(words, capture_output=True, text=True, timeout=2 * PATIENCE_S, **options)
     assert done.returncode == expect, done.stderr
     return Done(done.returncode, done.stdout, done.stderr)
+
+
+def invoke(*arguments):
+    """Like `command`, in this process."""
+    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
 
 
 def toml(value):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from distributed import Security, wait
+from distributed import Security
 
 import dstoch
 from dstoch.engine import fanout
@@ -129,7 +129,6 @@ def test_every_task_is_run_twice(client, store, undisturbed, monkeypatch):
 
     monkeypatch.setattr(fanout, "_submit", twice)
     dstoch.run(STUDY, store, client)
-    wait(twins)
     assert sum(isinstance(twin.result(), fanout._Outcome) for twin in twins) > 2
     assert results(store) == undisturbed
 

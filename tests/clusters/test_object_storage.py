@@ -106,8 +106,16 @@ def test_the_lock_of_another_machine_lapses_and_is_not_taken_back(url, monkeypat
         assert store.folder.read_json(LOCK)["holder"] != "other"
 
 
-def test_only_one_of_two_conditional_writes_succeeds(url):
-    bucket = Bucket.at(url)
+def test_googles_protocol_gives_the_same_bits(url, client, undisturbed):
+    url = url.replace("s3://", "gs://")
+    dstoch.run(STUDY, url, client, overrides={"seed": 1, "gates.replications": 600})
+    dstoch.run(STUDY, url, client, overwrite=True)
+    assert (status(url)["state"], results(url)) == ("done", undisturbed)
+
+
+@pytest.mark.parametrize("scheme", ["s3", "gs"])
+def test_only_one_of_two_conditional_writes_succeeds(url, scheme):
+    bucket = Bucket.at(url.replace("s3", scheme, 1))
     assert [bucket.swap("file", content, {}) for content in (b"1", b"2")] == [True, False]
     seen = bucket.read_versioned("file")[1]
     assert [bucket.swap("file", content, seen) for content in (b"3", b"4")] == [True, False]

@@ -13,6 +13,7 @@ import dstoch
 from dstoch.clusters import overseer
 from dstoch.engine import cluster_work
 from tests.clusters.helpers import (
+    BATCH,
     COMMAND,
     EXAMPLES,
     STUDY,
@@ -35,7 +36,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::dstoch.DstochWarning"),
 ]
 
-KEYS = {"kind": "slurm", "jobs": 1, "cores": 2, "memory": "1GB", "walltime": "00:20:00", "interface": "lo"}
+KEYS = BATCH | {"kind": "slurm"}
 
 
 def key_files(tmp_path):

@@ -1,5 +1,7 @@
 """moto's S3 on loopback, which can be made slow or unreliable, and lists the requests that it got.
 
+It also answers Google Cloud Storage's XML API, which differs from S3's in its conditional writes.
+
 python s3_server.py PORT_FILE
 """
 
@@ -24,6 +26,18 @@ s3, one_at_a_time, dice = create_backend_app("s3"), threading.Lock(), random.Ran
 faults, requests = {}, []
 
 
+def answer(request):
+    asked = dict(request.environ)
+    if not asked.get("HTTP_AUTHORIZATION", "").startswith("AWS"):
+        asked["HTTP_AUTHORIZATION"] = "anyone"
+    if generation := request.headers.get("x-goog-if-generation-match"):
+        asked |= {"HTTP_IF_NONE_MATCH": "*"} if generation == "0" else {"HTTP_IF_MATCH": f'"{generation}"'}
+    response = Response.from_app(s3, asked, buffered=True)
+    if tag := response.headers.get("ETag"):
+        response.headers["x-goog-generation"] = tag.strip('"')
+    return response
+
+
 @Request.application
 def serve(request):
     if request.path == "/_faults":
@@ -39,7 +53,7 @@ def serve(request):
         elif throw < share / 2:
             response = Response(FAILURE, 503)
         else:
-            response = Response.from_app(s3, request.environ, buffered=True)
+            response = answer(request)
             if throw < share:  # it was done, but the answer says that it failed
                 response = Response(FAILURE, 500)
         who = request.headers.get("Authorization", "")

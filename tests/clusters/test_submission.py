@@ -1,0 +1,97 @@
+"""What `submit` captures, and what its driver accepts."""
+
+import pickle
+import shlex
+import shutil
+from contextlib import nullcontext
+
+import pytest
+
+import dstoch
+from dstoch.clusters.batch import Slurm
+from dstoch.engine.crew import Crew
+from dstoch.engine.sealing import sealed
+from dstoch.pipeline import submission
+from dstoch.pipeline.load import load
+from tests.clusters.helpers import BATCH, cluster_file, invoke, results, stand_in, status
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+
+PIPELINE = """[steps.wear]
+kind = "simulate"
+model = { type = "python", function = "model.py:wear" }
+times = [1, 2]
+replications = 100
+"""
+
+
+@pytest.fixture
+def submit(programs, tmp_path, store, client, monkeypatch):
+    """Submit a Python model to a queue that only keeps the job. Return its words, and the driver's arguments."""
+    stand_in(programs, "sbatch", 'cat >"$here/script"; echo 41')
+    stand_in(programs, "squeue", "")
+    monkeypatch.setattr(Slurm, "start", lambda *_, **__: nullcontext(Crew(client)))
+    (tmp_path / "study.toml").write_text(PIPELINE)
+
+    def submit(model="def wear(rng, times):\n    return {'wear': rng.gamma(times)}\n", *more):
+        (tmp_path / "model.py").write_text(model)
+        cluster = cluster_file(tmp_path, **BATCH, kind="slurm")
+        said = invoke("submit", tmp_path / "study.toml", "--cluster", cluster, "--out", store, *more)
+        assert said.exit_code == 0, said.stderr
+        return said.stderr, shlex.split((programs / "script").read_text())[-4:]
+
+    return submit
+
+
+def test_later_edits_do_not_reach_the_run(submit, tmp_path, store, client):
+    _, drive = submit()
+    dstoch.run(tmp_path / "study.toml", tmp_path / "local", client)
+    (tmp_path / "model.py").write_text("def wear(rng, times):\n    return {'wear': 0 * times}\n")
+    (tmp_path / "study.toml").unlink()
+    assert invoke(*drive).exit_code == 0
+    assert results(store) == results(tmp_path / "local")
+
+
+def test_a_file_that_cannot_be_captured_is_named(submit, tmp_path):
+    (rate := tmp_path / "rate.txt").write_text("2")
+    model = f"import pathlib\ndef wear(rng, times):\n    return {{'wear': times * float(pathlib.Path({str(rate)!r})"
+    said, _ = submit(f"{model}.read_text())}}\n")
+    assert "not captured" in said
+    assert "rate.txt" in said
+
+
+def test_a_driver_refuses_a_changed_capture_and_another_release(submit, store, monkeypatch):
+    _, drive = submit()
+    (store / submission.CAPTURE).write_bytes(pickle.dumps("something else"))
+    assert invoke(*drive).exit_code == 2
+    assert "no longer the one that was submitted" in status(store)["error"]
+
+    _, drive = submit()
+    monkeypatch.setattr(submission, "release", lambda: "dstoch 0.0.1")
+    assert invoke(*drive).exit_code == 1
+    assert "The driver has dstoch 0.0.1" in status(store)["error"]
+
+
+def test_the_driver_of_a_replaced_run_leaves_the_store_alone(submit, store):
+    (_, first), (_, second) = submit(), submit()
+    assert "cancelled or replaced" in invoke(*first).stderr
+    assert invoke(*second).exit_code == 0
+    assert (status(store)["state"], status(store)["name"]) == ("done", second[2])
+
+
+def test_a_change_is_refused_at_submission_and_not_in_the_queue(submit, store):
+    assert invoke(*submit()[1]).exit_code == 0
+    with pytest.raises(AssertionError, match="--overwrite"):
+        submit("def wear(rng, times):\n    return {'wear': 2 * rng.gamma(times)}\n")
+    assert status(store)["state"] == "done"
+
+
+def test_every_example_is_whole_without_its_files(tmp_path):
+    folder = shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
+    pipelines = [load(file) for file in folder.glob("*.toml")]
+    expected = [{name: step.settings() for name, step in pipeline.steps.items()} for pipeline in pipelines]
+    captures = list(map(sealed, pipelines))
+    shutil.rmtree(folder)
+    restored = map(pickle.loads, captures)
+    assert [{name: step.settings() for name, step in pipeline.steps.items()} for pipeline in restored] == expected
