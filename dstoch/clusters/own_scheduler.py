@@ -73,8 +73,10 @@ class OwnScheduler(ClusterKeys):
         from dstoch.engine.cluster import PRIVATE
 
         folder, security = self.shared_temp_directory / run.name, Security.temporary()
-        options = {"host": self._host(), "port": 0, "protocol": "tls://", "security": security}
+        options: dict[str, Any] = {"host": self._host(), "port": 0, "protocol": "tls://", "security": security}
         options |= {"dashboard": bool(self.dashboard), "dashboard_address": self.dashboard or "127.0.0.1:0"}
+        if not self.interface and options["host"].startswith("127."):
+            run.say("This machine's name leads to loopback. For workers on other nodes, set `interface`.")
         run.note_cluster(kind=self.kind, folder=str(folder))
         with ExitStack() as started:
             make_private(folder)

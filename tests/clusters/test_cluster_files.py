@@ -14,7 +14,8 @@ SLURM = BATCH | {"kind": "slurm"}
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_has_an_example_that_is_valid_with_and_without_its_comments(kind, tmp_path):
     assert invoke("example", kind, tmp_path).exit_code == 0
-    assert load_cluster(file := tmp_path / f"{kind}.toml").kind == kind
+    file = tmp_path / f"{kind}.toml"
+    assert load_cluster(file).kind == kind
     assert (tmp_path / "Dockerfile").exists() == (kind == "kubernetes")
     file.write_text(re.sub(r"^# (\w+ = )", r"\1", file.read_text(), flags=re.MULTILINE))
     assert load_cluster(file).kind == kind

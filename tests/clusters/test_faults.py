@@ -17,6 +17,7 @@ from distributed import Security
 import dstoch
 from dstoch.engine import fanout
 from tests.clusters.helpers import COMMAND, STUDY, cluster_file, command, ending, eventually, log, results, status
+from tests.services.required import require
 from tests.services.start import PATIENCE_S
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")]
@@ -135,8 +136,8 @@ def test_every_task_is_run_twice(client, store, undisturbed, monkeypatch):
 
 def test_the_disk_is_full_at_one_point_after_another(client, tmp_path, undisturbed):
     (disk := tmp_path / "disk").mkdir()
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8k", "tmpfs", disk], capture_output=True).returncode:
-        pytest.skip("needs leave to mount a small disk")
+    mounting = subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8k", "tmpfs", disk], capture_output=True)
+    require(mounting.returncode == 0, "root, to mount a small disk")
     try:
         for kilobytes in (8, 24, 40, 200, 400):
             subprocess.run(["mount", "-o", f"remount,size={kilobytes}k", disk], check=True)
