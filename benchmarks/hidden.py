@@ -16,7 +16,7 @@ PLACES, RATES, NO_UNKNOWNS = {"running": 1}, {"p0": 0.1, "p1": 0.046}, np.zeros(
 SECONDS_AN_EVENT = 1 / (1 / 150 + 1 / 120)
 
 
-def tester(first="p0", second="p1"):
+def machines(first="p0", second="p1"):
     return {
         name: {
             "from": "running",
@@ -29,11 +29,11 @@ def tester(first="p0", second="p1"):
 
 
 def log(events):
-    return dstoch.hidden_trace(PLACES, tester(), horizon=events * SECONDS_AN_EVENT, parameters=RATES)
+    return dstoch.hidden_trace(PLACES, machines(), horizon=events * SECONDS_AN_EVENT, parameters=RATES)
 
 
 def problem(trace):
-    keys = {"kind": "hidden-fit", "places": PLACES, "transitions": tester(), "data": trace, "parameters": RATES}
+    keys = {"kind": "hidden-fit", "places": PLACES, "transitions": machines(), "data": trace, "parameters": RATES}
     return HiddenFit.read(keys).study().problem
 
 
@@ -68,12 +68,12 @@ def beside_the_twin():
 
 
 def whole_fits():
-    trace, tied = log(7500), tester("p0", "0.126 - 0.8 * p0")
-    delays = tester()
+    trace, tied = log(7500), machines("p0", "0.126 - 0.8 * p0")
+    delays = machines()
     delays["machine0"]["delay"] = {"dist": "normal", "mean": "m", "sd": "s"}
     start = {"p0": 0.07, "p1": 0.07}
     cases = {
-        "iterative": lambda: dstoch.hidden_fit(PLACES, tester(), trace, start=start, method="iterative"),
+        "iterative": lambda: dstoch.hidden_fit(PLACES, machines(), trace, start=start, method="iterative"),
         "polynomial": lambda: dstoch.hidden_fit(PLACES, tied, trace, start={"p0": 0.05}, method="polynomial"),
     }
     seconds, _ = timed(cases, rounds=3)
@@ -87,7 +87,9 @@ def whole_fits():
 def growth():
     traces = {events: log(events) for events in (100_000, 1_000_000)}
     cases = {
-        events: lambda trace=trace: dstoch.hidden_fit(PLACES, tester(), trace, parameters=RATES, histograms=False).sizes
+        events: lambda trace=trace: (
+            dstoch.hidden_fit(PLACES, machines(), trace, parameters=RATES, histograms=False).sizes
+        )
         for events, trace in traces.items()
     }
     seconds, _ = timed(cases, rounds=2)
