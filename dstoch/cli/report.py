@@ -1,5 +1,7 @@
 """`dstoch report`."""
 
+import warnings
+
 import click
 
 from dstoch.core.errors import InputError
@@ -41,7 +43,10 @@ def report(store: str, out: str | None, title: str | None, folder: str | None, f
     write_page(path, contents, title)
     click.echo(path)
     if plots:
-        saved = write_plots(plots, contents, list(dict.fromkeys(forms)) or ["png"])
+        with warnings.catch_warnings(record=True) as caught:
+            saved = write_plots(plots, contents, list(dict.fromkeys(forms)) or ["png"])
+        if any("Glyph" in str(warning.message) for warning in caught):
+            contents.gaps.append("The font of PNG files lacks some characters of your names. Use --plot-format svg.")
         click.echo(f"Saved {counted(len(saved), 'file')} of plots in {plots}.", err=True)
     for gap in dict.fromkeys(contents.gaps):
         click.secho(f"Warning: {gap}", err=True, fg="yellow")

@@ -130,9 +130,11 @@ def _ends(label: str) -> tuple[float, float]:
     """Read a number, or a range with either end left out. What is neither gives NaN, which matches nothing."""
     low, is_range, high = (part.strip() for part in label.partition(_RANGE))
     ends = (_number(low or "-inf"), _number(high or "inf")) if is_range else (_number(label),) * 2
+    if "..." in label or math.isnan(ends[0]) or math.isnan(ends[1]):  # 6...10 might be 6. to 10, or 6 to .10
+        return math.nan, math.nan
     if ends[0] > ends[1]:
         raise InputError(f'The range "{label}" runs backwards. Write {high}{_RANGE}{low}.')
-    return (math.nan, math.nan) if "..." in label or math.isnan(ends[0]) or math.isnan(ends[1]) else ends
+    return ends
 
 
 def _number(text: str) -> float:

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from dstoch.report.words import digits_between, number
+from dstoch.report.words import digits_between, digits_for, number
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = BLUE, RED, GREEN, AMBER, PINK, SKY = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9"
@@ -85,6 +85,11 @@ def plain(text: object, width: int = 56, lines: int = 1) -> str:
     return f"\u200b{text}" if text.startswith("_") else text
 
 
+def _scientific(value: float, digits: int) -> str:
+    mantissa, _, power = f"{value:.{digits}e}".partition("e")
+    return f"{mantissa.rstrip('0').rstrip('.')}e{int(power)}" if value else "0"
+
+
 class _Numbers(Formatter):
     """Ticks as they would be written in a sentence, with no offset or power of ten in a corner."""
 
@@ -94,7 +99,10 @@ class _Numbers(Formatter):
     def format_ticks(self, values: Sequence[float]) -> list[str]:
         size = np.abs(values).max(initial=0)
         digits = digits_between(*values) + 2
-        return [number(0 if abs(x) < 1e-14 * size else x, digits) for x in values]
+        values = [0 if abs(x) < 1e-14 * size else x for x in values]
+        if 1e-4 <= size < 1e7:
+            return [number(x, digits) for x in values]
+        return [_scientific(x, digits) for x in values]
 
 
 def panels(figure: Figure, x: str, ys: Sequence[str], *, shared: bool = True) -> list[Axes]:
@@ -128,7 +136,7 @@ def logarithmic(axes: Axes, which: str, values: Any, ratio: float = 25) -> bool:
         axis.set_major_locator(
             LogLocator(subs=(1, 2, 5) if decades < 1.5 else (1, 3) if decades < 2.5 else (1,), numticks=6)
         )
-    axis.set_major_formatter(FuncFormatter(lambda x, _: number(x, 6)))
+    axis.set_major_formatter(FuncFormatter(lambda x, _: number(x, 6) if 1e-5 <= x < 1e7 else _scientific(x, 6)))
     axis.set_minor_locator(NullLocator())
     return True
 
@@ -166,9 +174,10 @@ def rule(axes: Axes, which: str, at: Any, label: str = "", colour: str = INK, da
 
 def rows(figure: Figure, x: str, y: str, names: Sequence[Any]) -> Axes:
     """Return axes with a row for each name, the first on top."""
-    figure.set_figheight(max(1.5 + 0.21 * len(names), 2.3))
+    labels = [plain(name, 22, lines=2) for name in names]
+    figure.set_figheight(max(1.5 + (0.33 if any("\n" in label for label in labels) else 0.21) * len(names), 2.3))
     axes = one_panel(figure, x, y)
-    axes.set_yticks(range(len(names)), [plain(name, 22) for name in names])
+    axes.set_yticks(range(len(names)), labels, linespacing=0.95)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axes.grid(False, axis="y")
@@ -181,9 +190,16 @@ def ranked_bars(figure: Figure, x: str, y: str, names: Any, values: Any, margins
     left_out = f" (first {len(order)} of {len(names):,})" * (len(order) < len(names))
     axes = rows(figure, x, y + left_out, names[order])
     axes.barh(range(len(order)), values[order], 0.68, color=BLUE)
-    if margins is not None and (margins[order] > 0).any():
+    margins = np.nan_to_num(0 * values if margins is None else margins)[order]
+    if margins.any():
         style: dict[str, Any] = {"fmt": "none", "ecolor": INK, "elinewidth": 1, "capsize": 2.5}
-        axes.errorbar(values[order], range(len(order)), xerr=margins[order], label=plain(margin_label), **style)
+        axes.errorbar(values[order], range(len(order)), xerr=margins, label=plain(margin_label), **style)
+    for place, (value, margin) in enumerate(zip(values[order], margins, strict=True)):
+        digits = digits_for(value, margin / 2)
+        text = number(value, digits) if abs(value) >= 1e-4 else _scientific(value, 1)
+        where = (max(value + margin, 0), place)
+        axes.annotate(text, where, (4, 0), textcoords="offset points", va="center", fontsize=8.5, color=INK)
+    axes.margins(x=0.18)
 
 
 def histogram(axes: Axes, values: Any, share: float = 1.0) -> None:

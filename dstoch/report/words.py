@@ -9,6 +9,8 @@ import xarray as xr
 
 from dstoch.steps.step import NO_UNIT
 
+_COUNTED = ("years", "months", "weeks", "days", "hours", "minutes", "seconds", "cycles", "miles")
+
 
 def number(value: Any, digits: int = 3) -> str:
     value = float(value) + 0.0
@@ -51,8 +53,10 @@ def units_of(variable: xr.DataArray) -> str:
 
 def amount(value: Any, like: xr.DataArray, digits: int = 3) -> str:
     """Write a number with the units of a variable."""
-    units = units_of(like)
-    return f"{number(value, digits)}{' ' * (units not in ('', '%'))}{units}"
+    text, units = number(value, digits), units_of(like)
+    if text == "1" and units in _COUNTED:
+        units = units.removesuffix("s")
+    return f"{text}{' ' * (units not in ('', '%'))}{units}"
 
 
 def span(value: Any, like: xr.DataArray, digits: int = 3) -> str:

@@ -31,7 +31,7 @@ def availability(result: xr.Dataset) -> Iterator[str]:
     if is_static(result):
         yield f"The chance that the system is down is {number(end['unavailability'])}."
         if end.sizes.get("cut_set"):
-            yield f"The likeliest way for that to happen is the failure of {end['cut_set'].values[0]}."
+            yield f"The likeliest combination of failures that brings it down: {end['cut_set'].values[0]}."
         return
     if end["unavailability_mean"] == 0 and _error(end, "unavailability_mean") > 0:
         runs = int(result.attrs["replications"])
@@ -65,7 +65,7 @@ def _downtime(end: xr.Dataset) -> Iterator[str]:
     yield f"{text}."
     if "downtime_quantile" in end and (high := outer_levels(end["quantile"].values)[1]) > 0.5:
         tail = end["downtime_quantile"].sel(quantile=high)
-        if 0 < tail < end["time"]:
+        if mean < tail < end["time"]:
             yield f"With bad luck it is more: in {percent(1 - high)} of runs, over {span(tail, mean)}."
 
 
@@ -81,17 +81,18 @@ def _what_to_improve(end: xr.Dataset) -> Iterator[str]:
             who, most = listed(leaders, "or"), float(end[variable].max())
             tie = " The results do not tell these apart." * (len(leaders) > 1)
             if variable == "barlow_proschan":
-                each = " each" * (len(leaders) > 1)
-                yield f"The last straw in a system failure is most often {who}: about {percent(most, 2)} of them{each}."
+                share = f"each in up to {percent(most, 2)}" if tie else f"in {percent(most, 2)}"
+                yield f"The last straw in a system failure is most often {who}, {share} of them."
             else:
-                share = percent(min(most / float(end["downtime_mean"]), 1), 2)
+                most = min(most, total := float(end["downtime_mean"]))  # their estimates have different noise
                 saved = f"If {'one' if tie else 'it'} never failed, that would save {span(most, end[variable], 2)}"
-                yield f"For less downtime, improve {who} first.{tie} {saved}, or {share} of the downtime."
+                share = percent(most / total, 2)
+                yield f"For less downtime, improve {who} first.{tie} {saved}, or {share} of the total."
 
 
 def _limited_data(result: xr.Dataset) -> Iterator[str]:
     low, high = draws_band(result)
-    digits = max(2, digits_for(min(low, 1 - low), (high - low) / 5, 6))
+    digits = max(2 if low > 0.9 else 3, digits_for(min(low, 1 - low), (high - low) / 5, 6))
     yield (
         f"The field data are limited, so the true availability may lie anywhere from {percent(low, digits)} to "
         f"{percent(high, digits)}, with {level(result)} confidence."

@@ -58,7 +58,7 @@ _RARE = 1e-4  # below this, availability would be a row of nines
 def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
     if not is_static(result):
         caption = "The chance that the system works at each moment, and the share of each interval in which it does."
-        if rare := bool(result["unavailability"].max() < _RARE and result["unavailability_mean"] > 0):
+        if rare := bool(result["unavailability"].max() < _RARE and 0 < result["unavailability_mean"] < _RARE):
             caption = (
                 "The chance that the system is down at each moment, and the share of each interval in which it is."
             )
@@ -73,10 +73,11 @@ def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) ->
         title, axis, caption = _MEASURES[name]
         slug = "importance" + f"-{name.replace('_', '-')}" * bool(place)
         yield Plot(slug, title, caption, partial(_bars, end, name, titled(axis, end[name])))
-    if "downtime" in result:
+    varies = "downtime_sd" in result and result["downtime_sd"] > 0
+    if varies and "downtime" in result:
         caption = f"The total downtime differs from one history to another. From {sampled(result['downtime'])}."
         yield Plot("downtime", "How much downtime to expect", caption, partial(_downtime, result))
-    elif "downtime_quantile" in result:
+    elif varies:
         draw = partial(quantile_curve, result, "downtime", titled("total downtime", result["downtime_mean"]))
         yield Plot("downtime", "How much downtime to expect", "From the quantiles of all runs.", draw)
     if "mean_availability_draws" in result:

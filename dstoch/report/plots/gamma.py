@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dstoch.report.canvas import BLUE, GREY, MOST_BARS, RED, Plot, band, dots, line, one_panel, rows, rule
+from dstoch.report.canvas import BLUE, GREY, MOST_BARS, RED, Plot, band, dots, line, one_panel, panels, rows, rule
 from dstoch.report.words import level, moment, number, outer_levels, titled
 
 _MOST_PATHS = 60
@@ -81,13 +81,17 @@ def _remaining(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _cdf(result: xr.Dataset, figure: Figure) -> None:
-    axes, x = one_panel(figure, "level", "chance of at most this level"), result["x"].values
-    line(axes, x, result["cdf"], f'by the method "{result.attrs["method"]}"')
-    if "lower" in result:
+    x, cdf, error = (result[name].values for name in ("x", "cdf", "cdf_error"))
+    axes, *below = panels(
+        figure, "level", ["chance of at most this level", *["bounds, less the estimate"] * ("lower" in result)]
+    )
+    line(axes, x, cdf, f'by the method "{result.attrs["method"]}"')
+    for magnified in below:  # above, the bounds are usually closer than the line is thick
         band(axes, x, result["lower"], result["upper"], "certain bounds", RED, 0.35)
-    else:
-        error = result["cdf_error"].values
-        band(axes, x, *np.clip([result["cdf"].values - error, result["cdf"].values + error], 0, 1), "estimated error")
+        band(magnified, x, result["lower"] - cdf, result["upper"] - cdf, "certain bounds", RED, 0.35)
+        line(magnified, x, 0 * cdf)
+    if not below:
+        band(axes, x, *np.clip([cdf - error, cdf + error], 0, 1), "estimated error")
     if len(x) == 1:
         axes.set_ylim(0, 1)
 

@@ -38,7 +38,7 @@ def fit_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator
         yield Plot("estimates", "The estimates from each log", caption, partial(_estimates, result))
     if "unit" in result.dims:
         first = result["unit"].values[0]
-        which = f", log {first}" * (result.sizes["unit"] > 1)
+        which = f" (log {first})" * (result.sizes["unit"] > 1)
         pooled = "unit" not in result["loglik"].dims
         result = result.isel(unit=0, event=np.flatnonzero(result["event_unit"].values == first))
     else:

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dstoch.report.canvas import RED, Plot, band, dots, line, logarithmic, one_panel
-from dstoch.report.words import level, number, titled
+from dstoch.report.words import amount, level, number, titled
 
-_TICKS = (1e-6, 1e-5, 1e-4, 0.001, 0.01, 0.05, 0.1, 0.2, 0.5, 0.8, 0.9, 0.99, 0.999, 0.99999)
+_TICKS = (1e-6, 1e-5, 1e-4, 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.9, 0.99, 0.999, 0.99999)
 _PAPERS = {"normal": "Normal", "lognormal": "Lognormal", "loglogistic": "Log-logistic"}
 
 
@@ -22,6 +22,8 @@ def life_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterato
     if "plot_time" in result and (result["plot_time"] > 0).any():
         paper = _PAPERS.get(str(result["dist"].item()), "Weibull")
         caption = f"The closer the failures lie to the line, the better the fit.{bounds}"
+        if bounds and result["time"][0] > result["plot_time"].min():
+            caption += f" It was computed from the age of {amount(result['time'][0], result['time'])} on."
         yield Plot("probability", f"{paper} probability plot", caption, partial(_probability, result, paper))
     caption = f"The steps come straight from the records, with no distribution assumed.{bounds}"
     yield Plot("distribution", "Chance of having failed", caption, partial(_distribution, result))
@@ -55,7 +57,9 @@ def _probability(result: xr.Dataset, paper: str, figure: Figure) -> None:
         room = max((ages.max() / ages.min()) ** 0.08, 1.05 if np.ptp(ages) else 2)
         logarithmic(axes, "x", limits := [ages.min() / room, ages.max() * room], ratio=1)
         axes.set_xlim(*limits)
-    low, high = scale([chances.min(), chances.max()]) + np.array([-0.7, 0.5])
+    low, high = scale([chances.min(), chances.max()])
+    spare = max(0.5, 2 - (high - low) / 2)
+    low, high = low - spare, high + spare
     ticks: list[float] = []
     for tick, height in zip(_TICKS, scale(_TICKS), strict=True):
         if low <= height <= high and (not ticks or height - scale(ticks)[-1] > (high - low) / 16):
@@ -78,7 +82,7 @@ def _distribution(result: xr.Dataset, figure: Figure) -> None:
     x = np.column_stack([result["nonparametric_start"], result["nonparametric_time"]]).ravel()
     y = np.column_stack([np.concatenate([[0], cdf[:-1]]), cdf]).ravel()
     name = result["nonparametric_cdf"].attrs["long_name"].split()[0]
-    line(axes, x, y, f"records ({name})", RED, linewidth=1.1)
+    line(axes, np.append(0, x), np.append(0, y), f"records ({name})", RED, linewidth=1.1)
 
 
 def _rate(result: xr.Dataset, name: str, label: str, figure: Figure) -> None:

@@ -50,10 +50,11 @@ def simulate_plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iter
             readings = next(filter(None, (_readings_for(result, name, *other) for other in others.items())), None)
             caption = "The bands show how much one run differs from another. Straight lines join the simulated times."
             yield Plot(f"fan{suffix}", f"{name} over time", caption, partial(_simulated_fan, result, name, readings))
-        if name in result:
+        single = result.sizes["time"] == 1  # and so there is no fan
+        if name in result and (single or result[f"{name}_sd"][-1] > 0):
             caption = f"From {sampled(result[name])}."
             yield Plot(f"distribution{suffix}", f"{name} at {end}", caption, partial(_histogram, result, name))
-        elif result.sizes["time"] == 1:
+        elif single:
             draw = partial(quantile_curve, result.isel(time=-1), name, titled(name, result[f"{name}_mean"]))
             yield Plot(f"distribution{suffix}", f"{name} at {end}", "From the quantiles of all runs.", draw)
     for place, run in enumerate(result["surface"].values[:_MOST_SURFACES] if "surface" in result.dims else ()):
@@ -136,7 +137,7 @@ def mark_mean_and_tail(axes: Axes, result: xr.Dataset, name: str) -> None:
 
 def quantile_curve(result: xr.Dataset, name: str, label: str, figure: Figure) -> None:
     """Draw a distribution whose runs were not kept."""
-    axes = one_panel(figure, label, "share of runs with at most this (%)")
+    axes = one_panel(figure, label, "runs with at most this (%)")
     value, margin = result[f"{name}_quantile"].values, 1.96 * result[f"{name}_quantile_se"].values
     shares = 100 * result["quantile"].values
     axes.errorbar(value, shares, xerr=margin, marker="o", label="quantiles, with 95% simulation error")
@@ -153,6 +154,7 @@ def _surface(cause: xr.DataArray, figure: Figure) -> None:
     aspect: Any = "equal" if 0.1 < height / width < 10 else "auto"
     axes.imshow(states[::every, ::every], colours, vmin=0, vmax=2, extent=extent, interpolation="none", aspect=aspect)
     axes.grid(False)
+    axes.locator_params(integer=True, min_n_ticks=1)
     for (state, colour), share in zip(_STATES.items(), shares, strict=True):
         dots(axes, [], [], f"{state}: {100 * share:.4g}%", colour, marker="s", markersize=8)
 
