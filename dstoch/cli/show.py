@@ -79,7 +79,9 @@ def show(
     The chance that more than 2% is corroded, from year 10 on:
       dstoch show haringvliet.zarr gates corroded --sel time=10.. --above 2
     """
-    asked = {how: [] if numbers is True else numbers for how, numbers in reductions.items() if numbers}
+    asked: dict[Any, list[float]] = {
+        how: [] if numbers is True else numbers for how, numbers in reductions.items() if numbers
+    }
     if not variables and (flags := ["sel"] * bool(exact) + ["near"] * bool(near) + list(asked)):
         raise InputError(f"--{flags[0]} needs a variable: dstoch show STORE STEP VARIABLE --{flags[0]} ...")
     if len(asked) > 1 or (asked and len(variables) > 1):
@@ -104,7 +106,7 @@ def show(
         ((how, numbers),) = asked.items()
         selection = select(result[[variables[0]]], dims, exact, near)
         over = dimension_to_reduce(selection, variables[0], over)
-        reduction = Reduction(selection, variables[0], how, numbers, over)  # type: ignore[arg-type]
+        reduction = Reduction(selection, variables[0], how, numbers, over)
         echo_values(reduction.slabs(), reduction.names, reduction.size, form)
         for note in reduction.notes:
             click.echo(note, err=True)

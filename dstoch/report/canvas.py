@@ -220,7 +220,7 @@ def _thinned(*columns: Any) -> list[Any]:
 
 
 def _add_legend(figure: Figure) -> None:
-    found = {}
+    found: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         found |= dict(zip(labels, handles, strict=True))
@@ -228,4 +228,4 @@ def _add_legend(figure: Figure) -> None:
         columns = min(max(66 // (max(map(len, found)) + 5), 1), len(found))
         figure.set_figheight(figure.get_figheight() + 0.19 * (-(-len(found) // columns) - 1))
         style: dict[str, Any] = {"ncols": columns, "handlelength": 1.4, "columnspacing": 1.2, "labelspacing": 0.35}
-        figure.legend(found.values(), found, loc="outside lower center", **style)
+        figure.legend(list(found.values()), list(found), **style | {"loc": "outside lower center"})

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 import shutil
 import tracemalloc
 
@@ -17,7 +18,7 @@ from dstoch.cli.main import cli
 from dstoch.cli.selection import select, windows
 from dstoch.core import histogram
 from dstoch.engine.folder import Folder
-from tests.helpers import BLOCK, SIGMAS, plain_xarray, study
+from tests.helpers import BLOCK, ROOT, SIGMAS, plain_xarray, study
 
 NAMES = ["pump, north", "pump", "north", "=1+1", "a..b"]
 RUNS = 2 * BLOCK + 100
@@ -252,3 +253,14 @@ def test_bad_input_gets_one_message_that_lists_what_exists(results, query, messa
     done = command(results, *query.split())
     assert (done.exit_code, done.stdout, done.stderr.count("Error")) == (2, "", 1)
     assert message in done.stderr
+
+
+def test_the_manual_s_queries_give_what_its_xarray_gives(results, show):
+    manual = (ROOT / "docs/queries.md").read_text(encoding="utf-8")
+    pairs = re.findall(r"^\| `(corroded.*)` \| `(.*)` \|$", manual, re.MULTILINE)
+    assert len(pairs) == 10
+    for query, code in pairs:
+        found = show(f"gates {query}")
+        *_, column = (name for name in found if not name.endswith("_se"))
+        expected = eval(code, {"gates": dstoch.open(results)["gates"]}).compute(scheduler="synchronous")
+        np.testing.assert_allclose(found[column], expected.values.ravel(), err_msg=query)

@@ -49,8 +49,10 @@ def life(result: xr.Dataset) -> Iterator[str]:
     average = f"A unit lasts {span(mean, mean)} on average" if np.isfinite(mean) else "The fit gives no mean life"
     yield f"{average}, and one in ten fails within {span(b10, b10)}."
     if "mean_life_lower" in result:
-        ends = ("", "_lower", "_upper")
-        means, ages = (_between(*(result[name + end] for end in ends), mean) for name in ("mean_life", "b10_life"))
+        means, ages = (
+            _between(result[name], result[f"{name}_lower"], result[f"{name}_upper"], mean)
+            for name in ("mean_life", "b10_life")
+        )
         yield f"With {level(result)} confidence, the average is {means}, and one in ten fails within {ages}."
     yield from _ageing(result)
     failures, running = int(result["failures"]), int(result["suspensions"])

@@ -40,7 +40,7 @@ def _paths(result: xr.Dataset, figure: Figure) -> None:
     axes, age = one_panel(figure, titled("time", result["age"]), "level of wear"), result["age"].values
     low, high = outer_levels(result["band"].values)
     ends = result["path_band"].sel(band=[low, high]).values
-    band(axes, age, *ends, label=f"{100 * low:g}% to {100 * high:g}% of new units")
+    band(axes, age, ends[0], ends[1], f"{100 * low:g}% to {100 * high:g}% of new units")
     unit, time, value = (result[f"reading_{name}"].values for name in ("unit", "time", "value"))
     for place in range(min(result.sizes["unit"], _MOST_PATHS)):
         own = unit == place
@@ -91,7 +91,7 @@ def _cdf(result: xr.Dataset, figure: Figure) -> None:
         band(magnified, x, result["lower"] - cdf, result["upper"] - cdf, "certain bounds", RED, 0.35)
         line(magnified, x, 0 * cdf)
     if not below:
-        band(axes, x, *np.clip([cdf - error, cdf + error], 0, 1), "estimated error")
+        band(axes, x, np.maximum(cdf - error, 0), np.minimum(cdf + error, 1), "estimated error")
     if len(x) == 1:
         axes.set_ylim(0, 1)
 

@@ -89,7 +89,7 @@ def _curve(result: xr.Dataset, figure: Figure) -> None:
 
 def _estimates(result: xr.Dataset, figure: Figure) -> None:
     result = result.isel(unit=slice(_MOST_LOGS))
-    names, places = result["parameter"].values[:MOST_PANELS], np.arange(result.sizes["unit"])
+    names, places = result["parameter"].values[:MOST_PANELS].tolist(), np.arange(result.sizes["unit"])
     for axes, name in zip(stack := panels(figure, "log", names), names, strict=True):
         one = result.sel(parameter=name)
         axes.vlines(places, one["lower"], one["upper"], color=BLUE, alpha=0.5, label=f"{level(result)} interval")

@@ -24,7 +24,7 @@ def calibration_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> 
 
 
 def traces(result: xr.Dataset, figure: Figure) -> None:
-    names = result["parameter"].values[:MOST_PANELS]
+    names = result["parameter"].values[:MOST_PANELS].tolist()
     for axes, name in zip(stack := panels(figure, "iteration", names), names, strict=True):
         one = result.sel(parameter=name)
         paths = one["trace"].transpose("start", "iteration").values
