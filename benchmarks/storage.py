@@ -11,7 +11,7 @@ from tests.services import accounts
 from tests.services.start import BUCKET, s3_server
 
 DELAY_S = 0.05
-REPLICATIONS = 6_000_000
+REPLICATIONS = 4_000_000  # for each of the demo's two steps, of which one reads its blocks back twice
 BLOCKS = 100_000
 
 
@@ -33,14 +33,15 @@ def main():
 
         def runs(sizes):
             def run(seconds, size):
-                return delayed(seconds, "run", DEMO, "--out", next(addresses), f"--set=gates.replications={size}")
+                larger = [f"--set={step}.replications={size}" for step in ("gates", "inspections")]
+                return delayed(seconds, "run", DEMO, "--out", next(addresses), *larger)
 
             few, same = itertools.tee([10_000, *sizes])  # the first round is not timed
             cases = {"prompt": lambda: run(0, next(few)), "delayed": lambda: run(DELAY_S, next(same))}
             return in_turns(cases, rounds=len(sizes)).values()
 
         prompt, slow = runs([REPLICATIONS])
-        report(f"{REPLICATIONS:,} kept runs into S3", prompt, "s")
+        report(f"the demo with {REPLICATIONS:,} runs a step, into S3", prompt, "s")
         report("with 50 ms a request, over that", slow / prompt, "times", "at most 1.2")
         prompt, slow = runs([10_000] * 2)
         report("what 50 ms a request adds to the shortest run", slow - prompt, "s")

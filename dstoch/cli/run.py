@@ -1,5 +1,6 @@
 """`dstoch run`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -48,5 +49,5 @@ def run(
         if store is None:
             return
         progress.say(f"Results are in {store.name}. Each ± is one standard error.")
-    for name in loaded.steps:
-        echo_answers(name, open_step(store, name))
+    for name, result in zip(loaded.steps, store.folder.ahead(partial(open_step, store), loaded.steps), strict=True):
+        echo_answers(name, result)

@@ -78,6 +78,15 @@ class Batch(OwnScheduler):
             raise InputError("is for PBS and Grid Engine. Use job_extra_directives.", "resource_spec")
         return self
 
+    @model_validator(mode="after")
+    def _check_folder(self) -> Self:
+        if re.search(r"[%\\]", folder := str(self.shared_temp_directory)):
+            raise InputError(
+                f"{folder} has a % or a \\, which a queue would replace in the path of a job's output. Choose another.",
+                "shared_temp_directory",
+            )
+        return self
+
     def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
         """Return this queue's options for dask-jobqueue, and its further directives."""
         raise NotImplementedError

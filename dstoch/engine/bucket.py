@@ -16,11 +16,11 @@ from dstoch.engine.folder import A, B, Files, Url
 from dstoch.engine.providers import SCHEMES, reach
 from dstoch.engine.secrecy import masked
 
-_BLOCKS_AHEAD = 16
+_BLOCKS_AHEAD = 32
 _KEYS_A_PAGE = 1000
 
 # Work on a block waits for its requests, so the two cannot share threads.
-_blocks = ThreadPoolExecutor(64, thread_name_prefix="dstoch-block")
+_blocks = ThreadPoolExecutor(128, thread_name_prefix="dstoch-block")
 _requests = ThreadPoolExecutor(64, thread_name_prefix="dstoch-request")
 
 

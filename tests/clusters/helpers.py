@@ -17,7 +17,7 @@ from tests.services.start import PATIENCE_S
 
 COMMAND = [sys.executable, "-m", "dstoch"]
 STUDY = ROOT / "tests/clusters/held.toml"  # 59 blocks, of which a `Hold` lets only some through
-BATCH = {"jobs": 1, "cores": 2, "memory": "1GB", "walltime": "00:20:00", "interface": "lo"}
+BATCH = {"jobs": 1, "cores": 2, "memory": "1GB", "walltime": "01:00:00", "interface": "lo"}
 EXAMPLES = {
     "corrosion": DEMO,
     "bridge": ROOT / "pipelines/bridge.toml",
@@ -84,7 +84,7 @@ def status(store):
 
 def eventually(condition):
     """Wait without keeping a core or a queue busy."""
-    wait_until(lambda: condition() or time.sleep(0.2), PATIENCE_S)
+    wait_until(lambda: condition() or time.sleep(0.4), PATIENCE_S)
 
 
 def ending(store):

@@ -43,6 +43,7 @@ def test_the_container_recipe_copies_all_that_a_wheel_needs():
         (SLURM | {"jobs": {"min": 3, "max": 2}}, "more than max"),
         (SLURM | {"queue": "short\n#SBATCH --exclusive"}, "one line"),
         (SLURM | {"resource_spec": "mem=1G"}, "Use job_extra_directives"),
+        (SLURM | {"shared_temp_directory": "/scratch/100%j"}, "which a queue would replace"),
         (SLURM | {"dashboard": True}, "the address to serve it at"),
         ({"kind": "scheduler", "address": "somewhere"}, "tcp://HOST:PORT"),
         ({"kind": "gateway", "address": "gateway.example.org", "workers": 1}, "must begin with https://"),

@@ -37,14 +37,14 @@ def test_a_script_asks_for_the_resources_before_its_first_command(kind):
 
 @pytest.mark.parametrize("kind", QUEUES)
 def test_awkward_paths_reach_the_command_as_they_are(kind, tmp_path, monkeypatch):
-    (folder := tmp_path / """it's a "$(touch pwned)" `x` %j {0}; é""").mkdir()
+    (folder := tmp_path / """it's a "$(touch pwned)" `x` {0}; é""").mkdir()
     (python := folder / "python").write_text(
         f"#!{sys.executable}\nimport json, os, sys\nprint(json.dumps([os.getcwd(), *sys.argv[4:]]))\n"
     )
     python.chmod(0o755)
     monkeypatch.chdir(folder)
     cluster = load_cluster(BATCH | {"kind": kind, "python": str(python), "shared_temp_directory": str(folder)})
-    out = f"{folder}/two\n#$ -q lines"  # Grid Engine reads directives anywhere in a script
+    out = f"{folder}/%j two\n#$ -q lines"  # Grid Engine reads directives anywhere in a script
     driver, worker = cluster.launch(NAME, ["drive", out], processes=False).text.split("# The driver then submits")
 
     def heard(script):

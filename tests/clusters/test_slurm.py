@@ -60,7 +60,7 @@ def test_a_submitted_example_has_the_local_bits_and_leaves_the_queue_empty(name,
 
 
 def test_a_queued_run_shows_its_reason_and_outlives_its_files(tmp_path, url, local_example):
-    awkward = tmp_path / """it's a "$(touch pwned)" `x` %j; é"""
+    awkward = tmp_path / """it's a "$(touch pwned)" `x`; é"""
     study = shutil.copytree(EXAMPLES["corrosion"].parent, awkward / "study")
     keys = KEYS | {"shared_temp_directory": "scratch", "driver": {"job_extra_directives": ["--hold"], "memory": "2GB"}}
     arguments = [
@@ -69,7 +69,7 @@ def test_a_queued_run_shows_its_reason_and_outlives_its_files(tmp_path, url, loc
         "--cluster",
         cluster_file(awkward, **keys),
         "--out",
-        f"{url}/it's $HOME",
+        f"{url}/it's $HOME %j",
     ]
     store = arguments[-1]
     command(*arguments, cwd=awkward)

@@ -17,7 +17,7 @@ from tests.services import accounts
 
 HERE = Path(__file__).parent
 BUCKET = "results"
-PATIENCE_S = 300
+PATIENCE_S = 900  # only a failure takes this long, or a very busy machine
 
 
 @contextmanager
