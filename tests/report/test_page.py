@@ -144,8 +144,7 @@ def test_plots_are_saved_as_png_and_svg(gallery, tmp_path):
 
 def test_a_store_of_the_first_release_gives_a_report(tmp_path):
     with tarfile.open(ROOT / "tests/stores/format-1.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    store = tmp_path
+        archive.extractall(store := tmp_path / "old.zarr", filter="data")
     assert "on average" in Parsed(dstoch.write_report(store, tmp_path / "old.html")).text
 
 
