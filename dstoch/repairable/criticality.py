@@ -107,8 +107,10 @@ def flip(system: Clocks, i: np.uint64, time: int) -> None:
     cells[i, OPEN], cells[i, OPEN + 1] = working[i], 1 - working[i]
     working[i] ^= 1
     v = uint64(i)
-    while v + uint64(1) < world:
+    while True:
         parent = uint64(cells[v, PARENT])
+        if parent == world:  # above the system, and above a component that it does not use
+            break
         if cells[parent, LISTED] == _VOTE:
             side = 1 - cells[v, SIDE]
             cells[v, SIDE], cells[v, SEEN] = side, cells[parent, uint64(CLOCK + side)]

@@ -1,6 +1,6 @@
 """The path simulator for any system: many components, negation, hidden failures and repair crews.
 
-It draws the same numbers as the kernel for small systems, and gives the same bits. `event_queue.py` is the readable twin.
+It gives the same bits as the kernel for small systems. `event_queue.py` is the readable twin.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The exact method's answers, under the names of the result's variables. Each has an estimate of its numerical error."""
+"""The exact method's answers, under the names of the result's variables. Each has an estimate of its error."""
 
 import itertools
 from collections.abc import Callable

@@ -18,7 +18,7 @@ _ROUNDING = 2e-15  # of a chance that has passed through a few hundred nodes
 class Nested(NamedTuple):
     """Rows are the two terminals, the components, and the nodes, each after those that it refers to.
 
-    A node lists the row that it asks about, a component's or a module's root, and its rows if that has failed and if not.
+    A node lists the row that it asks about (a component or a module's root), then its rows if that is down and if up.
     """
 
     components: int

@@ -113,7 +113,7 @@ class Study:
         }
 
     def _kernel(self, plan: Schedule, laws: Inverses) -> Callable[..., None]:
-        if self.is_plain and len(self.units) <= kernel.MOST_TABULATED:
+        if self.is_plain and len(self.units) <= kernel.MOST_TABULATED and not self.system.too_large:
             small = kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
             return partial(kernel.simulate_batch, plan, laws, small)
         plant = large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0)

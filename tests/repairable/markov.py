@@ -1,4 +1,4 @@
-"""Exact curves for independent exponential components, from their Markov chain and from quadrature."""
+"""Exact curves for independent components with exponential phases, from their Markov chain and from quadrature."""
 
 import itertools
 
@@ -63,3 +63,14 @@ def exact_curves(works, failure_rates, repair_rates, horizon, intervals):
             "natvig": zeta[..., -1] / zeta[..., -1].sum(axis=-1, keepdims=True),
         }
     )
+
+
+def erlang_chain(life, repair, shapes, times):
+    """Return the chance of being down, and the expected failures, from the chain of the laws' phases."""
+    rates = np.repeat(np.array(shapes) / [life, repair], shapes)
+    n, up = len(rates), shapes[0]
+    generator = np.zeros((n + 1, n + 1))
+    generator[:n, :n] = np.roll(np.diag(rates), 1, axis=1) - np.diag(rates)
+    generator[up - 1, n] = rates[up - 1]  # counts the failures
+    rows = np.array([expm(generator * time)[0] for time in times])
+    return rows[:, up:n].sum(axis=1), rows[:, n]

@@ -11,6 +11,8 @@ from dstoch.inputs.text import read_text
 MOST_MEGABYTES = 200
 MOST_DEPTH = 100
 _DESCRIPTIONS = ("label", "attributes")
+# Parts of the format that look like a misspelling of one that is read.
+_BEYOND = [f"define-{what}" for what in ("initiating-event", "event-tree", "alignment", "extern-function", "rule")]
 
 
 @dataclass(eq=False, slots=True)
@@ -30,7 +32,7 @@ class Element:
         return InputError(f"{self.place}, <{self.tag}{name}>: {problem}")
 
     def unsupported(self, known: tuple[str, ...], what: str) -> InputError:
-        meant = closest(self.tag, known)
+        meant = None if self.tag in _BEYOND else closest(self.tag, known)
         advice = f"Did you mean <{meant}>?" if meant else f"As {what}, dstoch reads: {', '.join(known)}."
         return self.fault(f"this is not supported here. {advice}")
 

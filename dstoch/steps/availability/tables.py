@@ -1,6 +1,7 @@
 """Components and a network's edges from the user's tables, as the keys that a pipeline would have had."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,13 @@ from pydantic import ValidationInfo
 
 from dstoch.core.distributions import FAMILIES
 from dstoch.core.errors import InputError, closest, nearest
+from dstoch.inputs.headings import column_key
 from dstoch.inputs.table import Table
 from dstoch.steps.data_keys import DataKeys
 from dstoch.steps.distribution_keys import read_duration
 
 _MEANS = {"life": "mttf", "repair": "mttr"}  # a column that stands for an exponential law with that mean
+_EASILY_MISSED = ("mttf", "mttr", "priority", "directed", "perfect")  # without one, a default would quietly apply
 _FLAGS = dict.fromkeys(("yes", "y", "true", "x", "1"), True) | dict.fromkeys(("no", "n", "false", "0", ""), False)
 
 
@@ -31,11 +34,14 @@ def split_off_table(value: Any) -> tuple[DataKeys | None, dict[Any, Any]]:
 
 def _read(source: DataKeys, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> Table:
     table = source.table(required, optional, info)
+    absent = [column for column in optional if column not in table.columns]
     for heading in table.ignored:
-        meant = closest(heading.replace(" ", "_"), [c for c in ("priority", "directed", "perfect") if c in optional])
-        if meant and meant not in table.columns and abs(len(meant) - len(heading)) <= 1:
+        key = column_key(re.split(r"[(\[]", heading)[0])
+        meant = key if key in absent else closest(key, [column for column in _EASILY_MISSED if column in optional])
+        if meant in absent and abs(len(meant) - len(key)) <= 1:
             raise InputError(
-                f'{table.source} has a column "{heading}". If that means "{meant}", correct it; else rename it.'
+                f'{table.source} has a column "{heading}". If that means "{meant}", in the unit of the horizon for a '
+                f'time, call it so, or add columns.{meant} = "{heading}" beside data. If not, rename it.'
             )
     return table
 
