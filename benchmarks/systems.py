@@ -55,7 +55,7 @@ def write_tree(path, events, seed):
 def scram(files, out):
     """With cut sets of order 1 only, SCRAM does the least that it can, and gives importance for those events alone."""
     options = ["--bdd", "--probability", "true", "--importance", "true", "--limit-order", "1", "--output-path", out]
-    subprocess.run(["scram", *options, *files], check=True, capture_output=True)  # noqa: S603, S607
+    subprocess.run(["scram", *options, *files], check=True, capture_output=True)
     return 1
 
 
@@ -79,9 +79,11 @@ def compare_trees(trees, scratch):
         except (dstoch.InputError, subprocess.CalledProcessError) as error:
             print(f"  {name} is left out: {error}")
             continue
-        expected = float(ElementTree.parse(out).find(".//sum-of-products").get("probability"))  # noqa: S314
+        expected = float(ElementTree.parse(out).find(".//sum-of-products").get("probability"))
         assert abs(results[0]["unavailability"][-1] - expected) <= 1e-5 * expected, f"the tools disagree on {name}"
-        net = np.array([seconds["peer"] - np.median(seconds["start"]), seconds["own"] - np.median(seconds["own start"])])
+        net = np.array(
+            [seconds["peer"] - np.median(seconds["start"]), seconds["own"] - np.median(seconds["own start"])]
+        )
         totals += net
         times = " and ".join(f"{value:.3f}" for value in np.median(net, axis=1))
         print(f"  {name}, {results[0].sizes['component']:,} events: SCRAM and dstoch take {times} s")
@@ -94,13 +96,14 @@ def bridges(components):
     return {"edges": {f"c{i}": pair for i, pair in enumerate(ends)}, "source": 0, "terminal": ends[-1][1]}
 
 
-def peer_bridges(components):
-    """The peer's diagram is directed, and has the components as its nodes."""
-    edges, before = [], ["s"]
-    for a, b, c, d, e in np.arange(components).reshape(-1, 5).tolist():
-        edges += [(x, y) for x in before for y in (a, b)] + [(a, d), (b, e), (a, c), (b, c), (c, d), (c, e)]
-        before = [d, e]
-    return edges + [(x, "t") for x in before]
+def trains(components):
+    """Return stages in series, each with two trains of two, for dstoch and for the peer, whose nodes are components."""
+    stages, edges, before = [], [], ["s"]
+    for a, b, c, d in np.arange(components).reshape(-1, 4).tolist():
+        stages.append(f"(c{a} and c{b} or c{c} and c{d})")
+        edges += [(x, y) for x in before for y in (a, c)] + [(a, b), (c, d)]
+        before = [b, d]
+    return " and ".join(stages), edges + [(x, "t") for x in before]
 
 
 def compare_simulators(components=100, paths=500, horizon=5000.0):
@@ -109,7 +112,8 @@ def compare_simulators(components=100, paths=500, horizon=5000.0):
 
     laws = [surpyval.Exponential.from_params([1 / law["mean"]]) for law in EXPONENTIAL.values()]
     units = {i: dict(zip(("reliability", "repairability"), laws, strict=True)) for i in range(components)}
-    diagram, results = RepairableRBD(peer_bridges(components), units), {}
+    works, edges = trains(components)
+    diagram, results = RepairableRBD(edges, units), {}
     options = {"engine": "numba", "curve_points": 100, "control_variate": False, "conditional": False}
 
     def peer():
@@ -118,7 +122,7 @@ def compare_simulators(components=100, paths=500, horizon=5000.0):
 
     def own():
         keys = {"replications": paths, "importance": IMPORTANCE}
-        results["own"] = dstoch.availability(bridges(components), {"default": EXPONENTIAL}, horizon, **keys)
+        results["own"] = dstoch.availability(works, {"default": EXPONENTIAL}, horizon, **keys)
         return 1
 
     seconds, found = in_turns({"peer": peer, "own": own}, rounds=3, clock=cpu_seconds), results["own"].isel(time=-1)
@@ -145,7 +149,9 @@ def cost_of_an_event(structure, components, events):
 
     def run(count):
         keys = {"replications": 2, "intervals": 1, "importance": IMPORTANCE}
-        return lambda: len([dstoch.availability(structure, {"default": EXPONENTIAL}, count / 4 * 51 / components, **keys)])
+        return lambda: len(
+            [dstoch.availability(structure, {"default": EXPONENTIAL}, count / 4 * 51 / components, **keys)]
+        )
 
     seconds = in_turns({"short": run(events / 10), "long": run(1.1 * events)}, rounds=3, clock=cpu_seconds)
     return 1e9 * (seconds["long"] - seconds["short"]) / events
@@ -169,7 +175,11 @@ def main(folder=None):
         compare_simulators()
         for shape, events in ((bridges, 4e6), (vote, 4e6), (ladder, 4e5)):
             for size in (10, 100, 1000):
-                report(f"an event: {shape.__name__}, {size:,} components", cost_of_an_event(shape(size), size, events), "ns")
+                report(
+                    f"an event: {shape.__name__}, {size:,} components",
+                    cost_of_an_event(shape(size), size, events),
+                    "ns",
+                )
 
 
 if __name__ == "__main__":

@@ -10,16 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from dstoch.core.jit import inline, subroutine
+from dstoch.repairable.diagram import Diagram
 from dstoch.repairable.evaluation import Evaluators, evaluate, evaluators, note_change
 from dstoch.repairable.structure import node_of
 from dstoch.repairable.system import System
 
 # The columns of a variable's cell: as an input, then as a module, whose CLOCK and OPEN have a column for each side.
-PARENT, SIDE, WEIGHT, SEEN, CLOCK, OPEN, SURPLUS, LISTED, NOW, _COLUMNS = 0, 1, 2, 3, 4, 6, 8, 9, 10, 12
-_VOTE = -1  # in place of the number of inputs that are listed as critical
+PARENT, SIDE, WEIGHT, SEEN, CLOCK, OPEN, SURPLUS, LISTED, NOW = 0, 1, 2, 3, 4, 6, 8, 9, 10
+_BIT, _ROW, _FIRST_INPUT, _COLUMNS = 11, 12, 13, 16
+_VOTE, _TABULATED = -1, -2  # in place of the number of inputs that are listed as critical
+_MOST_TABULATED = 10  # inputs
+_HARMFUL, _WORKS = 16, 32  # a row of the table has bits for the inputs whose weight is 1, for -1, and for the output
 
 
 class Clocks(NamedTuple):
@@ -27,6 +32,7 @@ class Clocks(NamedTuple):
 
     An input is critical to its module with the sign WEIGHT while its side is OPEN. A vote opens a side by the SURPLUS
     of its true inputs. Any other module keeps both open, and lists the inputs to which it has given a weight.
+    A small one reads them from its _ROW of `table`, in whose number each failed input has a _BIT.
     A component adds up its critical time in its CLOCK, apart for when it is down and up.
     """
 
@@ -34,6 +40,7 @@ class Clocks(NamedTuple):
     working: NDArray[np.uint8]
     chain: NDArray[np.uint64]
     listed: NDArray[np.int64]
+    table: NDArray[np.int64]
     others: Evaluators
     components: int
     world: int
@@ -43,15 +50,38 @@ def clocks(system: System, *, criticality: bool) -> Clocks:
     n, world = len(system.names), len(system.names) + len(system.modules)
     cells, others = np.zeros((world + 1, _COLUMNS), np.int64), evaluators(system, criticality=criticality)
     cells[:, PARENT], cells[world - 1, WEIGHT], cells[world, OPEN : OPEN + 2] = world, 1, 1
-    for variable, module in enumerate(system.modules, n):
+    tables, first_rows = [np.zeros(0, np.int64)], dict[object, int]()
+    for variable, (module, diagram) in enumerate(zip(system.modules, system.diagrams, strict=True), n):
         cells[list(module.inputs), PARENT] = variable
         if vote := module.vote:
             cells[variable, LISTED], cells[variable, SURPLUS] = _VOTE, -vote.needed
             cells[[module.inputs[node_of(x)] for x in vote.inputs], WEIGHT] = [1 if x >= 0 else -1 for x in vote.inputs]
-        else:
-            cells[variable, OPEN : OPEN + 2] = 1
+            continue
+        cells[variable, OPEN : OPEN + 2] = 1
+        if diagram and len(module.inputs) <= _MOST_TABULATED:
+            if module.body not in first_rows:
+                first_rows[module.body] = len(first_rows) << _MOST_TABULATED
+                tables.append(np.resize(_table(diagram, len(module.inputs), criticality), 1 << _MOST_TABULATED))
+            cells[variable, [LISTED, _ROW]] = _TABULATED, first_rows[module.body]
+            cells[variable, _FIRST_INPUT] = others.starts[variable - n]
+            bits = cells[list(module.inputs), _BIT] = 1 << np.arange(len(module.inputs))
+            row = tables[1 + (first_rows[module.body] >> _MOST_TABULATED)][0]
+            cells[list(module.inputs), WEIGHT] = np.sign(row & bits) - np.sign(row >> _HARMFUL & bits)
     working = np.ones(world + 1 + len(others.gates.surplus), np.uint8)
-    return Clocks(cells, working, np.zeros(world + 1, np.uint64), np.zeros(world, np.int64), others, n, world)
+    chain, listed = np.zeros(world + 1, np.uint64), np.zeros(world, np.int64)
+    return Clocks(cells, working, chain, listed, np.concatenate(tables), others, n, world)
+
+
+def _table(diagram: Diagram, inputs: int, criticality: bool) -> NDArray[np.int64]:
+    states, outcomes = np.arange(2**inputs), [np.zeros(2**inputs, np.int64), np.ones(2**inputs, np.int64)]
+    for asks, (failed, working) in zip(diagram.asks, diagram.child, strict=True):
+        outcomes.append(np.where(states >> asks & 1, outcomes[failed], outcomes[working]))
+    works = outcomes[diagram.root]
+    rows = works << _WORKS
+    for i in range(inputs if criticality else 0):
+        weight = works[states & ~(1 << i)] - works[states | 1 << i]
+        rows |= (weight > 0) << i | (weight < 0) << (_HARMFUL + i)
+    return rows
 
 
 @subroutine
@@ -63,12 +93,16 @@ def settle(system: Clocks) -> None:
             cells[v, OPEN + 1] = 1
         elif cells[v, LISTED] == _VOTE:
             system.working[v] = _count(cells, uint64(v), 0)
+        elif cells[v, LISTED] == _TABULATED:
+            system.working[v] = system.table[cells[v, _ROW]] >> _WORKS
         else:
             system.working[v] = _weigh_again(system, uint64(v), np.int64(-1))
         parent = cells[v, PARENT]
         if cells[parent, LISTED] == _VOTE:
             cells[v, SIDE] = system.working[v] ^ (cells[v, WEIGHT] < 0)
             cells[parent, SURPLUS] += cells[v, SIDE]
+        elif cells[parent, LISTED] == _TABULATED and not system.working[v]:
+            _look_up(cells, system.table, system.others.inputs, uint64(parent), cells[v, _BIT])
 
 
 @inline
@@ -115,11 +149,29 @@ def flip(system: Clocks, i: np.uint64, time: int) -> None:
             side = 1 - cells[v, SIDE]
             cells[v, SIDE], cells[v, SEEN] = side, cells[parent, uint64(CLOCK + side)]
             works = _count(cells, parent, 2 * side - 1)
+        elif cells[parent, LISTED] == _TABULATED:
+            works = _look_up(cells, system.table, system.others.inputs, parent, cells[v, _BIT])
         else:
             works = _weigh_again(system, parent, np.int64(v))
         if works == working[parent]:
             break
         working[parent], v = works, parent
+
+
+@inline
+def _look_up(
+    cells: NDArray[np.int64], table: NDArray[np.int64], inputs: NDArray[np.int64], module: np.uint64, bit: int
+) -> bool:
+    """Say whether a small module works after a change in one input, and change the weights that differ."""
+    before, row = table[uint64(cells[module, _ROW])], table[uint64(cells[module, _ROW] ^ bit)]
+    cells[module, _ROW] ^= bit
+    differing = ((before ^ row) | (before ^ row) >> _HARMFUL) & ((1 << _MOST_TABULATED) - 1)
+    while differing:
+        k = trailing_zeros(differing)
+        v, differing = uint64(inputs[uint64(cells[module, _FIRST_INPUT] + k)]), differing & (differing - 1)
+        _read_clock(cells, v)
+        cells[v, WEIGHT] = (row >> k & 1) - (row >> (_HARMFUL + k) & 1)
+    return bool(row >> _WORKS)
 
 
 @subroutine

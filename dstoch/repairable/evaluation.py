@@ -52,7 +52,7 @@ class Evaluators(NamedTuple):
 def evaluators(system: System, *, criticality: bool) -> Evaluators:
     modules, states = system.modules, len(system.names) + len(system.modules) + 1
     kinds, roots = np.zeros((2, len(modules)), np.int64)
-    nodes, size, network = [np.zeros((2, 3), np.uint32)], 2, graph(None, (), states - 1)
+    nodes, size, networks = [np.zeros((2, 3), np.uint32)], 2, {}
     users, surplus = [list[int]() for _ in range(states)], list[int]()
     for m, (module, diagram) in enumerate(zip(modules, system.diagrams, strict=True)):
         if module.vote:
@@ -62,7 +62,7 @@ def evaluators(system: System, *, criticality: bool) -> Evaluators:
             nodes.append(np.column_stack([np.array(module.inputs)[diagram.asks], child]).astype(np.uint32))
             roots[m], size = diagram.root + (size - 2) * (diagram.root > WORKING), size + len(child)
         elif isinstance(module.body, Reach):
-            kinds[m], network = _NETWORK, graph(module.body, module.inputs, states - 1)
+            kinds[m], networks[m] = _NETWORK, (module.inputs, module.body)
         else:
             places = [*module.inputs, *range(len(users), len(users) + len(module.body))]
             for gate in module.body:
@@ -79,7 +79,7 @@ def evaluators(system: System, *, criticality: bool) -> Evaluators:
     queue = np.zeros(1 << len(surplus).bit_length(), np.int64)
     gates = Gates(*joined(users), np.array(surplus, np.int64), np.zeros(len(surplus), np.bool_), queue)
     monotone, inputs = np.array([module.is_monotone for module in modules]), [list(m.inputs) for m in modules]
-    critical = np.zeros(states, np.int64)
+    critical, network = np.zeros(states, np.int64), graph(networks, len(modules), states - 1)
     return Evaluators(kinds, monotone, roots, *joined(inputs), critical, criticality, walks, gates, network)
 
 
@@ -100,7 +100,8 @@ def evaluate(found: Evaluators, working: NDArray[np.uint8], m: int) -> tuple[boo
         return _walk(found, working, m)
     if found.kinds[m] == _GATES:
         return _try_each(found, working, m)
-    return search(found.network, working, found.critical, found.criticality)
+    candidates = found.inputs[found.starts[m] : found.starts[m + 1] if found.criticality else 0]
+    return search(found.network, m, working, candidates, found.critical)
 
 
 @inline

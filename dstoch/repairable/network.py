@@ -1,6 +1,9 @@
-"""Networks, and their reduction: what lies in series or in parallel becomes a gate, and so a module."""
+"""Networks, and their reduction to modules.
 
-from collections.abc import Iterable, Mapping
+What lies in series or in parallel becomes a gate. The rest is cut into sections at the nodes that have no way round.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -87,20 +90,69 @@ class _Reduction:
         return neighbours
 
 
+class _Section(NamedTuple):
+    """Every way in is through `entries`. It must reach its `exits`, which are terminals or lead on to some."""
+
+    nodes: list[str]
+    entries: Sequence[str]
+    exits: list[str]
+
+
+def _sections(around: Mapping[str, Mapping[_Edge, int]], network: Network) -> Iterator[_Section]:
+    """Yield the biconnected components (Hopcroft and Tarjan, 1973) that some terminal needs."""
+    root = ""  # no node has this name; it is joined to every source
+    neighbours = {node: [edge.beyond(node) for edge in edges] for node, edges in around.items()}
+    neighbours[root] = list(network.sources)
+    for source in network.sources:
+        neighbours[source].append(root)
+    date, lowest, needed = {root: 0}, {root: 0}, set(network.terminals)
+    path, unassigned = [(root, iter(neighbours[root]), 0)], list[str]()
+    while path:
+        node, onward, place = path[-1]
+        if (other := next(onward, None)) in date:
+            lowest[node] = min(lowest[node], date[other])
+        elif other is not None:
+            date[other] = lowest[other] = len(date)
+            path.append((other, iter(neighbours[other]), len(unassigned)))
+            unassigned.append(other)
+        elif path.pop() and path:
+            above = path[-1][0]
+            lowest[above] = min(lowest[above], lowest[node])
+            if lowest[node] >= date[above]:
+                nodes, unassigned[place:] = unassigned[place:], []
+                if exits := [member for member in nodes if member in needed]:
+                    needed.add(above)
+                    entries = [above] if above else [source for source in network.sources if source in nodes]
+                    yield _Section(list(dict.fromkeys([*entries, *nodes])), entries, exits)
+
+
 def logic_of_network(network: Network) -> Logic:
     """Every terminal must be reachable when everything works."""
     reduced = _Reduction(network)
-    builder, number = reduced.builder, {node: j for j, node in enumerate(reduced.around)}
-    edges = {edge: works for around in reduced.around.values() for edge, works in around.items()}
+    sections = list(_sections(reduced.around, network))
+    # A node that must be reached is in series with all the rest.
+    in_series = [reduced.guards.pop(node, ALWAYS) for section in sections for node in section.exits]
+    return reduced.builder.finish(reduced.builder.all_of([*in_series, *(_reach(reduced, part) for part in sections)]))
+
+
+def _reach(reduced: _Reduction, section: _Section) -> int:
+    number = {node: j for j, node in enumerate(section.nodes)}
+    edges = {e: works for node in number for e, works in reduced.around[node].items() if e.beyond(node) in number}
     guards = [reduced.guards.get(node, ALWAYS) for node in number]
-    if len(edges) == 1 and len(number) == 2:
-        return builder.finish(builder.all_of([*edges.values(), *guards]))
+    unguarded = {node for node, works in zip(number, guards, strict=True) if works == ALWAYS}
+    sure = {str(i): e for i, (e, works) in enumerate(edges.items()) if works == ALWAYS and unguarded >= {*e[:2]}}
+    one_way = frozenset(name for name, edge in sure.items() if edge.directed)
+    starts = tuple(node for node in section.entries if node in unguarded)
+    if {*section.exits} <= {*Network({name: e[:2] for name, e in sure.items()}, starts, (), one_way).reached()}:
+        return ALWAYS
+    if len(edges) == len(section.entries) == 1:
+        return next(iter(edges.values()))
     inputs = {works: i for i, works in enumerate(works for works in (*edges.values(), *guards) if works != ALWAYS)}
-    links = [Link(number[a], number[b], one_way, inputs.get(works, -1)) for (a, b, one_way), works in edges.items()]
+    links = [Link(number[a], number[b], directed, inputs.get(works, -1)) for (a, b, directed), works in edges.items()]
 
     def numbered(nodes: Iterable[str]) -> tuple[int, ...]:
         return tuple(number[node] for node in nodes)
 
     junctions = tuple(inputs.get(works, -1) for works in guards)
-    top = Reach(tuple(inputs), tuple(links), junctions, numbered(network.sources), numbered(network.terminals))
-    return builder.finish(builder.add(top))
+    sources, terminals = numbered(section.entries), numbered(x for x in section.exits if x not in section.entries)
+    return reduced.builder.add(Reach(tuple(inputs), tuple(links), junctions, sources, terminals))

@@ -1,6 +1,6 @@
 """A network's state and its critical parts by searching it, inside a kernel. Each terminal takes a few searches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from dstoch.core.jit import subroutine
 from dstoch.repairable.structure import Reach
 
 _TAIL, _HEAD, _GUARD = range(3)
-_START = 0  # the vertex before all the sources
 _UNSEEN = -2
 
 
@@ -26,6 +25,7 @@ class Graph(NamedTuple):
 
     onward: Arcs
     backward: Arcs
+    spans: NDArray[np.int64]  # each module's range of vertices, whose first leads to its sources, and of terminals
     terminals: NDArray[np.int64]
     via: NDArray[np.int64]  # the arc by which the sources reach each vertex
     other_via: NDArray[np.int64]
@@ -35,47 +35,58 @@ class Graph(NamedTuple):
     votes: NDArray[np.int64]  # for each variable: for how many terminals it is critical
 
 
-def graph(network: Reach | None, variables: Sequence[int], always: int) -> Graph:
-    """`variables` are the network's inputs, and `always` is a variable that never fails."""
-    network = network or Reach((), (), (), (), ())
-    guard, count = [*variables, always], len(network.guards)
-    exits = [1 + j + count * (own >= 0) for j, own in enumerate(network.guards)]
-    arcs = [(_START, 1 + source, always) for source in network.sources]
-    arcs += [(1 + j, exits[j], guard[own]) for j, own in enumerate(network.guards) if own >= 0]
-    for a, b, directed, own in network.links:
-        arcs += [(exits[tail], 1 + head, guard[own]) for tail, head in ([(a, b)] if directed else [(a, b), (b, a)])]
-    table, vertices = np.array(arcs, np.int64).reshape(-1, 3), 2 * count + 1
+def graph(networks: Mapping[int, tuple[Sequence[int], Reach]], modules: int, always: int) -> Graph:
+    """Hold some modules' networks, each with its inputs, side by side. `always` is a variable that never fails."""
+    arcs, terminals, vertices = list[tuple[int, int, int]](), list[int](), 0
+    spans = np.zeros((modules, 4), np.int64)
+    for m, (variables, network) in networks.items():
+        guard, count, first = [*variables, always], len(network.guards), vertices + 1
+        exits = [first + j + count * (own >= 0) for j, own in enumerate(network.guards)]
+        arcs += [(vertices, first + source, always) for source in network.sources]
+        arcs += [(first + j, exits[j], guard[own]) for j, own in enumerate(network.guards) if own >= 0]
+        for a, b, directed, own in network.links:
+            ways = [(a, b)] if directed else [(a, b), (b, a)]
+            arcs += [(exits[tail], first + head, guard[own]) for tail, head in ways]
+        spans[m] = vertices, first + 2 * count, len(terminals), len(terminals) + len(network.terminals)
+        terminals, vertices = terminals + [exits[terminal] for terminal in network.terminals], first + 2 * count
+    table = np.array(arcs, np.int64).reshape(-1, 3)
 
     def by_tail(rows: NDArray[np.int64]) -> Arcs:
         rows = np.ascontiguousarray(rows[np.argsort(rows[:, _TAIL], kind="stable")])
         return Arcs(np.searchsorted(rows[:, _TAIL], np.arange(vertices + 1)).astype(np.int64), rows)
 
-    terminals = np.array([exits[terminal] for terminal in network.terminals], np.int64)
     via, other_via, place, path, queue = np.zeros((5, vertices), np.int64)
-    onward, backward = by_tail(table), by_tail(table[:, [_HEAD, _TAIL, _GUARD]])
-    return Graph(onward, backward, terminals, via, other_via, place, path, queue, np.zeros(always + 1, np.int64))
+    onward, backward, votes = by_tail(table), by_tail(table[:, [_HEAD, _TAIL, _GUARD]]), np.zeros(always + 1, np.int64)
+    return Graph(onward, backward, spans, np.array(terminals, np.int64), via, other_via, place, path, queue, votes)
 
 
 @subroutine
-def search(net: Graph, working: NDArray[np.uint8], critical: NDArray[np.int64], wanted: bool) -> tuple[bool, int]:
-    """Return whether every terminal is reached, and how many variables have been listed in `critical`."""
-    _explore(net.onward, working, np.int64(_START), net.via, net.queue)
+def search(
+    net: Graph, m: int, working: NDArray[np.uint8], candidates: NDArray[np.int64], critical: NDArray[np.int64]
+) -> tuple[bool, int]:
+    """Return whether module m reaches every terminal, and how many of `candidates` have been listed in `critical`."""
+    start, stop, terminals = net.spans[m, 0], net.spans[m, 1], net.terminals[net.spans[m, 2] : net.spans[m, 3]]
+    net.via[start:stop] = _UNSEEN
+    _explore(net.onward, working, start, net.via, net.queue)
     lost = 0
-    for terminal in net.terminals:
+    for terminal in terminals:
         lost += net.via[terminal] == _UNSEEN
-    if not wanted:
+    if len(candidates) == 0:
         return lost == 0, 0
-    net.votes[:] = 0
-    for terminal in net.terminals:
+    for variable in candidates:
+        net.votes[variable] = 0
+    for terminal in terminals:
         if lost == 0:
-            _vote_for_bridges(net, working, terminal)
+            net.place[start:stop] = _UNSEEN
+            _vote_for_bridges(net, working, start, terminal)
         elif net.via[terminal] == _UNSEEN:
             # A failed part is critical if it joins what the sources reach to what reaches every lost terminal.
+            net.other_via[start:stop] = _UNSEEN
             _explore(net.backward, working, terminal, net.other_via, net.queue)
-            for arc in net.onward.rows:
+            for arc in net.onward.rows[net.onward.first[start] : net.onward.first[stop]]:
                 net.votes[arc[_GUARD]] += net.via[arc[_TAIL]] != _UNSEEN and net.other_via[arc[_HEAD]] != _UNSEEN
     count = 0
-    for variable in range(len(net.votes) - 1):
+    for variable in candidates:
         if net.votes[variable] >= max(lost, 1):
             critical[count], count = variable, count + 1
     return lost == 0, count
@@ -85,7 +96,6 @@ def search(net: Graph, working: NDArray[np.uint8], critical: NDArray[np.int64], 
 def _explore(
     arcs: Arcs, working: NDArray[np.uint8], start: int, via: NDArray[np.int64], queue: NDArray[np.int64]
 ) -> None:
-    via[:] = _UNSEEN
     via[start], queue[0], head, tail = -1, start, 0, 1
     while head < tail:
         vertex, head = queue[head], head + 1
@@ -96,14 +106,13 @@ def _explore(
 
 
 @subroutine
-def _vote_for_bridges(net: Graph, working: NDArray[np.uint8], terminal: int) -> None:
+def _vote_for_bridges(net: Graph, working: NDArray[np.uint8], start: int, terminal: int) -> None:
     """An arc of one path is on them all if no detour from before it rejoins the path after it."""
     arcs, length, vertex = net.onward, 0, terminal
-    net.place[:] = _UNSEEN
-    while vertex != _START:  # places count back from the terminal
+    while vertex != start:  # places count back from the terminal
         net.place[vertex], net.path[length] = length, net.via[vertex]
         vertex, length = arcs.rows[net.via[vertex], _TAIL], length + 1
-    net.place[_START] = nearest = length
+    net.place[start] = nearest = length
     for step in range(length - 1, -1, -1):
         net.queue[0], head, tail = arcs.rows[net.path[step], _TAIL], 0, 1
         while head < tail:

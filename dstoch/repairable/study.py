@@ -94,7 +94,7 @@ class Study:
 
     def simulate(self, replications: range) -> dict[str, NDArray[Any]]:
         """Return each path's `downtime`, and the block's sums of the curves in the form that `BATCHED` takes."""
-        plan, laws = self._schedule(), Inverses._make(map(np.copy, self.inverses))  # Dask may deliver them read-only
+        plan, laws = _copied(self._schedule), _copied(self.inverses)  # Dask may deliver them read-only
         run, work = self._kernel(plan, laws), tallies(self.layout)
         batches, length = batches_of(replications, self.block_length), work.curves.size
         totals = Totals(np.full(length, np.nan), np.zeros(length), np.zeros(length))
@@ -116,12 +116,23 @@ class Study:
         if self.is_plain and len(self.units) <= kernel.MOST_TABULATED and not self.system.too_large:
             small = kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
             return partial(kernel.simulate_batch, plan, laws, small)
-        plant = large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0)
-        return partial(large.simulate_batch, plan, laws, plant)
+        return partial(large.simulate_batch, plan, laws, _copied(self._plant))
 
+    @cached_property
+    def _plant(self) -> large.Plant:
+        return large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0)
+
+    @cached_property
     def _schedule(self) -> Schedule:
         # A stream belongs to a name, so changing, adding or removing one component leaves the others' histories alone.
         keys = np.array([stream_key(self.seed, f"component {name}") for name in self.system.names])
         shift = int(self.grid[-1] // (_GUIDE_CELLS * len(self.grid))).bit_length()
         guide = np.searchsorted(self.grid, np.arange(((self.grid[-1] + 1) >> shift) + 1) << shift).astype(np.uint32)
         return Schedule(keys, self.events / 2 / self.grid[-1], np.append(self.grid, 2**62), guide, shift, self.curves)
+
+
+def _copied(part: Any) -> Any:
+    """Copy the arrays in nested named tuples, many times faster than `deepcopy`."""
+    if isinstance(part, tuple):
+        return type(part)(*map(_copied, part))
+    return part.copy() if isinstance(part, np.ndarray) else part

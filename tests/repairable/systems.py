@@ -37,7 +37,8 @@ def _circuit(seed, negation):
 
 
 def _network(seed):
-    rng, nodes = np.random.default_rng(seed), list("stabcd")
+    rng = np.random.default_rng(seed)
+    nodes = list("stabcdf")[: rng.integers(4, 8)]
 
     def some(items, chance):
         return tuple(item for item in items if rng.random() < chance)

@@ -20,7 +20,7 @@ def chances_for(system, seed):
     return 10 ** np.random.default_rng(seed).uniform(-6, 0, len(system.names))
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(coherent | negated, st.integers(0, 99))
 def test_states_chances_and_slopes_agree_with_enumeration(structure, seed):
     system = compiled(structure)

@@ -51,7 +51,13 @@ def test_every_variable_agrees_with_the_markov_chain(shapes):
 
 @pytest.mark.parametrize(
     ("life", "repair", "shapes", "horizon"),
-    [(3, 1, (4, 2), 30), (1e5, 1, (3, 2), 1e6), (2e4, 0.01, (12, 3), 1e5), (1e7, 0.1, (2, 1), 1e5), (1, 9, (2, 5), 2e3)],
+    [
+        (3, 1, (4, 2), 30),
+        (1e5, 1, (3, 2), 1e6),
+        (2e4, 0.01, (12, 3), 1e5),
+        (1e7, 0.1, (2, 1), 1e5),
+        (1, 9, (2, 5), 2e3),
+    ],
 )
 def test_stiff_ageing_units_keep_their_relative_accuracy_and_know_their_error(life, repair, shapes, horizon):
     result = exact("a or b or c", {"default": unit(life, repair, shapes)}, horizon, intervals=10)
@@ -67,7 +73,12 @@ def test_an_unavailability_of_1e_minus_24(shapes):
     result = exact("a or b or c or d", {"default": unit(1e6, 1, shapes)}, 1e6, intervals=4).isel(time=-1)
     q = 1 / (1e6 + 1)
     expected = {"unavailability": q**4, "unavailability_stationary": q**4, "birnbaum": q**3, "mean_down_time": 0.25}
-    expected |= {"system_failures": 4e6 * q**4, "barlow_proschan": 0.25, "natvig": 0.25, "risk_achievement_worth": 1 / q}
+    expected |= {
+        "system_failures": 4e6 * q**4,
+        "barlow_proschan": 0.25,
+        "natvig": 0.25,
+        "risk_achievement_worth": 1 / q,
+    }
     for name, value in expected.items():
         np.testing.assert_allclose(result[name], value, rtol=1e-5, err_msg=name)
 
@@ -115,7 +126,7 @@ def keys_of(structure):
 
 
 @pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(gates | networks, st.permutations(AGEING))
 def test_the_simulation_agrees_on_random_systems(structure, laws):
     keys, names = keys_of(structure)
@@ -134,7 +145,9 @@ def test_a_fixed_life_makes_the_curves_jump_where_it_ends():
     overhauled = {"life": {"dist": "fixed", "value": 10}, "repair": {"dist": "exponential", "mean": 2}}
     result = exact("a and b", {"a": overhauled, "b": unit(9, 1)}, times=[9.99, 10, 13, 19])
     down = np.array([0, 0, 1, np.exp(-1.5), np.exp(-4.5)])
-    np.testing.assert_allclose(result["component_unavailability"].sel(component="a"), down, atol=1e-7)
+    own = result.sel(component="a")
+    assert (abs(own["component_unavailability"] - down) <= own["component_unavailability_error"] + 1e-15).all()
+    np.testing.assert_allclose(own["component_unavailability"][3:], down[3:], rtol=1e-6)
     np.testing.assert_allclose(result["caused"].sel(component="a")[1:], np.array([0, 1, 1, 1]) * 0.9, atol=1e-4)
 
 

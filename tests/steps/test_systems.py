@@ -58,7 +58,12 @@ def test_crews_agree_with_the_markov_chain_of_their_queue(crews, priorities):
 
 
 def test_with_a_crew_for_each_component_nothing_waits():
-    keys = {"structure": "atleast(2, a, b, c)", "components": {"default": unit(3, 1)}, "horizon": 9, "replications": 500}
+    keys = {
+        "structure": "atleast(2, a, b, c)",
+        "components": {"default": unit(3, 1)},
+        "horizon": 9,
+        "replications": 500,
+    }
     xr.testing.assert_equal(dstoch.availability(**keys, crews=3)["downtime"], dstoch.availability(**keys)["downtime"])
 
 
