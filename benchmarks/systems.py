@@ -39,7 +39,7 @@ def write_tree(path, events, seed):
         cuts = np.cumsum(rng.integers(2, 5, len(level)))
         groups, below, level = np.split(np.arange(len(level)), cuts[cuts < len(level) - 1]), level, []
         for group in groups:
-            shared = np.clip(group[0] + rng.integers(-12, 13, rng.integers(3)), 0, len(below) - 1)
+            shared = np.clip(group[0] + rng.integers(-5, 8, rng.integers(2)), 0, len(below) - 1)
             inputs, name = [below[i] for i in sorted({*group, *shared})], f"g{len(lines)}"
             gate = "or" if depth % 2 == 0 else 'atleast min="2"' if len(inputs) > 3 else "and"
             lines.append(f'<define-gate name="{name}"><{gate}>{"".join(inputs)}</{gate.split()[0]}></define-gate>')
