@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from dstoch.report.words import moment, number
@@ -39,7 +40,24 @@ def point_name(result: xr.Dataset, place: dict[str, int]) -> str:
 def first_point(result: xr.Dataset) -> tuple[xr.Dataset, str]:
     """Return a result as if only the first point had been run, and that point's name if there is a sweep."""
     place = dict.fromkeys(swept(result), 0)
-    return result.isel(place, drop=True), point_name(result, place)
+    if not place:
+        return result, ""
+    first = result.isel(place, drop=True)
+    summaries = [name for name in result.data_vars if not {"replication", "surface"} & set(result[name].dims)]
+    held = {name: _held(first[name].variable) for name in summaries}
+    lacking = [name for name in summaries if not held[name].any() and _held(result[name].variable).any()]
+    kept = {}
+    for dim in {dim for name in summaries for dim in first[name].dims}:
+        along = [mask.any([d for d in mask.dims if d != dim]).values for mask in held.values() if dim in mask.dims]
+        if not (anywhere := np.any(along, axis=0)).all():
+            kept[dim] = np.flatnonzero(anywhere)
+    return first.drop_vars(lacking).isel(kept), point_name(result, place)
+
+
+def _held(variable: xr.Variable) -> xr.Variable:
+    """A sweep fills in NaN or empty text for what only its other points have."""
+    values = variable.values
+    return xr.Variable(variable.dims, ~np.isnan(values) if values.dtype.kind in "fi" else values != "")
 
 
 def headlines(result: xr.Dataset) -> list[Headline]:

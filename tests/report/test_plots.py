@@ -177,9 +177,11 @@ def test_any_step_may_be_swept_over_text_and_numbers(tree, step):
 def test_the_band_from_limited_data_is_apart_from_the_simulation_s_error(tree):
     plant = tree["plant"].to_dataset()
     result = plant.assign(
-        availability_lower=plant["availability"] - 0.2,
-        availability_upper=plant["availability"] * 0 + 1,
-        mean_availability_draws=("draw", np.linspace(0.7, 0.9, 201)),
+        availability_input_lower=plant["availability"] - 0.2,
+        availability_input_upper=plant["availability"] * 0 + 1,
+        unavailability_mean_draws=("draw", np.linspace(0.1, 0.3, 201)),
+        unavailability_mean_input_lower=0.105,
+        unavailability_mean_input_upper=0.295,
         uncertainty_share=("fit", [0.25, 0.75]),
     ).assign_coords(fit=["seals", "pipes"])
     figures, at = dstoch.plots(result), float(plant["availability"].sel(time=50))

@@ -16,16 +16,22 @@ def is_static(result: xr.Dataset) -> bool:
     return "system_failures" not in result and bool(np.allclose(down, down[0], 1e-12, 0))
 
 
-def draws_band(result: xr.Dataset) -> tuple[float, float]:
+def input_band(result: xr.Dataset) -> tuple[float, float]:
     """Return the range of the mean availability that the limited data allow."""
-    if "availability_mean_lower" in result:
-        return float(result["availability_mean_lower"]), float(result["availability_mean_upper"])
-    tail = (1 - confidence(result)) / 2
-    low, high = np.quantile(result["mean_availability_draws"].values, [tail, 1 - tail])
-    return float(low), float(high)
+    low, high = (1 - float(result[f"unavailability_mean_input_{side}"]) for side in ("upper", "lower"))
+    return low, high
+
+
+def up_to_date(result: xr.Dataset) -> xr.Dataset:
+    """Add what the first release did not store."""
+    if "unavailability_mean" in result:
+        return result
+    horizon = result["time"].values[-1]
+    return result.assign({f"unavailability_mean{se}": result[f"downtime_mean{se}"] / horizon for se in ("", "_se")})
 
 
 def availability(result: xr.Dataset) -> Iterator[str]:
+    result = up_to_date(result)
     end = result.isel(time=-1)
     period = span(end["time"], result["time"], 10)
     if is_static(result):
@@ -44,7 +50,7 @@ def availability(result: xr.Dataset) -> Iterator[str]:
     yield f"The system is available {percent(end['availability_mean'], digits)} of the time, over {period}."
     yield from _downtime(end)
     yield from _what_to_improve(end)
-    if "mean_availability_draws" in result:
+    if "unavailability_mean_draws" in result:
         yield from _limited_data(result)
     if error := _error(end, "downtime_mean"):
         margin = span(reach(result) * error, end["downtime_mean"], 2)
@@ -91,11 +97,12 @@ def _what_to_improve(end: xr.Dataset) -> Iterator[str]:
 
 
 def _limited_data(result: xr.Dataset) -> Iterator[str]:
-    low, high = draws_band(result)
+    (low, high), horizon = input_band(result), result["time"].values[-1]
     digits = max(2 if low > 0.9 else 3, digits_for(min(low, 1 - low), (high - low) / 5, 6))
     yield (
         f"The field data are limited, so the true availability may lie anywhere from {percent(low, digits)} to "
-        f"{percent(high, digits)}, with {level(result)} confidence."
+        f"{percent(high, digits)}, with {level(result)} confidence. That is "
+        f"{number((1 - high) * horizon, 2)} to {span((1 - low) * horizon, result['time'], 2)} of expected downtime."
     )
     shares = result.get("uncertainty_share")
     if shares is not None and len(shares) > 1 and (shares > 0).any():

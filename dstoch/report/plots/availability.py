@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dstoch.report.canvas import AMBER, BLUE, GREY, Plot, band, histogram, line, one_panel, ranked_bars, rule
-from dstoch.report.findings.availability import draws_band, is_static
+from dstoch.report.findings.availability import input_band, is_static, up_to_date
 from dstoch.report.plots.simulated import first_runs, mark_mean_and_tail, quantile_curve, sampled
 from dstoch.report.words import level, percent, reach, titled
 
@@ -56,13 +56,14 @@ _RARE = 1e-4  # below this, availability would be a row of nines
 
 
 def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+    result = up_to_date(result)
     if not is_static(result):
         caption = "The chance that the system works at each moment, and the share of each interval in which it does."
         if rare := bool(result["unavailability"].max() < _RARE and 0 < result["unavailability_mean"] < _RARE):
             caption = (
                 "The chance that the system is down at each moment, and the share of each interval in which it is."
             )
-        if "availability_lower" in result:
+        if "availability_input_lower" in result:
             caption += " More runs would narrow the simulation error; only more field data would narrow the other band."
         title = f"{'Unavailability' if rare else 'Availability'} over time"
         yield Plot("availability", title, caption, partial(_curves, result, rare))
@@ -80,7 +81,7 @@ def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) ->
     elif varies:
         draw = partial(quantile_curve, result, "downtime", titled("total downtime", result["downtime_mean"]))
         yield Plot("downtime", "How much downtime to expect", "From the quantiles of all runs.", draw)
-    if "mean_availability_draws" in result:
+    if "unavailability_mean_draws" in result:
         caption = "Each draw is one set of lives and repair times that the field data allow."
         yield Plot("uncertainty", "What the limited data leave open", caption, partial(_draws, result))
     if "uncertainty_share" in result:
@@ -91,9 +92,10 @@ def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) ->
 def _curves(result: xr.Dataset, rare: bool, figure: Figure) -> None:
     name, scale = ("unavailability", 1) if rare else ("availability", 100)
     axes, time = one_panel(figure, titled("time", result["time"]), name + " (%)" * (not rare)), result["time"].values
-    if "availability_lower" in result:
+    if "availability_input_lower" in result:
         ends = (
-            1 - result[side] if rare else 100 * result[side] for side in ("availability_lower", "availability_upper")
+            1 - result[side] if rare else 100 * result[side]
+            for side in ("availability_input_lower", "availability_input_upper")
         )
         band(axes, time, next(ends), next(ends), f"{level(result)} band from limited data", AMBER, 0.3)
 
@@ -136,9 +138,9 @@ def _downtime(result: xr.Dataset, figure: Figure) -> None:
 
 def _draws(result: xr.Dataset, figure: Figure) -> None:
     axes = one_panel(figure, "mean availability (%)", "share of draws (%)")
-    histogram(axes, 100 * result["mean_availability_draws"].values)
-    low, high = draws_band(result)
-    axes.axvspan(100 * low, 100 * high, color=AMBER, alpha=0.2, lw=0, zorder=0, label=f"{level(result)} of the draws")
+    histogram(axes, 100 * (1 - result["unavailability_mean_draws"].values))
+    low, high = input_band(result)
+    axes.axvspan(100 * low, 100 * high, color=AMBER, alpha=0.2, lw=0, zorder=0, label=f"{level(result)} band")
     rule(axes, "x", 100 * result["availability_mean"], "estimate")
 
 
