@@ -4,6 +4,7 @@ import contextlib
 import io
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def peer(data):
 
 
 def compare(label, ours, theirs, target, rounds=5):
-    seconds = in_turns({"ours": ours, "theirs": theirs}, rounds)
+    seconds = in_turns({"ours": ours, "theirs": theirs}, rounds, time.process_time)
     report(label, 1e3 * seconds["ours"], "ms")
     report("  speed over the peer", seconds["theirs"] / seconds["ours"], "times", target)
 

@@ -94,13 +94,11 @@ def _with_place(error: InputError) -> str:
     option = _PAIRS.get(str(key), "--at" if key == "times" else f"--{key}".replace("_", "-"))
     place = " ".join([option, *(part for part in rest if isinstance(part, str))]) + ": "
     problem = _as_options(error.problem)
-    return (
-        place + problem
-        if key != "data"
-        else problem
-        if problem[0].isupper() or not re.match("(is|must|gives) ", problem)
-        else f"The {'query' if 'query' in rest else 'first argument'} {problem}"
-    )
+    if key != "data":
+        return place + problem
+    if re.match("(is|must|gives) ", problem):  # the sentence began with the key
+        return f"The {'query' if 'query' in rest else 'first argument'} {problem}"
+    return problem
 
 
 def _as_options(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -119,9 +120,17 @@ class Table:
         codes = self._each(column, lambda cell: places.setdefault(_label(cell), len(places)))
         return list(places), np.array(codes)
 
+    def _first(self, column: str) -> Any:
+        return next((cell for cell in self.columns[column] if not is_missing(cell)), None)
+
+    def holds_durations(self, column: str) -> bool:
+        """Say whether a column begins with a span of time, such as 1250:30 for hours and minutes."""
+        cells = self.columns[column]
+        return not isinstance(cells, np.ndarray) and dates.is_clock(self._first(column))
+
     def holds_moments(self, column: str) -> bool:
         """Say whether a column begins with a date or a clock time, and not with a number."""
-        first = next((cell for cell in self.columns[column] if not is_missing(cell)), None)
+        first = self._first(column)
         if isinstance(first, str) and any(numbers.parse(first, mark) is not None for mark in numbers.MARKS):
             return False
         return bool(dates.readings(first))
@@ -206,7 +215,10 @@ class Table:
             raise _BadCell(_EMPTY)
         possible = dates.readings(str(cell) if isinstance(cell, int) else cell)
         if not possible:
-            raise _BadCell(f'"{str(cell)[:40]}" is not a date or a time. Write it as 2020-04-03 or 2020-04-03 14:30.')
+            advice = "Write it as 2020-04-03 or 2020-04-03 14:30."
+            if re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", str(cell)):
+                advice = "If it is a spreadsheet's number for a day, format the column as dates and save it again."
+            raise _BadCell(f'"{str(cell)[:40]}" is not a date or a time. {advice}')
         allowed = {order: moment for order, moment in possible.items() if order in self._orders}
         if not allowed:
             order = "/".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in min(self._orders))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dstoch.core.errors import InputError
 from dstoch.inputs.headings import Wanted
-from dstoch.inputs.numbers import MARKS, parse, tidy
+from dstoch.inputs.numbers import MARKS, Mark, parse, tidy
 
 LINES_ABOVE_HEADER = 100
 
@@ -20,6 +20,9 @@ _TOTAL = re.compile(
     r"|totaal|gemiddelde|totale|somme|moyenne)\.?( ?\(.*\))?:?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(r"|[-–—%]|[(\[][^\d()\[\]][^()\[\]]*[)\]]")
+_RULE = re.compile(r"(```\w*|[-:+| ]*---[-:+| ]*)")  # Markdown's fence, and the line that it and SQL shells draw
+_MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
 
 
 class Delimited(NamedTuple):
@@ -28,8 +31,10 @@ class Delimited(NamedTuple):
     rows: dict[int, list[str]]  # by line number
 
 
-def split_table(text: str, wanted: Wanted, source: str) -> Delimited:
+def split_table(text: str, wanted: Wanted, source: str, decimal: Mark | None = None) -> Delimited:
     """Take as the header the first row that names the most `wanted` columns, under any delimiter."""
+    if _MARKUP.match(text):
+        raise InputError(f"{source} is a web page or XML. Open it in a spreadsheet program, and save it as CSV.")
     top = "\n".join(text[:_CHARACTERS_ABOVE_HEADER].split("\n", 10 * LINES_ABOVE_HEADER)[: 10 * LINES_ABOVE_HEADER])
     candidates = [
         (delimiter, line, cells)
@@ -44,7 +49,22 @@ def split_table(text: str, wanted: Wanted, source: str) -> Delimited:
         rows = {line: cells for line, cells in _rows(text, delimiter, strict=True) if line > header_line}
     except csv.Error as error:
         raise InputError(f"{source} is not a valid table ({error}). Look for an unmatched quotation mark.") from None
+    if "---" in text or "```" in text:
+        rows = {line: cells for line, cells in rows.items() if not _is_rule(cells)}
+    if len(header) == 1 and delimiter == "," and _cut_at_decimal_commas(list(rows.values()), decimal):
+        rows = {line: [",".join(cells)] for line, cells in rows.items()}
     return Delimited(delimiter, header, rows)
+
+
+def _is_rule(cells: list[str]) -> bool:
+    return all(map(_RULE.fullmatch, filter(None, cells)))
+
+
+def _cut_at_decimal_commas(rows: list[list[str]], decimal: Mark | None) -> bool:
+    """A spreadsheet saves a single column without quotes. But 0 or 1 after every comma may be an unnamed status."""
+    if decimal is None and all(cells[1:] in (["0"], ["1"]) for cells in rows):
+        return False
+    return all(len(cells) == 1 or parse(",".join(cells), ",") is not None for cells in rows)
 
 
 def check_rows(table: Delimited, source: str) -> None:
@@ -56,20 +76,31 @@ def check_rows(table: Delimited, source: str) -> None:
             raise InputError(
                 f"{source}, line {line} has more cells than the header has names. "
                 "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
+                + ' If these are decimal commas, set decimal = ",".'
+                * (len(header) == 1)
             )
         if delimiter == " " and sum(map(bool, cells)) < width:
             raise InputError(
                 f"{source}, line {line} has too few cells, and spaces cannot show which is empty. Separate with commas."
             )
-    refuse_totals(rows, source, "line")
+    refuse_strays(header, rows, source, "line")
 
 
-def refuse_totals(rows: Mapping[int, Sequence[object]], source: str, row_word: str) -> None:
+def refuse_strays(header: Sequence[object], rows: Mapping[int, Sequence[object]], source: str, row_word: str) -> None:
+    """Name the rows that are no data: units, totals, notes and repeated headers."""
+
+    def stray(number: int, what: str) -> InputError:
+        return InputError(f"{source}, {row_word} {number} {what}, so it is no reading. Remove the row.")
+
+    for number, cells in itertools.islice(rows.items(), 1):
+        if all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells):
+            raise stray(number, "holds only units or dashes")
     for number, cells in rows.items():
-        if isinstance(label := cells[0] or next(filter(None, cells), 0), str) and _TOTAL.fullmatch(label):
-            raise InputError(
-                f'{source}, {row_word} {number} begins with "{label}", so it is no reading. Remove the row.'
-            )
+        if cells == header:
+            raise stray(number, "repeats the header")
+        label = cells[0] or next(filter(None, cells), 0)
+        if isinstance(label, str) and (_TOTAL.fullmatch(label) or (label[:2] == "# " and not any(cells[1:]))):
+            raise stray(number, f'begins with "{label[:40]}"')
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:

@@ -85,7 +85,7 @@ class Wanted:
 
 def missing_column(source: str, name: str, header: Sequence[object], heading: str) -> InputError:
     cells = [cell for cell in header if cell != ""]
-    if cells and _is_number(cells[0]):
+    if cells and _is_number(re.split(r"[,;\t|]", str(cells[0]))[0]):
         return InputError(f'{source} has no header. Add a first row that names the columns, such as "{heading}".')
     present = some_of((f'"{str(cell)[:40]}"' for cell in cells), 10) or "none"
     return InputError(

@@ -1,6 +1,7 @@
 """A table of failures and suspensions, in any of the layouts and spellings that people use."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import Floats
 from dstoch.inputs.cells import Table
-from dstoch.inputs.dates import seconds_in
+from dstoch.inputs.dates import EPOCH, seconds_in
 from dstoch.inputs.headings import bracketed, missing_column
 from dstoch.inputs.status import STATUS_COLUMNS, failure_flags
 
@@ -35,7 +36,7 @@ _MOST_UNITS = 1e12
 
 
 class LifeRows(NamedTuple):
-    """A unit fails in (lower, upper], or at `lower` if they are equal. `time_unit` is set for ages from dates."""
+    """A unit fails in (lower, upper], or at `lower` if they are equal. `time_unit` is set unless ages were numbers."""
 
     lower: Floats
     upper: Floats
@@ -58,7 +59,10 @@ class Meanings(NamedTuple):
 def read_lives(table: Table, meanings: Meanings) -> LifeRows:
     layout, unit = _layout(table, meanings.named), None
     failed = failure_flags(table, meanings.failed, meanings.suspended, meanings.named)
-    entry = None
+    entry, dated = None, layout[0] == "installed"
+    if not dated and any(map(table.holds_durations, layout)):
+        unit = meanings.time_unit or "hours"
+        table = _with_durations_as_numbers(table, [name for name in (*layout, "entry") if name in table.columns], unit)
     if layout == ["lower", "upper"]:
         lower, upper = _intervals(table, failed)
     else:
@@ -68,7 +72,7 @@ def read_lives(table: Table, meanings: Meanings) -> LifeRows:
             unit = meanings.time_unit or "days"
             lower, ended, entry = _ages_from_dates(table, failed, meanings.as_of, unit)
         upper = np.where(_without_status(table, layout, meanings, ended) if failed is None else failed, lower, np.inf)
-    if meanings.as_of is not None and unit is None:
+    if meanings.as_of is not None and not dated:
         raise InputError("as_of is for ages from dates, but the table gives its ages as numbers. Remove the key.")
     if "entry" in table.columns and entry is None:
         entry = np.nan_to_num(_ages(table, "entry", missing=True))
@@ -109,6 +113,25 @@ def _ages(table: Table, column: str, *, missing: bool = False) -> Floats:
     return table.numbers(column, low=0, high=LONGEST, missing=missing, endless=column == "upper")
 
 
+def _seconds(unit: str) -> float:
+    if (seconds := seconds_in(unit)) is None:
+        raise InputError(
+            f'Dates and times cannot give ages in "{unit}". Set time_unit to hours, days, weeks, months or years.'
+        )
+    return seconds
+
+
+def _with_durations_as_numbers(table: Table, columns: list[str], unit: str) -> Table:
+    """Read hour meters, such as 1250:30, and the differences of dates that a DataFrame or a query holds."""
+    ages = {}
+    for name in columns:
+        if table.holds_moments(name) and not table.holds_durations(name):
+            raise table.fault(0, name, "the column holds dates, but the other ages are spans of time. Use one kind.")
+        spans = table.moments(name, missing=name != "time") - np.datetime64(EPOCH)
+        ages[name] = spans / np.timedelta64(1, "s") / _seconds(unit)
+    return replace(table, columns={**table.columns, **ages})
+
+
 def _refuse_first(table: Table, wrong: NDArray[np.bool_], column: str, problem: str) -> None:
     if wrong.any():
         raise table.fault(int(wrong.argmax()), column, problem)
@@ -131,8 +154,7 @@ def _ages_from_dates(
     table: Table, failed: NDArray[np.bool_] | None, as_of: np.datetime64 | None, unit: str
 ) -> tuple[Floats, NDArray[np.bool_], Floats | None]:
     """Return the ages, which rows have an end date, and the ages at entry if that is a date too."""
-    if (seconds := seconds_in(unit)) is None:
-        raise InputError(f'Dates cannot give ages in "{unit}". Set time_unit to hours, days, weeks, months or years.')
+    seconds = _seconds(unit)
     start, end = table.moments("installed"), table.moments("ended", missing=True)
     ended = ~np.isnat(end)
     if failed is not None:

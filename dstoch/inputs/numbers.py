@@ -22,11 +22,14 @@ _SPELLINGS: dict[Mark, re.Pattern[str]] = {
 
 
 def tidy(cell: str) -> str:
-    """Trim a cell, and turn the typographic spaces and minus signs of a spreadsheet into plain ones."""
+    """Trim a cell, and turn the typographic spaces and minus signs of a spreadsheet into plain ones.
+
+    An accent that was typed as a character of its own, as on a Mac, joins its letter.
+    """
     if not cell.isascii():
         # Only full-width forms are folded: folding a superscript would turn 10² into 102.
         cell = "".join(unicodedata.normalize("NFKC", c) if c.isspace() or "！" <= c <= "～" else c for c in cell)
-        cell = cell.replace("−", "-").replace("\u200b", "").replace("\ufeff", "")
+        cell = unicodedata.normalize("NFC", cell).replace("−", "-").replace("\u200b", "").replace("\ufeff", "")
     return cell.strip()
 
 

@@ -14,7 +14,7 @@ from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import dates, numbers
 from dstoch.inputs.cells import Column, Table
 from dstoch.inputs.database import is_query, run_query
-from dstoch.inputs.delimited import check_rows, refuse_totals, split_table
+from dstoch.inputs.delimited import check_rows, refuse_strays, split_table
 from dstoch.inputs.headings import Wanted
 from dstoch.inputs.text import as_text, read_bytes
 from dstoch.inputs.workbook import COMPOUND, ZIPPED, read_sheet
@@ -44,11 +44,11 @@ def read_table(
     """
     wanted = Wanted(required, optional, names or {}, aliases or {})
     if isinstance(source, str) and "\n" in source:
-        table = _read_text(source.replace("\r\n", "\n"), "The table", wanted)
+        table = _read_text(source.replace("\r\n", "\n"), "The table", wanted, decimal)
     elif isinstance(source, str) and re.match(r"\s*[\w+]{2,}://", source):
         raise InputError('is a URL. For a database write { url = "...", query = "..." }; a file must be a local one.')
     elif isinstance(source, str | os.PathLike):
-        table = _read_file(folder / Path(source).expanduser(), wanted, sheet, encoding)
+        table = _read_file(folder / Path(source).expanduser(), wanted, sheet, encoding, decimal)
     elif is_query(source):
         header, cells = run_query(source, folder)
         table = _from_columns("The query's result", header, cells.__getitem__, wanted)
@@ -59,12 +59,14 @@ def read_table(
     return replace(table, marks=(decimal,) if decimal else table.marks, date_order=date_order)
 
 
-def _read_file(path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None) -> Table:
+def _read_file(
+    path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None, decimal: numbers.Mark | None
+) -> Table:
     content = read_bytes(path, most_megabytes=MOST_MEGABYTES)
     if content.startswith((ZIPPED, COMPOUND)):
         title, header, rows = read_sheet(content, path.name, wanted, sheet)
         table = _from_rows(f'{path.name}, sheet "{title}"', header, rows, "row", wanted)
-        refuse_totals(rows, table.source, "row")
+        refuse_strays(header, rows, table.source, "row")
         return replace(table, marks=_marks(table))
     if sheet is not None:
         raise InputError(f"{path.name} is no workbook, so it has no sheets. Remove the key sheet.")
@@ -72,15 +74,15 @@ def _read_file(path: Path, wanted: Wanted, sheet: str | int | None, encoding: st
         return _read_parquet(content, path.name, wanted)
     if content.startswith(b"SQLite format 3\0"):
         raise InputError(f'{path.name} is a database. Write {{ url = "sqlite:///{path.name}", query = "SELECT ..." }}.')
-    return _read_text(as_text(content, path, encoding), path.name, wanted)
+    return _read_text(as_text(content, path, encoding), path.name, wanted, decimal)
 
 
-def _read_text(text: str, source: str, wanted: Wanted) -> Table:
-    split = split_table(text, wanted, source)
+def _read_text(text: str, source: str, wanted: Wanted, decimal: numbers.Mark | None) -> Table:
+    split = split_table(text, wanted, source, decimal)
     table = _from_rows(source, split.header, split.rows, "line", wanted)
     if table.columns:
         check_rows(split, source)
-    return replace(table, marks=_marks(table, split_at_commas=split.delimiter == ","))
+    return replace(table, marks=_marks(table, split_at_commas=split.delimiter == "," and len(split.header) > 1))
 
 
 def _read_parquet(content: bytes, source: str, wanted: Wanted) -> Table:

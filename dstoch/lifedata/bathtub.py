@@ -28,7 +28,7 @@ class Bathtub(Family):
     times = ("early_scale", "wear_scale", "wear_shift")
 
     def axes(self, extent: Extent) -> list[Axis]:
-        early = [axes.shape(high=1, walls=(-30, 0)), axes.scale(extent), axes.shape(0.01, 1)]
+        early = [axes.shape(high=1, walls=(-30, 0)), axes.scale(extent), axes.shape(high=1, walls=(math.log(0.01), 0))]
         return [*early, axes.scale(extent), axes.shape(1, walls=(0, 9)), axes.shift_among_failures(extent)]
 
     def _early(self, inner: Inner, t: Floats) -> tuple[Jet, Jet]:

@@ -28,6 +28,16 @@ def typical_lives(model: Model, points: Floats) -> Floats:
 
 def curves(model: Model, points: Floats, times: Floats) -> Floats:
     """Return the distribution function, the density and the hazard, in a first dimension."""
+    if model.family.name == "normal" or times.all():
+        return _curves(model, points, times)
+    drawn, later = (_curves(model, points, np.where(times > 0, times, tiny)) for tiny in (1e-300, 1e-200))
+    # At the age 0 they are their limits: a density that still rises or falls so close to it goes to infinity or 0.
+    limits = np.where(drawn > later * (1 + 1e-9), np.inf, np.where(drawn < later * (1 - 1e-9), 0, drawn))
+    limits[0] = 0
+    return np.where(times > 0, drawn, limits)
+
+
+def _curves(model: Model, points: Floats, times: Floats) -> Floats:
     inner = model.inner(points)
     total, log_density = (
         model.family.cumulative_hazard(inner, times).value,

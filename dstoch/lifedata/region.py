@@ -92,7 +92,8 @@ def region_bounds(region: Region, times: Floats) -> Bounds:
         lives = np.exp(_range_on_curve(np.log(typical_lives(model, points))))
     else:
         if model.free.sum() > 1:
-            points = np.concatenate([points, _band_points(region, times)])
+            if times.any():
+                points = np.concatenate([points, _band_points(region, times[times > 0])])
             points = np.concatenate([points, _life_points(region, points)])
         lives = _life_bounds(region, points)
     drawn = curves(model, points, times)

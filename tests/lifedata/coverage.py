@@ -1,12 +1,10 @@
 """How often bounds hold the truth and the test rejects it, in seeded simulations."""
 
-import warnings
-
 import numpy as np
 
 import dstoch
 from dstoch.core.distributions import FAMILIES
-from tests.lifedata.samples import TRUE, draw
+from tests.lifedata.samples import TRUE, draw, fit
 
 
 def simulate(name, plan, n, trials, **keys):
@@ -16,15 +14,14 @@ def simulate(name, plan, n, trials, **keys):
     cdf, counts = -np.expm1(-law.cumulative_hazard(np.array(100.0))), []
     for trial in range(trials):
         try:
-            with warnings.catch_warnings(action="ignore", category=dstoch.DstochWarning):
-                fit = dstoch.life_fit(draw(name, plan, n, rng), name, times=[100], seed=trial, **keys)
+            found = fit(draw(name, plan, n, rng), name, times=[100], seed=trial, **keys)
         except dstoch.InputError:
             continue
-        seen = {"rejected": float(fit.p_value) < 0.05 if fit.chi_square_df else np.nan}
-        if "lower" in fit:
-            held = (fit.lower.values <= truth) & (truth <= fit.upper.values)
+        seen = {"rejected": float(found.p_value) < 0.05 if found.chi_square_df else np.nan}
+        if "lower" in found:
+            held = (found.lower.values <= truth) & (truth <= found.upper.values)
             seen |= dict(zip(TRUE[name], held, strict=True)) | {"all": held.all()}
-            seen["b10"] = float(fit.b10_life_lower) <= b10 <= float(fit.b10_life_upper)
-            seen["cdf"] = fit.cdf_lower.item() <= cdf <= fit.cdf_upper.item()
+            seen["b10"] = float(found.b10_life_lower) <= b10 <= float(found.b10_life_upper)
+            seen["cdf"] = found.cdf_lower.item() <= cdf <= found.cdf_upper.item()
         counts.append(seen)
     return {"trials": len(counts)} | {key: np.nanmean([seen[key] for seen in counts]) for key in counts[0]}

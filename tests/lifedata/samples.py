@@ -1,8 +1,11 @@
 """Lives drawn from known laws under several plans of observation, and a likelihood that shares no code with ours."""
 
-import numpy as np
-from scipy import stats
+import warnings
 
+import numpy as np
+from scipy import optimize, special
+
+import dstoch
 from dstoch.core.distributions import FAMILIES
 from dstoch.lifedata.lives import Lives, Rows
 
@@ -39,31 +42,66 @@ def as_lives(table):
     return Lives.of(Rows(table["lower"], table["upper"], table.get("entry"), table.get("count")))
 
 
-def survival_and_density(name, values):
-    if name == "bathtub":
-        p, early, wear = values[0], frozen("weibull", values[1:3]), frozen("weibull3", values[3:])
-
-        def survival(t):
-            return (1 - p * early.cdf(t)) * wear.sf(t)
-
-        return survival, lambda t: p * early.pdf(t) * wear.sf(t) + (1 - p * early.cdf(t)) * wear.pdf(t)
-    law = frozen(name, values)
-    return law.sf, law.pdf
-
-
-def frozen(name, values):
+def textbook(name, values, t):
+    """Return the logarithms of the survival and of the density."""
     a, b, c = [*values, 0, 0][:3]
-    if name == "lognormal":
-        return stats.lognorm(b, scale=np.exp(a))
-    laws = {"exponential": (stats.expon, 0, a), "normal": (stats.norm, a, b), "gamma": (stats.gamma, a, 0, b)}
-    family, *arguments = laws.get(name, (stats.fisk if name == "loglogistic" else stats.weibull_min, b, c, a))
-    return family(*arguments)
+    if name == "bathtub":
+        (early, early_density), (wear, wear_density) = (
+            textbook("weibull", values[1:3], t),
+            textbook("weibull3", values[3:], t),
+        )
+        sound = np.log(1 - a + a * np.exp(early))
+        return sound + wear, np.logaddexp(np.log(a) + early_density + wear, sound + wear_density)
+    if name in ("normal", "lognormal"):
+        x, stretch = (t, b) if name == "normal" else (np.log(t), b * t)
+        return special.log_ndtr((a - x) / b), -(((x - a) / b) ** 2) / 2 - np.log(stretch * np.sqrt(2 * np.pi))
+    if name == "gamma":
+        below = special.gammainc(a, t / b)
+        survival = np.where(below < 0.5, np.log1p(-below), np.log(special.gammaincc(a, t / b)))
+        return survival, (a - 1) * np.log(t / b) - t / b - special.gammaln(a) - np.log(b)
+    b, x = b or 1, np.maximum(t - c, 0) / a
+    rate = np.where(x > 0, np.log(b / a) + (b - 1) * np.log(x), -np.inf)
+    return (-np.log1p(x**b), rate - 2 * np.log1p(x**b)) if name == "loglogistic" else (-(x**b), rate - x**b)
 
 
 def loglik(name, values, table):
-    survival, density = survival_and_density(name, values)
     entry = table.get("entry", 0 * table["lower"])
     lower, upper = np.maximum(table["lower"], entry), table["upper"]
     with np.errstate(all="ignore"):
-        chance = np.where(lower == upper, density(lower), np.where(lower > 0, survival(lower), 1) - survival(upper))
-        return float((table.get("count", 1) * np.log(chance / np.where(entry > 0, survival(entry), 1))).sum())
+        ages = np.array([entry, lower, upper])
+        survival, density = textbook(name, np.asarray(values, float), ages)
+        entered, before, after = np.where(ages == 0, 0, np.where(np.isinf(ages), -np.inf, survival))
+        terms = np.where(lower == upper, density[1], before + np.log(-np.expm1(after - before))) - entered
+        return float(np.nan_to_num((table.get("count", 1) * terms).sum(), nan=-np.inf, neginf=-np.inf))
+
+
+def simplex(function, start):
+    """Return the highest value near a start, by a method that needs no derivatives."""
+    start = np.asarray(start, float)
+    if not len(start):
+        return function(start)
+    options = {
+        "xatol": 1e-5,
+        "fatol": 1e-8,
+        "maxfev": 3000,
+        "initial_simplex": 0.1 * np.eye(len(start) + 1, len(start)),
+    }
+    with np.errstate(all="ignore"):
+        return -optimize.minimize(
+            lambda u: -function(start * np.exp(u)), 0 * start, method="Nelder-Mead", options=options
+        ).fun
+
+
+def profile(name, table, start, index, value):
+    """Return the highest log likelihood with one parameter held."""
+    return simplex(lambda rest: loglik(name, np.insert(rest, index, value), table), np.delete(start, index))
+
+
+def fit(data, dist="auto", **keys):
+    """Fit without raising the warnings, which stay in the result's attributes."""
+    with warnings.catch_warnings(action="ignore", category=dstoch.DstochWarning):
+        return dstoch.life_fit(data, dist, **keys)
+
+
+def sample(name, plan="suspended", n=80):
+    return draw(name, plan, n, np.random.default_rng(n))

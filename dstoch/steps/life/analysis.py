@@ -50,12 +50,11 @@ def analyse(keys: LifeKeys, fan_out: FanOut) -> Analysis:
             fit = replace(fit, point=region.maximum.top.point, maximum=region.maximum)
         maximum = region.maximum
     times = default_times(fit.model, fit.point) if keys.times is None else np.array(keys.times)
-    ages = np.maximum(times, 1e-300)  # the curves at 0 are their limits
     if region:
-        bounds = region_bounds(region, ages)
+        bounds = region_bounds(region, times)
     elif kind != "none":
         kind, samples = "bootstrap", _samples(fit, keys, fan_out)
-        bounds = bootstrap.bootstrap_bounds(fit.model, fit.point, _with_estimates(samples), keys.confidence, ages)
+        bounds = bootstrap.bootstrap_bounds(fit.model, fit.point, _with_estimates(samples), keys.confidence, times)
     if samples is not None and not fit.maximum:
         covariance = np.atleast_2d(np.cov(_with_estimates(samples).T)) * np.outer(fit.model.free, fit.model.free)
     else:

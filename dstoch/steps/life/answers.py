@@ -16,6 +16,7 @@ Values = Mapping[str, NDArray[Any]]
 Printed = tuple[str, list[str], list[list[str]], list[str]]  # title, header, rows and notes
 
 _METHODS = {"mle": "maximum likelihood", "regression": "rank regression"}
+_RANGES = {"p": (0, 1), "early_shape": (0, 1), "wear_shape": (1, math.inf)}
 _BOUNDS = {"profile": "profile-likelihood bounds", "joint": "joint bounds", "bootstrap": "bootstrap bounds"}
 
 
@@ -43,10 +44,8 @@ def _fit(values: Values, attrs: Mapping[Any, Any], unit: str) -> Printed:
         if name in attrs["fixed"].split():
             cells = [f"{numbers[0]:g}", "fixed", "fixed"][: len(cells)]
         elif len(cells) > 1:
-            ends = (
-                numbers[1] in (0, -math.inf),
-                numbers[2] == (values["first_failure"] if name == "shift" else math.inf),
-            )
+            low, high = (0, values["first_failure"]) if name == "shift" else _RANGES.get(name, (0, math.inf))
+            ends = (numbers[1] in (low, -math.inf), numbers[2] == high)
             cells[1:] = [f"{cell} (open)" if is_open else cell for cell, is_open in zip(cells[1:], ends, strict=True)]
             any_open |= any(ends)
         label = {"mean_life": "mean life", "b10_life": "B10 life"}.get(name, name)

@@ -36,6 +36,12 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
             f"The data cannot tell {fit.name} from {', '.join(close)}. The bounds assume {fit.name}. "
             "Compare the candidates' lives, and if they differ enough to matter, choose by what you know of the part."
         )
+    if keys.dist == "auto" and len(found.ranked) == 1 and "weibull" in found.left_out:
+        yield (
+            f"The {fit.name} law is the only one with an estimate, which is no sign that it fits: its spread is "
+            'assumed, not seen. If you know the shape from experience, use dist = "weibull" with parameters = '
+            "{ shape = 2 }, or whatever it is."
+        )
     if lives.failures < FEW_FAILURES * fit.size:
         yield (
             f"With {counted(int(lives.failures), 'failure')} for {counted(fit.size, 'parameter')}, "

@@ -91,7 +91,7 @@ def _curves(found: Analysis, unit: str) -> dict[str, Variable]:
     rate = NO_UNIT if unit == NO_UNIT else f"1/{unit}"
     meanings = (("chance of having failed", "1"), ("probability density", rate), ("failure rate of survivors", rate))
     variables = {"time": _variable("time", found.times, "age", unit)}
-    for i, curve in enumerate(curves(found.fit.model, found.fit.point, np.maximum(found.times, 1e-300))):
+    for i, curve in enumerate(curves(found.fit.model, found.fit.point, found.times)):
         bands = found.bounds.curves[:, i] if found.bounds else None
         variables |= _bounded(CURVES[i], _variable("time", curve, *meanings[i]), bands)
     return variables
