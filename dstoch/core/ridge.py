@@ -14,6 +14,7 @@ from dstoch.core.surface import Surface
 _CLOSE = 1e-6  # to the level, in log likelihood
 _HIGHER = 1e-4  # than the maximum, beyond what a climb's tolerance explains
 _MOST_POINTS = 150
+_STEEPEST = 400.0  # slope of a ridge that is still believed
 
 # A walk asks for the profile near a point, and is sent the summit found there. So many walks can share each climb.
 Walk = Generator[Floats, Summits, Floats]
@@ -150,7 +151,10 @@ class _Search:
                 ahead = gap
             elif not 0 < ahead < gap:
                 ahead = gap / 2
-            ahead = min(ahead, longest, 8 * longest / max(float(np.abs(tangent).max()), 1))
+            steepest = float(np.abs(tangent).max())
+            if steepest > _STEEPEST and min(ahead, longest) * steepest > 8 * longest:
+                tangent, steepest = self.held[goal].astype(float), 64  # at a kink, following it would be a crawl
+            ahead = min(ahead, longest, 8 * longest / steepest)
             start = inside.point + side * ahead * tangent
             start[axis] = wall if ahead >= abs(wall - here) else here + side * ahead
             last = yield start
@@ -165,6 +169,8 @@ class _Search:
             inside, longest = last, max(longest, 2 * ahead)
             if retry or (outside is not None and gap < 1e-3 * longest and excess > 0.05):
                 outside = None
+        if outside is None:  # no edge was met, so the last point is no bound
+            return np.where(np.arange(len(inside.point)) == axis, wall, inside.point)
         return inside.point
 
     def _tangent(self, goal: int, at: Summits) -> Floats:

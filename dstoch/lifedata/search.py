@@ -101,11 +101,18 @@ def _bathtub_maximum(model: Model, starts: Floats) -> Maximum:
     promising = np.concatenate([_distinct(rough.pick(rough.settled))[:4], _distinct(rough.pick(~rough.settled))[:2]])
     found = _climbs(model, promising if len(promising) else starts, model.lives, most_steps=80, tolerance=1e-10)
     regular = found.pick(are_regular(model, found))
+    reason = "the data do not show both early failures and wear"
+    simpler = 'Use dist = "auto", which tries the simpler laws.'
     if not len(regular.value):
-        reason = "the data do not show both early failures and wear"
-        remedy = 'A spike at the last failure is no estimate. Use dist = "auto", which tries the simpler laws.'
-        raise no_maximum("bathtub", reason, remedy)
+        raise no_maximum("bathtub", reason, f"A spike at the last failure is no estimate. {simpler}")
     best = Maximum(model, model.surface(), regular.pick(regular.value.argmax()), list(_distinct(regular)[1:]))
     while higher := higher_maximum(best, model.places(along_the_ridge(model.values(best.top.point)))):
         best = higher
+    if not model.fixed and best.top.value < _weibull_loglik(model.lives) - 1e-6:
+        raise no_maximum("bathtub", reason, f"It rises as one of the two vanishes, which leaves a Weibull. {simpler}")
     return best
+
+
+def _weibull_loglik(lives: Lives) -> float:
+    model = Model(FAMILIES["weibull"], lives)
+    return float(_climbs(model, model.places(_starts(model)), lives).value.max())

@@ -65,6 +65,8 @@ def textbook(name, values, t):
 
 
 def loglik(name, values, table):
+    if name == "bathtub" and not (values[0] <= 1 and values[2] <= 1 <= values[4]):
+        return -np.inf
     entry = table.get("entry", 0 * table["lower"])
     lower, upper = np.maximum(table["lower"], entry), table["upper"]
     with np.errstate(all="ignore"):

@@ -68,6 +68,7 @@ def test_the_test_of_a_known_law_counts_failures_against_the_hazard_borne():
         ({"lower": [0, 10, 0, 20], "upper": [10, None, 20, None], "count": [5, 5, 2, 8]}, "weibull", "keeps rising"),
         ({"time": [100, 101, 104, 120, 190, 900]}, "weibull3", "as the shift nears the first failure, at 100"),
         ({"time": stats.weibull_min(0.5).ppf(np.arange(0.5, 6) / 6)}, "bathtub", "both early failures and wear"),
+        (sample("weibull", n=30), "bathtub", "leaves a Weibull"),  # its one regular maximum is far lower
     ],
 )
 def test_a_likelihood_without_a_maximum_is_refused_with_the_reason(table, dist, reason):

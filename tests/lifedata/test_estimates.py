@@ -103,7 +103,8 @@ def test_the_curves_and_lives_of_a_fixed_law(name):
     survival, density = np.exp(textbook(name, values, ages))
     assert_allclose([result.cdf, result.pdf, result.hazard], [1 - survival, density, density / survival], rtol=1e-9)
     with np.errstate(all="ignore"):
-        mean = integrate.quad(lambda t: np.exp(textbook(name, values, t)[0]), 0, np.inf)[0]
+        pieces = [(0, 35), (35, 50), (50, 200), (200, np.inf)]
+        mean = sum(integrate.quad(lambda t: np.exp(textbook(name, values, t)[0]), *ends)[0] for ends in pieces)
     assert result.mean_life.item() == pytest.approx(mean, rel=1e-6)
     assert np.exp(textbook(name, values, result.b10_life.item())[0]) == pytest.approx(0.9)
 
@@ -175,9 +176,10 @@ def test_an_open_bound_is_the_end_of_the_range():
 
 
 def test_the_bathtub_never_prints_the_end_of_a_search():
-    result = fit(sample("weibull", n=30), "bathtub", times=[50])
-    assert result.lower.sel(parameter="early_shape") == 0
-    assert result.upper.sel(parameter="early_scale") == np.inf
+    wear = {name: value for name, value in TRUE["bathtub"].items() if name != "early_shape"}
+    # At the age 4 the early failures' curve is the same for every shape, and little is seen later.
+    table = {"lower": [0, 4, 5, 90], "upper": [4, None, 60, 100], "count": [12, 85, 1, 12]}
+    assert fit(table, "bathtub", parameters=wear, times=[50]).lower.values[2] == 0
 
 
 def test_the_bootstrap_agrees_with_the_profile_on_a_large_sample():
