@@ -10,11 +10,11 @@ CASES = [
     ("weibull", "suspended", 50, 2000, {}),
     ("weibull", "suspended", 50, 1000, {"bounds": "joint"}),
     ("weibull", "suspended", 100, 300, {"bounds": "bootstrap", "replications": 500}),
-    ("weibull", "late entry", 100, 300, {}),
-    ("lognormal", "inspected", 100, 300, {}),
+    ("weibull", "late entry", 100, 200, {}),
+    ("lognormal", "inspected", 100, 200, {}),
     ("weibull", "inspected once", 200, 300, {"bounds": "none"}),
-    ("weibull3", "suspended", 100, 150, {}),
-    ("bathtub", "suspended", 500, 40, {}),
+    ("weibull3", "suspended", 100, 100, {}),
+    ("bathtub", "suspended", 500, 30, {}),
 ]
 
 

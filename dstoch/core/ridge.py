@@ -73,8 +73,11 @@ class _Search:
         ends = np.tile(self.top.point, (len(self.goals), 1))
         starts = dict.fromkeys(range(len(self.goals)), self.top)
         for _ in range(8):
+            before = (ends - self.top.point)[self.held]
             self._walk_together(starts, ends)
-            if not (starts := self._overtaken(ends, others)):
+            # An end at a cliff is above the level, so it always looks as if it could go on.
+            stayed = np.allclose((ends - self.top.point)[self.held], before, rtol=1e-4, atol=0)
+            if (stayed and before.any()) or not (starts := self._overtaken(ends, others)):
                 break
         return ends
 
@@ -147,7 +150,8 @@ class _Search:
             tangent = self._tangent(goal, inside)
             ahead = side * (self._crossing(goal, last, tangent if last is inside else None) - here)
             gap = math.inf if outside is None else abs(outside - here)
-            if retry := gap < 1e-9 * (1 + abs(here)):  # a cliff, or a climb that went astray from too far off
+            walked = abs(here - float(self.top.point[axis]))
+            if retry := gap < 1e-5 * walked + 1e-9:  # a cliff, or a climb that went astray from too far off
                 ahead = gap
             elif not 0 < ahead < gap:
                 ahead = gap / 2
@@ -177,6 +181,7 @@ class _Search:
         """Return the direction of the ridge, for a unit step in the goal's coordinate."""
         axis = self.goals[goal][0]
         free = ~self.held[goal] & (at.point > self.surface.low) & (at.point < self.surface.high)
+        free &= ~(self.rough & (np.abs(at.gradient) > 0.01 * np.sqrt(np.abs(np.diag(at.hessian)))))  # stay on a kink
         curvature, axes = np.linalg.eigh(restricted(-at.hessian, free))
         tangent: Floats = axes @ ((at.hessian[axis] * free) @ axes / (np.abs(curvature) + 1e-7)) * free
         tangent[axis] = 1

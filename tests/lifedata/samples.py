@@ -17,8 +17,8 @@ TRUE = {
     "loglogistic": {"scale": 80.0, "shape": 3.0},
     "normal": {"mean": 100.0, "sd": 20.0},
     "weibull3": {"scale": 70.0, "shape": 2.5, "shift": 35.0},
-    "bathtub": {"p": 0.2, "early_scale": 4.0, "early_shape": 0.6, "wear_scale": 50.0, "wear_shape": 4.0, "wear_shift": 50.0},
-}  # fmt: skip
+    "bathtub": {"p": 0.2, "early_scale": 4, "early_shape": 0.6, "wear_scale": 50, "wear_shape": 4, "wear_shift": 50},
+}
 PLANS = ("suspended", "inspected", "late entry", "inspected once")
 
 
@@ -42,6 +42,7 @@ def as_lives(table):
     return Lives.of(Rows(table["lower"], table["upper"], table.get("entry"), table.get("count")))
 
 
+@np.errstate(all="ignore")
 def textbook(name, values, t):
     """Return the logarithms of the survival and of the density."""
     a, b, c = [*values, 0, 0][:3]

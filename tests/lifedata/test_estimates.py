@@ -43,6 +43,11 @@ def test_the_global_search_does_as_well_as_a_climb_from_the_truth(name, plan):
     assert result.loglik.item() > simplex(lambda x: loglik(name, x, table), list(TRUE[name].values())) - 1e-5
 
 
+def test_the_bounds_of_a_shift_lie_on_its_profile():
+    table = sample("weibull3", n=400)
+    assert_on_the_edge("weibull3", table, fit(table, "weibull3"))
+
+
 def test_the_joint_box_has_a_degree_of_freedom_for_each_parameter():
     table = sample("weibull")
     assert_on_the_edge("weibull", table, fit(table, "weibull", bounds="joint", confidence=0.9), -np.log(0.1))
@@ -102,9 +107,8 @@ def test_the_curves_and_lives_of_a_fixed_law(name):
     result = fit(sample(name), name, parameters=TRUE[name], times=ages)
     survival, density = np.exp(textbook(name, values, ages))
     assert_allclose([result.cdf, result.pdf, result.hazard], [1 - survival, density, density / survival], rtol=1e-9)
-    with np.errstate(all="ignore"):
-        pieces = [(0, 35), (35, 50), (50, 200), (200, np.inf)]
-        mean = sum(integrate.quad(lambda t: np.exp(textbook(name, values, t)[0]), *ends)[0] for ends in pieces)
+    pieces = [(0, 35), (35, 50), (50, 200), (200, np.inf)]
+    mean = sum(integrate.quad(lambda t: np.exp(textbook(name, values, t)[0]), *ends)[0] for ends in pieces)
     assert result.mean_life.item() == pytest.approx(mean, rel=1e-6)
     assert np.exp(textbook(name, values, result.b10_life.item())[0]) == pytest.approx(0.9)
 
@@ -178,7 +182,7 @@ def test_an_open_bound_is_the_end_of_the_range():
 def test_the_bathtub_never_prints_the_end_of_a_search():
     wear = {name: value for name, value in TRUE["bathtub"].items() if name != "early_shape"}
     # At the age 4 the early failures' curve is the same for every shape, and little is seen later.
-    table = {"lower": [0, 4, 5, 90], "upper": [4, None, 60, 100], "count": [12, 85, 1, 12]}
+    table = {"lower": [0, 4, 40], "upper": [4, 40, None], "count": [12, 1, 85]}
     assert fit(table, "bathtub", parameters=wear, times=[50]).lower.values[2] == 0
 
 

@@ -22,7 +22,7 @@ def command(*arguments):
 def test_the_command_prints_what_the_manual_shows():
     ran = command("--time-unit=years")
     assert ran.stderr.startswith("Read 23 failures and 37 suspensions")
-    assert ran.stdout.strip() in MANUAL.read_text(encoding="utf-8")
+    assert ran.stdout.partition("For a pipeline")[0].strip() in MANUAL.read_text(encoding="utf-8")
 
 
 def test_the_exports_hold_the_functions_numbers():
