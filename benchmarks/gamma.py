@@ -8,6 +8,9 @@ from surpyval.degradation import GammaProcess
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
+from dstoch.gamma.approximate import Piecewise
+from dstoch.gamma.process import Process
+from dstoch.gamma.quadrature import moments
 
 SHAPE, RATE = "t", "(t + 1)**2"
 TABLE_2 = np.arange(100) * 0.1 + 0.01
@@ -76,6 +79,11 @@ def samplers():
         # With this shape, the pieces keep the mean whatever their size. So it is the variance that sets epsilon.
         "piecewise": {"epsilon": 0.0019},
     }
+
+    process = Process.of(SHAPE, RATE)
+    pieces = Piecewise.of(process, np.append(0, times), models["piecewise"]["epsilon"], bounds=False)
+    error = abs((pieces.growths * pieces.scales[0] ** 2).sum() / moments(process, times)[1][0] - 1)
+    assert BIAS / 1.2 < error < BIAS, "epsilon does not give the same error"
 
     def drawing(model, count):
         return lambda: len(model.simulate({}, times, 1, range(count))["level"])

@@ -12,7 +12,7 @@ from dstoch.core.statistic import Floats
 from dstoch.core.streams import coarse_uniform, random_words, uniform
 from dstoch.core.vectormath import exp, log
 from dstoch.gamma.machine import RATE, SHAPE, Machine, value
-from dstoch.gamma.piecewise import partition
+from dstoch.gamma.piecewise import partition, usual_epsilons
 from dstoch.gamma.process import Process
 from dstoch.gamma.variates import JUMPS, fill_gammas, range_key, time_of
 
@@ -88,17 +88,20 @@ class Piecewise:
     growths: Floats
     scales: Floats
     edges: NDArray[np.int64]
-    epsilon: float
+    epsilons: Floats  # of each range of time
 
     @staticmethod
     def of(process: Process, times: Floats, epsilon: float | None, *, bounds: bool) -> "Piecewise":
+        """Without `epsilon` each range has its own, since one that suits a late time can swamp an early one."""
         rows = 3 if bounds else 1
-        if times[0] == times[-1]:
-            return Piecewise(np.zeros(0), np.zeros((rows, 0)), np.zeros(len(times), np.int64), epsilon or 0.0)
-        pieces = partition(process, times[0], times[-1], epsilon)
-        cuts = np.union1d(pieces.edges, times)
-        scales = pieces.scales[:rows].take(np.searchsorted(pieces.edges, cuts[:-1], side="right") - 1, axis=1)
-        return Piecewise(process.growth(cuts[:-1], cuts[1:]), scales, np.searchsorted(cuts, times), pieces.epsilon)
+        epsilons = np.full(len(times) - 1, epsilon) if epsilon else usual_epsilons(process, times)
+        ranges = [(times[0], times[-1], epsilon)] if epsilon else zip(times[:-1], times[1:], epsilons, strict=True)
+        parts = [partition(process, start, end, own) for start, end, own in ranges if end > start]
+        starts = np.concatenate([np.zeros(0), *(part.edges[:-1] for part in parts)])
+        scales = np.concatenate([np.zeros((3, 0)), *(part.scales for part in parts)], axis=1)
+        cuts = np.union1d(starts, times)
+        scales = scales[:rows].take(np.searchsorted(starts, cuts[:-1], side="right") - 1, axis=1)
+        return Piecewise(process.growth(cuts[:-1], cuts[1:]), scales, np.searchsorted(cuts, times), epsilons)
 
     @property
     def draws(self) -> float:

@@ -85,6 +85,8 @@ def integral_limit(tree: Expression, reach: float) -> float:
     """Return an upper limit for the integral of an expression in t over [0, reach], or inf if its form gives none."""
     power, factor = leading_power(tree, reach)
     most = float(enclose(factor, 0, reach)[1])
+    if most <= 0:
+        return 0.0
     if not (power > -0.999 and most < math.inf):
         return math.inf
-    return float(2 * max(most, 0) * reach ** (power + 1) / (power + 1))  # doubled, to cover the rounding of powers
+    return float(2 * most * reach ** (power + 1) / (power + 1))  # doubled, to cover the rounding of powers

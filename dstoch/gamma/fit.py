@@ -76,7 +76,7 @@ def _is_rival(found: dict[str, Any], best: dict[str, Any]) -> bool:
 
 
 def _require_maximum(likelihood: Likelihood, found: dict[str, Any]) -> None:
-    data, process = likelihood.data, likelihood.process(found["estimate"])
+    data, process = likelihood.data.thinned(_ENOUGH_TO_SCOUT), likelihood.process(found["estimate"])
     values = some_of(f"{name} = {value:.4g}" for name, value in zip(likelihood.names, found["estimate"], strict=True))
     if np.median(process.growth(data.start, data.end)) > _MOST_SHAPE_AN_INCREMENT:
         raise InputError(

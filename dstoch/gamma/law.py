@@ -24,7 +24,7 @@ class Law:
     @staticmethod
     def at(process: Process, time: float, *, second_opinion: bool = False) -> "Law":
         """A second opinion has other panels and other nodes, so that the two differ by about their error."""
-        sums = increments(process, 0, time, *((10 * TOLERANCE, 0.4) if second_opinion else ()))
+        sums = increments(process, 0, time, *((100 * TOLERANCE, 0.4) if second_opinion else ()))
         return Law(sums.shapes, sums.rates)
 
     @property
@@ -78,7 +78,8 @@ def quantiles(sums: Sums, levels: Floats) -> Floats:
         low[rows], high[rows] = np.where(miss < 0, here, low[rows]), np.where(miss < 0, high[rows], here)
         with np.errstate(all="ignore"):
             move = -miss / np.exp(found.log_pdf + here - log_tail)
-        settled = (np.abs(move) < 1e-11) | (high[rows] - low[rows] < 1e-11)
+        # The last step squares the miss.
+        settled = (np.abs(miss) < 1e-7) | (np.abs(move) < 1e-11) | (high[rows] - low[rows] < 1e-11)
         inside = (low[rows] <= here + move) & (here + move <= high[rows])
         log_x[rows] = np.where(inside, here + move, np.where(settled, here, (low[rows] + high[rows]) / 2))
         rows = rows[~settled]

@@ -64,11 +64,11 @@ class Likelihood:
 
     def _stationary(self, parameters: Mapping[str, float]) -> float:
         """The data enter through a few sums, so the cost does not depend on how many there are."""
-        slope, rate = (float(tree.evaluate(parameters)) for tree in (slope_of(self.shape), parse(self.rate)))
+        slope, rate = float(slope_of(self.shape).evaluate(parameters)), float(parse(self.rate).evaluate(parameters))
         counts, lengths, duration, weighted_logs = self._by_length
         if not (0 < slope * duration < _LARGEST_SHAPE * len(self.data) and rate > 0):
             return -math.inf
-        normalisers = (counts * scipy.special.gammaln(slope * lengths)).sum()
+        normalisers = np.add.reduce(counts * scipy.special.gammaln(slope * lengths))
         return float(slope * (duration * math.log(rate) + weighted_logs) - normalisers) + self._without_shape(rate)
 
     def _with_steady_rate(self, process: Process) -> float:
@@ -99,18 +99,18 @@ class Likelihood:
         return float(self.data.end.max())
 
     @cached_property
+    def _log_sizes(self) -> Floats:
+        return np.log(self.data.size)
+
+    @cached_property
     def _totals(self) -> tuple[float, float]:
-        return float(self.data.size.sum()), float(np.log(self.data.size).sum())
+        return float(self.data.size.sum()), float(self._log_sizes.sum())
 
     @cached_property
     def _by_length(self) -> tuple[Floats, Floats, float, float]:
         lengths = self.data.end - self.data.start
         distinct, counts = np.unique(lengths, return_counts=True)
-        return (
-            *condense(counts.astype(float), distinct),
-            float(lengths.sum()),
-            float((lengths * np.log(self.data.size)).sum()),
-        )
+        return *condense(counts.astype(float), distinct), float(lengths.sum()), float((lengths * self._log_sizes).sum())
 
     @cached_property
     def _ranges(self) -> tuple[Floats, Floats, NDArray[np.int64]]:
@@ -121,7 +121,7 @@ class Likelihood:
     @cached_property
     def _by_range(self) -> tuple[Floats, Floats]:
         which = self._ranges[2]
-        return np.bincount(which).astype(float), np.bincount(which, np.log(self.data.size)).astype(float)
+        return np.bincount(which).astype(float), np.bincount(which, self._log_sizes).astype(float)
 
     @cached_property
     def _distinct(self) -> tuple[NDArray[np.int64], Floats, NDArray[np.int64]]:

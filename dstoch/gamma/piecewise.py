@@ -36,13 +36,21 @@ class Partition(NamedTuple):
         return Law(*condense(shapes[shapes > 0], 1 / self.scales[0, shapes > 0]))
 
 
+def usual_epsilons(process: Process, times: Floats) -> Floats:
+    """Return 1% of the mean of 1 / b against da, from the first time up to each later one."""
+    means, growths = (
+        np.cumsum(increments(process, times[:-1], times[1:]).cumulant(1)),
+        process.growth(times[0], times[1:]),
+    )
+    return np.divide(0.01 * means, growths, out=np.full(len(means), np.inf), where=(growths > 0) & (means > 0))
+
+
 def partition(process: Process, start: float, end: float, epsilon: float | None) -> Partition:
-    """Cut where 1 / b has moved by epsilon since the last cut. By default that is 1% of its mean."""
+    """Cut where 1 / b has moved by epsilon since the last cut."""
     if process.rate_at(start) == 0:
         raise InputError('is 0 at t = 0, so no constant comes near 1 / rate there. Use another "method".', "rate")
     if epsilon is None:
-        whole = increments(process, start, end)
-        epsilon = 0.01 * float(whole.cumulant(1)[0] / whole.shapes.sum()) if len(whole.shapes) else math.inf
+        epsilon = float(usual_epsilons(process, np.array([start, end]))[0])
     pieces = np.empty((MOST_PIECES, 3))
     count = _cut(process.machine(), float(start), float(end), float(epsilon), pieces)
     if count < 0:

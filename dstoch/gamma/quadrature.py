@@ -126,7 +126,8 @@ def _fill(
                 level += growth
             start, depth = end, depth - 1
         if count - first > MOST_NODES:
-            allowed, band = total * min(ranges.tolerance / 100, 1e-14), BAND * ranges.roughest
+            allowed = total * min(ranges.tolerance / 100, 1e-14)
+            band = BAND * min(0.4 + ranges.roughest, 1.0)  # other panels get other bands too
             count = first + condense_in_place(shapes[first:count], rates[first:count], allowed, band, scratch)
         edges[i + 1] = count
     return -1.0

@@ -97,21 +97,20 @@ class GammaCdf(ProcessKeys, ParameterStep):
     def compute(self, work: Work) -> xr.Dataset:
         wave, settings = self._points()
         cdf, pdf, cdf_error, pdf_error = np.concatenate(work.each(wave), axis=1)
-        result = self._exact().assign(
-            cdf=("x", cdf, described("chance that the level is at most x")),
-            pdf=("x", pdf, described("density of the level", NO_UNIT)),
-            cdf_error=("x", cdf_error, described("estimated error of cdf")),
-            pdf_error=("x", pdf_error, described("estimated error of pdf", NO_UNIT)),
-            cdf_mean_error=((), cdf_error.mean(), described("mean of cdf_error")),
+        exact, coords = self._exact()
+        variables = exact | {
+            "cdf": ("x", cdf, described("chance that the level is at most x")),
+            "pdf": ("x", pdf, described("density of the level", NO_UNIT)),
+            "cdf_error": ("x", cdf_error, described("estimated error of cdf")),
+            "pdf_error": ("x", pdf_error, described("estimated error of pdf", NO_UNIT)),
+            "cdf_mean_error": ((), cdf_error.mean(), described("mean of cdf_error")),
             **settings,
-        )
-        if self.precision:
-            result = result.assign(self._bounds(self.precision, work))
-        if self._levels is not None:
-            result = result.assign(compared(self._levels, result))
+            **(self._bounds(self.precision, work) if self.precision else {}),
+        }
         published = {f"published_{name}": value for name, value in self.published.items()}
         about = {"shape": self.shape, "rate": self.rate, "method": self.method} | published
-        return result.assign_attrs(self.result_attrs(self._warnings(cdf_error), **about))
+        result = xr.Dataset(variables, coords, self.result_attrs(self._warnings(cdf_error, pdf, pdf_error), **about))
+        return result if self._levels is None else result.assign(compared(self._levels, result))
 
     def _points(self) -> tuple[Wave, dict[str, Any]]:
         """Return the work, and variables that say how the method was set."""
@@ -144,7 +143,8 @@ class GammaCdf(ProcessKeys, ParameterStep):
         groups = [np.array(self.x[first : first + length]) for first in range(0, len(self.x), length)]
         return Wave("point group", partial(with_errors, process, self.time, method), groups), settings
 
-    def _exact(self) -> xr.Dataset:
+    def _exact(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the variables that no method affects, and the coordinates."""
         from dstoch.gamma.law import Law
         from dstoch.gamma.quadrature import moments
 
@@ -163,7 +163,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
             "quantile": ("quantile", levels, described("level of the quantile")),
             "time": ((), self.time, self.time_attrs()),
         }
-        return xr.Dataset(variables, coords)
+        return variables, coords
 
     def _bounds(self, precision: float, work: Work) -> dict[str, Any]:
         from dstoch.gamma.bounds import Enclosure
@@ -176,16 +176,21 @@ class GammaCdf(ProcessKeys, ParameterStep):
             "upper": ("x", upper, described("certified upper bound of cdf")),
         }
 
-    def _warnings(self, errors: Floats) -> list[str]:
-        worst = int(np.argmax(errors))
-        if errors[worst] <= (1e-9 if self.method == "contour" else LARGE_ERROR):
+    def _warnings(self, cdf_error: Floats, pdf: Floats, pdf_error: Floats) -> list[str]:
+        pdf, pdf_error = np.where(np.isfinite(pdf), [pdf, pdf_error], 0)
+        if cdf_error.max() > (1e-9 if self.method == "contour" else LARGE_ERROR):
+            name, errors = "cdf", cdf_error
+        elif self.method != "contour" and pdf_error.max() > 10 * LARGE_ERROR * pdf.max():
+            name, errors = "pdf", pdf_error  # for a total shape of 1 or less, equation 6 hardly converges
+        else:
             return []
+        worst = int(np.argmax(errors))
         advice = {
             "contour": "Set precision for bounds that are certain.",
             "post-widder": 'Use more terms, or the method "contour".',
             "piecewise": 'Use a higher cutoff and a smaller epsilon, or the method "contour".',
         }
-        return [f"The cdf is off by about {errors[worst]:.2g} at x = {self.x[worst]:g}. {advice[self.method]}"]
+        return [f"The {name} is off by about {errors[worst]:.2g} at x = {self.x[worst]:g}. {advice[self.method]}"]
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:

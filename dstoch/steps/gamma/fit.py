@@ -118,17 +118,19 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
 
         likelihood = self._likelihood()
         found = fit(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
-        result, warnings = self._estimates(likelihood, found), self._warnings(likelihood, found)
-        result = result.assign(reading_variables(self._inspections, self.time_unit))
+        variables = self._estimates(likelihood, found) | reading_variables(self._inspections, self.time_unit)
+        warnings, horizon = self._warnings(likelihood, found), float(self._inspections.last_time.max())
         if self.threshold is not None:
             lives = self._lives(likelihood, found.estimate, self.threshold)
             more, cautions = lives.result(work, self.times, found.covariance, self.confidence)
-            result, warnings = result.assign(more.variables), warnings + cautions
-        horizon = float(self._inspections.last_time.max())
-        result = result.assign(fitted_path(result, likelihood.process(found.estimate), horizon, self.time_unit))
+            variables, warnings = variables | more, warnings + cautions
+            ends = more["life_quantile"][1]
+            horizon = ends[np.isfinite(ends)].max(initial=horizon)
+        level = float(self._inspections.first_level.mean())
+        variables |= fitted_path(likelihood.process(found.estimate), level, horizon, self.time_unit)
         counts = {"units": len(self._inspections.units), "increments": len(likelihood.data)}
         about = {f"number_of_{name}": count for name, count in counts.items()} | {"confidence": self.confidence}
-        return result.assign_attrs(self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
+        return xr.Dataset(variables, attrs=self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
 
     def _likelihood(self) -> "Likelihood":
         from dstoch.gamma.likelihood import Likelihood
@@ -156,7 +158,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
             "Correct the shape or the rate, or give a better start."
         )
 
-    def _estimates(self, likelihood: "Likelihood", found: "Profile") -> xr.Dataset:
+    def _estimates(self, likelihood: "Likelihood", found: "Profile") -> dict[str, Any]:
         from dstoch.gamma.fit import domains
 
         variables: dict[str, Any] = {
@@ -182,7 +184,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         coords = {
             dim: (dim, np.array(names, object), described("name of the parameter")) for dim, names in labels.items()
         }
-        return xr.Dataset(variables, coords)
+        return variables | coords
 
     def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
         from dstoch.gamma.fit import domains, unit_scatter

@@ -34,14 +34,13 @@ def reading_variables(inspections: Inspections, time_unit: str) -> dict[str, xr.
     }
 
 
-def fitted_path(fit: xr.Dataset, process: "Process", horizon: float, time_unit: str) -> dict[str, xr.Variable]:
-    """Return a new unit's mean level and a band around it, up to the last reading or else the end of most lives."""
+def fitted_path(process: "Process", start: float, horizon: float, time_unit: str) -> dict[str, xr.Variable]:
+    """Return a new unit's mean level and a band around it, from the level `start`."""
     from dstoch.gamma.law import quantiles
     from dstoch.gamma.quadrature import increments
 
-    lives = fit["life_quantile"].values if "life_quantile" in fit else np.zeros(0)
-    ages = np.linspace(0, lives[np.isfinite(lives)].max(initial=horizon), _AGES)
-    sums, start = increments(process, 0, ages, 1e-10), float(fit["starting_level"])
+    ages = np.linspace(0, horizon, _AGES)
+    sums = increments(process, 0, ages, 1e-10)
     band = quantiles(sums.pick(np.tile(np.arange(_AGES), len(_BAND))), np.repeat(_BAND, _AGES)).reshape(-1, _AGES)
     return {
         "age": xr.Variable("age", ages, described("time", time_unit)),
@@ -61,6 +60,8 @@ def gamma_life_cdf(fit: xr.Dataset, times: ArrayLike, parameters: Mapping[str, f
 
     if fit.attrs.get("kind") != "gamma-fit" or "threshold" not in fit:
         raise InputError("must be the result of a gamma fit that has a threshold.", "fit")
+    if swept := fit["loglik"].dims:
+        raise InputError(f"holds a sweep. Pick one point of it, as with fit.isel({swept[0]}=0).", "fit")
     keys, values = ProcessKeys(shape=fit.attrs["shape"], rate=fit.attrs["rate"]), dict[str, float]()
     for known in (fit[name] for name in ("estimate", "held") if name in fit):
         values |= zip(known[known.dims[0]].values.tolist(), known.values.tolist(), strict=True)
@@ -70,5 +71,7 @@ def gamma_life_cdf(fit: xr.Dataset, times: ArrayLike, parameters: Mapping[str, f
             with located(name):
                 values[name] = number(value)
     with located("times"):
-        last = number(np.max(times, initial=0.0), high=LATEST_TIME)
-    return life_cdf(keys.process(values, 0.0, last), float(fit["threshold"] - fit["starting_level"]), times)
+        if (at := np.asarray(times)).dtype.kind not in "iuf":
+            raise InputError("must be numbers.")
+        last = number(at.max(initial=0), high=LATEST_TIME)
+    return life_cdf(keys.process(values, 0.0, last), float(fit["threshold"] - fit["starting_level"]), at)

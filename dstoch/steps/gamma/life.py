@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import Floats
@@ -48,7 +47,7 @@ class Lives:
 
     def result(
         self, work: Work, times: Sequence[float] | None, covariance: Floats, confidence: float
-    ) -> tuple[xr.Dataset, list[str]]:
+    ) -> tuple[dict[str, Any], list[str]]:
         """Return the variables, and warnings."""
         if times and (fault := self.likelihood.process(self.estimate).fault(0.0, times[-1])):
             raise InputError(f"go beyond the fitted process, as {fault.summary()}. Use earlier ones.", "times")
@@ -71,7 +70,7 @@ class Lives:
             "time": ("time", at, described("time", in_time)),
             "quantile": ("quantile", np.array(self.levels), described("level of the quantile")),
         }
-        return xr.Dataset(variables, coords), self._warnings(found[:, :-1], groups)
+        return variables | coords, self._warnings(found[:, :-1], groups)
 
     def _warnings(self, found: Floats, groups: Sequence[dict[str, Any]]) -> list[str]:
         names, warnings = np.array(["a new unit", *(f"unit {name}" for name in self.inspections.units)], object), []

@@ -95,7 +95,8 @@ class Gamma(ProcessKeys, Model):
             settings["cutoff"] = xr.Variable((), sampler.cutoff, described("where the series is cut off"))
         elif isinstance(sampler, Piecewise):
             bias = sampler.means() - mean
-            settings["epsilon"] = xr.Variable((), sampler.epsilon, described("change of 1 / rate in a piece", NO_UNIT))
+            about = described("most change of 1 / rate in a piece since the time before", NO_UNIT)
+            settings["epsilon"] = xr.Variable("time", sampler.epsilons, about)
         return settings | {
             "level_exact_mean": xr.Variable("time", mean, described("exact mean of the process", NO_UNIT)),
             "level_exact_sd": xr.Variable("time", np.sqrt(variance), described("exact standard deviation", NO_UNIT)),

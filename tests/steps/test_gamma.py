@@ -1,0 +1,104 @@
+"""The gamma model and steps in pipelines, and in the steps that take any model."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from scipy import stats
+
+import dstoch
+from dstoch.cli.main import cli
+from tests.gamma.references import PAPER, Case, increments_of, inspections
+from tests.helpers import ROOT, SIGMAS, plain_xarray
+
+DATA = inspections(np.random.default_rng(1), lambda t: 5 * t, lambda t: 2, units=6, readings=3, start=0)
+LEVELS = {"unit": DATA["unit"], "time": DATA["time"], "level": DATA["value"]}
+STEADY = {"type": "gamma", "shape": "c * t", "rate": "b"}
+FIT = {"kind": "gamma-fit", "data": DATA, "shape": "c * t", "rate": "b", "threshold": 20}
+
+
+def command(*arguments):
+    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_a_cluster_gives_the_bits_of_the_plain_functions(client, store):
+    model, x = {"type": "gamma", **PAPER}, {"start": 0.002, "stop": 5, "step": 0.002}
+    steps = {
+        "paths": {"kind": "simulate", "model": model, "times": [1, 2], "replications": 70_000},
+        "law": {"kind": "gamma-cdf", **PAPER, "time": 2, "x": x},
+        "bounds": {"kind": "gamma-cdf", **PAPER, "time": 2, "x": [0.5, 1], "precision": 1e-5},
+        "fit": FIT,
+    }
+    dstoch.run({"steps": steps}, out=store, client=client)
+    plain = {
+        "paths": dstoch.simulate(model, {}, [1, 2], replications=70_000),
+        "law": dstoch.gamma_cdf(**PAPER, time=2, x=x),
+        "bounds": dstoch.gamma_cdf(**PAPER, time=2, x=[0.5, 1], precision=1e-5),
+        "fit": dstoch.gamma_fit(DATA, "c * t", "b", threshold=20),
+    }
+    for name, result in plain.items():
+        xr.testing.assert_equal(plain_xarray(store, name), result)
+    for stored in (dstoch.open(store)["fit"], plain_xarray(store, "fit")):
+        np.testing.assert_array_equal(*(dstoch.gamma_life_cdf(fit, [5, 9]) for fit in (stored, plain["fit"])))
+
+
+def test_later_steps_take_a_fits_estimates(client, store):
+    law = {"kind": "gamma-cdf", "shape": "c * t", "rate": "b", "parameters": {"from": "fit"}, "time": 8, "x": [20]}
+    results = dstoch.run({"steps": {"fit": FIT | {"times": [8]}, "law": law}}, out=store, client=client)
+    assert results["law"]["cdf"].values == pytest.approx(1 - results["fit"]["life_cdf"].values)
+
+
+def test_a_finer_precision_extends_a_store(client, store):
+    for precision in (1e-3, 1e-6):
+        law = {"kind": "gamma-cdf", **PAPER, "time": 2, "x": [0.5], "precision": precision}
+        result = dstoch.run({"steps": {"law": law}}, out=store, client=client)["law"]
+        assert 0 < (result["upper"] - result["lower"]).values <= 2 * precision
+
+
+def test_markov_rows_have_the_density_of_their_increments():
+    rate = "2 * (t + 1)**0.5"
+    data = inspections(np.random.default_rng(2), lambda t: 5 * t, lambda t: 2 * (t + 1) ** 0.5, 2, 3, start=7)
+    rows = {"unit": data["unit"], "time": data["time"], "level": data["value"]}
+    result = dstoch.likelihood(STEADY | {"rate": rate}, {"c": 5}, rows, replications=20_000, rows="markov")
+    rises = np.transpose(increments_of(data))
+    exact = [Case.of("", rate, end, 5, start=start).cdf_and_pdf([size])[1][0] for start, end, size in rises]
+    assert (abs(result["density"] - exact) < SIGMAS * result["density_se"]).all()
+
+
+def test_independent_rows_have_the_density_of_the_level():
+    result = dstoch.likelihood(STEADY, {"c": 5, "b": 2}, {"time": [1, 3], "level": [2, 8]}, replications=20_000)
+    assert (abs(result["density"] - stats.gamma.pdf([2, 8], [5, 15], scale=0.5)) < SIGMAS * result["density_se"]).all()
+
+
+def test_a_calibration_on_markov_rows_lands_on_the_exact_fit():
+    exact = dstoch.gamma_fit(DATA, "c * t", "b", parameters={"b": 2})
+    found = dstoch.calibrate(STEADY, LEVELS, {"c": 3}, parameters={"b": 2}, rows="markov", replications=2000)
+    width = (exact["upper"] - exact["lower"]).item()
+    for name in ("estimate", "lower", "upper"):
+        assert found[name].item() == pytest.approx(exact[name].item(), abs=width / 8)
+
+
+def test_the_papers_example_shows_its_values_beside_the_printed_ones(store):
+    ran = command("run", ROOT / "pipelines" / "gamma-paper.toml", "--out", store, "--quiet")
+    assert ran.exit_code == 0
+    assert "0.00069 0.0007" in " ".join(ran.stdout.split())
+    for method in ("piecewise", "bondesson", "rejection"):
+        table = plain_xarray(store, f"table-1-{method}")
+        for name in ("mean_error", "variance_error", "laplace_error"):
+            assert abs(table[name]) < SIGMAS * table[f"{name}_se"]
+    figure = plain_xarray(store, "figure-1-piecewise").sel(x=slice(0.3, 3))
+    assert (abs(figure["sample_pdf"] - figure["pdf"]) < SIGMAS * figure["sample_pdf_se"]).all()
+
+
+def test_the_inspections_example_recovers_the_values_behind_its_readings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert command("example", "gamma-inspections").exit_code == 0
+    assert command("check", "gamma-inspections.toml").exit_code == 0
+    ran = command("run", "gamma-inspections.toml", "--quiet")
+    assert (ran.exit_code, ran.stderr) == (0, "")
+    assert "remaining life (years) until 5, shortest first" in ran.stdout
+    steady, ageing, forecast = (plain_xarray("gamma-inspections.zarr", s) for s in ("steady", "ageing", "forecast"))
+    assert ((ageing["lower"] < [3, 14, 0.06]) & (ageing["upper"] > [3, 14, 0.06])).all()
+    assert ageing["aic"] < steady["aic"]
+    failed, chance = (forecast["level"].sel(time=15) > 5).mean(), dstoch.gamma_life_cdf(ageing, 15)
+    assert abs(failed - chance) < SIGMAS * np.sqrt(0.25 / 100_000)
