@@ -176,3 +176,10 @@ def test_units_with_rates_of_their_own_are_noticed():
     data = inspections(np.random.default_rng(7), lambda t: 30 * t, lambda t: np.linspace(1, 3, 12)[:, None, None])
     with pytest.warns(dstoch.DstochWarning, match="rates of their own"):
         dstoch.gamma_fit(data, "c * t", "b")
+
+
+@pytest.mark.filterwarnings("ignore:The units' total wear")
+def test_a_unit_that_lacks_the_starting_level_of_the_others_is_named():
+    with pytest.warns(dstoch.DstochWarning, match=r"no reading at time 0, .* start near 5\.09.*: 0\."):
+        fit = dstoch.gamma_fit({name: column[1:] for name, column in STEADY.items()}, "c * t", "b")
+    np.testing.assert_array_equal(fit["first_value"], [0, *STARTS[1:]])

@@ -16,6 +16,8 @@ LEVELS = {"unit": DATA["unit"], "time": DATA["time"], "level": DATA["value"]}
 STEADY = {"type": "gamma", "shape": "c * t", "rate": "b"}
 FIT = {"kind": "gamma-fit", "data": DATA, "shape": "c * t", "rate": "b", "threshold": 20}
 
+EXAMPLE = ROOT / "pipelines" / "gamma-inspections"
+
 
 def command(*arguments):
     return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
@@ -78,6 +80,27 @@ def test_a_calibration_on_markov_rows_lands_on_the_exact_fit():
         assert found[name].item() == pytest.approx(exact[name].item(), abs=width / 8)
 
 
+def test_check_estimates_the_work_and_finds_a_fault_that_depends_on_parameters(tmp_path):
+    (pipeline := tmp_path / "check.toml").write_text(
+        f"""
+        steps.fit = {{ kind = "gamma-fit", data = '{EXAMPLE}.csv', shape = "c * t", rate = "b", resolution = 0.01 }}
+        [steps.law]
+        kind = "gamma-cdf"
+        shape = "t"
+        rate = "3 - g * t"
+        parameters = {{ g = 1 }}
+        time = 2
+        x = [1]
+        precision = 1e-4
+        """
+    )
+    checked = command("check", pipeline)
+    assert (checked.exit_code, "2 profiles" in checked.stdout, "1 enclosure" in checked.stdout) == (0, True, True)
+    pipeline.write_text(pipeline.read_text().replace("g = 1", "g = 2"))
+    refused = command("check", pipeline)
+    assert (refused.exit_code, "not positive at t = 1.5" in refused.stderr) == (2, True)
+
+
 def test_the_papers_example_shows_its_values_beside_the_printed_ones(store):
     ran = command("run", ROOT / "pipelines" / "gamma-paper.toml", "--out", store, "--quiet")
     assert ran.exit_code == 0
@@ -93,7 +116,6 @@ def test_the_papers_example_shows_its_values_beside_the_printed_ones(store):
 def test_the_inspections_example_recovers_the_values_behind_its_readings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert command("example", "gamma-inspections").exit_code == 0
-    assert command("check", "gamma-inspections.toml").exit_code == 0
     ran = command("run", "gamma-inspections.toml", "--quiet")
     assert (ran.exit_code, ran.stderr) == (0, "")
     assert "remaining life (years) until 5, shortest first" in ran.stdout

@@ -1,6 +1,6 @@
 """The `gamma-cdf` step: the distribution of an extended gamma process at one time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -80,6 +80,10 @@ class GammaCdf(ProcessKeys, ParameterStep):
         if self.sample:
             step._levels = results[self.sample["from"]]["level"].sel(time=self.time).values
         return step
+
+    def growth(self) -> dict[str, Callable[[Any, Any], bool]]:
+        """No stored round depends on the precision, which only decides how many there are."""
+        return {"precision": lambda new, old: new is not None and (old is None or new <= old)}
 
     def blocks(self) -> list[Blocks[Any]]:
         return []

@@ -22,7 +22,7 @@ from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.gamma.answers import fit_answers
 from dstoch.steps.gamma.fitted import fitted_path, reading_variables
 from dstoch.steps.gamma.keys import ProcessKeys, in_waves
-from dstoch.steps.gamma.readings import read_inspections
+from dstoch.steps.gamma.readings import doubtful_starts, read_inspections
 from dstoch.steps.keys import Confidence, Formula, Levels, Number, Positive, Times
 from dstoch.steps.parameters import ParameterStep
 from dstoch.steps.spread import QUANTILES
@@ -189,7 +189,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
     def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
         from dstoch.gamma.fit import domains, unit_scatter
 
-        warnings = []
+        warnings = doubtful_starts(self._inspections)
         bounds = zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True)
         if loose := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
             warnings.append(

@@ -66,6 +66,22 @@ def read_inspections(table: Table, resolution: float) -> Inspections:
     return Inspections(Readings(unit, time, level), increments, names, first_level, level[last], time[last])
 
 
+def doubtful_starts(inspections: Inspections) -> list[str]:
+    """Warn of units that start at 0 only for want of a reading, while the others start far from it."""
+    read = np.zeros(len(inspections.units), bool)
+    read[inspections.readings.unit[inspections.readings.time == 0]] = True
+    if read.all() or not read.any():
+        return []
+    usual = float(np.median(inspections.first_level[read]))
+    if abs(usual) <= inspections.increments.size.mean():
+        return []
+    names = some_of(np.array(inspections.units, object)[~read])
+    return [
+        f"These units have no reading at time 0, so they start at 0, while the others start near {usual:.6g}: {names}. "
+        "If that is wrong, add their starting levels as readings at time 0."
+    ]
+
+
 def _units(table: Table) -> tuple[list[str], NDArray[np.int64]]:
     """Return the units' names in the order in which they first appear, and each row's place among them."""
     cells: Any = table.columns["unit"]
