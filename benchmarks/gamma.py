@@ -77,7 +77,7 @@ def samplers():
         "bondesson": {"tolerance": BIAS},
         "rejection": {"tolerance": BIAS},
         # With this shape, the pieces keep the mean whatever their size. So it is the variance that sets epsilon.
-        "piecewise": {"epsilon": 0.0019},
+        "piecewise": {"epsilon": 0.00185},
     }
 
     process = Process.of(SHAPE, RATE)

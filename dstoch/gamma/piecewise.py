@@ -38,11 +38,9 @@ class Partition(NamedTuple):
 
 def usual_epsilons(process: Process, times: Floats) -> Floats:
     """Return 1% of the mean of 1 / b against da, from the first time up to each later one."""
-    means, growths = (
-        np.cumsum(increments(process, times[:-1], times[1:]).cumulant(1)),
-        process.growth(times[0], times[1:]),
-    )
-    return np.divide(0.01 * means, growths, out=np.full(len(means), np.inf), where=(growths > 0) & (means > 0))
+    means = np.cumsum(increments(process, times[:-1], times[1:]).cumulant(1))
+    growths = np.maximum(process.growth(times[0], times[1:]), 1e-300)
+    return np.where(means > 0, 0.01 * means / growths, np.inf)
 
 
 def partition(process: Process, start: float, end: float, epsilon: float | None) -> Partition:
