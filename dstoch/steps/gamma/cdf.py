@@ -1,5 +1,6 @@
 """The `gamma-cdf` step: the distribution of an extended gamma process at one time."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -83,7 +84,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
 
     def growth(self) -> dict[str, Callable[[Any, Any], bool]]:
         """No stored round depends on the precision, which only decides how many there are."""
-        return {"precision": lambda new, old: new is not None and (old is None or new <= old)}
+        return {"precision": operator.le}
 
     def blocks(self) -> list[Blocks[Any]]:
         return []
