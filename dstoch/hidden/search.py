@@ -83,7 +83,7 @@ class Search:
             if self._smooth:
                 box, loglik = self._within(point, self._smooth)
                 top = maximise(loglik, box.place(point), box.domains)
-                point, settled, flat = box.point(top.estimate), top.settled, _is_flat(top)
+                point, settled, flat = box.point(_polished(loglik, top)), top.settled, _is_flat(top)
             if (value := self.loglik(point)) < before + 1e-6:
                 break
         return {"point": point, "loglik": value, "settled": settled, "flat": flat, "crowded": self.likelihood.crowded}
@@ -126,6 +126,18 @@ class Search:
             far = self._simplex(lambda x, s=side: -s * x[which] if self.loglik(x) >= level else math.inf, point)  # type: ignore[misc]
             ends.append(far[which] if abs(far[which]) < 1e9 * np.abs(point[self._edges]).max() else side * math.inf)
         return {"ends": ends, "higher": None, "crowded": self.likelihood.crowded}
+
+
+def _polished(loglik: Callable[[Floats], float], top: Maximum) -> Floats:
+    """Take a last Newton step with finer differences. The climb's are biased where a rare symbol skews the peak."""
+    if not (top.settled and np.isfinite(top.covariance).all()):
+        return top.estimate
+    steps = np.diag(1e-3 * np.sqrt(np.diag(top.covariance)))
+    slopes = [(loglik(top.estimate + h) - loglik(top.estimate - h)) / (2 * h.sum()) if h.any() else 0 for h in steps]
+    if not np.isfinite(slopes).all():
+        return top.estimate
+    moved: Floats = top.estimate + top.covariance @ slopes
+    return moved if loglik(moved) > top.loglik else top.estimate
 
 
 def _is_flat(top: Maximum) -> bool:
