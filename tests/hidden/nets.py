@@ -144,10 +144,10 @@ def enumerated(places, transitions, times, symbols):
     ties = [list(group) for _, group in itertools.groupby(range(len(times)), key=times.__getitem__)]
     orders = [sum(choice, ()) for choice in itertools.product(*map(itertools.permutations, ties))]
     names, source, total = list(transitions), np.zeros((len(times), len(transitions))), 0.0
-    finals, counts, best = defaultdict(float), defaultdict(float), (0.0, ())
+    finals, counts, best = defaultdict(float), defaultdict(float), defaultdict(float)
     for order in orders:
         for causes, tokens, density in histories(places, transitions, times, [symbols[row] for row in order]):
-            total, best = total + density, max(best, (density, causes))
+            total, best[causes] = total + density, max(best[causes], density)
             source[list(order), [names.index(cause) for cause in causes]] += density
             finals[tuple(tokens.values())] += density
             tally = Counter(zip(causes, (symbols[row] for row in order), strict=True))
@@ -158,5 +158,5 @@ def enumerated(places, transitions, times, symbols):
         "source": source / total,
         "finals": {marking: density / total for marking, density in finals.items()},
         "counts": {cell: density / total for cell, density in counts.items()},
-        "likeliest": (best[0] / total, best[1]),
+        "histories": {causes: density / total for causes, density in best.items()},
     }

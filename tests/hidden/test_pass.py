@@ -54,9 +54,9 @@ def test_the_pass_equals_the_enumeration_of_causes_on_a_random_net(seed):
     times, symbols = short_log(places, transitions, seed, 7)
     result = dstoch.hidden_fit(places, transitions, {"time": times, "symbol": symbols}, prune=0)
     assert_as_enumerated(result, expected := enumerated(places, transitions, times, symbols))
-    if len(places) == 1:  # otherwise the likeliest history also has its own initial marking
-        assert tuple(result.likeliest.values) == expected["likeliest"][1]
-    assert np.exp(float(result.likeliest_log_probability)) >= expected["likeliest"][0] * (1 - 1e-9)
+    best = pytest.approx(max(expected["histories"].values()), rel=1e-9)  # which several histories may share
+    assert expected["histories"][tuple(result.likeliest.values)] == best
+    assert np.exp(float(result.likeliest_log_probability)) == best
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -119,7 +119,7 @@ def test_causes_are_as_often_true_as_their_probabilities_say(memory):
     # One event of each log, so that they are independent.
     events = result.isel(event=np.unique(result.event_unit, return_index=True)[1] + 9)
     chances = events.source.values
-    errors = ((events.cause == events.transition).values - chances).sum(axis=0)
+    errors = ((events.cause.values[:, None] == events.transition.values) - chances).sum(axis=0)
     assert (np.abs(errors) < 4.5 * np.sqrt((chances * (1 - chances)).sum(axis=0))).all()
     assert result.source.max("transition").mean() > 0.7
     assert float(result.source.sel(transition=result.cause).min()) > 1e-6
@@ -183,7 +183,9 @@ def test_a_rounded_delay_is_close_to_the_law_of_a_difference_of_rounded_times(la
     with np.errstate(divide="ignore"):
         exact = np.array([beyond(k - 1) - beyond(k) for k in range(30)])
     assert chances.sum() == pytest.approx(1, abs=1e-8)
-    np.testing.assert_allclose(chances[:30], exact, atol=0.01)
+    # Beyond half a step the triangle has 1/8 and the boxes have 1/12, so a jump in the density errs by 1/24 of itself.
+    error = 1 / 24 / (law.high - law.low) if isinstance(law, Uniform) else 0.01
+    np.testing.assert_allclose(chances[:30], exact, atol=error)
     assert (chances[:30] > 0)[exact > 0].all()
 
 
