@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from dstoch.clusters.traces import Record, driver_output, sight, stop_driver, sweep
+from dstoch.clusters.traces import DRIVER_OUTPUT, Record, driver_output, folder_of, sight, stop_driver, sweep, unwritten
 from dstoch.core.errors import ClusterError, StoreError
 from dstoch.engine.run import CANCEL, Cancelled, log_key, now
 from dstoch.engine.status import read_status
@@ -48,6 +48,8 @@ def _judged(store: Store, record: Record) -> dict[str, Any]:
     if recorded == "queued":
         words = driver_output(run)
         why = f"The driver ended before it began the run{how}{f':{words}' if words else '.'}"
+        if "FAILED" in how and (folder := folder_of(run)) and not (folder / DRIVER_OUTPUT).exists():
+            why += f" {unwritten(folder / DRIVER_OUTPUT)}"
         return run | {"state": "failed" if words or "FAILED" in how else "interrupted", "error": why}
     ended = {"driver_ended": True} if driver and driver.state == "ended" else {}
     return run | {"state": "interrupted", "waiting": None, "error": f"The driver ended{how}." if how else None} | ended

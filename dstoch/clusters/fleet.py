@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from dstoch.clusters.keys import Span
 from dstoch.clusters.overseer import Demand, Waiting
 from dstoch.clusters.programs import Job, last_words
+from dstoch.clusters.traces import unwritten
 from dstoch.core.errors import ClusterError
 from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
@@ -99,7 +100,7 @@ class Fleet:
             return f"It said:{words}"
         if output.exists():
             return f"It said nothing more in {output}."
-        return f"It wrote no {output}. Set shared_temp_directory to a folder that every node sees."
+        return unwritten(output)
 
     def _failed(self, message: str) -> None:
         self._failures += 1

@@ -80,6 +80,10 @@ def driver_output(run: Record) -> str:
     return last_words(folder / DRIVER_OUTPUT) if (folder := folder_of(run)) else ""
 
 
+def unwritten(output: Path) -> str:
+    return f"It wrote no {output}. Set shared_temp_directory to a folder that every node sees."
+
+
 def sweep(run: Record) -> None:
     """Remove the jobs, keys and cluster of a run whose driver has ended."""
     cluster = run.get("cluster", {})

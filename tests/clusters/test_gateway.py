@@ -44,6 +44,9 @@ def test_a_lost_worker_is_replaced_and_cancel_clears_up_after_a_killed_driver(ga
         assert "runs detached on this machine" in said
         await_blocks(url, 2)
         [worker] = [p for p in psutil.Process().children(recursive=True) if "distributed.cli.dask_worker" in words(p)]
+        family = [driver, worker, worker.parent(), *worker.parent().children()]  # with the gateway, proxy and scheduler
+        sockets = [connection for process in family for connection in process.net_connections()]
+        assert {c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
         worker.kill()
         eventually(lambda: not worker.is_running())
         await_blocks(url, blocks_done(url) + 5)

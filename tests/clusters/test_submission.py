@@ -80,6 +80,21 @@ def test_the_driver_of_a_replaced_run_leaves_the_store_alone(submit, store):
     assert (status(store)["state"], status(store)["name"]) == ("done", second[2])
 
 
+def test_a_driver_that_fails_without_a_word_points_at_its_folder(submit, store, programs):
+    submit()
+    stand_in(programs, "squeue", "echo '41|FAILED|JobLaunchFailure'")
+    assert status(store)["state"] == "failed"
+    assert "JobLaunchFailure). It wrote no" in status(store)["error"]
+
+
+def test_a_machine_without_the_queue_says_what_it_cannot_know(submit, store, programs):
+    _, drive = submit()
+    stand_in(programs, "squeue", "echo no controller >&2; exit 1")
+    assert (status(store)["state"], "no controller" in status(store)["waiting"]) == ("queued", True)
+    assert invoke("cancel", store).exit_code == 1
+    assert "cancelled or replaced" in invoke(*drive).stderr  # the request in the store still stops it
+
+
 def test_a_change_is_refused_at_submission_and_not_in_the_queue(submit, store):
     assert invoke(*submit()[1]).exit_code == 0
     with pytest.raises(AssertionError, match="--overwrite"):
