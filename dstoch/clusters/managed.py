@@ -13,7 +13,7 @@ from pydantic import Field, field_validator, model_validator
 
 from dstoch.clusters.keys import ClusterKeys, Count, FilePath, Line, Minutes
 from dstoch.clusters.overseer import Scaler, Waiting
-from dstoch.clusters.programs import library
+from dstoch.clusters.traces import gateway_at
 from dstoch.core.errors import ClusterError, DstochError, InputError, located
 from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
@@ -102,7 +102,7 @@ class Gateway(ClusterKeys):
         where = {"address": self.address, "proxy_address": self.proxy_address, "auth": self.auth}
         with ExitStack() as started:
             with _in_its_words("Dask Gateway started no cluster"):
-                gateway = started.enter_context(library("dask_gateway", "gateway").Gateway(**where))
+                gateway = started.enter_context(gateway_at(**where))
                 started.enter_context(silence_logging_cmgr(logging.CRITICAL))
                 name = gateway.submit(**_looked_up(self.options))
                 started.callback(self._stop, run, gateway, name)

@@ -7,8 +7,8 @@ its keys and job output; and whatever else the kind needs to find its parts.
 import re
 import shutil
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -110,10 +110,19 @@ def empty(queue: Queue, name: str) -> None:
         time.sleep(pause := min(1.5 * pause, 5))
 
 
-def _stop_gateway_cluster(cluster: Record) -> None:
-    gateways = library("dask_gateway", "gateway")
+@contextmanager
+def gateway_at(**where: Any) -> Iterator[Any]:
+    gateway = library("dask_gateway", "gateway").Gateway(**where)
     try:
-        with gateways.Gateway(**cluster["gateway"]) as gateway:
+        yield gateway
+    finally:
+        gateway.close()
+        gateway.close = lambda: None  # its finaliser closes it again, which would print a traceback
+
+
+def _stop_gateway_cluster(cluster: Record) -> None:
+    try:
+        with gateway_at(**cluster["gateway"]) as gateway:
             gateway.stop_cluster(cluster["gateway_cluster"])
     except Exception as error:  # aiohttp's and the gateway's own
         raise ClusterError(f"Dask Gateway did not stop {cluster['gateway_cluster']}: {error}") from None

@@ -4,6 +4,7 @@ import psutil
 import pytest
 
 import dstoch
+from dstoch.clusters.traces import gateway_at
 from tests.clusters.helpers import (
     EXAMPLES,
     STUDY,
@@ -21,9 +22,7 @@ pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::dstoch.D
 
 
 def clusters(address):
-    from dask_gateway import Gateway
-
-    with Gateway(address) as gateway:
+    with gateway_at(address=address) as gateway:
         return gateway.list_clusters()
 
 
@@ -33,6 +32,11 @@ def test_an_example_has_the_local_bits_and_leaves_no_cluster(name, gateway, url,
     dstoch.run(EXAMPLES[name], url, cluster={"kind": "gateway", "address": gateway, "workers": workers})
     assert results(url) == local_example(name)
     eventually(lambda: not clusters(gateway))
+
+
+def test_a_run_prints_none_of_the_libraries_complaints(gateway, url, tmp_path):
+    cluster = cluster_file(tmp_path, kind="gateway", address=gateway, workers=1)
+    assert command("run", EXAMPLES["corrosion"], "--cluster", cluster, "--out", url, "--quiet").err == ""
 
 
 def test_a_lost_worker_is_replaced_and_cancel_clears_up_after_a_killed_driver(gateway, url, tmp_path):
@@ -54,7 +58,7 @@ def test_a_lost_worker_is_replaced_and_cancel_clears_up_after_a_killed_driver(ga
         driver.kill()
     assert ending(url)["state"] == "interrupted"
     assert len(clusters(gateway)) == 1
-    assert "Nothing runs" in command("cancel", url).err
+    assert command("cancel", url).err.endswith("It has no job or key left.\n")
     eventually(lambda: not clusters(gateway))
 
 

@@ -17,7 +17,7 @@ from tests.clusters.helpers import (
     COMMAND,
     STUDY,
     all_files,
-    command,
+    invoke,
     log,
     results,
     status,
@@ -46,7 +46,10 @@ def test_a_bucket_holds_the_bits_of_a_folder_through_every_kind_of_run(url, stor
     assert "gates: overwritten" in both(study(2000), overwrite=True)
 
     sliced = ["gates", "corroded", "--sel", "replication=7", "--format", "csv"]
-    assert command("show", url, *sliced).out == command("show", store, *sliced).out
+    assert invoke("show", url, *sliced).stdout == invoke("show", store, *sliced).stdout != ""
+    page = store.with_name("page.html")
+    assert invoke("report", url, "--out", page).exit_code == 0
+    assert "pömp 1" in page.read_text(encoding="utf-8")
     assert status(url)["steps"] == status(store)["steps"]
     assert SECRET.encode() not in pickle.dumps(dstoch.open(url)["gates"]["corroded"])
 
