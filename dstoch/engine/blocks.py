@@ -85,6 +85,12 @@ class Work(Protocol):
     def each(self, wave: Wave) -> Summary:
         """Return the combined results of a wave. A resumed step gets them from the store, and so replays its search."""
 
+    def side_by_side(self, parts: Mapping[str, Callable[["Work"], T]]) -> list[T]:
+        """Give each part a `Work` of its own. What it stores is known by the part's name, and is not in the result."""
+
+    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+        """Return a function with which a task gets any rows of the kept variables of blocks that have been reduced."""
+
 
 class WorkInMemory:
     """Does the work here and now, for the steps' plain functions."""
@@ -107,10 +113,13 @@ class WorkInMemory:
         return result
 
     def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
-        def read(items: range) -> Arrays:
-            return {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
+        return _fold(blocks, self.reader(blocks), statistic)
 
-        return _fold(blocks, read, statistic)
+    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+        return lambda items: {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
+
+    def side_by_side(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
+        return [part(WorkInMemory()) for part in parts.values()]
 
     def each(self, wave: Wave) -> Summary:
         return unpack(pack(wave.combine([wave.function(item) for item in wave.items])))  # as a store returns it

@@ -5,15 +5,18 @@ import operator
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dstoch.core.errors import StoreError
 from dstoch.core.statistic import Statistic, Summary
-from dstoch.engine.blocks import Blocks, R, T, Wave
+from dstoch.core.wording import counted
+from dstoch.engine.blocks import Arrays, Blocks, R, T, Wave, Work
 from dstoch.engine.crew import Crew
 from dstoch.engine.fanout import Headway, Pace, Visit, fan_out
 from dstoch.engine.folder import digest
@@ -21,11 +24,12 @@ from dstoch.engine.packing import pack, unpack
 from dstoch.engine.progress import Meter, Tally
 from dstoch.engine.run import Run
 from dstoch.engine.stored_blocks import StoredBlocks, Visited
-from dstoch.engine.stored_step import StoredStep
+from dstoch.engine.stored_step import StoredStep, parts_epoch
 
 WORK_A_CORE_S = 60.0  # a core is worth asking for if there is this much for it to do
 _NOTE_PROGRESS_S, _NOTE_PROGRESS_DISTANT_S = 0.5, 2.0
 _MOST_WRITES_BEHIND = 16
+_PARTS_AT_ONCE = 8
 _WAVE = "_wave"  # in place of a dimension, in the names of marks
 
 
@@ -51,6 +55,7 @@ class WorkOnCluster:
         self._note_due = 0.0
         self._paces: dict[str, Pace] = defaultdict(Pace)
         self._writes: deque[Future[None]] = deque()
+        self._parts: dict[str, _PartWork] = {}
         self.meters: dict[str, Meter] = {}
 
     @functools.cached_property
@@ -63,10 +68,14 @@ class WorkOnCluster:
         return self._step.folder.ahead(read, range(self._unmarked.get(_WAVE, 0)))
 
     def reduce(self, blocks: Blocks[R]) -> R:
-        meter = self.meters[blocks.dim] = Meter(self._step.name, "computing", blocks.dim, blocks.count)
+        meter = Meter(self._step.name, "gathering" if self._parts else "computing", blocks.dim, blocks.count)
         stored = replace(self._stored(blocks), unmarked=(unmarked := self._unmarked.get(blocks.dim, 0)))
         summary = self._visit_all(blocks, stored.produce, blocks.statistic.merge, meter)
         self._unmarked[blocks.dim] = max(unmarked, len(blocks))
+        if not self._parts:
+            total = self.meters.setdefault(blocks.dim, Meter(self._step.name, "computing", blocks.dim, 0))
+            total.fresh = min(total.fresh + meter.fresh, blocks.count)  # a later round reuses the earlier ones
+            total.reused = blocks.count - total.fresh
         return blocks.statistic.finish(summary)
 
     def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
@@ -98,6 +107,40 @@ class WorkOnCluster:
         self._write_behind(partial(self._step.folder.write, self._step.mark_key(_WAVE, number), packed))
         total.fresh += count
         return unpack(packed)["summary"]
+
+    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+        return partial(_read_rows, self._stored(blocks))
+
+    def side_by_side(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
+        for name in parts.keys() - self._parts.keys():
+            self._parts[name] = _PartWork(self._run, self._step.part(name), parts_epoch(self._epoch))
+        works = [self._parts[name] for name in parts]
+        with ThreadPoolExecutor(_PARTS_AT_ONCE, thread_name_prefix="dstoch-part") as threads:
+            futures = [threads.submit(work.do, part) for work, part in zip(works, parts.values(), strict=True)]
+            try:
+                waiting = set(futures)
+                while waiting:
+                    done, waiting = wait(waiting, timeout=0.2, return_when=FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
+                    self._report_parts(works, len(works) - len(waiting))
+            except BaseException:
+                for work in works:
+                    work.abandoned = True
+                threads.shutdown(cancel_futures=True)
+                raise
+        self.meters = {}
+        for unit, meter in (item for work in works for item in work.meters.items()):
+            total = self.meters.setdefault(unit, Meter(self._step.name, "computing", unit, 0))
+            total.fresh, total.reused = total.fresh + meter.fresh, total.reused + meter.reused
+        return [future.result() for future in futures]
+
+    def _report_parts(self, works: Sequence["_PartWork"], finished: int) -> None:
+        share = round(1000 * sum(work.share for work in works) / len(works))
+        cores = min((work.cores for work in works if work.cores is not None and work.share < 1), default=1)
+        status = f"{finished:,} of {counted(len(works), 'point')}"
+        tally = Tally(self._step.name, "computing", "point", share, 1000, None, cores, status)
+        self._report(tally, sum(work.cores_wanted for work in works))
 
     def count_damaged(self, blocks: Blocks[Any]) -> int:
         """Return how many blocks have a chunk that is missing or differs from what was written."""
@@ -145,6 +188,37 @@ class WorkOnCluster:
             self._writes.popleft().result()
         if started := self._step.folder.behind(write):
             self._writes.append(started)
+
+
+class _PartWork(WorkOnCluster):
+    """It only notes how far it has come. Its step reports for all the parts."""
+
+    share, cores_wanted, abandoned = 0.0, 0.0, False
+    cores: int | None = None
+
+    def do(self, part: Callable[[Work], T]) -> T:
+        self.share = 0.0
+        result = part(self)
+        while self._writes:
+            self._writes.popleft().result()
+        self.share, self.cores_wanted = 1.0, 0.0
+        return result
+
+    def _report(self, tally: Tally, cores_wanted: float) -> None:
+        if self.abandoned or self._run.stop.is_set():
+            raise Stopped
+        self.share = max(self.share, min(tally.done / max(tally.total, 1), 0.99))
+        self.cores, self.cores_wanted = tally.cores, cores_wanted
+
+
+def _read_rows(stored: StoredBlocks, items: range) -> Arrays:
+    length = stored.blocks.length
+    covering, skipped = range(items.start // length, (items.stop - 1) // length + 1), items.start % length
+    blocks = [visited.summary for visited in stored.rescan(Statistic(dict, operator.or_, dict), covering)]
+    return {
+        name: np.concatenate([block[name] for block in blocks])[skipped : skipped + len(items)].copy()
+        for name in stored.blocks.kept
+    }
 
 
 def _visit_items(function: Callable[[Any], Summary], items: Sequence[Any], numbers: range) -> Iterator[Visited]:

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from dstoch.engine.encoding import encode_chunk
 from dstoch.engine.packing import pack
 
 _TRIAL_S = 0.1
+_PARTS_TRIED = 4
 
 
 @dataclass
@@ -57,6 +59,21 @@ class TrialWork:
         summary = statistic.summarise(whole_block)
         self.estimates[blocks.dim].core_seconds += (time.perf_counter() - started) * blocks.count / rows
         return statistic.finish(summary)
+
+    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+        return blocks.compute
+
+    def side_by_side(self, parts: Mapping[str, Callable[["TrialWork"], T]]) -> list[T]:
+        """Try a few parts, from the first to the last, and return only their results."""
+        functions, results = list(parts.values()), []
+        tried = np.unique(np.linspace(0, len(parts) - 1, _PARTS_TRIED).round().astype(int))
+        for number in tried.tolist():
+            results.append(functions[number](trial := TrialWork()))
+            for unit, cost in trial.estimates.items():
+                total = self.estimates.setdefault(unit, Estimate(f"{counted(len(parts), 'point')} of {cost.work}", 0, 0))
+                total.core_seconds += cost.core_seconds * len(parts) / len(tried)
+                total.stored_bytes += cost.stored_bytes * len(parts) / len(tried)
+        return results
 
     def each(self, wave: Wave, repeats: int = 1) -> Summary:
         """Do the first item, and let its result stand for all. `repeats` counts the wave that many times."""

@@ -89,15 +89,29 @@ class StoredStep:
         self.folder.delete(f"{self.name}/{METADATA}")
         self.folder.delete(f"{self.books}/progress.json")
 
-    def begin(self, settings: dict[str, Any], *, afresh: bool, sources: Mapping[str, str] | None = None) -> StepRecord:
-        """Withdraw the result and record what is now asked for. With `afresh`, also drop the blocks."""
+    def attributes(self) -> dict[str, Any]:
+        """Return the attributes of the published result."""
+        return dict((self.folder.read_json(f"{self.name}/{METADATA}") or {}).get("attributes", {}))
+
+    def part(self, name: str) -> "StoredStep":
+        return _StoredPart(self.folder, f"{self.books}/parts/{name}")
+
+    def begin(
+        self, settings: dict[str, Any], *, afresh: bool, sources: Mapping[str, str] | None = None, layout: str = ""
+    ) -> StepRecord:
+        """Withdraw the result and record what is now asked for.
+
+        With `afresh`, also drop the blocks. With another `layout`, drop those of the step but not those of its parts.
+        """
         before = None if afresh else self.record()
+        epoch = (parts_epoch(before.epoch) if before else uuid.uuid4().hex) + f".{layout}" * bool(layout)
         self.withdraw()
         if afresh:
+            self.folder.delete(f"{self.books}/parts")
+        if afresh or (before and before.epoch != epoch):
             self.folder.delete(f"{self.books}/blocks")
             self.folder.delete(self.name)
-        epoch, finished = (before.epoch, before.finished) if before else (uuid.uuid4().hex, None)
-        record = StepRecord(settings, versions(), epoch, finished, sources=dict(sources or {}))
+        record = StepRecord(settings, versions(), epoch, before.finished if before else None, sources=dict(sources or {}))
         self._save(record)
         return record
 
@@ -124,6 +138,18 @@ class StoredStep:
 
     def _save(self, record: StepRecord) -> None:
         self.folder.write_json(f"{self.books}/step.json", asdict(record))
+
+
+class _StoredPart(StoredStep):
+    """Blocks that belong to a step but not to its result. They lie wholly among the step's books."""
+
+    @property
+    def books(self) -> str:
+        return self.name
+
+
+def parts_epoch(epoch: str) -> str:
+    return epoch.partition(".")[0]
 
 
 def _array_files(result: "xr.Dataset", filled: "Iterable[Blocks[Any]]") -> Iterable[tuple[str, bytes]]:

@@ -12,6 +12,7 @@ from dstoch.core.statistic import Floats, Statistic, Summary, together
 from dstoch.inference import joint
 from dstoch.inference.bandwidth import Rule
 from dstoch.inference.likelihood import Likelihood, Pass
+from dstoch.inference.pairing import influence_pass
 from dstoch.inference.patterns import FRAME, Frame, Pattern, Runs
 from dstoch.inference.weights import TAIL, Sample, log_weights
 
@@ -35,9 +36,9 @@ def joint_likelihood(
     samples = partial(_samples, patterns, frames, smoothings, plain)
     sums = next_pass(Statistic(joint.log_sums, np.logaddexp, np.asarray).of(samples))
     found = joint.densities(sums, runs)
-    influence = Statistic(partial(_summarise_influence, sums[0] - math.log(runs), found.shares), *_MOMENTS)
+    influence = next_pass(influence_pass(partial(_influence, sums[0] - math.log(runs), found.shares)).of(samples))
     unseen = found.shares[:, TAIL] > 0  # a count of none fixes a probability to a factor of e at best
-    variance = next_pass(influence.of(samples)).mean_se ** 2 + np.append(unseen, unseen.sum())
+    variance = influence["each"].mean_se ** 2 + np.append(unseen, unseen.sum())
 
     widths_used, counted = zip(*_widths(samples({name: v[:1] for name, v in pilot.items()}), found.shares), strict=True)
     order = np.argsort(np.concatenate([pattern.observations for pattern in patterns]))
@@ -50,10 +51,8 @@ def joint_likelihood(
         counted=np.array(counted)[order],
         outside=np.concatenate(list(map(_outside, patterns, frames)))[order],
         support=found.support[order],
+        deviations=influence["sum"],
     )
-
-
-_MOMENTS = (MOMENTS.merge, MOMENTS.finish)
 
 
 def _samples(
@@ -84,7 +83,7 @@ def _widths(samples: Sequence[Sample], shares: Floats) -> list[tuple[float, bool
     return found
 
 
-def _summarise_influence(log_means: Floats, shares: Floats, samples: Sequence[Sample]) -> Summary:
+def _influence(log_means: Floats, shares: Floats, samples: Sequence[Sample]) -> tuple[list[Summary], Floats]:
     """Summarise each run's influence on each log density, and on their sum, which holds their correlation."""
     size = samples[0].values.shape[1]
     parts, on_the_sum, weights = [], np.zeros(size), np.empty(size)
@@ -97,8 +96,7 @@ def _summarise_influence(log_means: Floats, shares: Floats, samples: Sequence[Sa
                 influence += share[rung] * _through_the_frame(sample, observation, widths)
         parts.append(MOMENTS.summarise(influence[:, None]))
         on_the_sum += influence
-    parts.append(MOMENTS.summarise(on_the_sum[:, None]))
-    return {name: size if name == "size" else np.concatenate([p[name] for p in parts]) for name in parts[0]}
+    return parts, on_the_sum
 
 
 def _through_the_frame(sample: Sample, observation: int, widths: Floats) -> Floats:

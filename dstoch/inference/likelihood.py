@@ -22,6 +22,7 @@ from dstoch.inference.density import Kernel, at_an_end
 
 Pass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
 Placed = tuple[int, Kernel]  # a kernel, and the column that it reads
+from dstoch.inference.pairing import influence_pass
 
 _WIDTHS_TO_AN_END = 5
 _LOG_HALF = math.log(0.5)
@@ -39,6 +40,7 @@ class Likelihood:
     counted: NDArray[np.bool_]
     outside: NDArray[np.bool_]  # the reading lies beyond every run
     support: Floats  # about how many runs lie near the reading
+    deviations: Floats  # of loglik, by batch
 
 
 class _Weights(NamedTuple):
@@ -80,8 +82,8 @@ def simulated_likelihood(
     kernels, weights = [tried[i] for i in choice], _Weights(sums.top[choice], sums.rest[choice])
     counted = choice >= len(readings)
 
-    influence = next_pass(Statistic(partial(_summarise_influence, kernels, weights), MOMENTS.merge, MOMENTS.finish))
-    variance = influence.sd**2 * (runs - 1) ** 2 / runs  # the jackknife's; the last entry is that of the sum
+    influence = next_pass(influence_pass(partial(_influence, kernels, weights)))
+    variance = influence["each"].sd ** 2 * (runs - 1) ** 2 / runs  # the jackknife's; the last entry is that of the sum
     log_density, support = weights.total - math.log(runs), np.exp(weights.total - weights.top)
 
     # No run equals such a reading, so its neighbours must not make it likelier than half a run would.
@@ -101,6 +103,7 @@ def simulated_likelihood(
         counted=counted,
         outside=(readings < moments.least[columns] - slack) | (readings > moments.most[columns] + slack),
         support=support,
+        deviations=influence["sum"] * (1 - runs),
     )
 
 
@@ -151,7 +154,7 @@ def _merge_weights(left: Summary, right: Summary) -> Summary:
     return {"top": np.maximum(left["top"], right["top"]), "rest": rest}
 
 
-def _summarise_influence(kernels: Sequence[Placed], weights: _Weights, runs: Floats) -> Summary:
+def _influence(kernels: Sequence[Placed], weights: _Weights, runs: Floats) -> tuple[list[Summary], Floats]:
     """Summarise the change in each log density, and in their sum, when one run is left out.
 
     The sum is taken run by run, which is how readings that share the runs get their correlation.
@@ -163,5 +166,4 @@ def _summarise_influence(kernels: Sequence[Placed], weights: _Weights, runs: Flo
         change = np.where(share > 0.6, without_top, np.log1p(-np.minimum(share, 0.6)))
         parts.append(MOMENTS.summarise(change[:, None]))
         change_of_sum += change
-    parts.append(MOMENTS.summarise(change_of_sum[:, None]))
-    return {name: len(runs) if name == "size" else np.concatenate([p[name] for p in parts]) for name in parts[0]}
+    return parts, change_of_sum

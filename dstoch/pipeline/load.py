@@ -11,9 +11,9 @@ from pydantic import Field
 
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.inputs.toml_file import read_toml
-from dstoch.steps.keys import Keys, Seed, read_tagged, require_table
-from dstoch.steps.kinds import KINDS
+from dstoch.steps.keys import Keys, Seed, key_path, replaced, require_table
 from dstoch.steps.step import NO_UNIT, Step, TimeUnit
+from dstoch.steps.study.read import read_step
 
 MOST_STEPS = 1000
 LONGEST_CHAIN = 30
@@ -80,7 +80,7 @@ class _StepReader:
                 self._chain.append(name)
                 self.sources[name] = []
                 context = {"folder": self._folder, "step": self._source}
-                self.steps[name] = read_tagged(shared | dict(keys), "kind", KINDS, context)
+                self.steps[name] = read_step(shared | dict(keys), context)
                 self._chain.pop()
         return self.steps[name]
 
@@ -94,7 +94,10 @@ class _StepReader:
             raise InputError(f"more than {LONGEST_CHAIN} steps wait for each other. List sources first.", "from")
         if name not in (sources := self.sources[self._chain[-1]]):
             sources.append(name)
-        return self.read(name)
+        step = self.read(name)
+        if "sweep" in self._document.steps[name]:
+            raise InputError(f'"{name}" has a sweep, and so many results. Refer to a step without one.', "from")
+        return step
 
 
 def _check_name(name: str, earlier: Collection[str]) -> None:
@@ -106,9 +109,9 @@ def _check_name(name: str, earlier: Collection[str]) -> None:
 
 
 def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
-    path = [part.strip().strip("\"'") for part in dotted.split(".")]
+    path = key_path(dotted)
     if len(path) == 1 and path[0] in _SHARED:
-        return _replaced(table, path, value)
+        return replaced(table, path, value)
     steps = table.get("steps")
     known = [str(name) for name in steps] if isinstance(steps, Mapping) else []
     if path[0] == "steps" and "steps" not in known:
@@ -118,15 +121,4 @@ def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
     if path[0] not in known:
         raise InputError(f'Cannot set "{dotted}": there is no step "{path[0]}". {nearest(path[0], known)}')
     with located(step=path[0]):
-        return _replaced(table, ["steps", *path], value)
-
-
-def _replaced(table: Any, path: list[str], value: Any) -> Any:
-    """Return a copy with one value replaced. The caller's dict stays as it was."""
-    if not path:
-        return value
-    if isinstance(table, Keys):
-        table = table.model_dump()
-    if not isinstance(table, Mapping):
-        raise InputError(f'cannot set "{path[0]}" inside a value that is not a table. Set the whole value.')
-    return {**table, path[0]: _replaced(table.get(path[0], {}), path[1:], value)}
+        return replaced(table, ["steps", *path], value)

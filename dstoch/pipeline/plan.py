@@ -50,11 +50,12 @@ def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
     if refused and overwrite:
         return Action.OVERWRITE
     if refused:
+        refused = [change for change in refused if not change.key.startswith("settings of")] or refused
         raise InputError(
             f"differs from the step in the store: {some_of(refused, 4)}. "
             "Use --overwrite (overwrite=True in Python) to replace its result, or choose another store."
         )
-    if any(_covers(change.new, change.old) for change in changes):
+    if any(_covers(step, change) for change in changes):
         return Action.EXTEND
     if changes or not record.digests:
         return Action.RESUME
@@ -88,16 +89,13 @@ def _changes(step: Step, stored: Mapping[str, Any]) -> Iterator[_Change]:
 
 def _keeps_the_work(step: Step, record: StepRecord, change: _Change) -> bool:
     """What was asked for but never finished may be taken back, as far as what was."""
-    if change.key not in step.growing:
+    if change.key not in step.growth() or change.new is None:
         return False
-    return record.finished is None or _covers(change.new, record.finished.get(change.key))
+    return record.finished is None or _covers(step, change._replace(old=_flattened(record.finished).get(change.key)))
 
 
-def _covers(new: Any, old: Any) -> bool:
-    """Say whether a number is at least as high, or a list begins with the old one."""
-    if old is None:
-        return True
-    return bool(new[: len(old)] == old if isinstance(new, list) else new >= old)
+def _covers(step: Step, change: _Change) -> bool:
+    return change.old is None or step.growth()[change.key](change.new, change.old)
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

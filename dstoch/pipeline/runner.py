@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
+import xarray as xr
+
 from dstoch.clusters.control import claimed
 from dstoch.core.errors import DstochError, located, some_of
 from dstoch.core.wording import counted, duration
@@ -28,6 +30,16 @@ class _Job(NamedTuple):
     stored: StoredStep
     action: Action
     sources: Sequence[str]
+
+
+class _Results(dict[str, xr.Dataset]):
+    """Opens a finished step when it is asked for. A source may in turn need the results of its own sources."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def __missing__(self, name: str) -> xr.Dataset:
+        return self.setdefault(name, open_step(self._store, name))
 
 
 def run_pipeline(
@@ -98,7 +110,7 @@ def _withdraw_outdated(run: RunContext, jobs: list[_Job]) -> dict[str, StepRecor
 def _follow_sources(store: Store, job: _Job) -> tuple[_Job, dict[str, str]]:
     """Fill in a step's references, and set aside what it computed from other results than these."""
     digests = {name: StoredStep(store.folder, name).result_digest() for name in job.sources}
-    step = job.step.given({name: open_step(store, name) for name in job.sources})
+    step = job.step.given(_Results(store))
     before, action = job.stored.record(), job.action
     if before and action is not Action.OVERWRITE and before.sources != digests:
         action = Action.FOLLOW
@@ -119,7 +131,7 @@ def _begin(run: RunContext, job: _Job, sources: dict[str, str]) -> StepRecord:
             f"{job.stored.name}: its stored blocks come from other versions of dstoch or its libraries. "
             "The result is as valid, but its bits may differ from a fresh run's."
         )
-    return job.stored.begin(job.step.settings(), afresh=afresh, sources=sources)
+    return job.stored.begin(job.step.settings(), afresh=afresh, sources=sources, layout=job.step.layout())
 
 
 def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | None) -> None:
@@ -131,14 +143,14 @@ def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | Non
         step, stored, action, _ = job
         work = WorkOnCluster(run, stored, record.epoch)
         if action is Action.SKIP:
-            if not any(work.count_damaged(blocks) for blocks in step.blocks() if blocks.kept):
+            if not any(work.count_damaged(blocks) for blocks in step.filled(stored.attributes()) if blocks.kept):
                 run.progress.finish(stored.name, "skipped, already in the store")
                 return
             action = Action.REPAIR
             record = _begin(run, job._replace(action=action), record.sources)
         result = step.compute(work)
         work.settle()
-        stored.publish(record, result, step.blocks())
+        stored.publish(record, result, step.filled(result.attrs))
     run.progress.finish(stored.name, _outcome(action, work, time.monotonic() - started))
 
 

@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, cast
@@ -87,6 +89,26 @@ def spelt(value: Any) -> str:
 def require_table(value: Any) -> None:
     if not isinstance(value, Mapping):
         raise InputError(f"must be a table of keys, such as {{ key = value }}, not {spelt(value)}.")
+
+
+def key_path(dotted: str) -> list[str]:
+    """Split a dotted key. As in TOML, a part in quotes may itself have dots."""
+    parts = re.findall(r"""(?:^|\.)\s*("[^"]*"(?=\s*(?:\.|$))|'[^']*'(?=\s*(?:\.|$))|[^.]*)""", dotted)
+    return [part.strip().strip("\"'") for part in parts]
+
+
+def replaced(table: Any, path: Sequence[str], value: Any) -> Any:
+    """Return a copy with one value replaced. The caller's dict stays as it was."""
+    if not path:
+        return value
+    if isinstance(table, Keys):
+        table = table.model_dump()
+    if not isinstance(table, Mapping):
+        raise InputError(f'cannot set "{path[0]}" inside a value that is not a table. Set the whole value.')
+    inner = table.get(path[0], {})
+    if path[0] == "components" and path[1:] and isinstance(inner, str | os.PathLike):
+        inner = {"data": inner}  # the form in which entries can stand beside a table
+    return {**table, path[0]: replaced(inner, path[1:], value)}
 
 
 def read_tagged(table: Any, tag: str, choices: Mapping[str, type[K]], context: Mapping[str, Any] | None = None) -> K:

@@ -21,7 +21,7 @@ from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.observed import FEW_RUNS, ObservedStep
 from dstoch.steps.readings import Rows
-from dstoch.steps.step import NO_UNIT, Answer, described, estimate, heading
+from dstoch.steps.step import NO_UNIT, Answer, described, deviations, estimate, heading
 
 NOISY_LOGLIK_SE = 1.0
 _MOST_PILOT_VALUES = 2**24
@@ -70,7 +70,8 @@ class Likelihood(ObservedStep):
         if readings.rows != "independent" and readings.units[0]:
             coords["unit"] = ("observation", np.array(readings.units, object)[last], described("name of the unit"))
         attrs = self.result_attrs(self._warnings(found), replications=self.replications)
-        return xr.Dataset(self._variables(found, last), coords, attrs)
+        paired = deviations("loglik", [], found.deviations) if self._paired else {}
+        return xr.Dataset(self._variables(found, last) | paired, coords, attrs)
 
     def _one_by_one(self, work: Work, runs: Blocks[Any]) -> inference.Likelihood:
         ((name, output),), readings = self.model.outputs().items(), self._readings

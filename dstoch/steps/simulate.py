@@ -12,14 +12,15 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.moments import Moments
-from dstoch.core.statistic import rarer_than, together
+from dstoch.core.statistic import Statistic, rarer_than, together
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
+from dstoch.inference.pairing import DEVIATIONS
 from dstoch.steps.keys import MOST_REPLICATIONS, Levels, Replications, Times, listed, whole
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.spread import QUANTILES, SPREAD, spread_variables
-from dstoch.steps.step import NO_UNIT, Answer, described, heading, rounded
+from dstoch.steps.step import DEVIATION, NO_UNIT, Answer, described, deviations, heading, rounded
 
 MOST_SURFACES = 1000
 
@@ -57,7 +58,10 @@ class Simulate(ModelStep):
         return self
 
     def blocks(self) -> list[Blocks[Any]]:
-        statistic = together({name: SPREAD.of(itemgetter(name)) for name in self.model.outputs()})
+        parts: dict[str, Statistic[Any]] = {name: SPREAD.of(itemgetter(name)) for name in self.model.outputs()}
+        if self._paired:
+            parts |= {f"{name}{DEVIATION}": DEVIATIONS.of(itemgetter(name)) for name in parts}
+        statistic = together(parts)
         compute = partial(self.model.simulate, self.parameters, np.array(self.times), self.seed)
         runs = self.runs(self.replications, len(self.times), compute, statistic, along="time" if self.keep else None)
         if not self.surfaces:
@@ -76,6 +80,8 @@ class Simulate(ModelStep):
         for name, output in self.model.outputs().items():
             variables |= spread_variables(name, output.units, "time", self.quantiles, **spreads[name])
             warnings += self._warnings(name, spreads[name]["moments"])
+            if self._paired:
+                variables |= deviations(f"{name}_mean", ["time"], spreads[f"{name}{DEVIATION}"])
         coords = {"time": ("time", np.array(self.times), self.time_attrs())}
         if self.surfaces:
             coords["surface"] = ("surface", np.array(self.surfaces, np.int64), described("number of the replication"))

@@ -3,11 +3,11 @@
 import re
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import xarray as xr
-from pydantic import AfterValidator, ValidationInfo
+from pydantic import AfterValidator, PrivateAttr, ValidationInfo
 
 from dstoch.core.errors import DstochWarning, InputError, located
 from dstoch.core.wording import with_error
@@ -16,6 +16,9 @@ from dstoch.engine.estimate import TrialWork
 from dstoch.steps.keys import Keys, Seed, spelt
 
 NO_UNIT = "arbitrary"
+BATCH, DEVIATION = "batch", " deviation"  # the dimension and the suffix of what a sweep pairs its points by
+
+Covers = Callable[[Any, Any], bool]  # whether a key's new value asks for all that its old one did
 
 
 def _check_time_unit(unit: str) -> str:
@@ -48,6 +51,8 @@ class Step(Keys):
     seed: Seed = 0
     time_unit: TimeUnit = NO_UNIT
 
+    _paired: bool = PrivateAttr(False)
+
     @abstractmethod
     def blocks(self) -> list[Blocks[Any]]:
         """Describe the work that `compute` fans out."""
@@ -64,6 +69,30 @@ class Step(Keys):
     def given(self, results: Mapping[str, xr.Dataset]) -> Self:
         """Return the step with its references filled in. `results` has each step that `source_step` was asked for."""
         return self
+
+    def changed(self, **keys: Any) -> Self:
+        """Return a copy with other values, which must be valid, for some keys."""
+        return self.model_copy(update=keys)
+
+    def paired_with(self, leader: "Step") -> Self:
+        """Return a copy whose result also has its estimates' `deviations`, in the same batches as the leader's."""
+        step = self.model_copy()
+        step._paired = True
+        return step
+
+    def unwrapped(self) -> "Step":
+        return self
+
+    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
+        """Describe the blocks behind the result that has these attributes."""
+        return self.blocks()
+
+    def growth(self) -> dict[str, Covers]:
+        return dict.fromkeys(self.growing, _covers)
+
+    def layout(self) -> str:
+        """Return a text that changes when the step grows so that its kept arrays must be written anew."""
+        return ""
 
     def rehearse(self, trial: TrialWork) -> None:
         """Do enough of the work to estimate its cost. References are not filled in."""
@@ -102,6 +131,11 @@ class Step(Keys):
         return described(long_name, self.time_unit)
 
 
+def _covers(new: Any, old: Any) -> bool:
+    """Say whether a number is at least as high, or a list begins with the old one."""
+    return new is not None and bool(new[: len(old)] == old if isinstance(new, list) else new >= old)
+
+
 def source_step(name: Any, info: ValidationInfo) -> Step:
     """Return the validated step that a reference names, and make the step that is being read wait for its result."""
     if "step" not in (context := info.context or {}):
@@ -122,6 +156,11 @@ def estimate(name: str, dims: Any, value: Any, error: Any, attrs: dict[str, str]
     """Return a Monte Carlo estimate and its standard error as variables."""
     of_error = attrs | {"long_name": f"standard error of {name}"}
     return {name: xr.Variable(dims, value, attrs), f"{name}_se": xr.Variable(dims, error, of_error)}
+
+
+def deviations(name: str, dims: Sequence[str], by_batch: Any) -> dict[str, xr.Variable]:
+    """Return an estimate's deviations as a variable. Their squares add up, over the batches, to its variance."""
+    return {f"{name}{DEVIATION}": xr.Variable((BATCH, *dims), by_batch)}
 
 
 def heading(name: str, variable: xr.DataArray) -> str:

@@ -1,0 +1,91 @@
+"""Join the results at a sweep's points into one."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dstoch.steps.step import BATCH, DEVIATION, NO_UNIT, described, estimate
+from dstoch.steps.study.axes import Axis
+
+
+def paired_changes(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Replace the deviations of each estimate by its change from the first point, with the paired standard error."""
+    first, changed = results[0], []
+    for result in results:
+        names = [str(name).removesuffix(DEVIATION) for name in result.data_vars if BATCH in result[name].dims]
+        variables: dict[str, xr.Variable] = {}
+        for name in (name for name in names if f"{name}{DEVIATION}" in first):
+            value, base = result[name].reset_coords(drop=True), first[name].reset_coords(drop=True)
+            if value.shape != base.shape or not value.coords.to_dataset().equals(base.coords.to_dataset()):
+                continue
+            with np.errstate(invalid="ignore"):
+                error = np.hypot(result[f"{name}_se"].values, first[f"{name}_se"].values)
+                if result.attrs["replications"] == first.attrs["replications"]:
+                    gaps = result[f"{name}{DEVIATION}"].values - first[f"{name}{DEVIATION}"].values
+                    paired = np.sqrt((gaps**2).sum(axis=0))
+                    # Where no run differed between the points, a rarer one might.
+                    unseen = error / np.sqrt(first.attrs["replications"])
+                    spread = np.sqrt((first[f"{name}{DEVIATION}"].values ** 2).sum(axis=0))
+                    error = np.where(paired > 1e-9 * spread, paired, np.where(spread > 0, unseen, error))
+                attrs = value.attrs | {"long_name": f"change in {name} from the first point"}
+                change = value.values - base.values
+            variables |= estimate(f"{name}_change", value.dims, change, error * (result is not first), attrs)
+        changed.append(result.drop_dims(BATCH, errors="ignore").assign(variables))
+    return changed
+
+
+def combined(results: Sequence[xr.Dataset], axes: Mapping[str, Axis]) -> xr.Dataset:
+    """What a point lacks is NaN, or empty text. The attributes are the first point's."""
+    places, coords = _aligned(results)
+    for dim, axis in axes.items():
+        labels = np.array(axis.labels, object if isinstance(axis.labels[0], str) else float)
+        coords[dim] = xr.Variable(dim, labels, described(axis.key, NO_UNIT))
+    grid, variables = [len(axis.labels) for axis in axes.values()], {}
+    for name in dict.fromkeys(name for result in results for name in result.variables if name not in places):
+        found = [result.variables.get(name) for result in results]
+        model = next(variable for variable in found if variable is not None)
+        is_label = any(name in result.coords for result in results)
+        if is_label and all(variable is not None and variable.equals(model) for variable in found):
+            coords[name] = model
+            continue
+        values = _stacked(found, model, places)
+        joined = xr.Variable((*axes, *model.dims), values.reshape((*grid, *values.shape[1:])), model.attrs)
+        (coords if is_label else variables)[name] = joined
+    return xr.Dataset(variables, coords, dict(results[0].attrs))
+
+
+Places = dict[Hashable, list[Any]]  # along each dimension, where each point's entries go
+
+
+def _aligned(results: Sequence[xr.Dataset]) -> tuple[Places, dict[Hashable, xr.Variable]]:
+    places: Places = {}
+    coords = {}
+    for dim in dict.fromkeys(dim for result in results for dim in result.dims):
+        places[dim] = [np.arange(result.sizes.get(dim, 0)) for result in results]
+        own = [result.variables[dim] for result in results if dim in result.variables]
+        if own and all(labels.equals(own[0]) for labels in own):
+            coords[dim] = xr.Variable(dim, own[0].values, own[0].attrs)
+        elif own and all(len(set(labels.values.tolist())) == labels.size for labels in own):
+            union = list(dict.fromkeys(label for labels in own for label in labels.values.tolist()))
+            union = sorted(union) if own[0].dtype.kind in "fi" else union
+            where = {label: i for i, label in enumerate(union)}
+            places[dim] = [[where[x] for x in r[dim].values.tolist()] if dim in r.variables else [] for r in results]
+            coords[dim] = xr.Variable(dim, np.array(union, None if own[0].dtype.kind in "fi" else object), own[0].attrs)
+    return places, coords
+
+
+def _stacked(found: Sequence[xr.Variable | None], model: xr.Variable, places: Places) -> Any:
+    shape = tuple(max(int(np.max(where, initial=-1)) for where in places[dim]) + 1 for dim in model.dims)
+    if model.dtype.kind in "UOT":
+        values = np.full((len(found), *shape), "", object)
+    elif all(variable is not None and variable.shape == shape for variable in found):
+        values = np.empty((len(found), *shape), np.result_type(*(v.dtype for v in found if v is not None)))
+    else:
+        values = np.full((len(found), *shape), np.nan)
+    for point, variable in enumerate(found):
+        if variable is not None and variable.dims == model.dims:
+            indices = np.ix_(*(np.array(places[dim][point], np.intp) for dim in model.dims))
+            values[(point, *indices)] = variable.values if variable.ndim else variable.values.item()
+    return values

@@ -1,0 +1,60 @@
+"""Read a step's table, with the keys that any kind of step may have."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from dstoch.core.errors import InputError, closest, located
+from dstoch.steps.keys import read_tag
+from dstoch.steps.kinds import KINDS
+from dstoch.steps.step import Step
+from dstoch.steps.study.axes import at_point, point_names, point_tables, read_axes
+from dstoch.steps.study.simulated_data import AwaitingData, takes_simulated_data
+from dstoch.steps.study.sweep import Swept
+from dstoch.steps.study.target import Target, Targeted
+
+_WITH_TARGETS = ("simulate", "likelihood", "availability")
+
+
+def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
+    own = KINDS[read_tag(table, "kind", KINDS)].model_fields
+    for key in table.keys() - {*own, "sweep", "target"}:
+        if (meant := closest(key, [*own, "sweep", "target"])) in ("sweep", "target"):
+            raise InputError(f'unknown key. Did you mean "{meant}"?', key)
+    if "target" not in table:
+        return _swept(table, context)
+    with located("target"):
+        target = Target.read(table["target"])
+        if table["kind"] not in _WITH_TARGETS or table.get("method") == "exact":
+            raise InputError("only simulate, likelihood and a simulated availability run to a target. Remove it.")
+        if "replications" in table:
+            raise InputError("takes the place of replications. Remove one of the two.")
+    at_the_ceiling = _without(table, "target") | {"replications": target.max_replications}
+    return Targeted.around(_swept(at_the_ceiling, context, targeted=True), target=target)
+
+
+def _swept(table: Mapping[str, Any], context: Mapping[str, Any], *, targeted: bool = False) -> Step:
+    if "sweep" not in table:
+        return _plain(table, context)
+    with located("sweep"):
+        axes = read_axes(table["sweep"])
+        if targeted and any(axis.path[0] in ("replications", "method") for axis in axes.values()):
+            raise InputError("cannot change how many runs there are, as the target decides that.")
+    table = _without(table, "sweep")
+    named = zip(point_names(axes), point_tables(table, axes), strict=True)
+    points = [at_point(name, _plain, keys, context) for name, keys in named]
+    # As the leader, the step as written stays the same when values are added. It need not be valid by itself.
+    with suppress(InputError):
+        if points[0].kind == "availability":
+            return Swept.of(axes, points, _plain(table, context))
+    return Swept.of(axes, points, points[0])
+
+
+def _plain(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
+    if takes_simulated_data(table):
+        return AwaitingData.of(table, context)
+    return KINDS[table["kind"]].read(table, context)
+
+
+def _without(table: Mapping[str, Any], key: str) -> dict[str, Any]:
+    return {name: value for name, value in table.items() if name != key}

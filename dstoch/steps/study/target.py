@@ -1,0 +1,90 @@
+"""A step that goes on until a result is as precise as asked."""
+
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.wording import roughly
+from dstoch.engine.blocks import Blocks, Work
+from dstoch.steps.keys import Keys, Positive, SomeReplications, spelt
+from dstoch.steps.step import Covers
+from dstoch.steps.study.wrapper import Wrapper
+
+FEWEST = 1000  # from fewer, a standard error is too uncertain to stop on
+_MARGIN = 1.05
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 8
+
+
+class Target(Keys):
+    variable: str = Field(examples=['"downtime_mean"'])
+    se: Positive = Field(examples=["0.01"])
+    max_replications: SomeReplications = Field(examples=["10_000_000"])
+    at: dict[str, float | str] = Field(default_factory=dict)
+
+    def error_in(self, result: xr.Dataset) -> float:
+        """Return the greatest standard error among the chosen values, or inf if the runs do not show one."""
+        known = [str(name) for name in result.data_vars if f"{name}_se" in result]
+        if self.variable not in known:
+            problem = f'the result has no "{self.variable}" with a standard error. {nearest(self.variable, known)}'
+            raise InputError(problem, "variable")
+        errors = result[f"{self.variable}_se"]
+        for dim, label in self.at.items():
+            if dim not in errors.dims:
+                raise InputError(f"{self.variable} has no such dimension. {nearest(dim, map(str, errors.dims))}", "at", dim)
+            if label not in (labels := errors[dim].values.tolist()):
+                raise InputError(f"there is no {spelt(label)}. {nearest('', map(spelt, labels))}", "at", dim)
+            errors = errors.isel({dim: labels.index(label)})
+        values = result[self.variable].sel({dim: label for dim, label in self.at.items() if dim in result.indexes})
+        return float(np.nan_to_num(errors.values, nan=np.inf)[~np.isnan(values.values)].max(initial=0)) or math.inf
+
+
+class Targeted(Wrapper):
+    """Each round's size follows from the standard error of the one before, so only the seed decides where it stops.
+
+    The inner step is at the ceiling.
+    """
+
+    target: Target
+
+    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+        settings = {key: value for key, value in super().settings(defaults=defaults).items() if key != "replications"}
+        return settings | {"target": self.target.model_dump(mode="json")}
+
+    def growth(self) -> dict[str, Covers]:
+        return super().growth() | {"target.se": operator.le, "target.max_replications": operator.ge}
+
+    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
+        return self._inner.changed(replications=attrs["replications"]).blocks()
+
+    def remarks(self) -> list[str]:
+        return [*super().remarks(), f"it stops at its target, or at {self.target.max_replications:,} replications."]
+
+    def _whole_blocks(self, count: float) -> int:
+        """A round that ended inside a block would have to compute it again."""
+        length = self.unwrapped().blocks()[0].length
+        return min(math.ceil(count / length) * length, self.target.max_replications)
+
+    def compute(self, work: Work) -> xr.Dataset:
+        target, count = self.target, self._whole_blocks(FEWEST)
+        while True:
+            result = self._inner.changed(replications=count).compute(work)
+            with located("target"):
+                error = target.error_in(result)
+            if error <= target.se or count == target.max_replications:
+                break
+            wanted = _MARGIN * min(error / target.se, _MOST_GROWTH) ** 2
+            count = self._whole_blocks(count * min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH))
+        warnings = result.attrs["warnings"].splitlines()
+        if error > target.se:
+            found = "the runs show no standard error"
+            if error < math.inf:
+                needed = roughly(count * min(error / target.se, 1e100) ** 2)
+                found = f"the standard error is {error:.3g}, and {target.se:g} would need about {needed}"
+            warnings.append(f"The target for {target.variable} was not met in {count:,} replications: {found}.")
+        return result.assign_attrs(warnings="\n".join(warnings), target_met=int(error <= target.se))
