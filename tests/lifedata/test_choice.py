@@ -12,7 +12,7 @@ from tests.lifedata.samples import TRUE, draw, fit, sample
 LAST_FAILS = {"time": [10, 20, 30], "status": list("SSF")}
 
 
-@pytest.mark.parametrize("name", TRUE)
+@pytest.mark.parametrize("name", ["weibull", "lognormal", "weibull3", "bathtub"])
 def test_plenty_of_data_show_their_law(name):
     result = fit(sample(name, n=20_000), bounds="none")
     assert result.dist == result.candidate[0] == name
