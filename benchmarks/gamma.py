@@ -45,7 +45,12 @@ def inversion():
     digits = next(digits for digits in range(6, 25) if abs(by_mpmath(digits) - truth).max() < ACCURACY)
     error = float(abs(dstoch.gamma_cdf(SHAPE, RATE, 2, TABLE_2)["cdf"] - truth).max())
     assert error < ACCURACY, "the inversions disagree"
-    cases = {"peer": once(by_mpmath, digits), "ours": once(dstoch.gamma_cdf, SHAPE, RATE, 2, TABLE_2)}
+
+    def ours():
+        """One call is too short to time on its own."""
+        return len([dstoch.gamma_cdf(SHAPE, RATE, 2, TABLE_2) for _ in range(20)])
+
+    cases = {"peer": once(by_mpmath, digits), "ours": ours}
     seconds = in_turns(cases, 5, time.process_time)
     report(f"Table 2: mpmath with {digits} digits", seconds["peer"], "s")
     report("Table 2: dstoch", seconds["ours"], "s")

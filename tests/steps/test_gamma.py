@@ -8,7 +8,6 @@ from scipy import stats
 
 import dstoch
 from dstoch.cli.main import cli
-from dstoch.steps.step import Step
 from tests.gamma.references import PAPER, Case, increments_of, inspections
 from tests.helpers import ROOT, SIGMAS, plain_xarray
 
@@ -51,7 +50,6 @@ def test_later_steps_take_a_fits_estimates(client, store):
     assert results["law"]["cdf"].values == pytest.approx(1 - results["fit"]["life_cdf"].values)
 
 
-@pytest.mark.skipif(not hasattr(Step, "growth"), reason="steps cannot yet say how a key may change")
 def test_a_finer_precision_extends_a_store(client, store):
     for precision in (1e-3, 1e-6):
         law = {"kind": "gamma-cdf", **PAPER, "time": 2, "x": [0.5], "precision": precision}

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,10 @@ from dstoch.steps.parameters import ParameterStep
 from dstoch.steps.simulate import Simulate
 from dstoch.steps.spread import QUANTILES
 from dstoch.steps.step import NO_UNIT, Answer, described, source_step
+
+if TYPE_CHECKING:
+    from dstoch.gamma.law import Law
+    from dstoch.gamma.process import Process
 
 TERMS, MOST_TERMS = 100, 100_000
 LARGE_ERROR = 0.005
@@ -90,7 +94,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
         return []
 
     def rehearse(self, trial: TrialWork) -> None:
-        trial.each(self._points()[0])
+        trial.each(self._points(*self._law())[0])
         if self.precision:
             from dstoch.gamma.bounds import Enclosure
 
@@ -100,9 +104,10 @@ class GammaCdf(ProcessKeys, ParameterStep):
             trial.each(Wave("enclosure", enclosure.sums, tasks))
 
     def compute(self, work: Work) -> xr.Dataset:
-        wave, settings = self._points()
+        process, law = self._law()
+        wave, settings = self._points(process, law)
         cdf, pdf, cdf_error, pdf_error = np.concatenate(work.each(wave), axis=1)
-        exact, coords = self._exact()
+        exact, coords = self._exact(process, law)
         variables = exact | {
             "cdf": ("x", cdf, described("chance that the level is at most x")),
             "pdf": ("x", pdf, described("density of the level", NO_UNIT)),
@@ -117,17 +122,21 @@ class GammaCdf(ProcessKeys, ParameterStep):
         result = xr.Dataset(variables, coords, self.result_attrs(self._warnings(cdf_error, pdf, pdf_error), **about))
         return result if self._levels is None else result.assign(compared(self._levels, result))
 
-    def _points(self) -> tuple[Wave, dict[str, Any]]:
-        """Return the work, and variables that say how the method was set."""
-        from dstoch.gamma import piecewise
-        from dstoch.gamma.law import Law, with_errors
-        from dstoch.gamma.post_widder import post_widder
+    def _law(self) -> tuple["Process", "Law"]:
+        from dstoch.gamma.law import Law
 
         process = self.process(self.parameters, 0.0, self.time)
         if not 0 < (total := float(process.growth(0.0, self.time))) < _MOST_SHAPE:
             advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MOST_SHAPE:g}."
             raise InputError(f"grows by {total:g} up to t = {self.time:g}, so the level is certain. {advice}", "shape")
-        law = Law.at(process, self.time)
+        return process, Law.at(process, self.time)
+
+    def _points(self, process: "Process", law: "Law") -> tuple[Wave, dict[str, Any]]:
+        """Return the work, and variables that say how the method was set."""
+        from dstoch.gamma import piecewise
+        from dstoch.gamma.law import with_errors
+        from dstoch.gamma.post_widder import post_widder
+
         method: Any = law.cdf_and_pdf
         length, settings = 1024, {}
         if self.method == "post-widder":
@@ -148,13 +157,11 @@ class GammaCdf(ProcessKeys, ParameterStep):
         groups = [np.array(self.x[first : first + length]) for first in range(0, len(self.x), length)]
         return Wave("point group", partial(with_errors, process, self.time, method), groups), settings
 
-    def _exact(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _exact(self, process: "Process", law: "Law") -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the variables that no method affects, and the coordinates."""
-        from dstoch.gamma.law import Law
         from dstoch.gamma.quadrature import moments
 
-        process, levels = self.process(self.parameters, 0.0, self.time), np.array(self.quantiles)
-        law, (mean, variance) = Law.at(process, self.time), moments(process, np.array([self.time]))
+        levels, (mean, variance) = np.array(self.quantiles), moments(process, np.array([self.time]))
         s = np.array(self.laplace) if self.laplace else np.array([0.25, 0.5, 1, 2, 4]) / mean[0]
         variables = {
             "mean": ((), mean[0], described("mean of the level", NO_UNIT)),
@@ -223,5 +230,6 @@ def gamma_cdf(
     The result holds `cdf` and `pdf` at ascending `x` with their errors, and the exact `mean`, `variance`,
     `level_quantile` and `laplace`. With `precision` it adds `lower` and `upper`, which are certain to enclose the cdf.
     """
+    x = x.tolist() if isinstance(x, np.ndarray) else x  # Python's numbers are checked faster
     keys = {key: value for key, value in locals().items() if value is not None}
     return GammaCdf.read({"kind": "gamma-cdf", **keys}).in_memory()
