@@ -111,7 +111,9 @@ class StoredStep:
         if afresh or (before and before.epoch != epoch):
             self.folder.delete(f"{self.books}/blocks")
             self.folder.delete(self.name)
-        record = StepRecord(settings, versions(), epoch, before.finished if before else None, sources=dict(sources or {}))
+        record = StepRecord(
+            settings, versions(), epoch, before.finished if before else None, sources=dict(sources or {})
+        )
         self._save(record)
         return record
 

@@ -19,10 +19,10 @@ from dstoch.core.output import Output
 from dstoch.core.statistic import Floats, Statistic, Summary, together
 from dstoch.inference import bandwidth as bandwidths
 from dstoch.inference.density import Kernel, at_an_end
+from dstoch.inference.pairing import influence_pass
 
 Pass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
 Placed = tuple[int, Kernel]  # a kernel, and the column that it reads
-from dstoch.inference.pairing import influence_pass
 
 _WIDTHS_TO_AN_END = 5
 _LOG_HALF = math.log(0.5)

@@ -5,7 +5,7 @@ then that of one differing path, 1 / M, so that three of them make a 95% bound. 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,20 @@ def estimate_all(study: Study, paths: Batched) -> Estimates:
         else:
             _allow_for_the_unseen(study, found, paths.size)
     return Estimates(found, deviations)
+
+
+def all_deviations(study: Study, paths: Batched) -> Mapping[str, Floats]:
+    """Return the jackknife's deviations of the plain means too, which only a comparison of two studies needs."""
+    lengths = np.diff(study.times)
+
+    def values(means: Floats) -> dict[str, Floats]:
+        found = {name: value for name, (value, _) in _means(study, replace(paths, mean=means)).items()}
+        downtime = found["unavailability_interval"] @ lengths
+        found |= {"downtime_mean": downtime, "unavailability_mean": downtime / study.horizon}
+        return found | {name[2:]: 1 - found[name] for name in found if name.startswith("un")} | _derive(study, means)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return paths.jackknife(values)[1]
 
 
 def _means(study: Study, paths: Batched) -> dict[str, Estimate]:

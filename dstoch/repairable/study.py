@@ -36,6 +36,7 @@ class Study:
     curves: int
     seed: int
     crews: int | None = None
+    paired_length: int = 0  # of the blocks, where batches must line up with another study's
 
     @cached_property
     def laws(self) -> list[tuple[Distribution, Distribution]]:
@@ -86,6 +87,8 @@ class Study:
     @cached_property
     def block_length(self) -> int:
         """Return a power of two, from a rough cost of a path that does not depend on the machine."""
+        if self.paired_length:
+            return self.paired_length
         n = len(self.laws)
         # A large system's events cost less than this now, but stored blocks have the lengths that it gives.
         an_event = (10 if n <= kernel.MOST_TABULATED else 10 * n) if self.is_plain else 50

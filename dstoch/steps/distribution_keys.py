@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from abc import abstractmethod
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,11 +16,23 @@ INVERSE_OF_RATE = {"exponential": "mean", "gamma": "scale"}
 _HINTS = {"lognormal": " From a mean and an sd: sigma^2 = ln(1 + (sd / mean)^2), and mu = ln(mean) - sigma^2 / 2."}
 
 
+class StandIn(Distribution):
+    """A law that another step has yet to find."""
+
+    @abstractmethod
+    def as_table(self) -> dict[str, Any]:
+        """Return the reference."""
+
+
 def read_distribution(table: Any) -> Distribution:
+    if isinstance(table, StandIn):
+        return table
     if hasattr(table, "dist") and hasattr(table, "isf"):
         return _from_scipy(table)
     if not hasattr(table, "keys"):
         raise InputError('must be a distribution, such as { dist = "weibull", shape = 2, scale = 100 }.')
+    if "from" in table:
+        raise InputError("only a pipeline has other steps to refer to. Pass the distribution itself.", "from")
     name = read_tag(table, "dist", FAMILIES)
     domains = {field.name: field.metadata for field in dataclasses.fields(FAMILIES[name])}  # type: ignore[arg-type]
     keys = {key: value for key, value in table.items() if key != "dist"}
@@ -70,6 +83,8 @@ def read_duration(table: Any) -> Distribution:
 
 def as_table(law: Any) -> dict[str, Any]:
     """Describe a distribution for the store, so that any change to it shows."""
+    if isinstance(law, StandIn):
+        return law.as_table()
     if isinstance(law, AboveZero):
         return as_table(law.whole)
     if isinstance(law, FromScipy):

@@ -144,7 +144,7 @@ def source_step(name: Any, info: ValidationInfo) -> Step:
         if not isinstance(name, str):
             raise InputError(f"must be the name of a step, in quotes, not {spelt(name)}.")
     found: Step = context["step"](name)
-    return found
+    return found.unwrapped()
 
 
 def described(long_name: str, units: str = "1") -> dict[str, str]:

@@ -8,14 +8,14 @@ import xarray as xr
 from scipy.special import betaincinv
 
 from dstoch.core.batches import Batched
-from dstoch.repairable.estimates import Estimate, estimate_all
+from dstoch.repairable.estimates import Estimate, all_deviations, estimate_all
 from dstoch.repairable.ranking import rank_ranges
 from dstoch.repairable.study import Study
 from dstoch.steps.availability.cautions import about_the_result
 from dstoch.steps.availability.scope import Scope
 from dstoch.steps.availability.variables import ranks, wanted, with_coordinates
 from dstoch.steps.spread import spread_variables
-from dstoch.steps.step import described, estimate
+from dstoch.steps.step import described, deviations, estimate
 
 
 class Recipe(NamedTuple):
@@ -55,6 +55,10 @@ def build_result(recipe: Recipe, paths: Batched, downtime: dict[str, Any]) -> tu
 
     variables |= _bounds(recipe, found, paths.size) | ranks(list(variables), ranges_of, "noise")
     result = with_coordinates(spread.assign(variables), study.system.names, study.times, recipe.time_unit)
+    if study.paired_length:
+        for name, by_batch in all_deviations(study, paths).items():
+            if name in result:
+                result.update(deviations(name, list(map(str, result[name].dims)), by_batch))
     return result, list(about_the_result(study, found, paths.size, recipe.scope.importance, recipe.confidence))
 
 

@@ -47,7 +47,8 @@ class Simulation:
             )
         self.scope = scope_of(self.system, units, step.importance, float(times[-1]), crews=step.crews, exact=False)
         curves = WITH_CREWS if step.crews else WITH_NATVIG if "natvig" in self.scope.importance else WITHOUT_NATVIG
-        self._study = Study(self.system, units, times, curves if self.scope.importance else 0, step.seed, step.crews)
+        curves = curves if self.scope.importance else 0
+        self._study = Study(self.system, units, times, curves, step.seed, step.crews, step.paired_length)
         self._refuse_absurd_work()
         self._refuse_what_the_clock_cannot_tell()
         with located("components"):

@@ -62,6 +62,7 @@ class Availability(Step):
     max_nodes: Annotated[int, BeforeValidator(partial(whole, low=100, high=10**9))] = Field(MOST_NODES, exclude=True)
 
     _method: "Exact | Simulation" = PrivateAttr()
+    _block_length: int = PrivateAttr(0)
 
     @field_validator("importance")
     @classmethod
@@ -69,7 +70,23 @@ class Availability(Step):
         return tuple(name for name in get_args(Importance) if name in chosen)
 
     @model_validator(mode="after")
-    def _prepare(self) -> Self:
+    def _check(self) -> Self:
+        return self._prepared()
+
+    def changed(self, **keys: Any) -> Self:
+        return super().changed(**keys)._prepared()
+
+    def paired_with(self, leader: Step) -> Self:
+        step = super().paired_with(leader)
+        step._block_length = next((blocks.length for blocks in leader.blocks()), 0)
+        return step._prepared()
+
+    @property
+    def paired_length(self) -> int:
+        """Return the length of the blocks whose batches line up over a sweep, or 0 outside one."""
+        return self._block_length
+
+    def _prepared(self) -> Self:
         # Imported here, so that reading a store does not wait for numba.
         from dstoch.steps.availability.exact import Exact
         from dstoch.steps.availability.simulation import Simulation

@@ -97,6 +97,11 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
     def blocks(self) -> list[Blocks[Any]]:
         return []
 
+    def rough_life(self) -> float:
+        """Return the age at which wear at the mean pace would reach the threshold."""
+        data, start = self._inspections.increments, float(self._inspections.first_level.mean())
+        return ((self.threshold or 0) - start) * float((data.end - data.start).sum() / abs(data.size).sum())
+
     def parameter_starts(self) -> dict[str, float]:
         likelihood = self._likelihood()
         return likelihood.parameters(self._starts(likelihood)[0])

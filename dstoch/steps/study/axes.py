@@ -41,8 +41,10 @@ class Axis(Keys):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not all(self.path) or self.path[0] in ("kind", "sweep", "target"):
-            raise InputError(f'{spelt(self.key)} cannot be swept. Name a key of the step, such as "parameters.q".', "key")
+        if not all(self.path) or self.path[0] in ("kind", "sweep", "target", "time_unit"):
+            raise InputError(
+                f'{spelt(self.key)} cannot be swept. Name a key of the step, such as "parameters.q".', "key"
+            )
         if not self.values:
             raise InputError("is empty. List the values to try.", "values")
         labels, seen = self.labels, set()
@@ -71,7 +73,9 @@ def read_axes(table: Any) -> dict[str, Axis]:
                     raise InputError(f'overlaps "{other.key}", which is swept too.', "key")
             axes[dim] = axis
     if (points := math.prod(len(axis.values) for axis in axes.values())) > MOST_POINTS:
-        raise InputError(f"has {points:,} points, and the limit is {MOST_POINTS:,}. Use fewer values, or several steps.")
+        raise InputError(
+            f"has {points:,} points, and the limit is {MOST_POINTS:,}. Use fewer values, or several steps."
+        )
     return axes
 
 

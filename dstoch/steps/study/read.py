@@ -4,23 +4,25 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from dstoch.core.errors import InputError, closest, located
+from dstoch.core.errors import InputError, located, nearest
 from dstoch.steps.keys import read_tag
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.step import Step
 from dstoch.steps.study.axes import at_point, point_names, point_tables, read_axes
+from dstoch.steps.study.fitted_laws import AwaitingLaws, awaited_in, with_stand_ins
 from dstoch.steps.study.simulated_data import AwaitingData, takes_simulated_data
 from dstoch.steps.study.sweep import Swept
 from dstoch.steps.study.target import Target, Targeted
+from dstoch.steps.study.uncertainty import Uncertain
 
 _WITH_TARGETS = ("simulate", "likelihood", "availability")
 
 
 def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
-    own = KINDS[read_tag(table, "kind", KINDS)].model_fields
-    for key in table.keys() - {*own, "sweep", "target"}:
-        if (meant := closest(key, [*own, "sweep", "target"])) in ("sweep", "target"):
-            raise InputError(f'unknown key. Did you mean "{meant}"?', key)
+    kind = read_tag(table, "kind", KINDS)
+    known = [*KINDS[kind].model_fields, "sweep", "target", *["uncertainty"] * (kind == "availability")]
+    for key in (key for key in table if key not in known):
+        raise InputError(f"unknown key. {nearest(key, known)}", str(key))
     if "target" not in table:
         return _swept(table, context)
     with located("target"):
@@ -53,7 +55,14 @@ def _swept(table: Mapping[str, Any], context: Mapping[str, Any], *, targeted: bo
 def _plain(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
     if takes_simulated_data(table):
         return AwaitingData.of(table, context)
-    return KINDS[table["kind"]].read(table, context)
+    step = KINDS[table["kind"]].read(with_stand_ins(_without(table, "uncertainty"), context), context)
+    sources = [context["step"](awaited.source) for awaited in awaited_in(step)]  # a borrowed net brings its own
+    if (uncertainty := table.get("uncertainty", False)) is False:
+        return AwaitingLaws.around(step) if sources else step
+    if not sources:
+        advice = 'Take a life or a repair from a fit, as in life = { from = "STEP" }.'
+        raise InputError(f"no distribution comes from a fit, so there is nothing to draw. {advice}", "uncertainty")
+    return Uncertain.around(step, uncertainty={} if uncertainty is True else uncertainty)
 
 
 def _without(table: Mapping[str, Any], key: str) -> dict[str, Any]:

@@ -94,7 +94,9 @@ class Swept(Wrapper):
 
     def compute(self, work: Work) -> xr.Dataset:
         identities = self._identities()
-        parts = {key: partial(at_point, n, _run, p) for key, (n, p) in zip(identities, self._named_points(), strict=True)}
+        parts = {
+            key: partial(at_point, n, _run, p) for key, (n, p) in zip(identities, self._named_points(), strict=True)
+        }
         by_identity = dict(zip(parts, work.side_by_side(parts), strict=True))
         results, readers = zip(*(by_identity[identity] for identity in identities), strict=True)
         for dim in self._axes:

@@ -36,7 +36,9 @@ class Target(Keys):
         errors = result[f"{self.variable}_se"]
         for dim, label in self.at.items():
             if dim not in errors.dims:
-                raise InputError(f"{self.variable} has no such dimension. {nearest(dim, map(str, errors.dims))}", "at", dim)
+                raise InputError(
+                    f"{self.variable} has no such dimension. {nearest(dim, map(str, errors.dims))}", "at", dim
+                )
             if label not in (labels := errors[dim].values.tolist()):
                 raise InputError(f"there is no {spelt(label)}. {nearest('', map(spelt, labels))}", "at", dim)
             errors = errors.isel({dim: labels.index(label)})

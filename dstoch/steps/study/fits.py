@@ -1,0 +1,181 @@
+"""A finished fit as a law, and draws of its parameters from their uncertainty."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, Normal
+from dstoch.core.errors import InputError
+from dstoch.core.statistic import Floats
+from dstoch.steps.gamma.keys import ProcessKeys
+from dstoch.steps.study.laws import first_passage
+
+_PROPOSALS, _ROUNDS = 8192, 4
+_TAILS = 4  # degrees of freedom of the proposals
+_FEWEST_EFFECTIVE = 200
+_MANY_FAILURES = 1000  # from so many on, a likelihood is as good as normal
+_NOT_LOGARITHMIC = ("mu", "shift", "wear_shift", "p")
+
+
+@dataclass(frozen=True)
+class Fitted(ABC):
+    """`values` are the estimates of `names`. The small things that a law needs, so that it can go to a worker."""
+
+    names: list[str]
+    values: Floats
+
+    @abstractmethod
+    def law(self, values: Floats) -> Distribution: ...
+
+
+@dataclass(frozen=True)
+class _Life(Fitted):
+    family: str
+
+    def law(self, values: Floats) -> Distribution:
+        law = FAMILIES[self.family](**dict(zip(self.names, values.tolist(), strict=True)))
+        return AboveZero(law) if isinstance(law, Normal) else law
+
+
+@dataclass(frozen=True)
+class _Wear(Fitted):
+    keys: ProcessKeys
+    held: dict[str, float]
+    margin: float
+    seen: float
+
+    def law(self, values: Floats) -> Distribution:
+        parameters = self.held | dict(zip(self.names, values.tolist(), strict=True))
+        return first_passage(self.keys.process(parameters, 0.0, self.seen), self.margin, self.seen)
+
+
+def fitted(result: xr.Dataset) -> Fitted:
+    names, values = (
+        (result["parameter"].values.tolist(), result["estimate"].values) if "estimate" in result else ([], [])
+    )
+    if result.attrs["kind"] == "life-fit":
+        return _Life(names, np.array(values), str(result["dist"].values.item()))
+    keys = ProcessKeys(shape=result.attrs["shape"], rate=result.attrs["rate"])
+    held = result["held"].to_series().to_dict() if "held" in result else {}
+    margin, seen = float(result["threshold"] - result["starting_level"]), float(result["last_time"].max())
+    return _Wear(names, np.array(values), keys, held, margin, seen)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A row a draw. In `coordinates`, those of the free parameters, the uncertainty is roughly normal."""
+
+    values: Floats
+    coordinates: Floats
+
+
+def draw_parameters(step: Any, result: xr.Dataset, count: int, rng: np.random.Generator) -> Draws:
+    """`step` is the fit, with its data, and `result` what it found."""
+    fit = fitted(result)
+    if isinstance(fit, _Wear):
+        signed = result["keeps_sign"].values > 0 if fit.names else np.zeros(0, bool)
+        chart = _Chart(fit.values, np.ones(len(fit.names), bool), signed)
+    else:
+        plain = (*_NOT_LOGARITHMIC, *["mean"] * (isinstance(fit, _Life) and fit.family == "normal"))
+        free = np.array([name not in step.parameters for name in fit.names])
+        chart = _Chart(fit.values, free, np.array([name not in plain for name in fit.names]))
+    if not chart.free.any():
+        return Draws(np.tile(fit.values, (count, 1)), np.empty((count, 0)))
+    if "upper" in result and np.isinf([result["lower"].values, result["upper"].values]).any():
+        raise InputError("its data leave a parameter without a bound. Fit a simpler law, or hold that parameter.")
+    root = chart.root_of(result)
+    if isinstance(fit, _Life) and step.reading.lives.failures < _MANY_FAILURES:
+        points = _resampled(_log_likelihood(step, fit.family, chart), chart.centre, root, count, rng)
+    else:
+        observed = result.attrs["number_of_increments"] if isinstance(fit, _Wear) else step.reading.lives.failures
+        points = chart.centre + _student(count, len(root), max(observed - len(root), 1), rng) @ root.T
+    return Draws(chart.values(points), points)
+
+
+@dataclass(frozen=True)
+class _Chart:
+    """The free parameters, with logarithms in place of those that keep their sign."""
+
+    estimates: Floats
+    free: Any
+    logarithmic: Any
+
+    @property
+    def centre(self) -> Floats:
+        return self._place(self.estimates)
+
+    def _place(self, values: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.where(self.logarithmic, np.log(abs(values)), values)[self.free])
+
+    def values(self, points: Floats) -> Floats:
+        values = np.tile(self.estimates, (len(points), 1))
+        signed = np.sign(self.estimates[self.free]) * np.exp(np.clip(points, -600, 600))
+        values[:, self.free] = np.where(self.logarithmic[self.free], signed, points)
+        return values
+
+    def root_of(self, result: xr.Dataset) -> Floats:
+        """Return a square root of the covariance. An estimate at an end of its range has only its bounds to go by."""
+        slopes = np.where(self.logarithmic, self.estimates, 1)[self.free]
+        covariance = result["covariance"].values[np.ix_(self.free, self.free)] / np.outer(slopes, slopes)
+        if np.isfinite(covariance).all() and (np.diag(covariance) > 0).all():
+            try:
+                return np.linalg.cholesky(covariance)
+            except np.linalg.LinAlgError:
+                pass
+        if result.attrs["kind"] == "life-fit" and "upper" in result:
+            widths = self._place(result["upper"].values) - self._place(result["lower"].values)
+            if np.isfinite(widths).all() and (widths > 0).all():
+                return np.diag(widths / 4)
+        raise InputError("its estimates have no covariance, as others fit as well. Fit a simpler law, or hold a value.")
+
+
+def _student(count: int, dimension: int, freedom: float, rng: np.random.Generator) -> Floats:
+    """Sobol points fill a law more evenly than random ones. Shuffled, they are independent of other fits."""
+    sobol = scipy.stats.qmc.Sobol(dimension + 1, rng=rng).random_base2((count - 1).bit_length())
+    uniform = rng.permutation(sobol[:count]) + 2.0**-32
+    spread = np.sqrt(scipy.stats.chi2.ppf(uniform[:, -1:], freedom) / freedom)
+    return np.asarray(scipy.special.ndtri(uniform[:, :-1]) / spread)
+
+
+def _log_likelihood(step: Any, family: str, chart: _Chart) -> Callable[[Floats], Floats]:
+    from dstoch.lifedata.likelihood import Model
+    from dstoch.lifedata.search import FAMILIES
+
+    model = Model(FAMILIES[family], step.reading.lives, step.parameters)
+
+    def log_likelihood(points: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            places = model.places(values := chart.values(points))
+            inside = np.isclose(model.values(places), values, rtol=1e-6, atol=0).all(axis=1)
+            found = np.full(len(points), -np.inf)
+            found[inside] = model.loglik(places[inside])
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    return log_likelihood
+
+
+def _resampled(
+    log_likelihood: Callable[[Floats], Floats], centre: Floats, root: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Draw in proportion to the likelihood, by importance sampling from a Student law that adapts to it."""
+    for round_ in range(_ROUNDS):
+        standard = _student(max(_PROPOSALS, 8 * count * (round_ == _ROUNDS - 1)), len(centre), _TAILS, rng)
+        points = centre + standard @ root.T
+        logs = log_likelihood(points) + (_TAILS + len(centre)) / 2 * np.log1p((standard**2).sum(axis=1) / _TAILS)
+        weights = scipy.special.softmax(logs) if np.isfinite(logs).any() else np.zeros(len(logs))
+        effective = weights.sum() / ((weights**2).sum() or 1)
+        if effective > 5 * len(centre):
+            centre = weights @ points
+            deviations = (points - centre) * np.sqrt(weights)[:, None]
+            root = np.linalg.cholesky(deviations.T @ deviations)
+    if effective < _FEWEST_EFFECTIVE:
+        raise InputError("its likelihood is too flat or too irregular to draw from. Fit a law with fewer parameters.")
+    order = np.argsort(points[:, 0])  # evenly spaced picks then stratify the first parameter
+    picks = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + rng.random()) / count)
+    return rng.permutation(points[order[np.minimum(picks, len(order) - 1)]])

@@ -1,0 +1,166 @@
+"""What limited data leave open about a system: its availability for draws of the fitted parameters."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import BeforeValidator, PrivateAttr
+
+from dstoch.core.errors import InputError, located
+from dstoch.core.statistic import Floats, Summary
+from dstoch.core.wording import counted, with_error
+from dstoch.engine.blocks import Wave, Work, WorkInMemory
+from dstoch.engine.estimate import TrialWork
+from dstoch.inference.input_uncertainty import MOSTLY_NOISE, band, shares, without_noise
+from dstoch.steps.availability.step import Availability
+from dstoch.steps.keys import Keys, SomeReplications, whole
+from dstoch.steps.readings import derived_seed
+from dstoch.steps.step import Answer, Covers, Step, described, estimate
+from dstoch.steps.study.fits import Draws, Fitted, draw_parameters, fitted
+from dstoch.steps.study.fitted_laws import AwaitingLaws, awaited_in, with_laws
+
+_RUNS_A_DRAW = 1000
+_DRAWS_A_WAVE = 200  # a killed run loses at most these
+_MOST_LEFT_OUT = 0.02
+_TOLERANCE = 1e-3  # of the exact method; far below the width of any band
+_ONLY_THE_SYSTEM = {"importance": (), "cut_sets": 0, "keep": False}
+
+
+class Uncertainty(Keys):
+    draws: Annotated[int, BeforeValidator(partial(whole, low=50, high=100_000))] = 200
+    replications: SomeReplications | None = None
+
+
+@dataclass(frozen=True)
+class _System:
+    """Runs the system for one draw. `step` still has its stand-ins."""
+
+    step: Step
+    fits: Mapping[str, Fitted]
+
+    def __call__(self, draw: Mapping[str, Any]) -> Summary:
+        try:
+            laws = {name: fit.law(np.array(draw["values"][name])) for name, fit in self.fits.items()}
+            # Independent runs have a known noise, which can be taken out again.
+            step = with_laws(self.step, laws, seed=derived_seed(self.step.seed, f"draw {draw['number']}"))
+            result = step.compute(WorkInMemory())
+        except InputError as error:
+            return {"fault": str(error)}
+        names = ("unavailability_mean", "unavailability")
+        value, se = (np.hstack([result.get(n + end, 0 * result[n]).values for n in names]) for end in ("", "_se"))
+        return {"value": value, "se": se}
+
+
+class Uncertain(AwaitingLaws):
+    uncertainty: Uncertainty
+
+    _fits: dict[str, Fitted] = PrivateAttr()
+    _draws: dict[str, Draws] = PrivateAttr()
+
+    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+        return super().settings(defaults=defaults) | {"uncertainty": self.uncertainty.model_dump(mode="json")}
+
+    def growth(self) -> dict[str, Covers]:
+        return super().growth() | {"uncertainty.draws": lambda new, old: bool(new >= old)}
+
+    def holds_the_gil(self) -> bool:
+        return True
+
+    def given(self, results: Mapping[str, xr.Dataset]) -> Self:
+        step = super().given(results)
+        step._fits, step._draws = {name: fitted(results[name]) for name in self.sources()}, {}
+        for name, source in self.sources().items():
+            rng = np.random.Generator(np.random.Philox(derived_seed(self.seed, f"fit {name}")))
+            try:
+                fit = source.given(results).unwrapped()
+                step._draws[name] = draw_parameters(fit, results[name], self.uncertainty.draws, rng)
+            except InputError as error:
+                raise InputError(f'"{name}" cannot be drawn from: {error.problem}', "uncertainty") from None
+        return step
+
+    def _for_a_draw(self) -> Step:
+        """The exact method has no noise, so it is used wherever it applies."""
+        step, runs = self._as_read, self.uncertainty.replications
+        if runs is None:
+            try:
+                return step.changed(method="exact", tolerance=_TOLERANCE, **_ONLY_THE_SYSTEM)
+            except InputError:
+                runs = _RUNS_A_DRAW
+        with located("uncertainty"):
+            return step.changed(method="simulation", replications=runs, **_ONLY_THE_SYSTEM)
+
+    def rehearse(self, trial: TrialWork) -> None:
+        super().rehearse(trial)
+        stand_ins, step = {awaited.source: awaited for awaited in awaited_in(self._as_read)}, self._for_a_draw()
+
+        def one(number: int) -> Summary:
+            return with_laws(step, stand_ins, seed=number).compute(WorkInMemory())["unavailability"].values
+
+        trial.each(Wave("draw", one, [0]), repeats=self.uncertainty.draws)
+
+    def compute(self, work: Work) -> xr.Dataset:
+        result, system, found = super().compute(work), _System(self._for_a_draw(), self._fits), []
+        count = self.uncertainty.draws
+        items = [{"number": n, "values": {name: d.values[n] for name, d in self._draws.items()}} for n in range(count)]
+        for first in range(0, count, _DRAWS_A_WAVE):
+            status = f"draws {first + 1:,} to {min(first + _DRAWS_A_WAVE, count):,} of {count:,}"
+            found += work.each(Wave("draw", system, items[first : first + _DRAWS_A_WAVE], list, status, first / count))
+        good = np.array(["fault" not in draw for draw in found])
+        warnings = [*result.attrs["warnings"].splitlines(), *_about_faults(found)]
+        value, se = (np.array([draw[key] for draw in found if key in draw]) for key in ("value", "se"))
+        value, noise = without_noise(value, se)
+        if noise[0] > MOSTLY_NOISE or np.median(noise) > MOSTLY_NOISE:
+            which = "the mean and at each time" if noise[0] > MOSTLY_NOISE else "each time"
+            warnings.append(
+                f"The draws differ mostly by Monte Carlo noise, so the band from limited data is too wide for {which}. "
+                "Raise uncertainty.replications."
+            )
+        coordinates = {name: draws.coordinates[good] for name, draws in self._draws.items()}
+        result = result.assign(self._variables(value, coordinates)).assign_attrs(warnings="\n".join(warnings))
+        result.attrs["confidence"] = self._confidence
+        return result.assign_attrs(answers=json.dumps([*Availability.answers(result), *_answers(result)]))
+
+    @property
+    def _confidence(self) -> float:
+        return float(dict(self._as_read)["confidence"])
+
+    def _variables(self, down: Floats, coordinates: Mapping[str, Floats]) -> dict[str, xr.Variable]:
+        """`down` has a row for each draw: the mean unavailability, and then that at each time."""
+        rng = np.random.Generator(np.random.Philox(derived_seed(self.seed, "bootstrap")))
+        ends, errors = band(down, self._confidence, rng)
+        variables = {
+            "unavailability_mean_draws": xr.Variable("draw", down[:, 0], described("unavailability_mean of a draw")),
+            "fit": xr.Variable("fit", np.array(list(coordinates), object), described("name of the fitting step")),
+        }
+        for i, side in enumerate(("lower", "upper")):
+            mean, timed = (
+                described(f"{side} end of what the data allow for {x}") for x in ("the mean", "availability")
+            )
+            variables |= estimate(f"unavailability_mean_input_{side}", (), ends[i, 0], errors[i, 0], mean)
+            variables |= estimate(f"availability_input_{side}", "time", 1 - ends[1 - i, 1:], errors[1 - i, 1:], timed)
+        share, error = shares(down[:, 0], list(coordinates.values()), rng)
+        return variables | estimate("uncertainty_share", "fit", share, error, described("the fit's share of the band"))
+
+
+def _about_faults(found: Sequence[Summary]) -> list[str]:
+    if not (faults := [draw["fault"] for draw in found if "fault" in draw]):
+        return []
+    what = f"{len(faults):,} of {counted(len(found), 'draw')} could not be run, the first because of {faults[0]}"
+    if len(faults) > _MOST_LEFT_OUT * len(found):
+        raise InputError(f"{what}\nA band without them would mislead. Fit simpler laws.", "uncertainty")
+    return [f"{' '.join(what.split())} The band from limited data leaves them out, and may be too narrow."]
+
+
+def _answers(result: xr.Dataset) -> list[Answer]:
+    lower, upper = (float(result[f"unavailability_mean_input_{side}"]) for side in ("lower", "upper"))
+    rows = [[f"unavailability, {100 * result.attrs['confidence']:g}% band", f"{lower:.3g} to {upper:.3g}"]]
+    title = f"what the limited data leave open, from {counted(result.sizes['draw'], 'draw')} of the fits"
+    ranked = result.sortby(-result["uncertainty_share"])
+    columns = (ranked[name].values for name in ("fit", "uncertainty_share", "uncertainty_share_se"))
+    fits = [[str(name), with_error(100 * share, 100 * se)] for name, share, se in zip(*columns, strict=True)]
+    notes = [f'More data would help most for "{fits[0][0]}".'] * (len(fits) > 1)
+    return [Answer(title, [], rows), Answer("", ["fit", "share of the band (%)"], fits, notes, ranked=True)]

@@ -1,0 +1,137 @@
+"""Fits as distributions, their uncertainty, and simulated runs as data."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import dstoch
+from dstoch.gamma.process import Process
+from dstoch.inference.input_uncertainty import without_noise
+from dstoch.pipeline.load import load
+from dstoch.steps.study.laws import TABLE_ERROR, first_passage
+from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, simulate_keys
+from tests.steps.study.in_memory import run_in_memory
+
+NEVER = {"dist": "fixed", "value": 1e9}
+AGES = np.array([3.0, 9, 14, 20, 41, 63])
+WEAR = {"type": "gamma", "shape": "2 * t", "rate": "3"}
+PATHS = simulate_keys(model=WEAR, parameters={}, times=[1, 2, 3.5], replications=30)
+WEAR_FIT = {"kind": "gamma-fit", "data": {"from": "paths"}, "shape": "c * t", "rate": "b", "threshold": 4}
+
+
+def life_fit(ages, dist="exponential"):
+    return {"kind": "life-fit", "dist": dist, "data": {"time": ages, "status": ["failed"] * len(ages)}}
+
+
+def system(repair=NEVER, **lives):
+    components = {name: {"life": life, "repair": repair} for name, life in lives.items()}
+    keys = {"structure": {"works": " and ".join(lives)}, "components": components, "horizon": 10, "intervals": 4}
+    return {"kind": "availability", "method": "exact", **keys}
+
+
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+@pytest.mark.parametrize("method", [{}, {"method": "simulation", "replications": 20_000}])
+def test_a_chain_from_simulated_wear_and_field_data_to_a_system(client, method):
+    plant = system(pipe={"from": "wear"}, pump={"from": "pumps", "stretch": 2}) | method
+    steps = {"plant": plant, "paths": PATHS, "wear": WEAR_FIT, "pumps": life_fit(np.tile(AGES, 5), "weibull")}
+    tree = dstoch.run({"steps": steps}, client=client)
+    (c, b), (scale, shape) = (tree[name]["estimate"].values for name in ("wear", "pumps"))
+    rises = np.diff(tree["paths"]["level"].values, prepend=0)
+    assert tree["wear"]["loglik"] == pytest.approx(stats.gamma(c * np.array([1, 1, 1.5]), 0, 1 / b).logpdf(rises).sum())
+    result = tree["plant"].to_dataset().isel(time=slice(1, None))
+    times = result["time"].values
+    expected = stats.gamma(c * times, scale=1 / b).cdf(4) * stats.weibull_min(shape, scale=2 * scale).sf(times)
+    if method:
+        assert_estimate(result, "availability", expected)
+    else:
+        np.testing.assert_allclose(result["availability"], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("c", "power", "seen"), [(0.01, 1, 1), (2, 1, 100), (300, 1, 0.001), (1, 0.3, 1), (1, 4, 1)])
+def test_the_life_of_a_gamma_process_keeps_its_relative_accuracy(c, power, seen):
+    law = first_passage(Process.of(f"{c} * t**{power}", "3", {}), margin := 50 if c == 300 else 4, seen)
+    hazards = np.geomspace(1e-10, 25, 40)
+    times = law.time_at_hazard(hazards)
+    wear = stats.gamma(c * times**power, scale=1 / 3)
+    exact = np.where(hazards < 1, -np.log1p(-wear.sf(margin) * (hazards < 1)), -wear.logcdf(margin))
+    np.testing.assert_allclose(exact, hazards, rtol=10 * TABLE_ERROR)
+    slope = (law.cumulative_hazard(times * (1 + 1e-6)) - law.cumulative_hazard(times * (1 - 1e-6))) / (2e-6 * times)
+    np.testing.assert_allclose(np.exp(law.log_density(times) + hazards), slope, rtol=1e-5)
+
+
+def test_wear_that_levels_off_is_no_life():
+    with pytest.raises(dstoch.InputError, match="may never reach the threshold"):
+        first_passage(Process.of("1 - exp(-t)", "3", {}), 4, 1)
+
+
+def test_a_fitted_law_is_a_delay_in_a_net_and_in_the_fit_that_borrows_the_net():
+    tick = {"from": "on", "to": "on", "delay": {"from": "pumps"}, "emit": {"tick": 1}}
+    log = {"kind": "hidden-trace", "places": {"on": 1}, "transitions": {"tick": tick}, "horizon": 500}
+    found = run_in_memory({"pumps": life_fit(AGES), "log": log, "fit": {"kind": "hidden-fit", "data": {"from": "log"}}})
+    gaps = np.diff(found["log"]["time"].values, prepend=0)
+    assert found["fit"]["loglik"] == pytest.approx(stats.expon(scale=AGES.mean()).logpdf(gaps).sum())
+
+
+def test_simulated_runs_are_readings_or_censored_lives():
+    paths = simulate_keys(model=ARRIVALS, parameters={"lam": 0.5}, times=[1, 2], replications=400)
+    scored = {"kind": "likelihood", "model": ARRIVALS, "parameters": {"lam": 0.5}, "replications": 50_000}
+    lives = {"kind": "life-fit", "dist": "exponential", "data": {"from": "paths", "threshold": 1}}
+    found = run_in_memory({"paths": paths, "scored": scored | {"data": {"from": "paths", "units": 3}}, "lives": lives})
+    counts = found["paths"]["n"].values
+    assert_estimate(found["scored"], "loglik", stats.poisson.logpmf(np.diff(counts[:3], prepend=0), 0.5).sum())
+    chance = (counts[:, 1] > 0).sum() / (len(counts) + (counts[:, 0] == 0).sum())  # of failing in a unit of time
+    assert found["lives"]["estimate"].item() == pytest.approx(-1 / np.log1p(-chance), rel=1e-6)
+
+
+def test_the_band_of_an_exponential_life_is_its_exact_confidence_interval():
+    plant = system(pump={"from": "few"}, valve={"from": "many", "stretch": 1e4}) | {"uncertainty": True}
+    result = run_in_memory({"few": life_fit(AGES), "many": life_fit(np.tile(AGES, 200)), "plant": plant})["plant"]
+    rates = stats.gamma(len(AGES), scale=1 / AGES.sum()).ppf([0.975, 0.025])
+    for side, rate in zip(("lower", "upper"), rates, strict=True):
+        assert_estimate(result, f"availability_input_{side}", np.exp(-rate * result["time"].values))
+    assert result["uncertainty_share"].sel(fit="few") > 0.99
+    assert result["availability"][-1] == pytest.approx(np.exp(-10 / AGES.mean()), rel=1e-3)
+
+
+def test_equal_fits_share_the_band_equally_also_where_the_draws_are_simulated():
+    plant = system({"dist": "exponential", "mean": 1}, a={"from": "first"}, b={"from": "second"})
+    plant |= {"method": "simulation", "crews": 1, "replications": 2000, "uncertainty": {"draws": 100}}
+    result = run_in_memory({"first": life_fit(AGES), "second": life_fit(AGES), "plant": plant})["plant"]
+    assert_estimate(result, "uncertainty_share", 0.5)
+    assert result["unavailability_mean_input_lower"] < result["unavailability_mean"]
+    assert result["unavailability_mean_input_upper"] > result["unavailability_mean"]
+
+
+def test_the_noise_of_the_runs_is_taken_out_of_the_draws():
+    rng, count = np.random.default_rng(0), 20_000
+    draws, _ = without_noise(rng.normal(size=(count, 1)) + 0.8 * rng.normal(size=(count, 1)), np.full((count, 1), 0.8))
+    assert abs(draws.var() - 1) < SIGMAS * 1.64 * np.sqrt(2 / count)
+
+
+@pytest.mark.parametrize(
+    ("steps", "message"),
+    [
+        ({"a": system(x={"from": "b"}), "b": PATHS}, "is a simulate step, but a law comes from a life-fit"),
+        ({"a": system(x={"from": "a"})}, "in a circle"),
+        ({"a": system(x={"from": "b", "strech": 2}), "b": life_fit(AGES)}, 'Did you mean "stretch"?'),
+        ({"a": system(x={"from": "b"}), "b": WEAR_FIT | {"threshold": None}, "paths": PATHS}, "has no threshold"),
+        (
+            {"a": system(x={"from": "b"}) | {"time_unit": "hours"}, "b": life_fit(AGES) | {"time_unit": "days"}},
+            '"b" is in days, and this step is in hours. Add stretch = 24.',
+        ),
+        (
+            {"a": system(x={"from": "b"}), "b": life_fit(AGES) | {"sweep": {"s": {"key": "seed", "values": [1]}}}},
+            "has a sweep",
+        ),
+        ({"a": system(x=NEVER) | {"uncertainty": True}}, "there is nothing to draw"),
+        ({"a": WEAR_FIT, "paths": life_fit(AGES)}, "these data come from a simulate step"),
+        ({"a": WEAR_FIT, "paths": PATHS | {"keep": False}}, "does not keep its runs"),
+        ({"a": WEAR_FIT | {"shape": "c"}, "paths": PATHS}, "does not depend on t"),
+        ({"a": {"kind": "life-fit", "data": {"from": "paths"}}, "paths": PATHS}, 'key "data.threshold": is missing'),
+    ],
+)
+def test_a_faulty_chain_is_refused_before_any_work(steps, message):
+    with pytest.raises(dstoch.InputError, match=re.escape(message)):
+        load({"steps": steps})
