@@ -12,7 +12,7 @@ from dstoch.core.statistic import Floats, Summary
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.repairable import cut_sets, measures
 from dstoch.repairable.estimates import Estimate
-from dstoch.repairable.exact import TOLERANCE, Problem, Solved
+from dstoch.repairable.exact import Problem, Solved
 from dstoch.repairable.ranking import ranks_within
 from dstoch.repairable.renewal import Solution, solve
 from dstoch.repairable.system import compile_structure
@@ -43,7 +43,7 @@ class Exact:
                 f"or, at about 200 bytes a node, allow more with max_nodes = {4 * step.max_nodes:_}.",
                 "structure",
             )
-        self._problem = Problem(self.system, units, times)
+        self._problem = Problem(self.system, units, times, step.tolerance)
         if obstacle := self._problem.obstacle():
             problem = f'the exact method cannot follow it, as {obstacle[1]}. Shorten the horizon, or use "simulation".'
             raise InputError(problem, "components", obstacle[0])
@@ -63,7 +63,7 @@ class Exact:
             sets, attrs["withheld"] = 0, "Cut sets and Fussell-Vesely are withheld: their diagram is beyond max_nodes."
         solutions = []
         if numbers := list(range(len(problem.renewing))):
-            units_alone = partial(_solve, problem.renewing, tuple(problem.times))
+            units_alone = partial(_solve, problem.renewing, tuple(problem.times), step.tolerance)
             solutions = work.each(Wave("renewal equation", units_alone, numbers))
         (summary,) = work.each(Wave("system", partial(_answer, problem, solutions), [sets]))
         found = {name: Estimate(*map(np.array, pair)) for name, pair in summary["found"].items()}
@@ -93,8 +93,8 @@ class Exact:
         )
 
 
-def _solve(units: Sequence[Unit], times: tuple[float, ...], number: int) -> Summary:
-    return solve(*units[number].laws, times, TOLERANCE)._asdict()
+def _solve(units: Sequence[Unit], times: tuple[float, ...], tolerance: float, number: int) -> Summary:
+    return solve(*units[number].laws, times, tolerance)._asdict()
 
 
 def _answer(problem: Problem, solutions: Summary, sets: int) -> Summary:

@@ -37,6 +37,7 @@ Importance = Literal["birnbaum", "barlow-proschan", "natvig"]
 Method = Literal["simulation", "exact"]
 
 INTERVALS = 100
+TOLERANCE = 1e-6
 MOST_COMPONENTS = 5000
 CUT_SETS, MOST_CUT_SETS = 10, 100_000
 MOST_NODES = 5_000_000  # of one module's diagram, at any moment of its making
@@ -54,6 +55,7 @@ class Availability(Step):
     crews: Annotated[int, BeforeValidator(partial(whole, low=1, high=10**6))] | None = None
     importance: Annotated[tuple[Importance, ...], BeforeValidator(listed)] = get_args(Importance)
     cut_sets: Annotated[int, BeforeValidator(partial(whole, low=0, high=MOST_CUT_SETS))] = CUT_SETS
+    tolerance: Annotated[float, BeforeValidator(partial(number, low=1e-9, high=0.01))] = TOLERANCE
     confidence: Confidence = 0.95
     keep: StrictBool = True
     quantiles: Levels = QUANTILES
@@ -184,6 +186,7 @@ def availability(
     times: ArrayLike | None = None,
     importance: Sequence[Importance] = get_args(Importance),
     cut_sets: int = CUT_SETS,
+    tolerance: float = TOLERANCE,
     seed: int = 0,
     confidence: float = 0.95,
     keep: bool = True,
