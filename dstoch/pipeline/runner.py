@@ -66,12 +66,13 @@ def run_pipeline(
 
 def plan_jobs(pipeline: Pipeline, store: Store, *, overwrite: bool) -> list[_Job]:
     """Decide what to do with each step, or refuse the pipeline. This writes nothing."""
-    jobs = []
-    for name, step in pipeline.steps.items():
+
+    def plan(name: str) -> _Job:
+        step, stored = pipeline.steps[name], StoredStep(store.folder, name)
         with located(step=name):
-            stored = StoredStep(store.folder, name)
-            jobs.append(_Job(step, stored, choose_action(step, stored, overwrite=overwrite), pipeline.sources[name]))
-    return jobs
+            return _Job(step, stored, choose_action(step, stored, overwrite=overwrite), pipeline.sources[name])
+
+    return list(store.folder.ahead(plan, list(pipeline.steps)))
 
 
 def _run_side_by_side(run: RunContext, store: Store, jobs: list[_Job]) -> None:
@@ -103,7 +104,8 @@ def _withdraw_outdated(run: RunContext, jobs: list[_Job]) -> dict[str, StepRecor
             records[job.stored.name] = _begin(run, job, {})
         if job.action is not Action.SKIP or outdated.intersection(job.sources):
             outdated.add(job.stored.name)
-            job.stored.withdraw()
+            if job.sources:  # the others have begun
+                job.stored.withdraw()
     return records
 
 

@@ -43,8 +43,9 @@ def _headlines(result: xr.Dataset) -> Iterator[Headline]:
             yield Headline("mean downtime", "downtime_mean", result)
         yield Headline("unavailability", "unavailability_mean", result)
     elif kind == "simulate":
-        last = result.isel(time=-1)
         for name in result.attrs["outputs"].split():
+            points = result[f"{name}_mean"].count(list(swept(result))).values  # that have each time
+            last = result.isel(time=len(points) - 1 - points[::-1].argmax())
             yield Headline(f"mean {name} at time {label_text(last['time'].item())}", f"{name}_mean", last)
     elif kind == "gamma-cdf":
         yield Headline(f"chance of at most {label_text(result['x'].values[-1])}", "cdf", result.isel(x=-1))
