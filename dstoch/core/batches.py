@@ -63,21 +63,23 @@ def _summarise(block: Mapping[str, Any]) -> Summary:
 def _merge(left: Summary, right: Summary) -> Summary:
     a, b = float(left["sizes"].sum()), float(right["sizes"].sum())
     gap = right["mean"] - left["mean"]
-    sizes, sums = np.concatenate([left["sizes"], right["sizes"]]), np.concatenate([left["sums"], right["sums"]])
+    # A list of rows, because copying them all at each merge would cost more than simulating a large system.
+    sizes, sums = np.concatenate([left["sizes"], right["sizes"]]), [*left["sums"], *right["sums"]]
     # Joining the two smallest batches keeps their sizes alike, which the jackknife's precision needs.
     heap = sorted((int(size), row) for row, size in enumerate(sizes))
     while len(heap) > MOST_BATCHES:
         (size, row), (other_size, other) = heapq.heappop(heap), heapq.heappop(heap)
-        sums[row] += sums[other]
+        sums[row] = sums[row] + sums[other]
         sizes[row] = size + other_size
         heapq.heappush(heap, (size + other_size, row))
     rows = sorted(row for _, row in heap)
     m2 = left["m2"] + right["m2"] + gap * gap * (a * b / (a + b))
-    return {"mean": left["mean"] + gap * (b / (a + b)), "m2": m2, "sizes": sizes[rows], "sums": sums[rows]}
+    mean = left["mean"] + gap * (b / (a + b))
+    return {"mean": mean, "m2": m2, "sizes": sizes[rows], "sums": [sums[row] for row in rows]}
 
 
 def _finish(summary: Summary) -> Batched:
-    return Batched(**summary)
+    return Batched(summary["mean"], summary["m2"], summary["sizes"], np.asarray(summary["sums"]))
 
 
 BATCHED = Statistic(_summarise, _merge, _finish)
