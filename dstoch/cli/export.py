@@ -24,7 +24,9 @@ _FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋�
 
 
 def slabs_of(selection: Selection, form: str) -> Iterator[xr.Dataset]:
-    most = 2 * MOST_TABLE_ROWS if form == "table" else _VALUES_A_SLAB
+    """A chunk is decoded whole, so a smaller slab would decode it again and again."""
+    chunk = max(math.prod(each.encoding.get("chunks") or ()) for each in selection.result.variables.values())
+    most = 2 * MOST_TABLE_ROWS if form == "table" else max(chunk, _VALUES_A_SLAB)
     return map(selection.read, windows(selection.sizes, most))
 
 
@@ -66,9 +68,10 @@ def echo_records(header: Sequence[str], rows: Iterable[Sequence[Any]], form: str
 
 
 def _rows(slab: xr.Dataset, labels: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    sizes = dict(slab[names[0]].sizes)
-    columns = (slab[name].variable.set_dims(sizes).values.ravel().tolist() for name in (*labels, *names))
-    return zip(*columns, strict=True)
+    sizes = {str(dim): size for dim, size in slab[names[0]].sizes.items()}
+    columns = [slab[name].variable.set_dims(sizes).values for name in (*labels, *names)]
+    for window in windows(sizes, _VALUES_A_SLAB):
+        yield from zip(*(column[(*window.values(), ...)].ravel().tolist() for column in columns), strict=True)
 
 
 def _label(value: Any, digits: int = 12) -> str:

@@ -48,9 +48,10 @@ class Reduction:
     def size(self) -> int:
         return math.prod(self._others.values()) * (len(self.numbers) or 1)
 
-    def slabs(self) -> Iterator[xr.Dataset]:
+    def slabs(self, first_rows: int | None = None) -> Iterator[xr.Dataset]:
+        """With `first_rows`, a slab is no larger than those need."""
         length = self.selection.sizes[self.over]
-        columns = max(_VALUES_A_PIECE // length, _MOST_HISTOGRAMS)
+        columns = first_rows or max(_VALUES_A_PIECE // length, _MOST_HISTOGRAMS)
         if self.over not in SAMPLES:
             why = "they are not independent runs, so there is no standard error"
             self.notes[f"Each {self.over} counts alike; {why}."] = None

@@ -31,8 +31,8 @@ def _parameters(result: xr.Dataset) -> Iterator[str]:
     shown, more = shown[:_MOST_PARAMETERS], f" The table has all {len(names)}." * (len(names) > _MOST_PARAMETERS)
     values = [f"{name} = {number(row[0], digits_between(*row))}" for name, *row in shown]
     yield f"The best fit has {listed(values, most=_MOST_PARAMETERS)}."
-    ranges = "; ".join(f"{name}, {_between(*row)}" for name, *row in shown)
-    yield f"With {level(result)} confidence, the data allow: {ranges}.{more}"
+    ranges = listed((f"{name} = {_between(*row)}" for name, *row in shown), most=_MOST_PARAMETERS)
+    yield f"With {level(result)} confidence, the data allow {ranges}.{more}"
 
 
 def calibration(result: xr.Dataset) -> Iterator[str]:
@@ -89,8 +89,6 @@ def wear(result: xr.Dataset) -> Iterator[str]:
     else:
         age, growth = result["age"], result["path_mean"][-1] - result["path_mean"][0]
         yield f"A new unit wears by {number(growth)} on average in its first {span(age[-1], age)}."
-    if "estimate" in result:
-        yield " ".join(_parameters(result))
     readings, units = counted(result.sizes["reading"], "reading"), counted(result.sizes["unit"], "unit")
     yield f"This rests on {readings} of {units}."
 
@@ -102,6 +100,7 @@ def _remaining_life(result: xr.Dataset) -> Iterator[str]:
         who = "Half" if share == 0.5 else percent(share)
         if np.isfinite(age := new.sel(quantile=share)):
             yield f"{who} of new units reach the limit of {limit} within {span(age, new)}."
+            yield from _age_range(result, share) if share == middle else ()
         elif share == middle:
             yield f"The fit gives no age by which {who.lower()} of new units reach the limit of {limit}."
     passed = (result["last_value"] >= result["threshold"]).values
@@ -115,6 +114,18 @@ def _remaining_life(result: xr.Dataset) -> Iterator[str]:
             f"it has a {percent(low)} chance of reaching the limit within {span(left[first], new, 2)} of its last "
             "reading."
         )
+
+
+def _age_range(result: xr.Dataset, share: float) -> Iterator[str]:
+    """Read the bounds of a quantile off the band, where its grid is fine enough."""
+    time, ages = result["time"].values, []
+    for bound in (result[f"life_cdf_{side}"].values for side in ("upper", "lower")):
+        after = int(np.argmax(bound >= share))
+        if after == 0 or not bound[after] - bound[after - 1] < 0.2:
+            return
+        ages.append(np.interp(share, bound[after - 1 : after + 1], time[after - 1 : after + 1]))
+    low, high = ages
+    yield f"With {level(result)} confidence, that age is {_between(low, low, high, result['time'])}."
 
 
 def hidden_causes(result: xr.Dataset) -> Iterator[str]:
