@@ -56,12 +56,14 @@ class Plot(NamedTuple):
     title: str
     caption: str
     draw: Callable[[Figure], None]
+    point: str = ""  # of a sweep
 
     def figure(self) -> Figure:
         with matplotlib.style.context(["default", _STYLE]), np.errstate(all="ignore"):
             figure = Chart((_WIDTH, _HEIGHT), layout="constrained")
             self.draw(figure)
-            figure.suptitle(plain(self.title, 50, lines=3), x=0.015, ha="left", fontsize=10.5, fontweight="bold")
+            title = "\n".join(plain(part, 50, lines=2) for part in (self.title, self.point) if part)
+            figure.suptitle(title, x=0.015, ha="left", fontsize=10.5, fontweight="bold")
             _add_legend(figure)
         return figure
 

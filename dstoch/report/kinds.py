@@ -50,4 +50,4 @@ def plots_of(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> list[Plot]
     found = list(KINDS[result.attrs["kind"]].plots(first, {n: r for n, r in others.items() if not swept(r)}))
     if not point:
         return found
-    return [*sweep_plots(result), *(plot._replace(title=f"{plot.title}, with {point}") for plot in found)]
+    return [*sweep_plots(result), *(plot._replace(point=f"with {point}") for plot in found)]

@@ -76,7 +76,7 @@ def _section(contents: Contents, name: str) -> Section:
     for plot in contents.plots(name):
         with contents.attempt(f'The plot "{plot.name}" of step "{name}"'):
             svg = base64.b64encode(encoded(plot.figure(), "svg")).decode()
-            section.pictures.append(Picture(plot.title, plot.caption, svg))
+            section.pictures.append(Picture(f"{plot.title} {plot.point}".strip(), plot.caption, svg))
     return section
 
 

@@ -60,6 +60,14 @@ def _held(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, ~np.isnan(values) if values.dtype.kind in "fi" else values != "")
 
 
+def compared(result: xr.Dataset) -> list[Headline]:
+    """Keep the headlines that several points have, and that say something new."""
+    keys = set(swept(result).values())
+    found = [each for each in headlines(result) if int(each.part[each.variable].count()) > 1] or headlines(result)[:1]
+    repeats = found[0].variable == "downtime_mean" and not keys & {"horizon", "times"}
+    return found[:1] if repeats and "unavailability_mean_input_lower" not in result else found
+
+
 def headlines(result: xr.Dataset) -> list[Headline]:
     return list(_headlines(result))[:_MOST_HEADLINES]
 

@@ -48,7 +48,7 @@ def percent(share: Any, digits: int = 3) -> str:
 
 def units_of(variable: xr.DataArray) -> str:
     units = str(variable.attrs.get("units", "1"))
-    return "" if units in ("1", NO_UNIT) else units
+    return "" if units in ("1", NO_UNIT) or " for " in units else units  # "years for scale" is of several values
 
 
 def amount(value: Any, like: xr.DataArray, digits: int = 3) -> str:
@@ -60,8 +60,12 @@ def amount(value: Any, like: xr.DataArray, digits: int = 3) -> str:
 
 
 def span(value: Any, like: xr.DataArray, digits: int = 3) -> str:
-    """Write a length of time."""
-    return amount(value, like, digits) + " time units" * (not units_of(like))
+    """Write a length of time. A fraction of a year is easier to picture in days or hours."""
+    text, days = amount(value, like, digits), 365.25 * float(value)
+    if units_of(like) == "years" and 0 < days < 300:
+        length, unit = (days, "days") if days >= 2 else (24 * days, "hours")
+        return f"{text} ({amount(length, xr.DataArray(attrs={'units': unit}), min(digits, 2))})"
+    return text + " time units" * (not units_of(like))
 
 
 def moment(value: Any, like: xr.DataArray) -> str:

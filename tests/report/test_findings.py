@@ -14,7 +14,7 @@ from dstoch.report.words import number, percent
         ("plant", "For less downtime, improve <script>alert(1)</script> first."),
         ("safe", "The system was never down in 300 simulated runs of 1 year."),
         ("safe", "its chance of an outage is below 0.99%."),  # 1 - 0.05 ** (1 / 300)
-        ("seals", "A unit lasts 5 years on average, and one in ten fails within 0.527 years."),  # -5 ln 0.9
+        ("seals", "A unit lasts 5 years on average, and one in ten fails within 0.527 years (190 days)."),  # -5 ln 0.9
         ("seals", "This rests on 4 failures and 1 unit that had not failed."),
         ("pipes", "Already at the limit: C."),
         ("pipes", "Of the others, attend to unit B first"),

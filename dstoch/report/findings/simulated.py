@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.wording import counted, with_error
-from dstoch.report.sweeps import headlines, point_name, swept
-from dstoch.report.words import amount, digits_between, digits_for, moment, number, outer_levels, percent, reach
+from dstoch.report.sweeps import compared, point_name, swept
+from dstoch.report.words import amount, digits_between, digits_for, moment, number, outer_levels, percent, reach, span
 
 _MOST_OUTPUTS = 4
 
@@ -50,24 +50,26 @@ def simulated_logs(result: xr.Dataset) -> Iterator[str]:
 
 def sweep(result: xr.Dataset) -> Iterator[str]:
     dims = list(swept(result))
-    for each in headlines(result)[:_MOST_OUTPUTS]:
+    for each in compared(result)[:_MOST_OUTPUTS]:
         array = each.part[each.variable].transpose(*dims)
         if np.isnan(values := array.values).all():
             continue
+        write = span if each.variable == "downtime_mean" else amount
         ends = [np.unravel_index(pick(values), values.shape) for pick in (np.nanargmin, np.nanargmax)]
-        digits = min(digits_between(*(values[end] for end in ends)), 6)
-        names = [point_name(result, dict(zip(dims, map(int, end), strict=True))) for end in ends]
-        low, high = (f"{amount(values[end], array, digits)} with {name}" for end, name in zip(ends, names, strict=True))
         if values[ends[0]] == values[ends[1]]:
-            yield f"The {each.label} is {amount(values[ends[0]], array)} at every point of the sweep."
+            yield f"The {each.label} stays at {write(values[ends[0]], array)} over the sweep."
             continue
+        digits = min(digits_between(*(values[end] for end in ends)), 6)
+        places = [dict(zip(dims, map(int, end), strict=True)) for end in ends]
+        low, high = (f"{amount(array[place], array, digits)} with {point_name(result, place)}" for place in places)
         yield f"The {each.label} ranges from {low} to {high}."
         change, error = each.get("change"), each.get("change_se")
-        if len(dims) == 1 and change is not None and error is not None and np.isfinite(change[-1] + error[-1]):
-            step = f"Going from {point_name(result, {dims[0]: 0})} to {point_name(result, {dims[0]: -1})}"
-            size, margin = abs(float(change[-1])), reach(result) * float(error[-1])
-            if size <= margin:
-                yield f"{step} changes it by no more than the simulation's own error."
-            else:
-                verb, by = "raises" if change[-1] > 0 else "lowers", amount(size, array, digits_for(size, error[-1]))
-                yield f"{step} {verb} it by {by}, give or take {amount(margin, array, 2)} of simulation error."
+        for place in places if change is not None and error is not None else ():
+            size, se = (float(x[place]) for x in (change, error) if x is not None)
+            if any(place.values()) and np.isfinite(size + se):
+                step = f"Going from {point_name(result, dict.fromkeys(dims, 0))} to {point_name(result, place)}"
+                if abs(size) <= (margin := reach(result) * se):
+                    yield f"{step} changes it by no more than the simulation's own error."
+                else:
+                    verb, by = "raises" if size > 0 else "lowers", write(abs(size), array, digits_for(size, se))
+                    yield f"{step} {verb} it by {by}, give or take {amount(margin, array, 2)} of simulation error."

@@ -11,17 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dstoch.report.canvas import COLOURS, GREY, Plot, line, logarithmic, panels, plain, rule
-from dstoch.report.sweeps import Headline, headlines, point_name, spelt, swept
+from dstoch.report.sweeps import Headline, compared, point_name, spelt, swept
 from dstoch.report.words import level, listed, reach, titled
 
 
 def sweep_plots(result: xr.Dataset) -> Iterator[Plot]:
-    keys, shown = swept(result), headlines(result)
-    for place, (dim, key) in enumerate(keys.items() if shown else ()):
+    keys, shown = swept(result), compared(result)
+    for place, (dim, key) in enumerate(keys.items()):
         others = [other for other in keys if other != dim]
         points = list(itertools.product(*(range(result.sizes[other]) for other in others)))
         lines = [dict(zip(others, point, strict=True)) for point in points[: len(COLOURS)]]
-        caption = f"{dim} is {listed(key) if isinstance(key, list) else key}."
+        caption = f"{dim} is {key}."
         if len(lines) < len(points):
             caption += f" The first {len(lines)} of {len(points):,} settings of {listed(others)} are drawn."
         name, title = "sweep" + f"-{dim}" * bool(place), f"The effect of {dim}"
@@ -59,6 +59,8 @@ def _against(
 
 def _error_bars(axes: Axes, result: xr.Dataset, x: Any, one: Headline, colour: str) -> None:
     value, lower, upper, error = one.part[one.variable].values, one.get("lower"), one.get("upper"), one.get("se")
+    if lower is None:
+        lower, upper = one.get("input_lower"), one.get("input_upper")
     if lower is not None and upper is not None:
         label = f"{level(result)} interval from limited data"
         axes.vlines(x, lower.values, upper.values, color=colour, alpha=0.3, linewidth=6, label=label)
