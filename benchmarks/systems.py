@@ -5,6 +5,7 @@ python -m benchmarks.systems [FOLDER]
 Each Open-PSA file in FOLDER is one tree, and so is each folder in it. Without FOLDER, some trees are generated.
 """
 
+import itertools
 import resource
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -55,7 +57,7 @@ def write_tree(path, events, seed):
 def scram(files, out):
     """With cut sets of order 1 only, SCRAM does the least that it can, and gives importance for those events alone."""
     options = ["--bdd", "--probability", "true", "--importance", "true", "--limit-order", "1", "--output-path", out]
-    subprocess.run(["scram", *options, *files], check=True, capture_output=True)
+    subprocess.run(["scram", *options, *files], check=True, capture_output=True, timeout=300)
     return 1
 
 
@@ -76,7 +78,7 @@ def compare_trees(trees, scratch):
         }
         try:
             seconds = in_turns(cases, rounds=3, clock=cpu_seconds)
-        except (dstoch.InputError, subprocess.CalledProcessError) as error:
+        except (dstoch.InputError, subprocess.SubprocessError) as error:
             print(f"  {name} is left out: {error}")
             continue
         expected = float(ElementTree.parse(out).find(".//sum-of-products").get("probability"))
@@ -106,7 +108,7 @@ def trains(components):
     return " and ".join(stages), edges + [(x, "t") for x in before]
 
 
-def compare_simulators(components=100, paths=500, horizon=5000.0):
+def compare_simulators(components=100, paths=300, horizon=5000.0):
     import surpyval
     from repyability import RepairableRBD
 
@@ -120,17 +122,24 @@ def compare_simulators(components=100, paths=500, horizon=5000.0):
         results["peer"] = diagram.availability(horizon, mc_samples=paths, seed=1, **options)
         return 1
 
-    def own():
-        keys = {"replications": paths, "importance": IMPORTANCE}
-        results["own"] = dstoch.availability(works, {"default": EXPONENTIAL}, horizon, **keys)
+    def own(label, **keys):
+        results[label] = dstoch.availability(works, {"default": EXPONENTIAL}, horizon, replications=paths, **keys)
         return 1
 
-    seconds, found = in_turns({"peer": peer, "own": own}, rounds=3, clock=cpu_seconds), results["own"].isel(time=-1)
-    gap = abs(found["system_failures"] - results["peer"].system_failures / paths)
-    assert gap < 4 * 2**0.5 * found["system_failures_se"], "the simulators disagree"
+    # The peer gives the system's curve, and each component's importance as a total over the horizon.
+    asked = {
+        "the system's curves": {"importance": []},
+        "importance in total": {"importance": IMPORTANCE, "intervals": 1},
+        "importance over time": {"importance": IMPORTANCE},
+    }
+    cases = {label: partial(own, label, **keys) for label, keys in asked.items()}
+    seconds = in_turns({"peer": peer} | cases, rounds=3, clock=cpu_seconds)
     report(f"{components} components: RePyability", seconds["peer"], "s")
-    report(f"{components} components: dstoch", seconds["own"], "s")
-    report(f"{components} components: speed over RePyability", seconds["peer"] / seconds["own"], "times", "5 or more")
+    for label in asked:
+        found = results[label].isel(time=-1)
+        gap = abs(found["system_failures"] - results["peer"].system_failures / paths)
+        assert gap < 4 * 2**0.5 * found["system_failures_se"], "the simulators disagree"
+        report(f"speed over RePyability: {label}", seconds["peer"] / seconds[label], "times", "5 or more")
 
 
 def vote(components):
@@ -165,7 +174,7 @@ def main(folder=None):
             trees = {p.stem: sorted(p.glob("*.xml")) or [p] for p in sorted(Path(folder).iterdir())}
             trees = {name: files for name, files in trees.items() if files[0].suffix == ".xml"}
         else:
-            trees = {f"tree {k}": write_tree(scratch / f"{k}.xml", n, k) for k, n in enumerate((300, 500, 1000, 2000))}
+            trees = {f"tree {k}": write_tree(scratch / f"{k}.xml", n, k) for k, n in enumerate((300, 500, 1000))}
         if shutil.which("scram"):
             compare_trees(trees, scratch)
         else:
@@ -173,13 +182,9 @@ def main(folder=None):
         if folder:
             return
         compare_simulators()
-        for shape, events in ((bridges, 4e6), (vote, 4e6), (ladder, 4e5)):
-            for size in (10, 100, 1000):
-                report(
-                    f"an event: {shape.__name__}, {size:,} components",
-                    cost_of_an_event(shape(size), size, events),
-                    "ns",
-                )
+        for shape, size in itertools.product((bridges, vote, ladder), (10, 100, 1000)):
+            cost = cost_of_an_event(shape(size), size, events=5e4 if shape is ladder and size > 10 else 2e6)
+            report(f"an event: {shape.__name__}, {size:,} components", cost, "ns")
 
 
 if __name__ == "__main__":

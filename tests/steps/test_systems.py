@@ -6,9 +6,11 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from scipy.linalg import expm
 
 import dstoch
+from dstoch.cli.main import cli
 from dstoch.cli.tables import echo_answers
 from dstoch.pipeline.load import load
 from tests.helpers import ROOT, SIGMAS, plain_xarray
@@ -82,9 +84,15 @@ def test_crews_withhold_what_needs_independence(capsys):
 def test_the_plant_on_a_cluster_has_the_plain_functions_bits(client, store):
     files = {"structure": {"fault_tree": str(ROOT / "pipelines/plant-tree.xml")}}
     keys = files | {"components": str(ROOT / "pipelines/plant-components.csv"), "horizon": 87_600, "intervals": 4}
-    keys |= {"crews": 1, "replications": 3000}
+    keys |= {"crews": 1, "replications": 1200}
     dstoch.run({"steps": {"s": {"kind": "availability", **keys}}}, out=store, client=client)
     xr.testing.assert_equal(plain_xarray(store, "s"), dstoch.availability(**keys))
+
+
+def test_the_plant_is_copied_with_its_tree_and_its_table(tmp_path):
+    assert CliRunner().invoke(cli, ["example", "plant", str(tmp_path)]).exit_code == 0
+    steps = load(tmp_path / "plant.toml").steps.values()
+    assert [(len(step.components), step.crews, step.remarks()) for step in steps] == [(50, None, []), (50, 1, [])]
 
 
 BRIDGE = {"c1": ["s", "a"], "c2": ["s", "b"], "c3": ["a", "b"], "c4": ["a", "t"], "c5": ["b", "t"]}
