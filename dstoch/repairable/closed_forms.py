@@ -58,7 +58,7 @@ def closed_form(unit: Unit, t: Floats) -> Curves:
     if isinstance(unit.life, Fixed) and isinstance(unit.repair, Fixed) and FOREVER not in unit.laws:
         cycle, late = unit.life.value + unit.repair.value, t * (1 + _SAME_INSTANT)
         repairs, since = np.divmod(late, cycle)
-        down = 1.0 * (since >= unit.life.value)
+        down = np.where(since >= unit.life.value, 1.0, 0.0)
         failures = repairs + down
         return Curves(down, 1 - down, failures, np.zeros_like(t), np.zeros_like(t))
     cumulative = hazard(unit.life, t)

@@ -9,7 +9,7 @@ component, and no others.
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
@@ -96,7 +96,7 @@ def settle(system: Clocks) -> None:
         elif cells[v, LISTED] == _TABULATED:
             system.working[v] = system.table[cells[v, _ROW]] >> _WORKS
         else:
-            system.working[v] = _weigh_again(system, uint64(v), np.int64(-1))
+            system.working[v] = _weigh_again(system, uint64(v), int64(-1))
         parent = cells[v, PARENT]
         if cells[parent, LISTED] == _VOTE:
             cells[v, SIDE] = system.working[v] ^ (cells[v, WEIGHT] < 0)
@@ -109,7 +109,7 @@ def settle(system: Clocks) -> None:
 def _count(cells: NDArray[np.int64], vote: np.uint64, change: int) -> bool:
     surplus = cells[vote, SURPLUS] + change
     cells[vote, SURPLUS], cells[vote, OPEN], cells[vote, OPEN + 1] = surplus, surplus == -1, surplus == 0
-    return surplus >= 0
+    return bool(surplus >= 0)
 
 
 @inline
@@ -152,7 +152,7 @@ def flip(system: Clocks, i: np.uint64, time: int) -> None:
         elif cells[parent, LISTED] == _TABULATED:
             works = _look_up(cells, system.table, system.others.inputs, parent, cells[v, _BIT])
         else:
-            works = _weigh_again(system, parent, np.int64(v))
+            works = _weigh_again(system, parent, int64(v))
         if works == working[parent]:
             break
         working[parent], v = works, parent
@@ -178,7 +178,7 @@ def _look_up(
 def _weigh_again(system: Clocks, module: np.uint64, changed: int) -> bool:
     """Say whether a module that is no vote works, after a change in one input, and give its inputs their weights."""
     cells, others = system.cells, system.others
-    number = np.int64(module) - system.components
+    number = int64(module) - system.components
     if not note_change(others, system.working, number, changed):
         return bool(system.working[module])
     works, found = evaluate(others, system.working, number)

@@ -57,7 +57,7 @@ def _evaluated(family: Nested, chances: Floats) -> Floats:
     total, slope, greatest = found = np.zeros((3, family.rows))
     total[_EMPTY_SET] = greatest[_EMPTY_SET] = slope[family.root] = 1
     total[2 : 2 + len(chances)] = greatest[2 : 2 + len(chances)] = chances
-    _sum_products(np.require(family.nodes, requirements="CW"), total, slope, greatest)
+    _sum_products(np.require(family.nodes, requirements=["C", "W"]), total, slope, greatest)
     return found
 
 

@@ -65,7 +65,7 @@ def _shared(law: Distribution, spacing: float, cells: int) -> Shared:
         return np.asarray(np.bincount(cell, (values * weights).sum(axis=0), cells), np.float64)
 
     def by_hats(values: Floats) -> Floats:
-        return mean(values * (1 - within)) + np.concatenate([[0], mean(values * within)[:-1]])
+        return np.asarray(mean(values * (1 - within)) + np.concatenate([[0], mean(values * within)[:-1]]))
 
     survival = np.exp(-cumulative)
     ended, going = mean(-np.expm1(-cumulative)), mean(survival)

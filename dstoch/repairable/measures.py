@@ -22,7 +22,7 @@ def over_time(solved: Solved) -> dict[str, Estimate]:
         (best, moved), (value, error) = solved.at(solved.problem.times), solved.integrals()
         found = _compared(lambda snapshot: _pointwise(solved.problem, snapshot), best, moved)
         # The rounding of Birnbaum's measure passes to those that are made from it.
-        for name, factor in [("birnbaum", 1), ("criticality", best.units.down / best.system.down)]:
+        for name, factor in [("birnbaum", np.ones(1)), ("criticality", best.units.down / best.system.down)]:
             found[name] = Estimate(found[name].value, found[name].se + best.system.rounding * factor)
         sums, errors = _sums(solved.problem, value), _sums(solved.problem, error)
         found |= {name: Estimate(sums[name], errors[name]) for name in sums}

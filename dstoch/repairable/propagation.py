@@ -57,7 +57,7 @@ def columns_at_once(diagram: Nested, columns: int) -> int:
 def propagate(diagram: Nested, down: Floats, up: Floats) -> Chances:
     """Both of a component's chances are given, and both of the system's returned, since either may be tiny."""
     n, columns = down.shape
-    width, nodes = columns_at_once(diagram, columns), np.require(diagram.nodes, requirements="CW")
+    width, nodes = columns_at_once(diagram, columns), np.require(diagram.nodes, requirements=["C", "W"])
     found = Chances(np.empty(columns), np.empty(columns), np.empty(down.shape), np.empty(down.shape))
     failed, working, slope, noise = np.zeros((4, diagram.rows, width))
     failed[FAILED] = working[WORKING] = 1

@@ -31,7 +31,7 @@ def _rule(points: int) -> Rule:
     x = -np.cos(np.linspace(0, np.pi, points))
     basis = np.linalg.inv(chebyshev.chebvander(x, points - 1))
     weights = chebyshev.chebval(1, chebyshev.chebint(basis, lbnd=-1)) / 2
-    return Rule((x + 1) / 2, weights, 2 * chebyshev.chebval(x, chebyshev.chebder(basis)).T)
+    return Rule((x + 1) / 2, weights, np.asarray(2 * chebyshev.chebval(x, chebyshev.chebder(basis)).T, np.float64))
 
 
 FINE, COARSE = _rule(9), _rule(5)  # the coarse one has every other node

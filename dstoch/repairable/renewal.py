@@ -81,7 +81,7 @@ def _least_cells(life: Distribution, repair: Distribution, end: float) -> int:
     length, spread, earliest = _cycle(life, repair)
     if end < earliest or 2 * math.pi**2 * end / 4 * spread**2 >= 20 * length**3 or length > 1e100:
         return _FEWEST_CELLS
-    return 2 ** math.ceil(math.log2(min(max(4 * end / max(spread, 1e-300), _FEWEST_CELLS), 2**60)))
+    return 1 << math.ceil(math.log2(min(max(4 * end / max(spread, 1e-300), _FEWEST_CELLS), 2**60)))
 
 
 @functools.lru_cache(maxsize=256)

@@ -99,7 +99,7 @@ def draw_curves(plan: Schedule, work: Tallies) -> float:
 
 @inline
 def curve_at(curve: int, i: int, n: int) -> np.uint64:
-    return uint64(SYSTEM_CURVES + curve * n + i)
+    return np.uint64(SYSTEM_CURVES + curve * n + i)
 
 
 @inline
@@ -109,7 +109,7 @@ def _advance_process(
     """Move a process that one kind of event raises and another lowers to the interval's end. Return its mean there."""
     mean = value[i] + (tally[i, AREA + up] - tally[i, AREA + down]) / length
     value[i] += tally[i, COUNT + up] - tally[i, COUNT + down]
-    return mean
+    return float(mean)
 
 
 @inline

@@ -45,8 +45,8 @@ _NUMPY_NAMES = {"neg": "negative", "acos": "arccos", "asin": "arcsin", "atan": "
 _OF_ONE = "neg abs acos asin atan cos cosh exp log log10 sin sinh tan tanh sqrt ceil floor not"
 _OF_TWO = {"pow": np.power, "mod": np.fmod, "eq": np.equal, "df": np.not_equal}
 _OF_TWO |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
-_OF_MANY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "min": np.minimum}
-_OF_MANY |= {"max": np.maximum, "and": np.logical_and, "or": np.logical_or}
+_OF_MANY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+_OF_MANY |= {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
 # The least and the most arguments, and the value. An uncertain one stands at its mean.
 _OPERATIONS: dict[str, tuple[int, float, Callable[..., Any]]] = {
     **{tag: (1, 1, getattr(np, _NUMPY_NAMES.get(tag, tag))) for tag in _OF_ONE.split()},
@@ -64,7 +64,7 @@ _OPERATIONS: dict[str, tuple[int, float, Callable[..., Any]]] = {
     "histogram": (2, _MANY, _histogram_mean),
 }
 # The arguments of each model of failure, before the time.
-_MODELS = {
+_MODELS: dict[str, list[tuple[str, ...]]] = {
     "exponential": [("rate",)],
     "Weibull": [("scale", "shape", "shift")],
     "GLM": [("chance", "rate", "repair rate")],
