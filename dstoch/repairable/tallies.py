@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import float64, uint64
+from numba import float64
 from numpy.typing import NDArray
 
 from dstoch.core import lanes
