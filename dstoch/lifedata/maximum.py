@@ -50,7 +50,7 @@ class Maximum:
 
 
 def inside(model: Model, found: Summits) -> Flags:
-    return (found.point > model.low) & (found.point < model.high)
+    return np.asarray((found.point > model.low) & (found.point < model.high))
 
 
 def are_peaks(model: Model, found: Summits, rough: Flags | bool = False) -> Flags:
