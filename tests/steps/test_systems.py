@@ -92,7 +92,8 @@ def test_the_plant_on_a_cluster_has_the_plain_functions_bits(client, store):
 def test_the_plant_is_copied_with_its_tree_and_its_table(tmp_path):
     assert CliRunner().invoke(cli, ["example", "plant", str(tmp_path)]).exit_code == 0
     steps = load(tmp_path / "plant.toml").steps.values()
-    assert [(len(step.components), step.crews, step.remarks()) for step in steps] == [(50, None, []), (50, 1, [])]
+    assert [(len(step.components), step.crews) for step in steps] == [(50, None), (50, 1)]
+    assert [step.remarks() for step in steps] == [["Priorities have no effect without crews."], []]
 
 
 BRIDGE = {"c1": ["s", "a"], "c2": ["s", "b"], "c3": ["a", "b"], "c4": ["a", "t"], "c5": ["b", "t"]}
