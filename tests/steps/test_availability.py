@@ -307,7 +307,7 @@ def network(terminal="t", **edges):
         ({"components": {"default": exponential(5, 1) | {"life": stats.poisson(3)}}}, "must be a continuous one"),
         ({"components": {"default": exponential(5, 1) | {"life": stats.t(3)}}}, "a duration cannot be negative"),
         ({"components": {"default": exponential(5, 1e-14)}}, "too short to measure beside the horizon"),
-        ({"horizon": 3.15e8}, "about 3.2e+11 events, 3.2e+08 on each path"),
+        ({"horizon": 3.2e8}, "about 3.2e+11 events, 3.2e+08 on each path"),
         ({"replications": 10**12}, "Are they in the same unit of time? If so, allow it with max_events"),
         ({"horizon": None}, 'key "horizon": is missing'),
         ({"times": [1, 20]}, "20 is beyond the horizon"),
