@@ -1,32 +1,12 @@
-"""A swept result: its dimensions, its first point, and the results that it is judged by."""
+"""A swept result: its first point, and the results that it is judged by."""
 
-import json
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dstoch.report.words import moment, number
-
-_MOST_HEADLINES = 6
-
-
-class Headline(NamedTuple):
-    """`part` has the swept dimensions only, and `variable` with whatever goes with it, such as its bounds."""
-
-    label: str
-    variable: str
-    part: xr.Dataset
-
-    def get(self, suffix: str) -> xr.DataArray | None:
-        name = suffix if self.variable == "estimate" and suffix in ("lower", "upper") else f"{self.variable}_{suffix}"
-        return self.part.get(name)
-
-
-def swept(result: xr.Dataset) -> dict[str, str]:
-    """Return each swept dimension that the result still has, with its key."""
-    return {dim: key for dim, key in json.loads(result.attrs.get("sweeps", "{}")).items() if dim in result.dims}
+from dstoch.report.words import number
+from dstoch.steps.study.headlines import Headline, headlines, swept
 
 
 def spelt(value: Any) -> str:
@@ -66,36 +46,3 @@ def compared(result: xr.Dataset) -> list[Headline]:
     found = [each for each in headlines(result) if int(each.part[each.variable].count()) > 1] or headlines(result)[:1]
     repeats = found[0].variable == "downtime_mean" and not keys & {"horizon", "times"}
     return found[:1] if repeats and "unavailability_mean_input_lower" not in result else found
-
-
-def headlines(result: xr.Dataset) -> list[Headline]:
-    return list(_headlines(result))[:_MOST_HEADLINES]
-
-
-def _headlines(result: xr.Dataset) -> Iterator[Headline]:
-    kind = result.attrs["kind"]
-    if kind == "availability":
-        timed = "downtime_mean" in result and ("system_failures" in result or "downtime_sd" in result)
-        yield Headline(
-            *("mean downtime", "downtime_mean") if timed else ("unavailability", "unavailability_mean"), result
-        )
-    elif kind == "simulate":
-        for name in result.attrs["outputs"].split():
-            when = moment(result["time"][-1], result["time"])
-            yield Headline(f"mean {name} at {when}", f"{name}_mean", result.isel(time=-1))
-    elif kind == "gamma-cdf":
-        yield Headline(f"chance of at most {spelt(result['x'].values[-1])}", "cdf", result.isel(x=-1))
-        yield Headline("mean level", "mean", result)
-    elif kind == "hidden-trace":
-        yield Headline(
-            "number of events", "events", xr.Dataset({"events": result["firings"].sum(["transition", "emitted"])})
-        )
-    elif "estimate" in result:
-        if "mean_life" in result:
-            yield Headline("mean life", "mean_life", result)
-        log = f" of log {result['unit'].values[0]}" if "unit" in result["estimate"].dims else ""
-        for name in result["parameter"].values:
-            yield Headline(f"{name}{log}", "estimate", result.sel(parameter=name).isel({"unit": 0} if log else {}))
-    elif "loglik" in result:
-        total = result[["loglik"]].sum("unit", skipna=False) if "unit" in result["loglik"].dims else result
-        yield Headline("log likelihood", "loglik", total)

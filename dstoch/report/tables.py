@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 def answers_of(result: "xr.Dataset") -> "list[Answer]":
     from dstoch.steps.step import Answer
 
-    if "answers" in result.attrs:  # a sweep's
+    if "answers" in result.attrs:  # those of a sweep or of input uncertainty
         tables = json.loads(result.attrs["answers"])
         return [Answer(**table) if isinstance(table, dict) else Answer(*table) for table in tables]
     from dstoch.steps.kinds import KINDS

@@ -174,6 +174,17 @@ def test_any_step_may_be_swept_over_text_and_numbers(tree, step):
     assert "With law = $a, size = 1" in findings_of(result)[-1]
 
 
+def test_the_first_point_of_a_sweep_has_none_of_the_others_padding(tree):
+    curve = drawn(dstoch.plot(tree["periods"], "availability"), "at that moment")
+    assert curve.get_xdata().tolist() == [0, 5, 10]
+    np.testing.assert_allclose(curve.get_ydata(), 90 + 10 * np.exp(-curve.get_xdata() / 0.9), rtol=1e-6)
+    assert [axes.get_ylabel() for axes in dstoch.plot(tree["laws"], "sweep").axes] == [
+        "mean life (years)",
+        "log likelihood",
+    ]
+    assert "first point of the sweep: A unit lasts 5 years" in findings_of(tree["laws"].to_dataset())[-1]
+
+
 def test_the_band_from_limited_data_is_apart_from_the_simulation_s_error(tree):
     plant = tree["plant"].to_dataset()
     result = plant.assign(

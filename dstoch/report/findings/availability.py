@@ -76,35 +76,38 @@ def _downtime(end: xr.Dataset) -> Iterator[str]:
 
 
 def _what_to_improve(end: xr.Dataset) -> Iterator[str]:
-    if end.sizes.get("component", 0) < 2:
-        return
-    for ranking, variable in (
-        ("improvement-potential", "improvement_potential"),
-        ("barlow-proschan", "barlow_proschan"),
-    ):
-        if variable in end and (end[variable] > 0).any():
-            leaders = end["component"].values[end["rank_best"].sel(ranking=ranking).values == 1]
-            who, most = listed(leaders, "or"), float(end[variable].max())
-            tie = " The results do not tell these apart." * (len(leaders) > 1)
-            if variable == "barlow_proschan":
-                share = f"each in up to {percent(most, 2)}" if tie else f"in {percent(most, 2)}"
-                yield f"The last straw in a system failure is most often {who}, {share} of them."
-            else:
-                most = min(most, total := float(end["downtime_mean"]))  # their estimates have different noise
-                saved = f"If {'one' if tie else 'it'} never failed, that would save {span(most, end[variable], 2)}"
-                share = percent(most / total, 2)
-                yield f"For less downtime, improve {who} first.{tie} {saved}, or {share} of the total."
+    if who := _leaders(end, "improvement_potential"):
+        total = float(end["downtime_mean"])
+        most = min(float(end["improvement_potential"].max()), total)  # their estimates have different noise
+        tie = "The results do not tell these apart. If one" if len(who) > 1 else "If it"
+        yield (
+            f"For less downtime, improve {listed(who, 'or')} first. {tie} never failed, that would save "
+            f"{span(most, end['downtime_mean'], 2)}, or {percent(most / total, 2)} of the total."
+        )
+    elif who := _leaders(end, "critical_downtime"):
+        yield f"Outages wait longest for the repair of {listed(who, 'or')}."
+    if who := _leaders(end, "barlow_proschan"):
+        share = f"{'each in up to' if len(who) > 1 else 'in'} {percent(end['barlow_proschan'].max(), 2)}"
+        yield f"The last straw in a system failure is most often {listed(who, 'or')}, {share} of them."
+
+
+def _leaders(end: xr.Dataset, variable: str) -> list[str]:
+    """Return the components that may be first by a measure, if there is any choice."""
+    if end.sizes.get("component", 0) < 2 or variable not in end or not (end[variable] > 0).any():
+        return []
+    return list(end["component"].values[end["rank_best"].sel(ranking=variable.replace("_", "-")).values == 1])
 
 
 def _limited_data(result: xr.Dataset) -> Iterator[str]:
-    (low, high), horizon = input_band(result), result["time"].values[-1]
+    (low, high), time = input_band(result), result["time"]
     digits = max(2 if low > 0.9 else 3, digits_for(min(low, 1 - low), (high - low) / 5, 6))
+    least, most = (span((1 - share) * time.values[-1], time, 2) for share in (high, low))
     yield (
-        f"The field data are limited, so the true availability may lie anywhere from {percent(low, digits)} to "
-        f"{percent(high, digits)}, with {level(result)} confidence. That is "
-        f"{number((1 - high) * horizon, 2)} to {span((1 - low) * horizon, result['time'], 2)} of expected downtime."
+        f"All this takes the fitted lives as exact, but the field data are limited. With {level(result)} confidence, "
+        f"the availability is from {percent(low, digits)} to {percent(high, digits)}, and the expected downtime from "
+        f"{least} to {most}."
     )
     shares = result.get("uncertainty_share")
     if shares is not None and len(shares) > 1 and (shares > 0).any():
         fit = shares["fit"].values[np.nanargmax(shares.values)]
-        yield f"More data for {fit} would help most: it accounts for {percent(shares.max(), 2)} of that uncertainty."
+        yield f"More data for {fit} would help most: it accounts for {float(shares.max()):.0%} of that uncertainty."

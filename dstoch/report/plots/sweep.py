@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dstoch.report.canvas import COLOURS, GREY, Plot, line, logarithmic, panels, plain, rule
-from dstoch.report.sweeps import Headline, compared, point_name, spelt, swept
+from dstoch.report.sweeps import compared, point_name, spelt
 from dstoch.report.words import level, listed, reach, titled
+from dstoch.steps.study.headlines import Headline, swept
 
 
 def sweep_plots(result: xr.Dataset) -> Iterator[Plot]:
