@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench verify
 
 demo: .venv/installed
 	@$(BIN)/dstoch run pipelines/haringvliet.toml
@@ -17,6 +17,9 @@ lint: .venv/installed-lint
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks
+
+verify: .venv/installed-test
+	for script in verification/[a-z]*.py; do $(BIN)/python -m verification.$$(basename $$script .py) || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dstoch needs Python 3.11 or later. Name one: make PYTHON=python3.12")'

@@ -42,7 +42,7 @@ def combined(results: Sequence[xr.Dataset], axes: Mapping[str, Axis]) -> xr.Data
     for dim, axis in axes.items():
         labels = np.array(axis.labels, object if isinstance(axis.labels[0], str) else float)
         coords[dim] = xr.Variable(dim, labels, described(axis.key, NO_UNIT))
-    grid, variables = [len(axis.labels) for axis in axes.values()], {}
+    grid, variables = [len(axis.labels) for axis in axes.values()], dict[Hashable, xr.Variable]()
     for name in dict.fromkeys(name for result in results for name in result.variables if name not in places):
         found = [result.variables.get(name) for result in results]
         model = next(variable for variable in found if variable is not None)
@@ -86,6 +86,6 @@ def _stacked(found: Sequence[xr.Variable | None], model: xr.Variable, places: Pl
         values = np.full((len(found), *shape), np.nan)
     for point, variable in enumerate(found):
         if variable is not None and variable.dims == model.dims:
-            indices = np.ix_(*(np.array(places[dim][point], np.intp) for dim in model.dims))
-            values[(point, *indices)] = variable.values if variable.ndim else variable.values.item()
+            where: Any = (point, *np.ix_(*(np.array(places[dim][point], np.intp) for dim in model.dims)))
+            values[where] = variable.values if variable.ndim else variable.values.item()
     return values

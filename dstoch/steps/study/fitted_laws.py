@@ -26,7 +26,7 @@ class _Reference(Keys):
     stretch: Positive | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Awaited(Weibull, StandIn):
     """Until the fit is done, a law of about the right length stands in for it."""
 
@@ -71,7 +71,7 @@ def _awaited(keys: dict[str, Any], time_unit: Any, context: Mapping[str, Any]) -
                 f"stretch = {theirs / ours:.10g}" if theirs and ours else f"stretch, the {time_unit} in one of them"
             )
             raise InputError(f'"{name}" is in {unit}, and this step is in {time_unit}. Add {factor}.')
-    return Awaited(typical * (stretch or 1), 2.0, name, stretch or 1.0, step)
+    return Awaited(typical * (stretch or 1), 2.0, source=name, stretch=stretch or 1.0, step=step)
 
 
 def awaited_in(value: Any) -> Iterator[Awaited]:

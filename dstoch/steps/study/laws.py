@@ -99,7 +99,7 @@ def first_passage(process: "Process", margin: float, seen: float) -> Tabulated:
     edges = end - np.append(np.geomspace(256, 0.5, 10), 0)
     levels = log_hazard(edges)
     edges = edges[max(int(np.argmax(levels > _NEGLIGIBLE)) - 1, 0) :]
-    starts, widths, pieces = edges[:-1], np.diff(edges), []
+    starts, widths, pieces = edges[:-1], np.diff(edges), list[tuple[float, float, Floats]]()
     for depth in range(_MOST_HALVINGS + 1):
         levels = log_hazard(starts[:, None] + widths[:, None] * _NODES)
         error = abs(levels @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
