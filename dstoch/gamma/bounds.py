@@ -35,18 +35,18 @@ class Enclosure:
     process: Process
     x: Floats
     edges: Floats
-    early_mean: float  # at least the mean of the process at the onset
+    early_root: float  # at least the integral of da / sqrt(b) up to the onset
 
     @staticmethod
     def of(process: Process, time: float, x: Floats) -> "Enclosure":
-        onset, early_mean = _onset(process, time, x[x > 0].min(initial=1.0))
+        onset, early_root = _onset(process, time, x[x > 0].min(initial=1.0))
         total, times = float(process.growth(0.0, time)), np.array([onset, time])
         found, _ = cells.cut(process, times, 0.0, 1e-3 * total)
         spreads = np.minimum(np.log(found[:, cells.HIGH] / found[:, cells.LOW]), 50)
         change = float(np.sqrt(found[:, cells.GROWTH] * spreads).sum())
         # The gap is least when all cells have the same growth * log(high / low). This makes about a thousand.
         found, _ = cells.cut(process, times, 0.0, max((change / 700) ** 2, 1e-13 * total))
-        return Enclosure(process, x, np.union1d(found[:, [cells.START, cells.END]], times), early_mean)
+        return Enclosure(process, x, np.union1d(found[:, [cells.START, cells.END]], times), early_root)
 
     def bounds(self, precision: float, each: Map) -> tuple[Floats, Floats]:
         """Refine until the bounds are at most 2 * precision apart."""
@@ -71,7 +71,7 @@ class Enclosure:
         below, above = (merged([task[side] for task in summed]) for side in ("below", "above"))
         # The parts are among the items because a store knows a round by its items.
         groups = [[parts, group] for group in np.split(self.x, range(128, len(self.x), 128))]
-        return np.concatenate(each("inversion", _Limits(below, above, self.early_mean), groups), axis=1)
+        return np.concatenate(each("inversion", _Limits(below, above, self.early_root), groups), axis=1)
 
     def _more_parts(self, parts: int, width: Floats, slack: Floats, precision: float) -> int:
         """But for the slack, the width falls in proportion to the parts."""
@@ -120,27 +120,28 @@ def _enclosing_terms(process: Process, times: Floats) -> tuple[tuple[Floats, Flo
 class _Limits:
     below: Bands
     above: Bands
-    early_mean: float
+    early_root: float
 
     def __call__(self, group: Sequence[Any]) -> Floats:
         """Return the lower bounds, the upper bounds, and the part of their gap that more pieces would not close."""
         x = np.array(group[1])
-        low, high = cdf_limits(self.above, x * (1 - 2 * _SHIFT) if self.early_mean else x)
+        low, high = cdf_limits(self.above, x * (1 - 2 * _SHIFT) if self.early_root else x)
         least, most = cdf_limits(self.below, x)
-        # By Markov's inequality, this is the chance that the process had passed _SHIFT * x by the onset.
-        early = self.early_mean / (_SHIFT * np.where(x > 0, x, np.inf))
+        # The chance that the process had passed d = _SHIFT * x by the onset is at most 1.6 (1 - L(1 / d)), by Markov's
+        # inequality. Equation 2 bounds that, as log(1 + y) <= sqrt(y).
+        early = 1.6 * self.early_root / math.sqrt(_SHIFT) / np.sqrt(np.where(x > 0, x, np.inf))
         return np.array([np.maximum(low - early, 0), most, (high - low + most - least) / 2 + early])
 
 
 def _onset(process: Process, time: float, least_x: float) -> tuple[float, float]:
-    """Return a time from which the rate has a positive lower limit, and a limit for the mean up to that time."""
+    """Return a time from which the rate has a positive lower limit, and `early_root` for that time."""
     if process.rate_at(0.0) != 0:
         return 0.0, 0.0
     onset = process.onset(time)
     while onset > 1e-290 and process.rate_at(onset) > 1 / _EXTREME:
-        mean = integral_limit(Expression("/", (process.slope, process.rate)), onset)
-        if mean < 1e-12 * _SHIFT * least_x:
-            return onset, max(mean, 1e-300)
+        root = integral_limit(Expression("/", (process.slope, Expression("sqrt", (process.rate,)))), onset)
+        if root < 1e-12 * math.sqrt(_SHIFT * least_x):
+            return onset, max(root, 1e-300)
         onset *= 2.0**-16
     raise InputError(
         "cannot be certified, because the rate is 0 at t = 0 and interval arithmetic cannot bound the jumps there. "

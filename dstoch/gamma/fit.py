@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.profile import Domain, Profile, maximise, profile_bounds
@@ -93,11 +94,38 @@ def _require_maximum(likelihood: Likelihood, found: dict[str, Any]) -> None:
 def unit_scatter(process: Process, inspections: Inspections) -> tuple[float, float]:
     """Return the units' scatter in total wear over what the process predicts, and the excess in standard errors."""
     seen = inspections.last_time > 0
-    times, which = np.unique(inspections.last_time[seen], return_inverse=True)
-    sums = increments(process, np.append(0, times[:-1]), times, 1e-6)
-    mean, variance = (np.cumsum(sums.cumulant(order))[which] for order in (1, 2))
+    mean, variance = _rough_moments(process, inspections.last_time[seen])
     variance += inspections.increments.resolution**2 / 6
     with np.errstate(all="ignore"):
         squares = ((inspections.last_level - inspections.first_level)[seen] - mean) ** 2 / variance
         error = np.sqrt((2 + 6 * variance / mean**2).sum())  # a gamma variable's kurtosis
         return float(np.sqrt(squares.mean())), float((squares - 1).sum() / error)
+
+
+def early_pace(process: Process, inspections: Inspections) -> tuple[float, float]:
+    """Compare wear up to the first reading with wear after it, in units that start at 0 for want of a reading.
+
+    Return the ratio of the two, each over what the process predicts, and the chance of one that is so far from 1.
+    """
+    unit, time, level = inspections.readings
+    first, last = np.diff(unit, prepend=-1) != 0, np.diff(unit, append=-1) != 0
+    unread = ~inspections.read_at_start
+    if not (unread & ~last[first]).any():
+        return 1.0, 1.0
+    ends = np.flatnonzero([first & unread[unit], last & unread[unit]]).reshape(2, -1) % len(unit)
+    mean, variance, worn = (
+        np.diff(values.reshape(2, -1).sum(axis=1), prepend=0)
+        for values in (*_rough_moments(process, time[ends].ravel()), level[ends])
+    )
+    with np.errstate(all="ignore"):
+        # Each total is nearly a gamma variable. The gauge gets the benefit of the doubt.
+        slack, freedom = inspections.increments.resolution * ends.shape[1] / 2, 2 * mean**2 / variance
+        pace = np.clip(mean, worn - slack, worn + slack) / mean
+        below = scipy.special.fdtr(*freedom, ratio := pace[0] / pace[1])
+    return float(ratio), float(2 * min(below, 1 - below))
+
+
+def _rough_moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
+    distinct, which = np.unique(times, return_inverse=True)
+    sums = increments(process, np.append(0, distinct[:-1]), distinct, 1e-6)
+    return np.cumsum(sums.cumulant(1))[which], np.cumsum(sums.cumulant(2))[which]

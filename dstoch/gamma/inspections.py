@@ -1,6 +1,6 @@
 """Readings of several units, as the increments between them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,11 +11,15 @@ from dstoch.core.statistic import Floats
 
 @dataclass(frozen=True)
 class Increments:
-    """A unit's level rose by `size` from time `start` to time `end`. A `resolution` of 0 means exact readings."""
+    """A unit's level rose by `size` from time `start` to time `end`. A `resolution` of 0 means exact readings.
+
+    Where `from_new`, it rose from a level of 0 at time 0, which has no error of the gauge.
+    """
 
     start: Floats
     end: Floats
     size: Floats
+    from_new: NDArray[np.bool_]
     resolution: float = 0.0
 
     def __len__(self) -> int:
@@ -26,7 +30,7 @@ class Increments:
         if len(self) <= most:
             return self
         rows = np.unique((np.arange(most) * 0.6180339887498949 % 1 * len(self)).astype(int))
-        return replace(self, start=self.start[rows], end=self.end[rows], size=self.size[rows])
+        return type(self)(self.start[rows], self.end[rows], self.size[rows], self.from_new[rows], self.resolution)
 
 
 class Readings(NamedTuple):
@@ -47,3 +51,9 @@ class Inspections:
     first_level: Floats
     last_level: Floats
     last_time: Floats
+
+    @property
+    def read_at_start(self) -> NDArray[np.bool_]:
+        read = np.zeros(len(self.units), bool)
+        read[self.readings.unit[self.readings.time == 0]] = True
+        return read

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from dstoch.core.statistic import Floats
 from dstoch.gamma.contour import STEP, invert
@@ -68,7 +69,11 @@ def quantiles(sums: Sums, levels: Floats) -> Floats:
     """Return sum i's quantile at levels[i], by Newton's method on the smaller tail's logarithm, within a bracket."""
     sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
     low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
-    log_x, rows = np.log(np.clip(sums.cumulant(1), *np.exp(_LOG_RANGE))), np.flatnonzero(sums.last > sums.first)
+    with np.errstate(all="ignore"):  # the start is from the gamma law with the same mean and variance
+        mean = sums.cumulant(1)
+        shape = np.fmax(mean**2 / sums.cumulant(2), 0.5)
+        guess = mean * np.nan_to_num(scipy.special.gammaincinv(shape, levels) / shape, nan=1)
+    log_x, rows = np.log(np.clip(guess, *np.exp(_LOG_RANGE))), np.flatnonzero(sums.last > sums.first)
     for _ in range(200):
         if not len(rows):
             break

@@ -60,7 +60,8 @@ def passage(process: Process, checked: float, since: Floats, margin: Floats, lev
             ending = error.problem.partition(". ")[0]
             break
         mean = growth + (mean or float(increments(process, 0, reach).cumulant(1)[0]))
-        if growth < 1e-12 * mean and (not fault or further > 1.01 * reach):  # the wear has come to a stop
+        stopped = growth < 1e-12 * mean and (not fault or further > 1.01 * reach)
+        if stopped and (fault or not _pauses(process, reach)):
             break
         reach, ending = further, fault.summary() if fault else ""
 
@@ -74,6 +75,13 @@ def passage(process: Process, checked: float, since: Floats, margin: Floats, lev
         roots = elementwise.find_root(miss, bracket, args=given, tolerances={"xrtol": 1e-10, "fatol": 1e-15})
         late[row, column] = np.where(roots.success, roots.x, late[row, column])
     return Passage(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
+
+
+def _pauses(process: Process, time: float) -> bool:
+    """Say whether the shape is level up to twice the time, and grows again later."""
+    with np.errstate(all="ignore"):
+        later = process.growth(time, time * 2.0 ** np.arange(1, _MOST_DOUBLINGS)) > 1e-9 * process.growth(0.0, time)
+    return bool(later.any() and not later[0])
 
 
 def life_cdf(process: Process, margin: float, times: ArrayLike) -> Floats:

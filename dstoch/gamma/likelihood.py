@@ -84,15 +84,17 @@ class Likelihood:
         return -rate * sizes - logs
 
     def _extended(self, process: Process) -> float:
-        (start, end, _), (ranges, sizes, counts) = self._ranges, self._distinct
+        (start, end, _), (ranges, sizes, from_new, counts) = self._ranges, self._distinct
         try:
             sums = increments(process, start, end, _TOLERANCE).pick(ranges)
         except InputError:
             return -math.inf
         if sums.shapes.max(initial=0) > _LARGEST_SHAPE:
             return -math.inf
-        step = self.data.resolution
-        return float((counts * (log_rounded(sums, sizes, step) if step else invert(sums, sizes).log_pdf)).sum())
+        if not (step := self.data.resolution):
+            return float((counts * invert(sums, sizes).log_pdf).sum())
+        parts = ((log_binned, np.flatnonzero(from_new)), (log_rounded, np.flatnonzero(~from_new)))
+        return sum(float((counts[rows] * logs(sums.pick(rows), sizes[rows], step)).sum()) for logs, rows in parts)
 
     @cached_property
     def _horizon(self) -> float:
@@ -124,9 +126,26 @@ class Likelihood:
         return np.bincount(which).astype(float), np.bincount(which, self._log_sizes).astype(float)
 
     @cached_property
-    def _distinct(self) -> tuple[NDArray[np.int64], Floats, NDArray[np.int64]]:
-        pairs, counts = np.unique(self._ranges[2] + 1j * self.data.size, return_counts=True)
-        return pairs.real.astype(np.int64), pairs.imag.copy(), counts
+    def _distinct(self) -> tuple[NDArray[np.int64], Floats, NDArray[np.bool_], NDArray[np.int64]]:
+        pairs, counts = np.unique(2 * self._ranges[2] + self.data.from_new + 1j * self.data.size, return_counts=True)
+        ranges, from_new = np.divmod(pairs.real.astype(np.int64), 2)
+        return ranges, pairs.imag.copy(), from_new > 0, counts
+
+
+def _is_short(sums: Sums, sizes: Floats, step: float) -> NDArray[np.bool_]:
+    """Over a short interval, differences of tails would cancel, and the density is nearly a polynomial."""
+    return (step < 0.02 * np.sqrt(sums.cumulant(2))) & (step < 0.02 * sizes)
+
+
+def log_binned(sums: Sums, sizes: Floats, step: float) -> Floats:
+    """Return the log of the mean density within step / 2 of each size, for increments from a level that is exact."""
+    short = _is_short(sums, sizes, step)
+    reach = step * np.where(short, math.sqrt(1 / 12), 0.5)  # Gauss's two points, or the ends
+    found = invert(sums.pick(np.tile(np.arange(len(sizes)), 2)), np.concatenate([sizes - reach, sizes + reach]))
+    tails = np.where(found.above[: len(sizes)], found.log_sf.reshape(2, -1)[::-1], found.log_cdf.reshape(2, -1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chance = tails[1] + np.log(-np.expm1(tails[0] - tails[1]))
+    return np.where(short, np.logaddexp(*found.log_pdf.reshape(2, -1)) - math.log(2), chance - math.log(step))
 
 
 def log_rounded(sums: Sums, sizes: Floats, step: float) -> Floats:
@@ -135,12 +154,10 @@ def log_rounded(sums: Sums, sizes: Floats, step: float) -> Floats:
     The true increment lies in (size - step, size + step), with a triangular weight. On a gauge that rounds to `step`,
     this is the chance of the reading, divided by the step.
     """
-    mean, found = sums.cumulant(1), np.empty(len(sizes))
-    # Over a short interval the differences below would cancel, and the density is nearly a polynomial.
-    short = (step < 0.02 * np.sqrt(sums.cumulant(2))) & (step < 0.02 * sizes)
-    rows = np.flatnonzero(short)
-    logs = invert(sums.pick(np.repeat(rows, 3)), (sizes[rows, None] + step * _OFFSETS).ravel()).log_pdf
-    found[rows] = np.logaddexp.reduce(logs.reshape(-1, 3) + np.log(_WEIGHTS), axis=1)
+    mean, short, found = sums.cumulant(1), _is_short(sums, sizes, step), np.empty(len(sizes))
+    if len(rows := np.flatnonzero(short)):
+        logs = invert(sums.pick(np.repeat(rows, 3)), (sizes[rows, None] + step * _OFFSETS).ravel()).log_pdf
+        found[rows] = np.logaddexp.reduce(logs.reshape(-1, 3) + np.log(_WEIGHTS), axis=1)
 
     # The weighted chance is a second difference of E max(x - X, 0), and also of E max(X - x, 0), which is that plus
     # mean - x. The smaller one loses no digits.

@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dstoch.core.errors import InputError
+from dstoch.core.expression import Expression, constant, variable
 from dstoch.core.jit import kernel, subroutine
 from dstoch.core.statistic import Floats
 from dstoch.gamma.condense import BAND, MOST_NODES, condense_in_place
+from dstoch.gamma.forms import TIME
 from dstoch.gamma.machine import RATE, SHAPE, SLOPE, Machine, between, indivisible, roughness, span, value
 from dstoch.gamma.process import Process
 
@@ -77,12 +79,26 @@ def increments(
 
 def moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
     """Return the mean and the variance at ascending times (section 2). The variance may be infinite."""
+    found = _moments(process, times)
+    for row, order in enumerate((1, 2)):
+        # Where the shape has levelled off, its growth is lost in its rounding, which matters if the rate is tiny there.
+        with np.errstate(all="ignore"):
+            doubt = 1e-16 * np.abs(process.shape_at(times)) / process.rate_at(times) ** order
+        if (doubt > 1e-10 * found[row])[times > 0].any():
+            slope = Expression("max", (process.slope, constant(1e-200)))
+            rate = Expression("/", (Expression("**", (process.rate, constant(order))), slope))
+            if not (in_time := Process(variable(TIME), constant(1), rate)).fault(0.0, times[-1]):
+                found[row] = np.where(found[row] > 0, _moments(in_time, times)[0], 0.0)
+    return found[0], found[1]
+
+
+def _moments(process: Process, times: Floats) -> Floats:
     onset = process.onset(times[times > 0].min(initial=times[-1]))
     edges = np.maximum(np.append(0, times), onset)
     # Where the rate is very low, even a tiny part of the shape matters.
     sums = increments(process, edges[:-1], edges[1:], TOLERANCE**2)
     mean, variance = (np.cumsum(sums.cumulant(order)) + process.moment_before(onset, order) for order in (1, 2))
-    return np.where(times > 0, mean, 0.0), np.where(times > 0, variance, 0.0)
+    return np.where(times > 0, [mean, variance], 0.0)
 
 
 @functools.cache

@@ -52,7 +52,10 @@ def test_table_2_is_certified_to_1e_6():
     assert_enclosed(certified(case, TABLE_2, 1e-6), case.cdf_and_pdf(TABLE_2)[0], 1e-6)
 
 
-@pytest.mark.parametrize(("shape", "rate"), [("t", "sqrt(t)"), ("t**2", "t"), ("t", "1 / t"), ("max(t - 1, 0)", "t")])
+@pytest.mark.parametrize(
+    ("shape", "rate"),
+    [("t", "sqrt(t)"), ("t**2", "t"), ("t", "1 / t"), ("max(t - 1, 0)", "t"), ("t", "t**0.99"), ("sqrt(t)", "t**0.45")],
+)
 def test_bounds_and_contour_agree_after_a_singular_start(shape, rate):
     result = dstoch.gamma_cdf(shape, rate, 2, [0.5, 2, 9], precision=1e-3)
     assert_enclosed(result, result["cdf"], 1e-3)

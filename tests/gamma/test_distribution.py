@@ -138,3 +138,16 @@ def test_the_piecewise_method_follows_a_jump_of_the_rate():
 def test_a_method_that_is_far_off_says_so(keys, warning):
     with pytest.warns(dstoch.DstochWarning, match=warning):
         dstoch.gamma_cdf("t", 1, **keys)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rate", "time", "mean", "variance"),
+    [
+        ("1 - exp(-t)", "exp(-t)", 100, 100, np.expm1(100)),
+        ("1 - exp(-t / 2)", "exp(-t / 4)", 200, 2, 100),
+        ("min(t, 2)", "exp(-t)", 50, np.expm1(2), np.expm1(4) / 2),
+    ],
+)
+def test_moments_count_growth_that_is_below_the_shapes_rounding(shape, rate, time, mean, variance):
+    result = dstoch.gamma_cdf(shape, rate, time, [1])
+    np.testing.assert_allclose([result["mean"], result["variance"]], [mean, variance], rtol=1e-10)

@@ -135,13 +135,21 @@ def test_the_order_of_rows_does_not_matter(steady):
 
 
 @pytest.mark.parametrize("step", [1.0, 0.01])
-def test_rounded_readings_have_the_chance_of_their_intervals(step):
-    data = {"unit": np.zeros(4, int), "time": np.array([1, 1.5, 4, 5]), "value": np.array([1.0, 1, 9, 11])}
+@pytest.mark.parametrize("first", [0, 1, 8])
+@pytest.mark.parametrize("origin", [0, 3])
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+def test_rounded_readings_have_the_chance_of_their_intervals(step, first, origin):
+    values = origin + np.array([0.0, first, first, 9, 11])
+    data = {"unit": np.zeros(5, int), "time": np.array([0, 1, 1.5, 4, 5]), "value": values}
     fit = dstoch.gamma_fit(data, "c * t", "b", parameters={"c": 3, "b": 2}, resolution=step)
 
     def density(start, end, size):
+        law = stats.gamma(3 * (end - start), scale=1 / 2)
+        if start == origin == 0:
+            return (law.cdf(size + step / 2) - law.cdf(size - step / 2)) / step
+
         def weighted(x):
-            return stats.gamma.pdf(x, 3 * (end - start), scale=1 / 2) * (1 - abs(x - size) / step) / step
+            return law.pdf(x) * (1 - abs(x - size) / step) / step
 
         return integrate.quad(weighted, max(size - step, 0), size + step, points=[size], epsabs=0)[0]
 
@@ -183,3 +191,32 @@ def test_a_unit_that_lacks_the_starting_level_of_the_others_is_named():
     with pytest.warns(dstoch.DstochWarning, match=r"no reading at time 0, .* start near 5\.09.*: 0\."):
         fit = dstoch.gamma_fit({name: column[1:] for name, column in STEADY.items()}, "c * t", "b")
     np.testing.assert_array_equal(fit["first_value"], [0, *STARTS[1:]])
+
+
+def test_a_coarse_gauge_does_not_bias_the_fit_of_units_that_are_read_once():
+    rng = np.random.default_rng(8)
+    times = rng.integers(8, 13, 4000)
+    data = {"unit": np.arange(4000), "time": times, "value": np.round(rng.gamma(4 * times, 1 / 10))}
+    fit = dstoch.gamma_fit(data, "c * t", "b", resolution=1)
+    assert (abs(fit["estimate"] - [4, 10]) < SIGMAS * np.sqrt(np.diag(fit["covariance"]))).all()
+
+
+@pytest.mark.parametrize(("column", "shift"), [("time", 2010), ("value", 30)])
+@pytest.mark.filterwarnings("ignore:The units' total wear")
+def test_dates_for_ages_and_unrecorded_starting_levels_are_noticed(column, shift):
+    data = inspections(np.random.default_rng(9), lambda t: 3 * t, lambda t: 2)
+    data = {name: values[data["time"] > 0] for name, values in data.items()}
+    assert not dstoch.gamma_fit(data, "c * t", "b").attrs["warnings"]
+    with pytest.warns(dstoch.DstochWarning, match="not a date, add any starting levels"):
+        dstoch.gamma_fit(data | {column: data[column] + shift}, "c * t", "b")
+
+
+def test_a_life_goes_on_after_a_long_pause_in_wear():
+    fit = dstoch.gamma_fit(STEADY, "3 * min(t, 15) + 3 * max(t - 500, 0)", 2, threshold=65, quantiles=[0.1, 0.9])
+    np.testing.assert_allclose(stats.gamma.sf(60, 3 * (fit["life_quantile"] - 485), scale=1 / 2), [0.1, 0.9])
+
+
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+def test_the_mean_path_counts_all_of_a_singular_start():
+    fit = dstoch.gamma_fit(STEADY, "t", "t**0.9")
+    np.testing.assert_allclose(fit["path_mean"], 5 + 10 * fit["age"] ** 0.1)

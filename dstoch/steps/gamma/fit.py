@@ -192,7 +192,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         return variables | coords
 
     def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
-        from dstoch.gamma.fit import domains, unit_scatter
+        from dstoch.gamma.fit import domains, early_pace, unit_scatter
 
         warnings = doubtful_starts(self._inspections)
         bounds = zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True)
@@ -203,7 +203,15 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
             )
         if np.isnan(found.covariance).any():
             warnings.append("Other values of the parameters fit as well, so the estimates have no covariance.")
-        ratio, excess = unit_scatter(likelihood.process(found.estimate), self._inspections)
+        process = likelihood.process(found.estimate)
+        pace, chance = early_pace(process, self._inspections)
+        if chance < 1e-4 and not 0.5 < pace < 2:
+            warnings.append(
+                "Units with no reading at time 0 start at 0 then, but up to their first readings they wear "
+                f"{pace:.2g} times as fast as their later readings suggest in this form. Check that time is the age "
+                "and not a date, add any starting levels as readings at time 0, or try another form."
+            )
+        ratio, excess = unit_scatter(process, self._inspections)
         if math.isfinite(ratio) and ratio > 1.2 and excess > 5:
             warnings.append(
                 f"The units' total wear scatters {ratio:.2g} times as widely as the fitted process allows. They seem "

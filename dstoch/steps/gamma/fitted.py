@@ -37,15 +37,15 @@ def reading_variables(inspections: Inspections, time_unit: str) -> dict[str, xr.
 def fitted_path(process: "Process", start: float, horizon: float, time_unit: str) -> dict[str, xr.Variable]:
     """Return a new unit's mean level and a band around it, from the level `start`."""
     from dstoch.gamma.law import quantiles
-    from dstoch.gamma.quadrature import increments
+    from dstoch.gamma.quadrature import increments, moments
 
     ages = np.linspace(0, horizon, _AGES)
-    sums = increments(process, 0, ages, 1e-10)
+    sums, mean = increments(process, 0, ages, 1e-10), moments(process, ages)[0]
     band = quantiles(sums.pick(np.tile(np.arange(_AGES), len(_BAND))), np.repeat(_BAND, _AGES)).reshape(-1, _AGES)
     return {
         "age": xr.Variable("age", ages, described("time", time_unit)),
         "band": xr.Variable("band", np.array(_BAND), described("level of the quantile")),
-        "path_mean": xr.Variable("age", start + sums.cumulant(1), described("a new unit's mean level", NO_UNIT)),
+        "path_mean": xr.Variable("age", start + mean, described("a new unit's mean level", NO_UNIT)),
         "path_band": xr.Variable(("band", "age"), start + band, described("quantile of a new unit's level", NO_UNIT)),
     }
 

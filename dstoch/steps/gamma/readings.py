@@ -61,15 +61,15 @@ def read_inspections(table: Table, resolution: float) -> Inspections:
         )
     if not (size[rises] > 0).any():
         raise InputError(f"no reading in {table.source} is higher than the one before, so there is no wear to fit.")
-    increments = Increments(start[rises], time[rises], size[rises], resolution)
+    from_new = (start == 0) & (before == 0) & (size >= 0)  # a reading below 0 casts doubt on that 0
+    increments = Increments(start[rises], time[rises], size[rises], from_new[rises], resolution)
     first_level = np.where(rises, 0.0, level)[first]
     return Inspections(Readings(unit, time, level), increments, names, first_level, level[last], time[last])
 
 
 def doubtful_starts(inspections: Inspections) -> list[str]:
     """Warn of units that start at 0 only for want of a reading, while the others start far from it."""
-    read = np.zeros(len(inspections.units), bool)
-    read[inspections.readings.unit[inspections.readings.time == 0]] = True
+    read = inspections.read_at_start
     if read.all() or not read.any():
         return []
     usual = float(np.median(inspections.first_level[read]))
