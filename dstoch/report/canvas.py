@@ -230,4 +230,5 @@ def _add_legend(figure: Figure) -> None:
         columns = min(max(66 // (max(map(len, found)) + 5), 1), len(found))
         figure.set_figheight(figure.get_figheight() + 0.19 * (-(-len(found) // columns) - 1))
         style: dict[str, Any] = {"ncols": columns, "handlelength": 1.4, "columnspacing": 1.2, "labelspacing": 0.35}
-        figure.legend(list(found.values()), list(found), **style | {"loc": "outside lower center"})
+        where: Any = "outside lower center"
+        figure.legend(list(found.values()), list(found), loc=where, **style)

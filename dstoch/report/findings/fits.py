@@ -65,7 +65,7 @@ def life(result: xr.Dataset) -> Iterator[str]:
         if p_value < 0.05
         else "shows no sign of a poor fit"
     )
-    verdict = "cannot be tested on so little" if math.isnan(p_value) else verdict
+    verdict = "cannot be tested on so few" if math.isnan(p_value) else verdict
     yield f"This rests on {records}. The {result['dist'].item()} distribution {verdict}."
 
 
