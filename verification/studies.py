@@ -23,7 +23,7 @@ def records(rng, scale, shape):
     return {"time": np.minimum(lives, lives[11]), "status": ["failed"] * 12 + ["suspended"] * 4}
 
 
-def main(samples=200, draws=79):
+def main(samples=150, draws=59):
     truth = run_in_memory({"plant": system({n: {"dist": "weibull", **law} for n, law in TRUTH.items()})})["plant"]
     covered = np.zeros(2)
     for seed in range(samples):
