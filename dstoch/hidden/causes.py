@@ -9,9 +9,10 @@ import numpy as np
 from dstoch.core.jit import inline, kernel
 from dstoch.core.statistic import Floats
 from dstoch.hidden.graph import Crowded
-from dstoch.hidden.likelihood import Likelihood, Pass, Problem
+from dstoch.hidden.likelihood import Likelihood, Pass
 from dstoch.hidden.log import CLOSE, Timetable
 from dstoch.hidden.net import Flags, Indices, Integers
+from dstoch.hidden.problem import Problem
 from dstoch.hidden.refusal import require_possible
 
 _STRICTER = 1e-10  # the factor on the threshold with which pruning is checked

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,12 @@ from numpy.typing import NDArray
 from dstoch.core.statistic import Floats
 from dstoch.hidden import sweeps
 from dstoch.hidden.graph import Crowded, Graph
-from dstoch.hidden.log import Logs, Timetable
-from dstoch.hidden.net import Net
+from dstoch.hidden.log import Timetable
+from dstoch.hidden.problem import Problem
 from dstoch.hidden.timing import Timing, timings
 
-PRUNE = 1e-20
-MOST_PROXELS = 30_000_000
 _LAST_RESORTS = (1e-60, 1e-150, 0.0)  # thresholds to try before a log is called impossible
 _PATIENCE = 40  # evaluations, after which a graph that was grown large for other parameters is given up
-
-
-@dataclass(frozen=True)
-class Problem:
-    net: Net
-    logs: Logs
-    prune: float = PRUNE
-    most_proxels: int = MOST_PROXELS
 
 
 class Pass:

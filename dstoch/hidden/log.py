@@ -12,6 +12,7 @@ from dstoch.core.statistic import Floats
 from dstoch.hidden.net import Flags, Integers
 
 OPEN, CLOSE = -1, -2  # in place of a step's first run
+_TELLING_GAPS = 12  # so many have a common factor by chance in 1 log of 4,000
 
 
 @dataclass(frozen=True)
@@ -130,3 +131,13 @@ def apparent_resolution(times: Floats) -> float:
         if _on_grid(times, 10.0**-digits) and (times.max() == 0 or times.max() >= 10.0**-digits):
             return 10.0**-digits
     return 0.0
+
+
+def apparent_step(logs: Logs) -> float:
+    """Return the step to which the times look rounded. In a long enough log it may be 5 minutes or 20, say."""
+    unit, gaps = logs.resolution or apparent_resolution(logs.times), np.delete(logs.gaps(), logs.starts[:-1])
+    if unit and np.count_nonzero(gaps) >= _TELLING_GAPS and gaps.max() < 1e12 * unit:
+        multiples = gaps / unit
+        if (np.abs(multiples - np.rint(multiples)) < 1e-3).all():
+            return unit * max(int(np.gcd.reduce(np.rint(multiples).astype(np.int64))), 1)
+    return unit

@@ -14,8 +14,9 @@ from dstoch.core.errors import InputError
 from dstoch.core.expression import Expression
 from dstoch.core.statistic import Floats
 from dstoch.hidden.bernstein import log_coefficients
-from dstoch.hidden.likelihood import Likelihood, Problem
+from dstoch.hidden.likelihood import Likelihood
 from dstoch.hidden.net import SLACK, Integers, Net, degree
+from dstoch.hidden.problem import Problem
 from dstoch.hidden.region import Region
 
 MOST_FACTOR_DEGREE = 12

@@ -8,8 +8,9 @@ import numpy as np
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import Floats
 from dstoch.hidden.graph import Graph
-from dstoch.hidden.likelihood import Likelihood, Problem
-from dstoch.hidden.log import apparent_resolution
+from dstoch.hidden.likelihood import Likelihood
+from dstoch.hidden.log import apparent_resolution, apparent_step
+from dstoch.hidden.problem import Problem
 from dstoch.hidden.timing import timings
 
 
@@ -58,7 +59,11 @@ def _impossible(likelihood: Likelihood, point: Floats, step: int) -> InputError:
             problem, point, before, table.schedule.gap[step] * table.tick, chances[:, symbols].any(axis=1)
         )
     fix = "Correct the row or the net" + (", or change start" if net.unknowns else "")
-    hint = "" if logs.resolution or not reason.startswith("By") else " If the times are rounded, give their resolution."
+    hint = ""
+    if reason.startswith("By") and (step_shown := apparent_step(logs)) > logs.resolution:
+        hint = f" The times look rounded to {step_shown:g}. If they are, set resolution = {step_shown:g}."
+    elif reason.startswith("By") and not logs.resolution:
+        hint = " If the times are rounded, give their resolution."
     return logs.fault(event, f"the net cannot explain {what} at time {logs.times[event]:.10g}. {reason} {fix}.{hint}")
 
 

@@ -8,16 +8,18 @@ import numpy as np
 import scipy
 
 from dstoch.core.distributions import Uniform
-from dstoch.core.profile import Maximum, likelihood_drop, maximise, profile_bounds
+from dstoch.core.profile import Domain, Maximum, likelihood_drop, maximise, profile_bounds
 from dstoch.core.statistic import Floats
 from dstoch.core.streams import stream_key
 from dstoch.core.surface import Chart
 from dstoch.hidden.iterative import iterate
-from dstoch.hidden.likelihood import Likelihood, Problem
+from dstoch.hidden.likelihood import Likelihood
 from dstoch.hidden.net import OpenDelay
+from dstoch.hidden.problem import Problem
 from dstoch.hidden.region import Coordinates, Region
 
 _SCATTER = 0.25  # of further starts about the given one, for an unknown without two ends; relative where it has one
+_POINTS_A_SIDE = 3  # of a profile that is kept for drawing
 
 
 def edge_unknowns(region: Region) -> list[int]:
@@ -106,7 +108,7 @@ class Search:
         return placed(best)
 
     def bounds(self, point: Floats, which: int, others: Sequence[Floats], confidence: float) -> dict[str, Any]:
-        """Return an unknown's profile interval around a maximum, and any `higher` point that turned up.
+        """Return an unknown's profile interval around a maximum, its `curve`, and any `higher` point that turned up.
 
         An edge is known far more sharply than a smooth unknown, and in the limit independently of it. So each kind is
         profiled with the other held.
@@ -117,7 +119,9 @@ class Search:
         rivals = [box.place(other) for other in others]
         found = profile_bounds(loglik, box.place(point), box.domains, confidence, which=[0], others=rivals)
         higher = box.point(found.estimate) if found.improved else None
-        return {"ends": [found.lower[0], found.upper[0]], "higher": higher, "crowded": self.likelihood.crowded}
+        ends, crowded = [found.lower[0], found.upper[0]], self.likelihood.crowded
+        curve = _profile_points(loglik, found.estimate, box.domains, ends)
+        return {"ends": ends, "higher": higher, "crowded": crowded, "curve": curve}
 
     def _edge_bounds(self, point: Floats, which: int, confidence: float) -> dict[str, Any]:
         # Twice the log likelihood ratio at the edge of a uniform law has two degrees of freedom, not one.
@@ -125,7 +129,26 @@ class Search:
         for side in (-1, 1):
             far = self._simplex(lambda x, s=side: -s * x[which] if self.loglik(x) >= level else math.inf, point)  # type: ignore[misc]
             ends.append(far[which] if abs(far[which]) < 1e9 * np.abs(point[self._edges]).max() else side * math.inf)
-        return {"ends": ends, "higher": None, "crowded": self.likelihood.crowded}
+        crowded, own = self.likelihood.crowded, np.arange(len(point)) == which
+        curve = _profile_points(lambda x: self.loglik(np.where(own, x[0], point)), point[own], [Domain()], ends)
+        return {"ends": ends, "higher": None, "crowded": crowded, "curve": curve}
+
+
+def _profile_points(
+    loglik: Callable[[Floats], float], top: Floats, domains: Sequence[Domain], ends: Sequence[float]
+) -> Floats:
+    """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
+    best, points = loglik(top), {top[0]: 0.0}
+    for end in (end for end in ends if math.isfinite(end) and end != top[0]):
+        rest = top[1:]
+        for value in np.linspace(top[0], end, _POINTS_A_SIDE + 1)[1:]:
+            height = loglik(np.array([value, *rest]))
+            if len(rest) and height > -math.inf:
+                found = maximise(lambda x, v=value: loglik(np.array([v, *x])), rest, domains[1:])  # type: ignore[misc]
+                rest, height = found.estimate, found.loglik
+            if height > -math.inf:
+                points[value] = height - best
+    return np.array(sorted(points.items()))
 
 
 def _polished(loglik: Callable[[Floats], float], top: Maximum) -> Floats:

@@ -11,11 +11,10 @@ from dstoch.core.distributions import Distribution
 from dstoch.core.jit import inline
 from dstoch.core.statistic import Floats
 from dstoch.hidden.net import Integers, Net
+from dstoch.hidden.rounding import blurred
 
-# The error of a difference of two rounded times is triangular. These boxes (half-width in steps, weight) are Simpson's
-# rule for it: they have its range and its variance. An age that was kept through pauses sums the errors of each spell.
-_ONE_SPELL = ((0.5, 2 / 3), (1.0, 1 / 3))
-_MANY_SPELLS = ((0.5, 0.6), (1.0, 0.38), (4.0, 0.01999), (32.0, 0.00001))
+# An age that was kept through pauses sums the errors of its spells. These are triangles: (half-width in steps, weight).
+_MANY_SPELLS = ((1.0, 0.98), (5.0, 0.01999), (32.0, 0.00001))
 
 _SKETCH_ERROR = 1e-3
 _MOST_NODES = 20_000
@@ -30,22 +29,20 @@ class Timing:
     def at(self, ages: Floats) -> tuple[Floats, Floats]:
         """Return -ln S and ln f."""
         with np.errstate(all="ignore"):
-            if self.resolution:
-                return self._blurred(ages)
-            return self.law.cumulative_hazard(ages), self.law.log_density(ages)
+            if not self.resolution:
+                return self.law.cumulative_hazard(ages), self.law.log_density(ages)
+            hazard, density = self.rounded(ages)
+        # Each order of a tie is counted in full, so age 0 needs a density on the half step that follows a start.
+        # The pass keeps no clock at age 0, so no hazard may have been spent there.
+        return np.where(ages > 0, hazard, 0), np.where(ages > 0, density, density + np.log(2))
 
-    def _blurred(self, ages: Floats) -> tuple[Floats, Floats]:
-        survivals, densities = [], []
-        for steps, weight in _MANY_SPELLS if self.keeps_age else _ONE_SPELL:
-            half = steps * self.resolution
-            early = np.where(ages > half, self.law.cumulative_hazard(np.maximum(ages - half, 0)), 0)
-            late = self.law.cumulative_hazard(ages + half)
-            survivals.append(np.log(weight / 2) + np.logaddexp(-early, -late))
-            density = np.where(early < np.inf, np.log(-np.expm1(early - late) / (2 * half)) - early, -np.inf)
-            if (narrow := late - early < 1e-7 * early).any():  # the difference has lost its digits, and is not needed
-                density[narrow] = self.law.log_density(ages[narrow])
-            densities.append(np.log(weight) + density)
-        return -np.logaddexp.reduce(survivals), np.logaddexp.reduce(densities)
+    def rounded(self, ages: Floats) -> tuple[Floats, Floats]:
+        """Return -ln S and ln f of the delay as a difference of rounded times."""
+        blurs = _MANY_SPELLS if self.keeps_age else ((1.0, 1.0),)
+        with np.errstate(all="ignore"):
+            parts = [np.log(weight) + blurred(self.law, ages, steps * self.resolution) for steps, weight in blurs]
+            survival, density = np.logaddexp.reduce(parts)
+        return -survival, density
 
 
 def timings(net: Net, point: Floats, resolution: float) -> list[Timing]:

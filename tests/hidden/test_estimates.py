@@ -105,6 +105,15 @@ def test_a_bound_is_where_the_profile_has_fallen_by_the_chi_square_quantile(log)
         assert float(result.loglik - held.loglik) == pytest.approx(DROP, abs=1e-5)
 
 
+def test_the_profiles_points_are_fits_with_that_unknown_held(log):
+    result = fit(TESTER, log, START, starts=1)
+    assert (result.profile_value.diff("point") > 0).all()
+    np.testing.assert_allclose(result.profile_value.T[::3], [result.lower, result.estimate, result.upper], atol=1e-6)
+    for value, height in zip(result.profile_value.values[1], result.profile_loglik.values[1], strict=True):
+        held = fit(TESTER, log, {"p0": 0.05}, parameters={"p1": value})
+        assert float(held.loglik - result.loglik) == pytest.approx(height, abs=1e-5)
+
+
 def test_intervals_cover_the_true_rates_as_often_as_they_claim():
     logs = dstoch.hidden_trace(RUNNING, TESTER, horizon=15_000, parameters={"p0": 0.3, "p1": 0.15}, replications=200)
     result = fit(TESTER, logs, START, pooled=False, starts=1, confidence=0.8, histograms=False)
@@ -146,6 +155,14 @@ def test_rounded_times_do_not_inflate_a_delays_spread():
     result = fit(machines(normal(7.3, "s"), chances=[0.1]), trace, {"s": 1}, starts=1)
     assert abs(result.estimate - 0.6) < SIGMAS * (result.upper - result.lower) / 3.92 < 0.06
     assert "Set resolution = 1" in fit(machines(normal(7.3, 0.6)), columns(trace), {"p0": 0.5}).attrs["warnings"]
+
+
+def test_a_delay_much_narrower_than_the_rounding_has_the_mean_of_its_gaps():
+    """A delay of nearly 7.3 shows as 8 three times in ten, and otherwise as 7."""
+    data = {"time": np.rint(7.3 * np.arange(1, 101)), "symbol": ["ok"] * 100}
+    result = fit({"t": machine(normal("m", 0.03), {"ok": 1})}, data, {"m": 7.5}, resolution=1, starts=1)
+    found = [result[name].item() - 7 for name in ("estimate", "lower", "upper")]
+    assert found == pytest.approx([0.3, *binomial_bounds(30, 100)], abs=1e-4)
 
 
 @pytest.mark.parametrize("method", ["iterative", "polynomial", "direct"])
@@ -224,6 +241,7 @@ def test_the_estimate_is_the_equal_maximum_nearest_the_start(twins):
     for start in ({"p0": 0.3, "p1": 0.1}, {"p0": 0.1, "p1": 0.3}):
         result = fit(TWINS, twins, start)
         assert (result.estimate[0] > result.estimate[1], result.sizes["maximum"]) == (start["p0"] > 0.2, 2)
+        np.testing.assert_allclose(result.profile_value[:, 3], result.estimate, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["iterative", "polynomial"])

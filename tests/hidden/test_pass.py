@@ -172,10 +172,13 @@ def test_too_many_proxels_stop_the_pass_with_advice():
         dstoch.hidden_fit(RUNNING, net, trace, most_proxels=100_000)
 
 
-@pytest.mark.parametrize("law", [Weibull(9, 0.5), Weibull(9, 3), Lognormal(1, 0.5), Uniform(3.5, 7.2)])
+@pytest.mark.parametrize(
+    "law",
+    [Weibull(9, 0.5), Weibull(9, 3), Lognormal(1, 0.5), Uniform(3.5, 7.2), Uniform(7.2, 7.4), Lognormal(2, 0.01)],
+)
 def test_a_rounded_delay_is_close_to_the_law_of_a_difference_of_rounded_times(law):
     ages = np.arange(4000.0)
-    chances = np.exp(Timing(law, 1.0).at(ages)[1])
+    chances = np.exp(Timing(law, 1.0).rounded(ages)[1])
 
     def beyond(k):
         return integrate.quad(lambda t: np.exp(-law.cumulative_hazard(np.array(t))), k, k + 1)[0] if k >= 0 else 1
@@ -183,10 +186,25 @@ def test_a_rounded_delay_is_close_to_the_law_of_a_difference_of_rounded_times(la
     with np.errstate(divide="ignore"):
         exact = np.array([beyond(k - 1) - beyond(k) for k in range(30)])
     assert chances.sum() == pytest.approx(1, abs=1e-8)
-    # Beyond half a step the triangle has 1/8 and the boxes have 1/12, so a jump in the density errs by 1/24 of itself.
-    error = 1 / 24 / (law.high - law.low) if isinstance(law, Uniform) else 0.01
-    np.testing.assert_allclose(chances[:30], exact, atol=error)
+    np.testing.assert_allclose(chances[:30], exact, atol=1e-5)
     assert (chances[:30] > 0)[exact > 0].all()
+
+
+def test_a_tie_counts_alike_whether_or_not_a_delay_is_called_exponential():
+    data = {"time": [400, 400, 1001, 1001, 1001, 1600], "symbol": ["ok", "defective"] * 3}
+    plain, aged = (
+        dstoch.hidden_fit(RUNNING, machines(delay, normal(500, 90), chances=[0.5, 0.1]), data, resolution=1)
+        for delay in ({"dist": "exponential", "mean": 1000}, {"dist": "weibull", "shape": 1, "scale": 1000})
+    )
+    # They differ by a step over the mean, or less, at each event.
+    assert float(aged.loglik) == pytest.approx(float(plain.loglik), abs=6e-3)
+    np.testing.assert_allclose(aged.source, plain.source, atol=1e-3)
+
+
+def test_a_rounded_age_far_in_the_early_tail_stays_possible():
+    data = {"time": [150, 160], "symbol": ["ok", "ok"]}
+    result = dstoch.hidden_fit(RUNNING, {"only": machine(normal(150, 2), {"ok": 1})}, data, resolution=0.001)
+    assert float(result.loglik) == pytest.approx(stats.norm(150, 2).logpdf([150, 10]).sum())
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -2,6 +2,8 @@
 
 import datetime as dt
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -197,6 +199,33 @@ def test_coarse_stamps_are_not_mistaken_for_wrong_delays(resolution):
     for net in (TESTER, machines({"dist": "exponential", "mean": 30})):
         trace = dstoch.hidden_trace(RUNNING, net, horizon=60_000, parameters=RATES, resolution=resolution)
         assert known(trace, net, prune=1e-9).attrs["warnings"] == ""
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_times_on_a_coarser_grid_than_their_digits_show_are_pointed_out(dated):
+    def stamped(net):
+        data = columns(dstoch.hidden_trace(RUNNING, net, horizon=5000, parameters=RATES, resolution=20))
+        if not dated:
+            return {"net": net, "data": data}
+        return DATED | {"net": net, "data": data | {"time": [SIX + dt.timedelta(seconds=t) for t in data["time"]]}}
+
+    assert "Set resolution = 20" in known(**stamped(TESTER)).attrs["warnings"]
+    narrow = stamped(machines({"dist": "uniform", "low": 105, "high": 115}))
+    with pytest.raises(dstoch.InputError, match="set resolution = 20"):
+        known(**narrow)
+    assert np.isfinite(known(**narrow, resolution=20).loglik)
+
+
+def test_a_stamp_that_was_cut_to_before_time_zero_is_at_time_zero():
+    data = {"time": ["2024-03-14 06:00", "2024-03-14 06:03"], "symbol": ["ok", "ok"]}
+    assert known(data, origin="2024-03-14 06:00:10", time_unit="seconds").time.values.tolist() == [0, 170]
+    with pytest.raises(dstoch.InputError, match="before time zero"):
+        known(data, origin="2024-03-14 06:01:00", time_unit="seconds")
+
+
+def test_importing_the_steps_does_not_load_numba():
+    code = "import sys, dstoch.steps.kinds; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_delays_from_many_short_logs_come_with_a_warning():

@@ -8,7 +8,7 @@ import scipy
 import xarray as xr
 
 from dstoch.core.errors import some_of
-from dstoch.hidden.log import apparent_resolution
+from dstoch.hidden.log import apparent_step
 from dstoch.hidden.maxima import EQUAL, alike
 from dstoch.hidden.search import edge_unknowns
 from dstoch.steps.hidden.study import Fit, Study
@@ -31,7 +31,7 @@ def cautions(study: Study, fits: Sequence[Fit], result: xr.Dataset) -> list[str]
 def _of_timing(study: Study, fit: Fit) -> Iterator[str]:
     """Causes are told apart by their timing, so wrong delays give wrong rates with confident intervals."""
     logs, chances = study.problem.logs.part(*fit.logs), np.concatenate([part["gap_chance"] for part in fit.causes])
-    gaps, step = logs.gaps(), logs.resolution or apparent_resolution(logs.times)
+    gaps, step = logs.gaps(), apparent_step(logs)
     # Rounding can shrink a gap to nothing, stretch nothing to one step, and put twice its share into a tail.
     tails = {"sooner": (chances > 1 - TAIL) & (gaps > 0), "later": (chances < TAIL) & (gaps > 1.5 * step)}
     for word, extreme in tails.items():
@@ -102,13 +102,14 @@ def _of_events(study: Study, fit: Fit, result: xr.Dataset) -> Iterator[str]:
             f"The net makes some events all but impossible, and they may distort the answers: {logs.where} {rows}. "
             "Look for a stoppage, a missing or repeated row, a change of the clocks, or a wrong origin or time_unit."
         )
-    if study.may_round and not logs.resolution and (step := apparent_resolution(logs.times)):
+    if study.may_round and (step := apparent_step(logs)) > logs.resolution:
         quartiles = [law.time_at_hazard(-np.log([0.75, 0.25])) for law in net.laws(fit.estimate)]
         pairs = zip(net.transitions, quartiles, strict=True)
         if narrow := [t.name for t, (low, high) in pairs if step > (high - low) / 2 and not t.memoryless]:
+            taken = f"rounded to {logs.resolution:g}" if logs.resolution else "exact"
             yield (
                 f"The times look rounded to {step:g}, which is coarse for the delay of {_joined(narrow)}, but they "
-                f"were taken as exact. Set resolution = {step:g}, or 0 if they are exact."
+                f"were taken as {taken}. Set resolution = {step:g}, or 0 if they are exact."
             )
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -20,18 +20,18 @@ from pydantic import (
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
-from dstoch.hidden.likelihood import MOST_PROXELS, PRUNE, Problem
+from dstoch.hidden.problem import MOST_PROXELS, PRUNE, Method, Problem
 from dstoch.hidden.region import Region
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.hidden.answers import fit_answers
-from dstoch.steps.hidden.cautions import cautions
 from dstoch.steps.hidden.net_keys import NetStep
 from dstoch.steps.hidden.reading import Events, from_table, from_trace
-from dstoch.steps.hidden.result import fit_result
-from dstoch.steps.hidden.study import Method, Study, polynomial_fault
 from dstoch.steps.hidden.trace import HiddenTrace
 from dstoch.steps.keys import Confidence, NotNegative, Number, listed, number, whole
 from dstoch.steps.step import NO_UNIT, Answer, source_step
+
+if TYPE_CHECKING:
+    from dstoch.steps.hidden.study import Study
 
 MOST_UNKNOWNS = 50
 MOST_HISTOGRAM_EVENTS = 100_000  # of one log, unless histograms are asked for
@@ -114,11 +114,14 @@ class HiddenFit(NetStep, DataKeys):
                 return self
             self._events = from_trace(self.data, "The trace")
         else:
-            self._events = from_table(self.table(["time", "symbol"], ["unit"], info), self.origin, self.time_unit)
+            table = self.table(["time", "symbol"], ["unit"], info)
+            self._events = from_table(table, self.origin, self.time_unit, self.resolution)
         self.study()
         return self
 
-    def study(self) -> Study:
+    def study(self) -> "Study":
+        from dstoch.steps.hidden.study import Study, polynomial_fault
+
         net, events = self.net(self.start, "start"), self._events
         if not self.pooled and not events.units:
             raise InputError("false fits each unit on its own, but the data has no unit column.", "pooled")
@@ -175,6 +178,9 @@ class HiddenFit(NetStep, DataKeys):
         step.study().rehearse(trial)
 
     def compute(self, work: Work) -> xr.Dataset:
+        from dstoch.steps.hidden.cautions import cautions
+        from dstoch.steps.hidden.result import fit_result
+
         study, fits = self.study().run(work.each)
         result = fit_result(study, fits, self._events, self.parameters, self.time_attrs("time of the event"))
         attrs = self.result_attrs(

@@ -87,7 +87,7 @@ def from_trace(trace: xr.Dataset, name: str) -> Events:
     return Events(**found, trace=trace)
 
 
-def from_table(table: Table, origin: Any, time_unit: str) -> Events:
+def from_table(table: Table, origin: Any, time_unit: str, stated_resolution: float | None) -> Events:
     with located("data"):
         symbols, units = table.labels("symbol"), table.labels("unit") if "unit" in table.columns else None
         dated = table.holds_moments("time")
@@ -110,6 +110,9 @@ def from_table(table: Table, origin: Any, time_unit: str) -> Events:
         resolution = next(step for step in _CLOCK_STEPS if not (stamps % step).any()) / length
     with located("origin"):
         times = (stamps - _origins(table, 0 if origin is None else origin, units, dated)) / length
+    # An event just after time zero may have been rounded to a stamp before it.
+    step = resolution if stated_resolution is None else stated_resolution
+    times = np.where(times > -step * (1 - 1e-9), np.maximum(times, 0), times)
     if len(early := np.flatnonzero(times < 0)):
         cell = table.columns["time"][row := int(early[0])]
         problem = f"{cell} is before time zero. Correct it, or set an earlier origin."

@@ -34,6 +34,8 @@ _OF_A_FIT: dict[str, tuple[tuple[str, ...], str]] = {
     "equal_upper": (("solution", "parameter"), "upper profile bound around this maximum"),
     "local_estimate": (("maximum", "parameter"), "each local maximum that was found"),
     "local_loglik": (("maximum",), "log likelihood at the local maximum"),
+    "profile_value": (("parameter", "point"), "value of the unknown on its profile"),
+    "profile_loglik": (("parameter", "point"), "profile log likelihood, less the estimate's"),
     "maxima": (("maximum",), "position of every local maximum"),
     "curve": (("value",), "log likelihood over the valid range"),
     "knots": (("knot",), "ends of the pieces of the valid range"),
@@ -153,6 +155,8 @@ def _of_search(fit: Fit) -> dict[str, Any]:
     if "curve" in maxima:
         found |= {"maxima": points[:, 0], "curve": maxima["curve"], "knots": maxima["knots"]}
         return found | {"log_coefficient": maxima["coefficients"]}
+    curves = _stacked(fit.curves)
+    found |= {"profile_value": curves[..., 0], "profile_loglik": curves[..., 1]}
     keys = {"start_value": "start", "start_estimate": "point", "start_loglik": "loglik"}
     keys |= {key: key for key in ("saddle", "trace", "trace_loglik") if key in fit.summits[0]}
     return found | {name: _stacked([summit[key] for summit in fit.summits]) for name, key in keys.items()}

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,12 @@ from dstoch.engine.blocks import Wave
 from dstoch.engine.estimate import TrialWork
 from dstoch.hidden import polynomial
 from dstoch.hidden.causes import reconstruct
-from dstoch.hidden.likelihood import Problem
 from dstoch.hidden.maxima import EQUAL, distances, distinct_maxima, no_maximum
+from dstoch.hidden.problem import Method, Problem
 from dstoch.hidden.refusal import survey
 from dstoch.hidden.region import Region
 from dstoch.hidden.search import Search
 
-Method = Literal["iterative", "polynomial", "direct"]
 Item = Mapping[str, Any]
 
 EVENTS_A_BATCH = 20_000
@@ -38,6 +37,7 @@ class Fit:
     maxima: dict[str, Any] = field(default_factory=dict)
     equal: Floats = field(default_factory=lambda: np.empty((0, 3, 0)))
     bounds: Floats = field(default_factory=lambda: np.empty((2, 0)))
+    curves: list[Floats] = field(default_factory=list)  # each unknown's profile around the estimate
     crowded: bool = False
     causes: list[Any] = field(default_factory=list)
 
@@ -189,8 +189,11 @@ class Study:
         found = np.concatenate([points[:, None], ends.transpose(0, 2, 1)], axis=1)
         equal = np.concatenate([found[..., order] for order in orders])
         fit.bounds = np.array([equal[:, 1].min(axis=0), equal[:, 2].max(axis=0)])
-        fit.equal = equal[distinct_rows(equal[:, 0])]
-        fit.estimate = fit.equal[np.argmin(distances(fit.equal[:, 0], self.region.start).round(4)), 0]
+        rows = distinct_rows(equal[:, 0])
+        nearest = rows[np.argmin(distances(equal[rows, 0], self.region.start).round(4))]
+        fit.equal, fit.estimate = equal[rows], equal[nearest, 0]
+        image, maximum = divmod(nearest, len(points))
+        fit.curves = [profiles[maximum * unknowns + which]["curve"] for which in orders[image]]
         fit.crowded |= any(profile["crowded"] for profile in profiles)
 
 

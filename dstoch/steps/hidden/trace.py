@@ -15,7 +15,6 @@ from dstoch.core.statistic import Floats
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.hidden import traces
 from dstoch.hidden.net import Net
 from dstoch.hidden.region import Region
 from dstoch.steps.distribution_keys import as_table, read_distribution
@@ -41,6 +40,8 @@ class _Simulation:
     most_events: int
 
     def __call__(self, item: Mapping[str, Any]) -> dict[str, Any]:
+        from dstoch.hidden import traces
+
         point, replication = np.array(item["point"], float), item["replication"]
         return traces.simulate(self.net, point, self.horizon, self.seed, replication, self.most_events)._asdict()
 
@@ -65,6 +66,8 @@ class HiddenTrace(NetStep):
 
     def _net_and_points(self) -> tuple[Net, Floats]:
         """Return the net, and each replication's values of the parameters that vary."""
+        from dstoch.hidden import traces
+
         medians = {name: float(law.time_at_hazard(np.log([2.0]))[0]) for name, law in self.vary.items()}
         net, points = self.net(medians, "vary"), np.empty((self.replications, len(self.vary)))
         for column, (name, law) in enumerate(self.vary.items()):
