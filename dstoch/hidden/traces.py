@@ -46,7 +46,8 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
     while True:
         ends, marking = np.cumsum([len(some) for some in delays]), arcs.initial[initial : initial + 1].copy()
         times, causes = np.empty(min(ends[-1], most_events + 1)), np.empty(min(ends[-1], most_events + 1), np.int64)
-        cursors = np.concatenate([[0], ends[:-1]])
+        firsts = np.concatenate([[0], ends[:-1]])
+        cursors = firsts.copy()
         events, spent = _play(
             arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes
         )
@@ -58,9 +59,9 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
             )
         if spent < 0:
             break
-        # Whatever is running short is drawn for the whole horizon, at the pace so far.
+        # Whatever is running short is drawn for the whole horizon, at the pace so far. Disabling uses up delays too.
         pace = min(1.2 * horizon / max(times[events - 1], 1e-300), 64)
-        for number, used in enumerate(np.bincount(causes[:events], minlength=count)):
+        for number, used in enumerate(cursors - firsts):
             wanted = min(int(used * max(pace, 2 * (number == spent))) + 64, most_events + 64)
             delays[number] = draw(number, wanted) if wanted > len(delays[number]) else delays[number]
     times, causes, symbols = times[:events].copy(), causes[:events].copy(), np.empty(events, np.int64)

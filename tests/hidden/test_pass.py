@@ -242,3 +242,12 @@ def test_a_trace_has_its_nets_rates_and_a_longer_horizon_extends_it():
         own = long.isel(event=(long.cause == name).values)
         assert stats.kstest(np.diff(own.time), law.cdf).pvalue > 1e-5
         assert_frequencies(float((own.symbol == "defective").mean()), rate, own.sizes["event"])
+
+
+def test_a_timeout_that_seldom_fires_gets_a_new_delay_each_time_it_is_enabled():
+    def timed(source, target, mean):
+        return {"from": source, "to": target, "delay": {"dist": "exponential", "mean": mean}, "emit": {"x": 1}}
+
+    net = {"start": timed("idle", "busy", 1), "end": timed("busy", "idle", 1), "timeout": timed("busy", "idle", 99)}
+    start, _, timeout = dstoch.hidden_trace({"idle": 1, "busy": 0}, net, horizon=40_000).firings.values.ravel()
+    assert_frequencies(timeout / start, 0.01, start)
