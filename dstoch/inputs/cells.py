@@ -4,7 +4,7 @@ import datetime as dt
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -23,6 +23,10 @@ _NOT_AVAILABLE = frozenset(
     ("", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "\\n", "-", "–", "—")
 )
 _EMPTY = "the cell is empty. Fill it in, or remove the row."
+_SWAPPED = (
+    "this date is text, like all with a day above 12, while the others are true dates. A spreadsheet does that when "
+    "it swaps day and month. Import the dates again in their own order, or, if all are right, retype those in text."
+)
 
 
 class _BadCell(Exception):
@@ -71,6 +75,23 @@ class Table:
     def fault(self, row: int, column: str, problem: str) -> InputError:
         heading = self.headings.get(column, column)
         return InputError(f'{self.source}, {self.row_word} {self.row_numbers[row]}, column "{heading}": {problem}')
+
+    def refuse_first(self, wrong: NDArray[np.bool_], column: str, problem: str) -> None:
+        if wrong.any():
+            raise self.fault(int(wrong.argmax()), column, problem)
+
+    def renamed(self, old: str, new: str) -> "Table":
+        def moved(values: Mapping[str, T]) -> dict[str, T]:
+            return {new if name == old else name: value for name, value in values.items()}
+
+        return replace(self, columns=moved(self.columns), headings=moved(self.headings))
+
+    def without(self, column: str) -> "Table":
+        def others(values: Mapping[str, T]) -> dict[str, T]:
+            return {name: value for name, value in values.items() if name != column}
+
+        ignored = [*self.ignored, self.headings[column]]
+        return replace(self, columns=others(self.columns), headings=others(self.headings), ignored=ignored)
 
     def numbers(
         self,
@@ -141,6 +162,8 @@ class Table:
         Times with a zone become UTC. A time alone is hours:minutes[:seconds] after 1970-01-01, and may exceed 24 hours.
         """
         kinds: set[tuple[bool, bool]] = set()
+        if (row := dates.half_converted(self.columns[column], self.columns.values())) is not None:
+            raise self.fault(row, column, _SWAPPED)
 
         def moment(cell: Any) -> dt.datetime | None:
             if is_missing(cell) and missing:
@@ -218,6 +241,8 @@ class Table:
             advice = "Write it as 2020-04-03 or 2020-04-03 14:30."
             if re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", str(cell)):
                 advice = "If it is a spreadsheet's number for a day, format the column as dates and save it again."
+            elif re.fullmatch(r"(18|19|20)\d\d(\.0)?", str(cell)):
+                advice = f"If only the year is known, write its middle, {str(cell)[:4]}-07-01, or give ages instead."
             raise _BadCell(f'"{str(cell)[:40]}" is not a date or a time. {advice}')
         allowed = {order: moment for order, moment in possible.items() if order in self._orders}
         if not allowed:

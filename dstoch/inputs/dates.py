@@ -3,7 +3,8 @@
 import datetime as dt
 import re
 import unicodedata
-from typing import Literal
+from collections.abc import Iterable
+from typing import Any, Literal
 
 Order = Literal["dmy", "mdy", "ymd"]
 
@@ -70,6 +71,26 @@ def readings(cell: object) -> dict[Order, dt.datetime]:
     elif isinstance(cell, dt.date) and not isinstance(cell, dt.datetime):
         cell = dt.datetime.combine(cell, dt.time())
     return dict.fromkeys(ORDERS, cell) if isinstance(cell, dt.datetime) else {}
+
+
+def half_converted(column: Iterable[Any], table: Iterable[Iterable[Any]]) -> int | None:
+    """Return the first row of a column that shows that a spreadsheet has swapped the days and months of a table.
+
+    One that expects the other order makes wrong dates of those with a day up to 12, and leaves the rest as text.
+    """
+    columns = [cells for cells in table if isinstance(cells, list)]
+    true = {cell for cells in columns for cell in cells if isinstance(cell, dt.date) and cell == cell}
+    days = {date.day for date in true}
+    if len(true) < 4 or len(days) < 2 or max(days) > 12:
+        return None
+
+    def highest(cell: object) -> int | None:
+        found = _NUMERIC.match(cell) if isinstance(cell, str) and readings(cell) else None
+        return max(int(found[1]), int(found[3])) if found and len(found[1]) < 4 else None
+
+    if any((field := highest(cell)) and field <= 12 for cells in columns for cell in cells):
+        return None
+    return next((row for row, cell in enumerate(column) if highest(cell)), None)
 
 
 def _read_text(cell: str) -> dict[Order, dt.datetime]:

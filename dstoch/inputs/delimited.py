@@ -4,24 +4,20 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from dstoch.core.errors import InputError
 from dstoch.inputs.headings import Wanted
 from dstoch.inputs.numbers import MARKS, Mark, parse, tidy
+from dstoch.inputs.strays import refuse_strays, split_at_header
 
 LINES_ABOVE_HEADER = 100
 
 _CHARACTERS_ABOVE_HEADER = 10**6
 _DELIMITERS = ",;\t| "
-_TOTAL = re.compile(
-    r"((grand |sub-?)?totals?|sum|average|avg|mean|median|summe|gesamt|mittelwert"
-    r"|totaal|gemiddelde|totale|somme|moyenne)\.?( ?\(.*\))?:?",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(r"|[-–—%]|[(\[][^\d()\[\]][^()\[\]]*[)\]]")
 _RULE = re.compile(r"(```\w*|[-:+| ]*---[-:+| ]*)")  # Markdown's fence, and the line that it and SQL shells draw
+_CUT_NUMBER = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(\.\d+)?,")  # 1,234 without quotes, before an empty cell
 _MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
 
 
@@ -44,11 +40,12 @@ def split_table(text: str, wanted: Wanted, source: str, decimal: Mark | None = N
     if not candidates:
         columns = ", ".join(wanted.required or wanted.optional[:2])
         raise InputError(f"{source} is empty. It needs a header row with the columns {columns}.")
-    delimiter, header_line, header = max(candidates, key=lambda row: wanted.merit(row[2], spaced=row[0] == " "))
+    delimiter, header_line, _ = max(candidates, key=lambda row: wanted.merit(row[2], spaced=row[0] == " "))
     try:
-        rows = {line: cells for line, cells in _rows(text, delimiter, strict=True) if line > header_line}
+        rows = dict(_rows(text, delimiter, strict=True))
     except csv.Error as error:
         raise InputError(f"{source} is not a valid table ({error}). Look for an unmatched quotation mark.") from None
+    header, rows = split_at_header(rows, header_line, wanted, source, "line")
     if "---" in text or "```" in text:
         rows = {line: cells for line, cells in rows.items() if not _is_rule(cells)}
     if len(header) == 1 and delimiter == "," and _cut_at_decimal_commas(list(rows.values()), decimal):
@@ -71,8 +68,9 @@ def check_rows(table: Delimited, source: str) -> None:
     """Refuse the rows that would otherwise be misread without a sign."""
     delimiter, header, rows = table
     width = max(i for i, cell in enumerate(header) if cell) + 1
+    even = delimiter == "," and any(len(cells) == len(header) for cells in rows.values())
     for line, cells in rows.items():
-        if any(cells[width:]):
+        if any(cells[width:]) or (even and len(cells) > len(header) and _CUT_NUMBER.search(",".join(cells))):
             raise InputError(
                 f"{source}, line {line} has more cells than the header has names. "
                 "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
@@ -86,23 +84,6 @@ def check_rows(table: Delimited, source: str) -> None:
     refuse_strays(header, rows, source, "line")
 
 
-def refuse_strays(header: Sequence[object], rows: Mapping[int, Sequence[object]], source: str, row_word: str) -> None:
-    """Name the rows that are no data: units, totals, notes and repeated headers."""
-
-    def stray(number: int, what: str) -> InputError:
-        return InputError(f"{source}, {row_word} {number} {what}, so it is no reading. Remove the row.")
-
-    for number, cells in itertools.islice(rows.items(), 1):
-        if all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells):
-            raise stray(number, "holds only units or dashes")
-    for number, cells in rows.items():
-        if cells == header:
-            raise stray(number, "repeats the header")
-        label = cells[0] or next(filter(None, cells), 0)
-        if isinstance(label, str) and (_TOTAL.fullmatch(label) or (label[:2] == "# " and not any(cells[1:]))):
-            raise stray(number, f'begins with "{label[:40]}"')
-
-
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows that hold anything, with their line numbers."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -114,9 +95,9 @@ def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, lis
             cells = list(map(trim, row))
             if any(cells):
                 yield reader.line_num, cells
-    except csv.Error:
+    except csv.Error as error:
         if strict:
-            raise
+            raise csv.Error(error if "line" in str(error) else f"line {reader.line_num}: {error}") from None
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:

@@ -3,16 +3,24 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from dstoch.core.errors import InputError, some_of
+from dstoch.inputs import dates
 from dstoch.inputs.numbers import MARKS, parse, tidy
 
+_DIGIT = re.compile("[0-9]")
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 
 
 def column_key(name: object) -> str:
     """Return a column's name without the differences that do not matter: letter case and spacing."""
-    return "_".join(tidy(str(name)).casefold().replace("_", " ").split())
+    return _key(str(name))
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> str:
+    return "_".join(tidy(name).casefold().replace("_", " ").split())
 
 
 def bracketed(heading: str) -> str:
@@ -39,12 +47,15 @@ class Wanted:
 
     def matches(self, header: Sequence[object]) -> dict[str, list[int]]:
         """Return the places of the headings that fit each column."""
-        keys, found = [column_key(cell) for cell in header], {}
+        found: dict[str, list[int]] = {}
+        keys: dict[str, list[int]] = {}
+        for i, cell in enumerate(header):
+            keys.setdefault(column_key(cell), []).append(i)
         given = {column_key(heading) for heading in self.names.values()}
         for name in (*self.required, *self.optional):
             key = column_key(self.names.get(name, name))
             if name in self.names or name in self.required or key not in given:
-                found[name] = [i for i in range(len(keys)) if keys[i] == key]
+                found[name] = keys.get(key, [])
         # Columns such as S and s are told apart by their case, where a table has both.
         for name, places in found.items():
             if len(places) > 1 and sum(other == places for other in found.values()) > 1:
@@ -59,8 +70,9 @@ class Wanted:
 
     def merit(self, cells: Sequence[object], *, spaced: bool = False) -> tuple[float, bool, bool]:
         """Say how much a row looks like the header."""
-        wordy = not any(cell != "" and _is_number(cell) for cell in cells)
-        found = self.matches(cells) if wordy or self.needed else {}
+        wordy, found = not any(map(is_value, cells)), self.matches(cells)
+        if not (wordy or self.needed):  # "failed" may be a cell of data, but an extra column may be headed 2024
+            return 5e-4 * (len(found) > 1 and not spaced) - spaced, False, sum(cell != "" for cell in cells) > 1
         needed = sum(name in found for name in self.needed)
         # Titles and longer names hold the wanted words between spaces too, so spaces count only when all else fails.
         if spaced:
@@ -92,6 +104,13 @@ def missing_column(source: str, name: str, header: Sequence[object], heading: st
         f'{source} has no column "{heading}"; its columns are {present}. '
         f'Rename the column, or name it with columns.{name} = "...".'
     )
+
+
+def is_value(cell: object) -> bool:
+    """Say whether a cell is a number or a date."""
+    if isinstance(cell, str) and not (len(cell) < 50 and _DIGIT.search(cell)):
+        return False
+    return _is_number(cell) or bool(dates.readings(cell))
 
 
 def _is_number(cell: object) -> bool:

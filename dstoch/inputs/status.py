@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 
 from dstoch.core.errors import InputError
 from dstoch.inputs.cells import Table
+from dstoch.inputs.headings import bracketed
 
 STATUS_COLUMNS = ("status", "event", "censored")
 
 _FAILED = frozenset(
     "f failed failure failures fail fails broken dead died event exact uncensored notcensored "  # noqa: SIM905
-    "ausfall ausgefallen defekt defect gefaald".split()
+    "faulty defective breakdown ausfall ausgefallen defekt defect gefaald".split()
 )
 _SUSPENDED = frozenset(
     "s suspended suspension suspensions susp c censored rightcensored rc running working operating "  # noqa: SIM905
-    "operational survived survivor alive active inservice stillrunning ok unfailed notfailed nofailure intakt".split()
+    "operational survived survivor alive active inservice stillrunning ok unfailed notfailed nofailure intakt "
+    "inuse inoperation stillinservice runout pass passed".split()
 )
 _FAILED_UNSEEN = frozenset(("interval", "intervalcensored", "left", "leftcensored"))
 _YES, _NO = (
@@ -32,6 +34,16 @@ def _word(label: str) -> str:
     return (
         re.sub(r"[.,]0*$", "", text) if re.fullmatch(r"-?\d+[.,]?0*", text) else re.sub(r"[\s_-]+(?=\D)|\.$", "", text)
     )
+
+
+def means_running(text: str) -> bool:
+    return _word(text) in _SUSPENDED
+
+
+def is_description(table: Table, column: str) -> bool:
+    """Say whether a column such as "Failure" tells what happened, in words of which none is a status."""
+    words = set(map(_word, table.coded(column)[0]))
+    return not words & (_FAILED | _SUSPENDED | _YES | _NO)
 
 
 def failure_flags(
@@ -71,16 +83,21 @@ def _flags(
     if both := given.keys() & map(_word, suspended or ()):
         raise InputError(f'"{min(both)}" is in both failed and suspended. Keep it in one.')
     given |= {_word(word): False for word in suspended or ()}
+    if any(word.isdigit() and fails for word, fails in given.items()):  # with failed = 2, a 1 is something else
+        meanings = {word: fails for word, fails in meanings.items() if not (fails and word.isdigit())}
+    flag = set(words) <= _YES | _NO | {""}
     for these, those in ((_YES, _NO), (_NO, _YES)):  # failed = 1 says what true, 0 and false mean too
         for word in these & given.keys():
-            meanings |= dict.fromkeys(these, given[word]) | dict.fromkeys(those, not given[word])
+            meanings |= dict.fromkeys(these, given[word])
+            if flag or given[word]:  # among the codes of failure modes, suspended = 1 does not make 0 a failure
+                meanings |= dict.fromkeys(those, not given[word])
     meanings |= given
     if len(words) == 2 and (failed is None) != (suspended is None) and len(known := given.keys() & words) == 1:
         other = next(word for word in words if word not in known)
         meanings |= {other: meanings.get(other, failed is None)} if other else {}
     for code, word in enumerate(words):
         if word not in meanings:
-            raise table.fault(int((codes == code).argmax()), column, _unclear(labels[code], word))
+            raise table.fault(int((codes == code).argmax()), column, _unclear(labels[code], word, flag=flag))
     flags = np.zeros(len(codes), bool)
     for code, word in enumerate(words):
         if meanings[word]:
@@ -92,8 +109,8 @@ def _usual_meanings(table: Table, column: str, words: Sequence[str]) -> dict[str
     meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SUSPENDED, False)
     if "upper" in table.columns:
         meanings |= dict.fromkeys(_FAILED_UNSEEN, True) | {"right": False}
-    if "c" in words and ("s" in words or len(words) == 1):
-        del meanings["c"]  # beside S for suspended, C may be a complete life
+    if "c" in words and ({"s", "p", "pm"} & set(words) or len(words) == 1):
+        del meanings["c"]  # beside S for suspended or P for preventive, C may be complete or corrective
     if column != "status":
         meanings |= dict.fromkeys(_YES, column == "event") | dict.fromkeys(_NO, column != "event")
         if "t" in words:
@@ -102,20 +119,25 @@ def _usual_meanings(table: Table, column: str, words: Sequence[str]) -> dict[str
             del meanings["f"]
     elif "t" in words:
         del meanings["f"]
-    return meanings
+    legend = re.findall(r"\b([01]) ?[=:] ?([^\W\d]+(?: [^\W\d]+)*)", bracketed(table.headings[column]))
+    said = {code: meanings[_word(text)] for code, text in legend if _word(text) in meanings}  # Status (1 = failed)
+    if set(words) <= {"0", "1"}:
+        meanings |= {str(1 - int(code)): not fails for code, fails in said.items()}
+    return meanings | said
 
 
-def _unclear(label: str, word: str) -> str:
+def _unclear(label: str, word: str, *, flag: bool) -> str:
     if not word:
         return 'the cell is empty. Write F for a failure or S for a suspension, or set suspended = "".'
-    if word in _YES | _NO:
+    if flag:
         yes, no = ("1", "0") if word.isdigit() else ('"true"', '"false"')
         return (
             f'"{label}" could mean a failure or a suspension, since programs differ. '
             f"Set failed = {yes} if {yes} marks a failure, or failed = {no} if {no} does."
         )
     unseen = " For a failure at an unknown age, use the columns lower and upper." * (word in _FAILED_UNSEEN)
+    counts = " If it counts units, give failures and suspensions rows of their own, with a count." * word.isdigit()
     return (
         f'"{label[:40]}" is not a known status. Write F for a failure or S for a suspension, '
-        f'or list the words: failed = ["..."], suspended = ["..."].{unseen}'
+        f'or list the words: failed = ["..."], suspended = ["..."].{unseen}{counts}'
     )

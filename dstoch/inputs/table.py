@@ -14,8 +14,9 @@ from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import dates, numbers
 from dstoch.inputs.cells import Column, Table
 from dstoch.inputs.database import is_query, run_query
-from dstoch.inputs.delimited import check_rows, refuse_strays, split_table
-from dstoch.inputs.headings import Wanted
+from dstoch.inputs.delimited import check_rows, split_table
+from dstoch.inputs.headings import Wanted, is_value
+from dstoch.inputs.strays import cell_at, refuse_strays
 from dstoch.inputs.text import as_text, read_bytes
 from dstoch.inputs.workbook import COMPOUND, ZIPPED, read_sheet
 
@@ -152,7 +153,16 @@ def _column(cells: Any, heading: Any) -> Column:
 def _from_rows(source: str, header: list[Any], rows: Mapping[int, list[Any]], row_word: str, wanted: Wanted) -> Table:
     places = wanted.places(header, source)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
-    return _table(source, header, places, columns, row_word, list(rows))
+    table = _table(source, header, places, columns, row_word, list(rows))
+    unnamed = [i for i in range(max(map(len, rows.values()), default=0)) if cell_at(header, i) == ""]
+    ignored = [f"column {i + 1}" for i in unnamed if _says_something([cell_at(row, i) for row in rows.values()])]
+    return replace(table, ignored=[*table.ignored, *ignored])
+
+
+def _says_something(cells: list[Any]) -> bool:
+    """A column without a heading may be empty, or number the rows. Any other may matter."""
+    filled = [cell for cell in cells if cell != ""]
+    return bool(filled) and not (len(set(filled)) == len(cells) and all(map(is_value, filled[:100])))
 
 
 def _table(

@@ -46,14 +46,19 @@ def as_text(content: bytes, path: Path, encoding: str | None = None) -> str:
             raise InputError(f"{path} is {what}, not text. Save a table as CSV.")
     text = _decode(content, encoding)
     if text is None or "\0" in text:
-        raise InputError(f"{path} is not readable text. Save it as UTF-8.")
+        line = text.count("\n", 0, text.index("\0")) + 1 if text else 0
+        where = f" Line {line} holds a NUL character, so the file may be damaged." * bool(line)
+        raise InputError(f"{path} is not readable text. Save it as UTF-8.{where}")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decode(content: bytes, code_page: str | None) -> str | None:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
-        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    # UTF-16 has a zero beside every digit and delimiter, always on the same side. A stray zero is no sign of it.
+    head = content[:2000]
+    lead = head[::2].count(0) - head[1::2].count(0)
+    if encoding is None and abs(lead) > max(2, len(head) // 16):
+        encoding = "utf-16-be" if lead > 0 else "utf-16-le"
     try:
         return content.decode(encoding or "utf-8")
     except UnicodeDecodeError:

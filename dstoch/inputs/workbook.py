@@ -13,10 +13,9 @@ from dstoch.inputs.cells import Percentage
 from dstoch.inputs.delimited import LINES_ABOVE_HEADER
 from dstoch.inputs.headings import Wanted, column_key
 from dstoch.inputs.numbers import tidy
+from dstoch.inputs.strays import Rows, split_at_header
 
 ZIPPED, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
-Rows = dict[int, list[Any]]  # those that hold anything, by their number
 
 _MOST_UNPACKED_MEGABYTES = 1000
 _LITERALS = re.compile(r'"[^"]*"|\\.')
@@ -51,8 +50,8 @@ def read_sheet(content: bytes, name: str, wanted: Wanted, sheet: str | int | Non
         > 1
     ):
         raise InputError(f'{name} has such columns in the sheets {some_of(rivals)}. Choose one with sheet = "...".')
-    rows = sheets[title]
-    return title, rows[headers[title]], {number: row for number, row in rows.items() if number > headers[title]}
+    source = f'{name}, sheet "{title}"'
+    return title, *split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
 
 
 def _title(sheet: str | int, titles: list[str], name: str) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 
 from dstoch.core.statistic import Floats
 
+_RUN = 1024
+
 
 class Ages(NamedTuple):
     """Distinct ages in ascending order, and the number of units at each. A bootstrap has a row of counts a sample."""
@@ -113,8 +115,8 @@ class Lives:
         leaving = np.concatenate([[0.0], counts])
         for (ages, units), combine in ((self.running, np.add), (self.entered, np.subtract)):
             if len(ages):
-                combine.at(leaving, times.searchsorted(ages, "right"), units)
-        return leaving[:0:-1].cumsum()[::-1]
+                combine.at(leaving, _places(times, ages), units)
+        return np.cumsum(leaving[:0:-1], out=leaving[:0:-1])[::-1]
 
     def condensed(self, bins: int) -> Self:
         """Return fewer ages with nearly the same sum of any smooth function, where there are many."""
@@ -122,6 +124,16 @@ class Lives:
         if sum(len(ages.times) for ages in groups) + 2 * len(self.spans.lower) == self.size:
             return self
         return replace(self, failed=groups[0], running=groups[1], entered=groups[2])
+
+
+def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
+    """Count the times up to each of the ascending ages. A run of ages needs only a short stretch of the times."""
+    places = np.empty(len(ages), np.intp)
+    ends = [*times.searchsorted(ages[::_RUN], "right").tolist(), len(times)]
+    for i, (first, last) in enumerate(itertools.pairwise(ends)):
+        run = slice(i * _RUN, (i + 1) * _RUN)
+        places[run] = first + times[first:last].searchsorted(ages[run], "right")
+    return places
 
 
 def gathered(times: Floats, counts: Floats | None, chosen: np.typing.NDArray[np.bool_] | None = None) -> Ages:

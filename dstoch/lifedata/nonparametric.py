@@ -35,7 +35,9 @@ def product_limit(lives: Lives, most: int) -> Steps:
     left, shown = risk - counts, evenly(len(times), most)
     runs = np.concatenate([[0], shown[:-1] + 1])
     with np.errstate(divide="ignore"):
-        survival, variance = np.multiply.reduceat(left / risk, runs), np.add.reduceat(counts / (risk * left), runs)
+        terms = left / risk  # reused, since a new array costs more than the arithmetic
+        survival = np.multiply.reduceat(terms, runs)
+        variance = np.add.reduceat(np.divide(counts, np.multiply(risk, left, out=terms), out=terms), runs)
     return Steps(times[shown], times[shown], 1 - survival.cumprod(), variance.cumsum())
 
 
@@ -104,9 +106,9 @@ def median_ranks(lives: Lives, most: int = _MOST_RANKS) -> tuple[Floats, Floats]
     of = ends.searchsorted(order)
     # Each failure takes an equal share of the ranks that are left, among the units at risk and one more.
     new = np.concatenate([[True], of[1:] != of[:-1]])
-    left = np.concatenate([[1], np.multiply.reduceat(1 - counts / (risk + 1), of[new])[:-1].cumprod()])[
-        new.cumsum() - 1
-    ]
+    shares = risk + 1
+    np.subtract(1, np.divide(counts, shares, out=shares), out=shares)
+    left = np.concatenate([[1], np.multiply.reduceat(shares, of[new])[:-1].cumprod()])[new.cumsum() - 1]
     ranks = (units + 1) * (1 - left * (1 - (order - ends[of] + counts[of]) / (risk[of] + 1)))
     return times[of], (ranks - 0.3) / (units + 0.4)
 

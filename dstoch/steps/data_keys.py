@@ -36,22 +36,23 @@ class DataKeys(Keys):
         info: ValidationInfo,
         aliases: Mapping[str, Sequence[str]] | None = None,
     ) -> Table:
-        """Read the named columns. An optional one that the table lacks is not in its `columns`."""
+        """Read the named columns. An optional one that is absent, or named "", is not in the table's `columns`."""
         for column in self.columns:
             if column not in (known := (*required, *optional)):
                 raise InputError(f"unknown key. {nearest(column, known)}", "columns", column)
+        unwanted = {name for name in optional if self.columns.get(name) == ""}
         folder = (info.context or {}).get("folder", Path())
         with located("data"):
             return read_table(
                 self.data,
                 required,
-                optional,
-                names=self.columns,
+                [name for name in optional if name not in unwanted],
+                names={name: heading for name, heading in self.columns.items() if name not in unwanted},
                 decimal=self.decimal,
                 date_order=self.date_order,
                 sheet=self.sheet,
                 encoding=self.encoding,
-                aliases=aliases,
+                aliases={name: words for name, words in (aliases or {}).items() if name not in unwanted},
                 folder=folder,
             )
 

@@ -52,6 +52,12 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
             f"This normal law gives {fit.negative_share:.0%} of the units a negative life. As a duration in a "
             "pipeline it is cut off at 0, and so differs from this fit. Prefer another law."
         )
+    if len(lives.entered.times) and not len(lives.spans.lower):
+        for age in lives.failed.times[:-1][(lives.at_risk == lives.failed.counts)[:-1]][:1]:
+            yield (
+                f"Every unit on record at the age {age:.6g} failed, and the others entered later. So the Kaplan-Meier "
+                "estimate and the probability plot stay at 100% from there. The fitted law uses all the units."
+            )
     if (seen := float(curves(fit.model, fit.point, np.array([lives.last_age]))[0, 0])) < 0.3:
         what = "mean life and the B10 life lie" if seen < 0.1 else "mean life lies"
         yield (

@@ -11,8 +11,9 @@ from dstoch.core.errors import InputError, located, nearest, some_of
 from dstoch.core.wording import counted
 from dstoch.inputs import dates
 from dstoch.inputs.cells import Table
-from dstoch.inputs.headings import column_key
-from dstoch.inputs.lives import ALIASES, LONGEST, LifeRows, Meanings, read_lives
+from dstoch.inputs.life_columns import ALIASES, settle_columns
+from dstoch.inputs.life_doubts import doubts, unused_headings
+from dstoch.inputs.lives import LONGEST, LifeRows, Meanings, read_lives
 from dstoch.lifedata.families import Line
 from dstoch.lifedata.lives import Lives, Rows
 from dstoch.lifedata.search import FAMILIES
@@ -20,7 +21,6 @@ from dstoch.steps.data_keys import DataKeys
 from dstoch.steps.keys import Confidence, Number, Seed, ascending, spelt, whole
 
 NO_UNIT = "arbitrary"
-_MAY_BE_COUNTS = ("n", "number", "num", "units", "weight", "weights", "amount", "anzahl", "aantal")
 
 
 def _check_dist(name: Any) -> str:
@@ -74,12 +74,13 @@ class LifeKeys(DataKeys):
     @model_validator(mode="after")
     def _read_data(self, info: ValidationInfo) -> Self:
         self._check_parameters()
-        table = self.table([], list(ALIASES), info, ALIASES)
+        named = [name for name, heading in self.columns.items() if heading]
+        table = settle_columns(self.table([], list(ALIASES), info, ALIASES), named)
         unit = None if self.time_unit == NO_UNIT else self.time_unit
         as_of = np.datetime64(self.as_of) if self.as_of else None
         with located("data"):
-            rows = read_lives(table, Meanings(self.failed, self.suspended, as_of, unit, list(self.columns)))
-        self._reading = Reading(table, rows, self.time_unit)
+            rows = read_lives(table, Meanings(self.failed, self.suspended, as_of, unit, named))
+        self._reading = Reading(table, rows, self.time_unit, list(doubts(table, rows, named, unit)))
         if self.method == "regression" and not self._reading.lives.plain:
             raise InputError('ranks need exact ages and no late entry. Use method = "mle" for these data.', "method")
         return self
@@ -103,20 +104,17 @@ class LifeKeys(DataKeys):
 class Reading:
     """The lives in a table, and an account of how it was read."""
 
-    def __init__(self, table: Table, rows: LifeRows, time_unit: str) -> None:
+    def __init__(self, table: Table, rows: LifeRows, time_unit: str, warnings: list[str]) -> None:
         self.lives = Lives.of(Rows(*rows[:4]))
         self.time_unit = rows.time_unit or time_unit
-        ignored = [*table.ignored, *(text for name, text in table.headings.items() if name not in rows.used)]
-        used = ", ".join(f'"{table.headings[name]}"' for name in rows.used)
+        ignored = unused_headings(table, rows)
+        headings = dict.fromkeys(f'"{table.headings[name]}"' for name in rows.used)
+        used = ", ".join(headings)
         unused = some_of(f'"{text[:40]}"' for text in ignored)
         others = f" Not used: {unused}." * bool(ignored)
         ages = f" Ages are in {rows.time_unit}." * bool(rows.time_unit)
-        self.account = f"Read {census(self.lives)} from the column{'s' * (len(rows.used) > 1)} {used}.{ages}{others}"
-        self.warnings = [
-            f'The column "{text}" was not used. If it counts the units in a row, set columns.count = "{text}".'
-            for text in ignored
-            if column_key(text) in _MAY_BE_COUNTS and rows.counts is None
-        ]
+        self.account = f"Read {census(self.lives)} from the column{'s' * (len(headings) > 1)} {used}.{ages}{others}"
+        self.warnings = warnings
 
 
 def census(lives: Lives) -> str:

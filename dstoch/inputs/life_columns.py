@@ -1,0 +1,115 @@
+"""Which column of a table of lives is which, by its heading and by what it holds."""
+
+import datetime as dt
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+from dstoch.core.errors import InputError
+from dstoch.inputs import dates
+from dstoch.inputs.cells import Table
+from dstoch.inputs.headings import bracketed, column_key, missing_column
+from dstoch.inputs.life_dates import with_blank_ends
+from dstoch.inputs.status import STATUS_COLUMNS, is_description
+
+_ALIASES = {
+    "time": "times age life lifetime duration ttf timetofailure failuretime survivaltime timetoevent timeinservice "
+    "stateendtime hours operatinghours runninghours runhours runtime operatingtime days weeks months years cycles "
+    "miles mileage km kilometres kilometers distance hrs runhrs runninghrs operatinghrs hoursrun servicehours "
+    "hourstofailure daystofailure cyclestofailure hoursinservice daysinservice monthsinservice yearsinservice",
+    "status": "state statefors fors fs censoringindicator censoring censor cens outcome",
+    "censored": "iscensored rightcensored suspended issuspended suspension survived",
+    "event": "failed isfailed hasfailed failure isfailure fail observed eventobserved",
+    "count": "counts quantity qty frequency freq numberinstate numberofunits noofunits",
+    "lower": "lowerbound lowerlimit left lastinspected intervalstart",
+    "upper": "upperbound upperlimit right intervalend",
+    "entry": "entryage entrytime ageatentry truncation lefttruncation",
+    "installed": "installdate installationdate installation dateinstalled installedon installedat commissioned "
+    "commissioningdate inservicedate startdate installeddate dateofinstallation",
+    "ended": "enddate removed removaldate dateremoved removedon removeddate dateofremoval",
+    "failed_on": "failedon failuredate datefailed dateoffailure failedat faildate faileddate",
+}
+ALIASES = {name: tuple(words.split()) for name, words in _ALIASES.items()}
+DATES = ["installed", "ended"]
+
+_AT_LEAST = re.compile(r"[>≥]=? ?(\d.*)|(\d.*?) ?\+")
+
+
+def settle_columns(table: Table, named: Collection[str]) -> Table:
+    """Put right what the headings alone got wrong. The user has `named` some columns, and those stay."""
+    guessed = table.columns.keys() - named
+    if "count" in guessed and "freq" in column_key(heading := table.headings["count"]) and bracketed(heading):
+        table = table.without("count")  # Frequency (Hz)
+    if "event" in guessed:
+        if "installed" in table.columns and "failed_on" not in table.columns and table.holds_moments("event"):
+            table = table.renamed("event", "failed_on")
+        elif "status" in table.columns and is_description(table, "event"):
+            table = table.without("event")
+    if "failed_on" in table.columns and "ended" not in table.columns:
+        table = table.renamed("failed_on", "ended")
+    if "time" in table.columns and not table.columns.keys() & STATUS_COLUMNS:
+        table = _with_marks_as_status(table)
+    return with_blank_ends(table) if "installed" in table.columns else table
+
+
+def _with_marks_as_status(table: Table) -> Table:
+    """5000+ and >5000 are suspensions."""
+    cells = table.columns["time"]
+    if not isinstance(cells, list):
+        return table
+    marked = [_AT_LEAST.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
+    if not any(marked):
+        return table
+    ages = [found[1] or found[2] if found else cell for found, cell in zip(marked, cells, strict=True)]
+    columns = {**table.columns, "time": ages, "status": ["S" if found else "F" for found in marked]}
+    return replace(table, columns=columns, headings={**table.headings, "status": table.headings["time"]})
+
+
+def age_columns(table: Table, named: Collection[str], *, prefer_dates: bool) -> list[str]:
+    """Say which columns give the ages."""
+    layouts = [["time"], ["lower", "upper"], DATES]
+    named = {"ended" if name == "failed_on" else name for name in named}
+    chosen = [layout for layout in layouts if set(layout) & named]
+    present = chosen or [layout for layout in layouts if set(layout) <= set(table.columns)]
+    if prefer_dates and not chosen and DATES in present:
+        return DATES
+    header = [*table.headings.values(), *table.ignored]
+    if layouts[:2] == present[:2] or len(chosen) > 1:
+        first, second = (" and ".join(f'"{table.headings.get(name, name)}"' for name in one) for one in present[:2])
+        raise InputError(
+            f"{table.source} gives ages twice, in {first} and in {second}. "
+            f'Choose by naming only one in columns, such as columns.time = "{table.headings.get("time", "...")}".'
+        )
+    begun = present or [layout for layout in layouts if set(layout) & set(table.columns)] or layouts
+    for name in begun[0]:
+        if name not in table.columns:
+            raise missing_column(table.source, name, header, name)
+    if begun[0] == ["time"] and not chosen:
+        _check_that_times_are_ages(table, header)
+    return begun[0]
+
+
+def _check_that_times_are_ages(table: Table, header: list[str]) -> None:
+    time = table.headings["time"]
+    if half := {"lower", "upper"} & set(table.columns):
+        raise InputError(
+            f'{table.source} has "{table.headings[half.pop()]}" beside "{time}", so its rows may be intervals. If they '
+            f'are, name both ends with columns.lower and columns.upper. If not, set columns.time = "{time}".'
+        )
+    if not table.holds_durations("time"):
+        return
+    cells = table.columns["time"]
+    dated = table.columns.keys() & DATES or any(re.search("date|datum", heading.casefold()) for heading in header)
+    if any(isinstance(cell, str) and re.search(r"[ap]\.?m", cell.casefold()) for cell in cells) or (
+        dated and column_key(time) == "time" and all(map(_within_a_day, cells))
+    ):
+        raise InputError(
+            f'In {table.source}, "{time}" seems to be the time of day, and not an age. Name the ages with '
+            f'columns.time = "...", or the dates with columns.installed and columns.ended.'
+        )
+
+
+def _within_a_day(cell: object) -> bool:
+    return not isinstance(cell, dt.timedelta) and all(
+        moment.date() == dates.EPOCH.date() for moment in dates.readings(cell).values()
+    )
