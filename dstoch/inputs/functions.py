@@ -16,7 +16,7 @@ import sysconfig
 import threading
 import traceback
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +29,7 @@ from dstoch.inputs.text import read_text
 
 _MOST_MEGABYTES = 10
 _OWN_FOLDER = str(Path(__file__).parents[1])
+_LIBRARIES = frozenset({Path(sysconfig.get_path("stdlib")), Path(_OWN_FOLDER)})
 _importing = threading.Lock()
 
 
@@ -61,9 +62,7 @@ def find_function(given: Any, folder: Path) -> UserFunction:
     """Take "file.py:name", "module:name" or a callable. Files and modules are looked for in `folder` first."""
     with _importing:
         if callable(given):
-            home = sys.modules.get(getattr(given, "__module__", ""))
-            label = getattr(given, "__name__", type(given).__name__)
-            return _packed(given, label, [home] if home and _is_users_own(home) else [], _source_of(given))
+            return _packed_callable(given)
         place, _, name = given.rpartition(":") if isinstance(given, str) else ("", "", "")
         if not place or not name.isidentifier():
             raise InputError('must name a function as "file.py:name" or "module:name".')
@@ -77,9 +76,24 @@ def find_function(given: Any, folder: Path) -> UserFunction:
             return _packed(function, name, list(own.values()), "" if own else _source_of(module))
 
 
+def _packed_callable(function: Any) -> UserFunction:
+    """It takes along the modules that it uses from beside its own file, the script or the notebook."""
+    inner = function
+    while isinstance(inner, functools.partial):
+        inner = inner.func
+    home = sys.modules.get(getattr(inner, "__module__", ""))
+    own = [home] if home and _is_users_own(home) else []
+    folders = {Path.cwd(), *map(_import_folder, [*own, sys.modules["__main__"]])}
+    label = getattr(inner, "__name__", type(inner).__name__)
+    return _packed(function, label, own, _source_of(inner), folders)
+
+
 @contextmanager
 def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType]]]:
-    """Let code import its neighbours, and forget them afterwards, so that the next run in a notebook sees an edit."""
+    """Let code import its neighbours afresh, and forget them afterwards, so that a notebook's next run sees an edit."""
+    earlier = {name: module for name, module in sys.modules.copy().items() if _lies_in(module, {folder})}
+    for name in earlier:
+        del sys.modules[name]
     before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
 
     def neighbours() -> list[types.ModuleType]:
@@ -96,6 +110,7 @@ def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType
         sys.dont_write_bytecode = wrote_bytecode
         for module in neighbours():
             sys.modules.pop(module.__name__, None)
+        sys.modules.update(earlier)
 
 
 def _run_file(path: Path) -> types.ModuleType:
@@ -119,15 +134,26 @@ def _import(name: str) -> types.ModuleType:
 
 
 def _file_of(module: types.ModuleType) -> Path:
-    return Path(getattr(module, "__file__", None) or "")
+    return Path(vars(module).get("__file__") or "")
+
+
+def _import_folder(module: types.ModuleType) -> Path:
+    """Return the folder that holds the module, or its outermost package."""
+    file = _file_of(module).resolve()
+    depth = module.__name__.count(".") + (file.stem == "__init__")
+    return file.parents[depth] if depth < len(file.parents) else file
+
+
+def _lies_in(module: Any, folders: Collection[Path]) -> bool:
+    return isinstance(module, types.ModuleType) and _is_users_own(module) and _import_folder(module) in folders
 
 
 def _is_users_own(module: types.ModuleType) -> bool:
     """A worker has the installed libraries, but not the user's files. A script or notebook travels by value anyway."""
     file = _file_of(module)
-    libraries = {Path(sysconfig.get_path("stdlib")), Path(_OWN_FOLDER)}
-    installed = not libraries.isdisjoint(file.parents) or not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
-    return file.suffix == ".py" and not installed and module.__name__ != "__main__"
+    if file.suffix != ".py" or not {"site-packages", "dist-packages"}.isdisjoint(file.parts):
+        return False
+    return _LIBRARIES.isdisjoint(file.parents) and module.__name__ not in ("__main__", "__mp_main__")
 
 
 def _source_of(thing: Any) -> str:
@@ -139,32 +165,53 @@ def _source_of(thing: Any) -> str:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """It packs `modules` by value, and adds to them those that it meets from `folders`."""
+
+    def __init__(self, file: io.BytesIO, modules: list[types.ModuleType], folders: Collection[Path]) -> None:
+        super().__init__(file)
+        self.modules, self._folders = list(modules), folders
+
+    def pack(self, function: Any) -> None:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        try:
+            for module in self.modules:
+                cloudpickle.register_pickle_by_value(module)
+            self.dump(function)
+        finally:
+            for name in cloudpickle.list_registry_pickle_by_value() - registered:
+                cloudpickle.unregister_pickle_by_value(sys.modules[name])
+
     def reducer_override(self, thing: Any) -> Any:
-        """From 3.1.3 on, cloudpickle drops the name of a function's file, which a traceback needs."""
+        # From 3.1.3 on, cloudpickle drops the name of a function's file, which a traceback needs.
         if isinstance(thing, types.CodeType):
             return marshal.loads, (marshal.dumps(thing),)
+        module: Any = sys.modules.get(thing.__module__) if isinstance(thing, types.FunctionType | type) else thing
+        if _lies_in(module, self._folders) and module not in self.modules and module.__name__ in sys.modules:
+            self.modules.append(module)
+            cloudpickle.register_pickle_by_value(module)
         return super().reducer_override(thing)
 
 
-def _packed(function: Any, label: str, modules: list[types.ModuleType], source: str) -> UserFunction:
-    """The digest is that of `source`, or where there is none, that of the modules' files."""
-    files = [file for file in map(_file_of, modules) if file.is_file()]
-    sources = tuple((str(file), read_text(file, most_megabytes=_MOST_MEGABYTES)) for file in files)
-    by_value = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
-    for module in by_value:
-        cloudpickle.register_pickle_by_value(module)
+def _packed(
+    function: Any, label: str, modules: list[types.ModuleType], source: str, folders: Collection[Path] = ()
+) -> UserFunction:
+    """The digest covers `source`, or without one the modules' files, and the files that are used from `folders`."""
+    pickler = _Pickler(pickled := io.BytesIO(), modules, folders)
     try:
-        _Pickler(pickled := io.BytesIO()).dump(function)
+        pickler.pack(function)
     except Exception as error:
         raise InputError(
             f"{label} cannot be sent to a worker: {error}. Open files, connections and locks inside the function."
         ) from None
-    finally:
-        for module in by_value:
-            cloudpickle.unregister_pickle_by_value(module)
-    text = source or "\0".join(text for _, text in sources)
+    given, used = _texts(modules), _texts(pickler.modules[len(modules) :])
+    text = "\0".join([source or "\0".join(given.values()), *sorted(used.values())])
     digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
-    return UserFunction(label, digest, pickled.getvalue(), sources)
+    return UserFunction(label, digest, pickled.getvalue(), tuple((given | used).items()))
+
+
+def _texts(modules: list[types.ModuleType]) -> dict[str, str]:
+    files = (file for file in map(_file_of, modules) if file.is_file())
+    return {str(file): read_text(file, most_megabytes=_MOST_MEGABYTES) for file in files}
 
 
 def own_traceback(error: BaseException) -> str:

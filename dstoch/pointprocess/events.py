@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from dstoch.core.errors import ModelFault, some_of
-from dstoch.core.expression import Expression, constant
+from dstoch.core.expression import Expression, constant, variable
 from dstoch.core.program import assemble
 from dstoch.core.statistic import Floats
 from dstoch.core.streams import stream_key
@@ -61,7 +61,7 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
         for part, product in zip(timed, products, strict=True)
     ]
     coefficient, left, right = zip(*(product or (0.0, _ONE, _ONE) for product in products), strict=True)
-    changes = _padded([list(event.change.items()) for event in system.events], (_SCRATCH, constant(0)))
+    changes = _padded([_additions(event) for event in system.events], (_SCRATCH, constant(0)))
     targets, amounts = zip(*(change for row in changes for change in row), strict=True)
     affected = _affected(system.events, timed, cheap=all(form == kernel.PRODUCT for form in forms))
     dependents, reopens = zip(*(entry for row in affected for entry in row), strict=True)
@@ -82,13 +82,43 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
         target=indices([place[name] for name in targets]),
         amount=np.array([amount.value for amount in amounts]),
         formula=indices(range(len(rates), len(rates) + len(amounts))),
-        computed=np.array([any(a.names or a.operands or not np.isfinite(a.value) for _, a in row) for row in changes]),
+        computed=np.array(_computed(changes, system.state)),
         affected=indices(np.cumsum([0, *map(len, affected)])),
         dependent=indices(dependents),
         reopens=np.array(reopens),
         since=float(system.since),
         most_steps=float(system.most_events),
     )
+
+
+def _additions(event: Event) -> list[tuple[str, Expression]]:
+    """A change such as `t - last` sets its variable. Clearing it first makes that exact, so no age is negative."""
+    additions = []
+    for name, amount in event.change.items():
+        if (rest := _without(amount, name)) is not None:
+            additions.append((name, Expression("negative", (variable(name),))))
+        additions.append((name, amount if rest is None else rest))
+    return additions
+
+
+def _without(amount: Expression, name: str) -> Expression | None:
+    """Return the rest of a sum that has the term `-name`."""
+    if amount.operation == "negative" and amount.operands[0].name == name:
+        return constant(0)
+    if amount.operation not in ("+", "-"):
+        return None
+    left, right = amount.operands
+    if amount.operation == "-" and right.name == name:
+        return left
+    rest = _without(left, name)
+    return None if rest is None else Expression(amount.operation, (rest, right))
+
+
+def _computed(changes: Sequence[Sequence[tuple[str, Expression]]], state: Mapping[str, float]) -> list[bool]:
+    """Say which events need more than the kernel's plain addition of whole numbers."""
+    values = [*state.items(), *((name, amount.value) for row in changes for name, amount in row)]
+    fractional = {name for name, value in values if not float(value).is_integer()}
+    return [any(name in fractional or amount.operation != "number" for name, amount in row) for row in changes]
 
 
 def _split(rate: Expression) -> tuple[Expression, Expression]:

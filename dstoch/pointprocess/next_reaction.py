@@ -30,6 +30,8 @@ _WASTE = 1.0  # rejected candidates that a window may expect
 _LOOSENESS = 1.25  # a window whose limits are closer than this ratio may expect more
 _SIGN_CHECKS = 256  # along the horizon, where the limits cannot rule out a negative rate
 _TINY = 1e-300
+_DECIMALS = 1e9
+_ROUNDING = 4e-16  # of a sum, relative to its terms
 
 RUNNING, FINISHED, NEGATIVE, NOT_FINITE, NOT_INTEGRABLE, TOO_MANY, BAD_CHANGE = range(7)
 PRODUCT, GENERAL, TIMED = range(3)  # the form of a rate: a number times two registers, any factor, or one with t
@@ -202,7 +204,16 @@ def _change_by_formulas(system: System, path: Path, k: int, now: float) -> None:
             _fail(path, BAD_CHANGE, k)
             return
     for i in range(first, last):
-        path.registers[system.target[i]] += path.amounts[i]
+        path.registers[system.target[i]] = _decimal_sum(path.registers[system.target[i]], path.amounts[i])
+
+
+@inline
+def _decimal_sum(before: float, amount: float) -> float:
+    """Add so that ten times 0.1 make 1, or a rate such as `x < 1` would allow one event too many."""
+    total = before + amount
+    decimal = np.rint(total * _DECIMALS) / _DECIMALS
+    within_rounding = abs(decimal - total) <= _ROUNDING * (abs(before) + abs(amount))
+    return float(decimal) if within_rounding and before != 0 and abs(total) < 1e6 else total
 
 
 @subroutine

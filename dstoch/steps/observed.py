@@ -74,6 +74,8 @@ class ObservedStep(ModelStep, DataKeys):
         remarks = super().remarks()
         if self._readings.empty_rows:
             remarks.append(f"there is no reading in {some_of(self._readings.empty_rows)} of the data.")
+        if self._readings.rounded:
+            remarks.append(f"readings are rounded to the model's steps: {some_of(self._readings.rounded, 3)}.")
         if unseen := [name for name in self.model.outputs() if name not in self._readings.values]:
             remarks.append(f"the data have no column for {some_of(unseen)}, so only the other outputs are compared.")
         return remarks

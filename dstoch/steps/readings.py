@@ -22,6 +22,7 @@ from dstoch.steps.models.model import Model, Parameters
 Rows = Literal["independent", "joint", "markov"]
 
 MOST_DIMENSIONS = 500
+_NOTABLE_ROUNDING = 0.1  # of a reading
 
 
 class Leg(NamedTuple):
@@ -66,6 +67,7 @@ class Readings:
     patterns: Sequence[Pattern]
     plan: Plan
     empty_rows: Sequence[str]
+    rounded: Sequence[str]
 
     def dimensions(self) -> NDArray[np.int64]:
         sizes = np.zeros(len(self.observations), np.int64)
@@ -109,15 +111,22 @@ def arrange(table: Table, times: Floats, model: Model, rows: Rows | None) -> Rea
     ):
         rows, records = "independent", [[row] for row in np.flatnonzero(read).tolist()]
     outputs = {name: _checked(table, name, output, values[name], times, records) for name, output in outputs.items()}
+    origins = model.origins()
+    levels = {name: _on_steps(values[name], o.step, origins.get(name, 0.0)) for name, o in outputs.items()}
     if rows == "markov":
         observations, vectors, plan = _legs(table, model, outputs, values, times, records)
     else:
         plan = Plan(model, np.unique(times[read]), ())
-        observations, vectors = records, [list(_path(outputs, values, times, r, plan.times)) for r in records]
+        observations, vectors = records, [list(_path(outputs, levels, times, r, plan.times)) for r in records]
     if not observations:
         raise InputError(f"{table.source} has no readings{' after the first of each unit' * (rows == 'markov')}.")
     empty = [f"{table.row_word} {table.row_numbers[row]}" for row in np.flatnonzero(~read).tolist()]
-    return Readings(rows or "joint", times, units, values, observations, _patterns(vectors), plan, empty)
+    rounded = [
+        f"{name} = {values[name][row]:g} to {level[row]:g}"
+        for name, level in levels.items()
+        for row in np.flatnonzero(abs(level - values[name]) > _NOTABLE_ROUNDING * abs(values[name]) + 1e-12).tolist()
+    ]
+    return Readings(rows or "joint", times, units, values, observations, _patterns(vectors), plan, empty, rounded)
 
 
 def _records(units: Sequence[str], times: Floats, read: NDArray[np.bool_]) -> list[list[int]]:
@@ -132,8 +141,8 @@ def _checked(
     table: Table, name: str, output: Output, values: Floats, times: Floats, records: Sequence[Sequence[int]]
 ) -> Output:
     """Refuse what no path of the model could give. Where the output's nature was only guessed, the readings win."""
-    if "step" in output.guessed and np.nanmax(abs(values - np.rint(values)), initial=0) > 0:
-        output = replace(output, step=0.0)
+    while "step" in output.guessed and (abs(values - _on_steps(values, output.step)) > 1e-6 * output.step).any():
+        output = replace(output, step=float(output.step > 1 and output.step.is_integer()))
     for record in records:
         rows = [row for row in record if not np.isnan(values[row])]
         for before, row in pairwise(rows):
@@ -167,13 +176,13 @@ def _path(
         column = int(np.searchsorted(columns, times[row]))
         for name, output in outputs.items():
             if not np.isnan(values[name][row]):
-                level = _on_steps(values[name][row], output.step)
+                level = float(values[name][row])
                 yield _cell(name, output, column, level, *latest.get(name, (None, None)))
                 latest[name] = (column, level)
 
 
-def _on_steps(value: float, step: float) -> float:
-    return round(value / step) * step if step else float(value)
+def _on_steps(values: Floats, step: float, origin: float = 0.0) -> Floats:
+    return origin + np.rint((values - origin) / step) * step if step else values
 
 
 def _cell(
@@ -205,7 +214,9 @@ def _legs(
             raise table.fault(before, name, f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".')
         column = columns.setdefault(Leg(float(times[before]), tuple(state.items()), float(times[row])), len(columns))
         changes = {
-            n: _on_steps(values[n][row] - state[n], o.step) for n, o in outputs.items() if values[n][row] > -np.inf
+            n: float(_on_steps(values[n][row] - state[n], o.step))
+            for n, o in outputs.items()
+            if values[n][row] > -np.inf
         }
         observations.append([row])
         vectors.append(

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import dstoch
+from dstoch.steps.likelihood import Likelihood
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, events
 
 # Two units, inspected at different times and listed out of order.
@@ -31,6 +32,27 @@ def test_counts_have_their_exact_probability(rows, expected):
     result = dstoch.likelihood(ARRIVALS, {"lam": 1.2}, COUNTS, replications=50_000, rows=rows)
     assert_estimate(result, "loglik", expected)
     assert result["loglik_se"] < 0.05
+
+
+@pytest.mark.parametrize(("first", "step"), [(1, 10), (0.5, 1), (25.4, -0.3)])
+@pytest.mark.parametrize("count", [2, 200])
+def test_a_count_takes_its_steps_from_its_first_value(first, step, count):
+    model, data = events({"x": first}, move=("lam", {"x": step})), {"time": [1], "x": [first + step * count]}
+    result = dstoch.likelihood(model, {"lam": count}, data, replications=10_000)
+    assert_estimate(result, "loglik", poisson(count, count) - np.log(abs(step)))
+
+
+@pytest.mark.parametrize("step", [5, 100 / 300])
+def test_the_step_of_a_function_is_found(step):
+    model = dstoch.Python(function=lambda rng, times: {"x": step * rng.poisson(2 * times)})
+    result = dstoch.likelihood(model, {}, {"time": [1, 1], "x": [step, 3 * step]}, replications=4000)
+    assert_estimate(result, "loglik", poisson([1, 3], 2) - 2 * np.log(step))
+
+
+def test_a_reading_that_is_much_rounded_gets_a_remark():
+    keys = {"model": ARRIVALS, "parameters": {"lam": 1}, "data": {"time": [1, 2], "n": [0.4, 2]}, "replications": 100}
+    (remark,) = Likelihood.read({"kind": "likelihood", **keys}).remarks()
+    assert remark.endswith("steps: n = 0.4 to 0.")
 
 
 def test_a_missing_cell_is_integrated_out():

@@ -91,7 +91,7 @@ class Calibrate(ObservedStep):
 
     def scales(self) -> dict[str, Scale]:
         """The user's bounds can only narrow those that the model knows."""
-        scales, domains = {}, self.model.domains()
+        scales, domains = {}, self.model.domains_around(self.first_parameters())
         for name, value in self.start.items():
             lows, highs = zip(self.bounds.get(name, _EVERYWHERE), domains.get(name, _EVERYWHERE), strict=True)
             if max(lows) >= min(highs):

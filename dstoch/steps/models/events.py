@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from fractions import Fraction
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -15,11 +14,10 @@ from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
 from dstoch.steps.keys import Formula, Keys, Number, whole
-from dstoch.steps.models.model import Model, Parameters, check_output_names, naming_parameters
+from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
 MOST_VARIABLES = 1000
 MOST_KINDS = 10_000
-_FINEST_STEP = 1000  # amounts with a greater denominator are not taken for a count
 _KEEP_WHOLE = ("+", "-", "*", "negative", "abs", "min", "max")
 
 
@@ -83,6 +81,16 @@ class Events(Model):
                 found[signed[0].name] = (0.0, math.inf)
         return found
 
+    def domains_around(self, start: Parameters) -> dict[str, tuple[float, float]]:
+        """A factor of a rate keeps its sign, unless it is part of another factor that could turn with it."""
+        found = {}
+        for event in self.events.values():
+            signed = [factor for factor in self._of_unknown_sign(parse(event.rate)) if not _is_real_power(factor)]
+            for name in (factor.name for factor in signed if start.get(factor.name)):
+                if sum(name in factor.names for factor in signed) == 1:
+                    found[name] = (0.0, math.inf) if start[name] > 0 else (-math.inf, 0.0)
+        return found | self.domains()
+
     def _of_unknown_sign(self, rate: Expression) -> list[Expression]:
         return [factor for factor in _factors(rate, ("*", "/")) if not self._never_negative(factor)]
 
@@ -102,6 +110,9 @@ class Events(Model):
             for name in self.state
         }
 
+    def origins(self) -> Mapping[str, float]:
+        return self.state
+
     def _amounts(self, variable: str) -> list[tuple[_Event, Expression]]:
         changing = (event for event in self.events.values() if variable in event.change)
         return [(event, parse(event.change[variable]).given({})) for event in changing]
@@ -117,22 +128,18 @@ class Events(Model):
             amount.value == -1 and any(factor.name == variable for factor in _factors(parse(event.rate), ("*",)))
             for event, amount in falls
         )
-        return 0.0 if self.state[variable] >= 0 and stops and (not falls or self._step(variable) == 1) else -math.inf
+        is_whole = self.state[variable].is_integer() and self._step(variable) == 1
+        return 0.0 if self.state[variable] >= 0 and stops and (not falls or is_whole) else -math.inf
 
     def _step(self, variable: str, assumed: tuple[str, ...] = ()) -> float:
-        """Return the greatest number of which the variable is always a multiple, or 0 if none is plain to see."""
-        values = [self.state[variable]]
+        """Return the greatest number of which every change is a multiple, or 0 if none is plain to see."""
+        values = []
         for _, amount in self._amounts(variable):
             if amount.names and not self._is_whole(amount, (*assumed, variable)):
                 return 0.0
             values.append(1.0 if amount.names else amount.value)
-        if not all(map(math.isfinite, values)):
-            return 0.0
-        fractions = [Fraction(value).limit_denominator(_FINEST_STEP) for value in values]
-        if any(float(fraction) != value for fraction, value in zip(fractions, values, strict=True)):
-            return 0.0
-        step = math.gcd(*(f.numerator for f in fractions)) / math.lcm(*(f.denominator for f in fractions))
-        return min(step, 1.0) if assumed and step.is_integer() else step or 1.0
+        step = common_step(values)
+        return min(step, 1.0) if assumed and step.is_integer() else step
 
     def _is_whole(self, node: Expression, assumed: tuple[str, ...]) -> bool:
         if node.name:
@@ -169,6 +176,14 @@ class Events(Model):
         with naming_parameters(parameters):
             paths = simulate_paths(EventSystem(state, events, self.max_events, since), times, seed, runs)
         return dict(zip(self.state, paths, strict=True))
+
+
+def _is_real_power(node: Expression) -> bool:
+    """Say whether it is a power that a negative number does not have, as in a Weibull hazard."""
+    if node.operation != "**":
+        return False
+    exponent = node.operands[1].given({})
+    return bool(exponent.names) or not exponent.value.is_integer()
 
 
 def _factors(node: Expression, joints: tuple[str, ...]) -> list[Expression]:

@@ -1,8 +1,10 @@
 """What every model provides."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +20,7 @@ from dstoch.steps.keys import Keys
 Parameters = Mapping[str, float]
 
 _MOST_VALUES_A_BLOCK = 2**21
+_FINEST_STEP = 10_000  # numbers with a greater common denominator are not taken for a count
 _TAKEN = ("time", "unit", "replication", "quantile", "surface")  # by results and by tables of readings
 _SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantile_se")
 
@@ -61,6 +64,14 @@ class Model(Keys):
         """Return the range of each parameter for which the model knows one. A calibration stays inside it."""
         return {}
 
+    def domains_around(self, start: Parameters) -> dict[str, tuple[float, float]]:
+        """Return the part of each range that a search can reach from the given values."""
+        return self.domains()
+
+    def origins(self) -> Mapping[str, float]:
+        """Return one possible value of each count that does not take its steps from 0."""
+        return {}
+
     def restartable(self) -> bool:
         """Say whether the outputs are the whole state, so that `advance` can go on from a reading."""
         return False
@@ -82,6 +93,19 @@ class Model(Keys):
     def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:
         """Return the full state behind one replication's outputs."""
         return {}
+
+
+def common_step(values: Iterable[float]) -> float:
+    """Return the greatest plain fraction of which all the values are multiples: 0 if there is none, 1 if all are 0."""
+    numerator, denominator = 0, 1
+    for value in values:
+        if not math.isfinite(value):
+            return 0.0
+        fraction = Fraction(value).limit_denominator(_FINEST_STEP)
+        numerator, denominator = math.gcd(numerator, fraction.numerator), math.lcm(denominator, fraction.denominator)
+        if denominator > _FINEST_STEP or not math.isclose(fraction, value, rel_tol=1e-14):
+            return 0.0
+    return numerator / denominator or 1.0
 
 
 def check_output_names(names: Collection[str]) -> None:

@@ -16,17 +16,19 @@ from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
 from dstoch.inputs.functions import UserFunction, find_function, own_traceback
 from dstoch.steps.keys import NotNegative
-from dstoch.steps.models.model import Model, Parameters, check_output_names, naming_parameters
+from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
 _TRIAL_RUNS = 8
 _TRIAL_SEED = 0
+_RUNS_FOR_A_STEP = 128
+_VARIED_RUNS = 24  # that must differ from the median run, lest all be even by chance
 
 
 class Python(Model):
     """`function(rng, times, **parameters)` is called once a replication, and returns a dict of arrays over `times`.
 
     It is "file.py:name", "module:name" or a callable. `resolution` gives the distance between an output's possible
-    values, or 0 for a continuous one. Without it, an output whose values are whole numbers is a count.
+    values, or 0 for a continuous one. Without it, trial runs show whether an output is a count.
     """
 
     type: Literal["python"] = "python"
@@ -86,10 +88,20 @@ class Python(Model):
         for name in self.resolution.keys() - runs.keys():
             raise InputError(f"is not an output. {nearest(name, runs)}", "model", "resolution", name)
         model._outputs = {name: self._described(name, values) for name, values in runs.items()}
+        model._confirm_steps(runs, parameters, times)
         rounded = b"".join(name.encode() + runs[name].astype("<f4").tobytes() for name in sorted(runs))
         model._trial_digest = hashlib.sha256(rounded).hexdigest()[:24]
         model._is_random = self._draws(parameters, times)
         return model
+
+    def _confirm_steps(self, runs: Arrays, parameters: Parameters, times: NDArray[np.float64]) -> None:
+        """A step other than 1, as of a percentage, needs more evidence than the first few runs."""
+        names = [name for name in runs if name not in self.resolution and _step_of(runs[name]) not in (0, 1)]
+        more = self.simulate(parameters, times, _TRIAL_SEED, range(_RUNS_FOR_A_STEP)) if names else {}
+        for name in names:
+            varied = (more[name] != np.median(more[name], axis=0)).any(axis=1).sum()
+            if varied >= _VARIED_RUNS and len(np.unique(more[name])) > 2:
+                self._outputs[name] = replace(self._outputs[name], step=_step_of(more[name]))
 
     def _draws(self, parameters: Parameters, times: NDArray[np.float64]) -> bool:
         rng = np.random.Generator(np.random.Philox(key=_key(_TRIAL_SEED)))
@@ -157,6 +169,10 @@ class Python(Model):
                     f"not an array of shape {values.shape}."
                 )
             rows[row] = values
+
+
+def _step_of(values: NDArray[np.float64]) -> float:
+    return common_step(np.unique(values).tolist())
 
 
 def _key(seed: int) -> int:

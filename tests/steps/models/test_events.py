@@ -70,6 +70,42 @@ def test_a_change_may_be_an_expression_of_the_state_before_the_event():
     assert_estimate(result, "age_mean", 1.5**2)
 
 
+@pytest.mark.parametrize(
+    ("first", "rate", "change", "last"),
+    [(1, "x > 0", -0.1, 0), (0, "x < 1", 0.1, 1), (0.3, "x", -0.1, 0), (2.3, "x > 0.3", -1, 0.3), (0, "x < 7", "c", 7)],
+)
+def test_decimal_amounts_reach_a_threshold_exactly(first, rate, change, last):
+    model = events({"x": first}, move=(f"c * 1e4 * ({rate})", {"x": change}))
+    runs = dstoch.Events(**model).simulate({"c": 0.07}, np.array([5.0]), 0, range(20))
+    np.testing.assert_array_equal(runs["x"], last)
+
+
+@pytest.mark.parametrize(
+    ("shape", "age", "reset"),
+    [(2, "t - last", "t - last"), (1.5, "t - last", "-last + t"), (0.7, "t - last + 1e-9", "t - last")],
+)
+def test_a_clock_that_is_reset_gives_a_renewal_process(shape, age, reset):
+    model = events({"n": 0, "last": 0}, fail=(f"k * ({age})**(k - 1)", {"n": 1, "last": reset}))
+    mean, variance = stats.weibull_min(shape).stats()
+    result = dstoch.simulate(model, {"k": shape}, [30], replications=4000)
+    assert_estimate(result, "n_mean", 30 / mean + (variance / mean**2 - 1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "signs"),
+    [
+        ("a * b", {"a": 1, "b": 3}, {"a": 1, "b": 1}),
+        ("a / b * (t / b)**(a - 1)", {"a": 1, "b": 3}, {"a": 1, "b": 1}),
+        ("a * (n - b)", {"a": -1, "b": 3}, {"a": -1}),
+        ("b * (exp(a * t) - 1) / a", {"a": 1, "b": 3}, {"b": 1}),
+        ("a + b * t", {"a": 1, "b": 3}, {}),
+    ],
+)
+def test_a_factor_of_a_rate_keeps_its_sign(rate, start, signs):
+    domains = dstoch.Events(**events({"n": 0}, arrive=(rate, {"n": 1}))).domains_around(start)
+    assert domains == {name: tuple(sorted((0, sign * np.inf))) for name, sign in signs.items()}
+
+
 def test_the_kernel_agrees_with_its_twin_where_time_and_state_do_not_separate():
     kinds = [("up", "2 + cos(t * n)", 1), ("down", "n * exp(-t / (1 + n))", -1)]
     system = EventSystem({"n": 1}, [Event(a, parse(r), {"n": parse(str(c))}) for a, r, c in kinds], 10**6)

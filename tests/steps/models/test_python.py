@@ -1,12 +1,16 @@
 """A user's own function as a model."""
 
+import functools
+import importlib
 import re
+import sys
 
 import numpy as np
 import pytest
 
 import dstoch
 from dstoch.engine.cluster import local_cluster
+from dstoch.inputs.functions import find_function
 from tests.helpers import assert_estimate
 
 WEAR = """
@@ -46,6 +50,40 @@ def test_an_edit_of_the_source_is_a_change_to_the_step(pipeline, client, store, 
         dstoch.run(pipeline, store, client)
     source.write_text("raise SystemExit")
     assert dstoch.open(store)["wear"].sizes["replication"] == 2000
+
+
+@pytest.fixture
+def imported(pipeline, monkeypatch):
+    """The user's modules, as a notebook in their folder has them."""
+    monkeypatch.chdir(pipeline.parent)
+    monkeypatch.syspath_prepend(pipeline.parent)
+    pipeline.with_name("wear.py").write_text("import wear_units\n" + WEAR.replace("SCALE *", "wear_units.SCALE *"))
+    yield importlib.import_module("wear")
+    for name in ("wear", "wear_units"):
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.parametrize("form", ["wear.py:wear", "wear:wear", "function", "partial", "wrapper"])
+def test_modules_that_a_notebook_has_imported_travel_too(imported, tmp_path, form):
+    forms = {
+        "function": imported.wear,
+        "partial": functools.partial(imported.wear),
+        "wrapper": lambda rng, times, speed: imported.wear(rng, times, speed),
+    }
+    packed = find_function(forms.get(form, form), tmp_path)
+    for name in ("wear", "wear_units"):
+        assert sys.modules.pop(name)
+        (tmp_path / f"{name}.py").unlink()
+    depth = packed.load()(np.random.default_rng(0), np.array([1e6]), speed=1)["depth"]
+    np.testing.assert_allclose(depth, 2e6, atol=10)
+
+
+@pytest.mark.parametrize("name", ["wear.py:wear", "wear:wear"])
+def test_a_named_function_sees_an_edit_of_a_module_that_is_already_imported(imported, tmp_path, name):
+    (tmp_path / "wear_units.py").write_text("SCALE = 30\n")
+    depth = find_function(name, tmp_path).load()(np.random.default_rng(0), np.array([1e6]), speed=1)["depth"]
+    np.testing.assert_allclose(depth, 30e6, atol=10)
+    assert sys.modules["wear"] is imported
 
 
 def test_an_exception_comes_with_its_own_traceback_and_the_parameters(pipeline, client, store):
