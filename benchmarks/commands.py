@@ -33,15 +33,18 @@ def plain_function():
     return 1
 
 
-def peak_megabytes(store, replications):
-    shutil.rmtree(store, ignore_errors=True)
-    arguments = ["run", DEMO, "--out", store, "--quiet", f"--set=gates.replications={replications}"]
-    run, peak = psutil.Popen([DSTOCH, *arguments], stdout=subprocess.DEVNULL), 0
-    while run.poll() is None:
-        peak = max(peak, run.memory_info().rss)
+def peak_megabytes(*arguments):
+    process, peak = psutil.Popen([DSTOCH, *arguments], stdout=subprocess.DEVNULL), 0
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
         time.sleep(0.02)
-    assert run.returncode == 0
+    assert process.returncode == 0
     return peak / 1e6
+
+
+def peak_of_a_run(store, replications):
+    shutil.rmtree(store, ignore_errors=True)
+    return peak_megabytes("run", DEMO, "--out", store, "--quiet", f"--set=gates.replications={replications}")
 
 
 def main():
@@ -57,6 +60,6 @@ def main():
         report(f"{LONG:,} kept runs, one worker over the plain function", one / seconds["plain"], "times")
         report("speed of two workers over one", one / two, "times")
 
-        few, many = (peak_megabytes(store, replications) for replications in (200_000, 20_000_000))
+        few, many = (peak_of_a_run(store, replications) for replications in (200_000, 20_000_000))
         report("peak memory, 200,000 kept runs", [few], "MB")
         report("peak memory, 100 times as many", [many / few], "times")

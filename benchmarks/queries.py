@@ -1,15 +1,13 @@
-"""Queries on a small and a large store, beside the same in xarray, and the report, in seconds of CPU."""
+"""Queries on a small and a large store, beside the same in xarray, and the plant study with its report."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-import psutil
-
-from benchmarks.commands import DEMO, DSTOCH, command
+from benchmarks.commands import DEMO, command, peak_megabytes
 from benchmarks.timing import in_turns, report
 
 FEW, MANY = 10_000, 2_000_000
@@ -23,15 +21,6 @@ def cpu_of_commands():
 def in_xarray(store, expression):
     subprocess.run([sys.executable, "-c", IN_XARRAY.format(expression), store], check=True, capture_output=True)
     return 1
-
-
-def peak_megabytes(*arguments):
-    query, peak = psutil.Popen([DSTOCH, *arguments], stdout=subprocess.DEVNULL), 0
-    while query.poll() is None:
-        peak = max(peak, query.memory_info().rss)
-        time.sleep(0.02)
-    assert query.returncode == 0
-    return peak / 1e6
 
 
 def main():
@@ -55,6 +44,11 @@ def main():
         report("peak memory of those quantiles", [peak_megabytes(*runs, "--quantile=0.05,0.95")], "MB")
 
         plant = Path(name) / "plant.zarr"
-        command("run", DEMO.with_stem("plant-study"), "--out", plant, "--set=station.uncertainty={draws=50}")
+
+        def study():
+            shutil.rmtree(plant, ignore_errors=True)
+            return command("run", DEMO.with_stem("plant-study"), "--out", plant, "--workers=2")
+
+        report("the plant study on two cores, by the clock", in_turns({"run": study}, rounds=2)["run"], "s", "30")
         case = {"report": lambda: command("report", plant, "--out", Path(name) / "report.html")}
         report("report of the plant study", in_turns(case, rounds=1, clock=cpu_of_commands)["report"], "s", "10")
