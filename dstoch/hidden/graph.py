@@ -64,10 +64,11 @@ class Graph:
         self.stuck = int(tally[p.STEP]) if tally[p.STEP] < steps else None
         last = self._now.keys[: tally[p.WIDTH]].copy()
         self.markings: Integers = last[:, :places]
-        self.ages: Floats = last[:, places:-1] * table.tick
+        self.ages: Floats = np.asarray(last[:, places:-1] * table.tick)
         self.proxels, self.size = int(tally[p.PROXELS]), int(tally[p.EDGES])
         self.edges = Edges(*(column[: self.size] for column in self.edges))
-        self.clock_transition, self.clock_age, self.clock_previous = (c[: tally[p.CLOCKS]] for c in self._clocks[:3])
+        clocks: list[Any] = [column[: tally[p.CLOCKS]] for column in self._clocks[:3]]
+        self.clock_transition, self.clock_age, self.clock_previous = clocks
         self.ends = self.record.ends[: tally[p.ENDS]]
         del self._now, self._then, self._scratch, self._clocks
 

@@ -66,7 +66,8 @@ class Pass:
         """Return a transition's clocks, their ages, and where each finds its age. Rounded ages repeat."""
         clocks = np.flatnonzero(self.graph.clock_transition == transition)
         ages = self.graph.clock_age[clocks]
-        found = (clocks, *np.unique(ages, return_inverse=True)) if self._resolution else (clocks, ages, slice(None))
+        distinct, places = np.unique(ages, return_inverse=True) if self._resolution else (ages, slice(None))
+        found = (clocks, distinct, places)
         if self._net.transitions[transition].delay_names:
             self._ages[transition] = found
         return found
