@@ -145,7 +145,8 @@ def log_binned(sums: Sums, sizes: Floats, step: float) -> Floats:
     tails = np.where(found.above[: len(sizes)], found.log_sf.reshape(2, -1)[::-1], found.log_cdf.reshape(2, -1))
     with np.errstate(divide="ignore", invalid="ignore"):
         chance = tails[1] + np.log(-np.expm1(tails[0] - tails[1]))
-    return np.where(short, np.logaddexp(*found.log_pdf.reshape(2, -1)) - math.log(2), chance - math.log(step))
+    log_density = np.logaddexp(*found.log_pdf.reshape(2, -1)) - math.log(2)
+    return np.asarray(np.where(short, log_density, chance - math.log(step)))
 
 
 def log_rounded(sums: Sums, sizes: Floats, step: float) -> Floats:
