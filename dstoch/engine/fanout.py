@@ -1,15 +1,17 @@
 """Visit every block on a Dask cluster, with a bounded number of tasks in flight, and merge the summaries."""
 
+import math
 import queue
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from distributed import Client, Future, KilledWorker, secede
+from distributed import Client, Future, KilledWorker, Status, get_worker, secede
 
 from dstoch.core.errors import ClusterError, DstochError
 from dstoch.core.statistic import MergeTree, Summary
@@ -20,6 +22,8 @@ from dstoch.engine.stored_blocks import Visited
 TASK_S = 0.4  # what a task aims at
 LONGEST_TASK_S = 1.5  # after this a task hands back its remaining blocks
 TASKS_A_CORE = 2
+MOST_LOSSES = 3  # times that Dask may give up on one block, after four dead workers each
+_LULL_S = 2.0
 _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
 
@@ -69,7 +73,8 @@ class _Task:
             if time.perf_counter() - started > LONGEST_TASK_S:
                 break
         seconds = time.perf_counter() - started
-        if writes:
+        # A worker that is closing holds the lock that `secede` needs, while it waits 30 s for this very task.
+        if writes and get_worker().status is Status.running:
             secede()  # the core goes to the next task while the last writes arrive
         for write in writes:
             write.result()
@@ -108,7 +113,7 @@ class _Dealer:
 
     def __init__(self, blocks: int, pace: Pace) -> None:
         self._waiting = [range(blocks)]
-        self._pace = pace
+        self._pace, self._losses = pace, Counter[int]()
         self.unfinished = blocks
         # A search's short wave is cut once, into a task a core: more tasks would cost more than they balance.
         self._least = -(-blocks // pace.cores) if pace.cores else 1
@@ -132,6 +137,20 @@ class _Dealer:
         if outcome.left:
             self._waiting.append(outcome.left)
 
+    def take_back(self, blocks: range) -> None:
+        """Deal again what Dask has given up on.
+
+        It blames a task for its workers' deaths. But when a job ends, a task passes from one dead worker to the next
+        before the scheduler has heard of them all.
+        """
+        self._losses[blocks.start] += 1
+        if self._losses[blocks.start] >= MOST_LOSSES:
+            raise ClusterError(
+                "Workers died again and again on the same task, most often for want of memory or of walltime. "
+                "Finished blocks are kept: run again with more of those, or with fewer workers."
+            )
+        self._waiting.append(blocks)
+
 
 def fan_out(
     client: Client,
@@ -144,9 +163,9 @@ def fan_out(
     """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
     pace = pace or Pace()
     tree, dealer = MergeTree(merge), _Dealer(blocks, pace)
-    in_flight: set[Future[_Reply]] = set()
+    in_flight: dict[Future[_Reply], range] = {}
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
-    task, heard_at = sealed(_Task(visit, merge)), time.monotonic()
+    task, heard_at, lull_ends = sealed(_Task(visit, merge)), time.monotonic(), -math.inf
 
     def headway(fresh: list[int], reused: list[int]) -> Headway:
         # A block that has run for long is known to be slow before it ends.
@@ -159,9 +178,9 @@ def fan_out(
                 pace.cores, pace.counted_at = _count_cores(client), time.monotonic()
             cores = pace.cores
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
-            while dealer and len(in_flight) < TASKS_A_CORE * max(cores, 1):
-                future = _submit(client, task, dealer.deal(max(cores, 1)))
-                in_flight.add(future)
+            while dealer and len(in_flight) < TASKS_A_CORE * max(cores, 1) and time.monotonic() >= lull_ends:
+                future = _submit(client, task, dealt := dealer.deal(max(cores, 1)))
+                in_flight[future] = dealt
                 future.add_done_callback(finished.put)
             try:
                 future = finished.get(timeout=_POLL_S)
@@ -170,8 +189,12 @@ def fan_out(
                 report(headway([], []))
                 continue
             outcome, heard_at = _collect(future), time.monotonic()
-            in_flight.remove(future)
+            dealt = in_flight.pop(future)
             future.release()  # a future that is held runs again when its worker dies
+            if outcome is None:
+                dealer.take_back(dealt)
+                heard_at = lull_ends = time.monotonic() + _LULL_S  # until the dead workers are all known
+                continue
             dealer.learn(outcome)
             for (first, size), summary in outcome.nodes.items():
                 tree.add(first, summary, size)
@@ -201,14 +224,12 @@ def _count_cores(client: Client) -> int:
         raise _lost_scheduler() from error
 
 
-def _collect(future: "Future[_Reply]") -> _Outcome:
+def _collect(future: "Future[_Reply]") -> _Outcome | None:
+    """Return None for a task that was lost with its workers."""
     try:
         outcome = future.result()
-    except KilledWorker as error:
-        raise ClusterError(
-            "Workers died again and again on the same task, most often for want of memory. "
-            "Finished blocks are kept: run again with fewer workers or more memory."
-        ) from error
+    except KilledWorker:
+        return None
     except ModuleNotFoundError as error:
         raise ClusterError(f"A worker cannot run the work: {error}. Install that module on the cluster.") from error
     except (CancelledError, OSError) as error:

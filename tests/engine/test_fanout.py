@@ -2,10 +2,14 @@ import itertools
 import operator
 import time
 from collections import Counter
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
+from distributed import Client, LocalCluster, Status
 
+from dstoch import ClusterError
 from dstoch.engine import fanout
 from dstoch.engine.fanout import fan_out
 from dstoch.engine.stored_blocks import Visited
@@ -56,3 +60,61 @@ def test_the_caller_can_stop_the_work(client):
     with pytest.raises(KeyboardInterrupt):
         fan_out(client, 10**12, partial(map, Visited), operator.add, report)
     wait_until(lambda: not client.cluster.scheduler.tasks)
+
+
+@pytest.mark.parametrize(("status", "freed"), [(Status.running, 1), (Status.closing, 0)])
+def test_a_task_frees_its_core_for_its_last_write_unless_the_worker_is_closing(monkeypatch, status, freed):
+    seceded, written = [], Future()
+    written.set_result(None)
+    monkeypatch.setattr(fanout, "get_worker", lambda: SimpleNamespace(status=status))
+    monkeypatch.setattr(fanout, "secede", lambda: seceded.append(True))
+    outcome = fanout._Task(partial(map, partial(Visited, saving=written)), operator.add)(range(2))
+    assert (outcome.fresh, len(seceded)) == ([0, 1], freed)
+
+
+@pytest.fixture
+def doomed(tmp_path, monkeypatch):
+    """Yield work that waits for the file `go`, and a function that starts workers and kills them all in mid-task."""
+    monkeypatch.setattr(fanout, "_LULL_S", 0)
+    go = tmp_path / "go"
+
+    def visit(block):
+        while not go.exists():
+            time.sleep(0.01)
+        return Visited([block])
+
+    async def kill_all():
+        while workers := sorted(cluster.scheduler.workers.values(), key=lambda worker: len(worker.processing)):
+            await cluster.scheduler.remove_worker(workers[-1].address, stimulus_id="test")
+
+    def start(count, *, and_kill=False):
+        cluster.scale(len(cluster.worker_spec) + count)
+        client.wait_for_workers(count)
+        if and_kill:
+            wait_until(lambda: any(worker.processing for worker in list(cluster.scheduler.workers.values())))
+            client.sync(kill_all)
+
+    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": True, "local_directory": tmp_path}
+    with (
+        ThreadPoolExecutor(1) as thread,
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **private) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield thread.submit(fan_out, client, 1, partial(map, visit), operator.add, lambda _: None), start
+        go.touch()
+
+
+def test_the_work_outlives_a_job_of_many_workers(doomed, tmp_path):
+    work, start = doomed
+    start(5, and_kill=True)
+    (tmp_path / "go").touch()
+    start(1)
+    assert work.result(90) == [0]
+
+
+def test_a_block_that_never_outlives_its_workers_ends_the_work(doomed):
+    work, start = doomed
+    for _ in range(fanout.MOST_LOSSES):
+        start(4, and_kill=True)
+    with pytest.raises(ClusterError, match="Workers died again and again"):
+        work.result(90)
