@@ -14,6 +14,7 @@ from dstoch.engine.run import Run
 
 TICK_S = 0.25
 SHRINK_AFTER_S = 60.0
+ASK_AGAIN_S = 30.0
 _FIRST_WORD_S, _REPEAT_S = 5.0, 600.0
 
 
@@ -82,12 +83,12 @@ class Demand:
 
 
 class Scaler:
-    """Tends a cluster whose own manager starts and replaces the workers, and tells a client nothing of them."""
+    """Tends a cluster whose own manager starts the workers, and tells a client nothing of them."""
 
     def __init__(self, run: Run, crew: Crew, *, advice: str, patience_min: float | None, processes: bool) -> None:
         self._run, self._crew, self._waiting = run, crew, Waiting(run)
         self._advice, self._patience_s, self._warn_of_threads = advice, 60 * (patience_min or math.inf), processes
-        self._count, self._cores_a_worker = -1, 1
+        self._count, self._present, self._cores_a_worker, self._asked_at = -1, 0, 1, time.monotonic()
 
     @contextmanager
     def tending(self, span: Span | None = None, scale: Callable[[int], object] | None = None) -> Iterator[None]:
@@ -100,7 +101,11 @@ class Scaler:
                     scale(count)
                 except Exception as error:
                     raise ClusterError(f"The cluster refused {counted(count, 'worker')}: {error}") from error
-                self._count = count
+                self._count, self._asked_at = count, time.monotonic()
+            elif scale and self._present < self._count and time.monotonic() - self._asked_at > ASK_AGAIN_S:
+                self._asked_at = time.monotonic()
+                with suppress(Exception):  # it has accepted this number before
+                    scale(self._count)  # Dask's own cluster classes replace a lost worker only when they are asked
 
         with overseen(self._run, tend, 1.0):
             yield
@@ -110,7 +115,7 @@ class Scaler:
             threads = list(self._crew.client.nthreads().values())
         except (OSError, AttributeError, RuntimeError):  # the work itself reports a scheduler that is lost
             return
-        self._cores_a_worker = max(threads, default=self._cores_a_worker)
+        self._present, self._cores_a_worker = len(threads), max(threads, default=self._cores_a_worker)
         if self._warn_of_threads and self._cores_a_worker > 1:
             self._run.say("A Python model uses one core a worker, whatever its threads. Ask for workers of one core.")
             self._warn_of_threads = False

@@ -1,11 +1,15 @@
 """A cluster class by name, and an allocation under MPI. Slurm's allocations are in test_slurm.py."""
 
+import asyncio
 import os
 import sys
 
+import dask
 import pytest
+from distributed import LocalCluster
 
 import dstoch
+from dstoch.clusters import overseer
 from dstoch.engine.store import Store
 from tests.clusters.helpers import COMMAND, STUDY, cluster_file, invoke, log, results, stand_in, status
 from tests.helpers import ROOT
@@ -20,6 +24,28 @@ def test_a_class_by_name_is_scaled_and_has_tls(store, undisturbed):
     dstoch.run(STUDY, store, cluster=ROOT / "cluster/class.toml")
     assert results(store) == undisturbed
     assert "does not use TLS" not in log(store)
+
+
+class Preempted(LocalCluster):
+    """Its first worker is lost in mid-task."""
+
+    def __init__(self, **options):
+        super().__init__(n_workers=0, threads_per_worker=1, processes=False, **options)
+        self.loop.add_callback(self._preempt)
+
+    async def _preempt(self):
+        while not (busy := [worker for worker in self.scheduler.workers.values() if worker.processing]):
+            await asyncio.sleep(0.001)
+        await self.scheduler.remove_worker(busy[0].address, stimulus_id="test")
+
+
+def test_a_class_is_asked_to_replace_a_lost_worker(store, undisturbed, monkeypatch):
+    monkeypatch.setattr(sys.modules["tests.clusters.helpers"], "Preempted", Preempted, raising=False)
+    monkeypatch.setattr(overseer, "ASK_AGAIN_S", 0)
+    keys = {"kind": "class", "name": "tests.clusters.helpers.Preempted", "workers": 1, "patience": 1}
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"}):
+        dstoch.run(STUDY, store, cluster=keys)
+    assert results(store) == undisturbed
 
 
 class Refusing:
