@@ -27,12 +27,12 @@ def submit(
     from dstoch.pipeline import submission
     from dstoch.pipeline.api import default_store
     from dstoch.pipeline.load import load
-    from dstoch.pipeline.uncaptured import remarks
+    from dstoch.pipeline.uncaptured import watched
 
-    keys, loaded = load_cluster(cluster), load(pipeline, overrides)
+    keys = load_cluster(cluster)
+    with watched(lambda remark: click.secho(f"Warning: {remark}", err=True, fg="yellow")):
+        loaded = load(pipeline, overrides)
     location = default_store(pipeline) if out is None else out
-    for remark in remarks(loaded):
-        click.secho(f"Warning: {remark}", err=True, fg="yellow")
     if dry_run:
         click.echo(submission.rehearse(loaded, location, keys, overwrite=overwrite), nl=False)
         return

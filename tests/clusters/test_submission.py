@@ -53,12 +53,35 @@ def test_later_edits_do_not_reach_the_run(submit, tmp_path, store, client):
     assert results(store) == results(tmp_path / "local")
 
 
-def test_a_file_that_cannot_be_captured_is_named(submit, tmp_path):
-    (rate := tmp_path / "rate.txt").write_text("2")
-    model = f"import pathlib\ndef wear(rng, times):\n    return {{'wear': times * float(pathlib.Path({str(rate)!r})"
-    said, _ = submit(f"{model}.read_text())}}\n")
-    assert "not captured" in said
-    assert "rate.txt" in said
+READING = """import pathlib
+known = []
+def rate():
+    return float(pathlib.Path(__file__).with_name("rate.txt").read_text())
+{top}
+def wear(rng, times, scale=1):
+    known[:] = {rates}
+    return {{"wear": rng.gamma(times) * known[0] * scale}}
+"""
+STEPS = {
+    "simulate": 'kind = "simulate"\ntimes = [1, 2]',
+    "sweep": 'kind = "simulate"\ntimes = [1, 2]\nkeep = false\nsweep.s = { key = "parameters.scale", values = [1, 2] }',
+    "calibrate": 'kind = "calibrate"\ndata = "wear.csv"\nstart = { scale = 1 }',
+}
+
+
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize(
+    ("top", "rates", "named"),
+    [("", "[rate()]", True), ("", "known or [rate()]", True), ("known = [rate()]", "known", False)],
+    ids=["each call", "first call", "on import"],
+)
+def test_a_file_that_cannot_be_captured_is_named(submit, tmp_path, step, top, rates, named):
+    (tmp_path / "rate.txt").write_text("2")
+    (tmp_path / "wear.csv").write_text("unit,time,wear\na,1,2.5\nb,2,3.5\n")
+    common = [line for line in PIPELINE.splitlines() if not line.startswith(("kind", "times"))]
+    (tmp_path / "study.toml").write_text("\n".join([*common, STEPS[step]]))
+    said, _ = submit(READING.format(top=top, rates=rates))
+    assert (f"reads {tmp_path / 'rate.txt'} when it is called" in said, "not captured" in said) == (named, named)
 
 
 def test_a_driver_refuses_a_changed_capture_and_another_release(submit, store, monkeypatch):
