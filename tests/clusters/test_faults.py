@@ -16,7 +16,18 @@ from distributed import Security
 
 import dstoch
 from dstoch.engine import fanout
-from tests.clusters.helpers import COMMAND, STUDY, cluster_file, command, ending, eventually, log, results, status
+from tests.clusters.helpers import (
+    COMMAND,
+    STUDY,
+    blocks_done,
+    cluster_file,
+    command,
+    ending,
+    eventually,
+    log,
+    results,
+    status,
+)
 from tests.services.required import require
 from tests.services.start import PATIENCE_S
 
@@ -70,8 +81,9 @@ def test_one_worker_is_killed_and_then_all(dask, hold, spawn, store, tmp_path, u
     run = spawn(*COMMAND, "run", STUDY, "--cluster", dask.file, "--out", store, log=tmp_path / "said")
     one, other = hold.workers(2)
     one.kill()
-    hold.at(40)
-    eventually((store / "gates/wear/c.25.0").exists)
+    before = blocks_done(store)
+    hold.at(58)  # the last block. An earlier one could hold the other worker in the task that it has
+    eventually(lambda: blocks_done(store) > before)
     other.kill()
     eventually(lambda: "has none. Start some" in (status(store).get("waiting") or ""))
     hold.lift()

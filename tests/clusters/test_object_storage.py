@@ -81,6 +81,20 @@ def test_a_store_that_fails_some_requests_changes_no_bit(s3, url, client, undist
     assert results(url) == undisturbed
 
 
+def test_a_sweep_with_a_target_resumes_in_a_bucket(s3, url, store, client):
+    keys = {key: value for key, value in simulate_keys().items() if key != "replications"}
+    keys["sweep"] = {"q": {"key": "parameters.q", "values": [1, 1.2]}}
+    keys["target"] = {"variable": "corroded_mean", "se": 1e-6, "max_replications": 3 * BLOCK}
+    s3.behave(refusing="corroded/c.2.")
+    with pytest.raises(dstoch.DstochError, match="AccessDenied"):
+        dstoch.run({"steps": {"gates": keys}}, url, client)
+    s3.behave(failing=0.1)
+    for out in (url, store):
+        dstoch.run({"steps": {"gates": keys}}, out, client)
+    assert "gates: resumed; kept" in log(url)
+    assert results(url) == results(store)
+
+
 def test_a_killed_driver_holds_no_lock(url, spawn, client, hold, undisturbed):
     run = spawn(*COMMAND, "run", STUDY, "--out", url, "--workers", 1)
     hold.workers()
