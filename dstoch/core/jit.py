@@ -9,13 +9,14 @@ import hashlib
 import inspect
 import os
 import stat
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from dstoch.core.kernel_cache import USER, cache_root
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -67,13 +68,12 @@ def cache_folder(package: Path) -> Path | None:
     digest = hashlib.sha256(numba.__version__.encode())
     for source in sorted({*package.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         digest.update(source.read_bytes())
-    user = os.getuid() if hasattr(os, "getuid") else None
     try:
-        root = Path(os.environ.get("DSTOCH_CACHE_DIR") or tempfile.gettempdir()) / f"dstoch-kernels-{user}"
+        root = cache_root()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = root.lstat()
         # The cache holds machine code, so nobody else may be able to write to it.
-        if user is not None and (found.st_uid != user or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        if USER is not None and (found.st_uid != USER or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
             return None
         folder = root / digest.hexdigest()[:20]
         folder.mkdir(exist_ok=True)

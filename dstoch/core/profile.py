@@ -22,6 +22,9 @@ __all__ = ["Domain", "Maximum", "Profile", "likelihood_drop", "maximise", "profi
 
 Point = Sequence[float] | Floats
 
+_MOST_CHARTS = 6
+_AT_THE_EDGE = 0.01  # in log likelihood
+
 
 @dataclass(frozen=True)
 class Maximum:
@@ -94,10 +97,28 @@ def profile_bounds(
         raise InputError("the likelihood has no maximum: every search finds a higher value. Estimate fewer parameters.")
     bounds = np.full((2, len(point)), np.nan)
     for (axis, side), end in zip(goals, ends, strict=True):
-        bounds[int(side > 0), axis] = chart.axes[axis].bound(end[axis])
+        bounds[int(side > 0), axis] = _bound(loglik, domains, chart, end, (axis, side), float(top.value) - drop)
     value = float(top.value)
     found = (chart.values(top.point), value, _covariance(chart, top), bool(top.settled))
     return Profile(*found, bounds[0], bounds[1], improved=value > given + 1e-3)
+
+
+def _bound(
+    loglik: Loglik, domains: Sequence[Domain], chart: Chart, end: Floats, goal: tuple[int, int], level: float
+) -> float:
+    """A walk that stops above the level has met a cliff, or has outgrown its chart. One around its end tells which."""
+    axis, side = goal
+    for _ in range(_MOST_CHARTS):
+        bound, point = chart.axes[axis].bound(end[axis]), chart.values(end)
+        if bound in (domains[axis].low, domains[axis].high) or not (room := float(loglik(point)) - level) > _AT_THE_EDGE:
+            break
+        chart = Chart(loglik, point, domains)
+        derivatives, low, high = chart.surface
+        start = climb(derivatives, chart.place(point)[None], low, high, np.ones((1, len(point)), bool)).pick(0)
+        (end,) = region_ends(chart.surface, start, room, [goal], rising=True).ends
+        if side * (chart.axes[axis].bound(end[axis]) - bound) <= 1e-4 * abs(bound):
+            return bound
+    return chart.axes[axis].bound(end[axis])
 
 
 def inverse_information(hessian: Floats, free: Flags) -> Floats:

@@ -96,3 +96,14 @@ def test_a_region_that_ends_at_a_cliff():
     found = profile_bounds(lambda p: -(p @ p) if p[0] < 0.5 else -math.inf, [0, 0], [LINE] * 2, which=[0])
     assert found.upper[0] == pytest.approx(0.5, abs=1e-4)
     assert np.isnan(found.upper[1])
+
+
+def test_a_bound_is_found_from_an_estimate_that_has_run_far_along_a_plateau():
+    """The profile of k is -(100 / k)^2 / 2, and c follows k."""
+
+    def loglik(x):
+        c, k = x
+        return -((100 / k) ** 2 + (30 * np.log(c / k)) ** 2) / 2 if k > 0 else -np.inf
+
+    found = profile_bounds(loglik, [2e9, 2e9], [Domain(0, np.inf, exclusive=True), Domain()], which=[1])
+    assert found.lower[1] == pytest.approx(100 / 1.959964, rel=1e-3)
