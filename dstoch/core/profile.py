@@ -110,7 +110,10 @@ def _bound(
     axis, side = goal
     for _ in range(_MOST_CHARTS):
         bound, point = chart.axes[axis].bound(end[axis]), chart.values(end)
-        if bound in (domains[axis].low, domains[axis].high) or not (room := float(loglik(point)) - level) > _AT_THE_EDGE:
+        if (
+            bound in (domains[axis].low, domains[axis].high)
+            or not (room := float(loglik(point)) - level) > _AT_THE_EDGE
+        ):
             break
         chart = Chart(loglik, point, domains)
         derivatives, low, high = chart.surface

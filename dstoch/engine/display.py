@@ -3,16 +3,18 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import rich.console
 import rich.progress
 
+from dstoch.core.kernel_cache import cached_packages
 from dstoch.engine.progress import Progress, Tally
 
 FIRST_LINE_S = 5.0
 LONGEST_SILENCE_S = 60.0
+_LOOK_FOR_KERNELS_S = 1.0
 
 
 @contextmanager
@@ -21,10 +23,29 @@ def display(*, quiet: bool = False) -> Iterator[Progress]:
     if quiet:
         yield Progress()
     elif console.is_interactive or console.is_jupyter:
-        with _Bars.widget(console) as widget:
-            yield _Bars(widget)
+        with _Bars.widget(console) as widget, explaining_compilation((bars := _Bars(widget)).say):
+            yield bars
     else:
-        yield _Lines()
+        with explaining_compilation((lines := _Lines()).say):
+            yield lines
+
+
+@contextmanager
+def explaining_compilation(say: Callable[[str], None]) -> Iterator[None]:
+    """Say once why the work stalls. Workers in other processes compile too, so this watches the cache."""
+    before, ended = cached_packages(), threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_LOOK_FOR_KERNELS_S):
+            if cached_packages() - before:
+                say("Compiling kernels for this machine. That can take a minute, and later runs reuse them.")
+                return
+
+    threading.Thread(target=watch, name="dstoch-compiling", daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 class _Lines(Progress):

@@ -1,5 +1,8 @@
+from dstoch.core.jit import cache_folder
 from dstoch.engine import display
+from dstoch.engine.display import explaining_compilation
 from dstoch.engine.progress import Meter, Tally
+from tests.helpers import wait_until
 
 HALFWAY = Tally("gates", "computing", "replication", 500_000, 1_000_000, 2512.0, 2)
 
@@ -33,3 +36,11 @@ def test_reused_blocks_do_not_flatter_the_rate(monkeypatch):
     assert meter.add(fresh=0, reused=1000, cores=1).rate is None
     clock[0] = 11
     assert str(meter.add(fresh=100, reused=0, cores=1)) == "1,100 of 2,000 replications, 10/s, 90 s left"
+
+
+def test_a_first_compilation_is_explained(tmp_path, monkeypatch):
+    monkeypatch.setenv("DSTOCH_CACHE_DIR", str(tmp_path))
+    with explaining_compilation((said := []).append):
+        cache_folder(tmp_path)
+        wait_until(lambda: said)
+    assert said[0].startswith("Compiling kernels")
