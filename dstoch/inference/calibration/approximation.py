@@ -85,7 +85,7 @@ def _scaled(first: Floats, second: Floats) -> Floats:
     """Andradottir (1996): scale each of two independent gradients by the other's length, which keeps the root."""
     steep = 2 * np.sqrt(len(first))  # below it, the step is the plain mean
     lengths = [max(float(np.linalg.norm(gradient)) / steep, 1.0) for gradient in (first, second)]
-    return np.asarray(first / lengths[1] + second / lengths[0]) / 2
+    return np.asarray((first / lengths[1] + second / lengths[0]) / 2)
 
 
 def _errors(gradients: list[Floats]) -> Floats:
