@@ -70,9 +70,10 @@ class TrialWork:
         for number in tried.tolist():
             results.append(functions[number](trial := TrialWork()))
             for unit, cost in trial.estimates.items():
-                total = self.estimates.setdefault(
-                    unit, Estimate(f"{counted(len(parts), 'point')} of {cost.work}", 0, 0)
-                )
+                work = f"{counted(len(parts), 'point')} of {cost.work}"
+                total = self.estimates.setdefault(unit, Estimate(work, 0, 0))
+                if total.work != work:
+                    total.work = f"{counted(len(parts), 'point')} of different sizes"
                 total.core_seconds += cost.core_seconds * len(parts) / len(tried)
                 total.stored_bytes += cost.stored_bytes * len(parts) / len(tried)
         return results

@@ -13,6 +13,7 @@ from dstoch.core.errors import InputError, located, nearest
 from dstoch.inputs.toml_file import read_toml
 from dstoch.steps.keys import Keys, Seed, key_path, replaced, require_table
 from dstoch.steps.step import NO_UNIT, Step, TimeUnit
+from dstoch.steps.study.axes import with_own_law
 from dstoch.steps.study.read import read_step
 
 MOST_STEPS = 1000
@@ -121,4 +122,5 @@ def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
     if path[0] not in known:
         raise InputError(f'Cannot set "{dotted}": there is no step "{path[0]}". {nearest(path[0], known)}')
     with located(step=path[0]):
-        return replaced(table, ["steps", *path], value)
+        keys = with_own_law(table["steps"][path[0]], path[1:])
+        return replaced(table, ["steps", path[0]], replaced(keys, path[1:], value))

@@ -10,6 +10,7 @@ from dstoch.engine.stored_step import StepRecord, StoredStep
 from dstoch.steps.step import Step
 
 _EXCERPT = 60
+_DIGESTS = "settings of"  # starts a key whose values would tell a user nothing
 
 
 class Action(Enum):
@@ -30,6 +31,8 @@ class _Change(NamedTuple):
     new: Any
 
     def __str__(self) -> str:
+        if self.key.startswith(_DIGESTS):
+            return f"the data or {self.key} have changed"
         old, new = (json.dumps(value, ensure_ascii=False) for value in (self.old, self.new))
         same = next((i for i, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), 0)
         start = max(0, same - _EXCERPT // 2) if max(len(old), len(new)) > _EXCERPT else 0
@@ -50,7 +53,7 @@ def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
     if refused and overwrite:
         return Action.OVERWRITE
     if refused:
-        refused = [change for change in refused if not change.key.startswith("settings of")] or refused
+        refused = [change for change in refused if not change.key.startswith(_DIGESTS)] or refused
         raise InputError(
             f"differs from the step in the store: {some_of(refused, 4)}. "
             "Use --overwrite (overwrite=True in Python) to replace its result, or choose another store."

@@ -13,6 +13,7 @@ from dstoch.core.errors import DstochError
 from dstoch.engine.reading import open_step
 from dstoch.engine.status import read_status
 from dstoch.engine.store import Store
+from dstoch.engine.stored_step import StoredStep
 from dstoch.report.canvas import Plot
 from dstoch.report.kinds import KINDS, plots_of
 
@@ -24,6 +25,7 @@ class Contents:
     name: str
     run: Mapping[str, Any]
     results: dict[str, xr.Dataset] = field(default_factory=dict)
+    sources: dict[str, set[str]] = field(default_factory=dict)  # the steps that each rests on, directly or not
     gaps: list[str] = field(default_factory=list)
 
     @contextmanager
@@ -59,6 +61,8 @@ def read_contents(store: Store) -> Contents:
             continue
         with contents.attempt(f'Step "{name}"'):
             contents.results[name] = result = open_step(store, name)
+            direct = record.sources if (record := StoredStep(store.folder, name).record()) else {}
+            contents.sources[name] = {*direct}.union(*(contents.sources.get(source, ()) for source in direct))
             if result.attrs["kind"] not in KINDS:
                 contents.gaps.append(f'Step "{name}" is of a kind that this dstoch does not know. Upgrade dstoch.')
     if not run["steps"]:

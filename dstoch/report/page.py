@@ -56,6 +56,7 @@ def render(contents: Contents, title: str | None) -> str:
         ended=(contents.run.get("ended") or "")[:16].replace("T", " "),
         sections=sections,
         gaps=contents.gaps,
+        sources=contents.sources,
         settings={name: _settings_text(contents.settings(name)) for name in contents.results},
         versions=versions,
         version=__version__,

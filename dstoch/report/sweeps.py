@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dstoch.report.words import number
+from dstoch.report.words import amount, number, units_of
 from dstoch.steps.study.headlines import Headline, headlines, swept
 
 
@@ -14,15 +14,18 @@ def spelt(value: Any) -> str:
 
 
 def point_name(result: xr.Dataset, place: dict[str, int]) -> str:
-    return ", ".join(f"{dim} = {spelt(result[dim].values[i])}" for dim, i in place.items())
+    def label(labels: xr.DataArray) -> str:
+        return amount(labels, labels, 10) if units_of(labels) else spelt(labels.item())
+
+    return ", ".join(f"{dim} = {label(result[dim][i])}" for dim, i in place.items())
 
 
 def first_point(result: xr.Dataset) -> tuple[xr.Dataset, str]:
     """Return a result as if only the first point had been run, and that point's name if there is a sweep."""
-    place = dict.fromkeys(swept(result), 0)
-    if not place:
+    if "sweeps" not in result.attrs:
         return result, ""
-    first = result.isel(place, drop=True)
+    place = dict.fromkeys(swept(result), 0)  # none, if the user has selected a point
+    first = result.isel(place).drop_vars(place)
     summaries = [name for name in result.data_vars if not {"replication", "surface"} & set(result[name].dims)]
     held = {name: _held(first[name].variable) for name in summaries}
     lacking = [name for name in summaries if not held[name].any() and _held(result[name].variable).any()]
@@ -44,5 +47,7 @@ def compared(result: xr.Dataset) -> list[Headline]:
     """Keep the headlines that several points have, and that say something new."""
     keys = set(swept(result).values())
     found = [each for each in headlines(result) if int(each.part[each.variable].count()) > 1] or headlines(result)[:1]
+    varied = [each for each in found if each.part[each.variable].min() < each.part[each.variable].max()]
+    found = varied or found
     repeats = found[0].variable == "downtime_mean" and not keys & {"horizon", "times"}
     return found[:1] if repeats and "unavailability_mean_input_lower" not in result else found

@@ -38,7 +38,7 @@ def traces(result: xr.Dataset, figure: Figure) -> None:
 
 def profiles(result: xr.Dataset, figure: Figure) -> None:
     names, drop = result["parameter"].values[:MOST_PANELS], reach(result) ** 2 / 2
-    stack = panels(figure, "", ["log likelihood (best is 0)"] * len(names), shared=False)
+    stack = panels(figure, "", ["log likelihood, less the greatest"] * len(names), shared=False)
     for axes, name in zip(stack, names, strict=True):
         one = result.sel(parameter=name)
         value, loglik = one["profile_value"].values, one["profile_loglik"].values

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from dstoch.report.canvas import COLOURS, GREY, Plot, line, logarithmic, panels, plain, rule
 from dstoch.report.sweeps import compared, point_name, spelt
 from dstoch.report.words import level, listed, reach, titled
-from dstoch.steps.study.headlines import Headline, swept
+from dstoch.steps.study.headlines import Headline, about_pairing, bounds_level, swept
 
 
 def sweep_plots(result: xr.Dataset) -> Iterator[Plot]:
@@ -28,7 +28,7 @@ def sweep_plots(result: xr.Dataset) -> Iterator[Plot]:
         name, title = "sweep" + f"-{dim}" * bool(place), f"The effect of {dim}"
         yield Plot(name, title, caption, partial(_against, result, shown, dim, lines, changes=False))
         if not others and result.sizes[dim] > 1 and all(each.get("change") is not None for each in shown):
-            caption = "All points share their random numbers, so a change is known better than either of its ends."
+            caption = about_pairing(result)
             title = f"The change from {point_name(result, {dim: 0})}"
             yield Plot(f"{name}-change", title, caption, partial(_against, result, shown, dim, lines, changes=True))
 
@@ -63,7 +63,7 @@ def _error_bars(axes: Axes, result: xr.Dataset, x: Any, one: Headline, colour: s
     if lower is None:
         lower, upper = one.get("input_lower"), one.get("input_upper")
     if lower is not None and upper is not None:
-        label = f"{level(result)} interval from limited data"
+        label = f"{bounds_level(result)} interval from limited data"
         axes.vlines(x, lower.values, upper.values, color=colour, alpha=0.3, linewidth=6, label=label)
     if error is not None:
         margin, label = reach(result) * error.values, f"{level(result)} simulation error"

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Annotated, Any, Self, TypeVar
 
@@ -18,6 +18,9 @@ T = TypeVar("T")
 MOST_POINTS = 1000
 _DIM = re.compile(r"[^\W\d_]\w{0,59}")
 _TAKEN = ("time", "interval", "component", "measure", "quantile", "replication", "parameter", "unit", "batch", "x")
+_DURATION = re.compile(
+    r"horizon|times?|(components|transitions)\..+\.(life|repair|delay)\.(mean|sd|low|high|value|\w*scale|\w*shift)"
+)
 
 
 def _values(values: Any) -> list[Any]:
@@ -38,6 +41,10 @@ class Axis(Keys):
         if all(isinstance(value, Real) and not isinstance(value, bool) for value in self.values):
             return [float(value) for value in self.values]
         return [v if isinstance(v, str) else json.dumps(v, default=str, ensure_ascii=False) for v in self.values]
+
+    @property
+    def is_duration(self) -> bool:
+        return bool(_DURATION.fullmatch(".".join(self.path))) and isinstance(self.labels[0], float)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -85,8 +92,19 @@ def point_tables(table: Mapping[str, Any], axes: Mapping[str, Axis]) -> Iterator
         point = table
         for (dim, axis), value in zip(axes.items(), values, strict=True):
             with located("sweep", dim, "key"):
-                point = replaced(point, axis.path, value)
+                point = replaced(with_own_law(point, axis.path), axis.path, value)
         yield point
+
+
+def with_own_law(table: Any, path: Sequence[str]) -> Any:
+    """Give a component its own copy of the default's law, if `path` is a parameter of that law."""
+    match path, table:
+        case ["components", name, "life" | "repair" as law, _], {"components": {"default": {**default}} as written}:
+            own = written.get(name, {})
+            # A table's row may have the law.
+            if "data" not in written and law in default and isinstance(own, Mapping) and law not in own:
+                return replaced(table, path[:3], default[law])
+    return table
 
 
 def point_names(axes: Mapping[str, Axis]) -> list[str]:

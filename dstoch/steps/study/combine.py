@@ -17,31 +17,41 @@ def paired_changes(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
         names = [str(name).removesuffix(DEVIATION) for name in result.data_vars if BATCH in result[name].dims]
         variables: dict[str, xr.Variable] = {}
         for name in (name for name in names if f"{name}{DEVIATION}" in first):
-            value, base = result[name].reset_coords(drop=True), first[name].reset_coords(drop=True)
-            if value.shape != base.shape or not value.coords.to_dataset().equals(base.coords.to_dataset()):
+            value = result[name].reset_coords(drop=True)
+            if (base := _at_the_labels(first[[name, f"{name}_se", f"{name}{DEVIATION}"]], value)) is None:
                 continue
             with np.errstate(invalid="ignore"):
-                error = np.hypot(result[f"{name}_se"].values, first[f"{name}_se"].values)
+                error = np.hypot(result[f"{name}_se"].values, base[f"{name}_se"].values)
                 if result.attrs["replications"] == first.attrs["replications"]:
-                    gaps = result[f"{name}{DEVIATION}"].values - first[f"{name}{DEVIATION}"].values
+                    gaps = result[f"{name}{DEVIATION}"].values - base[f"{name}{DEVIATION}"].values
                     paired = np.sqrt((gaps**2).sum(axis=0))
                     # Where no run differed between the points, a rarer one might.
                     unseen = error / np.sqrt(first.attrs["replications"])
-                    spread = np.sqrt((first[f"{name}{DEVIATION}"].values ** 2).sum(axis=0))
+                    spread = np.sqrt((base[f"{name}{DEVIATION}"].values ** 2).sum(axis=0))
                     error = np.where(paired > 1e-9 * spread, paired, np.where(spread > 0, unseen, error))
                 attrs = value.attrs | {"long_name": f"change in {name} from the first point"}
-                change = value.values - base.values
-            variables |= estimate(f"{name}_change", value.dims, change, error * (result is not first), attrs)
+                change = value.values - base[name].values
+            error = np.zeros_like(error) if result is first else error
+            variables |= estimate(f"{name}_change", value.dims, change, error, attrs)
         changed.append(result.drop_dims(BATCH, errors="ignore").assign(variables))
     return changed
 
 
-def combined(results: Sequence[xr.Dataset], axes: Mapping[str, Axis]) -> xr.Dataset:
+def _at_the_labels(first: xr.Dataset, value: xr.DataArray) -> xr.Dataset | None:
+    """Line up the first point with another, which may have other times or components. What it lacks is NaN."""
+    first = first.reset_coords(drop=True)
+    for dim, labels in value.indexes.items():
+        if dim in first.indexes and first.indexes[dim].is_unique and not first.indexes[dim].equals(labels):
+            first = first.reindex({dim: labels})
+    return first if all(first.sizes.get(dim) == size for dim, size in value.sizes.items()) else None
+
+
+def combined(results: Sequence[xr.Dataset], axes: Mapping[str, Axis], time_unit: str) -> xr.Dataset:
     """What a point lacks is NaN, or empty text. The attributes are the first point's."""
     places, coords = _aligned(results)
     for dim, axis in axes.items():
         labels = np.array(axis.labels, object if isinstance(axis.labels[0], str) else float)
-        coords[dim] = xr.Variable(dim, labels, described(axis.key, NO_UNIT))
+        coords[dim] = xr.Variable(dim, labels, described(axis.key, time_unit if axis.is_duration else NO_UNIT))
     grid, variables = [len(axis.labels) for axis in axes.values()], dict[Hashable, xr.Variable]()
     for name in dict.fromkeys(name for result in results for name in result.variables if name not in places):
         found = [result.variables.get(name) for result in results]

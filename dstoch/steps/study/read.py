@@ -32,7 +32,7 @@ def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
         if "replications" in table:
             raise InputError("takes the place of replications. Remove one of the two.")
     at_the_ceiling = _without(table, "target") | {"replications": target.max_replications}
-    return Targeted.around(_swept(at_the_ceiling, context, targeted=True), target=target)
+    return Targeted.around(_swept(at_the_ceiling, context, targeted=True), target=target).checked()
 
 
 def _swept(table: Mapping[str, Any], context: Mapping[str, Any], *, targeted: bool = False) -> Step:

@@ -60,6 +60,8 @@ class AwaitingData(Wrapper):
 
     def given(self, results: Mapping[str, xr.Dataset]) -> Self:
         result = results[self._source.step].isel(replication=slice(self._source.units))
+        if (runs := result.sizes["replication"]) < (self._source.units or 0):
+            raise InputError(f'"{self._source.step}" met its target with only {runs:,} replications.', "data", "units")
         values = {name: result[name].values for name in result.attrs["outputs"].split()}
         data = _as_table(self._source, self.kind, result["time"].values, values)
         inner = KINDS[self.kind].read(self._table | {"data": data}, {"step": self._others.__getitem__})

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -54,6 +55,19 @@ class Swept(Wrapper):
     def changed(self, **keys: Any) -> Self:
         return self._at([point.changed(**keys) for point in self._points])
 
+    def only_at(self, labels: Mapping[str, Any]) -> Iterator[Self]:
+        """Yield each point that has these labels as a sweep of its own, with no draws of its inputs."""
+        for values, point in zip(product(*(a.labels for a in self._axes.values())), self._points, strict=True):
+            place = dict(zip(self._axes, values, strict=True))
+            if all(labels.get(dim, label) == label for dim, label in place.items()):
+                swept = self._at([point.unwrapped()])
+                swept._axes = {d: axis.model_copy(update={"values": [place[d]]}) for d, axis in self._axes.items()}
+                yield swept
+
+    @property
+    def axes(self) -> Mapping[str, Axis]:
+        return self._axes
+
     def holds_the_gil(self) -> bool:
         return any(point.holds_the_gil() for point in self._points)
 
@@ -65,12 +79,18 @@ class Swept(Wrapper):
 
     def _identities(self) -> list[str]:
         """A default that a later release adds must not change them, and nor must asking for more."""
-        swept, identities = {axis.key for axis in self._axes.values()}, []
+        swept, identities = {axis.path[0] for axis in self._axes.values()}, []
         for point in self._points:
-            settings = point.settings(defaults=False)
-            fixed = {key: value for key, value in settings.items() if key in swept or key not in point.growth()}
+            fixed = point.settings(defaults=False)
+            for path in (key.split(".") for key in point.growth()):
+                fixed = fixed if path[0] in swept else _without(fixed, path)
             identities.append(hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()[:16])
         return identities
+
+    def _places(self) -> list[str]:
+        """Name where each point is stored. A new first point can change the length of everyone's blocks."""
+        length = getattr(self.unwrapped(), "paired_length", 0)
+        return [f"{identity}-{length}" if length else identity for identity in self._identities()]
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         settings = super().settings(defaults=defaults)
@@ -84,7 +104,7 @@ class Swept(Wrapper):
         return super().growth() | dict.fromkeys(lists, _includes)
 
     def layout(self) -> str:
-        return hashlib.sha256(json.dumps([list(self._axes), self._identities()]).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps([list(self._axes), self._places()]).encode()).hexdigest()[:16]
 
     def rehearse(self, trial: TrialWork) -> None:
         trial.side_by_side({name: partial(at_point, name, point.rehearse) for name, point in self._named_points()})
@@ -93,7 +113,7 @@ class Swept(Wrapper):
         return self._gathered([[blocks.compute for blocks in point.blocks()] for point in self._points])
 
     def compute(self, work: Work) -> xr.Dataset:
-        identities = self._identities()
+        identities = self._places()
         parts = {
             key: partial(at_point, n, _run, p) for key, (n, p) in zip(identities, self._named_points(), strict=True)
         }
@@ -104,7 +124,7 @@ class Swept(Wrapper):
                 raise InputError(f'the result has a "{dim}" of its own. Give the sweep another name.', "sweep", dim)
         for blocks in self._gathered(readers):
             work.reduce(blocks)
-        result = combined(paired_changes(results), self._axes)
+        result = combined(paired_changes(results), self._axes, self.time_unit)
         keys = json.dumps({dim: axis.key for dim, axis in self._axes.items()})
         result.attrs |= {"sweeps": keys, "warnings": "\n".join(self._warnings(results))}
         return result.assign_attrs(answers=json.dumps(swept_answers(result)))

@@ -2,18 +2,21 @@
 
 import math
 import operator
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field
 
 from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.statistic import Floats
 from dstoch.core.wording import roughly
-from dstoch.engine.blocks import Blocks, Work
+from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.steps.keys import Keys, Positive, SomeReplications, spelt
 from dstoch.steps.step import Covers
+from dstoch.steps.study.sweep import Swept
+from dstoch.steps.study.uncertainty import OF_THE_DRAWS
 from dstoch.steps.study.wrapper import Wrapper
 
 FEWEST = 1000  # from fewer, a standard error is too uncertain to stop on
@@ -29,21 +32,31 @@ class Target(Keys):
 
     def error_in(self, result: xr.Dataset) -> float:
         """Return the greatest standard error among the chosen values, or inf if the runs do not show one."""
+        values, errors = self.chosen(result)
+        return float(np.nan_to_num(errors, nan=np.inf)[~np.isnan(values)].max(initial=0)) or math.inf
+
+    def chosen(self, result: xr.Dataset, *, by_label: bool = True) -> tuple[Floats, Floats]:
+        """Return the values that the target is for, and their standard errors."""
         known = [str(name) for name in result.data_vars if f"{name}_se" in result]
         if self.variable not in known:
             problem = f'the result has no "{self.variable}" with a standard error. {nearest(self.variable, known)}'
             raise InputError(problem, "variable")
-        errors = result[f"{self.variable}_se"]
+        values, errors = result[self.variable], result[f"{self.variable}_se"]
         for dim, label in self.at.items():
             if dim not in errors.dims:
                 raise InputError(
                     f"{self.variable} has no such dimension. {nearest(dim, map(str, errors.dims))}", "at", dim
                 )
+            if not by_label:
+                continue
             if label not in (labels := errors[dim].values.tolist()):
-                raise InputError(f"there is no {spelt(label)}. {nearest('', map(spelt, labels))}", "at", dim)
-            errors = errors.isel({dim: labels.index(label)})
-        values = result[self.variable].sel({dim: label for dim, label in self.at.items() if dim in result.indexes})
-        return float(np.nan_to_num(errors.values, nan=np.inf)[~np.isnan(values.values)].max(initial=0)) or math.inf
+                raise _no_label(dim, label, labels)
+            values, errors = (array.isel({dim: labels.index(label)}) for array in (values, errors))
+        return values.values, errors.values
+
+
+def _no_label(dim: str, label: Any, labels: Sequence[Any]) -> InputError:
+    return InputError(f"there is no {spelt(label)}. {nearest('', map(spelt, labels))}", "at", dim)
 
 
 class Targeted(Wrapper):
@@ -53,6 +66,31 @@ class Targeted(Wrapper):
     """
 
     target: Target
+
+    def checked(self) -> Self:
+        """Refuse a target that the result will not have. Two runs in memory show what it will."""
+        target, faults = self.target, list[InputError]()
+        if target.variable in OF_THE_DRAWS:
+            advice = "Raise uncertainty.draws, and aim at another variable."
+            raise InputError(f"more replications would not make it more precise. {advice}", "target", "variable")
+        for dim, axis in self._inner.axes.items() if isinstance(self._inner, Swept) else ():
+            if dim in target.at and target.at[dim] not in axis.labels:
+                with located("target"):
+                    raise _no_label(dim, target.at[dim], axis.labels)
+        steps = self._inner.only_at(target.at) if isinstance(self._inner, Swept) else [self.unwrapped()]
+        few = {"replications": 2, **({"surfaces": ()} if self.kind == "simulate" else {})}
+        for step in steps:
+            try:
+                result = step.changed(**few).compute(WorkInMemory())
+            except InputError:  # such as from so few runs
+                return self
+            try:
+                with located("target"):
+                    target.chosen(result, by_label=self.kind != "likelihood")  # whose data may be stand-ins
+                return self
+            except InputError as error:
+                faults.append(error)
+        raise faults[0]
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         settings = {key: value for key, value in super().settings(defaults=defaults).items() if key != "replications"}

@@ -23,6 +23,10 @@ from dstoch.steps.step import Answer, Covers, Step, described, estimate
 from dstoch.steps.study.fits import Draws, Fitted, draw_parameters, fitted
 from dstoch.steps.study.fitted_laws import AwaitingLaws, awaited_in, with_laws
 
+OF_THE_DRAWS = (
+    *(f"{name}_input_{side}" for name in ("availability", "unavailability_mean") for side in ("lower", "upper")),
+    "uncertainty_share",
+)
 _RUNS_A_DRAW = 1000
 _DRAWS_A_WAVE = 200  # a killed run loses at most these
 _MOST_LEFT_OUT = 0.02
@@ -60,6 +64,7 @@ class Uncertain(AwaitingLaws):
 
     _fits: dict[str, Fitted] = PrivateAttr()
     _draws: dict[str, Draws] = PrivateAttr()
+    _found: list[Summary] = PrivateAttr()  # copies share it, so that a target's rounds run the draws once
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         return super().settings(defaults=defaults) | {"uncertainty": self.uncertainty.model_dump(mode="json")}
@@ -72,7 +77,7 @@ class Uncertain(AwaitingLaws):
 
     def given(self, results: Mapping[str, xr.Dataset]) -> Self:
         step = super().given(results)
-        step._fits, step._draws = {name: fitted(results[name]) for name in self.sources()}, {}
+        step._fits, step._draws, step._found = {name: fitted(results[name]) for name in self.sources()}, {}, []
         for name, source in self.sources().items():
             rng = np.random.Generator(np.random.Philox(derived_seed(self.seed, f"fit {name}")))
             try:
@@ -103,10 +108,10 @@ class Uncertain(AwaitingLaws):
         trial.each(Wave("draw", one, [0]), repeats=self.uncertainty.draws)
 
     def compute(self, work: Work) -> xr.Dataset:
-        result, system, found = super().compute(work), _System(self._for_a_draw(), self._fits), []
+        result, system, found = super().compute(work), _System(self._for_a_draw(), self._fits), self._found
         count = self.uncertainty.draws
         items = [{"number": n, "values": {name: d.values[n] for name, d in self._draws.items()}} for n in range(count)]
-        for first in range(0, count, _DRAWS_A_WAVE):
+        for first in range(len(found), count, _DRAWS_A_WAVE):
             status = f"draws {first + 1:,} to {min(first + _DRAWS_A_WAVE, count):,} of {count:,}"
             found += work.each(Wave("draw", system, items[first : first + _DRAWS_A_WAVE], list, status, first / count))
         good = np.array(["fault" not in draw for draw in found])

@@ -135,3 +135,29 @@ def test_the_noise_of_the_runs_is_taken_out_of_the_draws():
 def test_a_faulty_chain_is_refused_before_any_work(steps, message):
     with pytest.raises(dstoch.InputError, match=re.escape(message)):
         load({"steps": steps})
+
+
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+def test_a_sweep_with_a_target_runs_its_draws_once_shows_its_bands_and_takes_more_draws(client, store, capsys):
+    plant = system(pump={"from": "pumps"}) | {
+        "method": "simulation",
+        "importance": [],
+        "uncertainty": {"draws": 50},
+        "target": {"variable": "downtime_mean", "se": 0.008, "max_replications": 10**6},
+        "sweep": {"factor": {"key": "components.pump.life.stretch", "values": [1, 2]}},
+    }
+    pipeline = {"steps": {"pumps": life_fit(AGES), "plant": plant}}
+    result = dstoch.run(pipeline, store, client)["plant"]
+    assert result.attrs["replications"] > 2**16  # more than one round
+    assert " and 100 draws in " in capsys.readouterr().err
+    lower, upper = (result[f"unavailability_mean_input_{side}"].values[1] for side in ("lower", "upper"))
+    assert f"{lower:.3g} to {upper:.3g}" in result.attrs["answers"]
+    assert dstoch.run(pipeline, store, client, overrides={"plant.uncertainty.draws": 60})["plant"].sizes["draw"] == 60
+
+
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+def test_an_answer_in_the_report_points_to_the_warnings_of_its_sources(client, store, tmp_path):
+    steps = {"plant": system(pump={"from": "pumps"}), "pumps": life_fit(AGES, "weibull")}
+    assert dstoch.run({"steps": steps}, store, client)["pumps"].attrs["warnings"]
+    page = dstoch.write_report(store, tmp_path / "page.html").read_text(encoding="utf-8")
+    assert page.count('<a href="#warning-2">This rests on pumps, which has a warning.') == 1

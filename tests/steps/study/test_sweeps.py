@@ -11,6 +11,7 @@ from scipy import stats
 import dstoch
 from dstoch.engine.blocks import WorkInMemory
 from dstoch.pipeline.load import load
+from dstoch.report.kinds import findings_of
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, likelihood_keys, plain_xarray, result_files, simulate_keys
 
 PUMP = {
@@ -146,3 +147,63 @@ def test_a_change_beside_a_key_that_is_stored_under_another_name_is_noticed(clie
 def test_a_faulty_sweep_is_refused_before_any_work(axes, message):
     with pytest.raises(dstoch.InputError, match=re.escape(message)):
         load(swept(PUMP, **axes))
+
+
+def tables(result):
+    return {title: (header, rows, notes) for title, header, rows, notes, _ in json.loads(result.attrs["answers"])}
+
+
+def test_a_new_first_point_that_changes_the_blocks_gives_a_fresh_run_s_result(client, store, tmp_path):
+    keys = {key: value for key, value in PUMP.items() if key != "horizon"} | {"replications": 200, "importance": []}
+    dstoch.run(swept(keys, period=("horizon", [10])), store, client)
+    for out in (store, tmp_path / "fresh"):
+        dstoch.run(swept(keys, period=("horizon", [50_000, 10])), out, client)
+    assert result_files(store) == result_files(tmp_path / "fresh")
+
+
+def test_one_component_of_several_that_take_the_default_can_be_swept_or_set():
+    keys = PUMP | {"structure": {"works": "pump and b"}, "method": "exact", "horizon": 500}
+    keys["components"] = {"default": PUMP["components"]["pump"]}
+    result = in_memory(swept(keys, mend=(REPAIR, [1, 3])))
+    np.testing.assert_allclose(result["availability"].sel(time=500), [0.9 * 0.9, 0.9 * 0.75], rtol=1e-6)
+    alone = load({"steps": {"a": keys}}, {f"a.{REPAIR}": 3}).steps["a"].in_memory()
+    assert alone["availability"].sel(time=500) == pytest.approx(0.9 * 0.75)
+
+
+def test_a_swept_duration_has_the_unit_of_time():
+    pipeline = swept(PUMP | {"time_unit": "days"}, mend=(REPAIR, [1, 2]), draw=("seed", [1, 2]))
+    result = in_memory(pipeline)
+    assert [result[dim].attrs["units"] for dim in ("mend", "draw")] == ["days", "arbitrary"]
+    assert "mend = 1 day, draw = 1" in dstoch.plot(result, "availability").get_suptitle()
+    assert "different seeds are independent" in tables(result)["unavailability at 4 points"][2][0]
+
+
+def test_points_with_other_times_are_compared_where_they_can_be():
+    keys = simulate_keys(model=ARRIVALS, parameters={"lam": 2}, replications=9000)
+    result = in_memory(swept(keys, grid=("times", [[1, 2], [2, 3]]), rate=("parameters.lam", [2, 3])))
+    change = result.isel(grid=1, rate=1)
+    assert_estimate(change.sel(time=2), "n_mean_change", 2)
+    assert change["n_mean_change"].sel(time=[1, 3]).isnull().all()
+    apart = in_memory(swept(keys, grid=("times", [[4], [1, 2]])))
+    _, rows, _ = tables(apart)["mean n at its last time at 2 points"]
+    np.testing.assert_allclose([float(row[1].split()[0]) for row in rows], [8, 4], atol=SIGMAS * np.sqrt(8 / 9000))
+    assert dstoch.plot(apart, "sweep").axes[0].lines[0].get_ydata().round().tolist() == [8, 4]
+
+
+def test_a_fit_s_table_has_each_parameter_s_own_unit_and_no_one_confidence_for_all():
+    data = {"time": stats.weibull_min(2).ppf(np.linspace(0.05, 0.95, 19)), "status": ["failed"] * 19}
+    keys = {"kind": "life-fit", "data": data, "dist": "weibull", "time_unit": "days"}
+    found = tables(in_memory(swept(keys, level=("confidence", [0.8, 0.99]))))
+    assert found["scale at 2 points"][0] == ["level", "scale (days)", "confidence interval"]
+    assert found["shape at 2 points"][0][1] == "shape"
+
+
+def test_a_swept_label_is_still_there_for_the_report():
+    keys = {"kind": "gamma-cdf", "shape": "t", "rate": "2", "x": [1, 2]}
+    said = findings_of(in_memory(swept(keys, age=("time", [3, 1]))))
+    assert "At time 3, the level of wear is 1.5 on average." in said[-1]
+
+
+def test_a_selected_point_is_drawn_without_the_others_padding():
+    result = in_memory(swept(PUMP | {"method": "exact"}, period=("horizon", [10, 4])))
+    assert dstoch.plot(result.sel(period=4), "availability").axes[0].lines[0].get_xdata().tolist() == [0, 2, 4]

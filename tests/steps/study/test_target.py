@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dstoch
 from dstoch.engine.cluster import local_cluster
 from dstoch.pipeline.load import load
+from dstoch.steps.study.target import Target
 from tests.helpers import ARRIVALS, result_files
 
 
@@ -54,9 +56,33 @@ def test_a_sweep_can_aim_at_its_paired_change(client):
     assert result["n_mean_change_se"].max() <= 0.004 < result["n_mean_se"].min()
 
 
-def test_an_unknown_variable_lists_the_known(client):
-    with pytest.raises(dstoch.InputError, match=r'key "target.variable".*Did you mean "n_mean"'):
-        dstoch.run(pipeline(variable="n_men"), client=client)
+RATES = {"sweep": {"rate": {"key": "parameters.lam", "values": [2, 3]}}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "changes", "message"),
+    [
+        ({}, {"variable": "n_men"}, r'key "target.variable".*Did you mean "n_mean"'),
+        ({}, {"variable": "n_mean_change"}, 'has no "n_mean_change"'),
+        ({}, {"at": {"time": 2}}, r'key "target.at.time": there is no 2'),
+        (RATES, {"at": {"rat": 2}}, 'Did you mean "rate"'),
+        (RATES, {"at": {"rate": 4}}, r'key "target.at.rate": there is no 4'),
+        ({}, {"variable": "availability_input_lower"}, "Raise uncertainty.draws"),
+    ],
+)
+def test_a_target_that_the_result_will_lack_is_refused_before_any_work(keys, changes, message):
+    with pytest.raises(dstoch.InputError, match=message):
+        load(pipeline(keys, **changes))
+
+
+def test_a_label_that_only_a_later_point_has_is_accepted():
+    load(pipeline({"sweep": {"grid": {"key": "times", "values": [[1], [2]]}}}, at={"time": 2}))
+    load(pipeline(RATES, variable="n_mean_change", at={"rate": 3}))
+
+
+def test_a_dimension_without_labels_is_chosen_by_number():
+    result = xr.Dataset({"density": ("observation", [5.0, 6]), "density_se": ("observation", [0.2, 0.1])})
+    assert Target(variable="density", se=1, max_replications=10, at={"observation": 1}).error_in(result) == 0.1
 
 
 def test_a_target_and_a_number_of_runs_are_not_both_taken():
