@@ -163,7 +163,7 @@ def test_a_sweep_is_drawn_in_order_with_its_paired_changes(tree):
     np.testing.assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], [0.0196, 0, 0.0392], rtol=1e-4)
     assert "repair = 2" in figures["downtime"].get_suptitle().replace("\n", " ")
     said = findings_of(result)
-    assert f"from {mean:.3g} years with repair = 2 to {3 * mean:.3g} years with repair = 4" in said[0]
+    assert f"from {mean:.3g} years with repair = 2, up to {3 * mean:.3g} years with repair = 4" in said[0]
     assert f"raises it by {2 * mean:.3g} years, give or take 0.039 years" in said[1]
 
 

@@ -63,7 +63,7 @@ def sweep(result: xr.Dataset) -> Iterator[str]:
         digits = min(digits_between(*(values[end] for end in ends)), 6)
         places = [dict(zip(dims, map(int, end), strict=True)) for end in ends]
         low, high = (f"{amount(array[place], array, digits)} with {point_name(result, place)}" for place in places)
-        yield f"The {each.label} ranges from {low} to {high}."
+        yield f"The {each.label} ranges from {low}, up to {high}."
         change, error = each.get("change"), each.get("change_se")
         for place in places if change is not None and error is not None else ():
             size, se = (float(x[place]) for x in (change, error) if x is not None)
