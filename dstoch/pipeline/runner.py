@@ -150,6 +150,7 @@ def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | Non
                 return
             action = Action.REPAIR
             record = _begin(run, job._replace(action=action), record.sources)
+            work = WorkOnCluster(run, stored, record.epoch)  # another layout makes another epoch
         result = step.compute(work)
         work.settle()
         stored.publish(record, result, step.filled(result.attrs))

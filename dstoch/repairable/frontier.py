@@ -15,6 +15,7 @@ from dstoch.repairable.structure import Link, Reach
 LOST, WON = 0, 1
 _SOURCE, _TERMINAL = 0, 1  # the word of all the sources, and the bit of the terminal
 _WIDEST = 64
+_HOPELESS = 4  # times the budget
 States = NDArray[np.unsignedinteger[Any]]
 
 
@@ -103,6 +104,7 @@ def layers(network: Reach, sweep: Sweep, terminal: int, budget: int) -> list[Lay
     states = np.zeros((1, width), np.min_scalar_type(2**width - 1))
     bit = [states.dtype.type(1 << place) for place in range(width)]
     to_come, found = {*network.sources, terminal} & sweep.place.keys(), []
+    as_wide, whole_budget = _steps_as_wide(sweep), budget
     for at, step in enumerate(sweep.steps):
         working, leaving = states.copy(), []
         if isinstance(step, Link):
@@ -123,9 +125,24 @@ def layers(network: Reach, sweep: Sweep, terminal: int, budget: int) -> list[Lay
         outcome[undecided] = 2 + numbers
         found.append(Layer(guard, outcome.reshape(2, -1).T))
         states = rows.view(after.dtype).reshape(-1, width)
-        if (budget := budget - len(states)) < 0:
+        # While the frontier is no narrower, its states hardly get fewer. So a hopeless case shows early.
+        if (budget := budget - len(states)) < 0 or len(states) * as_wide[at] > _HOPELESS * whole_budget:
             raise TooLarge
     return found
+
+
+def _steps_as_wide(sweep: Sweep) -> list[int]:
+    """Count for each step the links that follow before the frontier is narrower, or a perfect link joins states."""
+    widths, width = [], 0
+    for at, step in enumerate(sweep.steps):
+        width += -sum(sweep.last_step[junction] == at for junction in step[:2]) if isinstance(step, Link) else 1
+        widths.append(width)
+    counts, runs = [], np.zeros(max(widths) + 1, np.int64)  # a run for each width
+    for step, width in zip(reversed(sweep.steps), reversed(widths), strict=True):
+        counts.append(int(runs[width]))
+        runs += isinstance(step, Link)
+        runs[0 if isinstance(step, Link) and step.guard < 0 else width + 1 :] = 0
+    return counts[::-1]
 
 
 def _tidied(states: States, leaving: list[int], bit: Sequence[Any]) -> States:

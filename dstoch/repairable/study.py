@@ -13,7 +13,8 @@ from dstoch.core.batches import batches_of
 from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.inversion import Inverses, tabulate
 from dstoch.core.streams import stream_key
-from dstoch.repairable import kernel, large
+from dstoch.repairable import kernel, large, merging
+from dstoch.repairable.criticality import MOST_LOOKED_UP
 from dstoch.repairable.curves import Layout
 from dstoch.repairable.histories import Schedule
 from dstoch.repairable.system import System
@@ -58,7 +59,11 @@ class Study:
     @cached_property
     def is_plain(self) -> bool:
         """Say whether the system is coherent, and each component starts new and is repaired at once."""
-        return self.system.is_coherent and not (self.crews or any(u.tests or u.starts_failed for u in self.units))
+        return self.system.is_coherent and self._renews_freely
+
+    @property
+    def _renews_freely(self) -> bool:
+        return not (self.crews or any(unit.tests or unit.starts_failed for unit in self.units))
 
     @cached_property
     def tick(self) -> float:
@@ -84,15 +89,32 @@ class Study:
     def inverses(self) -> Inverses:
         return tabulate([law for pair in self.laws for law in pair], self.tick, float(self.grid[-1] + 1))
 
+    @property
+    def is_large(self) -> bool:
+        return len(self.units) > kernel.MOST_TABULATED
+
     @cached_property
     def block_length(self) -> int:
         """Return a power of two, from a rough cost of a path that does not depend on the machine."""
         if self.paired_length:
             return self.paired_length
-        n = len(self.laws)
-        # A large system's events cost less than this now, but stored blocks have the lengths that it gives.
-        an_event = (10 if n <= kernel.MOST_TABULATED else 10 * n) if self.is_plain else 50
-        nanoseconds = self.events.sum() * an_event + 100 * n + math.prod(self.layout.shape)
+        if not self.is_large:
+            return self._length_at(10 if self.is_plain else 50)
+        climb = [0] * len(self.units)  # the most that an event costs on its way up to each module
+        for module in self.system.modules:
+            is_walked = not module.vote and len(module.inputs) > MOST_LOOKED_UP
+            climb.append(
+                max((climb[x] for x in module.inputs), default=0) + (10 * len(module.inputs) if is_walked else 5)
+            )
+        return self._length_at(30 + climb[-1])
+
+    @property
+    def unrecorded_block_length(self) -> int:
+        """Return the length in a result that does not record it, which comes from the first release."""
+        return self._length_at(10 * len(self.units)) if self.is_large and self.is_plain else self.block_length
+
+    def _length_at(self, an_event: int) -> int:
+        nanoseconds = self.events.sum() * an_event + 100 * len(self.units) + math.prod(self.layout.shape)
         return 1 << (min(max(int(_BLOCK_NS / nanoseconds), 1), _LONGEST_BLOCK).bit_length() - 1)
 
     def simulate(self, replications: range) -> dict[str, NDArray[Any]]:
@@ -116,14 +138,15 @@ class Study:
         }
 
     def _kernel(self, plan: Schedule, laws: Inverses) -> Callable[..., None]:
-        if self.is_plain and len(self.units) <= kernel.MOST_TABULATED and not self.system.too_large:
+        if self.is_plain and not self.is_large and not self.system.too_large:
             small = kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
             return partial(kernel.simulate_batch, plan, laws, small)
         return partial(large.simulate_batch, plan, laws, _copied(self._plant))
 
     @cached_property
     def _plant(self) -> large.Plant:
-        return large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0)
+        merged = self._renews_freely and merging.suits(self.events)
+        return large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0, merged=merged)
 
     @cached_property
     def _schedule(self) -> Schedule:

@@ -202,6 +202,19 @@ def test_the_trees_own_models_can_be_simulated_beside_a_repairable_event(write):
         assert (abs(simulated[name] - solved[name]) <= SIGMAS * simulated[f"{name}_se"]).all(), name
 
 
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"components": {"default": {"repair": REPAIRABLE["repair"]}}}, "default repair is not used for a, b"),
+        ({"time_unit": "years"}, 'states its units in hours, but time_unit is "years"'),
+    ],
+)
+def test_a_key_that_leaves_the_trees_own_models_unchanged_gets_a_warning(write, keys, message):
+    tree = write(*with_a(tag("exponential", PARAMETER, TIME)), define("parameter", "rate", 0.1, unit="hours-1"))
+    with pytest.warns(dstoch.DstochWarning, match=message):
+        dstoch.availability({"fault_tree": tree}, horizon=1, method="exact", **keys)
+
+
 def test_only_what_a_model_says_is_a_setting(write):
     def settings(file):
         keys = {"kind": "availability", "method": "exact", "horizon": 1, "structure": {"fault_tree": file}}
@@ -239,6 +252,12 @@ def with_a(*value):
         (with_a(1.2), 'line 3, <define-basic-event name="a">: its probability is 1.2, which is outside [0, 1]'),
         (with_a(tag("mul", 0.02, TIME)), 'name="a">: its probability is 1.002 at time 50.1, outside [0, 1]'),
         (with_a(tag("exponential", -1, TIME)), "line 3, <exponential>: its rate must be 0 or more"),
+        (with_a(tag("uniform-deviate", 0.3, 0.1)), "it needs its lower bound first, but has 0.3, 0.1"),
+        (with_a(tag("beta-deviate", -1, -3)), "it needs both its parameters above 0"),
+        (with_a(tag("normal-deviate", 0.1, -1)), "it needs a standard deviation of 0 or more"),
+        (with_a(tag("lognormal-deviate", 0.01, 0.5, 0.95)), "an error factor of 1 or more"),
+        (with_a(tag("lognormal-deviate", 0.01, 3)), "these look like a mean and an error factor"),
+        (with_a(tag("div", TIME, TIME)), "its formula has no value at time 0"),
         (with_a(tag("div", 1, 0)), "<div>: it has no finite value"),
         (with_a("<float value='0,1'/>"), "a number with a decimal point"),
         (with_a(), '"a" has no life and repair distribution, nor a probability in tree.xml, line 3'),

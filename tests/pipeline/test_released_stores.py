@@ -9,22 +9,27 @@ import dstoch
 from tests.helpers import ROOT
 
 PIPELINE = ROOT / "tests/stores/format-1.toml"
+LARGE_SYSTEM = ROOT / "tests/stores/large-system.toml"
 STEPS = ("gates", "readings", "plant")
 
 pytestmark = pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 
 
+def store_of(pipeline, folder):
+    with tarfile.open(pipeline.with_suffix(".tar.gz")) as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / member.name).write_bytes(archive.extractfile(member).read())
+    return folder
+
+
 @pytest.fixture
 def released(tmp_path):
-    with tarfile.open(PIPELINE.with_suffix(".tar.gz")) as archive:
-        for member in filter(tarfile.TarInfo.isfile, archive):
-            (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / member.name).write_bytes(archive.extractfile(member).read())
-    return tmp_path
+    return store_of(PIPELINE, tmp_path)
 
 
 def assert_same_results(stored, fresh):
-    for step in STEPS:
+    for step in fresh.children:
         found = stored[step].to_dataset().compute()
         xr.testing.assert_allclose(found, fresh[step].to_dataset()[list(found.variables)].compute(), rtol=1e-6)
 
@@ -40,3 +45,18 @@ def test_format_1_extends_from_its_blocks(released, client, tmp_path_factory, ca
     extended = dstoch.run(PIPELINE, released, client, overrides=more)
     assert capsys.readouterr().err.count("extended; kept") == len(STEPS)
     assert_same_results(extended, dstoch.run(PIPELINE, tmp_path_factory.mktemp("fresh"), client, overrides=more))
+
+
+def test_a_large_system_in_shorter_blocks_opens_whole_and_is_skipped(tmp_path, client, capsys):
+    released = store_of(LARGE_SYSTEM, tmp_path / "released")
+    dstoch.run(LARGE_SYSTEM, released, client)
+    assert "skipped" in capsys.readouterr().err
+    assert_same_results(dstoch.open(released), dstoch.run(LARGE_SYSTEM, tmp_path / "fresh", client))
+
+
+@pytest.mark.parametrize("replications", [20, 50])
+def test_shorter_blocks_are_not_mixed_with_new_ones_in_a_repair_or_an_extension(tmp_path, client, replications):
+    released, keys = store_of(LARGE_SYSTEM, tmp_path / "released"), {"plant.replications": replications}
+    (released / "plant/downtime/c.1").unlink()
+    again, fresh = (dstoch.run(LARGE_SYSTEM, out, client, overrides=keys) for out in (released, tmp_path / "fresh"))
+    xr.testing.assert_identical(again["plant"].to_dataset().compute(), fresh["plant"].to_dataset().compute())

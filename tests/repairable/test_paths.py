@@ -23,6 +23,7 @@ from tests.repairable.systems import BRIDGE, coherent, compiled, gates, negated,
 
 LAWS = [Exponential(2), Weibull(3, 2.5), Lognormal(-1, 0.8), Gamma(0.7, 1), Uniform(0.5, 2), Weibull(1, 0.7)]
 UNEVEN = np.array([0, 0.001, 0.002, 1, 2.5, 7, 20])
+schedules = st.lists(st.tuples(st.integers(1, 4).map(Fixed), st.integers(0, 3).map(Fixed)), min_size=3, max_size=3)
 
 
 @numba.njit
@@ -97,14 +98,22 @@ def test_a_large_module_with_negation():
     np.testing.assert_equal(*(Study(s, own, UNEVEN, WITHOUT_NATVIG, 1).simulate(range(9)) for s in (system, without)))
 
 
+@pytest.mark.parametrize(
+    "laws", [[(LAWS[1], LAWS[2]), (LAWS[0], LAWS[3])], [(LAWS[0], LAWS[2]), (Fixed(1e3), Fixed(1))]]
+)
+def test_groups_within_a_large_system_on_a_long_path(laws):
+    trains = [any_of([all_of([f"a{k}", f"b{k}"]), Gate(2, (f"c{k}", f"d{k}", f"e{k}"))]) for k in range(4)]
+    assert_twins_agree(any_of([all_of([*trains[:2], "f"]), all_of(trains[2:])]), laws, [0, 1, 70, 200], 0)
+
+
 def test_a_path_with_many_batches_of_events():
     assert_twins_agree(BRIDGE, [(LAWS[0], LAWS[2]), (LAWS[3], LAWS[4])], np.linspace(0, 900, 10), 0)
 
 
 @settings(max_examples=40)
-@given(gates, st.lists(st.tuples(st.integers(1, 4), st.integers(0, 3)), min_size=3, max_size=3))
-def test_simultaneous_events(structure, durations):
-    assert_twins_agree(structure, [(Fixed(life), Fixed(repair)) for life, repair in durations], [0, 1, 2, 6, 12, 24], 0)
+@given(gates, schedules)
+def test_simultaneous_events(structure, laws):
+    assert_twins_agree(structure, laws, [0, 1, 2, 6, 12, 24], 0)
 
 
 def test_at_one_instant_repairs_come_first_then_failures_by_name_then_the_sample():
@@ -136,10 +145,10 @@ def test_a_block_sums_its_paths():
     np.testing.assert_array_equal(block["downtime"], [path["downtime"][0] for path in paths])
 
 
-@settings(max_examples=40)
-@given(coherent, st.integers(0, 2**36))
-def test_both_kernels_give_the_same_bits(structure, start):
-    study, paths = make_study(structure, list(itertools.pairwise(LAWS)), UNEVEN), range(start, start + 20)
+@settings(max_examples=80)
+@given(coherent, st.just(list(itertools.pairwise(LAWS))) | schedules, st.sampled_from([1, 30]), st.integers(0, 2**36))
+def test_both_kernels_give_the_same_bits(structure, laws, stretch, start):
+    study, paths = make_study(structure, laws, UNEVEN * stretch), range(start, start + 20)
     small = study.simulate(paths)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernel, "MOST_TABULATED", 0)

@@ -151,6 +151,17 @@ def test_a_fixed_life_makes_the_curves_jump_where_it_ends():
     np.testing.assert_allclose(result["caused"].sel(component="a")[1:], np.array([0, 1, 1, 1]) * 0.9, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The numerical error")  # with a life of 24 the system is never down
+@pytest.mark.parametrize(("life", "together"), [(22, True), (24, True), (23, False)])
+def test_causes_are_withheld_only_if_a_fixed_life_ends_on_anothers_schedule(life, together):
+    scheduled = {"life": {"dist": "fixed", "value": 10}, "repair": {"dist": "fixed", "value": 2}}
+    other = {"life": {"dist": "fixed", "value": life}, "repair": {"dist": "exponential", "mean": 1}}
+    result = exact("a or b", {"a": scheduled, "b": other}, times=[23.5, 30])
+    assert ("caused" not in result) == together
+    if not together:  # b fails at 23, while a is down from 22 to 24
+        np.testing.assert_allclose(result["caused"].isel(time=-1), [0, 1], atol=1e-6)
+
+
 def test_another_draw_of_one_law_reuses_the_diagram_and_the_other_solutions():
     exact("a and (b or c)", {"default": AGEING[0]}, 7)
     before = compile_structure.cache_info().misses, renewal.solve.cache_info().misses

@@ -17,6 +17,7 @@ from dstoch.repairable.units import FOREVER, Chance, Tests, Unit
 
 _MANY = math.inf
 _TIME = "system-mission-time"
+_LOGNORMAL = "a mean above 0, an error factor of 1 or more and a level between 0 and 1"
 
 
 def _folded(function: Any) -> Callable[..., Any]:
@@ -125,6 +126,26 @@ def _bad_argument(tag: str, values: list[Any]) -> str:
     return ""
 
 
+def _bad_deviate(tag: str, values: list[Any]) -> str:
+    """A law that does not exist may still have a plausible mean."""
+    if not tag.endswith("-deviate") or any(isinstance(value, Varying) for value in values):
+        return ""
+    first, second, *level = values
+    if tag == "uniform-deviate":
+        valid, needs = first <= second, "its lower bound first"
+    elif tag in ("gamma-deviate", "beta-deviate"):
+        valid, needs = min(values) > 0, "both its parameters above 0"
+    elif level:
+        valid, needs = first > 0 and second >= 1 and 0 < level[0] < 1, _LOGNORMAL
+    elif tag == "lognormal-deviate" and 0 < first < 0.1 and second > 1:
+        return (
+            "two arguments mean mu and sigma, but these look like a mean and an error factor. Add the level, as 0.95."
+        )
+    else:
+        valid, needs = second >= 0, "a standard deviation of 0 or more"
+    return "" if valid else f"it needs {needs}, but has {', '.join(f'{value:g}' for value in values)}."
+
+
 def _unit(tag: str, values: list[Any], slope: float) -> Unit:
     """Return the unit that follows a model, whose clock runs at `slope` times ours."""
     given = {name: float(value) for name, value in _named(tag, values).items()}
@@ -186,6 +207,8 @@ class Expressions:
         element.allow()
         values = [self._value(child, scope) for child in _operands(element)]
         if element.tag in _MODELS and (problem := _bad_argument(element.tag, values[:-1])):
+            raise element.fault(problem)
+        if problem := _bad_deviate(element.tag, values):
             raise element.fault(problem)
         if not any(isinstance(value, Varying) for value in values):
             if not math.isfinite(result := float(_apply(element.tag, values))):
@@ -250,5 +273,9 @@ def _refuse_other_units(element: Element) -> None:
 def _checked_chance(value: Varying, event: Element, times: Floats) -> Floats:
     chance = np.broadcast_to(value.at(times), times.shape)
     for at in np.flatnonzero(~((chance >= 0) & (chance <= 1)))[:1]:
+        if np.isnan(chance[at]):
+            raise event.fault(
+                f"its formula has no value at time {times[at]:g}. Look for a negative time, or for 0 / 0."
+            )
         raise event.fault(f"its probability is {chance[at]:g} at time {times[at]:g}, outside [0, 1]. Correct it.")
     return chance

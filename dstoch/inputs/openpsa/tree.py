@@ -28,6 +28,7 @@ class FaultTree:
     places: Mapping[str, str]
     warnings: Sequence[str]
     digest: str
+    in_hours: bool  # whether the files state that unit
 
 
 def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mapping[str, bool]) -> FaultTree:
@@ -59,7 +60,12 @@ def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mappin
         warnings.append(f"No value is given for the house events {some_of(unset)}, so they are taken as false.")
     events = {event.name: found for event in below if (found := behaviours[event]) is not None}
     places = {event.name: event.element.place for event in below}
-    return FaultTree(formulas.builder.finish(~occurs), events, places, warnings, _digest(definitions))
+    logic = formulas.builder.finish(~occurs)
+    return FaultTree(logic, events, places, warnings, _digest(definitions), any(map(_states_hours, documents)))
+
+
+def _states_hours(element: Element) -> bool:
+    return element.attributes.get("unit", "").startswith("hours") or any(map(_states_hours, element.children))
 
 
 def _top(gates: list[Definition], used: set[Definition], wanted: str | None, files: str) -> Definition:

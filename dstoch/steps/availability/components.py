@@ -13,6 +13,7 @@ from dstoch.repairable.units import Chance, Unit
 from dstoch.steps.availability.tables import component_entries, split_off_table
 from dstoch.steps.distribution_keys import Duration
 from dstoch.steps.keys import Keys, Number
+from dstoch.steps.step import NO_UNIT
 
 DEFAULT = "default"
 
@@ -69,6 +70,24 @@ def units_of(names: Sequence[str], components: Mapping[str, Component], tree: Fa
             nor = f", nor a probability in {tree.places[name]}" if tree and name not in tree.events else ""
             raise InputError(f'"{name}" has no {missing} distribution{nor}. Add it here, or under "{DEFAULT}".', name)
     return units
+
+
+def about_the_tree(tree: FaultTree, components: Mapping[str, Component], time_unit: str) -> Iterator[str]:
+    yield from tree.warnings
+    default, own = components.get(DEFAULT, Component()), {n for n, c in components.items() if c.life or c.repair}
+    if (default.life and default.repair) or not (kept := [name for name in tree.events if name not in own]):
+        return
+    if default.life or default.repair:
+        given, lacking = ("life", "repair") if default.life else ("repair", "life")
+        yield (
+            f"The default {given} is not used for {some_of(kept)}, where the fault tree's own model stays. "
+            f"To replace that model, give a {lacking} too."
+        )
+    if tree.in_hours and time_unit.casefold() not in (NO_UNIT, "h", "hr", "hrs", "hour", "hours"):
+        yield (
+            f'The fault tree states its units in hours, but time_unit is "{time_unit}", and nothing is converted. '
+            "Give the horizon and every duration in hours."
+        )
 
 
 def about_components(

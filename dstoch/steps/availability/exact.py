@@ -55,6 +55,12 @@ class Exact:
     def blocks(self) -> list[Blocks[Any]]:
         return []
 
+    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
+        return []
+
+    def layout(self) -> str:
+        return ""
+
     def compute(self, work: Work) -> tuple[xr.Dataset, list[str]]:
         """Return the result and its warnings."""
         step, problem, attrs = self._step, self._problem, {"method": "exact"}

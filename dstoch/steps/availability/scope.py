@@ -1,5 +1,6 @@
 """Which measures apply to a system, and why the others are withheld."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,9 +32,18 @@ def failing_together(units: Sequence[Unit | Chance], horizon: float) -> list[boo
         for i, unit in enumerate(units)
         if isinstance(unit, Unit) and isinstance(unit.life, Fixed) and unit.life.value < horizon * (1 + 1e-9)
     }
-    lives = Counter(unit.life for unit in fixed.values())
-    scheduled = [i for i, unit in fixed.items() if isinstance(unit.repair, Fixed)]
-    return [i in fixed and (lives[fixed[i].life] > 1 or (i in scheduled and len(fixed) > 1)) for i in range(len(units))]
+    lives = {i: unit.life.value for i, unit in fixed.items() if isinstance(unit.life, Fixed)}
+    shared = Counter(lives.values())
+    together = {i for i, life in lives.items() if shared[life] > 1}
+    repairs = {i: unit.repair.value for i, unit in fixed.items() if isinstance(unit.repair, Fixed)}
+    if len(repairs) > 1:
+        together |= repairs.keys()
+    for i, repair in repairs.items():
+        # After a repair of random length, no instant has a chance of its own. So only the first failure can coincide.
+        for j in lives.keys() - repairs.keys():
+            gaps = (math.remainder(lives[j] - start, lives[i] + repair) for start in (0, lives[i]))
+            together |= {i, j} if min(map(abs, gaps)) <= 1e-9 * lives[j] else set()
+    return [i in together for i in range(len(units))]
 
 
 def scope_of(

@@ -1,5 +1,7 @@
 """The step by simulation: its limits, its blocks and its result."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -85,12 +87,21 @@ class Simulation:
         kept = {"downtime": Kept({}, self._step.time_attrs("total downtime of the path"))} if self._step.keep else {}
         return [Blocks("replication", self._replications, study.block_length, study.simulate, statistic, kept)]
 
+    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
+        length = int(attrs.get("block_length", self._study.unrecorded_block_length))
+        return [replace(blocks, length=length) for blocks in self.blocks()]
+
+    def layout(self) -> str:
+        """The first release gave large systems shorter blocks, which must not be mixed with these."""
+        return f"blocks-of-{self._study.block_length}" if self._study.is_large else ""
+
     def compute(self, work: Work) -> tuple[xr.Dataset, list[str]]:
         """Return the result and its warnings."""
         step, found = self._step, work.reduce(*self.blocks())
         recipe = Recipe(self._study, self.scope, step.confidence, step.quantiles, step.time_unit)
         result, warnings = build_result(recipe, found["paths"], found["downtime"])
-        return result.assign_attrs(replications=self._replications, confidence=step.confidence), warnings
+        attrs = {"replications": self._replications, "block_length": self._study.block_length}
+        return result.assign_attrs(attrs, confidence=step.confidence), warnings
 
 
 def _downtime(arrays: Arrays) -> Floats:

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, field_vali
 from dstoch.core.errors import InputError
 from dstoch.engine.blocks import Blocks, Work
 from dstoch.steps.availability.answers import answers
-from dstoch.steps.availability.components import Component, about_components, read_components
+from dstoch.steps.availability.components import Component, about_components, about_the_tree, read_components
 from dstoch.steps.availability.keys import Name, StructureKeys
 from dstoch.steps.keys import (
     LATEST_TIME,
@@ -149,16 +149,22 @@ class Availability(Step):
         ]
 
     def _doubts(self) -> list[str]:
-        """Return the warnings that the structure alone gives."""
+        """Return the warnings that need no result."""
         from dstoch.steps.availability.cautions import about_the_structure
 
         return [
-            *(self.structure.tree.warnings if self.structure.tree else ()),
+            *(about_the_tree(tree, self.components, self.time_unit) if (tree := self.structure.tree) else ()),
             *about_the_structure(self._method.system),
         ]
 
     def blocks(self) -> list[Blocks[Any]]:
         return self._method.blocks()
+
+    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
+        return self._method.filled(attrs)
+
+    def layout(self) -> str:
+        return self._method.layout()
 
     def compute(self, work: Work) -> xr.Dataset:
         result, warnings = self._method.compute(work)
