@@ -24,7 +24,7 @@ class Group(NamedTuple):
     def criticality(self) -> NDArray[np.float64]:
         """Return a row of lanes for each state, with the sign of each component's effect on the group."""
         states, bits = np.arange(len(self.works))[:, None], (1 << np.arange(LANES)) % len(self.works)
-        return np.subtract(self.works[states & ~bits], self.works[states | bits], dtype=np.float64)
+        return np.asarray(self.works[states & ~bits].astype(np.float64) - self.works[states | bits])
 
 
 def outcome(diagram: Diagram, working: Sequence[NDArray[np.bool_]]) -> NDArray[np.bool_]:

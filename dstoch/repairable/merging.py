@@ -71,7 +71,7 @@ def merge(
     if count:
         _sort(taken[:count], merger.buckets, earliest, latest, ordered)
     ordered[count] = beyond
-    return int64(count) + (latest == beyond - 1)
+    return int(int64(count) + (latest == beyond - 1))
 
 
 @inline
