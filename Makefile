@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench verify
+.PHONY: demo test lint generated bench verify
 
 demo: .venv/installed
 	@$(BIN)/dstoch run pipelines/haringvliet.toml
@@ -14,6 +14,9 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+generated: .venv/installed
+	$(BIN)/python -m tools
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks

@@ -15,6 +15,7 @@ from dstoch.cli.example import example
 from dstoch.cli.fit import fit
 from dstoch.cli.report import report
 from dstoch.cli.run import run
+from dstoch.cli.schema import schema
 from dstoch.cli.show import show
 from dstoch.cli.status import status
 from dstoch.cli.submit import drive, submit
@@ -47,7 +48,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, check, submit, drive, status, logs, cancel, show, report, fit, example],
+    commands=[run, check, submit, drive, status, logs, cancel, show, report, fit, example, schema],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="To begin: dstoch example haringvliet study && dstoch run study/haringvliet.toml",
 )

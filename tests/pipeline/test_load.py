@@ -1,5 +1,7 @@
 import copy
+import json
 import re
+import tomllib
 
 import pytest
 from hypothesis import given
@@ -7,7 +9,8 @@ from hypothesis import strategies as st
 
 from dstoch import InputError
 from dstoch.pipeline.load import load
-from tests.helpers import DEMO, GATE, PAPER, likelihood_keys, simulate_keys, study
+from dstoch.steps.kinds import KINDS
+from tests.helpers import DEMO, GATE, PAPER, ROOT, likelihood_keys, simulate_keys, study
 
 
 @pytest.mark.parametrize(
@@ -121,6 +124,35 @@ PLANT = {
 }
 KEYS += [f"plant.{key}" for key in (*PLANT, "times", "intervals", "importance", "structure.paths", "components.a.life")]
 KEYS += [f"plant.components.a.{part}.{key}" for part, law in LAWS.items() for key in law]
+
+
+EVERY_KIND = tomllib.loads((ROOT / "tests/stores/every-kind.toml").read_text(encoding="utf-8"))
+
+
+def places_in(table, kind):
+    """Return the dotted keys that a step has, and those that it could have."""
+    return sorted({*KINDS[kind].model_fields, "sweep", "target", "uncertainty", *written_in(table)})
+
+
+def written_in(table):
+    for key, value in table.items():
+        yield key
+        yield from (f"{key}.{inner}" for inner in (written_in(value) if isinstance(value, dict) else ()))
+
+
+@pytest.mark.parametrize("step", EVERY_KIND["steps"])
+@given(data=st.data())
+def test_any_value_in_any_kind_of_step_is_accepted_or_refused_cleanly(step, data):
+    keys = EVERY_KIND["steps"][step]
+    needed = {name: other for name, other in EVERY_KIND["steps"].items() if f"'from': '{name}'" in str(keys)}
+    change = {f"{step}.{data.draw(st.sampled_from(places_in(keys, keys['kind'])))}": data.draw(anything)}
+    try:
+        json.dumps(load(EVERY_KIND | {"steps": needed | {step: keys}}, change).steps[step].settings())
+    except InputError as error:
+        refusal = str(error)
+    else:
+        return
+    assert f'step "{step}"' in refusal
 
 
 @pytest.mark.parametrize("key", KEYS)

@@ -15,7 +15,7 @@ from dstoch.steps.study.sweep import Swept
 from dstoch.steps.study.target import Target, Targeted
 from dstoch.steps.study.uncertainty import Uncertain
 
-_WITH_TARGETS = ("simulate", "likelihood", "availability")
+WITH_TARGETS = ("simulate", "likelihood", "availability")
 
 
 def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
@@ -27,7 +27,7 @@ def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
         return _swept(table, context)
     with located("target"):
         target = Target.read(table["target"])
-        if table["kind"] not in _WITH_TARGETS or table.get("method") == "exact":
+        if table["kind"] not in WITH_TARGETS or table.get("method") == "exact":
             raise InputError("only simulate, likelihood and a simulated availability run to a target. Remove it.")
         if "replications" in table:
             raise InputError("takes the place of replications. Remove one of the two.")

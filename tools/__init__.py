@@ -1,0 +1,1 @@
+"""Generators of the files that describe the product: `make generated` runs them."""
