@@ -53,7 +53,10 @@ def best_sweep(network: Reach) -> Sweep:
     starts = dict.fromkeys((network.sources[0], network.terminals[0], outwards[-1]))
     orders = [_nearest_first(neighbours, start) for start in starts]
     orders += [list(_narrowest_first(neighbours, order)) for order in orders]
-    return min((_sweep(network, order) for order in orders), key=lambda sweep: sweep.cost)
+    # Taking each link with its later junction keeps only the hubs on the frontier, where many junctions share a few.
+    orders += [_nearest_first(neighbours, min(range(len(neighbours)), key=lambda j: len(neighbours[j])))]
+    sweeps = (_sweep(network, order, late=late) for late in (False, True) for order in orders)
+    return min(sweeps, key=lambda sweep: sweep.cost)
 
 
 def _nearest_first(neighbours: Sequence[set[int]], start: int) -> list[int]:
@@ -78,11 +81,11 @@ def _narrowest_first(neighbours: Sequence[set[int]], order: list[int]) -> Iterat
     yield from sorted(frontier)
 
 
-def _sweep(network: Reach, order: list[int]) -> Sweep:
+def _sweep(network: Reach, order: list[int], *, late: bool) -> Sweep:
     rank = {junction: i for i, junction in enumerate(order)}
     steps: list[int | Link] = []
     last_step: dict[int, int] = {}
-    for link in sorted(network.links, key=lambda link: sorted((rank[link.tail], rank[link.head]))):
+    for link in sorted(network.links, key=lambda link: sorted((rank[link.tail], rank[link.head]), reverse=late)):
         steps += [*(junction for junction in link[:2] if junction not in last_step), link]
         last_step[link.tail] = last_step[link.head] = len(steps) - 1
     place, taken, cost = dict[int, int](), {_SOURCE, _TERMINAL}, 0.0
@@ -104,7 +107,7 @@ def layers(network: Reach, sweep: Sweep, terminal: int, budget: int) -> list[Lay
     states = np.zeros((1, width), np.min_scalar_type(2**width - 1))
     bit = [states.dtype.type(1 << place) for place in range(width)]
     to_come, found = {*network.sources, terminal} & sweep.place.keys(), []
-    as_wide, whole_budget = _steps_as_wide(sweep), budget
+    as_wide, whole_budget = _steps_as_wide(network, sweep), budget
     for at, step in enumerate(sweep.steps):
         working, leaving = states.copy(), []
         if isinstance(step, Link):
@@ -131,8 +134,8 @@ def layers(network: Reach, sweep: Sweep, terminal: int, budget: int) -> list[Lay
     return found
 
 
-def _steps_as_wide(sweep: Sweep) -> list[int]:
-    """Count for each step the links that follow before the frontier is narrower, or a perfect link joins states."""
+def _steps_as_wide(network: Reach, sweep: Sweep) -> list[int]:
+    """Count for each step the links that follow before the frontier is narrower, or something else joins states."""
     widths, width = [], 0
     for at, step in enumerate(sweep.steps):
         width += -sum(sweep.last_step[junction] == at for junction in step[:2]) if isinstance(step, Link) else 1
@@ -141,7 +144,9 @@ def _steps_as_wide(sweep: Sweep) -> list[int]:
     for step, width in zip(reversed(sweep.steps), reversed(widths), strict=True):
         counts.append(int(runs[width]))
         runs += isinstance(step, Link)
-        runs[0 if isinstance(step, Link) and step.guard < 0 else width + 1 :] = 0
+        # A perfect link, a one-way link and a new source can each make part of the past irrelevant.
+        joins = (step.guard < 0 or step.directed) if isinstance(step, Link) else step in network.sources
+        runs[0 if joins else width + 1 :] = 0
     return counts[::-1]
 
 

@@ -256,7 +256,7 @@ def with_a(*value):
         (with_a(tag("beta-deviate", -1, -3)), "it needs both its parameters above 0"),
         (with_a(tag("normal-deviate", 0.1, -1)), "it needs a standard deviation of 0 or more"),
         (with_a(tag("lognormal-deviate", 0.01, 0.5, 0.95)), "an error factor of 1 or more"),
-        (with_a(tag("lognormal-deviate", 0.01, 3)), "these look like a mean and an error factor"),
+        (with_a(tag("lognormal-deviate", 0.01, 3)), "If they are a mean and an error factor, add the level"),
         (with_a(tag("div", TIME, TIME)), "its formula has no value at time 0"),
         (with_a(tag("div", 1, 0)), "<div>: it has no finite value"),
         (with_a("<float value='0,1'/>"), "a number with a decimal point"),
@@ -290,3 +290,10 @@ def test_entities_and_external_files_are_not_read(tmp_path, declaration):
 def test_a_formula_in_time_cannot_be_simulated(write):
     with pytest.raises(dstoch.InputError, match='gives "a" a probability at each time, but no process'):
         dstoch.availability({"fault_tree": write(*with_a(tag("mul", 1e-3, TIME)))}, horizon=10, replications=10)
+
+
+def test_a_lognormal_that_may_lack_its_level_is_read_as_written_with_a_warning(write):
+    tree = write(*with_a(tag("mul", 1e-3, tag("lognormal-deviate", 0.05, 1.2))))
+    with pytest.warns(dstoch.DstochWarning, match="line 3: two arguments are read as mu and sigma"):
+        found = solve(tree)["component_unavailability"].sel(component="a")
+    assert float(found[-1]) == pytest.approx(1e-3 * math.exp(0.05 + 1.2**2 / 2), rel=1e-12)

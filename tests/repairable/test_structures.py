@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from dstoch import InputError
 from dstoch.repairable import cut_sets
+from dstoch.repairable.frontier import best_sweep, layers
+from dstoch.repairable.modules import split
 from dstoch.repairable.network import Network
 from dstoch.repairable.propagation import propagate
 from dstoch.repairable.structure import Gate, all_of, any_of
@@ -85,6 +87,34 @@ def test_a_diagram_beyond_the_limit_is_left_out():
     dense = Network({f"{a}-{b}": (str(a), str(b)) for a, b in itertools.combinations(range(12), 2)}, ("0",), ("11",))
     for structure in (tangled, dense):
         assert len(compile_structure(logic(structure), 2000).too_large.inputs) >= 60
+
+
+@pytest.mark.parametrize("rest", ["one way", "sources"])
+def test_a_mesh_before_a_long_and_simple_part_is_not_given_up(rest):
+    cells = list(itertools.product(range(7), range(150)))
+    pairs = [((i, j), b) for i, j in cells for b in [(i + 1, j), (i, j + 1)] if b[0] < 7 and b[1] < 150]
+    edges = {f"{a}-{b}": (str(a), str(b)) for a, b in pairs}
+    one_way = frozenset(f"{a}-{b}" for a, b in pairs if a[1] >= 8 and rest == "one way")
+    sources = [(0, 0), *((i, j) for i, j in cells if 12 <= j < 145 and (i + j) % 2 and rest == "sources")]
+    network = logic(Network(edges, tuple(map(str, sources)), ("(6, 149)",), one_way))
+    (mesh,) = (module.body for module in split(network, tuple(network.components())) if len(module.inputs) > 100)
+    found = layers(mesh, best_sweep(mesh), mesh.terminals[0], 620_000 if rest == "one way" else 450_000)
+    assert len(found) > len(edges)
+
+
+def test_many_nodes_on_a_few_hubs_have_a_small_diagram():
+    hubs, nodes, q = 4, 70, 0.9
+    edges = {f"e{hub}_{node}": (f"hub{hub}", f"node{node}") for hub in range(hubs) for node in range(nodes)}
+    system = compile_structure(logic(Network(edges, ("hub0",), ("hub1",))), 50_000)
+    down = np.full((len(edges), 1), q)
+    # The source's side holds none, one or both of the other two hubs: a union of four cuts.
+    sides = [{0}, {0, 2}, {0, 3}, {0, 2, 3}]
+    states = [set(up) for size in range(hubs + 1) for up in itertools.combinations(range(hubs), size)]
+    expected = 0.0
+    for cuts in (cuts for size in range(1, 5) for cuts in itertools.combinations(sides, size)):
+        kept = [up for up in states if not any(up & side and up - side for side in cuts)]
+        expected -= (-1) ** len(cuts) * sum((1 - q) ** len(up) * q ** (hubs - len(up)) for up in kept) ** nodes
+    assert propagate(system.whole, down, 1 - down).down[0] == pytest.approx(expected, rel=1e-11)
 
 
 def written(gate):

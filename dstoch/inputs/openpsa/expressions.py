@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
+from dstoch.core.errors import some_of
 from dstoch.core.statistic import Floats
 from dstoch.inputs.openpsa.definitions import Definition, Definitions, used_first
 from dstoch.inputs.openpsa.document import Element
@@ -18,6 +19,7 @@ from dstoch.repairable.units import FOREVER, Chance, Tests, Unit
 _MANY = math.inf
 _TIME = "system-mission-time"
 _LOGNORMAL = "a mean above 0, an error factor of 1 or more and a level between 0 and 1"
+_NO_LEVEL = "two arguments are read as mu and sigma. If they are a mean and an error factor, add the level, as 0.95."
 
 
 def _folded(function: Any) -> Callable[..., Any]:
@@ -137,13 +139,16 @@ def _bad_deviate(tag: str, values: list[Any]) -> str:
         valid, needs = min(values) > 0, "both its parameters above 0"
     elif level:
         valid, needs = first > 0 and second >= 1 and 0 < level[0] < 1, _LOGNORMAL
-    elif tag == "lognormal-deviate" and 0 < first < 0.1 and second > 1:
-        return (
-            "two arguments mean mu and sigma, but these look like a mean and an error factor. Add the level, as 0.95."
-        )
     else:
         valid, needs = second >= 0, "a standard deviation of 0 or more"
     return "" if valid else f"it needs {needs}, but has {', '.join(f'{value:g}' for value in values)}."
+
+
+def _lacks_a_level(tag: str, values: list[Any]) -> bool:
+    """Say whether a lognormal's mu and sigma look like a mean and an error factor. They may still be meant."""
+    if tag != "lognormal-deviate" or len(values) != 2 or any(isinstance(value, Varying) for value in values):
+        return False
+    return bool(0 < values[0] < 0.1 and values[1] > 1)
 
 
 def _unit(tag: str, values: list[Any], slope: float) -> Unit:
@@ -169,10 +174,15 @@ class Expressions:
     def __init__(self, definitions: Definitions) -> None:
         self._definitions, self._parameters = definitions, dict[Definition, Value]()
         self._depths: dict[Value, int] = {}
+        self._doubtful: list[str] = []
         uses = functools.partial(definitions.used_by, tags=("parameter",))
         for parameter in used_first(definitions.of_kind("parameter"), uses):
             self._parameters[parameter] = self._value(parameter.element.arguments(1)[0], parameter.scope)
             _refuse_other_units(parameter.element)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"<lognormal-deviate> in {some_of(self._doubtful)}: {_NO_LEVEL}"] if self._doubtful else []
 
     def behaviour(self, event: Definition) -> Unit | Chance | None:
         """Return None for an event that has no expression."""
@@ -181,7 +191,8 @@ class Expressions:
         value = self._value(event.element.children[0], event.scope)
         if not isinstance(value, Varying):
             if not 0 <= value <= 1:
-                raise event.element.fault(f"its probability is {value:g}, which is outside [0, 1]. Correct it.")
+                advice = " ".join(["Correct it.", *self.warnings])
+                raise event.element.fault(f"its probability is {value:g}, which is outside [0, 1]. {advice}")
             return Unit(FOREVER, FOREVER, value, needs_crew=False)
         if value.tag in _MODELS:
             *given, time = value.arguments
@@ -210,6 +221,8 @@ class Expressions:
             raise element.fault(problem)
         if problem := _bad_deviate(element.tag, values):
             raise element.fault(problem)
+        if _lacks_a_level(element.tag, values):
+            self._doubtful.append(element.place)
         if not any(isinstance(value, Varying) for value in values):
             if not math.isfinite(result := float(_apply(element.tag, values))):
                 raise element.fault(f"it has no finite value for {', '.join(f'{value:g}' for value in values)}.")

@@ -53,7 +53,7 @@ def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mappin
     expressions = Expressions(definitions)
     behaviours = {event: expressions.behaviour(event) for event in definitions.of_kind("basic-event")}
     below = [event for event in behaviours if event in formulas.occurs]
-    warnings = []
+    warnings = expressions.warnings
     if unused := [event.name for event in definitions.of_kind("basic-event", "house-event") if event not in used]:
         warnings.append(f"No gate uses {some_of(unused)}. Check that the fault tree is complete.")
     if unset := [e.name for e in formulas.occurs if e.kind == "house-event" and e not in formulas.given]:
