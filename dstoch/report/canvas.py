@@ -202,6 +202,8 @@ def ranked_bars(figure: Figure, x: str, y: str, names: Any, values: Any, margins
         where = (max(value + margin, 0), place)
         axes.annotate(text, where, (4, 0), textcoords="offset points", va="center", fontsize=8.5, color=INK)
     axes.margins(x=0.18)
+    if (values[order] >= 0).all():  # an error bar that reaches below 0 would open a margin there
+        axes.set_xlim(left=0)
 
 
 def histogram(axes: Axes, values: Any, share: float = 1.0) -> None:

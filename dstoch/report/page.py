@@ -13,9 +13,11 @@ from dstoch.report.canvas import encoded
 from dstoch.report.contents import Contents, stem
 from dstoch.report.kinds import KINDS, findings_of
 from dstoch.report.tables import answers_of, some_rows
+from dstoch.report.words import listed
 from dstoch.steps.step import Answer
 
 _MOST_ROWS = 40
+_FITS = ("life-fit", "gamma-fit", "calibrate", "hidden-fit")
 _MOST_SETTINGS = 200
 _LONGEST_SETTING = 2000
 
@@ -56,6 +58,7 @@ def render(contents: Contents, title: str | None) -> str:
         ended=(contents.run.get("ended") or "")[:16].replace("T", " "),
         sections=sections,
         gaps=contents.gaps,
+        simulated=any(str(name).endswith("_se") for result in contents.results.values() for name in result),
         sources=contents.sources,
         settings={name: _settings_text(contents.settings(name)) for name in contents.results},
         versions=versions,
@@ -72,6 +75,7 @@ def _section(contents: Contents, name: str) -> Section:
     if kind:
         with contents.attempt(f'The summary of step "{name}"'):
             section.findings.extend(findings_of(result))
+            section.findings.extend(_taken_as_exact(contents, name))
         with contents.attempt(f'Every table of step "{name}"'):
             section.tables.extend((some_rows(table, _MOST_ROWS), len(table.rows)) for table in answers_of(result))
     for plot in contents.plots(name):
@@ -79,6 +83,18 @@ def _section(contents: Contents, name: str) -> Section:
             svg = base64.b64encode(encoded(plot.figure(), "svg")).decode()
             section.pictures.append(Picture(f"{plot.title} {plot.point}".strip(), plot.caption, svg))
     return section
+
+
+def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
+    """Or a reader would take the simulation's small error for all the doubt that there is."""
+    result = contents.results[name]
+    sources = [(source, contents.results[source]) for source in contents.results if source in contents.sources[name]]
+    fits = [source for source, fit in sources if fit.attrs["kind"] in _FITS]
+    if fits and result.attrs["kind"] in ("availability", "simulate") and "unavailability_mean_draws" not in result:
+        yield (
+            f"This takes the estimates of {listed(fits)} as exact. What limited data leave open is not included, and "
+            "may be far more than the simulation's error."
+        )
 
 
 def _settings_text(settings: Mapping[str, Any]) -> str:

@@ -67,7 +67,8 @@ def _downtime(end: xr.Dataset) -> Iterator[str]:
     mean = end["downtime_mean"]
     text = f"Expect {span(mean, mean, digits_for(mean, _error(end, 'downtime_mean')))} of downtime in all"
     if "system_failures" in end and end["system_failures"] > 0:
-        text += f", from {number(end['system_failures'], 2)} system failures on average"
+        failures = number(end["system_failures"], 2)
+        text += f", from {failures} system failure{'s' * (failures != '1')} on average"
     yield f"{text}."
     if "downtime_quantile" in end and (high := outer_levels(end["quantile"].values)[1]) > 0.5:
         tail = end["downtime_quantile"].sel(quantile=high)
@@ -98,8 +99,21 @@ def _leaders(end: xr.Dataset, variable: str) -> list[str]:
     return list(end["component"].values[end["rank_best"].sel(ranking=variable.replace("_", "-")).values == 1])
 
 
+def _doubtful_choice(result: xr.Dataset) -> Iterator[str]:
+    """A ranking that many runs have made sharp may still turn on a fit to a few failures."""
+    if "first_to_improve" not in result or not (who := _leaders(result, "improvement_potential")):
+        return
+    shares = result["first_to_improve"].to_series().sort_values(ascending=False, kind="stable")
+    if shares[who].max() >= confidence(result):
+        yield f"The data are enough to say that {listed(who, 'or')} comes first."
+    elif cases := [f"{name} in {share:.0%}" for name, share in shares.items() if share >= 0.01]:
+        yield f"The data leave open what to improve first. Of the cases that they allow, it is {listed(cases)}."
+
+
 def _limited_data(result: xr.Dataset) -> Iterator[str]:
     (low, high), time = input_band(result), result["time"]
+    if high - low <= 1e-12 * (1 - low):  # every parameter was held
+        return
     digits = max(2 if low > 0.9 else 3, digits_for(min(low, 1 - low), (high - low) / 5, 6))
     least, most = (span((1 - share) * time.values[-1], time, 2) for share in (high, low))
     yield (
@@ -107,6 +121,7 @@ def _limited_data(result: xr.Dataset) -> Iterator[str]:
         f"the availability is from {percent(low, digits)} to {percent(high, digits)}, and the expected downtime from "
         f"{least} to {most}."
     )
+    yield from _doubtful_choice(result)
     shares = result.get("uncertainty_share")
     if shares is not None and len(shares) > 1 and (shares > 0).any():
         fit = shares["fit"].values[np.nanargmax(shares.values)]

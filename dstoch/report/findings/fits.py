@@ -48,7 +48,7 @@ def life(result: xr.Dataset) -> Iterator[str]:
     mean, b10 = result["mean_life"], result["b10_life"]
     average = f"A unit lasts {span(mean, mean)} on average" if np.isfinite(mean) else "The fit gives no mean life"
     yield f"{average}, and one in ten fails within {span(b10, b10)}."
-    if "mean_life_lower" in result:
+    if "mean_life_lower" in result and result["b10_life_lower"] != result["b10_life_upper"]:  # or all are held
         means, ages = (
             _between(result[name], result[f"{name}_lower"], result[f"{name}_upper"], mean)
             for name in ("mean_life", "b10_life")
@@ -77,6 +77,8 @@ def _ageing(result: xr.Dataset) -> Iterator[str]:
             return
         if low > 1:
             yield "The units wear out: the older one is, the likelier it is to fail."
+        elif high < 1 and "shift" in result["parameter"] and (shift := result["estimate"].sel(parameter="shift")) > 0:
+            yield f"No unit fails before {span(shift, result['mean_life'])}. The risk is highest just after, and falls."
         elif high < 1:
             yield "Young units are the likeliest to fail, so replacing old ones early would not help."
         else:

@@ -37,6 +37,9 @@ def likelihood(result: xr.Dataset) -> Iterator[str]:
 
 def level_distribution(result: xr.Dataset) -> Iterator[str]:
     yield f"At {moment(result['time'], result['time'])}, the level of wear is {number(result['mean'])} on average."
+    if result.sizes["x"] <= _MOST_OUTPUTS:  # so few levels are the question itself
+        for x, chance in zip(result["x"].values, result["cdf"].values, strict=True):
+            yield f"The chance that it is at most {number(x, 10)} is {percent(chance)}."
     low, high = outer_levels(result["quantile"].values)
     least, most = result["level_quantile"].sel(quantile=[low, high]).values
     if least < most:

@@ -72,6 +72,7 @@ def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) ->
     known = [name for name in _MEASURES if name in end and name not in skipped and (end[name] > 0).any()]
     for place, name in enumerate(known[:_MOST_MEASURES] if end.sizes.get("component", 0) > 1 else ()):
         title, axis, caption = _MEASURES[name]
+        caption += " The bars take the fits as exact." * ("unavailability_mean_draws" in result)
         slug = "importance" + f"-{name.replace('_', '-')}" * bool(place)
         yield Plot(slug, title, caption, partial(_bars, end, name, titled(axis, end[name])))
     varies = "downtime_sd" in result and result["downtime_sd"] > 0

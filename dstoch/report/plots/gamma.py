@@ -92,7 +92,8 @@ def _cdf(result: xr.Dataset, figure: Figure) -> None:
         line(magnified, x, 0 * cdf)
     if not below:
         band(axes, x, np.maximum(cdf - error, 0), np.minimum(cdf + error, 1), "estimated error")
-    if len(x) == 1:
+    if len(x) == 1:  # a lone point shows no distribution
+        line(axes, result["level_quantile"], result["quantile"], "quantiles", GREY, linewidth=0.9, marker=".", zorder=1)
         axes.set_ylim(0, 1)
 
 

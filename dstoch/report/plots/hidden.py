@@ -43,18 +43,19 @@ def fit_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator
         result = result.isel(unit=0, event=np.flatnonzero(result["event_unit"].values == first))
     else:
         pooled = True
+    equal = int(np.isfinite(result["equal_estimate"][:, 0]).sum()) if "equal_estimate" in result else 1
+    doubt = f" This is one of {equal} explanations that fit equally well." * (equal > 1)
     if "curve" in result:
         caption = "The log cannot rule out the values whose curve lies above the dotted line."
         yield Plot("likelihood", f"The likelihood curve{which * (not pooled)}", caption, partial(_curve, result))
     elif "profile_loglik" in result:
-        yield Plot("likelihood", f"The likelihood curves{which * (not pooled)}", PROFILES, partial(profiles, result))
+        title = f"The likelihood curves{which * (not pooled)}"
+        yield Plot("likelihood", title, PROFILES + doubt, partial(profiles, result))
     if "trace" in result:
         caption = "Each line is one start of the search. Lines that end apart have found different maxima."
         yield Plot("iterations", f"The iterations{which * (not pooled)}", caption, partial(traces, result))
     if result.sizes["event"]:
         shares = (result["time"], result["event_symbol"].values, result["source"].values, result["transition"].values)
-        equal = int(np.isfinite(result["equal_estimate"][:, 0]).sum()) if "equal_estimate" in result else 1
-        doubt = f" This is one of {equal} explanations that fit equally well." * (equal > 1)
         caption = "The log does not record causes. Each event is shared out by the chance that each source caused it."
         yield Plot("causes", f"Causes along the log{which}", caption + doubt, partial(_running_totals, *shares))
         caption = "One bar an event. A bar of one colour is an event whose cause is all but certain."

@@ -71,7 +71,10 @@ def likelihood_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> I
             caption = f"The bands are from {runs}. Under a good model, about 9 readings in 10 lie in the wider one."
             draw = partial(_likelihood_fan, result, name)
             yield Plot("fan" + f"-{name}" * (len(outputs) > 1), f"{name}: the model and the readings", caption, draw)
-    caption = "A point far below the others is a reading that the model can hardly explain."
+    caption = (
+        "A point far below its neighbours is a reading that the model can hardly explain. A steady fall may only mean "
+        "that the runs spread out."
+    )
     yield Plot("densities", "How well each observation fits", caption, partial(_densities, result))
 
 

@@ -15,11 +15,13 @@ from dstoch.core.statistic import Floats
 from dstoch.steps.gamma.keys import ProcessKeys
 from dstoch.steps.study.laws import first_passage
 
-_PROPOSALS, _ROUNDS = 8192, 4
+_PROPOSALS = 8192  # a round
+_FIRST_KEPT, _MOST_ROUNDS = 3, 24  # earlier rounds only adapt
 _TAILS = 4  # degrees of freedom of the proposals
-_FEWEST_EFFECTIVE = 200
+_HEAVIEST = 0.01  # share of the weight that one proposal may have
 _MANY_FAILURES = 1000  # from so many on, a likelihood is as good as normal
-_NOT_LOGARITHMIC = ("mu", "shift", "wear_shift", "p")
+_FROM_ZERO = ("shift", "wear_shift", "p")
+_NOT_LOGARITHMIC = ("mu", *_FROM_ZERO)
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def draw_parameters(step: Any, result: xr.Dataset, count: int, rng: np.random.Ge
     if "upper" in result and np.isinf([result["lower"].values, result["upper"].values]).any():
         raise InputError("its data leave a parameter without a bound. Fit a simpler law, or hold that parameter.")
     root = chart.root_of(result)
-    if isinstance(fit, _Life) and step.reading.lives.failures < _MANY_FAILURES:
+    if isinstance(fit, _Life) and (step.reading.lives.failures < _MANY_FAILURES or _near_a_wall(fit, chart, root)):
         points = _resampled(_log_likelihood(step, fit.family, chart), chart.centre, root, count, rng)
     else:
         observed = result.attrs["number_of_increments"] if isinstance(fit, _Wear) else step.reading.lives.failures
@@ -135,6 +137,18 @@ class _Chart:
         raise InputError("its estimates have no covariance, as others fit as well. Fit a simpler law, or hold a value.")
 
 
+def _near_a_wall(fit: Fitted, chart: _Chart, root: Floats) -> bool:
+    """However many failures there are, a likelihood that is cut off at 0 is not normal."""
+    walled = np.isin(fit.names, _FROM_ZERO)[chart.free]
+    return bool((chart.centre < 4 * np.linalg.norm(root, axis=1))[walled].any())
+
+
+def _log_density(points: Floats, centre: Floats, root: Floats) -> Floats:
+    """That of the proposals, up to a constant."""
+    squares = (np.linalg.solve(root, (points - centre).T) ** 2).sum(axis=0)
+    return np.asarray(-(_TAILS + len(centre)) / 2 * np.log1p(squares / _TAILS) - np.log(np.diag(root)).sum())
+
+
 def _student(count: int, dimension: int, freedom: float, rng: np.random.Generator) -> Floats:
     """Sobol points fill a law more evenly than random ones. Shuffled, they are independent of other fits."""
     sobol = scipy.stats.qmc.Sobol(dimension + 1, rng=rng).random_base2((count - 1).bit_length())
@@ -163,19 +177,32 @@ def _log_likelihood(step: Any, family: str, chart: _Chart) -> Callable[[Floats],
 def _resampled(
     log_likelihood: Callable[[Floats], Floats], centre: Floats, root: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Draw in proportion to the likelihood, by importance sampling from a Student law that adapts to it."""
-    for round_ in range(_ROUNDS):
-        standard = _student(max(_PROPOSALS, 8 * count * (round_ == _ROUNDS - 1)), len(centre), _TAILS, rng)
-        points = centre + standard @ root.T
-        logs = log_likelihood(points) + (_TAILS + len(centre)) / 2 * np.log1p((standard**2).sum(axis=1) / _TAILS)
+    """Draw in proportion to the likelihood, by importance sampling from a Student law that adapts to it.
+
+    A lone proposal far along a ridge can outweigh the rest, and would then set an end of the band. So rounds are
+    added until none does. They are weighed as one sample from the mixture of their laws.
+    """
+    laws: list[tuple[Floats, Floats]] = []
+    points, logliks = np.empty((0, len(centre))), np.empty(0)
+    for round_ in range(_MOST_ROUNDS):
+        if round_ <= _FIRST_KEPT:
+            laws, points, logliks = [], points[:0], logliks[:0]
+        size = max(_PROPOSALS, 8 * count * (round_ >= _FIRST_KEPT))
+        fresh = centre + _student(size, len(centre), _TAILS, rng) @ root.T
+        laws.append((centre, root))
+        points, logliks = np.vstack([points, fresh]), np.append(logliks, log_likelihood(fresh))
+        logs = logliks - np.logaddexp.reduce([_log_density(points, *law) for law in laws])
         weights = scipy.special.softmax(logs) if np.isfinite(logs).any() else np.zeros(len(logs))
-        effective = weights.sum() / ((weights**2).sum() or 1)
-        if effective > 5 * len(centre):
+        if round_ >= _FIRST_KEPT and 0 < weights.max() < _HEAVIEST:
+            break
+        if weights.sum() > 5 * len(centre) * (weights**2).sum():
             centre = weights @ points
             deviations = (points - centre) * np.sqrt(weights)[:, None]
             root = np.linalg.cholesky(deviations.T @ deviations)
-    if effective < _FEWEST_EFFECTIVE:
-        raise InputError("its likelihood is too flat or too irregular to draw from. Fit a law with fewer parameters.")
+    else:
+        raise InputError(
+            "its likelihood is too flat or too irregular to draw from. Fit a law with fewer parameters, or hold one."
+        )
     order = np.argsort(points[:, 0])  # evenly spaced picks then stratify the first parameter
     picks = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + rng.random()) / count)
     return rng.permutation(points[order[np.minimum(picks, len(order) - 1)]])

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Self
@@ -26,6 +27,7 @@ from dstoch.steps.study.fitted_laws import AwaitingLaws, awaited_in, with_laws
 OF_THE_DRAWS = (
     *(f"{name}_input_{side}" for name in ("availability", "unavailability_mean") for side in ("lower", "upper")),
     "uncertainty_share",
+    "first_to_improve",
 )
 _RUNS_A_DRAW = 1000
 _DRAWS_A_WAVE = 200  # a killed run loses at most these
@@ -56,7 +58,10 @@ class _System:
             return {"fault": str(error)}
         names = ("unavailability_mean", "unavailability")
         value, se = (np.hstack([result.get(n + end, 0 * result[n]).values for n in names]) for end in ("", "_se"))
-        return {"value": value, "se": se}
+        if "improvement_potential" not in result:
+            return {"value": value, "se": se}
+        stakes = result["improvement_potential"].sortby("component").values
+        return {"value": value, "se": se, "first": 1.0 * (stakes > (1 - _TOLERANCE) * stakes.max())}
 
 
 class Uncertain(AwaitingLaws):
@@ -88,13 +93,14 @@ class Uncertain(AwaitingLaws):
         return step
 
     def _for_a_draw(self) -> Step:
-        """The exact method has no noise, so it is used wherever it applies."""
+        """The exact method has no noise, so it is used wherever it applies. Only it ranks the components."""
         step, runs = self._as_read, self.uncertainty.replications
         if runs is None:
-            try:
-                return step.changed(method="exact", tolerance=_TOLERANCE, **_ONLY_THE_SYSTEM)
-            except InputError:
-                runs = _RUNS_A_DRAW
+            for importance in [("birnbaum",)] * ("birnbaum" in dict(step)["importance"]) + [()]:
+                with suppress(InputError):
+                    keys = _ONLY_THE_SYSTEM | {"importance": importance}
+                    return step.changed(method="exact", tolerance=_TOLERANCE, **keys)
+            runs = _RUNS_A_DRAW
         with located("uncertainty"):
             return step.changed(method="simulation", replications=runs, **_ONLY_THE_SYSTEM)
 
@@ -126,6 +132,7 @@ class Uncertain(AwaitingLaws):
             )
         coordinates = {name: draws.coordinates[good] for name, draws in self._draws.items()}
         result = result.assign(self._variables(value, coordinates)).assign_attrs(warnings="\n".join(warnings))
+        result = result.assign(_first_to_improve(result, [draw["first"] for draw in found if "first" in draw]))
         result.attrs["confidence"] = self._confidence
         return result.assign_attrs(answers=json.dumps([*Availability.answers(result), *_answers(result)]))
 
@@ -143,12 +150,21 @@ class Uncertain(AwaitingLaws):
         }
         for i, side in enumerate(("lower", "upper")):
             mean, timed = (
-                described(f"{side} end of what the data allow for {x}") for x in ("the mean", "availability")
+                described(f"{side} end of what the data allow for {x}") for x in ("unavailability_mean", "availability")
             )
             variables |= estimate(f"unavailability_mean_input_{side}", (), ends[i, 0], errors[i, 0], mean)
             variables |= estimate(f"availability_input_{side}", "time", 1 - ends[1 - i, 1:], errors[1 - i, 1:], timed)
         share, error = shares(down[:, 0], list(coordinates.values()), rng)
         return variables | estimate("uncertainty_share", "fit", share, error, described("the fit's share of the band"))
+
+
+def _first_to_improve(result: xr.Dataset, firsts: Sequence[Floats]) -> dict[str, xr.Variable]:
+    """`firsts` have the components in the order of their names."""
+    if not firsts or "improvement_potential" not in result or result.sizes["component"] < 2:
+        return {}
+    share = np.mean(firsts, axis=0)[np.argsort(np.argsort(result["component"].values))]
+    meaning = described("share of the draws in which no component has more downtime at stake")
+    return estimate("first_to_improve", "component", share, np.sqrt(share * (1 - share) / len(firsts)), meaning)
 
 
 def _about_faults(found: Sequence[Summary]) -> list[str]:
@@ -168,4 +184,10 @@ def _answers(result: xr.Dataset) -> list[Answer]:
     columns = (ranked[name].values for name in ("fit", "uncertainty_share", "uncertainty_share_se"))
     fits = [[str(name), with_error(100 * share, 100 * se)] for name, share, se in zip(*columns, strict=True)]
     notes = [f'More data would help most for "{fits[0][0]}".'] * (len(fits) > 1)
-    return [Answer(title, [], rows), Answer("", ["fit", "share of the band (%)"], fits, notes, ranked=True)]
+    answers = [Answer(title, [], rows), Answer("", ["fit", "share of the band (%)"], fits, notes, ranked=True)]
+    if "first_to_improve" in result:
+        ranked = result.sortby(-result["first_to_improve"])
+        columns = (ranked[name].values for name in ("component", "first_to_improve", "first_to_improve_se"))
+        firsts = [[str(name), with_error(100 * x, 100 * se)] for name, x, se in zip(*columns, strict=True) if x > 0]
+        answers += [Answer("", ["component", "first to improve (% of draws)"], firsts, ranked=True)] * bool(firsts)
+    return answers
