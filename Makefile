@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	@$(BIN)/dstoch run pipelines/haringvliet.toml
 
+# ALL=1 adds the long tests and those on real services. It runs them one by one, as some watch the clock.
 test: .venv/installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest $(if $(ALL),,-m 'not services and not slow' --numprocesses auto --maxprocesses 4 --dist loadfile)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -18,8 +19,8 @@ lint: .venv/installed-lint
 generated: .venv/installed
 	$(BIN)/python -m tools
 
-bench: .venv/installed-bench
-	$(BIN)/python -m benchmarks
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks $(PARTS)
 
 verify: .venv/installed-test
 	for script in verification/[a-z]*.py; do $(BIN)/python -m verification.$$(basename $$script .py) || exit; done
@@ -35,3 +36,9 @@ $(BIN)/python:
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@ .venv/installed
+
+# The peers have pins of their own, which must not reach the tests.
+.venv-bench/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --editable '.[bench]'
+	@touch $@

@@ -11,13 +11,16 @@ NAMES = (
     "gamma",
     "hidden",
     "life",
+    "floors",
     "queries",
     "storage",
     "commands",
+    "scale",
+    "dispatch",
 )
 
+if not set(sys.argv[1:]) <= set(NAMES):
+    sys.exit(f"Choose from: {', '.join(NAMES)}")
 for name in sys.argv[1:] or NAMES:
-    if name not in NAMES:
-        sys.exit(f"Choose from: {', '.join(NAMES)}")
     print(f"\n{name}")
     importlib.import_module(f"benchmarks.{name}").main()

@@ -27,8 +27,8 @@ _INTRODUCTION = """# Reference
 that are left blank here. Every step also takes `kind`, `seed`, `time_unit` and `sweep`. `*` is a name of your choice.
 
 The results are those of [one small pipeline](../tests/stores/every-kind.toml). Other keys and models add variables, and
-`dstoch show STORE STEP` lists those of your own step. A variable `X` marked ± comes with `X_se`, its standard error, or with
-`X_error`, its numerical error.
+`dstoch show STORE STEP` lists those of your own step. A variable `X` marked ± comes with `X_se`, its standard error,
+or with `X_error`, its numerical error.
 """
 
 

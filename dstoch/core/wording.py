@@ -1,6 +1,7 @@
-"""Numbers as people read them."""
+"""Numbers and lists as people read them."""
 
 import math
+from collections.abc import Iterable
 from decimal import Decimal
 
 _PLAIN = (-5, 9)  # powers of ten between which a number is written out
@@ -46,3 +47,11 @@ def file_size(size: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def in_words(items: Iterable[object], word: str = "and", most: int = 5) -> str:
+    """List items as a sentence does."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[: most - 1])} {word} {len(names) - most + 1:,} others"
+    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)

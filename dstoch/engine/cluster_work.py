@@ -18,7 +18,8 @@ from dstoch.core.statistic import Statistic, Summary
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import Arrays, Blocks, R, T, Wave, Work
 from dstoch.engine.crew import Crew
-from dstoch.engine.fanout import Headway, Pace, Visit, fan_out
+from dstoch.engine.dealer import Pace
+from dstoch.engine.fanout import Headway, Visit, fan_out
 from dstoch.engine.folder import digest
 from dstoch.engine.packing import pack, unpack
 from dstoch.engine.progress import Meter, Tally

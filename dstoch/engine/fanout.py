@@ -4,7 +4,6 @@ import math
 import queue
 import time
 import uuid
-from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -15,17 +14,15 @@ from distributed import Client, Future, KilledWorker, Status, get_worker, secede
 
 from dstoch.core.errors import ClusterError, DstochError
 from dstoch.core.statistic import MergeTree, Summary
+from dstoch.engine.dealer import TASKS_A_CORE, Dealer, Pace
 from dstoch.engine.release import release
 from dstoch.engine.sealing import sealed
 from dstoch.engine.stored_blocks import Visited
 
-TASK_S = 0.4  # what a task aims at
-LONGEST_TASK_S = 1.5  # after this a task hands back its remaining blocks
-TASKS_A_CORE = 2
-MOST_LOSSES = 3  # times that Dask may give up on one block, after four dead workers each
 _LULL_S = 2.0
 _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
+_SENT_A_TURN = 16  # so that a large cluster's first answers size the tasks of the rest
 
 Visit = Callable[[range], Iterable[Visited]]  # yields for each block in turn, and may be left early
 
@@ -56,13 +53,13 @@ class _Task:
     visit: Visit
     merge: Callable[[Summary, Summary], Summary]
 
-    def __call__(self, blocks: range) -> _Reply:
+    def __call__(self, blocks: range, longest_s: float) -> _Reply:
         try:
-            return self._visit(blocks)
+            return self._visit(blocks, longest_s)
         except (DstochError, OSError) as error:
             return error  # raised here, it would put a traceback in the worker's log
 
-    def _visit(self, blocks: range) -> _Outcome:
+    def _visit(self, blocks: range, longest_s: float) -> _Outcome:
         tree, started, writes = MergeTree(self.merge), time.perf_counter(), []
         fresh: list[int] = []
         reused: list[int] = []
@@ -70,7 +67,7 @@ class _Task:
             tree.add(block, visited.summary)
             (reused if visited.reused else fresh).append(block)
             writes += [visited.saving] if visited.saving else []
-            if time.perf_counter() - started > LONGEST_TASK_S:
+            if time.perf_counter() - started > longest_s:
                 break
         seconds = time.perf_counter() - started
         # A worker that is closing holds the lock that `secede` needs, while it waits 30 s for this very task.
@@ -91,65 +88,10 @@ try:
 except ImportError as error:
     found = f"no dstoch that can do this work ({error})"
 if found == expected:
-    reply = pickle.loads(task)(range(start, stop))
+    reply = pickle.loads(task)(blocks, longest_s)
 else:
     reply = f"A worker on {platform.node()} has {found}, but the driver has {expected}."
 """
-
-
-@dataclass
-class Pace:
-    """What one fan-out has learnt. A search hands it to its next, which is too short to learn it again."""
-
-    blocks_a_task: int = 1
-    cores: int = 0
-    counted_at: float = -_RECOUNT_CORES_S
-    seconds_a_block: float = 0.0
-    seconds_spent: float = 0.0
-
-
-class _Dealer:
-    """Cuts the blocks into tasks, sized by how long the latest took. Timing moves the cuts, never the result."""
-
-    def __init__(self, blocks: int, pace: Pace) -> None:
-        self._waiting = [range(blocks)]
-        self._pace, self._losses = pace, Counter[int]()
-        self.unfinished = blocks
-        # A search's short wave is cut once, into a task a core: more tasks would cost more than they balance.
-        self._least = -(-blocks // pace.cores) if pace.cores else 1
-
-    def __bool__(self) -> bool:
-        return bool(self._waiting)
-
-    def deal(self, cores: int) -> range:
-        fair_share = sum(map(len, self._waiting)) // (TASKS_A_CORE * cores)  # so that all cores finish together
-        size, blocks = min(self._pace.blocks_a_task, max(self._least, fair_share)), self._waiting.pop()
-        if blocks[size:]:
-            self._waiting.append(blocks[size:])
-        return blocks[:size]
-
-    def learn(self, outcome: _Outcome) -> None:
-        done = len(outcome.fresh) + len(outcome.reused)
-        self._pace.blocks_a_task = max(1, min(8 * done, round(done * TASK_S / max(outcome.seconds, 1e-6))))
-        self._pace.seconds_a_block = outcome.seconds / done
-        self._pace.seconds_spent += outcome.seconds
-        self.unfinished -= done
-        if outcome.left:
-            self._waiting.append(outcome.left)
-
-    def take_back(self, blocks: range) -> None:
-        """Deal again what Dask has given up on.
-
-        It blames a task for its workers' deaths. But when a job ends, a task passes from one dead worker to the next
-        before the scheduler has heard of them all.
-        """
-        self._losses[blocks.start] += 1
-        if self._losses[blocks.start] >= MOST_LOSSES:
-            raise ClusterError(
-                "Workers died again and again on the same task, most often for want of memory or of walltime. "
-                "Finished blocks are kept: run again with more of those, or with fewer workers."
-            )
-        self._waiting.append(blocks)
 
 
 def fan_out(
@@ -162,30 +104,32 @@ def fan_out(
 ) -> Summary:
     """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
     pace = pace or Pace()
-    tree, dealer = MergeTree(merge), _Dealer(blocks, pace)
+    tree, dealer = MergeTree(merge), Dealer(blocks, pace)
     in_flight: dict[Future[_Reply], range] = {}
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
     task, heard_at, lull_ends = sealed(_Task(visit, merge)), time.monotonic(), -math.inf
 
     def headway(fresh: list[int], reused: list[int]) -> Headway:
         # A block that has run for long is known to be slow before it ends.
-        seconds_a_block = max(pace.seconds_a_block, time.monotonic() - heard_at - LONGEST_TASK_S)
+        seconds_a_block = max(pace.seconds_a_block, time.monotonic() - heard_at - pace.longest_task_s)
         return Headway(fresh, reused, pace.cores, dealer.unfinished, dealer.unfinished * seconds_a_block)
 
     try:
         while dealer or in_flight:
             if time.monotonic() - pace.counted_at >= _RECOUNT_CORES_S:
                 pace.cores, pace.counted_at = _count_cores(client), time.monotonic()
-            cores = pace.cores
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
-            while dealer and len(in_flight) < TASKS_A_CORE * max(cores, 1) and time.monotonic() >= lull_ends:
-                future = _submit(client, task, dealt := dealer.deal(max(cores, 1)))
+            room = TASKS_A_CORE * max(pace.cores, 1) - len(in_flight) if time.monotonic() >= lull_ends else 0
+            for _ in range(min(room, _SENT_A_TURN)):
+                if not dealer:
+                    break
+                future = _submit(client, task, dealt := dealer.deal(), pace.longest_task_s)
                 in_flight[future] = dealt
                 future.add_done_callback(finished.put)
             try:
-                future = finished.get(timeout=_POLL_S)
+                future = finished.get(timeout=0 if dealer and room > _SENT_A_TURN else _POLL_S)
             except queue.Empty:
-                heard_at = heard_at if cores else time.monotonic()
+                heard_at = heard_at if pace.cores else time.monotonic()
                 report(headway([], []))
                 continue
             outcome, heard_at = _collect(future), time.monotonic()
@@ -195,7 +139,7 @@ def fan_out(
                 dealer.take_back(dealt)
                 heard_at = lull_ends = time.monotonic() + _LULL_S  # until the dead workers are all known
                 continue
-            dealer.learn(outcome)
+            dealer.learn(len(outcome.fresh) + len(outcome.reused), outcome.seconds, outcome.left)
             for (first, size), summary in outcome.nodes.items():
                 tree.add(first, summary, size)
             report(headway(outcome.fresh, outcome.reused))
@@ -205,8 +149,8 @@ def fan_out(
     return tree.total()
 
 
-def _submit(client: Client, task: bytes, blocks: range) -> "Future[_Reply]":
-    names = {"vetting": _VETTING, "expected": release(), "task": task, "start": blocks.start, "stop": blocks.stop}
+def _submit(client: Client, task: bytes, blocks: range, longest_s: float) -> "Future[_Reply]":
+    names = {"vetting": _VETTING, "expected": release(), "task": task, "blocks": blocks, "longest_s": longest_s}
     vetted = partial(eval, "exec(vetting) or reply", names)
     try:
         future: Future[_Reply] = client.submit(vetted, key=f"dstoch-{uuid.uuid4().hex}")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dstoch.clusters.control import claimed
 from dstoch.core.errors import DstochError, located, some_of
-from dstoch.core.wording import counted, duration
+from dstoch.core.wording import counted, duration, in_words
 from dstoch.engine.cluster_work import RunContext, WorkOnCluster
 from dstoch.engine.crew import Cluster, mustered
 from dstoch.engine.progress import Progress
@@ -158,10 +158,10 @@ def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | Non
 
 
 def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
-    fresh = " and ".join(counted(meter.fresh, unit) for unit, meter in work.meters.items() if meter.fresh)
+    fresh = in_words(counted(meter.fresh, unit) for unit, meter in work.meters.items() if meter.fresh)
     done = f"computed {fresh or 'the answers'} in {duration(seconds)}"
     if action is Action.COMPUTE:
         return done
-    reused = " and ".join(counted(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)
+    reused = in_words(counted(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)
     why = {Action.REPAIR: " what was missing or damaged", Action.FOLLOW: ", as its source has changed"}.get(action, "")
     return f"{action.value}{why}; {f'kept {reused}, ' if reused else ''}{done}"

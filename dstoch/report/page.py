@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jinja2
 
 from dstoch import __version__
+from dstoch.core.wording import in_words
 from dstoch.report.canvas import encoded
 from dstoch.report.contents import Contents, stem
 from dstoch.report.kinds import KINDS, findings_of
 from dstoch.report.tables import answers_of, some_rows
-from dstoch.report.words import listed
 from dstoch.steps.step import Answer
 
 _MOST_ROWS = 40
@@ -92,7 +92,7 @@ def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
     fits = [source for source, fit in sources if fit.attrs["kind"] in _FITS]
     if fits and result.attrs["kind"] in ("availability", "simulate") and "unavailability_mean_draws" not in result:
         yield (
-            f"This takes the estimates of {listed(fits)} as exact. What limited data leave open is not included, and "
+            f"This takes the estimates of {in_words(fits)} as exact. What limited data leave open is not included, and "
             "may be far more than the simulation's error."
         )
 

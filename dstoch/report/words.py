@@ -90,13 +90,6 @@ def reach(result: xr.Dataset) -> float:
     return NormalDist().inv_cdf((1 + confidence(result)) / 2)
 
 
-def listed(names: Any, word: str = "and", most: int = 5) -> str:
-    names = [str(name) for name in names]
-    if len(names) > most:
-        return f"{', '.join(names[: most - 1])} {word} {len(names) - most + 1:,} others"
-    return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)
-
-
 def outer_levels(levels: Any) -> tuple[float, float]:
     """Choose the two quantiles that bracket the usual outcomes."""
     known = [float(q) for q in levels]

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster, Status
 
 from dstoch import ClusterError
-from dstoch.engine import fanout
+from dstoch.engine import dealer, fanout
 from dstoch.engine.fanout import fan_out
 from dstoch.engine.stored_blocks import Visited
 from tests.helpers import wait_until
@@ -26,7 +26,7 @@ def test_many_blocks_need_few_tasks_and_a_bounded_window(client):
     total = fan_out(client, 200_000, partial(map, Visited), operator.add, report)
     assert total == sum(range(200_000))
     assert seen == Counter(range(200_000))
-    assert max(in_flight) <= 2 * 2 * fanout.TASKS_A_CORE  # releasing a future takes a moment
+    assert max(in_flight) <= 2 * 2 * dealer.TASKS_A_CORE  # releasing a future takes a moment
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
@@ -35,7 +35,7 @@ def test_a_task_that_runs_long_hands_back_its_blocks(client, monkeypatch):
         time.sleep(0.01 if block > 300 else 0)  # sudden, as when a resumed run reaches its missing blocks
         return Visited([block])
 
-    monkeypatch.setattr(fanout, "LONGEST_TASK_S", 0.03)
+    monkeypatch.setattr(dealer.Pace, "longest_task_s", 0.03)
     slow = []
     blocks = fan_out(
         client, 400, partial(map, visit), operator.add, lambda headway: slow.append(sum(b > 300 for b in headway.fresh))
@@ -68,7 +68,7 @@ def test_a_task_frees_its_core_for_its_last_write_unless_the_worker_is_closing(m
     written.set_result(None)
     monkeypatch.setattr(fanout, "get_worker", lambda: SimpleNamespace(status=status))
     monkeypatch.setattr(fanout, "secede", lambda: seceded.append(True))
-    outcome = fanout._Task(partial(map, partial(Visited, saving=written)), operator.add)(range(2))
+    outcome = fanout._Task(partial(map, partial(Visited, saving=written)), operator.add)(range(2), 1.0)
     assert (outcome.fresh, len(seceded)) == ([0, 1], freed)
 
 
@@ -114,7 +114,7 @@ def test_the_work_outlives_a_job_of_many_workers(doomed, tmp_path):
 
 def test_a_block_that_never_outlives_its_workers_ends_the_work(doomed):
     work, start = doomed
-    for _ in range(fanout.MOST_LOSSES):
+    for _ in range(dealer.MOST_LOSSES):
         start(4, and_kill=True)
     with pytest.raises(ClusterError, match="Workers died again and again"):
         work.result(90)

@@ -73,7 +73,7 @@ STEPS = {
     "variables": (lambda: declared(ARRIVALS | {"state": {f"x{i}": 0 for i in range(5000)} | {"n": 0}}), "1,000"),
     "kinds": (lambda: declared(events({"n": 0}, **{f"e{i}": ("1", {"n": 1}) for i in range(20_000)})), "10,000"),
     "components": (lambda: plant(series(100_000)), "5,000"),
-    "grid": (lambda: plant(series(1000), intervals=5000), "120,000"),
+    "grid": (lambda: plant(series(1000), intervals=5000), "at most 119 intervals"),
     "brackets": (lambda: plant("(" * MILLION + "a" + ")" * MILLION), "100"),
     "events on a path": (lambda: plant(horizon=1e12), "max_events"),
     "events in all": (lambda: plant(horizon=1e6, replications=1e9), "max_events"),
@@ -121,5 +121,7 @@ def test_a_workbook_that_unpacks_to_too_much(tmp_path):
 
 def test_a_fault_tree_that_is_nested_too_deep(tmp_path):
     gate = f"<define-gate name='top'>{'<not>' * MILLION}<event name='a'/>{'</not>' * MILLION}</define-gate>"
-    (path := tmp_path / "a.xml").write_text(f"<opsa-mef><define-fault-tree name='t'>{gate}</define-fault-tree></opsa-mef>")
+    (path := tmp_path / "a.xml").write_text(
+        f"<opsa-mef><define-fault-tree name='t'>{gate}</define-fault-tree></opsa-mef>"
+    )
     assert_refused({"steps": {"s": plant(structure={"fault_tree": str(path)})}}, "100")

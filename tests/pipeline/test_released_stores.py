@@ -6,7 +6,9 @@ import pytest
 import xarray as xr
 
 import dstoch
-from tests.helpers import ROOT
+from dstoch.steps.kinds import KINDS
+from tests.helpers import ROOT, result_files
+from tools.files import EVERY_KIND
 
 PIPELINE = ROOT / "tests/stores/format-1.toml"
 LARGE_SYSTEM = ROOT / "tests/stores/large-system.toml"
@@ -60,3 +62,17 @@ def test_shorter_blocks_are_not_mixed_with_new_ones_in_a_repair_or_an_extension(
     (released / "plant/downtime/c.1").unlink()
     again, fresh = (dstoch.run(LARGE_SYSTEM, out, client, overrides=keys) for out in (released, tmp_path / "fresh"))
     xr.testing.assert_identical(again["plant"].to_dataset().compute(), fresh["plant"].to_dataset().compute())
+
+
+def test_a_store_of_every_kind_of_step_opens_whole_and_is_skipped(tmp_path, client, capsys):
+    released = store_of(EVERY_KIND, tmp_path)
+    tree, plain = dstoch.open(released), xr.open_datatree(released, engine="zarr", consolidated=False, chunks=None)
+    assert {result.attrs["kind"] for result in tree.children.values()} == set(KINDS)
+    for step, result in tree.children.items():
+        arrays = {path.parent.name for path in (released / step).glob("*/zarr.json")}
+        assert set(result.variables) == arrays
+        xr.testing.assert_equal(result.to_dataset().compute(), plain[step].to_dataset())
+    before = result_files(released)
+    dstoch.run(EVERY_KIND, released, client)
+    assert capsys.readouterr().err.count("skipped") == len(tree.children)
+    assert result_files(released) == before

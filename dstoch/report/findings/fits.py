@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dstoch.core.wording import counted
-from dstoch.report.words import amount, digits_between, level, listed, number, outer_levels, percent, span
+from dstoch.core.wording import counted, in_words
+from dstoch.report.words import amount, digits_between, level, number, outer_levels, percent, span
 
 _MOST_PARAMETERS = 6
 
@@ -30,8 +30,8 @@ def _parameters(result: xr.Dataset) -> Iterator[str]:
     shown = list(zip(names, *(result[key].values for key in ("estimate", "lower", "upper")), strict=True))
     shown, more = shown[:_MOST_PARAMETERS], f" The table has all {len(names)}." * (len(names) > _MOST_PARAMETERS)
     values = [f"{name} = {number(row[0], digits_between(*row))}" for name, *row in shown]
-    yield f"The best fit has {listed(values, most=_MOST_PARAMETERS)}."
-    ranges = listed((f"{name} = {_between(*row)}" for name, *row in shown), most=_MOST_PARAMETERS)
+    yield f"The best fit has {in_words(values, most=_MOST_PARAMETERS)}."
+    ranges = in_words((f"{name} = {_between(*row)}" for name, *row in shown), most=_MOST_PARAMETERS)
     yield f"With {level(result)} confidence, the data allow {ranges}.{more}"
 
 
@@ -39,7 +39,7 @@ def calibration(result: xr.Dataset) -> Iterator[str]:
     yield from _parameters(result)
     loose = result["parameter"].values[(result["open_below"] + result["open_above"]).values > 0]
     readings = counted(result.attrs["readings"], "reading")
-    yield f"This rests on {readings}" + f", too few to set both limits of {listed(loose)}" * bool(len(loose)) + "."
+    yield f"This rests on {readings}" + f", too few to set both limits of {in_words(loose)}" * bool(len(loose)) + "."
     if not result["converged"]:
         yield "The search stopped before it had settled, so a better fit may exist."
 
@@ -107,7 +107,7 @@ def _remaining_life(result: xr.Dataset) -> Iterator[str]:
             yield f"The fit gives no age by which {who.lower()} of new units reach the limit of {limit}."
     passed = (result["last_value"] >= result["threshold"]).values
     if passed.any():
-        yield f"Already at the limit: {listed(result['unit'].values[passed])}."
+        yield f"Already at the limit: {in_words(result['unit'].values[passed])}."
     left = np.where(passed, np.nan, result["remaining_life"].sel(quantile=low).values)
     if np.isfinite(left).any():
         first = np.nanargmin(left)
@@ -141,7 +141,7 @@ def hidden_causes(result: xr.Dataset) -> Iterator[str]:
         yield f"The log cannot say which source is which: {result.sizes['solution']} explanations fit equally well."
         for place in range(min(result.sizes["solution"], 4)):
             values = zip(result["parameter"].values, result["equal_estimate"].values[place], strict=True)
-            yield f"{'Or' if place else 'Either'} {listed(f'{key} = {number(x)}' for key, x in values)}."
+            yield f"{'Or' if place else 'Either'} {in_words(f'{key} = {number(x)}' for key, x in values)}."
     else:
         top = np.argmax(shares)
         known = not alone and "count_lower" in result

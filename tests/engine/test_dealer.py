@@ -1,0 +1,48 @@
+import operator
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dstoch.core.statistic import MergeTree
+from dstoch.engine.dealer import DISPATCH_S, Dealer, Pace
+
+
+def deal_all(blocks, cores, seconds_a_block):
+    pace, tasks = Pace(), []
+    dealer, pace.cores = Dealer(blocks, pace), cores
+    while dealer:
+        tasks.append(task := dealer.deal())
+        dealer.learn(len(task), len(task) * seconds_a_block, range(0))
+    return tasks
+
+
+@given(blocks=st.integers(1, 3000), cores=st.integers(0, 50), random=st.randoms())
+def test_every_block_is_done_once_whatever_is_handed_back(blocks, cores, random):
+    dealer, done = Dealer(blocks, Pace(cores=cores)), []
+    while dealer:
+        task = dealer.deal()
+        count = random.randint(1, len(task))
+        dealer.learn(count, 10 ** random.uniform(-7, 1), task[count:])
+        done += task[:count]
+    assert (sorted(done), dealer.unfinished) == (list(range(blocks)), 0)
+
+
+@pytest.mark.parametrize("cores", [2, 1000, 10_000])
+def test_the_driver_has_time_to_spare_however_many_cores(cores):
+    tasks = deal_all(blocks=cores * 12_000, cores=cores, seconds_a_block=0.05)  # ten minutes
+    assert len(tasks) * DISPATCH_S < 600 / 2
+    assert max(map(len, tasks[-cores:])) * 0.05 < 600 / 5
+
+
+def test_a_task_sends_back_two_summaries_at_most_once_its_size_has_settled():
+    for task in deal_all(blocks=100_000, cores=2, seconds_a_block=0.004)[5:900]:
+        tree = MergeTree(operator.add)
+        for block in task:
+            tree.add(block, 1)
+        assert len(tree.nodes) <= 2
+
+
+def test_a_short_wave_is_cut_into_a_task_a_core():
+    dealer = Dealer(13, Pace(most_timed=7, cores=2, seconds_a_block=0.01))
+    assert [dealer.deal(), dealer.deal()] == [range(7), range(7, 13)]
