@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from dstoch.core.errors import ClusterError
 
-TASK_S = 0.4  # what a task aims at, up to 40 cores
-DISPATCH_S = 0.002  # about what a task costs the driver or the scheduler, which each have one thread
+TASK_S = 0.4  # what a task aims at, up to 20 cores
+DISPATCH_S = 0.004  # about what a task costs the driver or the scheduler, which each have one thread
 TASKS_A_CORE = 2
 MOST_LOSSES = 3  # times that Dask may give up on one block, after four dead workers each
 _BUSY_SHARE = 0.2  # of the driver's time
@@ -61,7 +61,8 @@ class Dealer:
         if not pace.most_timed:
             return 1
         fair_share = self._undealt // (TASKS_A_CORE * max(pace.cores, 1))  # so that all cores finish together
-        worth_sending = math.isqrt(int(self._undealt * DISPATCH_S / pace.seconds_a_block))
+        # Tasks that shrink by the time that sending one takes end together. Smaller ones would wait for the driver.
+        worth_sending = math.isqrt(int(2 * self._undealt * DISPATCH_S / pace.seconds_a_block))
         usual = min(_GROWTH * pace.most_timed, round(pace.task_s / pace.seconds_a_block))
         return max(1, min(usual, max(self._least, fair_share, worth_sending)))
 

@@ -30,9 +30,10 @@ def test_every_block_is_done_once_whatever_is_handed_back(blocks, cores, random)
 
 @pytest.mark.parametrize("cores", [2, 1000, 10_000])
 def test_the_driver_has_time_to_spare_however_many_cores(cores):
-    tasks = deal_all(blocks=cores * 12_000, cores=cores, seconds_a_block=0.05)  # ten minutes
-    assert len(tasks) * DISPATCH_S < 600 / 2
-    assert max(map(len, tasks[-cores:])) * 0.05 < 600 / 5
+    run_s = 3600
+    tasks = deal_all(blocks=cores * run_s * 20, cores=cores, seconds_a_block=0.05)
+    assert len(tasks) * DISPATCH_S < run_s / 2
+    assert max(map(len, tasks[-cores:])) * 0.05 < run_s / 5
 
 
 def test_a_task_sends_back_two_summaries_at_most_once_its_size_has_settled():
