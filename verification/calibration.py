@@ -1,14 +1,21 @@
 """The Haringvliet calibration from rough starts, and the coverage of a calibration's intervals."""
 
-import sys
 import warnings
 
 import numpy as np
 
 import dstoch
-from tests.helpers import ARRIVALS, GATE, READINGS
+from tests.helpers import ARRIVALS, GATE, PAPER, READINGS
 
 BEST = {"nu": 1.05e-4, "delta": 0.071}
+
+
+def beside_the_paper():
+    result = dstoch.calibrate(GATE, READINGS, {"nu": 1e-3, "q": 1, "delta": 0.03}, seed=1)
+    print(result[["estimate", "estimate_se", "lower", "upper"]].to_dataframe())
+    for name, estimate in (("The paper", PAPER), ("dstoch", result["estimate"].to_series().to_dict())):
+        fresh = dstoch.likelihood(GATE, estimate, READINGS, replications=10**6, seed=1000)
+        print(f"{name}: {float(fresh.likelihood):.2f} ± {float(fresh.likelihood_se):.2f} on a million fresh runs")
 
 
 def rough_starts(seeds=20):
@@ -34,5 +41,6 @@ def coverage(samples=100):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dstoch.DstochWarning)
-    for name in sys.argv[1:] or ("rough_starts", "coverage"):
-        {"rough_starts": rough_starts, "coverage": coverage}[name]()
+    beside_the_paper()
+    rough_starts()
+    coverage()

@@ -114,6 +114,7 @@ def test_the_profiles_points_are_fits_with_that_unknown_held(log):
         assert float(held.loglik - result.loglik) == pytest.approx(height, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_rates_as_often_as_they_claim():
     logs = dstoch.hidden_trace(RUNNING, TESTER, horizon=15_000, parameters={"p0": 0.3, "p1": 0.15}, replications=200)
     result = fit(TESTER, logs, START, pooled=False, starts=1, confidence=0.8, histograms=False)

@@ -32,6 +32,7 @@ def printed(result, capsys):
 @pytest.mark.parametrize(
     ("lives", "repairs", "replications"), [((5, 2, 1), (0.5, 1, 1.5), 500), ((200, 20, 10), (0.5, 0.8, 0.5), 10_000)]
 )
+@pytest.mark.slow
 def test_standard_errors_cover_the_exact_values_as_often_as_they_claim(lives, repairs, replications):
     seeds, horizon, intervals = 300, 4, 20
     components = {name: exponential(*means) for name, *means in zip("abc", lives, repairs, strict=True)}

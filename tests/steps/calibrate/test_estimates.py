@@ -29,6 +29,7 @@ def exact_limits():
 
 
 @pytest.mark.parametrize(("method", "start"), [("spsa", 1e-5), ("fdsa", 300)])
+@pytest.mark.slow
 def test_a_rate_and_its_interval_are_found_from_far_off(method, start):
     result = dstoch.calibrate(ARRIVALS, COUNTS, {"lam": start}, method=method).sel(parameter="lam")
     statistical_error = np.sqrt(TOTAL) / EXPOSURE

@@ -10,6 +10,7 @@ import dstoch
 from dstoch.gamma.process import Process
 from dstoch.inference.input_uncertainty import without_noise
 from dstoch.pipeline.load import load
+from dstoch.report.kinds import findings_of
 from dstoch.steps.study.laws import TABLE_ERROR, first_passage
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, simulate_keys
 from tests.steps.study.in_memory import run_in_memory
@@ -33,6 +34,7 @@ def system(repair=NEVER, **lives):
 
 @pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 @pytest.mark.parametrize("method", [{}, {"method": "simulation", "replications": 20_000}])
+@pytest.mark.slow
 def test_a_chain_from_simulated_wear_and_field_data_to_a_system(client, method):
     plant = system(pipe={"from": "wear"}, pump={"from": "pumps", "stretch": 2}) | method
     steps = {"plant": plant, "paths": PATHS, "wear": WEAR_FIT, "pumps": life_fit(np.tile(AGES, 5), "weibull")}
@@ -66,6 +68,7 @@ def test_wear_that_levels_off_is_no_life():
         first_passage(Process.of("1 - exp(-t)", "3", {}), 4, 1)
 
 
+@pytest.mark.slow
 def test_a_fitted_law_is_a_delay_in_a_net_and_in_the_fit_that_borrows_the_net():
     tick = {"from": "on", "to": "on", "delay": {"from": "pumps"}, "emit": {"tick": 1}}
     log = {"kind": "hidden-trace", "places": {"on": 1}, "transitions": {"tick": tick}, "horizon": 500}
@@ -95,6 +98,19 @@ def test_the_band_of_an_exponential_life_is_its_exact_confidence_interval():
     assert result["availability"][-1] == pytest.approx(np.exp(-10 / AGES.mean()), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_chance_of_being_first_to_improve_is_that_of_the_higher_rate():
+    plant = system({"dist": "exponential", "mean": 1}, valve={"from": "short"}, pump={"from": "long"})
+    steps = {"short": life_fit(AGES), "long": life_fit(1.6 * AGES), "plant": plant | {"uncertainty": True}}
+    result = run_in_memory(steps)["plant"]
+    higher = stats.f(2 * len(AGES), 2 * len(AGES)).cdf(1.6)  # each rate has a gamma law
+    assert_estimate(result.sel(component=["valve", "pump"]), "first_to_improve", [higher, 1 - higher])
+    assert "The data leave open what to improve first" in " ".join(
+        findings_of(result.assign_attrs(kind="availability"))
+    )
+
+
+@pytest.mark.slow
 def test_equal_fits_share_the_band_equally_also_where_the_draws_are_simulated():
     plant = system({"dist": "exponential", "mean": 1}, a={"from": "first"}, b={"from": "second"})
     plant |= {"method": "simulation", "crews": 1, "replications": 2000, "uncertainty": {"draws": 100}}

@@ -68,6 +68,7 @@ def test_the_paired_error_of_nested_poisson_counts_is_that_of_their_difference()
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_paired_error_is_the_spread_of_the_change_over_seeds(pipeline, names):
     results = [in_memory(pipeline, seed).isel(x1=1) for seed in range(40)]
     for name in names:
