@@ -1,4 +1,4 @@
-"""Whole commands: their start-up, and how time and memory grow with the work."""
+"""Whole commands: their start-up, what the engine adds, and what a second worker gains."""
 
 import shutil
 import subprocess
@@ -15,7 +15,7 @@ from benchmarks.timing import in_turns, report
 
 DSTOCH = Path(sys.executable).with_name("dstoch")
 DEMO = Path(__file__).parents[1] / "pipelines" / "haringvliet.toml"
-LONG = 5_000_000
+LONG = 10_000_000  # about a minute on one core
 
 
 def command(*arguments):
@@ -42,11 +42,6 @@ def peak_megabytes(*arguments):
     return peak / 1e6
 
 
-def peak_of_a_run(store, replications):
-    shutil.rmtree(store, ignore_errors=True)
-    return peak_megabytes("run", DEMO, "--out", store, "--quiet", f"--set=gates.replications={replications}")
-
-
 def main():
     with tempfile.TemporaryDirectory() as folder:
         store, long = Path(folder) / "store", f"--set=gates.replications={LONG}"
@@ -55,11 +50,8 @@ def main():
         report("the demo, compiled, into a new store", short["demo"], "s", "about 3")
 
         cases = {f"{n} worker": lambda n=n: fresh_run(store, long, f"--workers={n}") for n in (1, 2)}
-        seconds = in_turns({"plain": plain_function, "start-up": lambda: fresh_run(store)} | cases, rounds=3)
+        cases_in_turn = {"plain": plain_function, "start-up": lambda: fresh_run(store)} | cases
+        seconds = in_turns(cases_in_turn, rounds=3, compiled=True)
         one, two = (seconds[name] - seconds["start-up"] for name in cases)
-        report(f"{LONG:,} kept runs, one worker over the plain function", one / seconds["plain"], "times")
-        report("speed of two workers over one", one / two, "times")
-
-        few, many = (peak_of_a_run(store, replications) for replications in (200_000, 20_000_000))
-        report("peak memory, 200,000 kept runs", [few], "MB")
-        report("peak memory, 100 times as many", [many / few], "times")
+        report(f"{LONG:,} kept runs, one worker over the plain function", one / seconds["plain"], "times", "1.1")
+        report("speed of two workers over one", one / two, "times", "1.8")

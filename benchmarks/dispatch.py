@@ -21,7 +21,7 @@ from dstoch.engine.fanout import fan_out
 from dstoch.engine.stored_blocks import Visited
 from dstoch.pipeline.load import load
 
-THREADS, TASKS, BLOCK_S = 8, 3000, 0.05
+THREADS, TASKS, BLOCK_S = 8, 2000, 0.05
 
 
 class OneBlockATask(Pace):

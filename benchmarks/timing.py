@@ -20,15 +20,15 @@ def one_core():
         os.sched_setaffinity(0, allowed)
 
 
-def in_turns(cases, rounds=7, clock=time.perf_counter):
+def in_turns(cases, rounds=7, clock=time.perf_counter, compiled=False):
     """Return each case's seconds a unit of work, in every round. A case returns how many units it did."""
     seconds = {name: [] for name in cases}
-    for _ in range(rounds + 1):
+    for _ in range(rounds + (not compiled)):
         for name, case in cases.items():
             started = clock()
             units = case()
             seconds[name].append((clock() - started) / units)
-    return {name: np.array(times[1:]) for name, times in seconds.items()}  # the first round compiles
+    return {name: np.array(times[-rounds:]) for name, times in seconds.items()}  # an extra first round compiles
 
 
 def report(label, values, unit="", target=""):
