@@ -12,6 +12,7 @@ from tests.helpers import ROOT
     ("library", "too_old", "enough"),
     [
         ("zarr", "3.1.2", "3.1.3"),  # a store had to have partial writes, so no result could be opened
+        ("obstore", "0.10.1", "0.11.0"),  # no GOOGLE_BEARER_TOKEN, which keeps the tests from seeking a role
     ],
 )
 def test_a_release_that_does_not_work_cannot_be_installed(library, too_old, enough):
