@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 import zarr.abc.store
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype
 
 from dstoch.core.errors import InputError, StoreError, closest, some_of
 from dstoch.engine.encoding import METADATA, block_of_chunk, group_metadata
