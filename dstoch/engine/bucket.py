@@ -131,8 +131,11 @@ class Bucket(Files):
 
 
 def _remove(client: Any, paths: list[str]) -> None:
-    with suppress(FileNotFoundError):  # S3 does not mind a missing file, but the others do
+    try:
         client.delete(paths)
+    except FileNotFoundError:  # S3 does not mind a missing file, but for the others obstore drops the rest of the batch
+        if len(paths) > 1:
+            list(_requests.map(lambda path: _remove(client, [path]), paths))
 
 
 def _words_of(error: Exception) -> str:
