@@ -56,6 +56,11 @@ class Bucket(Files):
             raise BucketError(errno.EIO, f"it needs {error.name}: pip install 'dstoch[storage]'") from None
         except Exception as error:  # obstore and botocore share no base class
             raise BucketError(errno.EIO, _words_of(error)) from None
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which is no Exception and cannot be imported
+                raise
+            advice = "Look for a space or a line break in the key, token, region or endpoint"
+            raise BucketError(errno.EIO, f"no request could be made ({_words_of(error)}). {advice}") from None
 
     def read(self, key: str) -> bytes | None:
         return self.read_versioned(key)[0]
@@ -138,7 +143,7 @@ def _remove(client: Any, paths: list[str]) -> None:
             list(_requests.map(lambda path: _remove(client, [path]), paths))
 
 
-def _words_of(error: Exception) -> str:
+def _words_of(error: BaseException) -> str:
     """Return the provider's own message, without obstore's dump of its internals or the signed request."""
     text = str(error).partition("\n\nDebug source:")[0]
     if said := re.findall(r"<(?:Code|Message)>([^<\n]*)", text):

@@ -170,3 +170,10 @@ def test_credentials_come_from_a_profile_and_their_lack_is_explained(s3, url, tm
     monkeypatch.setenv("AWS_PROFILE", "work")
     assert Bucket.at(url).read("absent") is None
     assert "Credential=from-file/" in s3.behave()[0][3]
+
+
+@pytest.mark.parametrize("name", ["AWS_ACCESS_KEY_ID", "AWS_REGION", "AWS_ENDPOINT_URL_S3"])
+def test_a_setting_that_ends_in_a_line_break_is_explained(s3, url, name, monkeypatch):
+    monkeypatch.setenv(name, s3.environment[name] + "\n")
+    with pytest.raises(dstoch.StoreError, match="a space or a line break"):
+        dstoch.open(url)
