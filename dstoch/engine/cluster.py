@@ -74,6 +74,7 @@ def reach(address: str, security: Security | None = None, patience_s: float | No
         ) from None
     except (OSError, RuntimeError) as error:
         raise ClusterError(f"No Dask scheduler answered at {address} within {patience_s:g} s.") from error
+    client.rpc.timeout = CONNECT_S  # or every call to a scheduler that is lost would wait for as long as the first
     # The client would log a traceback for a lost scheduler, which the run reports in its own words.
     with silence_logging_cmgr(logging.CRITICAL), client:
         yield client

@@ -5,12 +5,14 @@ import ssl
 import subprocess
 import sys
 import threading
+import time
+from contextlib import ExitStack
 
 import psutil
 import pytest
 
 import dstoch
-from dstoch.engine import cluster
+from dstoch.engine import cluster, fanout
 from tests.helpers import BLOCK, ROOT, result_files, study, wait_until
 
 
@@ -116,3 +118,14 @@ def test_a_killed_worker_changes_no_bit(tmp_path):
         assert not victim.is_running()
         dstoch.run(pipeline, out=tmp_path / "calm", client=client)
     assert result_files(store) == result_files(tmp_path / "calm")
+
+
+def test_a_long_wait_for_a_scheduler_to_start_is_not_repeated_when_it_is_lost(monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_S", 0.3)
+    with ExitStack() as driver:
+        with cluster.local_cluster(1) as own:
+            client = driver.enter_context(cluster.reach(own.scheduler.address, own.security, patience_s=40))
+        lost_at = time.monotonic()
+        with pytest.raises(dstoch.ClusterError, match="scheduler was lost"):
+            fanout._count_cores(client)
+    assert time.monotonic() - lost_at < 20
