@@ -1,11 +1,12 @@
 """Visit every block on a Dask cluster, with a bounded number of tasks in flight, and merge the summaries."""
 
+import asyncio
 import math
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -114,10 +115,19 @@ def fan_out(
         seconds_a_block = max(pace.seconds_a_block, time.monotonic() - heard_at - pace.longest_task_s)
         return Headway(fresh, reused, pace.cores, dealer.unfinished, dealer.unfinished * seconds_a_block)
 
+    def recount() -> None:
+        if time.monotonic() - pace.counted_at >= _RECOUNT_CORES_S:
+            pace.cores, pace.counted_at = _count_cores(client), time.monotonic()
+
+    def idle() -> None:
+        nonlocal heard_at
+        recount()
+        heard_at = heard_at if pace.cores else time.monotonic()
+        report(headway([], []))
+
     try:
         while dealer or in_flight:
-            if time.monotonic() - pace.counted_at >= _RECOUNT_CORES_S:
-                pace.cores, pace.counted_at = _count_cores(client), time.monotonic()
+            recount()
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
             room = TASKS_A_CORE * max(pace.cores, 1) - len(in_flight) if time.monotonic() >= lull_ends else 0
             for _ in range(min(room, _SENT_A_TURN)):
@@ -129,10 +139,9 @@ def fan_out(
             try:
                 future = finished.get(timeout=0 if dealer and room > _SENT_A_TURN else _POLL_S)
             except queue.Empty:
-                heard_at = heard_at if pace.cores else time.monotonic()
-                report(headway([], []))
+                idle()
                 continue
-            outcome, heard_at = _collect(future), time.monotonic()
+            outcome, heard_at = _collect(future, idle), time.monotonic()
             dealt = in_flight.pop(future)
             future.release()  # a future that is held runs again when its worker dies
             if outcome is None:
@@ -168,10 +177,19 @@ def _count_cores(client: Client) -> int:
         raise _lost_scheduler() from error
 
 
-def _collect(future: "Future[_Reply]") -> _Outcome | None:
+async def _fetch(future: "Future[_Reply]") -> _Reply:
+    reply: _Reply = await future
+    return reply
+
+
+def _collect(future: "Future[_Reply]", idle: Callable[[], None]) -> _Outcome | None:
     """Return None for a task that was lost with its workers."""
+    # If the worker has died since, Dask waits for another to do the task again, and there may never be one.
+    fetched = asyncio.run_coroutine_threadsafe(_fetch(future), future.client.loop.asyncio_loop)
+    while not wait([fetched], _POLL_S).done:
+        idle()
     try:
-        outcome = future.result()
+        outcome = fetched.result()
     except KilledWorker:
         return None
     except ModuleNotFoundError as error:

@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster, Status
 
 from dstoch import ClusterError
 from dstoch.engine import dealer, fanout
+from dstoch.engine.cluster import local_cluster
 from dstoch.engine.fanout import fan_out
 from dstoch.engine.stored_blocks import Visited
 from tests.helpers import wait_until
@@ -118,3 +119,20 @@ def test_a_block_that_never_outlives_its_workers_ends_the_work(doomed):
         start(4, and_kill=True)
     with pytest.raises(ClusterError, match="Workers died again and again"):
         work.result(90)
+
+
+def test_the_caller_can_stop_the_work_while_an_answer_is_lost_with_the_last_worker(monkeypatch):
+    def lose_and_collect(*arguments, collect=fanout._collect):
+        scheduler = client.cluster.scheduler
+        client.sync(scheduler.remove_worker, next(iter(scheduler.workers)), stimulus_id="test")
+        return collect(*arguments)
+
+    def report(headway):
+        if not headway.cores:
+            raise ClusterError("No worker came")
+
+    monkeypatch.setattr(fanout, "_collect", lose_and_collect)
+    with ThreadPoolExecutor(1) as thread, local_cluster(1) as client:
+        work = thread.submit(fan_out, client, 1, partial(map, Visited), operator.add, report)
+        with pytest.raises(ClusterError, match="No worker came"):
+            work.result(20)
