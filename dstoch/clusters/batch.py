@@ -5,7 +5,6 @@ import math
 import os
 import re
 import shlex
-import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from dstoch.clusters.fleet import Fleet
 from dstoch.clusters.keys import Cores, Count, Launch, Line, Memory, make_private, python_module
 from dstoch.clusters.overseer import overseen
 from dstoch.clusters.own_scheduler import NO_PAGES, OwnScheduler
-from dstoch.clusters.programs import Job, library
+from dstoch.clusters.programs import Job, jobqueue
 from dstoch.clusters.queues import QUEUES, Queue, workers_name
 from dstoch.clusters.traces import DRIVER_OUTPUT, empty
 from dstoch.core.errors import ClusterError, InputError
@@ -97,7 +96,7 @@ class Batch(OwnScheduler):
     def _script(self, name: str, output: str, command: Sequence[str], exports: dict[str, str]) -> str:
         """No path is in a directive, where each queue has its own rules: `output` lies where the job is submitted."""
         options, directives = self._own_options(output)
-        job = getattr(_jobqueue(self.kind), self.job_class)(
+        job = getattr(getattr(jobqueue(), self.kind), self.job_class)(
             name=name,
             job_name=name,
             cores=self.cores,
@@ -143,7 +142,7 @@ class Batch(OwnScheduler):
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
         queue = QUEUES[self.kind]
-        _jobqueue(self.kind)
+        jobqueue()
         empty(queue, workers_name(run.name))  # a driver that was queued again may have left some
         with self.scheduler(run) as (crew, folder):
             script = partial(self.worker_script, run.name, crew.address, processes=processes)
@@ -224,16 +223,3 @@ def _shell(*words: str) -> str:
 
 def _quoted(name: str | None) -> str | None:
     return name and shlex.quote(name)
-
-
-def _jobqueue(kind: str) -> Any:
-    """On import dask-jobqueue takes over Ctrl-C, and fails if that is not on the main thread."""
-    if "dask_jobqueue" not in sys.modules:
-        import distributed  # noqa: F401 - so that nothing else is imported while `signal` is deaf
-
-        install, signal.signal = signal.signal, lambda *_: None
-        try:
-            library("dask_jobqueue", "hpc")
-        finally:
-            signal.signal = install
-    return sys.modules[f"dask_jobqueue.{kind}"]

@@ -13,6 +13,7 @@ from pydantic import Field, field_validator, model_validator
 
 from dstoch.clusters.keys import ClusterKeys, Count, FilePath, Line, Minutes
 from dstoch.clusters.overseer import Scaler, Waiting
+from dstoch.clusters.programs import jobqueue
 from dstoch.clusters.traces import gateway_at
 from dstoch.core.errors import ClusterError, DstochError, InputError, located
 from dstoch.engine.crew import Crew
@@ -152,6 +153,9 @@ class AnyClass(ClusterKeys):
 
     def _class(self) -> Any:
         module, _, name = self.name.replace(":", ".").rpartition(".")
+        if module.partition(".")[0] == "dask_jobqueue":
+            with suppress(ClusterError):  # that it is missing is said below
+                jobqueue()
         try:
             found = getattr(importlib.import_module(module), name)
         except (ImportError, AttributeError, ValueError, TypeError) as error:

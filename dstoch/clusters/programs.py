@@ -1,7 +1,9 @@
 """Call a queue's or Kubernetes' own command, and pass on its words when it fails."""
 
 import importlib
+import signal
 import subprocess
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -71,3 +73,16 @@ def library(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ClusterError(f"This kind of cluster needs {error.name}: pip install 'dstoch[{extra}]'") from None
+
+
+def jobqueue() -> Any:
+    """On import dask-jobqueue takes over Ctrl-C, and fails if that is not on the main thread."""
+    if "dask_jobqueue" not in sys.modules:
+        import distributed  # noqa: F401 - so that nothing else is imported while `signal` is deaf
+
+        install, signal.signal = signal.signal, lambda *_: None
+        try:
+            library("dask_jobqueue", "hpc")
+        finally:
+            signal.signal = install
+    return sys.modules["dask_jobqueue"]

@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 import tomllib
 
 import pytest
@@ -86,3 +88,14 @@ def test_swapped_files_and_two_choices_of_cluster_are_refused(store):
     assert "this is a pipeline, not a cluster file" in swapped.stderr
     assert "only one" in both.stderr
     assert not store.exists()
+
+
+def test_a_class_of_dask_jobqueue_leaves_ctrl_c_alone():
+    code = """
+import signal
+from dstoch.clusters.kinds import load_cluster
+signal.signal(signal.SIGINT, print)
+load_cluster({"kind": "class", "name": "dask_jobqueue.HTCondorCluster"})
+assert signal.getsignal(signal.SIGINT) is print
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
