@@ -29,6 +29,8 @@ from dstoch.engine.run import Run
 from dstoch.steps.keys import Keys, spelt
 
 _DRIVER_MEMORY = 4 * 10**9
+# In a user's or a site's jobqueue.yaml these would win over `cores` and `memory`, or send a job's errors elsewhere.
+_OVERRULED = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
 
 
 def _seconds(walltime: Any) -> int:
@@ -95,17 +97,21 @@ class Batch(OwnScheduler):
 
     def _script(self, name: str, output: str, command: Sequence[str], exports: dict[str, str]) -> str:
         """No path is in a directive, where each queue has its own rules: `output` lies where the job is submitted."""
+        import dask
+
         options, directives = self._own_options(output)
-        job = getattr(getattr(jobqueue(), self.kind), self.job_class)(
-            name=name,
-            job_name=name,
-            cores=self.cores,
-            memory=self.memory,
-            queue=_quoted(self.queue),
-            job_extra_directives=[*directives, *self.job_extra_directives],
-            job_directives_skip=self.job_directives_skip,
-            **{"walltime": self._clock()} | options,
-        )
+        job_class = getattr(getattr(jobqueue(), self.kind), self.job_class)
+        with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _OVERRULED}):
+            job = job_class(
+                name=name,
+                job_name=name,
+                cores=self.cores,
+                memory=self.memory,
+                queue=_quoted(self.queue),
+                job_extra_directives=[*directives, *self.job_extra_directives],
+                job_directives_skip=self.job_directives_skip,
+                **{"walltime": self._clock()} | options,
+            )
         # A prologue or a Python model may name files relative to where the user was.
         lines = ["#!/bin/bash", job.job_header, "", f"cd {_shell(os.getcwd())} 2>/dev/null"]
         lines += [*self.job_script_prologue, *(f"export {key}={shlex.quote(value)}" for key, value in exports.items())]

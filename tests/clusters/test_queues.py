@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import dask
 import pytest
 
 from dstoch.clusters.kinds import load_cluster
@@ -33,6 +34,16 @@ def test_a_script_asks_for_the_resources_before_its_first_command(kind):
     first, *header = script.partition("\n\n")[0].splitlines()
     assert first == "#!/bin/bash"
     assert sorted(header) == sorted(f"{prefix} {directive}" for directive in expected.split("|"))
+
+
+@pytest.mark.parametrize("kind", QUEUES)
+def test_the_settings_of_dask_jobqueue_change_neither_the_size_nor_the_output(kind, tmp_path):
+    cluster = load_cluster(BATCH | REQUEST | {"kind": kind})
+    script = cluster.worker_script(NAME, "tls://x:1", "w", processes=False)
+    settings = {"job-cpu": 1, "job-mem": "1G", "ncpus": 1, "mem": 10**9, "resource-spec": "select=1:ncpus=1"}
+    settings["log-directory"] = str(tmp_path / "logs")
+    with dask.config.set({f"jobqueue.{kind}.{key}": value for key, value in settings.items()}):
+        assert cluster.worker_script(NAME, "tls://x:1", "w", processes=False) == script
 
 
 @pytest.mark.parametrize("kind", QUEUES)
