@@ -5,7 +5,6 @@ import math
 import os
 import re
 import shlex
-import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from dstoch.clusters.fleet import Fleet
 from dstoch.clusters.keys import Cores, Count, Launch, Line, Memory, make_private, python_module
 from dstoch.clusters.overseer import overseen
 from dstoch.clusters.own_scheduler import NO_PAGES, OwnScheduler
-from dstoch.clusters.programs import Job, library
+from dstoch.clusters.programs import Job, jobqueue
 from dstoch.clusters.queues import QUEUES, Queue, workers_name
 from dstoch.clusters.traces import DRIVER_OUTPUT, empty
 from dstoch.core.errors import ClusterError, InputError
@@ -30,6 +29,8 @@ from dstoch.engine.run import Run
 from dstoch.steps.keys import Keys, spelt
 
 _DRIVER_MEMORY = 4 * 10**9
+# In a user's or a site's jobqueue.yaml these would win over `cores` and `memory`, or send a job's errors elsewhere.
+_OVERRULED = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
 
 
 def _seconds(walltime: Any) -> int:
@@ -96,17 +97,21 @@ class Batch(OwnScheduler):
 
     def _script(self, name: str, output: str, command: Sequence[str], exports: dict[str, str]) -> str:
         """No path is in a directive, where each queue has its own rules: `output` lies where the job is submitted."""
+        import dask
+
         options, directives = self._own_options(output)
-        job = getattr(_jobqueue(self.kind), self.job_class)(
-            name=name,
-            job_name=name,
-            cores=self.cores,
-            memory=self.memory,
-            queue=_quoted(self.queue),
-            job_extra_directives=[*directives, *self.job_extra_directives],
-            job_directives_skip=self.job_directives_skip,
-            **{"walltime": self._clock()} | options,
-        )
+        job_class = getattr(getattr(jobqueue(), self.kind), self.job_class)
+        with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _OVERRULED}):
+            job = job_class(
+                name=name,
+                job_name=name,
+                cores=self.cores,
+                memory=self.memory,
+                queue=_quoted(self.queue),
+                job_extra_directives=[*directives, *self.job_extra_directives],
+                job_directives_skip=self.job_directives_skip,
+                **{"walltime": self._clock()} | options,
+            )
         # A prologue or a Python model may name files relative to where the user was.
         lines = ["#!/bin/bash", job.job_header, "", f"cd {_shell(os.getcwd())} 2>/dev/null"]
         lines += [*self.job_script_prologue, *(f"export {key}={shlex.quote(value)}" for key, value in exports.items())]
@@ -143,7 +148,7 @@ class Batch(OwnScheduler):
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
         queue = QUEUES[self.kind]
-        _jobqueue(self.kind)
+        jobqueue()
         empty(queue, workers_name(run.name))  # a driver that was queued again may have left some
         with self.scheduler(run) as (crew, folder):
             script = partial(self.worker_script, run.name, crew.address, processes=processes)
@@ -224,16 +229,3 @@ def _shell(*words: str) -> str:
 
 def _quoted(name: str | None) -> str | None:
     return name and shlex.quote(name)
-
-
-def _jobqueue(kind: str) -> Any:
-    """On import dask-jobqueue takes over Ctrl-C, and fails if that is not on the main thread."""
-    if "dask_jobqueue" not in sys.modules:
-        import distributed  # noqa: F401 - so that nothing else is imported while `signal` is deaf
-
-        install, signal.signal = signal.signal, lambda *_: None
-        try:
-            library("dask_jobqueue", "hpc")
-        finally:
-            signal.signal = install
-    return sys.modules[f"dask_jobqueue.{kind}"]
