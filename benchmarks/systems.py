@@ -108,7 +108,7 @@ def trains(components):
     return " and ".join(stages), edges + [(x, "t") for x in before]
 
 
-def compare_simulators(components=100, paths=300, horizon=5000.0):
+def compare_simulators(paths, components=100, horizon=5000.0):
     import surpyval
     from repyability import RepairableRBD
 
@@ -134,7 +134,7 @@ def compare_simulators(components=100, paths=300, horizon=5000.0):
     }
     cases = {label: partial(own, label, **keys) for label, keys in asked.items()}
     seconds = in_turns({"peer": peer} | cases, rounds=3, clock=cpu_seconds)
-    report(f"{components} components: RePyability", seconds["peer"], "s")
+    report(f"{components} components, {paths:,} paths: RePyability", seconds["peer"], "s")
     for label in asked:
         found = results[label].isel(time=-1)
         gap = abs(found["system_failures"] - results["peer"].system_failures / paths)
@@ -181,9 +181,10 @@ def main(folder=None):
             print("  SCRAM is not installed, so the fault trees are left out. Debian's package is scram.")
         if folder:
             return
-        compare_simulators()
+        for paths in (300, 2000):  # the first shows a call's fixed cost
+            compare_simulators(paths)
         for shape, size in itertools.product((bridges, vote, ladder), (10, 100, 1000)):
-            cost = cost_of_an_event(shape(size), size, events=5e4 if shape is ladder and size > 10 else 2e6)
+            cost = cost_of_an_event(shape(size), size, events=5e4 if shape is ladder and size > 10 else 1e7)
             report(f"an event: {shape.__name__}, {size:,} components", cost, "ns")
 
 
