@@ -12,6 +12,7 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
 
 from dstoch.core.errors import InputError, StoreError, closest, some_of
+from dstoch.core.wording import in_words
 from dstoch.engine.encoding import METADATA, block_of_chunk, group_metadata
 from dstoch.engine.folder import digest
 from dstoch.engine.store import FORMAT, Store
@@ -155,7 +156,8 @@ def open_variables(store: Store, name: str, wanted: Sequence[str]) -> xr.Dataset
     for label in wanted:
         if label not in known:
             plain = [other for other in known if not (other.endswith("_se") and other[:-3] in known)]
-            raise InputError(f'Step "{name}" has no variable "{label}". {choices(label, plain)}')
+            withheld = "".join(f"\n{reason}" for reason in step.attributes().get("withheld", "").splitlines())
+            raise InputError(f'Step "{name}" has no variable "{label}". {choices(label, plain)}{withheld}')
 
     def metadata(labels: Iterable[str]) -> list[str]:
         return [f"{name}/{label}/{METADATA}" for label in labels if label in known]
@@ -170,7 +172,7 @@ def open_variables(store: Store, name: str, wanted: Sequence[str]) -> xr.Dataset
     files: Any = _CheckedFiles(step, replace(record, digests=digests), published)
     files.block_dims = {label: next(iter(h.sizes), "") for label, h in _headings(name, published).items()}
     result: xr.Dataset = xr.open_zarr(files, group=name, consolidated=False, zarr_format=3, chunks=None)
-    return result[names]
+    return _warned_if_outdated(result[names], step, record)
 
 
 def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
@@ -191,6 +193,15 @@ def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
             unique = f"dstoch-{record.epoch}-{label}-{variable.shape[0]}"
             result[label] = variable.chunk(variable.encoding["preferred_chunks"], name=unique)
     files.published = {}  # they are loaded, and would travel with every task that reads a chunk
+    return _warned_if_outdated(result, step, record)
+
+
+def _warned_if_outdated(result: xr.Dataset, step: StoredStep, record: StepRecord) -> xr.Dataset:
+    if record.sources and (changed := step.changed_sources()):
+        warning = (
+            f"This result is out of date: it rests on an earlier result of {in_words(changed)}. Run its pipeline again."
+        )
+        result.attrs["warnings"] = "\n".join([warning, *result.attrs["warnings"].splitlines()])
     return result
 
 

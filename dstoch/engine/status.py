@@ -19,10 +19,12 @@ def read_status(store: Store, run: Mapping[str, Any] | None = None) -> dict[str,
     def describe(name: str) -> dict[str, Any]:
         step = StoredStep(store.folder, name)
         record, done = step.record(), step.is_finished() and name not in planned
+        changed = step.changed_sources() if done and record and record.sources else []
         return {
             "kind": planned.get(name) or (record.settings.get("kind") if record else None),
             "state": "done" if done else unfinished if name in run.get("steps", []) else "interrupted",
             "progress": None if done else step.progress(),
+            **({"changed_sources": changed} if changed else {}),
         }
 
     names = store.step_names()

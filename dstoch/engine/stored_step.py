@@ -85,6 +85,21 @@ class StoredStep:
         record = self.record()
         return digest(json.dumps(record and record.digests, sort_keys=True).encode())
 
+    def changed_sources(self) -> list[str]:
+        """Name the steps that this result rests on, directly or not, and that are no longer as it took them.
+
+        A run leaves such a result behind when its pipeline has the source but not this step.
+        """
+        changed, pending = dict[str, None](), [self.name]
+        for name in pending:
+            record = StoredStep(self.folder, name).record()
+            for source, taken in record.sources.items() if record else ():
+                if StoredStep(self.folder, source).result_digest() != taken:
+                    changed[source] = None
+                elif source not in pending:
+                    pending.append(source)
+        return list(changed)
+
     def withdraw(self) -> None:
         self.folder.delete(f"{self.name}/{METADATA}")
         self.folder.delete(f"{self.books}/progress.json")

@@ -13,7 +13,7 @@ from dstoch.core.errors import InputError, located, nearest
 from dstoch.inputs.toml_file import read_toml
 from dstoch.steps.keys import Keys, Seed, key_path, replaced, require_table
 from dstoch.steps.step import NO_UNIT, Step, TimeUnit
-from dstoch.steps.study.axes import with_own_law
+from dstoch.steps.study.axes import read_axes, with_own_law
 from dstoch.steps.study.read import read_step
 
 MOST_STEPS = 1000
@@ -60,6 +60,8 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Pipeline
         reader = _StepReader(document, path.parent if path else Path())
         for name in document.steps:
             reader.read(name)
+        for key in overrides or {}:
+            _refuse_if_swept(table, key)
     return Pipeline(reader.steps, reader.sources, path.resolve() if path else None)
 
 
@@ -110,9 +112,26 @@ def _check_name(name: str, earlier: Collection[str]) -> None:
 
 
 def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
+    name, path = _place_of(table, dotted)
+    if name is None:
+        return replaced(table, path, value)
+    with located(step=name):
+        return replaced(table, ["steps", name], replaced(with_own_law(table["steps"][name], path), path, value))
+
+
+def _refuse_if_swept(table: Mapping[str, Any], dotted: str) -> None:
+    name, path = _place_of(table, dotted)
+    if name is not None and "sweep" in table["steps"][name]:
+        for dim, axis in read_axes(table["steps"][name]["sweep"]).items():
+            if path[: len(axis.path)] == axis.path:
+                raise InputError(f'Cannot set "{dotted}", which a sweep replaces. Set {name}.sweep.{dim}.values.')
+
+
+def _place_of(table: Mapping[str, Any], dotted: str) -> tuple[str | None, list[str]]:
+    """Return the step that a dotted key belongs to, if any, and the key's path within it."""
     path = key_path(dotted)
     if len(path) == 1 and path[0] in _SHARED:
-        return replaced(table, path, value)
+        return None, path
     steps = table.get("steps")
     known = [str(name) for name in steps] if isinstance(steps, Mapping) else []
     if path[0] == "steps" and "steps" not in known:
@@ -121,6 +140,4 @@ def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
         raise InputError(f'Cannot set "{dotted}". Write STEP.KEY, such as {next(iter(known), "gates")}.{dotted}.')
     if path[0] not in known:
         raise InputError(f'Cannot set "{dotted}": there is no step "{path[0]}". {nearest(path[0], known)}')
-    with located(step=path[0]):
-        keys = with_own_law(table["steps"][path[0]], path[1:])
-        return replaced(table, ["steps", path[0]], replaced(keys, path[1:], value))
+    return path[0], path[1:]

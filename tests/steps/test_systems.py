@@ -144,6 +144,12 @@ def test_an_entry_beside_a_table_changes_one_parameter(tmp_path):
     assert (law.scale, law.shape) == (90, 3)
 
 
+def test_a_table_may_leave_a_law_to_the_default_beside_other_columns(tmp_path):
+    text = "name,mttf,mttr,repair cost,failure mode\na,5,,900,leak\nb,7,2,400,jam\n"
+    read = step(tmp_path, {"units.csv": text}, components={"data": str(tmp_path / "units.csv"), "default": unit(3, 1)})
+    assert read.remarks() == ["The default repair goes to a."]
+
+
 def test_edges_from_a_table(tmp_path):
     rows = "".join(f"{name},{a},{b},{'yes' * (name == 'c3')}\n" for name, (a, b) in BRIDGE.items())
     ends, files = {"source": "s", "terminal": "t"}, {"edges.csv": f"name,from,to,directed\n{rows}"}
@@ -163,6 +169,8 @@ def test_edges_from_a_table(tmp_path):
         ("priority", "priorty", 'If that means "priority"'),
         ("mttr", "mttr (h)", r'"mttr \(h\)".*columns'),
         ("life_scale", "life_scal", "life_scal"),
+        *(("mttf", heading, "no life for a, and its") for heading in ("failure_rate", "FIT", "MTBF_hours", "lambda")),
+        *(("mttr", heading, "no repair for a") for heading in ("repair_time", "MDT", "Repair hours")),
         ("\nb,", "\nc,", "no such component"),
     ],
 )

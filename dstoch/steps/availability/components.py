@@ -104,5 +104,10 @@ def about_components(
             yield f"The default laws replace the fault tree's probabilities of {some_of(kept)}."
     elif kept and (components or crews):
         yield f"The fault tree's own models stay for {some_of(kept, 12)}{', which take no crew' * bool(crews)}."
+    for law, other in (("life", "repair"), ("repair", "life")):
+        halves = [name for name in names if name in components and getattr(components[name], other)]
+        halves = [name for name in halves if not getattr(components[name], law)]
+        if 0 < len(halves) < len(names):
+            yield f"The default {law} goes to {some_of(halves, 12)}."
     if not crews and any(component.priority is not None for component in components.values()):
         yield "Priorities have no effect without crews."

@@ -60,6 +60,10 @@ def _check_files(value: Any) -> list[Path]:
     return [Path(file) for file in dict.fromkeys(files)]
 
 
+def _none_if_empty(value: Any) -> Any:
+    return None if isinstance(value, list) and not value else value
+
+
 Name = Annotated[str, BeforeValidator(_check_name)]
 _Sets = Annotated[list[Annotated[list[Name], BeforeValidator(_check_filled)]], BeforeValidator(_check_filled)]
 _Nodes = Annotated[str | list[str], BeforeValidator(_check_names)]
@@ -74,7 +78,7 @@ class StructureKeys(Keys):
     terminal: _Nodes | None = None
     directed: _Choice | None = None
     perfect: _Choice | None = None
-    nodes: _Nodes | None = None
+    nodes: Annotated[_Nodes | None, BeforeValidator(_none_if_empty)] = None
     works: str | None = None
     paths: _Sets | None = None
     cuts: _Sets | None = None

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationInfo
 
 from dstoch.core.distributions import FAMILIES
-from dstoch.core.errors import InputError, closest, nearest
+from dstoch.core.errors import InputError, closest, nearest, some_of
 from dstoch.inputs.headings import column_key
 from dstoch.inputs.table import Table
 from dstoch.steps.data_keys import DataKeys
@@ -16,6 +16,12 @@ from dstoch.steps.distribution_keys import read_duration
 
 _MEANS = {"life": "mttf", "repair": "mttr"}  # a column that stands for an exponential law with that mean
 _EASILY_MISSED = ("mttf", "mttr", "priority", "directed", "perfect")  # without one, a default would quietly apply
+# Words of a heading that seems to give a law. The repair's come first, as "rate" alone means that of failures.
+_HINTS = {
+    "repair": re.compile(r"repair|restor|mttr|\b(mdt|down ?time|mu)\b"),
+    "life": re.compile(r"life|mt[tb]f|fail|lambda|λ|hazard|\b(fit|rate|eta|beta)\b"),
+}
+_NO_LAW = re.compile(r"\b(costs?|price|modes?|crew|team|notes?|date|flow|effects?|causes?)\b")
 _FLAGS = dict.fromkeys(("yes", "y", "true", "x", "1"), True) | dict.fromkeys(("no", "n", "false", "0", ""), False)
 
 
@@ -39,9 +45,10 @@ def _read(source: DataKeys, required: Sequence[str], optional: Sequence[str], in
         key = column_key(re.split(r"[(\[]", heading)[0])
         meant = key if key in absent else closest(key, [column for column in _EASILY_MISSED if column in optional])
         if meant in absent and abs(len(meant) - len(key)) <= 1:
+            unit = ", in the unit of the horizon" * (meant.startswith(("mtt", "life", "repair")))
             raise InputError(
-                f'{table.source} has a column "{heading}". If that means "{meant}", in the unit of the horizon for a '
-                f'time, call it so, or add columns.{meant} = "{heading}" beside data. If not, rename it.'
+                f'{table.source} has a column "{heading}". If that means "{meant}"{unit}, call it so, or add '
+                f'columns.{meant} = "{heading}" beside data. If not, rename it.'
             )
     return table
 
@@ -73,7 +80,21 @@ def component_entries(source: DataKeys, info: ValidationInfo) -> dict[str, dict[
         entries[name] = {
             key: value for key, value in (laws | {"priority": given.get("priority")}).items() if value is not None
         }
+    _refuse_passed_over_laws(table, entries)
     return entries
+
+
+def _refuse_passed_over_laws(table: Table, entries: Mapping[str, Mapping[str, Any]]) -> None:
+    """A row without a law takes the default's, which would hide that the row's own was not understood."""
+    for heading in table.ignored:
+        words = column_key(heading).replace("_", " ")
+        law = next((law for law, hint in _HINTS.items() if hint.search(words)), None)
+        if law and not _NO_LAW.search(words) and (bare := [name for name in entries if law not in entries[name]]):
+            raise InputError(
+                f'{table.source} gives no {law} for {some_of(bare)}, and its column "{heading}" would be passed over. '
+                f'Call a mean time "{_MEANS[law]}", or a rate "{law}_rate" beside a column "{law}" that says '
+                "exponential, in the unit of the horizon. If it means something else, rename it."
+            )
 
 
 def _law(table: Table, row: int, law: str, family: str, given: Mapping[str, float]) -> dict[str, Any] | None:
@@ -81,7 +102,9 @@ def _law(table: Table, row: int, law: str, family: str, given: Mapping[str, floa
     family, short = family.casefold(), _MEANS[law]
     if short in given:
         if keys or family not in ("", "exponential"):
-            raise table.fault(row, short, f"this means an exponential {law}, but the row gives another too. Keep one.")
+            others = some_of([*(f"{law}_{key}" for key in keys)] or [law])
+            problem = f"this means an exponential {law}, but the row gives another too, in {others}. Keep one."
+            raise table.fault(row, short, problem)
         family, keys = "exponential", {"mean": given[short]}
     if not family:
         if keys:

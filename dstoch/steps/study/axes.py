@@ -72,7 +72,9 @@ def read_axes(table: Any) -> dict[str, Axis]:
         with located(dim):
             if not isinstance(dim, str) or not _DIM.fullmatch(dim):
                 raise InputError("a dimension's name has at most 60 letters, digits and _, a letter first.")
-            if dim.casefold() in {*_TAKEN, *map(str.casefold, axes)}:
+            if dim.casefold() in _TAKEN:
+                raise InputError(f"results use {', '.join(_TAKEN)} as dimensions. Give the sweep another name.")
+            if dim.casefold() in map(str.casefold, axes):
                 raise InputError("is the name of another dimension. Give the sweep another name.")
             axis = Axis.read(keys)
             for other in axes.values():

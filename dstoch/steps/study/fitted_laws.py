@@ -20,6 +20,7 @@ from dstoch.steps.study.laws import stretched
 from dstoch.steps.study.wrapper import Wrapper
 
 _HOMES, _LAWS = ("components", "transitions"), ("life", "repair", "delay")
+_NO_TEXT = 'must be a distribution, such as { dist = "weibull", shape = 2, scale = 100 }, or a fit: { from = "STEP" }.'
 
 
 class _Reference(Keys):
@@ -45,7 +46,9 @@ def with_stand_ins(table: Mapping[str, Any], context: Mapping[str, Any]) -> Mapp
         table[home] = entries = dict(table[home])
         for name, entry in entries.items():
             for key in (key for key in _LAWS if isinstance(entry, Mapping) and key in entry):
-                if isinstance(law := entry[key], Mapping) and "from" in law:
+                if isinstance(law := entry[key], str):
+                    raise InputError(_NO_TEXT, home, name, key)
+                if isinstance(law, Mapping) and "from" in law:
                     with located(home, name, key):
                         entries[name] = {**entries[name], key: _awaited(dict(law), table["time_unit"], context)}
     return table

@@ -19,8 +19,7 @@ WITH_TARGETS = ("simulate", "likelihood", "availability")
 
 
 def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
-    kind = read_tag(table, "kind", KINDS)
-    known = [*KINDS[kind].model_fields, "sweep", "target", *["uncertainty"] * (kind == "availability")]
+    known = _keys_of(read_tag(table, "kind", KINDS))
     for key in (key for key in table if key not in known):
         raise InputError(f"unknown key. {nearest(key, known)}", str(key))
     if "target" not in table:
@@ -35,11 +34,19 @@ def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
     return Targeted.around(_swept(at_the_ceiling, context, targeted=True), target=target).checked()
 
 
+def _keys_of(kind: str) -> list[str]:
+    return [*KINDS[kind].model_fields, "sweep", "target", *["uncertainty"] * (kind == "availability")]
+
+
 def _swept(table: Mapping[str, Any], context: Mapping[str, Any], *, targeted: bool = False) -> Step:
     if "sweep" not in table:
         return _plain(table, context)
     with located("sweep"):
         axes = read_axes(table["sweep"])
+        for dim, axis in axes.items():
+            if (first := axis.path[0]) not in (known := _keys_of(table["kind"])):
+                advice = nearest(first, known, "Name a key of this step, without the step's name.")
+                raise InputError(f'the step has no key "{first}". {advice}', dim, "key")
         if targeted and any(axis.path[0] in ("replications", "method") for axis in axes.values()):
             raise InputError("cannot change how many runs there are, as the target decides that.")
     table = _without(table, "sweep")

@@ -126,7 +126,8 @@ class Swept(Wrapper):
             work.reduce(blocks)
         result = combined(paired_changes(results), self._axes, self.time_unit)
         keys = json.dumps({dim: axis.key for dim, axis in self._axes.items()})
-        result.attrs |= {"sweeps": keys, "warnings": "\n".join(self._warnings(results))}
+        warnings = [*self._warnings(results), *_about_idle_keys(results, self._axes)]
+        result.attrs |= {"sweeps": keys, "warnings": "\n".join(warnings)}
         return result.assign_attrs(answers=json.dumps(swept_answers(result)))
 
     def _warnings(self, results: Sequence[xr.Dataset]) -> list[str]:
@@ -156,6 +157,15 @@ class Swept(Wrapper):
                 gather = partial(_gather, [of_point[number] for of_point in readers], kept)
                 gathered.append(Blocks(blocks.dim, blocks.count, length, gather, NO_STATISTIC, kept, blocks.labels))
         return gathered
+
+
+def _about_idle_keys(results: Sequence[xr.Dataset], axes: Mapping[str, Axis]) -> Iterator[str]:
+    """Such as a default that every component overrides. Equal answers would read as a finding."""
+    grid = np.arange(len(results)).reshape([len(axis.labels) for axis in axes.values()])
+    for number, (dim, axis) in enumerate(axes.items()):
+        lines = np.moveaxis(grid, number, -1).reshape(-1, len(axis.labels))
+        if len(axis.labels) > 1 and all(results[first].equals(results[i]) for first, *rest in lines for i in rest):
+            yield f"Every value of {dim} gives the same result. Check that the step uses {axis.key}."
 
 
 def _run(point: Step, work: Work) -> tuple[xr.Dataset, list[Reader]]:

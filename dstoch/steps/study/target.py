@@ -39,7 +39,8 @@ class Target(Keys):
         """Return the values that the target is for, and their standard errors."""
         known = [str(name) for name in result.data_vars if f"{name}_se" in result]
         if self.variable not in known:
-            problem = f'the result has no "{self.variable}" with a standard error. {nearest(self.variable, known)}'
+            advice = nearest(mean if (mean := f"{self.variable}_mean") in known else self.variable, known)
+            problem = f'the result has no "{self.variable}" with a standard error. {advice}'
             raise InputError(problem, "variable")
         values, errors = result[self.variable], result[f"{self.variable}_se"]
         for dim, label in self.at.items():

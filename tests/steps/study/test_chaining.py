@@ -7,6 +7,9 @@ import pytest
 from scipy import stats
 
 import dstoch
+from dstoch.engine.reading import open_variables
+from dstoch.engine.status import read_status
+from dstoch.engine.store import Store
 from dstoch.gamma.process import Process
 from dstoch.inference.input_uncertainty import without_noise
 from dstoch.pipeline.load import load
@@ -131,6 +134,7 @@ def test_the_noise_of_the_runs_is_taken_out_of_the_draws():
     [
         ({"a": system(x={"from": "b"}), "b": PATHS}, "is a simulate step, but a law comes from a life-fit"),
         ({"a": system(x={"from": "a"})}, "in a circle"),
+        ({"a": system(x="b"), "b": life_fit(AGES)}, 'or a fit: { from = "STEP" }'),
         ({"a": system(x={"from": "b", "strech": 2}), "b": life_fit(AGES)}, 'Did you mean "stretch"?'),
         ({"a": system(x={"from": "b"}), "b": WEAR_FIT | {"threshold": None}, "paths": PATHS}, "has no threshold"),
         (
@@ -177,3 +181,22 @@ def test_an_answer_in_the_report_points_to_the_warnings_of_its_sources(client, s
     assert dstoch.run({"steps": steps}, store, client)["pumps"].attrs["warnings"]
     page = dstoch.write_report(store, tmp_path / "page.html").read_text(encoding="utf-8")
     assert page.count('<a href="#warning-2">This rests on pumps, which has a warning.') == 1
+
+
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+def test_a_result_that_is_left_behind_by_its_source_is_called_out_of_date(client, store, tmp_path):
+    def outdated():
+        return {name for name, result in dstoch.open(store).children.items() if "out of date" in result.warnings}
+
+    steps = {"paths": PATHS, "wear": WEAR_FIT, "plant": system(pipe={"from": "wear"}), "other": life_fit(AGES)}
+    dstoch.run({"steps": steps}, store, client)
+    dstoch.run({"steps": {"paths": PATHS}}, store, client)
+    assert outdated() == set()
+    steps["paths"] = PATHS | {"replications": 40}
+    dstoch.run({"steps": {"paths": steps["paths"]}}, store, client)
+    assert outdated() == {"wear", "plant"}
+    assert "earlier result of paths" in open_variables(Store(store), "plant", ["availability"]).warnings
+    assert read_status(Store(store))["steps"]["plant"]["changed_sources"] == ["paths"]
+    assert "out of date" in dstoch.write_report(store, tmp_path / "page.html").read_text(encoding="utf-8")
+    dstoch.run({"steps": steps}, store, client)
+    assert outdated() == set()

@@ -139,7 +139,9 @@ def test_a_change_beside_a_key_that_is_stored_under_another_name_is_noticed(clie
         ({"r": (REPAIR, [1, -2])}, "must be above 0, not -2.\nThe sweep was at r = -2."),
         ({"r": (REPAIR, [1, 1.0])}, "1.0 is listed twice"),
         ({"r": (REPAIR, [])}, "is empty"),
-        ({"time": (REPAIR, [1])}, "is the name of another dimension"),
+        ({"time": (REPAIR, [1])}, "results use time, interval"),
+        ({"r": (REPAIR, [1]), "R": ("seed", [1])}, "is the name of another dimension"),
+        ({"r": (f"a.{REPAIR}", [1])}, "without the step's name"),
         ({"r": (REPAIR, [1]), "s": ("components.pump", [{}])}, "which is swept too"),
         ({"r": ("kind", ["simulate"])}, "cannot be swept"),
         ({"r": (REPAIR, range(1, 41)), "s": ("seed", range(40))}, "has 1,600 points, and the limit is 1,000"),
@@ -148,6 +150,18 @@ def test_a_change_beside_a_key_that_is_stored_under_another_name_is_noticed(clie
 def test_a_faulty_sweep_is_refused_before_any_work(axes, message):
     with pytest.raises(dstoch.InputError, match=re.escape(message)):
         load(swept(PUMP, **axes))
+
+
+@pytest.mark.parametrize("key", [f"a.{REPAIR}", f"steps.a.{REPAIR}"])
+def test_a_swept_key_cannot_be_set(key):
+    with pytest.raises(dstoch.InputError, match=re.escape("Set a.sweep.r.values")):
+        load(swept(PUMP, r=(REPAIR, [1, 2])), {key: 300})
+
+
+def test_a_sweep_of_a_key_that_nothing_uses_is_pointed_out():
+    keys = PUMP | {"components": PUMP["components"] | {"default": PUMP["components"]["pump"]}}
+    result = in_memory(swept(keys, used=(REPAIR, [1, 2]), idle=("components.default.repair.mean", [1, 2])))
+    assert re.findall("Every value of (.*) gives the same", result.attrs["warnings"]) == ["idle"]
 
 
 def tables(result):
