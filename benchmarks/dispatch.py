@@ -9,13 +9,12 @@ import tempfile
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
-import dask
 import psutil
 from distributed import Scheduler, Security, Worker
 
 from benchmarks.commands import DEMO
 from benchmarks.timing import report
-from dstoch.engine.cluster import LOOPBACK, PRIVATE, reach
+from dstoch.engine.cluster import LOOPBACK, private_settings, reach
 from dstoch.engine.dealer import TASK_S, TASKS_A_CORE, Dealer, Pace
 from dstoch.engine.fanout import fan_out
 from dstoch.engine.stored_blocks import Visited
@@ -35,7 +34,7 @@ def serve(make, count, addresses):
         await asyncio.Event().wait()
 
     logging.disable(logging.CRITICAL)
-    with dask.config.set(PRIVATE):
+    with private_settings():
         asyncio.run(forever())
 
 

@@ -43,7 +43,7 @@ def shell(command, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     ran = subprocess.run(["bash", "-c", command], cwd=folder, env=os.environ | {"PATH": path}, capture_output=True)
     assert ran.returncode == 0, f"{command}\n{ran.stderr.decode()}"
-    return ran.stdout.decode()
+    return (ran.stderr + ran.stdout).decode()
 
 
 @pytest.fixture(scope="module")

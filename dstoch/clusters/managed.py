@@ -178,16 +178,15 @@ class AnyClass(ClusterKeys):
 
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
-        import dask
         from distributed import Client
 
-        from dstoch.engine.cluster import PRIVATE, main_hidden
+        from dstoch.engine.cluster import main_hidden, private_settings
 
         run.note_cluster(kind=self.kind, made_by=self.name)
         run.say(f"Starting {self.name}.")
         with ExitStack() as started:
             if not {"dashboard_address", "scheduler_options"} & self.options.keys():
-                started.enter_context(dask.config.set(PRIVATE))
+                started.enter_context(private_settings())
             with _in_its_words(f"{self.name} did not start"), main_hidden():
                 cluster = started.enter_context(self._class()(**self._private_defaults() | _looked_up(self.options)))
                 crew = Crew(started.enter_context(Client(cluster, set_as_default=False)))

@@ -67,10 +67,9 @@ class OwnScheduler(ClusterKeys):
     @contextmanager
     def scheduler(self, run: Run) -> Iterator[tuple[Crew, Path]]:
         """Yield the crew, which has no workers yet, and the folder with the throwaway key that they need."""
-        import dask
         from distributed import Client, Scheduler, Security, SpecCluster
 
-        from dstoch.engine.cluster import PRIVATE
+        from dstoch.engine.cluster import private_settings
 
         folder, security = self.shared_temp_directory / run.name, Security.temporary()
         options: dict[str, Any] = {"host": self._host(), "port": 0, "protocol": "tls://", "security": security}
@@ -84,7 +83,8 @@ class OwnScheduler(ClusterKeys):
                 started.callback((folder / name).unlink, missing_ok=True)
                 with open(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
                     file.write(content)
-            started.enter_context(dask.config.set({} if self.dashboard else PRIVATE))
+            if not self.dashboard:
+                started.enter_context(private_settings())
             try:
                 scheduler = {"cls": Scheduler, "options": options}
                 cluster = SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL)

@@ -27,13 +27,18 @@ CONNECT_S = 10
 MOST_THREADS_IN_PROCESS = 8
 THREADS_A_CHILD = 4
 
-PRIVATE = {
-    # TLS does not cover Dask's HTTP servers, which cannot be turned off. These leave them nothing to serve.
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-}
+
+def private_settings() -> AbstractContextManager[Any]:
+    """The lists are new each time, because a scheduler may add to them."""
+    return dask.config.set(
+        {
+            # TLS does not cover Dask's HTTP servers, which cannot be turned off. These leave them nothing to serve.
+            "distributed.scheduler.http.routes": [],
+            "distributed.worker.http.routes": [],
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.system-monitor.gil.enabled": False,
+        }
+    )
 
 
 def connect(
@@ -103,7 +108,7 @@ def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
                 for first in range(0, cores, a_child)
             }
         scheduler = {"cls": Scheduler, "options": listen | pages | {"port": 0}}
-        with dask.config.set(PRIVATE), ExitStack() as running:
+        with private_settings(), ExitStack() as running:
             with _interrupt_held(), main_hidden():
                 cluster = SpecCluster(workers, scheduler, security=security, silence_logs=logging.CRITICAL)
                 client = running.enter_context(Client(running.enter_context(cluster), set_as_default=False))

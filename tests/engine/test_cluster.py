@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import ExitStack
 
+import dask
 import psutil
 import pytest
 
@@ -48,6 +49,13 @@ def test_the_local_cluster_is_on_loopback_and_closed_to_strangers(cores):
                 assert connection.getresponse().status == 404
                 connection.close()
     assert listening(psutil.Process()) == before
+
+
+def test_a_page_that_one_scheduler_adds_is_not_served_by_the_next():
+    with cluster.private_settings():
+        dask.config.get("distributed.scheduler.http.routes").append("distributed.http.health")
+    with cluster.private_settings():
+        assert dask.config.get("distributed.scheduler.http.routes") == []
 
 
 def refuses_a_client_without_the_key(port):
