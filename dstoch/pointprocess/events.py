@@ -63,7 +63,9 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
     coefficient, left, right = zip(*(product or (0.0, _ONE, _ONE) for product in products), strict=True)
     changes = _padded([_additions(event) for event in system.events], (_SCRATCH, constant(0)))
     targets, amounts = zip(*(change for row in changes for change in row), strict=True)
-    affected = _affected(system.events, timed, cheap=all(form == kernel.PRODUCT for form in forms))
+    computed, cheap = _computed(changes, system.state), all(form == kernel.PRODUCT for form in forms)
+    affected = _affected(system.events, timed, cheap=cheap)
+    few_products = cheap and len(forms) <= kernel.FEW_PRODUCTS and not any(computed)
     dependents, reopens = zip(*(entry for row in affected for entry in row), strict=True)
     rates = [part for pair in zip(factors, timed, strict=True) for part in pair]
     program, registers = assemble([*rates, *amounts], names)
@@ -82,10 +84,11 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
         target=indices([place[name] for name in targets]),
         amount=np.array([amount.value for amount in amounts]),
         formula=indices(range(len(rates), len(rates) + len(amounts))),
-        computed=np.array(_computed(changes, system.state)),
+        computed=np.array(computed),
         affected=indices(np.cumsum([0, *map(len, affected)])),
         dependent=indices(dependents),
         reopens=np.array(reopens),
+        shifts=_shifts(changes, left, right) if few_products else np.zeros((0, 0, 3)),
         since=float(system.since),
         most_steps=float(system.most_events),
     )
@@ -119,6 +122,14 @@ def _computed(changes: Sequence[Sequence[tuple[str, Expression]]], state: Mappin
     values = [*state.items(), *((name, amount.value) for row in changes for name, amount in row)]
     fractional = {name for name, value in values if not float(value).is_integer()}
     return [any(name in fractional or amount.operation != "number" for name, amount in row) for row in changes]
+
+
+def _shifts(changes: Sequence[Sequence[tuple[str, Expression]]], left: Sequence[str], right: Sequence[str]) -> Floats:
+    def added(row: Sequence[tuple[str, Expression]], register: str) -> float:
+        return sum(amount.value for name, amount in row if name == register)
+
+    added_to = np.array([[[added(row, a), added(row, b)] for a, b in zip(left, right, strict=True)] for row in changes])
+    return np.dstack([added_to, np.eye(len(changes))])
 
 
 def _split(rate: Expression) -> tuple[Expression, Expression]:

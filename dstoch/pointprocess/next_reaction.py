@@ -19,6 +19,7 @@ from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.program import Program, evaluate
 from dstoch.core.statistic import Floats
 from dstoch.core.streams import fill_exponentials, random_words, uniform
+from dstoch.core.vectormath import from_bits, to_bits
 
 Indices = NDArray[np.uint32]
 
@@ -29,7 +30,9 @@ MOST_MISSED = 1e-9  # of FIRST_MOMENT times the rate then, which measures the ev
 _WASTE = 1.0  # rejected candidates that a window may expect
 _LOOSENESS = 1.25  # a window whose limits are closer than this ratio may expect more
 _SIGN_CHECKS = 256  # along the horizon, where the limits cannot rule out a negative rate
-_TINY = 1e-300
+_TINY, _NEVER = 1e-300, 1e300
+FEW_PRODUCTS = 4  # up to so many rates of mass action, updating all beats looking up which have changed
+_TAG = np.uint64(FEW_PRODUCTS - 1)  # the last bits of a time carry its event, so that finding the soonest has no branch
 _DECIMALS = 1e9
 _ROUNDING = 4e-16  # of a sum, relative to its terms
 
@@ -62,6 +65,7 @@ class System(NamedTuple):
     affected: Indices
     dependent: Indices
     reopens: NDArray[np.bool_]  # beside `dependent`: whether the part with t has changed
+    shifts: Floats  # for FEW_PRODUCTS, by event and other: what it adds to the other's two registers, and 1 for itself
     since: float
     most_steps: float
 
@@ -81,6 +85,7 @@ class Path(NamedTuple):
     drawn: NDArray[np.uint64]
     draws: Floats
     window: Floats  # rows of (end, width, lower limit, upper limit)
+    factors: Floats  # rows of (left register, right register, draws before), for `_run_products`
 
 
 def empty_path(system: System) -> Path:
@@ -90,8 +95,8 @@ def empty_path(system: System) -> Path:
     registers, lows, highs = (system.registers.copy() for _ in range(3))
     due, rate, remaining, updated = np.zeros((4, events))
     drawn, draws, window = np.zeros(events, np.uint64), np.zeros((events, DRAWS)), np.zeros((events, 4))
-    amounts = np.zeros(len(system.amount))
-    return Path(progress, registers, lows, highs, amounts, due, rate, remaining, updated, drawn, draws, window)
+    amounts, factors = np.zeros(len(system.amount)), np.zeros((events, 3))
+    return Path(progress, registers, lows, highs, amounts, due, rate, remaining, updated, drawn, draws, window, factors)
 
 
 @kernel
@@ -131,9 +136,11 @@ def _advance(system: System, path: Path, replication: int, times: Floats, out: F
     recorded, steps = uint64(progress[RECORDED]), progress[STEPS]
     pause = min(steps + STEPS_A_CALL, system.most_steps + 1)
     while progress[STATUS] == RUNNING and steps < pause:
-        k, now = uint64(0), due[0]
-        for i in range(uint64(1), uint64(len(due))):
-            k, now = (i, due[i]) if due[i] < now else (k, now)
+        if len(system.shifts):
+            steps += _run_products(system, path, replication, times[recorded], int64(pause - steps) - 1)
+            if progress[STATUS] != RUNNING:
+                break
+        k, now = _soonest(due)
         while times[recorded] < now:
             for i in range(system.variables):
                 out[i, row, recorded] = registers[i]
@@ -161,13 +168,61 @@ def _advance(system: System, path: Path, replication: int, times: Floats, out: F
 
 
 @inline
-def _draw(system: System, path: Path, replication: int, k: int, now: float) -> None:
-    """Take the next point of an event's unit process."""
+def _soonest(due: Floats) -> tuple[np.uint64, float]:
+    k, now = uint64(0), due[0]
+    for i in range(uint64(1), uint64(len(due))):
+        k, now = (i, due[i]) if due[i] < now else (k, now)
+    return k, now
+
+
+@subroutine
+def _run_products(system: System, path: Path, replication: int, until: float, most: int) -> int:
+    """Take events of mass action up to a time, and return how many.
+
+    Each event waits for the one before. So every rate keeps its own copy of its registers, which saves looking them up.
+    """
+    factors, rates, shifts, events = path.factors, path.rate, system.shifts, uint64(len(path.due))
+    if events > FEW_PRODUCTS or shifts.shape[2] != 3 or factors.shape[1] != 3 or path.draws.shape[1] != DRAWS:
+        return 0  # never, but the compiler then takes these as known
+    for j in range(events):
+        factors[j, 0], factors[j, 1] = path.registers[system.left[j]], path.registers[system.right[j]]
+        factors[j, 2] = path.drawn[j]
+    (k, now), steps, sound, last = _soonest(path.due), 0, True, path.progress[NOW]
+    while now <= until and steps < most and sound:
+        wait, fired, last, steps = _next_wait(system, path, replication, k), k, now, steps + 1
+        now, tagged = np.inf, _NEVER
+        for j in range(events):
+            factors[j, 0] = left = factors[j, 0] + shifts[fired, j, 0]
+            factors[j, 1] = right = factors[j, 1] + shifts[fired, j, 1]
+            rate = system.coefficient[j] * left * right
+            remaining = max(path.remaining[j] - (last - path.updated[j]) * rates[j], _TINY)
+            remaining = remaining * (1 - shifts[fired, j, 2]) + wait * shifts[fired, j, 2]
+            path.remaining[j], path.updated[j], rates[j] = remaining, last, rate
+            path.due[j] = due = last + remaining / abs(rate)
+            now, sound = min(now, due), sound & (rate >= 0) & (rate < np.inf)
+            tagged = min(tagged, from_bits(to_bits(min(due, _NEVER)) & ~_TAG | j))
+        k = to_bits(tagged) & _TAG
+    path.progress[NOW] = last
+    for j in range(events):
+        _check_rate(path, rates[j], j)
+        for i in range(system.changes[j], system.changes[j + uint64(1)]):
+            path.registers[system.target[uint64(i)]] += system.amount[uint64(i)] * (path.drawn[j] - factors[j, 2])
+    return steps
+
+
+@inline
+def _next_wait(system: System, path: Path, replication: int, k: int) -> float:
     drawn = path.drawn[k]
     if drawn % uint64(DRAWS) == 0:
         fill_exponentials(system.keys[k], replication, _WAITS, int64(drawn), path.draws[k])
-    path.remaining[k], path.updated[k] = path.draws[k, drawn % uint64(DRAWS)], now
-    path.rate[k], path.drawn[k] = 0.0, drawn + uint64(1)
+    path.drawn[k] = drawn + uint64(1)
+    return float(path.draws[k, drawn % uint64(DRAWS)])
+
+
+@inline
+def _draw(system: System, path: Path, replication: int, k: int, now: float) -> None:
+    """Take the next point of an event's unit process."""
+    path.remaining[k], path.updated[k], path.rate[k] = _next_wait(system, path, replication, k), now, 0.0
 
 
 @inline
@@ -180,11 +235,16 @@ def _update(system: System, path: Path, k: int, now: float, horizon: float, reop
         rate = evaluate(system.program, 2 * int64(k), registers)
         if system.form[k] == TIMED:
             rate, until = _bound(system, path, int64(k), rate, now, horizon, reopen)
-    if not 0 <= rate < np.inf:
-        _fail(path, NEGATIVE if rate < 0 else NOT_FINITE, k)
+    _check_rate(path, rate, k)
     remaining = max(path.remaining[k] - (now - path.updated[k]) * path.rate[k], _TINY)
     path.remaining[k], path.updated[k], path.rate[k] = remaining, now, rate
     path.due[k] = min(now + remaining / abs(rate), until)
+
+
+@inline
+def _check_rate(path: Path, rate: float, k: int) -> None:
+    if not 0 <= rate < np.inf:
+        _fail(path, NEGATIVE if rate < 0 else NOT_FINITE, k)
 
 
 @inline
@@ -234,8 +294,7 @@ def _is_kept(system: System, path: Path, replication: int, k: int, now: float, h
 def _rate_at(system: System, path: Path, k: int, factor: float, time: float) -> float:
     path.registers[system.variables] = time
     rate = factor * evaluate(system.program, 2 * k + 1, path.registers)
-    if not 0 <= rate < np.inf:
-        _fail(path, NEGATIVE if rate < 0 else NOT_FINITE, k)
+    _check_rate(path, rate, k)
     return rate
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import dstoch
 from dstoch.core.expression import parse
-from dstoch.pointprocess import direct
+from dstoch.pointprocess import direct, next_reaction
 from dstoch.pointprocess.events import Event, EventSystem, simulate_paths
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, assert_frequencies, events
 
@@ -54,6 +54,20 @@ def test_an_epidemic_follows_its_master_equation():
     result = dstoch.simulate(model, {"b": 0.4, "g": 0.9}, [1.2], replications=RUNS)
     ends = zip(result["S"].values[:, 0], result["I"].values[:, 0], strict=True)
     assert_law(np.array([states.index(end) for end in ends]), expm(1.2 * generator)[states.index((5, 2))])
+
+
+@pytest.mark.parametrize("kinds", [1, 2, 3, 4])
+def test_few_rates_of_mass_action_give_the_paths_of_the_general_loop(kinds, monkeypatch):
+    declared = {
+        "bind": ("0.01 * a * b", {"a": -1, "b": -1, "c": 1}),
+        "split": ("0.5 * c", {"a": 1, "b": 1, "c": -1}),
+        "feed": ("3", {"a": 2}),
+        "grow": ("1e-4 * b * b", {"b": 1}),
+    }
+    model, times = events({"a": 90, "b": 70, "c": 0}, **dict(list(declared.items())[:kinds])), [0, 0.01, 1, 1.001, 9]
+    quick = dstoch.simulate(model, {}, times, replications=200)
+    monkeypatch.setattr(next_reaction, "FEW_PRODUCTS", 0)
+    assert quick.equals(dstoch.simulate(model, {}, times, replications=200))
 
 
 def test_a_rate_may_depend_on_both_the_state_and_time():
