@@ -168,7 +168,7 @@ def _advance(system: System, path: Path, replication: int, times: Floats, out: F
 
 
 @inline
-def _soonest(due: Floats) -> tuple[np.uint64, float]:
+def _soonest(due: Floats) -> tuple[int, float]:
     k, now = uint64(0), due[0]
     for i in range(uint64(1), uint64(len(due))):
         k, now = (i, due[i]) if due[i] < now else (k, now)
@@ -201,7 +201,7 @@ def _run_products(system: System, path: Path, replication: int, until: float, mo
             path.due[j] = due = last + remaining / abs(rate)
             now, sound = min(now, due), sound & (rate >= 0) & (rate < np.inf)
             tagged = min(tagged, from_bits(to_bits(min(due, _NEVER)) & ~_TAG | j))
-        k = to_bits(tagged) & _TAG
+        k = uint64(to_bits(tagged) & _TAG)
     path.progress[NOW] = last
     for j in range(events):
         _check_rate(path, rates[j], j)
