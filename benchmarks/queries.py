@@ -1,6 +1,5 @@
 """Queries on a small and a large store, beside the same in xarray, and the plant study with its report."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -8,14 +7,10 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.commands import DEMO, command, peak_megabytes
-from benchmarks.timing import in_turns, report
+from benchmarks.timing import cpu_of_commands, in_turns, report
 
 FEW, MANY = 10_000, 2_000_000
 IN_XARRAY = "import sys, xarray; print(xarray.open_zarr(sys.argv[1], group='gates', consolidated=False).{}.values)"
-
-
-def cpu_of_commands():
-    return os.times().children_user + os.times().children_system
 
 
 def in_xarray(store, expression):

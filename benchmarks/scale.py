@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 import dstoch
+from benchmarks.timing import cpu_of_commands
 from tests.helpers import ARRIVALS, GATE, PAPER, ROOT, likelihood_keys, simulate_keys
 
 RUN = "import dstoch, pickle, sys; dstoch.run(pickle.load(open(sys.argv[1], 'rb')), sys.argv[2], quiet=True, {})"
@@ -80,10 +81,10 @@ USUAL = {
 
 
 def measure(step, script=IN_ONE_PROCESS):
-    """Return the seconds of a run into a new store, and the peak megabytes of its driver and of its largest child."""
+    """Return the CPU seconds of a run into a new store, and the peak megabytes of its driver and of its largest child."""
     with tempfile.TemporaryDirectory() as folder:
         (pipeline := Path(folder) / "pipeline").write_bytes(pickle.dumps({"steps": {"step": step}}))
-        started, driver, worker = time.perf_counter(), 0, 0
+        started, driver, worker = cpu_of_commands(), 0, 0
         process = psutil.Popen([sys.executable, "-W", "ignore", "-c", script, pipeline, Path(folder) / "store"])
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
@@ -91,16 +92,16 @@ def measure(step, script=IN_ONE_PROCESS):
                 worker = max([worker, *(child.memory_info().rss for child in process.children())])
             time.sleep(0.05)
         assert process.returncode == 0
-        return time.perf_counter() - started, driver / 1e6, worker / 1e6
+        return cpu_of_commands() - started, driver / 1e6, worker / 1e6
 
 
 def main():
-    print("Seconds and megabytes at 1, 10 and 100 times the usual size")
+    print("CPU seconds and megabytes at 1, 10 and 100 times the usual size")
     for label, (size, step) in USUAL.items():
         measure(step(size))  # compiles
         runs = [measure(step(size * factor)) for factor in (1, 10, 100)]
         print(f"  {f'{label}: {size:,}':<40}" + "".join(f"{s:8.1f} s{mb:7.0f} MB" for s, mb, _ in runs), flush=True)
-    print("A 30 x 30 gate, with two worker processes: seconds, and the megabytes of the driver and of a worker")
+    print("A 30 x 30 gate, with two worker processes: CPU seconds, and the megabytes of the driver and of a worker")
     for keep, counts in ((False, (10**6, 10**8)), (True, (10**5, 10**7))):
         for count in counts:
             step = simulate_keys(model=GATE | {"lattice": [30, 30]}, parameters=PAPER, replications=count, keep=keep)

@@ -20,6 +20,10 @@ def one_core():
         os.sched_setaffinity(0, allowed)
 
 
+def cpu_of_commands():
+    return os.times().children_user + os.times().children_system
+
+
 def in_turns(cases, rounds=7, clock=time.perf_counter, compiled=False):
     """Return each case's seconds a unit of work, in every round. A case returns how many units it did."""
     seconds = {name: [] for name in cases}
