@@ -81,7 +81,7 @@ USUAL = {
 
 
 def measure(step, script=IN_ONE_PROCESS):
-    """Return the CPU seconds of a run into a new store, and the peak megabytes of its driver and of its largest child."""
+    """Return the CPU seconds of a fresh run, and the peak megabytes of its driver and of its largest child."""
     with tempfile.TemporaryDirectory() as folder:
         (pipeline := Path(folder) / "pipeline").write_bytes(pickle.dumps({"steps": {"step": step}}))
         started, driver, worker = cpu_of_commands(), 0, 0

@@ -119,7 +119,8 @@ def analyse(problem: Problem, region: Region) -> dict[str, Any]:
 
 def _over_the_range(problem: Problem, region: Region) -> Likelihood:
     """Return a likelihood whose latest graph drops little anywhere in the valid range."""
-    likelihood, checks = Likelihood(problem, region.start), list(np.linspace(region.low, region.high, 65))
+    likelihood = Likelihood(problem, region.start)
+    checks = [np.asarray(point) for point in np.linspace(region.low, region.high, 65)]
     points, tolerance = [region.start, *checks[::16]], likelihood.tolerance
     for _ in range(3):
         likelihood.regrow(points)

@@ -74,9 +74,9 @@ def _sums(problem: Problem, integrals: Integrals) -> dict[str, Floats]:
     return {
         "availability_interval": system["up"] / lengths,
         "unavailability_interval": system["down"] / lengths,
-        "availability_mean": system["up"].sum() / problem.horizon,
-        "unavailability_mean": system["down"].sum() / problem.horizon,
-        "downtime_mean": system["down"].sum(),
+        "availability_mean": np.asarray(system["up"].sum() / problem.horizon),
+        "unavailability_mean": np.asarray(system["down"].sum() / problem.horizon),
+        "downtime_mean": np.asarray(system["down"].sum()),
         "system_failures": caused.sum(axis=0),
         "birnbaum_interval": own["birnbaum"] / lengths,
         "birnbaum_mean": own["birnbaum"].sum(axis=-1) / problem.horizon,

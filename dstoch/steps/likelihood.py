@@ -102,7 +102,7 @@ class Likelihood(ObservedStep):
         with np.errstate(over="ignore", invalid="ignore"):
             likelihood, density = np.exp(found.loglik), np.exp(found.log_density)
             likelihood_se, density_se = likelihood * found.loglik_se, density * found.log_density_se
-        product = described("product of the densities", _per(units, sizes.sum()))
+        product = described("product of the densities", _per(units, int(sizes.sum())))
         per_unit = _per(units, sizes[0]) if len(set(sizes)) == 1 else NO_UNIT
         # Flags are floats so that a lost chunk reads as NaN and not as false.
         variables = (

@@ -76,13 +76,14 @@ def _aligned(results: Sequence[xr.Dataset]) -> tuple[Places, dict[Hashable, xr.V
         places[dim] = [np.arange(result.sizes.get(dim, 0)) for result in results]
         own = [result.variables[dim] for result in results if dim in result.variables]
         if own and all(labels.equals(own[0]) for labels in own):
-            coords[dim] = xr.Variable(dim, own[0].values, own[0].attrs)
+            coords[dim] = xr.Variable([dim], own[0].values, own[0].attrs)
         elif own and all(len(set(labels.values.tolist())) == labels.size for labels in own):
             union = list(dict.fromkeys(label for labels in own for label in labels.values.tolist()))
             union = sorted(union) if own[0].dtype.kind in "fi" else union
             where = {label: i for i, label in enumerate(union)}
             places[dim] = [[where[x] for x in r[dim].values.tolist()] if dim in r.variables else [] for r in results]
-            coords[dim] = xr.Variable(dim, np.array(union, None if own[0].dtype.kind in "fi" else object), own[0].attrs)
+            joined = np.array(union, None if own[0].dtype.kind in "fi" else object)
+            coords[dim] = xr.Variable([dim], joined, own[0].attrs)
     return places, coords
 
 
