@@ -15,7 +15,7 @@ from benchmarks.timing import in_turns, report
 
 DSTOCH = Path(sys.executable).with_name("dstoch")
 DEMO = Path(__file__).parents[1] / "pipelines" / "haringvliet.toml"
-LONG = 10_000_000  # about a minute on one core
+LONG_S = 60
 
 
 def command(*arguments):
@@ -28,8 +28,8 @@ def fresh_run(store, *arguments):
     return command("run", DEMO, "--out", store, *arguments)
 
 
-def plain_function():
-    dstoch.simulate(dstoch.Corrosion(lattice=(SIDE, SIDE)), PAPER, TIMES, replications=LONG, keep=False)
+def plain_function(replications):
+    dstoch.simulate(dstoch.Corrosion(lattice=(SIDE, SIDE)), PAPER, TIMES, replications=replications, keep=False)
     return 1
 
 
@@ -44,14 +44,16 @@ def peak_megabytes(*arguments):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        store, long = Path(folder) / "store", f"--set=gates.replications={LONG}"
+        trial = in_turns({"trial": lambda: plain_function(200_000)}, rounds=1)["trial"].item()
+        many = int(round(200_000 * LONG_S / trial, -5))
+        store, long = Path(folder) / "store", f"--set=gates.replications={many}"
         short = in_turns({"help": lambda: command("--help"), "demo": lambda: fresh_run(store)})
         report("dstoch --help", short["help"], "s", "about 0.3")
         report("the demo, compiled, into a new store", short["demo"], "s", "about 3")
 
         cases = {f"{n} worker": lambda n=n: fresh_run(store, long, f"--workers={n}") for n in (1, 2)}
-        cases_in_turn = {"plain": plain_function, "start-up": lambda: fresh_run(store)} | cases
+        cases_in_turn = {"plain": lambda: plain_function(many), "start-up": lambda: fresh_run(store)} | cases
         seconds = in_turns(cases_in_turn, rounds=3, compiled=True)
         one, two = (seconds[name] - seconds["start-up"] for name in cases)
-        report(f"{LONG:,} kept runs, one worker over the plain function", one / seconds["plain"], "times", "1.1")
+        report(f"{many:,} kept runs, one worker over the plain function", one / seconds["plain"], "times", "1.1")
         report("speed of two workers over one", one / two, "times", "1.8")
