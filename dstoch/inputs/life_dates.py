@@ -93,7 +93,8 @@ def end_dates(table: Table, column: str) -> Moments:
     """Return NaT where a unit has not ended, which a database may write as 31.12.9999."""
     ends = table.moments(column, missing=True)
     days = ends.astype("M8[D]")
-    turn_of_year = (days == days.astype("M8[Y]")) | (days + 1 == (days + 1).astype("M8[Y]"))
+    next_days = days + np.timedelta64(1, "D")
+    turn_of_year = (days == days.astype("M8[Y]")) | (next_days == next_days.astype("M8[Y]"))
     table.refuse_first((ends >= _FAR) & ~turn_of_year, column, "it lies far in the future. Correct it.")
     return np.where(_stand_ins(ends), np.datetime64("NaT", "us"), ends)
 
