@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 import sys
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -88,9 +89,9 @@ class Batch(OwnScheduler):
             )
         return self
 
+    @abstractmethod
     def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
         """Return this queue's options for dask-jobqueue, and its further directives."""
-        raise NotImplementedError
 
     def _clock(self) -> str:
         return f"{self.walltime // 3600:02}:{self.walltime // 60 % 60:02}:{self.walltime % 60:02}"
