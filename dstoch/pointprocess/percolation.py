@@ -57,7 +57,10 @@ class Workspace(NamedTuple):
     later_time: NDArray[np.float64]
     batch_cell: NDArray[np.uint32]
     batch_time: NDArray[np.float64]
-    arrivals: NDArray[np.float64]  # at each of four neighbours, for each entry of the batch
+    uniforms: NDArray[np.float64]  # of four edges, for each entry of the batch
+    edge_cell: NDArray[np.uint32]  # where the edges that may matter lead
+    edge_time: NDArray[np.float64]
+    edge_uniform: NDArray[np.float64]
 
 
 def workspace(law: Law, queue_length: int) -> Workspace:
@@ -72,6 +75,9 @@ def workspace(law: Law, queue_length: int) -> Workspace:
         np.zeros(BATCH + LANES, np.uint32),
         np.zeros(BATCH + LANES),
         np.zeros(4 * BATCH),
+        np.zeros(4 * BATCH + LANES, np.uint32),
+        np.zeros(4 * BATCH + LANES),
+        np.ones(4 * BATCH + LANES),
     )
 
 
@@ -144,8 +150,9 @@ def _corrode(law: Law, work: Workspace, replication: int) -> int:
                     return QUEUE_FULL
                 settled, deferred = _settle(work, head, stop, end, deferred)
                 for source in range(STRAIGHT_EDGES, STRAIGHT_EDGES + law.neighbours // 4):
-                    _draw_arrivals(law, work, replication, source, settled)
-                    tail, corroded = _infect(law, work, source, settled, tail, corroded)
+                    _draw_edges(law, work, replication, source, settled)
+                    hopeful = _screen(law, work, source, settled)
+                    tail, corroded = _infect(law, work, hopeful, tail, corroded)
                 head = max(stop, queued)
                 stop = min(head + BATCH, tail)
         queued, earliest = deferred, drawn_until
@@ -237,33 +244,49 @@ def _settle(work: Workspace, head: int, stop: int, end: float, deferred: int) ->
 
 
 @subroutine
-def _draw_arrivals(law: Law, work: Workspace, replication: int, source: int, settled: int) -> None:
-    """Add the delays of four edges to the time of each site in the batch."""
-    for i in range((settled + LANES - 1) // LANES * LANES):  # padded, so that the loop has no scalar remainder
+def _draw_edges(law: Law, work: Workspace, replication: int, source: int, settled: int) -> None:
+    for i in range(_padded(settled)):
         a, b, c, d = random_words(law.key, replication, source, work.batch_cell[i])
-        time = work.batch_time[i]
-        work.arrivals[i] = time - law.mean_delay * log(coarse_uniform(a))
-        work.arrivals[i + BATCH] = time - law.mean_delay * log(coarse_uniform(b))
-        work.arrivals[i + 2 * BATCH] = time - law.mean_delay * log(coarse_uniform(c))
-        work.arrivals[i + 3 * BATCH] = time - law.mean_delay * log(coarse_uniform(d))
+        work.uniforms[i], work.uniforms[i + BATCH] = coarse_uniform(a), coarse_uniform(b)
+        work.uniforms[i + 2 * BATCH], work.uniforms[i + 3 * BATCH] = coarse_uniform(c), coarse_uniform(d)
+
+
+@inline
+def _padded(count: int) -> int:
+    """A loop of this length has no scalar remainder."""
+    return (count + LANES - 1) // LANES * LANES
 
 
 @subroutine
-def _infect(law: Law, work: Workspace, source: int, settled: int, queued: int, corroded: int) -> tuple[int, int]:
-    """Offer the drawn arrivals to the neighbours of each site in the batch."""
-    down = law.columns + 1
+def _screen(law: Law, work: Workspace, source: int, settled: int) -> int:
+    """List the edges that could be the first to reach their sites, and return how many they are.
+
+    A delay of -ln u means is at least 1 - u of them, which rules most edges out without a logarithm.
+    """
+    down, hopeful = law.columns + 1, uint64(0)
     offsets = (-down, -1, 1, down) if source == STRAIGHT_EDGES else (-down - 1, -down + 1, down - 1, down + 1)
-    if len(law.stretches.delay_by_cell):
-        for i in range(settled):
-            for edge in range(4):
-                delay = work.arrivals[i + edge * BATCH] - work.batch_time[i]
-                stretch = law.stretches.delay_by_cell[uint32(work.batch_cell[i] + offsets[edge])]
-                work.arrivals[i + edge * BATCH] = work.batch_time[i] + delay * stretch
+    least = 0.0 if len(law.stretches.delay_by_cell) else law.mean_delay * (1 - 1e-9)
     for i in range(settled):
-        cell = work.batch_cell[i]
+        cell, time = work.batch_cell[i], work.batch_time[i]
         for edge in range(4):
-            time = work.arrivals[i + edge * BATCH]
-            queued, corroded = _offer(law, work, uint32(cell + offsets[edge]), time, queued, corroded)
+            target, u = uint32(cell + offsets[edge]), work.uniforms[i + edge * BATCH]
+            work.edge_cell[hopeful], work.edge_time[hopeful], work.edge_uniform[hopeful] = target, time, u
+            hopeful += uint64(time + least * (1.0 - u) < work.corroded_at[target])
+    return int64(hopeful)
+
+
+@subroutine
+def _infect(law: Law, work: Workspace, hopeful: int, queued: int, corroded: int) -> tuple[int, int]:
+    """Add each listed edge's delay to its time, and offer that to its site."""
+    arrivals = work.edge_uniform
+    for i in range(_padded(hopeful)):
+        arrivals[i] = work.edge_time[i] - law.mean_delay * log(arrivals[i])
+    if len(law.stretches.delay_by_cell):
+        for i in range(hopeful):
+            time = work.edge_time[i]
+            arrivals[i] = time + (arrivals[i] - time) * law.stretches.delay_by_cell[work.edge_cell[i]]
+    for i in range(hopeful):
+        queued, corroded = _offer(law, work, work.edge_cell[i], arrivals[i], queued, corroded)
     return queued, corroded
 
 
@@ -281,11 +304,11 @@ def _count(work: Workspace, corroded: int, times: NDArray[np.float64], out: NDAr
     for start in range(0, corroded, BATCH):
         count = min(BATCH, corroded - start)
         for i in range(count):
-            work.arrivals[i] = work.corroded_at[work.touched[uint64(start + i)]]
+            work.uniforms[i] = work.corroded_at[work.touched[uint64(start + i)]]
         for k in range(len(times) - 1):
             total = 0
             for i in range(count):
-                total += work.arrivals[i] <= times[k]
+                total += work.uniforms[i] <= times[k]
             out[k] += total
     out[len(times) - 1] = corroded
 
