@@ -102,8 +102,11 @@ class WorkOnCluster:
             # A search does not know its length. It is taken to go on for as long as it has.
             self._report(tally, min(count, max(headway.seconds_left, pace.seconds_spent) / WORK_A_CORE_S))
 
-        visit = partial(_visit_items, wave.function, wave.items)
-        combined = wave.combine(fan_out(self._run.crew.client, count, visit, operator.add, report, pace))
+        # Neighbours cost alike. In the order of their reversed bits, every task gets an even mix of them.
+        order = sorted(range(count), key=lambda item: f"{item:032b}"[::-1])
+        visit = partial(_visit_items, wave.function, [wave.items[item] for item in order])
+        found = fan_out(self._run.crew.client, count, visit, operator.add, report, pace)
+        combined = wave.combine([found[place] for place in np.argsort(order)])
         packed = self._step.packed_mark(self._epoch, {"items": known_by, "summary": combined})
         self._write_behind(partial(self._step.folder.write, self._step.mark_key(_WAVE, number), packed))
         total.fresh += count

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dstoch.core.distributions import Distribution, Fixed
+from dstoch.core.jit import inline, kernel
 from dstoch.core.statistic import Floats
 from dstoch.repairable.closed_forms import Curves, hazard, prolonged
 
@@ -39,7 +40,8 @@ class Lattice(NamedTuple):
 
 def project(life: Distribution, repair: Distribution, end: float, cells: int) -> Lattice:
     spare = 4  # cells beyond the end, which the hats of the coarser lattices reach into
-    shared = [_shared(law, end / cells, cells + spare) for law in (life, repair)]
+    share = _shared_before if cells <= _DIRECT else _shared
+    shared = [share(law, end / cells, cells + spare) for law in (life, repair)]
     return Lattice(shared[0], shared[1], cells, isinstance(life, Fixed) or isinstance(repair, Fixed))
 
 
@@ -73,15 +75,39 @@ def _shared(law: Distribution, spacing: float, cells: int) -> Shared:
     return Shared(np.array([np.maximum(mass, 0), by_hats(survival), by_hats(prolonged(cumulative))]), float(going[0]))
 
 
+_shared_before = functools.lru_cache(maxsize=256)(_shared)  # components and draws often have one law of repair
+
+
 def _convolve(a: Floats, b: Floats, length: int) -> Floats:
     """Return the first `length` terms."""
     a, b = a[:length], b[:length]
     if min(len(a), len(b)) <= _DIRECT + 1:
-        return np.convolve(a, b)[:length]
+        _add_product(np.ascontiguousarray(a), np.ascontiguousarray(b), total := np.zeros(length))
+        return total
     from scipy import fft
 
     size = fft.next_fast_len(len(a) + len(b), real=True)
     return np.asarray(np.maximum(fft.irfft(fft.rfft(a, size) * fft.rfft(b, size), size)[:length], 0))
+
+
+@kernel
+def _add_product(a: Floats, b: Floats, total: Floats) -> None:
+    for i in range(len(a)):
+        _add_multiple(a[i], b, total[i:])
+
+
+@inline
+def _add_multiple(factor: float, terms: Floats, total: Floats) -> None:
+    for k in range(min(len(terms), len(total))):
+        total[k] += factor * terms[k]
+
+
+@kernel
+def _renew(cycle: Floats, leaving: float, starts: Floats) -> None:
+    """Turn a unit at 0 into the renewal measure, term by term."""
+    for i in range(len(starts)):
+        starts[i] /= leaving
+        _add_multiple(starts[i], cycle[1:], starts[i + 1 :])
 
 
 def solve_on(lattice: Lattice) -> Floats:
@@ -89,8 +115,9 @@ def solve_on(lattice: Lattice) -> Floats:
     life, repair, points = lattice.life, lattice.repair, lattice.cells + 1
     product = functools.partial(_convolve, length=points)
     cycle = product(life.rows[0], repair.rows[0])
+    starts = np.eye(1, min(points, _DIRECT + 1))[0]
+    _renew(cycle, float(life.beyond + repair.beyond - life.beyond * repair.beyond), starts)
     # The renewal measure is 1 / (1 - cycle). Each pass of Newton's iteration doubles the terms that are known.
-    starts = np.array([1 / (life.beyond + repair.beyond - life.beyond * repair.beyond)])
     while (known := len(starts)) < points:
         wanted = min(2 * known, points)
         starts = np.concatenate([starts, _convolve(starts, _convolve(cycle, starts, wanted)[known:], wanted - known)])

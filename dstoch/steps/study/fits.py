@@ -13,7 +13,7 @@ from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, Normal
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import Floats
 from dstoch.steps.gamma.keys import ProcessKeys
-from dstoch.steps.study.laws import first_passage
+from dstoch.steps.study.laws import TABLE_ERROR, first_passage
 
 _PROPOSALS = 8192  # a round
 _FIRST_KEPT, _MOST_ROUNDS = 3, 24  # earlier rounds only adapt
@@ -32,14 +32,15 @@ class Fitted(ABC):
     values: Floats
 
     @abstractmethod
-    def law(self, values: Floats) -> Distribution: ...
+    def law(self, values: Floats, allowed: float = TABLE_ERROR) -> Distribution:
+        """`allowed` is the relative error of the cumulative hazard, where that must be tabulated."""
 
 
 @dataclass(frozen=True)
 class _Life(Fitted):
     family: str
 
-    def law(self, values: Floats) -> Distribution:
+    def law(self, values: Floats, allowed: float = TABLE_ERROR) -> Distribution:
         law = FAMILIES[self.family](**dict(zip(self.names, values.tolist(), strict=True)))
         return AboveZero(law) if isinstance(law, Normal) else law
 
@@ -51,9 +52,9 @@ class _Wear(Fitted):
     margin: float
     seen: float
 
-    def law(self, values: Floats) -> Distribution:
+    def law(self, values: Floats, allowed: float = TABLE_ERROR) -> Distribution:
         parameters = self.held | dict(zip(self.names, values.tolist(), strict=True))
-        return first_passage(self.keys.process(parameters, 0.0, self.seen), self.margin, self.seen)
+        return first_passage(self.keys.process(parameters, 0.0, self.seen), self.margin, self.seen, allowed)
 
 
 def fitted(result: xr.Dataset) -> Fitted:

@@ -85,7 +85,7 @@ class Tabulated(Distribution):
             return np.asarray(np.exp(x + (wanted - inside) / slope))
 
 
-def first_passage(process: "Process", margin: float, seen: float) -> Tabulated:
+def first_passage(process: "Process", margin: float, seen: float, allowed: float = TABLE_ERROR) -> Tabulated:
     """Return the law of the time at which a process has risen by `margin`. `seen` is any age that was inspected."""
     from dstoch.gamma.life import wear
 
@@ -103,7 +103,7 @@ def first_passage(process: "Process", margin: float, seen: float) -> Tabulated:
     for depth in range(_MOST_HALVINGS + 1):
         levels = log_hazard(starts[:, None] + widths[:, None] * _NODES)
         error = abs(levels @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
-        done = (error <= TABLE_ERROR / 10) | (depth == _MOST_HALVINGS or len(starts) > _MOST_PIECES)
+        done = (error <= allowed / 10) | (depth == _MOST_HALVINGS or len(starts) > _MOST_PIECES)
         early = levels[:, -1] < _NEGLIGIBLE
         kept = done & ~early
         pieces += zip(starts[kept], widths[kept], levels[kept], strict=True)

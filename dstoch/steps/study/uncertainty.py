@@ -33,6 +33,7 @@ _RUNS_A_DRAW = 1000
 _DRAWS_A_WAVE = 200  # a killed run loses at most these
 _MOST_LEFT_OUT = 0.02
 _TOLERANCE = 1e-3  # of the exact method; far below the width of any band
+_TABLE_ERROR = _TOLERANCE / 10
 _ONLY_THE_SYSTEM = {"importance": (), "cut_sets": 0, "keep": False}
 
 
@@ -50,17 +51,19 @@ class _System:
 
     def __call__(self, draw: Mapping[str, Any]) -> Summary:
         try:
-            laws = {name: fit.law(np.array(draw["values"][name])) for name, fit in self.fits.items()}
+            laws = {name: fit.law(np.array(draw["values"][name]), _TABLE_ERROR) for name, fit in self.fits.items()}
             # Independent runs have a known noise, which can be taken out again.
             step = with_laws(self.step, laws, seed=derived_seed(self.step.seed, f"draw {draw['number']}"))
             result = step.compute(WorkInMemory())
         except InputError as error:
             return {"fault": str(error)}
         names = ("unavailability_mean", "unavailability")
-        value, se = (np.hstack([result.get(n + end, 0 * result[n]).values for n in names]) for end in ("", "_se"))
+        value = np.hstack([result.variables[name].values for name in names])
+        is_exact = "unavailability_se" not in result
+        se = 0 * value if is_exact else np.hstack([result.variables[f"{name}_se"].values for name in names])
         if "improvement_potential" not in result:
             return {"value": value, "se": se}
-        stakes = result["improvement_potential"].sortby("component").values
+        stakes = result.variables["improvement_potential"].values[np.argsort(result.variables["component"].values)]
         return {"value": value, "se": se, "first": 1.0 * (stakes > (1 - _TOLERANCE) * stakes.max())}
 
 
