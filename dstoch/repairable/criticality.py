@@ -167,6 +167,19 @@ def _read_down_to(cells: NDArray[np.int64], chain: NDArray[np.uint64], i: np.uin
 
 
 @inline
+def _clock_above(cells: NDArray[np.int64], v: np.uint64, time: int) -> int:
+    """Return what the clock that a variable reads would show at a time, and leave the modules above it as they are."""
+    world, module, side = uint64(len(cells) - 1), uint64(cells[v, PARENT]), uint64(cells[v, SIDE])
+    shown, pace = 0, 1
+    while module != world:
+        shown += pace * cells[module, uint64(CLOCK) + side]
+        pace *= cells[module, uint64(OPEN) + side] * cells[module, WEIGHT]
+        shown -= pace * cells[module, SEEN]
+        module, side = uint64(cells[module, PARENT]), uint64(cells[module, SIDE])
+    return int(shown + pace * time)
+
+
+@inline
 def flip(system: Clocks, i: np.uint64, time: int) -> bool:
     """Fail or repair a component. Say whether the change has gone all the way up."""
     cells, working, world = system.cells, system.working, uint64(system.world)
@@ -174,11 +187,14 @@ def flip(system: Clocks, i: np.uint64, time: int) -> bool:
     working[i] ^= 1
     if cells[v, LISTED] == _GROUP:
         if system.others.criticality:
-            _read_down_to(cells, system.chain, v, time)
-            _expose(cells, system.groups, v)
+            now = _clock_above(cells, v, time)
+            _expose(cells, system.groups, v, cells[v, WEIGHT] * (now - cells[v, SEEN]))
+            cells[v, SEEN] = now
         state = cells[v, SURPLUS] = cells[v, SURPLUS] ^ cells[i, _BIT]
         if system.groups.works[uint64(cells[v, _ROW] + state)] == working[v]:
             return False
+        if system.others.criticality:
+            _read_down_to(cells, system.chain, uint64(cells[v, PARENT]), time)
         working[v] ^= 1
     else:
         if system.others.criticality:
@@ -202,10 +218,11 @@ def flip(system: Clocks, i: np.uint64, time: int) -> bool:
 
 
 @inline
-def _expose(cells: NDArray[np.int64], groups: Groups, v: np.uint64) -> None:
-    """Hand the time on a group's clock to those of its components that are critical in its present state."""
+def _expose(cells: NDArray[np.int64], groups: Groups, v: np.uint64, unread: int) -> None:
+    """Hand the time on a group's clock, and more, to those of its components that are critical in its present state."""
     at, critical = cells[v, _FIRST_INPUT], lanes.load(groups.critical, (cells[v, _ROW] + cells[v, SURPLUS]) * LANES)
-    lanes.store(groups.exposed, at, lanes.add_multiple(lanes.load(groups.exposed, at), cells[v, CLOCK], critical))
+    exposed = lanes.add_multiple(lanes.load(groups.exposed, at), cells[v, CLOCK] + unread, critical)
+    lanes.store(groups.exposed, at, exposed)
     cells[v, CLOCK] = 0
 
 
@@ -261,7 +278,7 @@ def read_all(cells: NDArray[np.int64], groups: Groups, time: int) -> None:
             _read_clock(cells, v)
             cells[v, NOW] = cells[parent, NOW] * cells[parent, uint64(OPEN + cells[v, SIDE])] * cells[v, WEIGHT]
             if cells[v, LISTED] == _GROUP:
-                _expose(cells, groups, v)
+                _expose(cells, groups, v, 0)
 
 
 @subroutine
