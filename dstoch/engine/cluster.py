@@ -37,6 +37,9 @@ def private_settings() -> AbstractContextManager[Any]:
             "distributed.worker.http.routes": [],
             "distributed.worker.profile.enabled": False,
             "distributed.admin.system-monitor.gil.enabled": False,
+            # These only feed the dashboard, and at Dask's pace they take several percent of a core.
+            "distributed.admin.system-monitor.interval": "5s",
+            "distributed.admin.tick.interval": "500ms",
         }
     )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dstoch.core.errors import ClusterError
 
-TASK_S = 0.4  # what a task aims at, up to 20 cores
+TASK_S, SETTLED_TASK_S = 0.4, 1.6  # what a task aims at on a few cores: at first, and once a run is long
 DISPATCH_S = 0.004  # about what a task costs the driver or the scheduler, which each have one thread
 TASKS_A_CORE = 2
 MOST_LOSSES = 3  # times that Dask may give up on one block, after four dead workers each
@@ -26,8 +26,9 @@ class Pace:
 
     @property
     def task_s(self) -> float:
-        """Tasks lengthen with the cluster, or its cores would wait for the driver."""
-        return max(TASK_S, self.cores * DISPATCH_S / _BUSY_SHARE)
+        """Tasks lengthen with the run, so that sending them costs little, and with the cluster, or it would wait."""
+        settled = min(self.seconds_spent / max(self.cores, 1) / 4, SETTLED_TASK_S)
+        return max(TASK_S, settled, self.cores * DISPATCH_S / _BUSY_SHARE)
 
     @property
     def longest_task_s(self) -> float:
