@@ -1,5 +1,6 @@
 """How a run gets its Dask client. Nothing else differs between a laptop and a cluster."""
 
+import gc
 import logging
 import signal
 import sys
@@ -40,6 +41,8 @@ def private_settings() -> AbstractContextManager[Any]:
             # These only feed the dashboard, and at Dask's pace they take several percent of a core.
             "distributed.admin.system-monitor.interval": "5s",
             "distributed.admin.tick.interval": "500ms",
+            # With this set, every array of some size is mapped and faulted in afresh.
+            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
         }
     )
 
@@ -105,7 +108,7 @@ def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
         else:
             if sys.platform != "win32":
                 resource_tracker.ensure_running()  # started later, it would lift the mask of _interrupt_held
-            options |= {"worker_class": _PromptWorker, "silence_logs": logging.CRITICAL}
+            options |= {"worker_class": _ChildWorker, "silence_logs": logging.CRITICAL}
             workers = {
                 first: {"cls": Nanny, "options": options | {"nthreads": min(a_child, cores - first)}}
                 for first in range(0, cores, a_child)
@@ -124,6 +127,12 @@ class _PromptWorker(Worker):
     async def close(self, *args: Any, **kwargs: Any) -> Any:
         kwargs["executor_wait"] = False
         return await super().close(*args, **kwargs)
+
+
+class _ChildWorker(_PromptWorker):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        gc.set_threshold(100_000)  # as in the command: most of what is made is the libraries, and no garbage
+        super().__init__(*args, **kwargs)
 
 
 @contextmanager

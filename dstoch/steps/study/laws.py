@@ -1,5 +1,6 @@
 """The distributions that fits stand for: a law in another unit of time, and the life of a gamma process."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -85,6 +86,7 @@ class Tabulated(Distribution):
             return np.asarray(np.exp(x + (wanted - inside) / slope))
 
 
+@functools.lru_cache(maxsize=8)  # every point of a sweep asks for it
 def first_passage(process: "Process", margin: float, seen: float, allowed: float = TABLE_ERROR) -> Tabulated:
     """Return the law of the time at which a process has risen by `margin`. `seen` is any age that was inspected."""
     from dstoch.gamma.life import wear
