@@ -77,6 +77,16 @@ def test_check_foretells_the_storage_and_writes_nothing(demo, tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+def test_check_counts_a_fit_that_needs_no_worker():
+    assert re.search(r"life-fit +1 fit +[\d.]+ s", dstoch("check", ROOT / "pipelines/life-pumps.toml").stdout)
+
+
+def test_errors_are_explained_only_where_there_are_any(store):
+    said = dstoch("run", ROOT / "pipelines/life-pumps.toml", "--out", store).output
+    assert f"Results are in {store}.\n" in said
+    assert "±" not in said
+
+
 def test_status_of_a_finished_store(demo):
     status = json.loads(dstoch("status", demo, "--format", "json").stdout)
     assert status["state"] == status["steps"]["gates"]["state"] == "done"

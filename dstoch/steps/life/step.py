@@ -1,5 +1,6 @@
 """The `life-fit` step: a life distribution fitted to failures and suspensions."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from dstoch.core.statistic import Floats
 from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.estimate import Estimate, TrialWork
 from dstoch.steps.data_keys import data_digest
 from dstoch.steps.life.answers import tables
 from dstoch.steps.life.keys import LifeKeys
@@ -37,6 +39,12 @@ class LifeFit(Step, LifeKeys):
 
     def blocks(self) -> list[Blocks[Any]]:
         return []
+
+    def rehearse(self, trial: TrialWork) -> None:
+        """Only a bootstrap goes to workers. Any other fit is timed whole."""
+        started = time.perf_counter()
+        self.compute(trial)
+        trial.estimates = trial.estimates or {"fit": Estimate("1 fit", time.perf_counter() - started, 0)}
 
     def compute(self, work: Work) -> xr.Dataset:
         def fan_out(batch: Callable[[int], Floats], numbers: Sequence[int]) -> list[Floats]:
