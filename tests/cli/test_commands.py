@@ -128,6 +128,7 @@ def test_a_selection_keeps_its_labels_and_standard_errors(demo):
     assert "inf" in {row["corrosion_time"] for row in show("gates", "corrosion_time", "--sel=row=0")}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 def test_an_export_to_a_full_disk_fails_aloud(demo):
     command = [sys.executable, "-m", "dstoch", "show", demo, "gates", "corroded_mean", "--format", "csv"]

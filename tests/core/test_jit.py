@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from dstoch.core.jit import cache_folder
 
 HELPER = "from dstoch.core.jit import inline\n@inline\ndef offset():\n    return {}\n"
@@ -10,6 +12,7 @@ KERNEL = (
 )
 
 
+@pytest.mark.slow
 def test_the_cache_survives_an_edited_callee_and_damage(tmp_path):
     def call():
         env = os.environ | {"DSTOCH_CACHE_DIR": str(tmp_path / "cache")}

@@ -93,6 +93,7 @@ for cluster.MOST_THREADS_IN_PROCESS in (8, 1):
 """
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_touches_only_loopback(tmp_path):
     (tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
     env = os.environ | {"PYTHONPATH": str(ROOT)}
@@ -109,6 +110,7 @@ def test_one_worker_two_threads_and_two_processes_give_the_same_bits(tmp_path, r
     assert result_files(tmp_path / "one") == result_files(tmp_path / "threads") == result_files(tmp_path / "processes")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("processes")
 def test_a_killed_worker_changes_no_bit(tmp_path):
     pipeline, store = study(40 * BLOCK), tmp_path / "disturbed"

@@ -28,6 +28,7 @@ def test_every_block_is_done_once_whatever_is_handed_back(blocks, cores, random)
     assert (sorted(done), dealer.unfinished) == (list(range(blocks)), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [2, 1000, 10_000])
 def test_the_driver_has_time_to_spare_however_many_cores(cores):
     run_s = 3600

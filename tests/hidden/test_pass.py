@@ -59,6 +59,7 @@ def test_the_pass_equals_the_enumeration_of_causes_on_a_random_net(seed):
     assert np.exp(float(result.likeliest_log_probability)) == best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_tied_rows_are_averaged_over_their_orders(seed):
     places, transitions = random_net(np.random.default_rng(seed), smooth=True)
@@ -71,6 +72,7 @@ def test_tied_rows_are_averaged_over_their_orders(seed):
         assert symbol in transitions[cause]["emit"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100, 108))
 def test_the_pass_equals_its_twin_on_a_longer_log(seed):
     places, transitions = random_net(np.random.default_rng(seed))

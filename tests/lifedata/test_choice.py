@@ -12,6 +12,7 @@ from tests.lifedata.samples import TRUE, draw, fit, sample
 LAST_FAILS = {"time": [10, 20, 30], "status": list("SSF")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["weibull", "lognormal", "weibull3", "bathtub"])
 def test_plenty_of_data_show_their_law(name):
     result = fit(sample(name, n=20_000), bounds="none")
@@ -20,6 +21,7 @@ def test_plenty_of_data_show_their_law(name):
     assert "cannot tell" not in result.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_plain_data_do_not_favour_the_bathtub():
     rng = np.random.default_rng(0)
     chosen = [fit(draw("weibull", "suspended", 80, rng), bounds="none").dist.item() for _ in range(12)]

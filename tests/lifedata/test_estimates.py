@@ -34,6 +34,7 @@ def test_the_estimate_is_the_maximum_and_the_bounds_lie_on_its_profile(name, pla
     assert_on_the_edge(name, table, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan", PLANS[:3])
 @pytest.mark.parametrize("name", ["weibull3", "bathtub"])
 def test_the_global_search_does_as_well_as_a_climb_from_the_truth(name, plan):
@@ -119,6 +120,7 @@ def test_the_curves_at_age_zero_are_their_limits(shape, hazard):
     assert [result.cdf, result.cdf_upper, result.hazard] == [0, 0, pytest.approx(hazard)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUE)
 def test_the_unit_of_time_does_not_matter(name):
     table, bounds = sample(name, n=300), "none" if name == "bathtub" else "profile"

@@ -83,6 +83,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", STEPS)
 def test_a_step_past_a_limit(limit):
     keys, message = STEPS[limit]

@@ -140,6 +140,7 @@ def written_in(table):
         yield from (f"{key}.{inner}" for inner in (written_in(value) if isinstance(value, dict) else ()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", EVERY_KIND["steps"])
 @given(data=st.data())
 def test_any_value_in_any_kind_of_step_is_accepted_or_refused_cleanly(step, data):

@@ -36,6 +36,7 @@ def test_a_later_step_takes_the_estimate(reference):
     np.testing.assert_array_equal(plain_xarray(reference, "forecast")["n"], expected["n"])
 
 
+@pytest.mark.slow
 def test_a_broken_search_resumes_on_fewer_workers_to_the_same_bits(reference, client, store, monkeypatch):
     batches, real, limit = [], Scorer._batch, 200
 

@@ -32,6 +32,7 @@ def test_the_kernel_follows_the_master_equation(process, times):
     assert_frequencies(frequencies(counts, process.rows * process.columns), expected, len(counts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("process", "times"), TINY)
 def test_algorithm_1_follows_the_master_equation(process, times):
     rng = np.random.default_rng(1)
@@ -41,6 +42,7 @@ def test_algorithm_1_follows_the_master_equation(process, times):
     assert_frequencies(frequencies(counts, process.rows * process.columns), expected, len(counts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [4, 8])
 def test_the_kernel_and_algorithm_1_give_the_same_surfaces(neighbours):
     def features(corroded_at, cause):

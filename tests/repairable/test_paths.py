@@ -66,6 +66,7 @@ def assert_twins_agree(structure, laws, times, replication, **options):
         np.testing.assert_allclose(found, wanted[: len(found)], atol=1e-6)
 
 
+@pytest.mark.slow
 @given(gates, st.permutations(LAWS), st.integers(0, 2**36))
 def test_random_systems_on_an_uneven_grid(structure, laws, replication):
     assert_twins_agree(structure, list(itertools.pairwise(laws)), UNEVEN, replication)
@@ -98,6 +99,7 @@ def test_a_large_module_with_negation():
     np.testing.assert_equal(*(Study(s, own, UNEVEN, WITHOUT_NATVIG, 1).simulate(range(9)) for s in (system, without)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "laws", [[(LAWS[1], LAWS[2]), (LAWS[0], LAWS[3])], [(LAWS[0], LAWS[2]), (Fixed(1e3), Fixed(1))]]
 )

@@ -63,6 +63,7 @@ def spread_about_a_half(curve):
     return float(np.sqrt(((curve[2:] - 0.5) ** 2).mean()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("paths", "in_the_paper"), [(2000, 0.0121), (4000, 0.0076), (6000, 0.0062), (8000, 0.0054)])
 def test_table_1_and_the_gain_of_the_interval_estimate(paths, in_the_paper):
     result = dstoch.availability(BRIDGE["structure"], BRIDGE["components"], 1000, replications=paths, importance=[])

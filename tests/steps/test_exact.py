@@ -125,6 +125,7 @@ def keys_of(structure):
     return keys | nodes, sorted({*structure.edges.keys() - structure.perfect, *structure.failing_nodes})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 @settings(max_examples=8)
 @given(gates | networks, st.permutations(AGEING))

@@ -72,6 +72,7 @@ def test_independent_rows_have_the_density_of_the_level():
     assert (abs(result["density"] - stats.gamma.pdf([2, 8], [5, 15], scale=0.5)) < SIGMAS * result["density_se"]).all()
 
 
+@pytest.mark.slow
 def test_a_calibration_on_markov_rows_lands_on_the_exact_fit():
     exact = dstoch.gamma_fit(DATA, "c * t", "b", parameters={"b": 2})
     found = dstoch.calibrate(STEADY, LEVELS, {"c": 3}, parameters={"b": 2}, rows="markov", replications=2000)
@@ -101,6 +102,7 @@ def test_check_estimates_the_work_and_finds_a_fault_that_depends_on_parameters(t
     assert (refused.exit_code, "not positive at t = 1.5" in refused.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_papers_example_shows_its_values_beside_the_printed_ones(store):
     ran = command("run", ROOT / "pipelines" / "gamma-paper.toml", "--out", store, "--quiet")
     assert ran.exit_code == 0
@@ -113,6 +115,7 @@ def test_the_papers_example_shows_its_values_beside_the_printed_ones(store):
     assert (abs(figure["sample_pdf"] - figure["pdf"]) < SIGMAS * figure["sample_pdf_se"]).all()
 
 
+@pytest.mark.slow
 def test_the_inspections_example_recovers_the_values_behind_its_readings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert command("example", "gamma-inspections").exit_code == 0

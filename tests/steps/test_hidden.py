@@ -295,6 +295,7 @@ def test_the_tester_runs_from_its_copy_and_prints_what_the_manual_shows(tmp_path
     assert ran.stdout.strip() in (ROOT / "docs/hidden.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_ten_traces_recover_their_rates(client, store):
     rates = dstoch.run(ROOT / "pipelines/tester-accuracy.toml", out=store, client=client)["rates"]
     assert rates.estimate.shape == (10, 2)

@@ -16,6 +16,7 @@ def test_the_papers_likelihood_is_reproduced():
     assert float(result["likelihood"]) == pytest.approx(float(result["density"].prod()))
 
 
+@pytest.mark.slow
 def test_ties_do_not_inflate_the_likelihood_of_many_runs():
     result = dstoch.likelihood(GATE, PAPER, READINGS, replications=500_000, seed=2)
     assert (result["bandwidth"] >= 0.01).all()
@@ -30,6 +31,7 @@ def test_a_small_lattice_gets_its_exact_likelihood_from_rounded_unordered_readin
     assert (abs(result["density"] - exact) < SIGMAS * result["density_se"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "parameters", "data"),
     [

@@ -42,6 +42,7 @@ def test_a_rate_and_its_interval_are_found_from_far_off(method, start):
     assert result["trace"].isel(start=0, iteration=0) == pytest.approx(start)
 
 
+@pytest.mark.slow
 def test_smoothing_does_not_shrink_a_spread():
     def gauge(rng, times, mean, sd):
         return {"x": rng.normal(mean, sd, 1)}
@@ -60,6 +61,7 @@ def test_a_maximum_beyond_a_bound_is_said_to_lie_on_it():
     assert result["upper"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", ["a * b", "a + b"])
 def test_parameters_that_make_up_for_each_other_are_not_identified(rate):
     model, bounds = events({"n": 0}, arrive=(rate, {"n": 1})), dict.fromkeys("ab", (0, np.inf))
@@ -75,6 +77,7 @@ def test_a_search_that_is_cut_short_says_so():
     assert (result["converged"], result["replications"]) == (0, 100)
 
 
+@pytest.mark.slow
 def test_starts_that_end_on_different_maxima_are_said_to_disagree():
     model = events({"n": 0}, arrive=("0.01 + 30 * (x - 1)**2", {"n": 1}))
     result = calibrate(model, COUNTS, {"x": 1.05}, bounds={"x": [0, np.inf]}, replications=1000, starts=5)

@@ -32,6 +32,7 @@ def test_without_spreading_each_site_has_the_hazard_of_its_factors(link, r):
     assert_estimate(result, "corroded_mean", 100 * -np.expm1(-0.2 * np.outer(clock, r(0.8 * z))).mean(axis=1))
 
 
+@pytest.mark.slow
 def test_factors_on_spreading_agree_with_the_literal_algorithm():
     covariates = {
         "splash": {"scales": "delta", "rows": [0, 1]},

@@ -120,6 +120,7 @@ def test_a_factor_of_a_rate_keeps_its_sign(rate, start, signs):
     assert domains == {name: tuple(sorted((0, sign * np.inf))) for name, sign in signs.items()}
 
 
+@pytest.mark.slow
 def test_the_kernel_agrees_with_its_twin_where_time_and_state_do_not_separate():
     kinds = [("up", "2 + cos(t * n)", 1), ("down", "n * exp(-t / (1 + n))", -1)]
     system = EventSystem({"n": 1}, [Event(a, parse(r), {"n": parse(str(c))}) for a, r, c in kinds], 10**6)

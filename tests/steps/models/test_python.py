@@ -34,6 +34,7 @@ def pipeline(tmp_path):
     return tmp_path / "p.toml"
 
 
+@pytest.mark.slow
 def test_a_file_and_its_neighbours_reach_worker_processes_with_the_same_bits(pipeline, client, tmp_path):
     with local_cluster(2, processes=True) as remote:
         apart = dstoch.run(pipeline, tmp_path / "apart.zarr", remote)["wear"].to_dataset()

@@ -157,6 +157,7 @@ def test_a_faulty_chain_is_refused_before_any_work(steps, message):
         load({"steps": steps})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 def test_a_sweep_with_a_target_runs_its_draws_once_shows_its_bands_and_takes_more_draws(client, store, capsys):
     plant = system(pump={"from": "pumps"}) | {
@@ -183,6 +184,7 @@ def test_an_answer_in_the_report_points_to_the_warnings_of_its_sources(client, s
     assert page.count('<a href="#warning-2">This rests on pumps, which has a warning.') == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 def test_a_result_that_is_left_behind_by_its_source_is_called_out_of_date(client, store, tmp_path):
     def outdated():
