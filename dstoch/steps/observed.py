@@ -97,5 +97,5 @@ class ObservedStep(ModelStep, DataKeys):
         return [
             f"A density of up to {sizes.max()} readings has too high a dimension for {runs:,} replications, or the "
             f"model fits badly: most have fewer than {FEW_RUNS} runs near them. The likelihood then leans on a normal "
-            f"law, or on a few runs. Use more replications{other}, or fewer readings a unit."
+            f"law, or on a few runs, and can be far off. Use more replications{other}, or fewer readings a unit."
         ]

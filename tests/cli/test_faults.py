@@ -21,6 +21,8 @@ from dstoch.pipeline.load import load
 from dstoch.pipeline.runner import run_pipeline
 from tests.helpers import BLOCK, DEMO, plain_xarray, result_files, wait_until
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "dstoch"]
 WITH_CHILDREN = [
     sys.executable,

@@ -23,6 +23,7 @@ def certified(case, x, precision):
     return dstoch.gamma_cdf(case.shape, case.rate, case.time, x, precision=precision)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spike", [False, True])
 @settings(max_examples=20)
 @given(st.integers(0, 2**32), st.sampled_from([1e-2, 1e-4, 2e-5]))

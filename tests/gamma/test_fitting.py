@@ -156,6 +156,7 @@ def test_rounded_readings_have_the_chance_of_their_intervals(step, first, origin
     assert fit["loglik"] == pytest.approx(sum(np.log(density(*row)) for row in np.transpose(increments_of(data))))
 
 
+@pytest.mark.slow
 def test_a_coarse_gauge_does_not_bias_the_fit():
     data = inspections(np.random.default_rng(6), lambda t: t, lambda t: 2, units=100)
     data["value"] = np.round(data["value"] * 2) / 2

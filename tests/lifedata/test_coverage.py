@@ -6,6 +6,8 @@ import pytest
 from tests.helpers import assert_frequencies
 from tests.lifedata.coverage import simulate
 
+pytestmark = pytest.mark.slow
+
 
 def test_profile_bounds_cover_and_the_test_keeps_its_size_under_censoring():
     shares = simulate("weibull", "suspended", 60, 600)

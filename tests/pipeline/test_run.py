@@ -242,6 +242,7 @@ def test_a_damaged_chunk_is_never_data_and_is_recomputed(
     assert result_files(finished) == result_files(reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize(
     "file",

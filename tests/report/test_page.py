@@ -15,6 +15,8 @@ import dstoch
 from dstoch.cli.main import cli
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def command(*arguments):
     return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)

@@ -13,13 +13,14 @@ T = TypeVar("T")
 class Probe(NamedTuple):
     """A request for the likelihood at a point. Probes with the same `draw` have common random numbers.
 
-    `wants` asks for more: the runs' "moments", a "smoothing" that suits them, or the "error" of the log likelihood.
+    `wants` asks for more: the runs' "moments", a "smoothing" that suits them, the "support" of each observation, or
+    that and the "error" of the log likelihood.
     """
 
     point: Floats
     draw: str
     runs: int
-    wants: Literal["", "moments", "smoothing", "error"] = ""
+    wants: Literal["", "moments", "smoothing", "support", "error"] = ""
     widening: float = 1.0
 
 

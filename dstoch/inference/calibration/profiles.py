@@ -44,15 +44,29 @@ class _Station(NamedTuple):
 
 
 def follow(
-    peak: Peak, index: int, sign: int, start: float, critical: float, patterns: Sequence[Pattern], runs: Runs
+    peak: Peak,
+    index: int,
+    sign: int,
+    start: float,
+    critical: float,
+    patterns: Sequence[Pattern],
+    runs: Runs,
+    top: float = -math.inf,
 ) -> Search[Side]:
-    """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2."""
+    """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2.
+
+    The fall counts from `top`, where that is higher than this peak.
+    """
+
+    def root(loglik: float) -> float:
+        return math.sqrt(2 * max(max(top, peak.loglik) - loglik, 0))
+
     origin, along = peak.point[index], peak.axes[index]
     slope = sign * (peak.axes @ along) / (along @ along)
     axes = principal(peak.axes - np.outer(sign * slope, along))[:, :-1]
     axes[index] = 0
     reach = max(sign * (start - origin), 0) + REACH
-    inner, outer, points = _Station(0.0, 0.0, peak.point), None, []
+    inner, outer, points = _Station(0.0, root(peak.loglik), peak.point), None, []
     distance = min(critical * float(np.linalg.norm(along)), _FIRST_STEP)
     for _ in range(_MOST_POINTS):
         guesses = [inner.point + slope * (distance - inner.distance) * share for share in (1, 0.5, 0)]
@@ -64,7 +78,7 @@ def follow(
             (loglik,) = yield from logliks([found.point], DRAW, runs.to_score)
             found = found._replace(loglik=float(loglik))
         points.append((found.point, found.loglik))
-        here = _Station(distance, math.sqrt(2 * max(peak.loglik - found.loglik, 0)), found.point)
+        here = _Station(distance, root(found.loglik), found.point)
         behind = inner
         inner, outer, axes = (here, outer, found.axes) if here.root < critical else (inner, here, axes)
         axes[index] = 0

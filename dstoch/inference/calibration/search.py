@@ -84,6 +84,7 @@ class Calibration:
     smoothing_bias: Floats = field(default_factory=lambda: np.empty(0))
     on_bound: Floats = field(default_factory=lambda: np.empty(0))  # -1 or 1, for the lower or the upper one
     fresh: Score = field(default_factory=lambda: Score(np.nan))
+    support: Floats | None = None  # of each observation, among as few runs as the search had
 
     @property
     def fresh_runs(self) -> int:
@@ -233,12 +234,21 @@ class Calibrator:
         peak, critical = found.peak, NormalDist().inv_cdf(0.5 + self._choices.confidence / 2)
         self._best = lambda: peak.point
         runs = profiles.Runs(2 * found.gains.runs, found.profile_runs)
-        searches = [
-            profiles.follow(peak, index, sign, self._start[index], critical, self._patterns, runs)
-            for index in range(len(peak.point))
-            for sign in (-1, 1)
-        ]
-        sides = self._drive(together(searches), "profiling", 0.97)
+        ways = [(index, sign) for index in range(len(peak.point)) for sign in (-1, 1)]
+
+        def side(origin: Peak, index: int, sign: int) -> Search[profiles.Side]:
+            return profiles.follow(origin, index, sign, self._start[index], critical, self._patterns, runs, peak.loglik)
+
+        sides = self._drive(together([side(peak, *way) for way in ways]), "profiling", 0.97)
+        rivals = [s.peak._replace(point=s.end, loglik=s.loglik) for s in found.starts]
+        rivals = [rival for rival in rivals if rival.loglik >= peak.loglik - critical**2 / 2]
+        for number, (index, sign) in enumerate(ways):
+            # Another maximum that the readings allow, beyond a valley, has slopes of its own.
+            beyond = [rival for rival in rivals if sign * rival.point[index] > sign * sides[number].limit]
+            if beyond:
+                farthest = beyond[int(np.argmax([sign * rival.point[index] for rival in beyond]))]
+                further = self._drive(side(farthest, index, sign), "profiling", 0.97)
+                sides[number] = further._replace(points=[*sides[number].points, farthest[:2], *further.points])
         found.sides = list(zip(sides[::2], sides[1::2], strict=True))
         seen = [point for side in sides for point in side.points] + [(s.end, s.loglik) for s in found.starts]
         accepted = [peak.point, *(point for point, loglik in seen if loglik >= peak.loglik - critical**2 / 2)]
@@ -251,7 +261,10 @@ class Calibrator:
         peak, runs = found.peak, found.profile_runs
         sides = either_side(peak.point, scoring.DIFFERENCE * peak.axes)
         probes = [Probe(side, "bias", runs, widening=widening) for widening in (_WIDER, 1.0) for side in sides]
-        *scores, found.fresh = self._once([*probes, Probe(found.point, "fresh", found.fresh_runs, "error")], "checking")
+        probes += [Probe(found.point, "fresh", found.gains.runs, "support")]
+        probes += [Probe(found.point, "fresh", found.fresh_runs, "error")]
+        *scores, few, found.fresh = self._once(probes, "checking")
+        found.support = few.support
         with np.errstate(invalid="ignore"):
             wide, usual = np.reshape([score.loglik for score in scores], (2, -1))
             change = (wide - usual)[::2] - (wide - usual)[1::2]

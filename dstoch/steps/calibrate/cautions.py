@@ -31,7 +31,7 @@ def cautions(found: Calibration, result: xr.Dataset, readings: Readings, faults:
         if (far := found.fresh.support[order] < 3).any():
             warnings.append(
                 f"Even at the estimate, hardly any of {found.fresh_runs:,} runs came near {readings.name(far)}. "
-                "The density there is a guess, which can pull the estimate and narrow the intervals. "
+                "The density there is a guess, which can move the estimate and the intervals' ends. "
                 "Check the model and these readings."
             )
     if faults and (any(side.blocked for pair in found.sides for side in pair) or found.fresh.fault):

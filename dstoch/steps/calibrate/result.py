@@ -39,7 +39,9 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
             "upper": variable(each, upper, "upper end of the profile interval", NO_UNIT),
             "open_below": variable(each, np.isinf(found.limits[:, 0]), "1 if the readings set no lower limit"),
             "open_above": variable(each, np.isinf(found.limits[:, 1]), "1 if the readings set no upper limit"),
-            "on_bound": variable(each, found.on_bound * ~level, "-1 or 1 if it lies on its lower or upper bound"),
+            "on_bound": variable(
+                each, np.where(level, 0, found.on_bound), "-1 or 1 if it lies on its lower or upper bound"
+            ),
             "plateau": variable(each, level, "1 if the likelihood is level over much of the interval"),
             "smoothing_bias": variable(each, found.smoothing_bias * slopes, "bias left by the kernel", NO_UNIT),
             "converged": variable((), found.converged, "1 if the stopping rule was met"),

@@ -101,7 +101,9 @@ def _score(probe: Probe, batches: Sequence[Summary]) -> Summary:
     if probe.wants == "error":
         groups = [_merged(batches[i::_GROUPS]) for i in range(_GROUPS)]
         without = [_densities(groups[:i] + groups[i + 1 :]).log_density.sum() for i in range(_GROUPS)]
-        score |= {"error": float(np.sqrt((_GROUPS - 1) * np.var(without))), "support": found.support}
+        score["error"] = float(np.sqrt((_GROUPS - 1) * np.var(without)))
+    if probe.wants in ("support", "error"):
+        score["support"] = found.support
     return score
 
 

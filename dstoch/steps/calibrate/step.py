@@ -145,10 +145,8 @@ class Calibrate(ObservedStep):
         found = Calibrator(scorer.patterns, self._first_point(), choices, self.seed, ask).run()
         result = as_dataset(found, scorer.scales, self.parameters).assign(self.reading_variables())
         warnings = cautions(found, result, self._readings, faults)
-        if found.fresh.support is not None:
-            # The support grows more slowly than the runs, as the kernel narrows, so this errs on the low side.
-            support = found.fresh.support * (found.profile_runs / found.fresh_runs) ** 0.6
-            warnings += self.dimension_warning(support, found.profile_runs)
+        if found.support is not None:
+            warnings = self.dimension_warning(found.support, found.gains.runs) + warnings
         attrs = {
             "method": self.method,
             "confidence": self.confidence,

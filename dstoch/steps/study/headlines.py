@@ -52,6 +52,10 @@ def _headlines(result: xr.Dataset) -> Iterator[Headline]:
     elif kind == "hidden-trace":
         events = result["firings"].sum([dim for dim in result["firings"].dims if dim not in swept(result)])
         yield Headline("number of events", "events", xr.Dataset({"events": events}))
+    elif "loglik" not in result:  # a kind that names none is compared by its single numbers
+        for name in map(str, result.data_vars):
+            if set(result[name].dims) == set(swept(result)) and not name.endswith(("_se", "_change")):
+                yield Headline(name, name, result)
     else:
         by_log = "unit" in result["loglik"].dims
         if "mean_life" in result:

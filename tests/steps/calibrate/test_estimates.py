@@ -82,8 +82,18 @@ def test_starts_that_end_on_different_maxima_are_said_to_disagree():
     model = events({"n": 0}, arrive=("0.01 + 30 * (x - 1)**2", {"n": 1}))
     result = calibrate(model, COUNTS, {"x": 1.05}, bounds={"x": [0, np.inf]}, replications=1000, starts=5)
     assert "The starts disagree" in result.attrs["warnings"]
-    assert result["lower"] < 1 - np.sqrt(TOTAL / EXPOSURE / 30) + 0.02
-    assert result["upper"] > 1 + np.sqrt(TOTAL / EXPOSURE / 30) - 0.02
+    reach = np.sqrt((exact_limits()[1] - 0.01) / 30)
+    statistical_error = np.sqrt(TOTAL) / EXPOSURE / (60 * reach)
+    ends = [result["lower"].item(), result["upper"].item()]
+    np.testing.assert_allclose(ends, [1 - reach, 1 + reach], atol=0.3 * statistical_error)
+
+
+def test_the_dimension_is_judged_by_the_runs_that_the_search_has():
+    """One of these paths has a chance of about 1 in 2,000, so the search sees few, and its final check many."""
+    counts = np.random.default_rng(1).poisson(0.5, (10, 8)).cumsum(axis=1)
+    data = {"unit": np.repeat(np.arange(10), 8), "time": np.tile(np.arange(1, 9), 10), "n": counts.ravel()}
+    result = calibrate(ARRIVALS, data, {"lam": 0.5}, replications=2000, starts=1, max_iterations=2)
+    assert "too high a dimension for 2,000 replications" in result.attrs["warnings"].splitlines()[0]
 
 
 def test_a_covariates_beta_can_be_estimated():

@@ -12,6 +12,7 @@ import dstoch
 from dstoch.engine.blocks import WorkInMemory
 from dstoch.pipeline.load import load
 from dstoch.report.kinds import findings_of
+from dstoch.steps.study.headlines import swept_answers
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, likelihood_keys, plain_xarray, result_files, simulate_keys
 
 PUMP = {
@@ -222,3 +223,10 @@ def test_a_swept_label_is_still_there_for_the_report():
 def test_a_selected_point_is_drawn_without_the_others_padding():
     result = in_memory(swept(PUMP | {"method": "exact"}, period=("horizon", [10, 4])))
     assert dstoch.plot(result.sel(period=4), "availability").axes[0].lines[0].get_xdata().tolist() == [0, 2, 4]
+
+
+def test_a_kind_without_headlines_is_compared_by_its_single_numbers():
+    variables = {"cost": ("z", [1.0, 2]), "cost_se": ("z", [0.1, 0.1]), "curve": (("z", "time"), np.ones((2, 3)))}
+    result = xr.Dataset(variables, {"z": [5, 6]}, {"kind": "new", "sweeps": '{"z": "x"}'})
+    (answer,) = swept_answers(result)
+    assert answer.rows == [["5", "1.00 ± 0.10"], ["6", "2.00 ± 0.10"]]
