@@ -131,7 +131,8 @@ class _PromptWorker(Worker):
 
 class _ChildWorker(_PromptWorker):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        gc.set_threshold(100_000)  # as in the command: most of what is made is the libraries, and no garbage
+        # A full collection walks all the libraries. The young ones stay as they are, for a user's function's garbage.
+        gc.set_threshold(*gc.get_threshold()[:2], 100)
         super().__init__(*args, **kwargs)
 
 
