@@ -301,14 +301,15 @@ def _count(work: Workspace, corroded: int, times: NDArray[np.float64], out: NDAr
         for k in range(1, len(times)):
             out[k] += out[k - 1]
         return
+    gathered = work.edge_time  # free once the path has ended
     for start in range(0, corroded, BATCH):
         count = min(BATCH, corroded - start)
         for i in range(count):
-            work.uniforms[i] = work.corroded_at[work.touched[uint64(start + i)]]
+            gathered[i] = work.corroded_at[work.touched[uint64(start + i)]]
         for k in range(len(times) - 1):
             total = 0
             for i in range(count):
-                total += work.uniforms[i] <= times[k]
+                total += gathered[i] <= times[k]
             out[k] += total
     out[len(times) - 1] = corroded
 
