@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import float64, int64, types, void
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from dstoch.core.vectormath import LANES
 
+SCRATCH = 16 * LANES
+LEAST_QUEUED, MOST_QUEUED = 1 << 52, 2046 << 52  # the bits of normal floats
 _INDEX = ir.IntType(32)
 
 
@@ -68,10 +71,13 @@ def first(_typing: Any, lanes: Any) -> Any:
 
 @intrinsic
 def add_multiple(_typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
-    """Return total + factor * lanes, for floats."""
+    """Return total + factor * lanes, for floats. The products must be exact, as some processors skip rounding them."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.fadd(arguments[0], builder.fmul(_repeated(builder, arguments[1]), arguments[2]))
+        vector = arguments[0].type
+        name, shape = f"llvm.fmuladd.v{LANES}f64", ir.FunctionType(vector, [vector] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, shape, name)
+        return builder.call(fused, [_repeated(builder, arguments[1]), arguments[2], arguments[0]])
 
     return total(total, float64, lanes), generate
 
@@ -80,17 +86,41 @@ def add_multiple(_typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
 def slide_in(_typing: Any, these: Any, later: Any, value: Any) -> Any:
     """Return min(max(value, q[k]), q[k + 1]), where the integers q are `these` and then the `later` ones.
 
-    Done along an ascending queue, that inserts the value and drops the least.
+    Done along an ascending queue, that inserts the value and drops the least. The integers lie from `LEAST_QUEUED` to
+    `MOST_QUEUED`, where they sort as the floats with their bits do. Without AVX-512, only floats have a min and a max.
     """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         shift = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(1, LANES + 1)))
-        here, new = arguments[0], _repeated(builder, arguments[2])
-        following = builder.shuffle_vector(here, arguments[1], shift)
-        greater = builder.select(builder.icmp_signed(">", new, here), new, here)
-        return builder.select(builder.icmp_signed("<", greater, following), greater, following)
+        floats = ir.VectorType(ir.DoubleType(), LANES)
+        here, after, new = (builder.bitcast(x, floats) for x in (*arguments[:2], _repeated(builder, arguments[2])))
+        following = builder.shuffle_vector(here, after, shift)
+        greater = builder.select(builder.fcmp_ordered(">", new, here), new, here)
+        least = builder.select(builder.fcmp_ordered("<", greater, following), greater, following)
+        return builder.bitcast(least, arguments[0].type)
 
     return these(these, later, int64), generate
+
+
+@intrinsic
+def first_half(_typing: Any, these: Any, others: Any) -> Any:
+    """Take the first half from `these` and the second from `others`. The compiler drops the work on what is left."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        taken = [lane if lane < LANES // 2 else LANES + lane for lane in range(LANES)]
+        return builder.shuffle_vector(*arguments, ir.Constant(ir.VectorType(_INDEX, LANES), taken))
+
+    return these(these, others), generate
+
+
+@intrinsic
+def scratch(_typing: Any) -> Any:
+    """Point to room for `SCRATCH` floats on the stack, which lasts until the calling function returns."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.DoubleType(), SCRATCH)
+
+    return types.CPointer(float64)(), generate
 
 
 def aligned_zeros(length: int, dtype: Any) -> Any:

@@ -10,8 +10,9 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
+from dstoch.core import lanes
 from dstoch.core.jit import inline, subroutine
-from dstoch.core.vectormath import from_bits, log
+from dstoch.core.vectormath import from_bits, reduce_log, twice_atanh
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -68,5 +69,11 @@ def fill_exponentials(key: np.uint64, replication: int, source: int, first: int,
         a, b, c, d = random_words(key, replication, source, (first >> 2) + i)
         out[4 * i], out[4 * i + 1] = coarse_uniform(a), coarse_uniform(b)
         out[4 * i + 2], out[4 * i + 3] = coarse_uniform(c), coarse_uniform(d)
-    for i in range(len(out)):
-        out[i] = -log(out[i])
+    # The logarithm takes two loops: the whole of it has more constants than there are registers.
+    wholes = lanes.scratch()
+    for start in range(0, len(out), lanes.SCRATCH):
+        part = out[start : start + lanes.SCRATCH]
+        for i in range(len(part)):
+            wholes[i], part[i] = reduce_log(part[i])
+        for i in range(len(part)):
+            part[i] = -(wholes[i] + twice_atanh(part[i]))

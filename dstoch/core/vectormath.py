@@ -37,19 +37,37 @@ def to_bits(x: float) -> np.uint64:
 
 
 @inline
+def floor(x: float) -> np.int64:
+    """Round down a number from 0 to 2^52. Unlike a conversion, this vectorises without AVX-512."""
+    return np.int64(to_bits(np.floor(x) + 2.0**52) - _TWO_TO_52)
+
+
+@inline
 def log(x: float) -> float:
     """Return ln x for a positive, normal x."""
+    whole, s = reduce_log(x)
+    return whole + twice_atanh(s)
+
+
+@inline
+def reduce_log(x: float) -> tuple[float, float]:
+    """Return a multiple of ln 2, and the small s for which 2 atanh(s) is the rest of ln x."""
     bits = to_bits(x)
     biased = (bits + (_ONE - _SQRT_HALF)) >> _MANTISSA_BITS
     m = from_bits(bits + _ONE - (biased << _MANTISSA_BITS))  # x = m * 2^exponent, with m within sqrt(2) of 1
     exponent = from_bits(biased | _TWO_TO_52) - (2.0**52 + 1023)
-    s = (m - 1.0) / (m + 1.0)
+    return exponent * _LN2, (m - 1.0) / (m + 1.0)
+
+
+@inline
+def twice_atanh(s: float) -> float:
+    """Sum the series, for an s from `reduce_log`."""
     c, z = _ATANH, s * s
     z2 = z * z
     z4 = z2 * z2
     low = (c[0] + c[1] * z) + (c[2] + c[3] * z) * z2
     high = (c[4] + c[5] * z) + (c[6] + c[7] * z) * z2 + (c[8] + c[9] * z) * z4
-    return exponent * _LN2 + s * (low + high * z4)
+    return s * (low + high * z4)
 
 
 @inline

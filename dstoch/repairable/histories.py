@@ -12,14 +12,16 @@ from numpy.typing import NDArray
 
 from dstoch.core.inversion import Inverses, invert
 from dstoch.core.jit import inline, subroutine
+from dstoch.core.lanes import LEAST_QUEUED
 from dstoch.core.streams import fill_exponentials
-from dstoch.core.vectormath import LANES
+from dstoch.core.vectormath import LANES, floor
 from dstoch.repairable.curves import AREA, COUNT, FICTIVE, WITH_NATVIG
 
 MOST_CYCLES = 128  # of a life and a repair, drawn at once
 BATCH = 2 * MOST_CYCLES + 1
 TIME_SHIFT, KIND_SHIFT, COMPONENT_MASK = 16, 15, 2**15 - 1
 REPAIR, FAILURE = 0, 1
+_KINDS = np.tile([FAILURE << KIND_SHIFT, REPAIR << KIND_SHIFT], MOST_CYCLES)
 
 # A component's sources of randomness, and the rows of `durations`.
 LIFE, REPAIR_TIME, FICTIVE_LIFE, FICTIVE_REPAIR_TIME = range(4)
@@ -42,12 +44,14 @@ class Histories(NamedTuple):
     clock: NDArray[np.int64]  # when the last of them ends
     durations: NDArray[np.float64]
     ticks: NDArray[np.int64]
+    linked: bool  # an event has LEAST_QUEUED added, and in place of its component the place of its successor
 
 
-def histories(components: int) -> Histories:
+def histories(components: int, *, linked: bool = False) -> Histories:
     counters = (np.zeros(components, np.int64), np.zeros(components, np.int64))
     shape = (4, MOST_CYCLES)
-    return Histories(np.zeros(components * BATCH, np.int64), *counters, np.zeros(shape), np.zeros(shape, np.int64))
+    events = np.zeros(components * BATCH, np.int64)
+    return Histories(events, *counters, np.zeros(shape), np.zeros(shape, np.int64), linked)
 
 
 @inline
@@ -66,7 +70,7 @@ def draw_durations(plan: Schedule, laws: Inverses, own: Histories, replication: 
         invert(laws, 2 * i + row % 2, durations)
         least = float64(1 - row % 2)  # a life lasts a tick at least, so that every component works at time 0
         for c in range(count):
-            ticks[c] = int64(min(max(durations[c], least), float64(never)) + 0.5)
+            ticks[c] = floor(min(max(durations[c], least), float64(never)) + 0.5)
 
 
 @subroutine
@@ -84,8 +88,12 @@ def draw_events(
     for c in range(count):
         events[2 * c] = clock = clock + lives[c]
         events[2 * c + 1] = clock = clock + repairs[c]
+    for k in range(2 * count if clock > never else 0):
+        events[k] = min(events[k], never)
+    label, step = (LEAST_QUEUED + i * BATCH + 1, 1) if own.linked else (i, 0)
     for k in range(2 * count):  # apart from the running sum, so that it vectorises
-        events[k] = min(events[k], never) << TIME_SHIFT | (FAILURE - k & 1) << KIND_SHIFT | i
+        events[k] = (events[k] << TIME_SHIFT) + _KINDS[k] + label
+        label += step
     events[2 * count] = 0
     own.drawn[i], own.clock[i] = own.drawn[i] + count, clock
 

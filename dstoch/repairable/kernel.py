@@ -3,10 +3,10 @@
 A sorted queue merges the components' histories without a branch. `event_queue.py` is the readable twin.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64, uint64
+from numba import float64, int64, uint64
 from numpy.typing import NDArray
 
 from dstoch.core import lanes
@@ -17,7 +17,6 @@ from dstoch.repairable.curves import AREA, CAUSED, COUNT, SYSTEM_CURVES, TALLIES
 from dstoch.repairable.histories import (
     BATCH,
     COMPONENT_MASK,
-    KIND_SHIFT,
     TIME_SHIFT,
     Histories,
     Schedule,
@@ -27,17 +26,17 @@ from dstoch.repairable.histories import (
 from dstoch.repairable.tallies import Tallies, Totals, accumulate, draw_curves, flag_count
 
 MOST_TABULATED = 12  # components
-_NEVER = 2**63 - 1
+_ORIGIN = lanes.LEAST_QUEUED >> TIME_SHIFT  # of the times in linked events
+_HALF_QUEUE = LANES // 2 + 1  # components whose queue fills half of the lanes
 
 
 class Small(NamedTuple):
-    """`flags` has a row for each state, numbered by the bits of its failed components."""
+    """`flags` is flat, with a row for each state. A state is numbered by the bits of its failed components."""
 
     flags: NDArray[np.float64]
     criticality: bool  # whether it is wanted
     own: Histories
-    upcoming: NDArray[np.int64]  # each component's event after the queued one, at hand so that it is one load away
-    cursor: NDArray[np.uint64]  # where the one after that lies
+    effects: NDArray[np.uint16]  # two for each link: the bit that its event flips in the row's start, and its tally
     queue: NDArray[np.int64]  # the other components' next events, ascending
 
 
@@ -49,15 +48,17 @@ def small_system(works: NDArray[np.bool_], *, criticality: bool) -> Small:
         flags[:, i] = works[states & ~(1 << i)] != works[states | 1 << i]
     flags[:, n] = ~works
     queue = lanes.aligned_zeros(flag_count(n) + LANES, np.int64)
-    return Small(flags, criticality, histories(n), np.zeros(n, np.int64), np.zeros(n, np.uint64), queue)
+    component, successor = np.divmod(np.arange(n * BATCH), BATCH)
+    effects = np.column_stack([flag_count(n) << component, component * TALLIES + successor % 2]).astype(np.uint16)
+    return Small(flags.ravel(), criticality, histories(n, linked=True), effects.ravel(), queue)
 
 
 class _Position(NamedTuple):
-    """Where a path stands: before `event`, in `state` since `now`."""
+    """Where a path stands: before `event`, and since `now` in the state whose flags start at `row`."""
 
     event: int
-    state: np.uint64
-    now: int
+    row: np.uint64
+    now: float
     interval: int
 
 
@@ -78,16 +79,17 @@ def simulate_batch(
         for i in range(n):
             own.drawn[i], own.clock[i] = 0, 0
             draw_events(plan, laws, own, work.tally, replication, i)
-            system.upcoming[i], system.cursor[i] = own.events[i * BATCH + 1], i * BATCH + 2
-        position = _Position(_fill_queue(system.queue, own.events, n), uint64(0), int64(0), int64(0))
+        position = _Position(_fill_queue(system.queue, own.events, n), uint64(0), float64(_ORIGIN), int64(0))
         while position.interval < len(work.exposure):
-            if n < LANES:  # with this as a constant, small systems get a loop that has no loop or call inside
-                position, spent = _advance(plan.grid, own.events, system, work, position, True)
+            # A constant size leaves no loop or call inside the loop over the events.
+            if n <= _HALF_QUEUE:
+                position, spent = _advance(plan.grid, own.events, system, work, position, _HALF_QUEUE)
+            elif n < LANES:
+                position, spent = _advance(plan.grid, own.events, system, work, position, LANES - 1)
             else:
-                position, spent = _advance(plan.grid, own.events, system, work, position, False)
+                position, spent = _advance(plan.grid, own.events, system, work, position, MOST_TABULATED)
             if spent >= 0:
                 draw_events(plan, laws, own, work.tally, replication, spent)
-                system.upcoming[spent], system.cursor[spent] = own.events[spent * BATCH], spent * BATCH + 1
         downtime[path] = draw_curves(plan, work)
         accumulate(work.vector, totals, sums)
 
@@ -96,7 +98,7 @@ def simulate_batch(
 def _fill_queue(queue: NDArray[np.int64], events: NDArray[np.int64], n: int) -> int:
     """Queue each component's first event, but for the earliest, which is returned."""
     for k in range(len(queue)):
-        queue[k] = 0 if k < n - 1 else _NEVER  # the zeros hold places, and are pushed out one by one
+        queue[k] = lanes.LEAST_QUEUED if k < n - 1 else lanes.MOST_QUEUED  # the least only hold places
     earliest = 0
     for i in range(n):
         earliest = min(events[i * BATCH], queue[0])
@@ -110,53 +112,68 @@ def _slide_in(queue: NDArray[np.int64], start: int, stop: int, event: int) -> No
         lanes.store(queue, at, lanes.slide_in(lanes.load(queue, at), lanes.load(queue, at + LANES), event))
 
 
-@subroutine
+@inline
 def _advance(
     grid: NDArray[np.int64],
     events: NDArray[np.int64],
     system: Small,
     work: Tallies,
     position: _Position,
-    small: bool,
+    most: int,
 ) -> tuple[_Position, int]:
-    """Handle events until a component has none drawn, and return it; or up to the horizon, and return -1."""
-    event, state, now, interval = position
-    n, flags, queue = uint64(len(system.cursor)), system.flags, system.queue
-    width = LANES if small else flags.shape[1]
-    # The first lanes of the queue and of the exposure stay in registers. A small system has no others.
-    soonest = lanes.load(queue, 0)
-    for j in range(interval, len(work.exposure)):
-        end, exposure = grid[j], work.exposure[j]
-        exposed, tally = lanes.load(exposure, 0), work.both[work.exposure.size + j * len(system.cursor) * TALLIES :]
-        while True:
-            time, row = min(event >> TIME_SHIFT, end), int64(state) * width
-            exposed = lanes.add_multiple(exposed, time - now, lanes.load(flags, row))
-            for at in range(LANES, width, LANES):
-                more = lanes.add_multiple(lanes.load(exposure, at), time - now, lanes.load(flags, row + at))
-                lanes.store(exposure, at, more)
-            now = time
-            if event >> TIME_SHIFT > end:
-                break
+    """Handle events until a component has none drawn, and return it; or up to the horizon, and return -1.
 
-            kind, i = uint64(event >> KIND_SHIFT & 1), uint64(event & COMPONENT_MASK)
-            following = system.upcoming[i]
+    `most` is the size of the largest system whose queue and flags take as many lanes as this one's.
+    """
+    event, row, now, interval = position
+    n, queue = uint64(len(system.own.drawn)), system.queue
+    width = uint64(LANES if most < LANES else 2 * LANES)
+    flags, down = system.flags, system.flags[n:]
+    # The first lanes of the queue and of the exposure stay in registers.
+    soonest, later, was_down = lanes.load(queue, 0), lanes.load(queue, LANES), down[row]
+    for j in range(interval, len(work.exposure)):
+        end, exposure = float64(grid[j] + _ORIGIN), work.exposure[j]
+        exposed, tally = lanes.load(exposure, 0), work.both[work.exposure.size + j * int64(n) * TALLIES :]
+        last = (grid[j] + _ORIGIN + 1 << TIME_SHIFT) - 1
+        while event <= last:
+            link = uint64(event & COMPONENT_MASK)
+            following = events[link]
             if following == 0:
                 lanes.store(queue, 0, soonest)
                 lanes.store(exposure, 0, exposed)
-                return _Position(event, state, now, j), int64(i)
-            system.upcoming[i], system.cursor[i] = events[system.cursor[i]], system.cursor[i] + uint64(1)
+                spent, used = divmod(int64(link), BATCH)
+                return _Position(event - used, row, now, j), spent  # linked to the start of the next batch
+            time = float64(event >> TIME_SHIFT)
             event = min(following, lanes.first(soonest))
-            soonest = lanes.slide_in(soonest, lanes.load(queue, LANES), following)
-            _slide_in(queue, LANES, width, following)
-
-            was_down = flags[state, n]
-            state ^= uint64(1) << i
-            slot = i * uint64(TALLIES) + kind
+            if most <= _HALF_QUEUE:
+                soonest = lanes.first_half(lanes.slide_in(lanes.first_half(soonest, later), later, following), later)
+            elif most < LANES:
+                soonest = lanes.slide_in(soonest, later, following)
+            else:
+                soonest = lanes.slide_in(soonest, lanes.load(queue, LANES), following)
+                _slide_in(queue, LANES, 2 * LANES, following)
+            exposed = _expose(exposed, exposure, flags, row, width, time - now)
+            flip, slot = uint64(system.effects[link + link]), uint64(system.effects[link + link + uint64(1)])
+            row, now = row ^ flip, time
+            is_down = down[row]
             tally[slot + uint64(COUNT)] += 1
             tally[slot + uint64(AREA)] += end - time
-            tally[slot + uint64(CAUSED)] += flags[state, n] - was_down
-        lanes.store(exposure, 0, exposed)
-        work.curves[j, OfSystem.DOWN.value] = flags[state, n]
+            tally[slot + uint64(CAUSED)] += is_down - was_down
+            was_down = is_down
+        lanes.store(exposure, 0, _expose(exposed, exposure, flags, row, width, end - now))
+        now = end
+        work.curves[j, OfSystem.DOWN.value] = was_down
         for i in range(n if system.criticality else uint64(0)):
-            work.curves[j, uint64(SYSTEM_CURVES) + i] = flags[state, i]
-    return _Position(event, state, now, len(work.exposure)), -1
+            work.curves[j, uint64(SYSTEM_CURVES) + i] = flags[row + i]
+    return _Position(event, row, now, len(work.exposure)), -1
+
+
+@inline
+def _expose(
+    exposed: Any, exposure: NDArray[np.float64], flags: NDArray[np.float64], row: np.uint64, width: int, time: float
+) -> Any:
+    """Add a time to each raised flag's exposure. Its first lanes are `exposed`, which is returned."""
+    if width > LANES:
+        more = lanes.add_multiple(lanes.load(exposure, LANES), time, lanes.load(flags, row + uint64(LANES)))
+        lanes.store(exposure, LANES, more)
+    return lanes.add_multiple(exposed, time, lanes.load(flags, row))
