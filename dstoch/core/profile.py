@@ -18,11 +18,22 @@ from dstoch.core.ridge import region_ends
 from dstoch.core.statistic import Floats
 from dstoch.core.surface import Chart, Domain, Loglik
 
-__all__ = ["Domain", "Maximum", "Profile", "likelihood_drop", "maximise", "profile_bounds"]
+__all__ = [
+    "Domain",
+    "Maximum",
+    "Profile",
+    "is_flat",
+    "likelihood_drop",
+    "maximise",
+    "polished",
+    "profile_bounds",
+    "profile_curve",
+]
 
 Point = Sequence[float] | Floats
 
 _MOST_CHARTS = 6
+_POINTS_A_SIDE = 3  # of a profile that is kept for drawing
 _AT_THE_EDGE = 0.01  # in log likelihood
 
 
@@ -122,6 +133,43 @@ def _bound(
         if side * (chart.axes[axis].bound(end[axis]) - bound) <= 1e-4 * abs(bound):
             return bound
     return chart.axes[axis].bound(end[axis])
+
+
+def profile_curve(loglik: Loglik, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
+    """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
+    best, points = loglik(top), {top[0]: 0.0}
+    for end in (end for end in ends if math.isfinite(end) and end != top[0]):
+        rest = top[1:]
+        for value in np.linspace(top[0], end, _POINTS_A_SIDE + 1)[1:]:
+            height = loglik(np.array([value, *rest]))
+            if len(rest) and height > -math.inf:
+                found = maximise(lambda x, v=value: loglik(np.array([v, *x])), rest, domains[1:])  # type: ignore[misc]
+                rest, height = found.estimate, found.loglik
+            if height > -math.inf:
+                points[value] = height - best
+    return np.array(sorted(points.items()))
+
+
+def polished(loglik: Loglik, top: Maximum) -> Floats:
+    """Take a last Newton step with finer differences. The climb's are biased where the peak is skewed."""
+    if not (top.settled and np.isfinite(top.covariance).all()):
+        return top.estimate
+    steps = np.diag(1e-3 * np.sqrt(np.diag(top.covariance)))
+    slopes = [(loglik(top.estimate + h) - loglik(top.estimate - h)) / (2 * h.sum()) if h.any() else 0 for h in steps]
+    if not np.isfinite(slopes).all():
+        return top.estimate
+    moved: Floats = top.estimate + top.covariance @ slopes
+    return moved if loglik(moved) > top.loglik else top.estimate
+
+
+def is_flat(top: Maximum) -> bool:
+    """Say whether some combination of the parameters leaves the likelihood as it is."""
+    if not np.isfinite(top.covariance).all():
+        return top.settled
+    spreads = np.sqrt(np.diag(top.covariance))
+    free = spreads > 0
+    correlation = top.covariance[np.ix_(free, free)] / np.outer(spreads[free], spreads[free])
+    return bool(free.any() and np.linalg.eigvalsh(correlation)[0] < 1e-6)
 
 
 def inverse_information(hessian: Floats, free: Flags) -> Floats:

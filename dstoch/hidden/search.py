@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from dstoch.core.distributions import Uniform
-from dstoch.core.profile import Domain, Maximum, likelihood_drop, maximise, profile_bounds
+from dstoch.core.profile import Domain, is_flat, likelihood_drop, maximise, polished, profile_bounds, profile_curve
 from dstoch.core.statistic import Floats
 from dstoch.core.streams import stream_key
 from dstoch.core.surface import Chart
@@ -19,7 +19,6 @@ from dstoch.hidden.problem import Problem
 from dstoch.hidden.region import Coordinates, Region
 
 _SCATTER = 0.25  # of further starts about the given one, for an unknown without two ends; relative where it has one
-_POINTS_A_SIDE = 3  # of a profile that is kept for drawing
 
 
 def edge_unknowns(region: Region) -> list[int]:
@@ -85,7 +84,7 @@ class Search:
             if self._smooth:
                 box, loglik = self._within(point, self._smooth)
                 top = maximise(loglik, box.place(point), box.domains)
-                point, settled, flat = box.point(_polished(loglik, top)), top.settled, _is_flat(top)
+                point, settled, flat = box.point(polished(loglik, top)), top.settled, is_flat(top)
             if (value := self.loglik(point)) < before + 1e-6:
                 break
         return {"point": point, "loglik": value, "settled": settled, "flat": flat, "crowded": self.likelihood.crowded}
@@ -120,7 +119,7 @@ class Search:
         found = profile_bounds(loglik, box.place(point), box.domains, confidence, which=[0], others=rivals)
         higher = box.point(found.estimate) if found.improved else None
         ends, crowded = [found.lower[0], found.upper[0]], self.likelihood.crowded
-        curve = _profile_points(loglik, found.estimate, box.domains, ends)
+        curve = profile_curve(loglik, found.estimate, box.domains, ends)
         return {"ends": ends, "higher": higher, "crowded": crowded, "curve": curve}
 
     def _edge_bounds(self, point: Floats, which: int, confidence: float) -> dict[str, Any]:
@@ -130,44 +129,5 @@ class Search:
             far = self._simplex(lambda x, s=side: -s * x[which] if self.loglik(x) >= level else math.inf, point)  # type: ignore[misc]
             ends.append(far[which] if abs(far[which]) < 1e9 * np.abs(point[self._edges]).max() else side * math.inf)
         crowded, own = self.likelihood.crowded, np.arange(len(point)) == which
-        curve = _profile_points(lambda x: self.loglik(np.where(own, x[0], point)), point[own], [Domain()], ends)
+        curve = profile_curve(lambda x: self.loglik(np.where(own, x[0], point)), point[own], [Domain()], ends)
         return {"ends": ends, "higher": None, "crowded": crowded, "curve": curve}
-
-
-def _profile_points(
-    loglik: Callable[[Floats], float], top: Floats, domains: Sequence[Domain], ends: Sequence[float]
-) -> Floats:
-    """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
-    best, points = loglik(top), {top[0]: 0.0}
-    for end in (end for end in ends if math.isfinite(end) and end != top[0]):
-        rest = top[1:]
-        for value in np.linspace(top[0], end, _POINTS_A_SIDE + 1)[1:]:
-            height = loglik(np.array([value, *rest]))
-            if len(rest) and height > -math.inf:
-                found = maximise(lambda x, v=value: loglik(np.array([v, *x])), rest, domains[1:])  # type: ignore[misc]
-                rest, height = found.estimate, found.loglik
-            if height > -math.inf:
-                points[value] = height - best
-    return np.array(sorted(points.items()))
-
-
-def _polished(loglik: Callable[[Floats], float], top: Maximum) -> Floats:
-    """Take a last Newton step with finer differences. The climb's are biased where a rare symbol skews the peak."""
-    if not (top.settled and np.isfinite(top.covariance).all()):
-        return top.estimate
-    steps = np.diag(1e-3 * np.sqrt(np.diag(top.covariance)))
-    slopes = [(loglik(top.estimate + h) - loglik(top.estimate - h)) / (2 * h.sum()) if h.any() else 0 for h in steps]
-    if not np.isfinite(slopes).all():
-        return top.estimate
-    moved: Floats = top.estimate + top.covariance @ slopes
-    return moved if loglik(moved) > top.loglik else top.estimate
-
-
-def _is_flat(top: Maximum) -> bool:
-    """Say whether some combination of the unknowns leaves the likelihood as it is."""
-    if not np.isfinite(top.covariance).all():
-        return top.settled
-    spreads = np.sqrt(np.diag(top.covariance))
-    free = spreads > 0
-    correlation = top.covariance[np.ix_(free, free)] / np.outer(spreads[free], spreads[free])
-    return bool(free.any() and np.linalg.eigvalsh(correlation)[0] < 1e-6)
