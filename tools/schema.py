@@ -25,7 +25,6 @@ from dstoch.steps.models.model import Model
 from dstoch.steps.parameters import ParameterStep
 from dstoch.steps.step import Step
 from dstoch.steps.study.axes import Axis
-from dstoch.steps.study.read import WITH_TARGETS
 from dstoch.steps.study.target import Target
 from dstoch.steps.study.uncertainty import Uncertainty
 
@@ -80,7 +79,7 @@ def _of_step(kind):
     properties = _of_keys(KINDS[kind])["properties"] | {"sweep": _ref("sweep")}
     if issubclass(KINDS[kind], ParameterStep):
         properties["parameters"] |= {"properties": {"from": _TEXT}}
-    if kind in WITH_TARGETS:
+    if KINDS[kind].takes_a_target:
         properties["target"] = _ref("target")
     if kind == "availability":
         properties["uncertainty"] = _of_keys(Uncertainty) | {"type": ["boolean", "object"]}

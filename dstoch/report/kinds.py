@@ -14,7 +14,7 @@ from dstoch.report.plots.searches import calibration_plots
 from dstoch.report.plots.simulated import likelihood_plots, simulate_plots
 from dstoch.report.plots.sweep import sweep_plots
 from dstoch.report.sweeps import first_point
-from dstoch.steps.study.headlines import swept
+from dstoch.steps.headline import swept
 
 
 class Kind(NamedTuple):

@@ -14,10 +14,10 @@ from dstoch.report.canvas import encoded
 from dstoch.report.contents import Contents, stem
 from dstoch.report.kinds import KINDS, findings_of
 from dstoch.report.tables import answers_of, some_rows
-from dstoch.steps.step import Answer
+from dstoch.steps import kinds
+from dstoch.steps.step import Answer, Step
 
 _MOST_ROWS = 40
-_FITS = ("life-fit", "gamma-fit", "calibrate", "hidden-fit")
 _MOST_SETTINGS = 200
 _LONGEST_SETTING = 2000
 
@@ -89,7 +89,7 @@ def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
     """Or a reader would take the simulation's small error for all the doubt that there is."""
     result = contents.results[name]
     sources = [(source, contents.results[source]) for source in contents.results if source in contents.sources[name]]
-    fits = [source for source, fit in sources if fit.attrs["kind"] in _FITS]
+    fits = [source for source, fit in sources if kinds.KINDS.get(fit.attrs["kind"], Step).is_a_fit]
     if fits and result.attrs["kind"] in ("availability", "simulate") and "unavailability_mean_draws" not in result:
         yield (
             f"This takes the estimates of {in_words(fits)} as exact. What limited data leave open is not included, and "

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dstoch.report.words import amount, number, units_of
-from dstoch.steps.study.headlines import Headline, headlines, swept
+from dstoch.steps.headline import Headline, swept
+from dstoch.steps.study.headlines import headlines
 
 
 def spelt(value: Any) -> str:

@@ -31,6 +31,9 @@ _OWN_NAMES = {"inspection", "observation", "observed", "readings", "bandwidth", 
 
 
 class Likelihood(ObservedStep):
+    takes_runs = True
+    takes_a_target = True
+
     kind: Literal["likelihood"]
     replications: SomeReplications = Field(examples=["10_000"])
 

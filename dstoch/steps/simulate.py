@@ -1,6 +1,6 @@
 """The `simulate` step: a model's outputs over time, with their mean, spread and quantiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -16,6 +16,7 @@ from dstoch.core.statistic import Statistic, rarer_than, together
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
 from dstoch.inference.pairing import DEVIATIONS
+from dstoch.steps.headline import Headline, at_the_end
 from dstoch.steps.keys import MOST_REPLICATIONS, Levels, Replications, Times, listed, whole
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.models.model import Model, Parameters
@@ -33,6 +34,7 @@ def _check_surfaces(value: Any) -> tuple[int, ...]:
 
 
 class Simulate(ModelStep):
+    takes_a_target = True
     growing: ClassVar[tuple[str, ...]] = ("replications", "surfaces")
 
     kind: Literal["simulate"]
@@ -99,6 +101,11 @@ class Simulate(ModelStep):
             f"Every replication gave the same {name} at time {some_of(flat)}. The standard error of 0 there means "
             f"only that another value has a chance below {chance:.2g}, with 95% confidence."
         ]
+
+    @staticmethod
+    def headlines(result: xr.Dataset) -> Iterator[Headline]:
+        for name in result.attrs["outputs"].split():
+            yield at_the_end(result, f"mean {name} at", f"{name}_mean", "time")
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:

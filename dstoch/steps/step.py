@@ -3,7 +3,7 @@
 import re
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import xarray as xr
@@ -13,6 +13,7 @@ from dstoch.core.errors import DstochWarning, InputError, located
 from dstoch.core.wording import with_error
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
+from dstoch.steps.headline import Headline, of_a_fit, single_numbers
 from dstoch.steps.keys import Keys, Seed, spelt
 
 NO_UNIT = "arbitrary"
@@ -46,6 +47,9 @@ class Step(Keys):
 
     # The keys whose values may grow without disturbing the stored blocks: a number may rise and a list lengthen.
     growing: ClassVar[tuple[str, ...]] = ("replications",)
+    is_a_fit: ClassVar[bool] = False  # whether its result is an estimate from limited data
+    takes_runs: ClassVar[bool] = False  # whether its `data` can be the runs of a simulate step
+    takes_a_target: ClassVar[bool] = False  # whether it can run until a standard error is met
 
     kind: str
     seed: Seed = 0
@@ -65,6 +69,11 @@ class Step(Keys):
     @abstractmethod
     def answers(result: xr.Dataset) -> list[Answer]:
         """Pick from a result what a user wants to see first."""
+
+    @staticmethod
+    def headlines(result: xr.Dataset) -> Iterator[Headline]:
+        """Name what a sweep compares its points by, the most telling first."""
+        return of_a_fit(result) if "loglik" in result else single_numbers(result)
 
     def given(self, results: Mapping[str, xr.Dataset]) -> Self:
         """Return the step with its references filled in. `results` has each step that `source_step` was asked for."""

@@ -8,7 +8,7 @@ import xarray as xr
 from dstoch.core.wording import counted, with_error
 from dstoch.report.sweeps import compared, point_name
 from dstoch.report.words import amount, digits_between, digits_for, moment, number, outer_levels, percent, reach, span
-from dstoch.steps.study.headlines import swept
+from dstoch.steps.headline import swept
 
 _MOST_OUTPUTS = 4
 

@@ -14,7 +14,8 @@ from dstoch.core.wording import in_words
 from dstoch.report.canvas import COLOURS, GREY, Plot, line, logarithmic, panels, plain, rule
 from dstoch.report.sweeps import compared, point_name, spelt
 from dstoch.report.words import level, reach, titled
-from dstoch.steps.study.headlines import Headline, about_pairing, bounds_level, swept
+from dstoch.steps.headline import Headline, swept
+from dstoch.steps.study.headlines import about_pairing, bounds_level
 
 
 def sweep_plots(result: xr.Dataset) -> Iterator[Plot]:

@@ -1,6 +1,6 @@
 """The step's keys and limits, and its plain function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
@@ -14,6 +14,7 @@ from dstoch.engine.blocks import Blocks, Work
 from dstoch.steps.availability.answers import answers
 from dstoch.steps.availability.components import Component, about_components, about_the_tree, read_components
 from dstoch.steps.availability.keys import Name, StructureKeys
+from dstoch.steps.headline import Headline
 from dstoch.steps.keys import (
     LATEST_TIME,
     MOST_TIMES,
@@ -44,6 +45,8 @@ MOST_NODES = 5_000_000  # of one module's diagram, at any moment of its making
 
 
 class Availability(Step):
+    takes_a_target = True
+
     kind: Literal["availability"]
     structure: StructureKeys = Field(examples=['{ works = "pump and (a or b)" }'])
     components: Annotated[dict[Name, Component], BeforeValidator(read_components)] = Field(default_factory=dict)
@@ -174,6 +177,12 @@ class Availability(Step):
             warnings += scope.reasons
         withheld = {"withheld": "\n".join(reasons)} if reasons else {}
         return result.assign_attrs(self.result_attrs([*self._doubts(), *warnings], **withheld))
+
+    @staticmethod
+    def headlines(result: xr.Dataset) -> Iterator[Headline]:
+        if "system_failures" in result or "downtime_sd" in result:
+            yield Headline("mean downtime", "downtime_mean", result)
+        yield Headline("unavailability", "unavailability_mean", result)
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:

@@ -44,6 +44,8 @@ def _count(low: int, high: int) -> Any:
 
 
 class Calibrate(ObservedStep):
+    is_a_fit = True
+    takes_runs = True
     growing: ClassVar[tuple[str, ...]] = ()
 
     kind: Literal["calibrate"]

@@ -1,7 +1,7 @@
 """The `gamma-cdf` step: the distribution of an extended gamma process at one time."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -17,6 +17,7 @@ from dstoch.engine.estimate import TrialWork
 from dstoch.steps.gamma.answers import COMPARED, cdf_answers
 from dstoch.steps.gamma.keys import ProcessKeys, in_waves
 from dstoch.steps.gamma.sample import MOST_LEVELS, compared
+from dstoch.steps.headline import Headline, at_the_end
 from dstoch.steps.keys import LATEST_TIME, Levels, Number, Positive, Times, number, whole
 from dstoch.steps.parameters import ParameterStep
 from dstoch.steps.simulate import Simulate
@@ -203,6 +204,11 @@ class GammaCdf(ProcessKeys, ParameterStep):
             "piecewise": 'Use a higher cutoff and a smaller epsilon, or the method "contour".',
         }
         return [f"The {name} is off by about {errors[worst]:.2g} at x = {self.x[worst]:g}. {advice[self.method]}"]
+
+    @staticmethod
+    def headlines(result: xr.Dataset) -> Iterator[Headline]:
+        yield at_the_end(result, "chance of at most", "cdf", "x")
+        yield Headline("mean level", "mean", result)
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:

@@ -39,6 +39,8 @@ MOST_PARAMETERS = 12
 class GammaFit(ProcessKeys, DataKeys, ParameterStep):
     """`parameters` are held at their values. Every other name but t is estimated."""
 
+    is_a_fit = True
+    takes_runs = True
     growing = ()
 
     kind: Literal["gamma-fit"]

@@ -58,6 +58,7 @@ def _reference(data: Any) -> Any:
 
 
 class HiddenFit(NetStep, DataKeys):
+    is_a_fit = True
     growing: ClassVar[tuple[str, ...]] = ()
 
     kind: Literal["hidden-fit"]

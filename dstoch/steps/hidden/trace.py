@@ -1,6 +1,6 @@
 """The `hidden-trace` step: simulated logs of a net, with the true cause of each event."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -18,6 +18,7 @@ from dstoch.engine.estimate import TrialWork
 from dstoch.hidden.net import Net
 from dstoch.hidden.region import Region
 from dstoch.steps.distribution_keys import as_table, read_distribution
+from dstoch.steps.headline import Headline, swept
 from dstoch.steps.hidden.net_keys import NetStep
 from dstoch.steps.keys import LATEST_TIME, NotNegative, number, whole
 from dstoch.steps.step import NO_UNIT, Answer, described
@@ -131,6 +132,11 @@ class HiddenTrace(NetStep):
             )
         attrs = self.result_attrs(warnings, replications=self.replications, resolution=self.resolution)
         return xr.Dataset(variables, coords, attrs)
+
+    @staticmethod
+    def headlines(result: xr.Dataset) -> Iterator[Headline]:
+        events = result["firings"].sum([dim for dim in result["firings"].dims if dim not in swept(result)])
+        yield Headline("number of events", "events", xr.Dataset({"events": events}))
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:

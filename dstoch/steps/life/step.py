@@ -18,6 +18,9 @@ from dstoch.steps.step import NO_UNIT, Answer, Step
 
 
 class LifeFit(Step, LifeKeys):
+    is_a_fit = True
+    takes_runs = True
+
     kind: Literal["life-fit"]
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:

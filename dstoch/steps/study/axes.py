@@ -11,6 +11,7 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import BeforeValidator, Field, model_validator
 
 from dstoch.core.errors import InputError, located
+from dstoch.steps.headline import label_text
 from dstoch.steps.keys import Keys, ascending, key_path, listed, replaced, require_table, spelt
 
 T = TypeVar("T")
@@ -112,10 +113,6 @@ def with_own_law(table: Any, path: Sequence[str]) -> Any:
 def point_names(axes: Mapping[str, Axis]) -> list[str]:
     named = ([f"{dim} = {label_text(label)}" for label in axis.labels] for dim, axis in axes.items())
     return [", ".join(names) for names in itertools.product(*named)]
-
-
-def label_text(label: Any) -> str:
-    return label if isinstance(label, str) else f"{label:.10g}"
 
 
 def at_point(name: str, function: Callable[..., T], *arguments: Any) -> T:

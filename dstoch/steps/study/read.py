@@ -15,8 +15,6 @@ from dstoch.steps.study.sweep import Swept
 from dstoch.steps.study.target import Target, Targeted
 from dstoch.steps.study.uncertainty import Uncertain
 
-WITH_TARGETS = ("simulate", "likelihood", "availability")
-
 
 def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
     known = _keys_of(read_tag(table, "kind", KINDS))
@@ -26,7 +24,7 @@ def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
         return _swept(table, context)
     with located("target"):
         target = Target.read(table["target"])
-        if table["kind"] not in WITH_TARGETS or table.get("method") == "exact":
+        if not KINDS[table["kind"]].takes_a_target or table.get("method") == "exact":
             raise InputError("only simulate, likelihood and a simulated availability run to a target. Remove it.")
         if "replications" in table:
             raise InputError("takes the place of replications. Remove one of the two.")

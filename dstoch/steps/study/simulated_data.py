@@ -18,7 +18,6 @@ from dstoch.steps.study.wrapper import Wrapper
 
 MOST_READINGS = 10_000_000
 _STAND_IN_UNITS = 20
-_FITTING = ("likelihood", "calibrate", "gamma-fit", "life-fit")
 
 
 class _Source(Keys):
@@ -30,7 +29,7 @@ class _Source(Keys):
 
 def takes_simulated_data(table: Mapping[str, Any]) -> bool:
     data = table.get("data")
-    return table["kind"] in _FITTING and isinstance(data, Mapping) and isinstance(data.get("from"), str)
+    return KINDS[table["kind"]].takes_runs and isinstance(data, Mapping) and isinstance(data.get("from"), str)
 
 
 class AwaitingData(Wrapper):
