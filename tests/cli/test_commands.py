@@ -38,6 +38,7 @@ def test_the_example_runs_from_its_copy_and_prints_what_the_readme_shows(tmp_pat
 
 
 @pytest.mark.parametrize(("name", "step"), [("bridge", "bridge"), ("cooling-water", "plant")])
+@pytest.mark.slow
 def test_the_systems_run_from_their_copies_without_a_warning(tmp_path, monkeypatch, name, step):
     monkeypatch.chdir(tmp_path)
     assert dstoch("example", name).exit_code == dstoch("check", f"{name}.toml").exit_code == 0

@@ -101,6 +101,7 @@ def test_a_script_needs_no_main_guard_and_touches_only_loopback(tmp_path):
     assert (done.returncode, done.stdout.split(), done.stderr) == (0, ["started", "2", "2"], "")
 
 
+@pytest.mark.slow
 def test_one_worker_two_threads_and_two_processes_give_the_same_bits(tmp_path, request):
     pipeline = study(11 * BLOCK + 5)
     dstoch.run(pipeline, out=tmp_path / "one", workers=1)

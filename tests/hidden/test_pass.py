@@ -8,7 +8,7 @@ from dstoch.hidden import algorithm1
 from dstoch.hidden.likelihood import Likelihood
 from dstoch.hidden.timing import Timing
 from dstoch.steps.hidden.fit import HiddenFit
-from tests.helpers import assert_frequencies
+from tests.helpers import assert_frequencies, first_few_quick
 from tests.hidden.nets import (
     RATES,
     RUNNING,
@@ -48,7 +48,7 @@ def assert_as_enumerated(result, expected):
     np.testing.assert_allclose(result.count_probability.dot(result["count"]), result.expected_count, atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", first_few_quick(range(40), 8))
 def test_the_pass_equals_the_enumeration_of_causes_on_a_random_net(seed):
     places, transitions = random_net(np.random.default_rng(seed))
     times, symbols = short_log(places, transitions, seed, 7)

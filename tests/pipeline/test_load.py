@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from dstoch import InputError
 from dstoch.pipeline.load import load
 from dstoch.steps.kinds import KINDS
-from tests.helpers import DEMO, GATE, PAPER, ROOT, likelihood_keys, simulate_keys, study
+from tests.helpers import DEMO, GATE, PAPER, ROOT, first_few_quick, likelihood_keys, simulate_keys, study
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_any_value_in_any_kind_of_step_is_accepted_or_refused_cleanly(step, data
     assert f'step "{step}"' in refusal
 
 
-@pytest.mark.parametrize("key", KEYS)
+@pytest.mark.parametrize("key", first_few_quick(KEYS, 8))
 @given(value=anything)
 def test_any_value_is_accepted_or_refused_cleanly(key, value):
     try:

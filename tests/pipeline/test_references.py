@@ -58,6 +58,7 @@ def test_a_broken_search_resumes_on_fewer_workers_to_the_same_bits(reference, cl
     assert first not in batches
 
 
+@pytest.mark.slow
 def test_a_change_recomputes_only_what_depends_on_it(reference, client, store, capsys):
     shutil.copytree(reference, store)
     dstoch.run(PIPELINE, store, client, overrides={"fit.data": DATA | {"n": [2, 6, 9]}}, overwrite=True)

@@ -12,7 +12,17 @@ from dstoch.engine.status import read_status
 from dstoch.engine.store import Store
 from dstoch.engine.stored_step import StoredStep
 from dstoch.steps.models.corrosion import Corrosion
-from tests.helpers import BLOCK, GATE, PAPER, READINGS, plain_xarray, result_files, simulate_keys, study
+from tests.helpers import (
+    BLOCK,
+    GATE,
+    PAPER,
+    READINGS,
+    first_few_quick,
+    plain_xarray,
+    result_files,
+    simulate_keys,
+    study,
+)
 
 
 @pytest.fixture(scope="module")
@@ -141,17 +151,20 @@ def test_an_extension_that_was_given_up_can_be_taken_back(client, finished, refe
 
 @pytest.mark.parametrize(
     ("key", "value", "message"),
-    [
-        ("gates.parameters.q", 2, "parameters.q was 1.02 and is now 2.0"),
-        ("gates.replications", 19_999, "replications was 20000 and is now 19999"),
-        ("gates.model.neighbours", 8, "model.neighbours was 4 and is now 8"),
-        ("gates.times", [6, 14, 15], "times was"),
-        ("gates.keep", False, "keep was true and is now false"),
-        ("gates.surfaces", [4, 3], "surfaces was"),
-        ("gates.seed", 0, "seed was 1 and is now 0"),
-        ("readings.data.corroded", [0.27, 0.41, 0.84, 0.75, 2.11], "data was"),
-        ("readings.bandwidth", "silverman", "bandwidth was"),
-    ],
+    first_few_quick(
+        [
+            ("gates.parameters.q", 2, "parameters.q was 1.02 and is now 2.0"),
+            ("gates.replications", 19_999, "replications was 20000 and is now 19999"),
+            ("gates.model.neighbours", 8, "model.neighbours was 4 and is now 8"),
+            ("gates.times", [6, 14, 15], "times was"),
+            ("gates.keep", False, "keep was true and is now false"),
+            ("gates.surfaces", [4, 3], "surfaces was"),
+            ("gates.seed", 0, "seed was 1 and is now 0"),
+            ("readings.data.corroded", [0.27, 0.41, 0.84, 0.75, 2.11], "data was"),
+            ("readings.bandwidth", "silverman", "bandwidth was"),
+        ],
+        2,
+    ),
 )
 def test_any_other_change_is_refused_unless_overwritten(client, finished, tmp_path, capsys, key, value, message):
     before, changed = result_files(finished), key.partition(".")[0]

@@ -88,6 +88,7 @@ def test_starts_that_end_on_different_maxima_are_said_to_disagree():
     np.testing.assert_allclose(ends, [1 - reach, 1 + reach], atol=0.3 * statistical_error)
 
 
+@pytest.mark.slow
 def test_the_dimension_is_judged_by_the_runs_that_the_search_has():
     """One of these paths has a chance of about 1 in 2,000, so the search sees few, and its final check many."""
     counts = np.random.default_rng(1).poisson(0.5, (10, 8)).cumsum(axis=1)
