@@ -158,11 +158,11 @@ def listed(values: Any) -> list[Any]:
     return list(values)
 
 
-def ascending(values: Any, **limits: Any) -> tuple[float, ...]:
+def ascending(values: Any, *, most: int = MOST_TIMES, **limits: Any) -> tuple[float, ...]:
     """Check a list of ascending numbers, or expand { start, stop, step } into one."""
-    items = _Range.read(values).points() if isinstance(values, Mapping) else listed(values)
-    if not 1 <= len(items) <= MOST_TIMES:
-        raise InputError(f"must have between 1 and {MOST_TIMES:,} values, not {len(items):,}.")
+    items = _Range.read(values).points(most) if isinstance(values, Mapping) else listed(values)
+    if not 1 <= len(items) <= most:
+        raise InputError(f"must have between 1 and {most:,} values, not {len(items):,}.")
     checked: list[float] = []
     for index, item in enumerate(items):
         with located(index):
@@ -196,9 +196,9 @@ class _Range(Keys):
     stop: Number
     step: Positive
 
-    def points(self) -> list[float]:
+    def points(self, most: int) -> list[float]:
         """Return start, start + step, ... up to and including stop."""
         steps = (self.stop - self.start) / self.step + 1e-9
-        if not 0 <= steps < MOST_TIMES:
-            raise InputError(f"must give between 1 and {MOST_TIMES:,} values. Check its start, stop and step.")
+        if not 0 <= steps < most:
+            raise InputError(f"must give between 1 and {most:,} values. Check its start, stop and step.")
         return [float(f"{self.start + i * self.step:.15g}") for i in range(int(steps) + 1)]

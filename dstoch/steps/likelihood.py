@@ -31,7 +31,7 @@ _OWN_NAMES = {"inspection", "observation", "observed", "readings", "bandwidth", 
 
 
 class Likelihood(ObservedStep):
-    takes_runs = True
+    takes_runs_as = "readings"
     takes_a_target = True
 
     kind: Literal["likelihood"]

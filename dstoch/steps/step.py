@@ -4,7 +4,7 @@ import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import xarray as xr
 from pydantic import AfterValidator, PrivateAttr, ValidationInfo
@@ -19,6 +19,7 @@ from dstoch.steps.keys import Keys, Seed, spelt
 NO_UNIT = "arbitrary"
 BATCH, DEVIATION = "batch", " deviation"  # the dimension and the suffix of what a sweep pairs its points by
 
+RunsAs = Literal["readings", "levels", "lives"]  # of every output; of one, as `value`; until one reaches a threshold
 Covers = Callable[[Any, Any], bool]  # whether a key's new value asks for all that its old one did
 
 
@@ -48,7 +49,7 @@ class Step(Keys):
     # The keys whose values may grow without disturbing the stored blocks: a number may rise and a list lengthen.
     growing: ClassVar[tuple[str, ...]] = ("replications",)
     is_a_fit: ClassVar[bool] = False  # whether its result is an estimate from limited data
-    takes_runs: ClassVar[bool] = False  # whether its `data` can be the runs of a simulate step
+    takes_runs_as: ClassVar[RunsAs | None] = None  # if its `data` can be the runs of a simulate step
     takes_a_target: ClassVar[bool] = False  # whether it can run until a standard error is met
 
     kind: str

@@ -61,7 +61,8 @@ def sweep(result: xr.Dataset) -> Iterator[str]:
         write = span if each.variable == "downtime_mean" else amount
         ends = [np.unravel_index(pick(values), values.shape) for pick in (np.nanargmin, np.nanargmax)]
         if values[ends[0]] == values[ends[1]]:
-            yield f"The {each.label} stays at {write(values[ends[0]], array)} over the sweep."
+            where = "at the points that have one" if np.isnan(values).any() else "over the sweep"
+            yield f"The {each.label} stays at {write(values[ends[0]], array)} {where}."
             continue
         digits = min(digits_between(*(values[end] for end in ends)), 6)
         places = [dict(zip(dims, map(int, end), strict=True)) for end in ends]

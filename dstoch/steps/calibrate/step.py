@@ -45,7 +45,7 @@ def _count(low: int, high: int) -> Any:
 
 class Calibrate(ObservedStep):
     is_a_fit = True
-    takes_runs = True
+    takes_runs_as = "readings"
     growing: ClassVar[tuple[str, ...]] = ()
 
     kind: Literal["calibrate"]

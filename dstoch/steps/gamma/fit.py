@@ -40,7 +40,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
     """`parameters` are held at their values. Every other name but t is estimated."""
 
     is_a_fit = True
-    takes_runs = True
+    takes_runs_as = "levels"
     growing = ()
 
     kind: Literal["gamma-fit"]

@@ -19,7 +19,7 @@ from dstoch.steps.step import NO_UNIT, Answer, Step
 
 class LifeFit(Step, LifeKeys):
     is_a_fit = True
-    takes_runs = True
+    takes_runs_as = "lives"
 
     kind: Literal["life-fit"]
 

@@ -25,7 +25,7 @@ _DURATION = re.compile(
 
 
 def _values(values: Any) -> list[Any]:
-    return list(ascending(values)) if isinstance(values, Mapping) else listed(values)
+    return list(ascending(values, most=MOST_POINTS)) if isinstance(values, Mapping) else listed(values)
 
 
 class Axis(Keys):

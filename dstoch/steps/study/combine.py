@@ -10,6 +10,27 @@ from dstoch.steps.step import BATCH, DEVIATION, NO_UNIT, described, estimate
 from dstoch.steps.study.axes import Axis
 
 
+def told_apart(results: Sequence[xr.Dataset]) -> list[tuple[xr.Dataset, dict[str, str]]]:
+    """Rename each variable that an earlier point has with other dimensions, and return the new names too.
+
+    What differs goes in front, as in `by_unit_loglik`, so that an estimate and its `_se` still belong together.
+    """
+    usual: dict[Hashable, tuple[Hashable, ...]] = {dim: (dim,) for result in results for dim in result.dims}
+    found = []
+    for result in results:
+        variables, renamed = {}, {}
+        for name, variable in result.variables.items():
+            dims = usual.setdefault(name, variable.dims)
+            words = [f"by_{dim}" for dim in variable.dims if dim not in dims]
+            words += [f"without_{dim}" for dim in dims if dim not in variable.dims]
+            if words:
+                renamed[str(name)] = "_".join([*words, str(name)])
+            variables[renamed.get(str(name), name)] = variable if words else variable.transpose(*dims)
+        coords = {name: variables.pop(name) for name in (renamed.get(str(old), old) for old in result.coords)}
+        found.append((xr.Dataset(variables, coords, result.attrs), renamed))
+    return found
+
+
 def paired_changes(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """Replace the deviations of each estimate by its change from the first point, with the paired standard error."""
     first, changed = results[0], []
@@ -47,7 +68,7 @@ def _at_the_labels(first: xr.Dataset, value: xr.DataArray) -> xr.Dataset | None:
 
 
 def combined(results: Sequence[xr.Dataset], axes: Mapping[str, Axis], time_unit: str) -> xr.Dataset:
-    """What a point lacks is NaN, or empty text. The attributes are the first point's."""
+    """Join results that were `told_apart`. What a point lacks is NaN, or empty text. The attributes are the first's."""
     places, coords = _aligned(results)
     for dim, axis in axes.items():
         labels = np.array(axis.labels, object if isinstance(axis.labels[0], str) else float)
@@ -61,9 +82,23 @@ def combined(results: Sequence[xr.Dataset], axes: Mapping[str, Axis], time_unit:
             coords[name] = model
             continue
         values = _stacked(found, model, places)
-        joined = xr.Variable((*axes, *model.dims), values.reshape((*grid, *values.shape[1:])), model.attrs)
+        joined = xr.Variable((*axes, *model.dims), values.reshape((*grid, *values.shape[1:])), _attrs(found))
         (coords if is_label else variables)[name] = joined
     return xr.Dataset(variables, coords, dict(results[0].attrs))
+
+
+def _attrs(found: Sequence[xr.Variable | None]) -> dict[str, Any]:
+    """Describe a variable in a way that holds at every point."""
+    each = [variable.attrs for variable in found if variable is not None]
+    attrs = dict(each[0])
+    if any(other.get("long_name") != attrs.get("long_name") for other in each):
+        attrs["long_name"] = f"{attrs.get('long_name')}, or its like at each point"
+    if len(units := dict.fromkeys(other.get("units", "1") for other in each)) > 1:
+        mixed = [text.partition(" for ") for text in units if text != "1"]  # such as "years for scale, shift"
+        names = dict.fromkeys(name for _, _, some in mixed for name in some.split(", "))
+        agree = len({unit for unit, _, _ in mixed}) == 1 and "" not in names
+        attrs["units"] = f"{mixed[0][0]} for {', '.join(names)}" if agree else NO_UNIT
+    return attrs
 
 
 Places = dict[Hashable, list[Any]]  # along each dimension, where each point's entries go
@@ -96,7 +131,7 @@ def _stacked(found: Sequence[xr.Variable | None], model: xr.Variable, places: Pl
     else:
         values = np.full((len(found), *shape), np.nan)
     for point, variable in enumerate(found):
-        if variable is not None and variable.dims == model.dims:
+        if variable is not None:
             where: Any = (point, *np.ix_(*(np.array(places[dim][point], np.intp) for dim in model.dims)))
             values[where] = variable.values if variable.ndim else variable.values.item()
     return values

@@ -47,8 +47,10 @@ def swept_answers(result: xr.Dataset) -> list[Answer]:
             columns["change from the first"] = ["", *_cells(change, headline.get("change_se"))[1:]]
             notes = [about_pairing(result)]
         rows = [[*point, *cells] for point, *cells in zip(points, *columns.values(), strict=True)]
+        if headline.variable == "estimate":  # each law has parameters of its own
+            rows = [row for row in rows if row[len(dims)]]
         header = [*(heading(dim, result[dim]) for dim in dims), *columns]
-        answers.append(Answer(f"{headline.label} at {counted(len(points), 'point')}", header, rows, notes))
+        answers.append(Answer(f"{headline.label} at {counted(len(rows), 'point')}", header, rows, notes))
     return [answer._replace(notes=()) for answer in answers[:-1]] + answers[-1:]
 
 

@@ -29,7 +29,8 @@ class _Source(Keys):
 
 def takes_simulated_data(table: Mapping[str, Any]) -> bool:
     data = table.get("data")
-    return KINDS[table["kind"]].takes_runs and isinstance(data, Mapping) and isinstance(data.get("from"), str)
+    refers = isinstance(data, Mapping) and isinstance(data.get("from"), str)
+    return refers and KINDS[table["kind"]].takes_runs_as is not None
 
 
 class AwaitingData(Wrapper):
@@ -86,19 +87,20 @@ def _checked(source: _Source, kind: str, step: Step) -> tuple[_Source, Simulate]
     outputs = list(runs.model.outputs())
     if source.output is not None and source.output not in outputs:
         raise InputError(f'"{source.step}" has no such output. {nearest(source.output, outputs)}', "output")
-    if kind.endswith("-fit") and source.output is None:
+    form = KINDS[kind].takes_runs_as
+    if form != "readings" and source.output is None:
         if len(outputs) > 1:
             raise InputError(f"is missing. A {kind} takes one output. {nearest('', outputs)}", "output")
         source = source.model_copy(update={"output": outputs[0]})
-    if (source.threshold is None) == (kind == "life-fit"):
+    if (source.threshold is None) == (form == "lives"):
         missing = "is missing. A unit fails when its output reaches this level."
-        raise InputError(missing if kind == "life-fit" else "is for a life-fit only. Remove it.", "threshold")
+        raise InputError(missing if form == "lives" else "is for a life-fit only. Remove it.", "threshold")
     return source, runs
 
 
 def _stand_in(source: _Source, kind: str, runs: Simulate) -> dict[str, Any]:
     times, units = np.array(runs.times), min(source.units or runs.replications, _STAND_IN_UNITS)
-    if kind == "life-fit":
+    if KINDS[kind].takes_runs_as == "lives":
         return {"lower": (ages := np.linspace(0.05, 1, _STAND_IN_UNITS) * (times[-1] or 1)), "upper": ages}
     return _as_table(source, kind, times, runs.model.simulate(runs.parameters, times, runs.seed, range(units)))
 
@@ -110,5 +112,6 @@ def _as_table(source: _Source, kind: str, times: Floats, values: Mapping[str, Fl
         reached = first >= source.threshold
         seen = np.where(reached.any(axis=1), reached.argmax(axis=1), len(times))
         return {"lower": np.append(0, times)[seen], "upper": np.append(times, np.nan)[seen]}
-    columns = {"value" if kind == "gamma-fit" else name: runs.ravel() for name, runs in values.items()}
+    levels = KINDS[kind].takes_runs_as == "levels"
+    columns = {"value" if levels else name: runs.ravel() for name, runs in values.items()}
     return {"unit": np.repeat(np.arange(len(first)), len(times)), "time": np.tile(times, len(first)), **columns}

@@ -14,9 +14,9 @@ from pydantic import PrivateAttr
 from dstoch.core.errors import InputError, some_of
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Kept, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.steps.step import Covers, Step
+from dstoch.steps.step import DEVIATION, Covers, Step
 from dstoch.steps.study.axes import Axis, at_point, point_names
-from dstoch.steps.study.combine import combined, paired_changes
+from dstoch.steps.study.combine import combined, paired_changes, told_apart
 from dstoch.steps.study.headlines import swept_answers
 from dstoch.steps.study.wrapper import Wrapper
 
@@ -118,12 +118,13 @@ class Swept(Wrapper):
             key: partial(at_point, n, _run, p) for key, (n, p) in zip(identities, self._named_points(), strict=True)
         }
         by_identity = dict(zip(parts, work.side_by_side(parts), strict=True))
-        results, readers = zip(*(by_identity[identity] for identity in identities), strict=True)
+        results, readers = map(list, zip(*(by_identity[identity] for identity in identities), strict=True))
         for dim in self._axes:
             if any(dim in result.variables or dim in result.dims for result in results):
                 raise InputError(f'the result has a "{dim}" of its own. Give the sweep another name.', "sweep", dim)
         for blocks in self._gathered(readers):
             work.reduce(blocks)
+        results = [_noting_names(*pair) for pair in told_apart(results)]
         result = combined(paired_changes(results), self._axes, self.time_unit)
         keys = json.dumps({dim: axis.key for dim, axis in self._axes.items()})
         warnings = [*self._warnings(results), *_about_idle_keys(results, self._axes)]
@@ -157,6 +158,13 @@ class Swept(Wrapper):
                 gather = partial(_gather, [of_point[number] for of_point in readers], kept)
                 gathered.append(Blocks(blocks.dim, blocks.count, length, gather, NO_STATISTIC, kept, blocks.labels))
         return gathered
+
+
+def _noting_names(result: xr.Dataset, renamed: Mapping[str, str]) -> xr.Dataset:
+    if not (names := [new for old, new in renamed.items() if not old.endswith(("_se", DEVIATION))]):
+        return result
+    note = f"Results with other dimensions than at the other points are stored apart, as {some_of(names, 4)}."
+    return result.assign_attrs(warnings="\n".join([*result.attrs["warnings"].splitlines(), note]))
 
 
 def _about_idle_keys(results: Sequence[xr.Dataset], axes: Mapping[str, Axis]) -> Iterator[str]:

@@ -79,7 +79,8 @@ class Targeted(Wrapper):
                 with located("target"):
                     raise _no_label(dim, target.at[dim], axis.labels)
         steps = self._inner.only_at(target.at) if isinstance(self._inner, Swept) else [self.unwrapped()]
-        few = {"replications": 2, **({"surfaces": ()} if self.kind == "simulate" else {})}
+        kind = type(self.unwrapped())
+        few = {"replications": 2, **({"surfaces": ()} if "surfaces" in kind.model_fields else {})}
         for step in steps:
             try:
                 result = step.changed(**few).compute(WorkInMemory())
@@ -87,7 +88,7 @@ class Targeted(Wrapper):
                 return self
             try:
                 with located("target"):
-                    target.chosen(result, by_label=self.kind != "likelihood")  # whose data may be stand-ins
+                    target.chosen(result, by_label=not kind.takes_runs_as)  # its data may be stand-ins
                 return self
             except InputError as error:
                 faults.append(error)

@@ -230,3 +230,44 @@ def test_a_kind_without_headlines_is_compared_by_its_single_numbers():
     result = xr.Dataset(variables, {"z": [5, 6]}, {"kind": "new", "sweeps": '{"z": "x"}'})
     (answer,) = swept_answers(result)
     assert answer.rows == [["5", "1.00 ± 0.10"], ["6", "2.00 ± 0.10"]]
+
+
+@pytest.mark.parametrize(
+    ("values", "prefixes"), [([True, False], ["", "by_unit_"]), ([False, True], ["", "without_unit_"])]
+)
+def test_a_point_whose_variables_have_other_dimensions_keeps_its_values(values, prefixes):
+    symbols = ["bad", "ok", "ok", "ok", "bad", "bad", "bad", "ok"]
+    keys = {
+        "kind": "hidden-fit",
+        "places": {"up": 1},
+        "transitions": {
+            "m": {
+                "from": ["up"],
+                "to": ["up"],
+                "delay": PUMP["components"]["pump"]["repair"],
+                "emit": {"bad": "p", "ok": "1 - p"},
+            }
+        },
+        "data": {"unit": list("aaaabbbb"), "time": [1, 2, 3, 4] * 2, "symbol": symbols},
+        "start": {"p": 0.4},
+    }
+    result = in_memory(swept(keys, pool=("pooled", values)))
+    for point, (pooled, prefix) in enumerate(zip(values, prefixes, strict=True)):
+        found = result[f"{prefix}estimate"].isel(pool=point).values.ravel()
+        np.testing.assert_allclose(found, [0.5] if pooled else [0.25, 0.75], rtol=1e-6)
+    assert f"stored apart, as {prefixes[1]}loglik" in result.attrs["warnings"]
+    assert "over the sweep" not in " ".join(findings_of(result))
+
+
+def test_a_swept_variable_is_described_for_all_its_points():
+    keys = {"kind": "life-fit", "data": {"time": [3, 5, 6, 9, 14]}, "time_unit": "years"}
+    result = in_memory(swept(keys, law=("dist", ["weibull", "lognormal", "exponential"])))
+    assert result["estimate"].attrs["units"] == "years for scale, mean"
+    assert all(row[1] for answer in swept_answers(result) for row in answer.rows)
+    bound = in_memory(swept(PUMP, level=("confidence", [0.9, 0.99])))["unavailability_upper"]
+    assert bound.attrs["long_name"] == "90% upper bound of unavailability, or its like at each point"
+
+
+def test_a_range_of_values_is_refused_with_the_limit_of_a_sweep():
+    with pytest.raises(dstoch.InputError, match="between 1 and 1,000 values"):
+        load(swept(PUMP, repair=(REPAIR, {"start": 1, "stop": 1e9, "step": 1})))
