@@ -35,7 +35,7 @@ def first_point(result: xr.Dataset) -> tuple[xr.Dataset, str]:
         along = [mask.any([d for d in mask.dims if d != dim]).values for mask in held.values() if dim in mask.dims]
         if not (anywhere := np.any(along, axis=0)).all():
             kept[dim] = np.flatnonzero(anywhere)
-    return first.drop_vars(lacking).isel(kept), point_name(result, place)
+    return first.drop_vars(lacking).isel(kept, missing_dims="ignore"), point_name(result, place)
 
 
 def _held(variable: xr.Variable) -> xr.Variable:

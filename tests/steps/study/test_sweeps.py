@@ -271,3 +271,10 @@ def test_a_swept_variable_is_described_for_all_its_points():
 def test_a_range_of_values_is_refused_with_the_limit_of_a_sweep():
     with pytest.raises(dstoch.InputError, match="between 1 and 1,000 values"):
         load(swept(PUMP, repair=(REPAIR, {"start": 1, "stop": 1e9, "step": 1})))
+
+
+def test_a_dimension_that_only_later_points_have_leaves_the_first_point_s_words_alone():
+    data = {"unit": ["a", "a", "b", "b"], "time": [1, 2, 1, 2], "n": [1, 3, 2, 4]}
+    keys = likelihood_keys(model=ARRIVALS, parameters={"lam": 2}, data=data, replications=2000, rows="independent")
+    alone = " ".join(findings_of(in_memory({"steps": {"a": keys}})))
+    assert alone in findings_of(in_memory(swept(keys, scheme=("rows", ["independent", "joint"]))))[-1]
