@@ -19,6 +19,9 @@ from distributed.comm.addressing import get_address_host_port
 from distributed.utils import silence_logging_cmgr
 
 from dstoch.core.errors import ClusterError, InputError
+from dstoch.engine.tls import isolate_broken_connections
+
+isolate_broken_connections()
 
 LOOPBACK = "127.0.0.1"
 MOST_WORKERS = 4096

@@ -19,6 +19,9 @@ from dstoch.engine.dealer import TASKS_A_CORE, Dealer, Pace
 from dstoch.engine.release import release
 from dstoch.engine.sealing import sealed
 from dstoch.engine.stored_blocks import Visited
+from dstoch.engine.tls import isolate_broken_connections
+
+isolate_broken_connections()  # here, because every worker imports this with its first task
 
 _LULL_S = 2.0
 _POLL_S = 0.1
