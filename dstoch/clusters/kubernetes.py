@@ -96,7 +96,7 @@ class Kubernetes(ClusterKeys):
         worker = [*python_module("python", "distributed.cli.dask_worker"), _address(name), *own]
         listen = ["--host", "0.0.0.0", "--port", str(PORT)]  # noqa: S104 - the pod's own network
         scheduler = [*python_module("python", "distributed.cli.dask_scheduler"), *listen]
-        scheduler += private_options(certificate, key)
+        scheduler += [*private_options(certificate, key), "--preload", "dstoch.engine.cluster"]  # for engine/tls.py
         service = {
             "type": "ClusterIP",
             "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
