@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
 
@@ -19,12 +18,6 @@ BLOCK = 8192  # replications of GATE
 
 # A correct estimate strays this many standard errors about once in 150,000 comparisons.
 SIGMAS = 4.5
-
-
-def first_few_quick(cases, count):
-    """Leave the later cases of a long list to the whole suite."""
-    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
-    return [pytest.param(*row, marks=[pytest.mark.slow] * (number >= count)) for number, row in enumerate(rows)]
 
 
 def simulate_keys(**changes):

@@ -8,7 +8,7 @@ from dstoch.hidden import algorithm1
 from dstoch.hidden.likelihood import Likelihood
 from dstoch.hidden.timing import Timing
 from dstoch.steps.hidden.fit import HiddenFit
-from tests.helpers import assert_frequencies, first_few_quick
+from tests.helpers import assert_frequencies
 from tests.hidden.nets import (
     RATES,
     RUNNING,
@@ -21,6 +21,7 @@ from tests.hidden.nets import (
     normal,
     random_net,
 )
+from tests.marks import first_few_quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 

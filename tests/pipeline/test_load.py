@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from dstoch import InputError
 from dstoch.pipeline.load import load
 from dstoch.steps.kinds import KINDS
-from tests.helpers import DEMO, GATE, PAPER, ROOT, first_few_quick, likelihood_keys, simulate_keys, study
+from tests.helpers import DEMO, GATE, PAPER, ROOT, likelihood_keys, simulate_keys, study
+from tests.marks import first_few_quick
 
 
 @pytest.mark.parametrize(

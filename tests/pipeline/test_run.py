@@ -17,12 +17,12 @@ from tests.helpers import (
     GATE,
     PAPER,
     READINGS,
-    first_few_quick,
     plain_xarray,
     result_files,
     simulate_keys,
     study,
 )
+from tests.marks import first_few_quick
 
 
 @pytest.fixture(scope="module")
