@@ -8,9 +8,9 @@ import numpy as np
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.hidden import algorithm1
 from dstoch.hidden.likelihood import Likelihood
 from dstoch.steps.hidden.fit import HiddenFit
+from tests.reference import proxels as algorithm1
 
 PLACES, RATES, NO_UNKNOWNS = {"running": 1}, {"p0": 0.1, "p1": 0.046}, np.zeros(0)
 SECONDS_AN_EVENT = 1 / (1 / 150 + 1 / 120)

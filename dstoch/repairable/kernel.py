@@ -1,6 +1,6 @@
 """The path simulator for small systems, in which every state is worked out beforehand.
 
-A sorted queue merges the components' histories without a branch. `event_queue.py` is the readable twin.
+A sorted queue merges the components' histories without a branch. tests/reference/event_queue.py is its slow twin.
 """
 
 from typing import Any, NamedTuple

@@ -1,6 +1,6 @@
 """The path simulator for any system: many components, negation, hidden failures and repair crews.
 
-It gives the same bits as the kernel for small systems. `event_queue.py` is the readable twin.
+It gives the same bits as the kernel for small systems. tests/reference/event_queue.py is its slow twin.
 """
 
 import math

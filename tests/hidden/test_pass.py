@@ -4,7 +4,6 @@ from scipy import integrate, stats
 
 import dstoch
 from dstoch.core.distributions import Lognormal, Uniform, Weibull
-from dstoch.hidden import algorithm1
 from dstoch.hidden.likelihood import Likelihood
 from dstoch.hidden.timing import Timing
 from dstoch.steps.hidden.fit import HiddenFit
@@ -22,6 +21,7 @@ from tests.hidden.nets import (
     random_net,
 )
 from tests.marks import first_few_quick
+from tests.reference import proxels as algorithm1
 
 pytestmark = pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 

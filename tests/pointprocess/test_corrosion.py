@@ -9,9 +9,10 @@ from scipy import sparse, stats
 from scipy.sparse.csgraph import dijkstra
 
 from dstoch.core.streams import coarse_uniform, random_words, stream_key
-from dstoch.pointprocess import algorithm1, percolation
+from dstoch.pointprocess import percolation
 from dstoch.pointprocess.corrosion import INFECTED, INTACT, STARTED, CorrosionProcess, count_corroded, surface
 from tests.helpers import SIGMAS, assert_frequencies, master_equation
+from tests.reference import corrosion as algorithm1
 
 TINY = [
     (CorrosionProcess(3, 3, 4, 0.05, 1.6, 0.7), [1, 2, 4]),

@@ -13,12 +13,12 @@ from dstoch.core.distributions import Exponential, Fixed, Gamma, Lognormal, Unif
 from dstoch.core.streams import fill_exponentials, stream_key
 from dstoch.repairable import kernel, units
 from dstoch.repairable.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG, OfComponent, OfSystem
-from dstoch.repairable.event_queue import Period, follow_path
 from dstoch.repairable.network import Network
 from dstoch.repairable.structure import Gate, LogicBuilder, Reach, all_of, any_of
 from dstoch.repairable.study import Study
 from dstoch.repairable.system import System, compile_structure
 from dstoch.repairable.units import Unit
+from tests.reference.event_queue import Period, follow_path
 from tests.repairable.systems import BRIDGE, coherent, compiled, gates, negated, works
 
 LAWS = [Exponential(2), Weibull(3, 2.5), Lognormal(-1, 0.8), Gamma(0.7, 1), Uniform(0.5, 2), Weibull(1, 0.7)]

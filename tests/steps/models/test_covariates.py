@@ -7,8 +7,8 @@ import pytest
 
 import dstoch
 from dstoch.inputs.grid import read_grid
-from dstoch.pointprocess import algorithm1
 from tests.helpers import GATE, PAPER, SIGMAS, assert_estimate
+from tests.reference import corrosion as algorithm1
 
 RUNS = 20_000
 
