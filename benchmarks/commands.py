@@ -14,7 +14,7 @@ import psutil
 import dstoch
 from benchmarks.corrosion import PAPER, SIDE, TIMES
 from benchmarks.timing import in_turns, report
-from dstoch.pointprocess import percolation
+from dstoch.methods.pointprocess import percolation
 from tests.helpers import simulate_keys
 
 DSTOCH = Path(sys.executable).with_name("dstoch")

@@ -8,9 +8,9 @@ from surpyval.degradation import GammaProcess
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.gamma.approximate import Piecewise
-from dstoch.gamma.process import Process
-from dstoch.gamma.quadrature import moments
+from dstoch.methods.gamma.approximate import Piecewise
+from dstoch.methods.gamma.process import Process
+from dstoch.methods.gamma.quadrature import moments
 
 SHAPE, RATE = "t", "(t + 1)**2"
 TABLE_2 = np.arange(100) * 0.1 + 0.01

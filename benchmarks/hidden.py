@@ -8,7 +8,7 @@ import numpy as np
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.hidden.likelihood import Likelihood
+from dstoch.methods.hidden.likelihood import Likelihood
 from dstoch.steps.hidden.fit import HiddenFit
 from tests.reference import proxels as algorithm1
 

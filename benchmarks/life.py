@@ -14,8 +14,8 @@ from reliability.Fitters import Fit_Everything
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.lifedata.choice import fit_family
-from dstoch.lifedata.lives import Lives, Rows
+from dstoch.methods.lifedata.choice import fit_family
+from dstoch.methods.lifedata.lives import Lives, Rows
 
 DSTOCH = Path(sys.executable).with_name("dstoch")
 EXAMPLES = Path(__file__).parents[1] / "pipelines"

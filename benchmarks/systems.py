@@ -21,7 +21,7 @@ import numpy as np
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.repairable.system import compile_structure
+from dstoch.structure.system import compile_structure
 
 EXPONENTIAL = {"life": {"dist": "exponential", "mean": 50}, "repair": {"dist": "exponential", "mean": 1}}
 IMPORTANCE = ("birnbaum", "barlow-proschan")  # the peer has no Natvig measures

@@ -7,7 +7,7 @@ import numpy as np
 
 import dstoch
 from tests.helpers import ROOT
-from tests.repairable.markov import erlang_chain
+from tests.methods.renewal.markov import erlang_chain
 
 TABLE_1 = {1000: 0.0148, 2000: 0.0121, 4000: 0.0076, 6000: 0.0062, 8000: 0.0054}
 PLANT = {

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import dstoch
-from tests.gamma.references import PAPER, inspections, paper, random_case
+from tests.methods.gamma.references import PAPER, inspections, paper, random_case
 
 PROCESSES, PATHS, DATA_SETS = 200, 10_000_000, 200
 

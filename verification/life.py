@@ -3,7 +3,7 @@
 import math
 import time
 
-from tests.lifedata.coverage import simulate
+from tests.methods.lifedata.coverage import simulate
 
 CASES = [
     ("weibull", "suspended", 15, 1000, {}),

@@ -17,7 +17,7 @@ from dstoch.cli.tables import echo_table
 from dstoch.core.wording import with_error
 from dstoch.steps.step import heading
 
-MOST_TABLE_ROWS = 60
+MAX_TABLE_ROWS = 60
 _VALUES_A_SLAB = 2**18
 # Where a spreadsheet may begin a cell, before what begins a formula. In many locales it splits at semicolons.
 _FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋－＠])""")
@@ -26,7 +26,7 @@ _FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋�
 def slabs_of(selection: Selection, form: str) -> Iterator[xr.Dataset]:
     """A chunk is decoded whole, so a smaller slab would decode it again and again."""
     chunk = max(math.prod(each.encoding.get("chunks") or ()) for each in selection.result.variables.values())
-    most = 2 * MOST_TABLE_ROWS if form == "table" else max(chunk, _VALUES_A_SLAB)
+    most = 2 * MAX_TABLE_ROWS if form == "table" else max(chunk, _VALUES_A_SLAB)
     return map(selection.read, windows(selection.sizes, most))
 
 
@@ -42,7 +42,7 @@ def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, fo
         return
     values = [name for name in names if not (name.endswith("_se") and name[:-3] in names)]
     shown = []
-    for row in itertools.islice(rows, MOST_TABLE_ROWS):
+    for row in itertools.islice(rows, MAX_TABLE_ROWS):
         cells = dict(zip([*labels, *names], row, strict=True))
         texts = (with_error(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _label(cells[n], 6) for n in values)
         shown.append([*(_label(cells[name]) for name in labels), *texts])

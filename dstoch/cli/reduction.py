@@ -10,16 +10,17 @@ import numpy as np
 import xarray as xr
 
 from dstoch.cli.selection import Selection, Window, windows
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS
-from dstoch.core.statistic import Floats, R, Statistic, rarer_than
+from dstoch.core.statistic import R, Statistic, rarer_than
 from dstoch.engine.reading import choices
 
 # Along these the values are independent draws, so that a reduction has a standard error.
 SAMPLES = ("replication", "draw", "surface")
 _VALUES_A_PIECE = 2**21
-_MOST_HISTOGRAMS = 512
+_MAX_HISTOGRAMS = 512
 
 Pieces = Callable[[], Iterator[Floats]]  # one pass over a sample, whose columns are reduced
 
@@ -51,7 +52,7 @@ class Reduction:
     def slabs(self, first_rows: int | None = None) -> Iterator[xr.Dataset]:
         """With `first_rows`, a slab is no larger than those need."""
         length = self.selection.sizes[self.over]
-        columns = first_rows or max(_VALUES_A_PIECE // length, _MOST_HISTOGRAMS)
+        columns = first_rows or max(_VALUES_A_PIECE // length, _MAX_HISTOGRAMS)
         if self.over not in SAMPLES:
             why = "they are not independent runs, so there is no standard error"
             self.notes[f"Each {self.over} counts alike; {why}."] = None

@@ -17,7 +17,7 @@ Positions = range | NDArray[np.intp]  # a range takes no memory, however many re
 Window = dict[str, slice]
 _RANGE = ".."
 _SAME = 5e-12  # labels are printed to 12 digits
-_MOST_LABELS = 24
+_MAX_LABELS = 24
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def _matching(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.
             ends = np.isclose(values, low, rtol=_SAME, atol=0) | np.isclose(values, high, rtol=_SAME, atol=0)
         found.append(np.flatnonzero(ends | ((values > low) & (values < high))))
         if not len(found[-1]):
-            known = some_of(dict.fromkeys(f"{value:.12g}" for value in values), _MOST_LABELS)
+            known = some_of(dict.fromkeys(f"{value:.12g}" for value in values), _MAX_LABELS)
             hint = f" --near {name}={label} takes the nearest." * (low == high)
             raise InputError(f'There is no {name} {"in " * (low < high)}"{label}". Choose from: {known}.{hint}')
     return _once(found)

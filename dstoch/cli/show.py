@@ -95,7 +95,7 @@ def show(
         _list(Store(store), step, form)
         return
 
-    from dstoch.cli.export import MOST_TABLE_ROWS, echo_values, slabs_of
+    from dstoch.cli.export import MAX_TABLE_ROWS, echo_values, slabs_of
     from dstoch.cli.reduction import Reduction, dimension_to_reduce
     from dstoch.cli.selection import select
     from dstoch.engine.reading import open_variables
@@ -107,7 +107,7 @@ def show(
         selection = select(result[[variables[0]]], dims, exact, near)
         over = dimension_to_reduce(selection, variables[0], over)
         reduction = Reduction(selection, variables[0], how, numbers, over)
-        slabs = reduction.slabs(2 * MOST_TABLE_ROWS if form == "table" else None)
+        slabs = reduction.slabs(2 * MAX_TABLE_ROWS if form == "table" else None)
         echo_values(slabs, reduction.names, reduction.size, form)
         for note in reduction.notes:
             click.echo(note, err=True)

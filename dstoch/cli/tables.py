@@ -10,7 +10,7 @@ from dstoch.report.tables import answers_of, some_rows
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_ANSWER_ROWS = 20
+MAX_ANSWER_ROWS = 20
 
 
 def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Collection[int] = ()) -> None:
@@ -34,7 +34,7 @@ def echo_answers(name: str, result: "xr.Dataset") -> None:
         click.echo()
         if answer.title:
             click.secho(f"{name}: {answer.title}", bold=True)
-        shown = some_rows(answer, MOST_ANSWER_ROWS).rows
+        shown = some_rows(answer, MAX_ANSWER_ROWS).rows
         echo_table(answer.header, shown, left=[0] if answer.ranked or not answer.header else [])
         if len(shown) < len(answer.rows):
             click.echo(f"  {len(shown)} of {len(answer.rows):,} rows; `dstoch show` has them all.")

@@ -17,7 +17,7 @@ from dstoch.core.errors import ClusterError
 from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
 
-MOST_FAILURES = 3  # rounds of starts in a row, with no worker at work
+MAX_FAILURES = 3  # rounds of starts in a row, with no worker at work
 _SUBMITS_A_TICK = 5  # so that the run can end between them
 _QUICKEST_S, _SLOWEST_S = 1.0, 30.0  # between questions to the queue, which others share
 _LONGEST_PAUSE_S = 300.0
@@ -105,7 +105,7 @@ class Fleet:
     def _failed(self, message: str) -> None:
         self._failures += 1
         alive = self._working or any(sent.connected or sent.job.state == "waiting" for sent in self._sent.values())
-        if self._failures >= MOST_FAILURES and not alive:
+        if self._failures >= MAX_FAILURES and not alive:
             raise ClusterError(f"No worker could be started, in {self._failures} tries. {message}")
         self._run.say(message if self._failures == 1 else message.partition(". ")[0].partition("\n")[0])
         self._changed_at = time.monotonic()

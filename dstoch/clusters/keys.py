@@ -25,7 +25,7 @@ from dstoch.engine.run import Run
 from dstoch.engine.secrecy import is_secret_name, without_secrets
 from dstoch.steps.keys import Keys, spelt, whole
 
-MOST_JOBS = 10_000
+MAX_JOBS = 10_000
 _DRIVER_STARTS_S = 120
 
 
@@ -53,7 +53,7 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
 Line = Annotated[str, AfterValidator(_one_line)]
 Memory = Annotated[int, BeforeValidator(_bytes)]
 Cores = Annotated[int, BeforeValidator(partial(whole, low=1, high=4096))]
-Several = Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_JOBS))]
+Several = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_JOBS))]
 Minutes = Annotated[float, Field(gt=0, le=10**6, strict=True)]
 FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 
@@ -61,7 +61,7 @@ FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 class Span(Keys):
     """How many jobs or workers to have."""
 
-    min: Annotated[int, BeforeValidator(partial(whole, low=0, high=MOST_JOBS))] = 0
+    min: Annotated[int, BeforeValidator(partial(whole, low=0, high=MAX_JOBS))] = 0
     max: Several = Field(examples=["20"])
 
     @model_validator(mode="after")
@@ -72,7 +72,7 @@ class Span(Keys):
 
 
 def _as_span(count: Any) -> Any:
-    return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MOST_JOBS))
+    return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MAX_JOBS))
 
 
 Count = Annotated[Span, BeforeValidator(_as_span)]

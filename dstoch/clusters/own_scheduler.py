@@ -19,14 +19,14 @@ from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
 from dstoch.steps.keys import spelt
 
-MOST_THREADS = 8  # in one process; more would queue for the GIL
+MAX_THREADS = 8  # in one process; more would queue for the GIL
 NO_PAGES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 _NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # Dask's HTTP server cannot be turned off
 
 
 def worker_options(cores: int, *, processes: bool, certificate: str, key: str) -> list[str]:
     """Return the options of `dask worker` that do not depend on where it runs."""
-    threads = 1 if processes else max(n for n in range(1, MOST_THREADS + 1) if cores % n == 0)
+    threads = 1 if processes else max(n for n in range(1, MAX_THREADS + 1) if cores % n == 0)
     sizes = ["--nworkers", str(cores // threads), "--nthreads", str(threads)]
     # The queue enforces its own limit on memory. Near Dask's, a worker would pause in silence.
     return [*sizes, "--memory-limit", "0", *private_options(certificate, key)]

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dstoch.core.statistic import Floats, Statistic, Summary
+from dstoch.core.arrays import Floats, Ints
+from dstoch.core.statistic import Statistic, Summary
 
 Named = Mapping[str, Floats]
 
-MOST_BATCHES = 96
+MAX_BATCHES = 96
 _IN_FIRST_BLOCK = 64
 
 
@@ -32,7 +32,7 @@ class Batched:
 
     mean: Floats
     m2: Floats
-    sizes: NDArray[np.int64]
+    sizes: Ints
     sums: Floats
 
     @property
@@ -67,7 +67,7 @@ def _merge(left: Summary, right: Summary) -> Summary:
     sizes, sums = np.concatenate([left["sizes"], right["sizes"]]), [*left["sums"], *right["sums"]]
     # Joining the two smallest batches keeps their sizes alike, which the jackknife's precision needs.
     heap = sorted((int(size), row) for row, size in enumerate(sizes))
-    while len(heap) > MOST_BATCHES:
+    while len(heap) > MAX_BATCHES:
         (size, row), (other_size, other) = heapq.heappop(heap), heapq.heappop(heap)
         sums[row] = sums[row] + sums[other]
         sizes[row] = size + other_size

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load when they are first used
 
-from dstoch.core.statistic import Floats
+from dstoch.core.arrays import Floats
 
 _LN2 = math.log(2)
 _LN_SQRT_2PI = math.log(2 * math.pi) / 2

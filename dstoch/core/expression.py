@@ -11,8 +11,8 @@ import numpy as np
 
 from dstoch.core.errors import InputError, nearest, pointed_at
 
-MOST_LENGTH = 4000
-MOST_DEPTH = 100
+MAX_LENGTH = 4000
+MAX_DEPTH = 100
 NAME = re.compile(r"[^\W\d]\w*")
 
 # A comparison is 1 or 0. Nothing raises: as in IEEE arithmetic, 1 / 0 is inf and sqrt(-1) is NaN.
@@ -111,8 +111,8 @@ def variable(name: str) -> Expression:
 
 @functools.lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
-    if len(text) > MOST_LENGTH:
-        raise InputError(f"the expression has {len(text):,} characters, and the limit is {MOST_LENGTH:,}.")
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
     return _Parser(text).whole()
 
 
@@ -149,7 +149,7 @@ class _Parser:
         return tree
 
     def _power(self, depth: int) -> Expression:
-        if depth > MOST_DEPTH:
+        if depth > MAX_DEPTH:
             raise self._too_deep()
         if sign := self._accept("-", "+"):
             inner = self._power(depth + 1)
@@ -189,7 +189,7 @@ class _Parser:
 
     def _node(self, operation: str, *operands: Expression) -> Expression:
         node = Expression(operation, operands)
-        if node.depth > MOST_DEPTH:
+        if node.depth > MAX_DEPTH:
             raise self._too_deep()
         return node
 
@@ -201,7 +201,7 @@ class _Parser:
             raise self._unexpected(f'"{sign}"')
 
     def _too_deep(self) -> InputError:
-        return self._fault(f"operations are nested or chained more than {MOST_DEPTH} deep.")
+        return self._fault(f"operations are nested or chained more than {MAX_DEPTH} deep.")
 
     def _unexpected(self, expected: str) -> InputError:
         if not self._waiting:

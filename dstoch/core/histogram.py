@@ -9,8 +9,9 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from dstoch.core.arrays import Floats, Ints
 from dstoch.core.statistic import Statistic, Summary
 
 CAPACITY = 4096
@@ -22,23 +23,23 @@ _SIGN = np.uint64(1 << 63)
 class Histogram:
     """Ascending bins, each with its least and greatest value and its count."""
 
-    low: NDArray[np.float64]
-    high: NDArray[np.float64]
-    count: NDArray[np.int64]
+    low: Floats
+    high: Floats
+    count: Ints
 
     @functools.cached_property
     def size(self) -> int:
         return int(self.count.sum())
 
     @property
-    def centre(self) -> NDArray[np.float64]:
+    def centre(self) -> Floats:
         return self.low + (self.high - self.low) / 2
 
     def sd(self) -> float:
         deviation = self.centre - (self.centre * self.count).sum() / self.size
         return float(np.sqrt((self.count * deviation**2).sum() / (self.size - 1)))
 
-    def quantile(self, levels: ArrayLike) -> NDArray[np.float64]:
+    def quantile(self, levels: ArrayLike) -> Floats:
         """Interpolate between order statistics, as NumPy and R do by default."""
         return self._at_ranks(np.asarray(levels) * (self.size - 1))
 
@@ -62,24 +63,24 @@ class Histogram:
         error = float(np.sqrt((chance * (value - (chance * value).sum()) ** 2).sum()))
         return np.nan if error == 0 and beyond < 3 else error  # ties among so few runs settle nothing
 
-    def _at_ranks(self, ranks: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _at_ranks(self, ranks: Floats) -> Floats:
         return np.asarray(np.interp(ranks, *self._known))
 
     @functools.cached_property
-    def _known(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _known(self) -> tuple[Floats, Floats]:
         """Return the ranks of each bin's ends, and their values."""
         last = np.cumsum(self.count) - 1.0
         return np.column_stack([last - self.count + 1, last]).ravel(), np.column_stack([self.low, self.high]).ravel()
 
 
 @functools.lru_cache(maxsize=256)
-def _beta_grid(a: float, b: float) -> NDArray[np.float64]:
+def _beta_grid(a: float, b: float) -> Floats:
     from scipy.special import betaincinv, ndtr
 
     return np.asarray(betaincinv(a, b, ndtr(_SCORES)))
 
 
-def _binned(low: NDArray[np.float64], high: NDArray[np.float64], count: NDArray[np.int64], dropped: int) -> Summary:
+def _binned(low: Floats, high: Floats, count: Ints, dropped: int) -> Summary:
     """Join ascending bins that agree once at least `dropped` trailing bits are ignored."""
     if len(low) == 0:
         return {"low": low, "high": high, "count": count, "dropped": dropped}
@@ -97,7 +98,7 @@ def _binned(low: NDArray[np.float64], high: NDArray[np.float64], count: NDArray[
     }
 
 
-def _summarise(sample: NDArray[np.float64]) -> Summary:
+def _summarise(sample: Floats) -> Summary:
     """Summarise each column, leaving out NaN."""
     columns = []
     for column in np.asarray(sample, dtype=np.float64).T:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dstoch.core import program as op
+from dstoch.core.arrays import Floats
 from dstoch.core.expression import Expression
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.program import Program, assemble
-from dstoch.core.statistic import Floats
 
 _SLACK = 2.0**-50  # at least four units in the last place, which covers the C library's functions
 _TINY = 2.0**-1020  # nearer to 0, a result may have underflowed and lost its relative precision

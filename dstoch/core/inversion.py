@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Floats, Ints
 from dstoch.core.distributions import Distribution, Exponential, Fixed
 from dstoch.core.errors import InputError
 from dstoch.core.jit import subroutine
-from dstoch.core.statistic import Floats
 from dstoch.core.vectormath import from_bits, to_bits
 
 PROBABILITY_ERROR = 1e-10  # the most by which a table may shift the distribution function
-MOST_ROWS = 50_000
+MAX_ROWS = 50_000
 
 _LEAST_HAZARD, _OCTAVES, _ROW_BITS = 2.0**-36, 43, 3  # up to 128, which the sum of two variates cannot reach
 _FIRST_ROW = np.float64(_LEAST_HAZARD).view(np.uint64) >> np.uint64(52 - _ROW_BITS)
@@ -33,7 +32,7 @@ _AFFINE = -1
 class Inverses(NamedTuple):
     """Distribution `law` has rows from `first_row[law]` on, or else is `affine[law, 0] + affine[law, 1] * hazard`."""
 
-    first_row: NDArray[np.int64]
+    first_row: Ints
     affine: Floats
     rows: Floats
 
@@ -64,7 +63,7 @@ def _rows(law: Distribution, unit: float, limit: float, first: int) -> Floats:
         with np.errstate(all="ignore"):
             times = law.time_at_hazard(start[:, None] + width[:, None] * np.concatenate([_NODES, _BETWEEN])) / unit
         chance = np.exp(-start) * -np.expm1(-width)
-        if length > MOST_ROWS or np.isnan(times[chance > PROBABILITY_ERROR]).any():
+        if length > MAX_ROWS or np.isnan(times[chance > PROBABILITY_ERROR]).any():
             raise InputError("this distribution's quantiles are too irregular to draw from. Use a smoother one.")
         times = np.fmin(times, 1e3 * limit)
         rise = times - times[:, :1]

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Floats
 from dstoch.core.statistic import Statistic, Summary
 
 
@@ -12,15 +12,15 @@ class Moments(NamedTuple):
     """One value a column. With a single replication the spread and the standard errors are NaN."""
 
     size: int
-    mean: NDArray[np.float64]
-    mean_se: NDArray[np.float64]
-    sd: NDArray[np.float64]
-    sd_se: NDArray[np.float64]
-    least: NDArray[np.float64]
-    most: NDArray[np.float64]
+    mean: Floats
+    mean_se: Floats
+    sd: Floats
+    sd_se: Floats
+    least: Floats
+    most: Floats
 
 
-def _summarise(sample: NDArray[np.float64]) -> Summary:
+def _summarise(sample: Floats) -> Summary:
     columns = np.ascontiguousarray(sample.T, dtype=np.float64)
     least, most = columns.min(axis=1), columns.max(axis=1)
     mean = np.clip(columns.mean(axis=1), least, most)  # a constant column then has exactly no spread

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dstoch.core.arrays import Floats
 from dstoch.core.expression import Expression
 from dstoch.core.jit import inline, subroutine
-from dstoch.core.statistic import Floats
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, AT_MOST, EQUAL, UNEQUAL, MIN, MAX = range(11)
 NEGATIVE, EXP, LOG, SQRT, SIN, COS, ABS = range(11, 18)

@@ -6,10 +6,6 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
 R = TypeVar("R", covariant=True)
 
 # Dicts and lists of numbers and arrays, so that a store holds one without pickling.

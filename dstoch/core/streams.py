@@ -8,9 +8,9 @@ import hashlib
 
 import numpy as np
 from numba import uint64
-from numpy.typing import NDArray
 
-from dstoch.core import lanes
+from dstoch.core import simd
+from dstoch.core.arrays import Floats
 from dstoch.core.jit import inline, subroutine
 from dstoch.core.vectormath import from_bits, reduce_log, twice_atanh
 
@@ -60,7 +60,7 @@ def _centred_fraction(mantissa: np.uint64, half_step: float) -> float:
 
 
 @subroutine
-def fill_exponentials(key: np.uint64, replication: int, source: int, first: int, out: NDArray[np.float64]) -> None:
+def fill_exponentials(key: np.uint64, replication: int, source: int, first: int, out: Floats) -> None:
     """Fill `out` with a source's standard exponential variates, from number `first` on. Each has 32 random bits.
 
     `first` and the length are multiples of 4.
@@ -70,9 +70,9 @@ def fill_exponentials(key: np.uint64, replication: int, source: int, first: int,
         out[4 * i], out[4 * i + 1] = coarse_uniform(a), coarse_uniform(b)
         out[4 * i + 2], out[4 * i + 3] = coarse_uniform(c), coarse_uniform(d)
     # The logarithm takes two loops: the whole of it has more constants than there are registers.
-    wholes = lanes.scratch()
-    for start in range(0, len(out), lanes.SCRATCH):
-        part = out[start : start + lanes.SCRATCH]
+    wholes = simd.scratch()
+    for start in range(0, len(out), simd.SCRATCH):
+        part = out[start : start + simd.SCRATCH]
         for i in range(len(part)):
             wholes[i], part[i] = reduce_log(part[i])
         for i in range(len(part)):

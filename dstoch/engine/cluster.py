@@ -24,11 +24,11 @@ from dstoch.engine.tls import isolate_broken_connections
 isolate_broken_connections()
 
 LOOPBACK = "127.0.0.1"
-MOST_WORKERS = 4096
+MAX_WORKERS = 4096
 CONNECT_S = 10
 
 # Kernels release the GIL, so threads serve, and start at once. Beyond this many they would queue for it.
-MOST_THREADS_IN_PROCESS = 8
+MAX_THREADS_IN_PROCESS = 8
 THREADS_A_CHILD = 4
 
 
@@ -63,8 +63,8 @@ def connect(
     if scheduler is not None:
         check_address(scheduler)
         return reach(scheduler)
-    if workers is not None and (type(workers) is not int or not 1 <= workers <= MOST_WORKERS):
-        raise InputError(f"workers is the number of cores to use, from 1 to {MOST_WORKERS}, not {workers!r}.")
+    if workers is not None and (type(workers) is not int or not 1 <= workers <= MAX_WORKERS):
+        raise InputError(f"workers is the number of cores to use, from 1 to {MAX_WORKERS}, not {workers!r}.")
     return local_cluster(workers or CPU_COUNT, processes=processes)
 
 
@@ -100,7 +100,7 @@ def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
 
     With `processes` each core has a process of its own, for work that holds the GIL.
     """
-    in_process, a_child = (1, 1) if processes else (MOST_THREADS_IN_PROCESS, THREADS_A_CHILD)
+    in_process, a_child = (1, 1) if processes else (MAX_THREADS_IN_PROCESS, THREADS_A_CHILD)
     security = Security.temporary()
     listen = {"host": LOOPBACK, "protocol": "tls://", "security": security}
     pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}

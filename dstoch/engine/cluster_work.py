@@ -29,7 +29,7 @@ from dstoch.engine.stored_step import StoredStep, parts_epoch
 
 WORK_A_CORE_S = 60.0  # a core is worth asking for if there is this much for it to do
 _NOTE_PROGRESS_S, _NOTE_PROGRESS_DISTANT_S = 0.5, 2.0
-_MOST_WRITES_BEHIND = 16
+_MAX_WRITES_BEHIND = 16
 _PARTS_AT_ONCE = 8
 _WAVE = "_wave"  # in place of a dimension, in the names of marks
 
@@ -188,7 +188,7 @@ class WorkOnCluster:
             self._note_due = time.monotonic() + pause
 
     def _write_behind(self, write: Callable[[], None]) -> None:
-        while self._writes and (self._writes[0].done() or len(self._writes) >= _MOST_WRITES_BEHIND):
+        while self._writes and (self._writes[0].done() or len(self._writes) >= _MAX_WRITES_BEHIND):
             self._writes.popleft().result()
         if started := self._step.folder.behind(write):
             self._writes.append(started)

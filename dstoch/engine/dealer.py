@@ -9,7 +9,7 @@ from dstoch.core.errors import ClusterError
 TASK_S, SETTLED_TASK_S = 0.4, 1.6  # what a task aims at on a few cores: at first, and once a run is long
 DISPATCH_S = 0.004  # about what a task costs the driver or the scheduler, which each have one thread
 TASKS_A_CORE = 2
-MOST_LOSSES = 3  # times that Dask may give up on one block, after four dead workers each
+MAX_LOSSES = 3  # times that Dask may give up on one block, after four dead workers each
 _BUSY_SHARE = 0.2  # of the driver's time
 _GROWTH = 8  # of a task over the largest that has been timed
 
@@ -81,7 +81,7 @@ class Dealer:
         before the scheduler has heard of them all.
         """
         self._losses[blocks.start] += 1
-        if self._losses[blocks.start] >= MOST_LOSSES:
+        if self._losses[blocks.start] >= MAX_LOSSES:
             raise ClusterError(
                 "Workers died again and again on the same task, most often for want of memory or of walltime. "
                 "Finished blocks are kept: run again with more of those, or with fewer workers."

@@ -18,7 +18,7 @@ from dstoch.engine.folder import digest
 from dstoch.engine.store import FORMAT, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
 
-_MOST_CHOICES = 100
+_MAX_CHOICES = 100
 
 
 class _CheckedFiles(zarr.abc.store.Store):
@@ -95,7 +95,7 @@ def finished_steps(store: Store) -> list[str]:
 def choices(name: str, known: Sequence[str]) -> str:
     """Say what exists in place of a wrong name."""
     meant = closest(name, known)
-    listed = f"Choose from: {some_of(known, _MOST_CHOICES)}." if known else "There are none."
+    listed = f"Choose from: {some_of(known, _MAX_CHOICES)}." if known else "There are none."
     return f'Did you mean "{meant}"? {listed}' if meant else listed
 
 
@@ -104,7 +104,7 @@ def _finished(store: Store, name: str) -> tuple[StoredStep, StepRecord]:
         raise StoreError(f'{store.name} has no step "{name}". {choices(name, known)}')
     step = StoredStep(store.folder, name)
     if not step.is_finished():
-        others = f" Finished: {some_of(done, _MOST_CHOICES)}." if (done := finished_steps(store)) else ""
+        others = f" Finished: {some_of(done, _MAX_CHOICES)}." if (done := finished_steps(store)) else ""
         raise StoreError(
             f'Step "{name}" of {store.name} is not finished. Wait for its run, or run the pipeline again.{others}'
         )

@@ -25,7 +25,7 @@ from dstoch.engine.store import TOKEN, Store
 CANCEL = f"{BOOKS}/cancel"  # names the run that is asked to stop
 _WATCH_S, _WATCH_DISTANT_S = 0.5, 2.0
 _LOG_PROGRESS_S = 60.0
-_MOST_LOG_LINES = 5000
+_MAX_LOG_LINES = 5000
 
 
 class Cancelled(DstochError):
@@ -57,7 +57,7 @@ class Run(Progress):
         self.store, self.token, self.name = store, uuid.uuid4().hex, str(record["name"])
         self.record = dict(record)
         self._shown, self._fault = shown, list[BaseException]()
-        self._lines = deque[str](maxlen=_MOST_LOG_LINES)
+        self._lines = deque[str](maxlen=_MAX_LOG_LINES)
         self._unsaved, self._due, self._writing = False, dict[str, float](), threading.Lock()
 
     def update(self, tally: Tally) -> None:

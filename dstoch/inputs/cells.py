@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
 from dstoch.inputs import dates, numbers
 
@@ -76,7 +77,7 @@ class Table:
         heading = self.headings.get(column, column)
         return InputError(f'{self.source}, {self.row_word} {self.row_numbers[row]}, column "{heading}": {problem}')
 
-    def refuse_first(self, wrong: NDArray[np.bool_], column: str, problem: str) -> None:
+    def refuse_first(self, wrong: Bools, column: str, problem: str) -> None:
         if wrong.any():
             raise self.fault(int(wrong.argmax()), column, problem)
 
@@ -102,7 +103,7 @@ class Table:
         units: str = "",
         missing: bool = False,
         endless: bool = False,
-    ) -> NDArray[np.float64]:
+    ) -> Floats:
         """Return a column of finite numbers within a range. A cell may end in the column's `units`.
 
         With `missing`, an empty or NA cell gives NaN. With `endless`, a cell may be infinity.

@@ -27,7 +27,7 @@ import cloudpickle
 from dstoch.core.errors import InputError, nearest
 from dstoch.inputs.text import read_text
 
-_MOST_MEGABYTES = 10
+_MAX_MEGABYTES = 10
 _OWN_FOLDER = str(Path(__file__).parents[1])
 _LIBRARIES = frozenset({Path(sysconfig.get_path("stdlib")), Path(_OWN_FOLDER)})
 _importing = threading.Lock()
@@ -114,7 +114,7 @@ def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType
 
 
 def _run_file(path: Path) -> types.ModuleType:
-    text, module = read_text(path, most_megabytes=_MOST_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
+    text, module = read_text(path, most_megabytes=_MAX_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
     module.__file__, sys.modules[module.__name__] = str(path), module
     _remember_lines(str(path), text)
     try:
@@ -211,7 +211,7 @@ def _packed(
 
 def _texts(modules: list[types.ModuleType]) -> dict[str, str]:
     files = (file for file in map(_file_of, modules) if file.is_file())
-    return {str(file): read_text(file, most_megabytes=_MOST_MEGABYTES) for file in files}
+    return {str(file): read_text(file, most_megabytes=_MAX_MEGABYTES) for file in files}
 
 
 def own_traceback(error: BaseException) -> str:

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Floats
 from dstoch.inputs import numbers
 from dstoch.inputs.text import read_text
 
-_MOST_MEGABYTES = 500
+_MAX_MEGABYTES = 500
 
 
 def read_grid(path: Path, shape: tuple[int, int]) -> Floats:
     """Read a map that must have the given rows and columns, which also settles what separates its cells."""
-    lines = dict(enumerate(read_text(path, most_megabytes=_MOST_MEGABYTES).split("\n"), start=1))
+    lines = dict(enumerate(read_text(path, most_megabytes=_MAX_MEGABYTES).split("\n"), start=1))
     lines = {number: line for number, line in lines.items() if line.strip(' \t,;"') and not line.startswith("sep=")}
     if len(lines) != shape[0]:
         raise InputError(

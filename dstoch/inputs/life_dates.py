@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Floats
 from dstoch.inputs import dates
 from dstoch.inputs.cells import Table
 from dstoch.inputs.status import means_running
@@ -26,8 +26,8 @@ class Dated(NamedTuple):
     """`failed` is None if neither a status nor a column of failure dates says, and `entry` unless it is a date."""
 
     ages: Floats
-    ended: NDArray[np.bool_]
-    failed: NDArray[np.bool_] | None
+    ended: Bools
+    failed: Bools | None
     entry: Floats | None
 
 
@@ -39,7 +39,7 @@ def seconds_of(unit: str) -> float:
     return seconds
 
 
-def ages_from_dates(table: Table, failed: NDArray[np.bool_] | None, as_of: np.datetime64 | None, unit: str) -> Dated:
+def ages_from_dates(table: Table, failed: Bools | None, as_of: np.datetime64 | None, unit: str) -> Dated:
     seconds = seconds_of(unit)
     start, end = table.moments("installed"), end_dates(table, "ended")
     problem = "this date stands for an unknown one, so the unit's age is unknown. Correct it."
@@ -99,6 +99,6 @@ def end_dates(table: Table, column: str) -> Moments:
     return np.where(_stand_ins(ends), np.datetime64("NaT", "us"), ends)
 
 
-def _stand_ins(moments: Moments) -> NDArray[np.bool_]:
+def _stand_ins(moments: Moments) -> Bools:
     """Databases and spreadsheets write their first or last day where a date is unknown, or yet to come."""
     return (moments >= _FAR) | np.isin(moments.astype("M8[D]"), _DAY_ZERO)

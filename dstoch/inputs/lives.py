@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Floats
 from dstoch.inputs.cells import Table
 from dstoch.inputs.dates import EPOCH, seconds_in
 from dstoch.inputs.headings import bracketed, missing_column
@@ -18,7 +17,7 @@ from dstoch.inputs.status import STATUS_COLUMNS, failure_flags
 
 SHORTEST, LONGEST = 1e-100, 1e100
 
-_MOST_UNITS = 1e12
+_MAX_UNITS = 1e12
 
 
 class LifeRows(NamedTuple):
@@ -72,7 +71,7 @@ def read_lives(table: Table, meanings: Meanings) -> LifeRows:
     return LifeRows(lower, upper, entry, counts, used, unit)
 
 
-def _upper_ends(ages: Floats, failed: NDArray[np.bool_]) -> Floats:
+def _upper_ends(ages: Floats, failed: Bools) -> Floats:
     """Return a failure's age, and infinity for a suspension. Dividing by False is quicker than choosing."""
     with np.errstate(divide="ignore", invalid="ignore"):
         upper = ages / failed
@@ -96,7 +95,7 @@ def _with_durations_as_numbers(table: Table, columns: list[str], unit: str) -> T
     return replace(table, columns={**table.columns, **ages})
 
 
-def _intervals(table: Table, failed: NDArray[np.bool_] | None) -> tuple[Floats, Floats]:
+def _intervals(table: Table, failed: Bools | None) -> tuple[Floats, Floats]:
     lower, upper = _ages(table, "lower", missing=True), _ages(table, "upper", missing=True)
     table.refuse_first(np.isnan(lower) & ~np.isfinite(upper), "lower", "both ends are empty. Fill in at least one.")
     lower, upper = np.nan_to_num(lower), np.where(np.isnan(upper), np.inf, upper)
@@ -109,9 +108,7 @@ def _intervals(table: Table, failed: NDArray[np.bool_] | None) -> tuple[Floats, 
     return lower, upper
 
 
-def _without_status(
-    table: Table, layout: list[str], meanings: Meanings, ended: NDArray[np.bool_] | None
-) -> NDArray[np.bool_]:
+def _without_status(table: Table, layout: list[str], meanings: Meanings, ended: Bools | None) -> Bools:
     """Every row that has ended is a failure, unless some other column may say otherwise."""
     others = [
         *table.ignored,
@@ -127,7 +124,7 @@ def _without_status(
 def _counts(table: Table) -> Floats | None:
     if "count" not in table.columns:
         return None
-    counts = table.numbers("count", low=0, high=_MOST_UNITS)
+    counts = table.numbers("count", low=0, high=_MAX_UNITS)
     table.refuse_first(counts % 1 != 0, "count", "a number of units must be whole. Correct it, or set decimal.")
     if not counts.any():
         raise InputError(f"Every count in {table.source} is 0, so it has no units.")

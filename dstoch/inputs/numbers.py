@@ -8,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from dstoch.core.arrays import Floats
+
 Mark = Literal[".", ","]
 
 MARKS: tuple[Mark, ...] = (".", ",")
@@ -41,7 +43,7 @@ def parse(cell: str, mark: Mark) -> float | None:
     return float(cell.replace(match["gap"] or " ", "").replace(mark, "."))
 
 
-def plain(cells: Sequence[Any] | NDArray[Any], marks: Sequence[Mark]) -> NDArray[np.float64] | None:
+def plain(cells: Sequence[Any] | NDArray[Any], marks: Sequence[Mark]) -> Floats | None:
     """Read a whole column at once, if it is numeric already or its text has only digits and a known decimal mark."""
     if isinstance(cells, np.ndarray):
         return cells.astype(np.float64) if cells.dtype.kind in "iuf" else None

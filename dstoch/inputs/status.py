@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Bools
 from dstoch.core.errors import InputError
 from dstoch.inputs.cells import Table
 from dstoch.inputs.headings import bracketed
@@ -48,7 +48,7 @@ def is_description(table: Table, column: str) -> bool:
 
 def failure_flags(
     table: Table, failed: Sequence[str] | None, suspended: Sequence[str] | None, named: Collection[str]
-) -> NDArray[np.bool_] | None:
+) -> Bools | None:
     """Return which rows are failures, or None if no column says. `failed` and `suspended` are the user's own words."""
     present = [name for name in STATUS_COLUMNS if name in table.columns]
     columns = [name for name in present if name in named] or present
@@ -73,9 +73,7 @@ def failure_flags(
     return flags
 
 
-def _flags(
-    table: Table, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None
-) -> NDArray[np.bool_]:
+def _flags(table: Table, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None) -> Bools:
     labels, codes = table.coded(column)
     words = [_word(label) for label in labels]
     meanings = _usual_meanings(table, column, words)

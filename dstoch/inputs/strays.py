@@ -19,7 +19,7 @@ _SUMMARY = (
 _TOTAL = re.compile(rf"({_SUMMARY})\.?( ?\(.*\))?:?", re.IGNORECASE)
 _MAY_BE_TOTAL = re.compile(rf"\b({_SUMMARY}|ergebnis)\b", re.IGNORECASE)
 _UNIT = re.compile(r"|[-–—%]|[(\[][^\d()\[\]][^()\[\]]*[)\]]")
-_MOST_TOTALS_TRIED = 5
+_MAX_TOTALS_TRIED = 5
 
 
 def split_at_header(
@@ -91,7 +91,7 @@ def refuse_strays(header: Sequence[object], rows: Mapping[int, Sequence[object]]
         if _TOTAL.fullmatch(label) or (label[:2] == "# " and not any(cells[1:])):
             raise stray(number, f'begins with "{label[:40]}"')
         # "North total" may be a name, so its numbers decide.
-        if " " in label and tried < _MOST_TOTALS_TRIED and _MAY_BE_TOTAL.search(label):
+        if " " in label and tried < _MAX_TOTALS_TRIED and _MAY_BE_TOTAL.search(label):
             tried += 1
             if _sums_up(cells, list(itertools.islice(rows.values(), place))):
                 raise stray(number, f'begins with "{label[:40]}" and sums up the rows above it')

@@ -22,7 +22,7 @@ from dstoch.inputs.workbook import COMPOUND, ZIPPED, read_sheet
 
 __all__ = ["Table", "read_table"]
 
-MOST_MEGABYTES = 200
+MAX_MEGABYTES = 200
 _NAMES = ("unit", "symbol", "status")  # columns of labels: a unit called 1.1 says nothing about the decimal mark
 
 
@@ -63,7 +63,7 @@ def read_table(
 def _read_file(
     path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None, decimal: numbers.Mark | None
 ) -> Table:
-    content = read_bytes(path, most_megabytes=MOST_MEGABYTES)
+    content = read_bytes(path, most_megabytes=MAX_MEGABYTES)
     if content.startswith((ZIPPED, COMPOUND)):
         title, header, rows = read_sheet(content, path.name, wanted, sheet)
         table = _from_rows(f'{path.name}, sheet "{title}"', header, rows, "row", wanted)

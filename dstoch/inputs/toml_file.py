@@ -9,11 +9,11 @@ from dstoch.core.errors import InputError
 from dstoch.inputs.passwords import without_passwords
 from dstoch.inputs.text import read_text
 
-MOST_MEGABYTES = 10
+MAX_MEGABYTES = 10
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, most_megabytes=MOST_MEGABYTES)
+    text = read_text(path, most_megabytes=MAX_MEGABYTES)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -17,7 +17,7 @@ from dstoch.inputs.strays import Rows, split_at_header
 
 ZIPPED, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
-_MOST_UNPACKED_MEGABYTES = 1000
+_MAX_UNPACKED_MEGABYTES = 1000
 _LITERALS = re.compile(r'"[^"]*"|\\.')
 
 
@@ -67,8 +67,8 @@ def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows]]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_MEGABYTES * 10**6:
-            raise InputError(f"{name} unpacks to more than {_MOST_UNPACKED_MEGABYTES:,} MB. Save the table as CSV.")
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_MEGABYTES * 10**6:
+            raise InputError(f"{name} unpacks to more than {_MAX_UNPACKED_MEGABYTES:,} MB. Save the table as CSV.")
         parts = (archive.read(member) for member in archive.namelist() if "worksheets/" in member)
         has_formulas = any(re.search(rb"<(\w+:)?f[ >]", part) for part in parts)
 

@@ -16,7 +16,7 @@ from dstoch.steps.step import NO_UNIT, Step, TimeUnit
 from dstoch.steps.study.axes import read_axes, with_own_law
 from dstoch.steps.study.read import read_step
 
-MOST_STEPS = 1000
+MAX_STEPS = 1000
 LONGEST_CHAIN = 30
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -53,10 +53,8 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Pipeline
         for key, value in (overrides or {}).items():
             table = _overridden(table, key, value)
         document = _Document.read(table)
-        if not 1 <= len(document.steps) <= MOST_STEPS:
-            raise InputError(
-                f"A pipeline needs between 1 and {MOST_STEPS:,} steps, each a table such as [steps.gates]."
-            )
+        if not 1 <= len(document.steps) <= MAX_STEPS:
+            raise InputError(f"A pipeline needs between 1 and {MAX_STEPS:,} steps, each a table such as [steps.gates].")
         reader = _StepReader(document, path.parent if path else Path())
         for name in document.steps:
             reader.read(name)

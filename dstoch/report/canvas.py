@@ -19,8 +19,8 @@ from dstoch.report.words import digits_between, digits_for, number
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = BLUE, RED, GREEN, AMBER, PINK, SKY = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9"
 INK, GREY = "#1f2933", "#7b8794"
-MOST_BARS = 15
-MOST_POINTS = 2000  # of one line; a page shows no more
+MAX_BARS = 15
+MAX_POINTS = 2000  # of one line; a page shows no more
 _WIDTH, _HEIGHT, _PANEL = 4.9, 3.5, 1.55  # inches
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
@@ -188,7 +188,7 @@ def rows(figure: Figure, x: str, y: str, names: Sequence[Any]) -> Axes:
 
 
 def ranked_bars(figure: Figure, x: str, y: str, names: Any, values: Any, margins: Any, margin_label: str) -> None:
-    order = np.argsort([-float(f"{value:.9g}") for value in values], kind="stable")[:MOST_BARS]
+    order = np.argsort([-float(f"{value:.9g}") for value in values], kind="stable")[:MAX_BARS]
     left_out = f" (first {len(order)} of {len(names):,})" * (len(order) < len(names))
     axes = rows(figure, x, y + left_out, names[order])
     axes.barh(range(len(order)), values[order], 0.68, color=BLUE)
@@ -219,7 +219,7 @@ def histogram(axes: Axes, values: Any, share: float = 1.0) -> None:
 
 def _thinned(*columns: Any) -> list[Any]:
     arrays = [np.atleast_1d(np.asarray(column, float)) for column in columns]
-    kept = np.linspace(0, len(arrays[0]) - 1, min(len(arrays[0]), MOST_POINTS)).round().astype(int)
+    kept = np.linspace(0, len(arrays[0]) - 1, min(len(arrays[0]), MAX_POINTS)).round().astype(int)
     return [array[kept] for array in arrays]
 
 

@@ -17,8 +17,8 @@ from dstoch.report.tables import answers_of, some_rows
 from dstoch.steps import kinds
 from dstoch.steps.step import Answer, Step
 
-_MOST_ROWS = 40
-_MOST_SETTINGS = 200
+_MAX_ROWS = 40
+_MAX_SETTINGS = 200
 _LONGEST_SETTING = 2000
 
 
@@ -77,7 +77,7 @@ def _section(contents: Contents, name: str) -> Section:
             section.findings.extend(findings_of(result))
             section.findings.extend(_taken_as_exact(contents, name))
         with contents.attempt(f'Every table of step "{name}"'):
-            section.tables.extend((some_rows(table, _MOST_ROWS), len(table.rows)) for table in answers_of(result))
+            section.tables.extend((some_rows(table, _MAX_ROWS), len(table.rows)) for table in answers_of(result))
     for plot in contents.plots(name):
         with contents.attempt(f'The plot "{plot.name}" of step "{name}"'):
             svg = base64.b64encode(encoded(plot.figure(), "svg")).decode()
@@ -99,8 +99,8 @@ def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
 
 def _settings_text(settings: Mapping[str, Any]) -> str:
     lines = list(_lines(dict(sorted(settings.items(), key=lambda item: item[0] != "kind"))))
-    more = [f"... and {len(lines) - _MOST_SETTINGS:,} more, in the store"] * (len(lines) > _MOST_SETTINGS)
-    return "\n".join([*lines[:_MOST_SETTINGS], *more])
+    more = [f"... and {len(lines) - _MAX_SETTINGS:,} more, in the store"] * (len(lines) > _MAX_SETTINGS)
+    return "\n".join([*lines[:_MAX_SETTINGS], *more])
 
 
 def _lines(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:

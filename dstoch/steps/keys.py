@@ -16,8 +16,8 @@ from dstoch.core.errors import InputError, closest, located, nearest
 from dstoch.core.expression import parse
 from dstoch.inputs.passwords import without_passwords
 
-MOST_REPLICATIONS = 10**12
-MOST_TIMES = 10_000
+MAX_REPLICATIONS = 10**12
+MAX_TIMES = 10_000
 LATEST_TIME = 1e100
 
 K = TypeVar("K", bound="Keys")
@@ -158,7 +158,7 @@ def listed(values: Any) -> list[Any]:
     return list(values)
 
 
-def ascending(values: Any, *, most: int = MOST_TIMES, **limits: Any) -> tuple[float, ...]:
+def ascending(values: Any, *, most: int = MAX_TIMES, **limits: Any) -> tuple[float, ...]:
     """Check a list of ascending numbers, or expand { start, stop, step } into one."""
     items = _Range.read(values).points(most) if isinstance(values, Mapping) else listed(values)
     if not 1 <= len(items) <= most:
@@ -184,8 +184,8 @@ Number = Annotated[float, BeforeValidator(number)]
 NotNegative = Annotated[float, BeforeValidator(partial(number, low=0))]
 Positive = Annotated[float, BeforeValidator(partial(number, low=0, exclusive=True))]
 Seed = Annotated[int, BeforeValidator(partial(whole, low=0, high=2**128))]
-Replications = Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_REPLICATIONS))]
-SomeReplications = Annotated[int, BeforeValidator(partial(whole, low=2, high=MOST_REPLICATIONS))]
+Replications = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_REPLICATIONS))]
+SomeReplications = Annotated[int, BeforeValidator(partial(whole, low=2, high=MAX_REPLICATIONS))]
 Confidence = Annotated[float, BeforeValidator(partial(number, low=0.5, high=1, exclusive=True))]
 Times = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=LATEST_TIME))]
 Levels = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=1, exclusive=True))]

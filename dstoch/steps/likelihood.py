@@ -14,8 +14,8 @@ from dstoch.core.errors import InputError
 from dstoch.core.statistic import Statistic
 from dstoch.core.wording import counted, with_error
 from dstoch.engine.blocks import Arrays, Blocks, Work
-from dstoch.inference import likelihood as inference
-from dstoch.inference.bandwidth import Rule
+from dstoch.methods.inference import likelihood as inference
+from dstoch.methods.inference.bandwidth import Rule
 from dstoch.steps.keys import SomeReplications
 from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.model import Model, Parameters
@@ -24,7 +24,7 @@ from dstoch.steps.readings import Rows
 from dstoch.steps.step import NO_UNIT, Answer, described, deviations, estimate, heading
 
 NOISY_LOGLIK_SE = 1.0
-_MOST_PILOT_VALUES = 2**24
+_MAX_PILOT_VALUES = 2**24
 _OWN_NAMES = {"inspection", "observation", "observed", "readings", "bandwidth", "counted", "outside", "support"} | {
     name + end for name in ("likelihood", "loglik", "density", "log_density") for end in ("", "_se")
 }
@@ -55,7 +55,7 @@ class Likelihood(ObservedStep):
             ((name, output),) = self.model.outputs().items()
             statistic = inference.first_pass(output).of(itemgetter(name))
         else:
-            from dstoch.inference.joint_likelihood import frames_pass
+            from dstoch.methods.inference.joint_likelihood import frames_pass
 
             statistic = frames_pass(self._readings.patterns)
         plan = self._readings.plan
@@ -90,10 +90,10 @@ class Likelihood(ObservedStep):
         )
 
     def _jointly(self, work: Work, runs: Blocks[Any]) -> inference.Likelihood:
-        from dstoch.inference.joint_likelihood import PILOT_RUNS, joint_likelihood
+        from dstoch.methods.inference.joint_likelihood import PILOT_RUNS, joint_likelihood
 
         frames = list(work.reduce(runs).values())
-        size = min(PILOT_RUNS, _MOST_PILOT_VALUES // (len(self._readings.plan.times) * len(runs.kept)))
+        size = min(PILOT_RUNS, _MAX_PILOT_VALUES // (len(self._readings.plan.times) * len(runs.kept)))
         first = replace(runs, count=min(runs.count, max(size // runs.length, 1) * runs.length))
         pilot = work.rescan(first, Statistic(dict, _stacked, dict))
         return joint_likelihood(self._readings.patterns, self.bandwidth, frames, pilot, partial(work.rescan, runs))

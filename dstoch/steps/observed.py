@@ -7,14 +7,14 @@ import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.errors import InputError, located, nearest, some_of
-from dstoch.inference.bandwidth import Rule
+from dstoch.methods.inference.bandwidth import Rule
 from dstoch.steps.data_keys import DataKeys, data_digest
-from dstoch.steps.keys import LATEST_TIME, MOST_TIMES, number, spelt
+from dstoch.steps.keys import LATEST_TIME, MAX_TIMES, number, spelt
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.readings import Readings, Rows, arrange
 from dstoch.steps.step import described
 
-MOST_READINGS = 100_000
+MAX_READINGS = 100_000
 FEW_RUNS = 10  # near a reading; with fewer, its standard error is itself unreliable
 
 
@@ -44,9 +44,9 @@ class ObservedStep(ModelStep, DataKeys):
         table = self.table(required, optional, info)
         with located("data"):
             times = table.numbers("time", low=0, high=LATEST_TIME)
-            if len(times) > MOST_READINGS or len(np.unique(times)) > MOST_TIMES:
+            if len(times) > MAX_READINGS or len(np.unique(times)) > MAX_TIMES:
                 raise InputError(
-                    f"{table.source} is beyond the limit of {MOST_READINGS:,} readings at {MOST_TIMES:,} "
+                    f"{table.source} is beyond the limit of {MAX_READINGS:,} readings at {MAX_TIMES:,} "
                     "different times. Round the times, or split the table over several steps."
                 )
             self._readings = arrange(table, times, self.model, self.rows)
@@ -57,7 +57,7 @@ class ObservedStep(ModelStep, DataKeys):
         table = self.table(["time"], [name for name in self.columns if name != "time"], info)
         with located("data"):
             times = np.unique(table.numbers("time", low=0, high=LATEST_TIME))
-        self.try_model(self.first_parameters(), times[:MOST_TIMES])
+        self.try_model(self.first_parameters(), times[:MAX_TIMES])
         if not self.model.is_random():
             advice = "Add the measurement error, such as rng.normal(0, sd, len(times))."
             raise InputError(f"draws no random numbers, so readings have no density. {advice}", "model", "function")

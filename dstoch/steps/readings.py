@@ -8,20 +8,19 @@ from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.output import Output
-from dstoch.core.statistic import Floats
 from dstoch.engine.blocks import Arrays
-from dstoch.inference.patterns import Cell, Pattern
 from dstoch.inputs.table import Table
-from dstoch.steps.keys import MOST_TIMES
+from dstoch.methods.inference.patterns import Cell, Pattern
+from dstoch.steps.keys import MAX_TIMES
 from dstoch.steps.models.model import Model, Parameters
 
 Rows = Literal["independent", "joint", "markov"]
 
-MOST_DIMENSIONS = 500
+MAX_DIMENSIONS = 500
 _NOTABLE_ROUNDING = 0.1  # of a reading
 
 
@@ -69,13 +68,13 @@ class Readings:
     empty_rows: Sequence[str]
     rounded: Sequence[str]
 
-    def dimensions(self) -> NDArray[np.int64]:
+    def dimensions(self) -> Ints:
         sizes = np.zeros(len(self.observations), np.int64)
         for pattern in self.patterns:
             sizes[pattern.observations] = len(pattern.cells)
         return sizes
 
-    def name(self, chosen: NDArray[np.bool_]) -> str:
+    def name(self, chosen: Bools) -> str:
         """Name some observations in a message."""
         picked = [self.observations[i] for i in np.flatnonzero(chosen).tolist()]
         plural = "s" * (len(picked) > 1)
@@ -129,7 +128,7 @@ def arrange(table: Table, times: Floats, model: Model, rows: Rows | None) -> Rea
     return Readings(rows or "joint", times, units, values, observations, _patterns(vectors), plan, empty, rounded)
 
 
-def _records(units: Sequence[str], times: Floats, read: NDArray[np.bool_]) -> list[list[int]]:
+def _records(units: Sequence[str], times: Floats, read: Bools) -> list[list[int]]:
     """Return each unit's rows in order of time."""
     by_unit: dict[str, list[int]] = {}
     for row in np.flatnonzero(read).tolist():
@@ -222,17 +221,17 @@ def _legs(
         vectors.append(
             [_cell(n, outputs[n], column, state[n] + change, None, state[n]) for n, change in changes.items()]
         )
-    if len(columns) > MOST_TIMES:
-        raise InputError(f"{table.source} is beyond the limit of {MOST_TIMES:,} markov rows. Split the table.")
+    if len(columns) > MAX_TIMES:
+        raise InputError(f"{table.source} is beyond the limit of {MAX_TIMES:,} markov rows. Split the table.")
     return observations, vectors, Plan(model, np.array([leg.until for leg in columns]), list(columns))
 
 
 def _patterns(vectors: Sequence[Vector]) -> list[Pattern]:
     members: dict[tuple[Cell, ...], list[int]] = {}
     for number, vector in enumerate(vectors):
-        if len(vector) > MOST_DIMENSIONS:
+        if len(vector) > MAX_DIMENSIONS:
             raise InputError(
-                f"one unit has {len(vector):,} readings, and a joint density takes at most {MOST_DIMENSIONS}. "
+                f"one unit has {len(vector):,} readings, and a joint density takes at most {MAX_DIMENSIONS}. "
                 'Use rows = "markov" if the model allows it, or keep fewer readings.'
             )
         members.setdefault(tuple(cell for cell, _ in vector), []).append(number)

@@ -15,21 +15,21 @@ from dstoch.core.moments import Moments
 from dstoch.core.statistic import Statistic, rarer_than, together
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
-from dstoch.inference.pairing import DEVIATIONS
+from dstoch.methods.inference.pairing import DEVIATIONS
 from dstoch.steps.headline import Headline, at_the_end
-from dstoch.steps.keys import MOST_REPLICATIONS, Levels, Replications, Times, listed, whole
+from dstoch.steps.keys import MAX_REPLICATIONS, Levels, Replications, Times, listed, whole
 from dstoch.steps.model_step import ModelStep
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.spread import QUANTILES, SPREAD, spread_variables
 from dstoch.steps.step import DEVIATION, NO_UNIT, Answer, described, deviations, heading, rounded
 
-MOST_SURFACES = 1000
+MAX_SURFACES = 1000
 
 
 def _check_surfaces(value: Any) -> tuple[int, ...]:
-    chosen = tuple(whole(item, low=0, high=MOST_REPLICATIONS) for item in listed(value))
-    if len(set(chosen)) < len(chosen) or len(chosen) > MOST_SURFACES:
-        raise InputError(f"must list at most {MOST_SURFACES:,} replications, each of them once.")
+    chosen = tuple(whole(item, low=0, high=MAX_REPLICATIONS) for item in listed(value))
+    if len(set(chosen)) < len(chosen) or len(chosen) > MAX_SURFACES:
+        raise InputError(f"must list at most {MAX_SURFACES:,} replications, each of them once.")
     return chosen
 
 

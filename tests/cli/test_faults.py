@@ -27,7 +27,7 @@ COMMAND = [sys.executable, "-m", "dstoch"]
 WITH_CHILDREN = [
     sys.executable,
     "-c",
-    "from dstoch.engine import cluster; cluster.MOST_THREADS_IN_PROCESS = cluster.THREADS_A_CHILD = 1\n"
+    "from dstoch.engine import cluster; cluster.MAX_THREADS_IN_PROCESS = cluster.THREADS_A_CHILD = 1\n"
     "from dstoch.cli.main import main; main()",
 ]
 LONG = 120 * BLOCK + 100

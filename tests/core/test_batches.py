@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dstoch.core.batches import BATCHED, MOST_BATCHES, batches_of
+from dstoch.core.batches import BATCHED, MAX_BATCHES, batches_of
 from dstoch.core.statistic import MergeTree
 from tests.helpers import SIGMAS
 
@@ -22,7 +22,7 @@ def batched(sample, length):
 def test_a_products_standard_error_is_the_delta_methods(size, length):
     sample = np.random.default_rng(0).normal([5, 2], 1, size=(size, 2)) @ [[1, 0.5], [0, 1]]
     found = batched(sample, length)
-    assert (found.size, len(found.sizes) <= MOST_BATCHES) == (size, True)
+    assert (found.size, len(found.sizes) <= MAX_BATCHES) == (size, True)
     np.testing.assert_allclose([found.mean, found.mean_se], [sample.mean(axis=0), stats.sem(sample)], rtol=1e-10)
     _, deviations = found.jackknife(lambda means: {"product": means[0] * means[1]})
     expected = stats.sem(sample @ sample.mean(axis=0)[::-1])

@@ -25,7 +25,7 @@ def listening(process):
 @pytest.fixture
 def processes(monkeypatch):
     """Make two cores take the route that a large machine takes."""
-    monkeypatch.setattr(cluster, "MOST_THREADS_IN_PROCESS", 1)
+    monkeypatch.setattr(cluster, "MAX_THREADS_IN_PROCESS", 1)
     monkeypatch.setattr(cluster, "THREADS_A_CHILD", 1)
 
 
@@ -88,7 +88,7 @@ import dstoch, dstoch.engine.cluster as cluster
 from tests.helpers import study
 
 print("started")
-for cluster.MOST_THREADS_IN_PROCESS in (8, 1):
+for cluster.MAX_THREADS_IN_PROCESS in (8, 1):
     print(len(dstoch.run(study(2000), workers=2, quiet=True).children))
 """
 

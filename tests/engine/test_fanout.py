@@ -115,7 +115,7 @@ def test_the_work_outlives_a_job_of_many_workers(doomed, tmp_path):
 
 def test_a_block_that_never_outlives_its_workers_ends_the_work(doomed):
     work, start = doomed
-    for _ in range(dealer.MOST_LOSSES):
+    for _ in range(dealer.MAX_LOSSES):
         start(4, and_kill=True)
     with pytest.raises(ClusterError, match="Workers died again and again"):
         work.result(90)

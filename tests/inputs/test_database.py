@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import dstoch
 from dstoch import InputError
 from dstoch.cli.main import cli
-from tests.lifedata.samples import fit
+from tests.methods.lifedata.samples import fit
 from tests.services import postgres
 from tests.services.required import require
 

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from dstoch import DstochWarning, InputError, life_fit
-from dstoch.lifedata.lives import Lives, Rows
+from dstoch.methods.lifedata.lives import Lives, Rows
 from dstoch.steps.life.keys import LifeKeys
 
 INF = np.inf

@@ -13,7 +13,7 @@ import dstoch
 from dstoch.pipeline.load import load
 from tests.helpers import ARRIVALS, events, likelihood_keys, simulate_keys
 
-MOST_BYTES, MOST_SECONDS = 2**30, 20
+MAX_BYTES, MAX_SECONDS = 2**30, 20
 UNIT = {"life": {"dist": "exponential", "mean": 9}, "repair": {"dist": "exponential", "mean": 1}}
 MILLION = 10**6
 
@@ -24,8 +24,8 @@ def capped():
         pytest.fail("the refusal took too long")
 
     limits, handler = resource.getrlimit(resource.RLIMIT_AS), signal.signal(signal.SIGPROF, overdue)
-    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + MOST_BYTES, limits[1]))
-    signal.setitimer(signal.ITIMER_PROF, MOST_SECONDS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + MAX_BYTES, limits[1]))
+    signal.setitimer(signal.ITIMER_PROF, MAX_SECONDS)
     try:
         yield
     finally:

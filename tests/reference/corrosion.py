@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import convolve
 from scipy.optimize import brentq
 
-from dstoch.pointprocess.corrosion import INFECTED, INTACT, STARTED, CorrosionProcess
+from dstoch.methods.pointprocess.corrosion import INFECTED, INTACT, STARTED, CorrosionProcess
 
 NEIGHBOURHOODS = {4: [[0, 1, 0], [1, 0, 1], [0, 1, 0]], 8: [[1, 1, 1], [1, 0, 1], [1, 1, 1]]}
 

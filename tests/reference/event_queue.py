@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstoch.core.statistic import Floats
-from dstoch.repairable.curves import DOWN_AND_CRITICAL, SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
-from dstoch.repairable.units import Unit
+from dstoch.core.arrays import Floats
+from dstoch.methods.renewal.curves import DOWN_AND_CRITICAL, SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
+from dstoch.methods.renewal.units import Unit
 
 # Simultaneous events are handled in this order, and then by component.
 REPAIR, FAILURE, FICTIVE_REPAIR, FICTIVE_FAILURE, SAMPLE = range(5)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from dstoch.core.statistic import Floats
-from dstoch.pointprocess.events import EventSystem
+from dstoch.core.arrays import Floats
+from dstoch.methods.pointprocess.events import EventSystem
 
 
 def path(system: EventSystem, times: Floats, rng: np.random.Generator) -> Floats:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dstoch.core.statistic import Floats
-from dstoch.hidden.net import Net
+from dstoch.core.arrays import Floats
+from dstoch.methods.hidden.net import Net
 
 State = tuple[tuple[int, ...], tuple[float, ...]]  # a marking, and each transition's age
 

@@ -10,7 +10,7 @@ import dstoch
 from dstoch.cli.tables import echo_answers
 from dstoch.pipeline.load import load
 from tests.helpers import ROOT, SIGMAS, plain_xarray, result_files
-from tests.repairable.markov import exact_curves
+from tests.methods.renewal.markov import exact_curves
 
 BRIDGE = tomllib.loads((ROOT / "pipelines/bridge.toml").read_text())["steps"]["bridge"]
 

@@ -11,12 +11,12 @@ from scipy import special, stats
 
 import dstoch
 from dstoch.cli.tables import echo_answers
-from dstoch.repairable import renewal
-from dstoch.repairable.structure import Gate
-from dstoch.repairable.system import compile_structure
+from dstoch.methods.renewal import renewal
+from dstoch.structure.logic import Gate
+from dstoch.structure.system import compile_structure
 from tests.helpers import SIGMAS, plain_xarray
-from tests.repairable.markov import erlang_chain, exact_curves
-from tests.repairable.systems import gates, networks
+from tests.methods.renewal.markov import erlang_chain, exact_curves
+from tests.methods.renewal.systems import gates, networks
 
 AGEING = [
     {"life": {"dist": "weibull", "shape": 3, "scale": 4}, "repair": {"dist": "lognormal", "mu": 0, "sigma": 0.5}},

@@ -8,8 +8,8 @@ from scipy import stats
 
 import dstoch
 from dstoch.cli.main import cli
-from tests.gamma.references import PAPER, Case, increments_of, inspections
 from tests.helpers import ROOT, SIGMAS, plain_xarray
+from tests.methods.gamma.references import PAPER, Case, increments_of, inspections
 
 DATA = inspections(np.random.default_rng(1), lambda t: 5 * t, lambda t: 2, units=6, readings=3, start=0)
 LEVELS = {"unit": DATA["unit"], "time": DATA["time"], "level": DATA["value"]}

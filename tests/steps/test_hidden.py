@@ -14,7 +14,7 @@ from scipy import stats
 import dstoch
 from dstoch.cli.main import cli
 from tests.helpers import ROOT, assert_frequencies, plain_xarray, result_files
-from tests.hidden.nets import DELAYS, RATES, RUNNING, START, TESTER, coin, columns, machine, machines, normal
+from tests.methods.hidden.nets import DELAYS, RATES, RUNNING, START, TESTER, coin, columns, machine, machines, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 

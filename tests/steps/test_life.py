@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import dstoch
 from dstoch.cli.main import cli
 from tests.helpers import ROOT, plain_xarray
-from tests.lifedata.samples import fit, sample
+from tests.methods.lifedata.samples import fit, sample
 
 PUMPS = ROOT / "pipelines" / "life-pumps.csv"
 MANUAL = ROOT / "docs" / "life.md"

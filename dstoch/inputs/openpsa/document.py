@@ -8,8 +8,8 @@ from xml.parsers import expat
 from dstoch.core.errors import InputError, closest
 from dstoch.inputs.text import read_text
 
-MOST_MEGABYTES = 200
-MOST_DEPTH = 100
+MAX_MEGABYTES = 200
+MAX_DEPTH = 100
 _DESCRIPTIONS = ("label", "attributes")
 # Parts of the format that look like a misspelling of one that is read.
 _BEYOND = [f"define-{what}" for what in ("initiating-event", "event-tree", "alignment", "extern-function", "rule")]
@@ -74,8 +74,8 @@ def read_document(path: Path) -> Element:
         if describing or tag in _DESCRIPTIONS:
             describing += 1
             return
-        if len(open_elements) > MOST_DEPTH:
-            raise fault(f"elements are nested more than {MOST_DEPTH} deep. Give the inner formula a gate of its own.")
+        if len(open_elements) > MAX_DEPTH:
+            raise fault(f"elements are nested more than {MAX_DEPTH} deep. Give the inner formula a gate of its own.")
         element = Element(tag, attributes, path.name, parser.CurrentLineNumber)
         open_elements[-1].children.append(element)
         open_elements.append(element)
@@ -109,7 +109,7 @@ def read_document(path: Path) -> Element:
 
 def _decoded(path: Path) -> str:
     """Trust the bytes over the declaration, which editors leave as it was. It only settles which code page is meant."""
-    text = read_text(path, most_megabytes=MOST_MEGABYTES)
+    text = read_text(path, most_megabytes=MAX_MEGABYTES)
     declared = re.match(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", text)
     if declared and not text.isascii() and not declared[1].lower().startswith("utf"):
         content = path.read_bytes()

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
 from dstoch.core.errors import some_of
-from dstoch.core.statistic import Floats
 from dstoch.inputs.openpsa.definitions import Definition, Definitions, used_first
 from dstoch.inputs.openpsa.document import Element
-from dstoch.repairable.closed_forms import chance_of_failed
-from dstoch.repairable.units import FOREVER, Chance, Tests, Unit
+from dstoch.methods.renewal.closed_forms import chance_of_failed
+from dstoch.methods.renewal.units import FOREVER, Chance, Tests, Unit
 
 _MANY = math.inf
 _TIME = "system-mission-time"

@@ -10,8 +10,8 @@ from dstoch.core.errors import InputError, nearest, some_of
 from dstoch.inputs.openpsa.definitions import EVENTS, Definition, Definitions, used_first
 from dstoch.inputs.openpsa.document import Element, read_document
 from dstoch.inputs.openpsa.expressions import Expressions
-from dstoch.repairable.structure import ALWAYS, NEVER, Logic, LogicBuilder
-from dstoch.repairable.units import Chance, Unit
+from dstoch.methods.renewal.units import Chance, Unit
+from dstoch.structure.logic import ALWAYS, NEVER, Logic, LogicBuilder
 
 _REFERENCES = ("event", *EVENTS)
 _CONNECTIVES = ("and", "or", "not", "atleast", "cardinality", "xor", "iff", "nand", "nor", "imply")

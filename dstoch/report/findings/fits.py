@@ -11,7 +11,7 @@ import xarray as xr
 from dstoch.core.wording import counted, in_words
 from dstoch.report.words import amount, digits_between, level, number, outer_levels, percent, span
 
-_MOST_PARAMETERS = 6
+_MAX_PARAMETERS = 6
 
 
 def _between(value: Any, low: Any, high: Any, like: xr.DataArray | None = None) -> str:
@@ -28,10 +28,10 @@ def _parameters(result: xr.Dataset) -> Iterator[str]:
     """Yield the estimates, and then their intervals."""
     names = result["parameter"].values
     shown = list(zip(names, *(result[key].values for key in ("estimate", "lower", "upper")), strict=True))
-    shown, more = shown[:_MOST_PARAMETERS], f" The table has all {len(names)}." * (len(names) > _MOST_PARAMETERS)
+    shown, more = shown[:_MAX_PARAMETERS], f" The table has all {len(names)}." * (len(names) > _MAX_PARAMETERS)
     values = [f"{name} = {number(row[0], digits_between(*row))}" for name, *row in shown]
-    yield f"The best fit has {in_words(values, most=_MOST_PARAMETERS)}."
-    ranges = in_words((f"{name} = {_between(*row)}" for name, *row in shown), most=_MOST_PARAMETERS)
+    yield f"The best fit has {in_words(values, most=_MAX_PARAMETERS)}."
+    ranges = in_words((f"{name} = {_between(*row)}" for name, *row in shown), most=_MAX_PARAMETERS)
     yield f"With {level(result)} confidence, the data allow {ranges}.{more}"
 
 

@@ -10,12 +10,12 @@ from dstoch.report.sweeps import compared, point_name
 from dstoch.report.words import amount, digits_between, digits_for, moment, number, outer_levels, percent, reach, span
 from dstoch.steps.headline import swept
 
-_MOST_OUTPUTS = 4
+_MAX_OUTPUTS = 4
 
 
 def forecast(result: xr.Dataset) -> Iterator[str]:
     end, (low, high) = result.isel(time=-1), outer_levels(result["quantile"].values)
-    for name in result.attrs["outputs"].split()[:_MOST_OUTPUTS]:
+    for name in result.attrs["outputs"].split()[:_MAX_OUTPUTS]:
         mean = end[f"{name}_mean"]
         digits = digits_for(mean, end[f"{name}_mean_se"])
         yield f'At {moment(end["time"], end["time"])}, "{name}" is {amount(mean, mean, digits)} on average.'
@@ -37,7 +37,7 @@ def likelihood(result: xr.Dataset) -> Iterator[str]:
 
 def level_distribution(result: xr.Dataset) -> Iterator[str]:
     yield f"At {moment(result['time'], result['time'])}, the level of wear is {number(result['mean'])} on average."
-    if result.sizes["x"] <= _MOST_OUTPUTS:  # so few levels are the question itself
+    if result.sizes["x"] <= _MAX_OUTPUTS:  # so few levels are the question itself
         for x, chance in zip(result["x"].values, result["cdf"].values, strict=True):
             yield f"The chance that it is at most {number(x, 10)} is {percent(chance)}."
     low, high = outer_levels(result["quantile"].values)
@@ -54,7 +54,7 @@ def simulated_logs(result: xr.Dataset) -> Iterator[str]:
 
 def sweep(result: xr.Dataset) -> Iterator[str]:
     dims = list(swept(result))
-    for each in compared(result)[:_MOST_OUTPUTS]:
+    for each in compared(result)[:_MAX_OUTPUTS]:
         array = each.part[each.variable].transpose(*dims)
         if np.isnan(values := array.values).all():
             continue

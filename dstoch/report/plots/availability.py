@@ -51,7 +51,7 @@ _MEASURES = {
         "The share of the minimal cut sets' chances that involves the component.",
     ),
 }
-_MOST_MEASURES = 3
+_MAX_MEASURES = 3
 _RARE = 1e-4  # below this, availability would be a row of nines
 
 
@@ -70,7 +70,7 @@ def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) ->
     end = result.isel(time=-1).sel(measure="extended") if "measure" in result.dims else result.isel(time=-1)
     skipped = ("improvement_potential", "critical_downtime") * is_static(result)
     known = [name for name in _MEASURES if name in end and name not in skipped and (end[name] > 0).any()]
-    for place, name in enumerate(known[:_MOST_MEASURES] if end.sizes.get("component", 0) > 1 else ()):
+    for place, name in enumerate(known[:_MAX_MEASURES] if end.sizes.get("component", 0) > 1 else ()):
         title, axis, caption = _MEASURES[name]
         caption += " The bars take the fits as exact." * ("unavailability_mean_draws" in result)
         slug = "importance" + f"-{name.replace('_', '-')}" * bool(place)

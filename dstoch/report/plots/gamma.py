@@ -7,16 +7,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dstoch.report.canvas import BLUE, GREY, MOST_BARS, RED, Plot, band, dots, line, one_panel, panels, rows, rule
+from dstoch.report.canvas import BLUE, GREY, MAX_BARS, RED, Plot, band, dots, line, one_panel, panels, rows, rule
 from dstoch.report.words import level, moment, number, outer_levels, titled
 
-_MOST_PATHS = 60
+_MAX_PATHS = 60
 
 
 def fit_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
-    some = f" The first {_MOST_PATHS} of {result.sizes['unit']:,} units are drawn." * (
-        result.sizes["unit"] > _MOST_PATHS
-    )
+    some = f" The first {_MAX_PATHS} of {result.sizes['unit']:,} units are drawn." * (result.sizes["unit"] > _MAX_PATHS)
     caption = f"Each grey line is one unit's readings. The band is where the fit expects most new units.{some}"
     yield Plot("paths", "Wear: the readings and the fit", caption, partial(_paths, result))
     if "life_cdf" in result:
@@ -42,7 +40,7 @@ def _paths(result: xr.Dataset, figure: Figure) -> None:
     ends = result["path_band"].sel(band=[low, high]).values
     band(axes, age, ends[0], ends[1], f"{100 * low:g}% to {100 * high:g}% of new units")
     unit, time, value = (result[f"reading_{name}"].values for name in ("unit", "time", "value"))
-    for place in range(min(result.sizes["unit"], _MOST_PATHS)):
+    for place in range(min(result.sizes["unit"], _MAX_PATHS)):
         own = unit == place
         line(axes, time[own], value[own], "readings", GREY, linewidth=0.7, marker="o", markersize=2)
     line(axes, age, result["path_mean"], "fitted mean", linewidth=2.2)
@@ -63,7 +61,7 @@ def _life(result: xr.Dataset, figure: Figure) -> None:
 
 def _remaining(result: xr.Dataset, figure: Figure) -> None:
     lives, (low, high) = result["remaining_life"], outer_levels(result["quantile"].values)
-    lives = lives.isel(unit=np.argsort(lives.sel(quantile=low).values, kind="stable")[:MOST_BARS])
+    lives = lives.isel(unit=np.argsort(lives.sel(quantile=low).values, kind="stable")[:MAX_BARS])
     left_out = f" (first {len(lives)} of {result.sizes['unit']:,})" * (len(lives) < result.sizes["unit"])
     axes = rows(figure, titled("remaining life", lives), f"unit{left_out}", lives["unit"].values.tolist())
     ends, places = lives.sel(quantile=[low, high]).values, np.arange(len(lives))

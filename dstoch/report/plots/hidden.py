@@ -23,12 +23,12 @@ from dstoch.report.canvas import (
     rule,
     whole_ticks,
 )
-from dstoch.report.plots.searches import MOST_PANELS, PROFILES, profiles, traces
+from dstoch.report.plots.searches import MAX_PANELS, PROFILES, profiles, traces
 from dstoch.report.words import level, reach, titled
 
-_MOST_SYMBOLS = 3
+_MAX_SYMBOLS = 3
 _EVENTS = 60
-_MOST_LOGS = 200
+_MAX_LOGS = 200
 
 
 def fit_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
@@ -89,8 +89,8 @@ def _curve(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _estimates(result: xr.Dataset, figure: Figure) -> None:
-    result = result.isel(unit=slice(_MOST_LOGS))
-    names, places = result["parameter"].values[:MOST_PANELS].tolist(), np.arange(result.sizes["unit"])
+    result = result.isel(unit=slice(_MAX_LOGS))
+    names, places = result["parameter"].values[:MAX_PANELS].tolist(), np.arange(result.sizes["unit"])
     for axes, name in zip(stack := panels(figure, "log", names), names, strict=True):
         one = result.sel(parameter=name)
         axes.vlines(places, one["lower"], one["upper"], color=BLUE, alpha=0.5, label=f"{level(result)} interval")
@@ -118,7 +118,7 @@ def _rarest_first(symbols: Any) -> list[str]:
 
 
 def _running_totals(time: xr.DataArray, symbols: Any, source: Any, names: Any, figure: Figure) -> None:
-    (source, names), shown = _largest(source, names), _rarest_first(symbols)[:_MOST_SYMBOLS]
+    (source, names), shown = _largest(source, names), _rarest_first(symbols)[:_MAX_SYMBOLS]
     stack = panels(figure, titled("time", time), [f'"{symbol}" so far' for symbol in shown])
     for axes, symbol in zip(stack, shown, strict=True):
         own = symbols == symbol

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dstoch.report.canvas import BLUE, COLOURS, GREY, Plot, line, logarithmic, panels, plain, rule, whole_ticks
 from dstoch.report.words import level, reach
 
-MOST_PANELS = 12
+MAX_PANELS = 12
 PROFILES = (
     "For each value of a parameter, the best fit that the others allow. The data cannot rule out the values whose "
     "curve lies above the dotted line. A level curve means that they say little."
@@ -24,7 +24,7 @@ def calibration_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> 
 
 
 def traces(result: xr.Dataset, figure: Figure) -> None:
-    names = result["parameter"].values[:MOST_PANELS].tolist()
+    names = result["parameter"].values[:MAX_PANELS].tolist()
     for axes, name in zip(stack := panels(figure, "iteration", names), names, strict=True):
         one = result.sel(parameter=name)
         paths = one["trace"].transpose("start", "iteration").values
@@ -37,7 +37,7 @@ def traces(result: xr.Dataset, figure: Figure) -> None:
 
 
 def profiles(result: xr.Dataset, figure: Figure) -> None:
-    names, drop = result["parameter"].values[:MOST_PANELS], reach(result) ** 2 / 2
+    names, drop = result["parameter"].values[:MAX_PANELS], reach(result) ** 2 / 2
     stack = panels(figure, "", ["log likelihood, less the greatest"] * len(names), shared=False)
     for axes, name in zip(stack, names, strict=True):
         one = result.sel(parameter=name)

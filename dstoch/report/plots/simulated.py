@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from dstoch.report.canvas import GREY, INK, RED, Plot, band, dots, histogram, line, one_panel, rule
 from dstoch.report.words import amount, moment, outer_levels, titled
 
-MOST_RUNS = 100_000  # that a plot reads, so that its time does not grow with the store
-_MOST_VALUES = 2**22
+MAX_RUNS = 100_000  # that a plot reads, so that its time does not grow with the store
+_MAX_VALUES = 2**22
 _PATHS = 12
-_MOST_PIXELS = 500
-_MOST_SURFACES = 3
+_MAX_PIXELS = 500
+_MAX_SURFACES = 3
 _STATES = {"intact": "#dfe8e4", "spread from a neighbour": "#e69f00", "started here": "#7a1f00"}
 
 
@@ -29,7 +29,7 @@ class Readings(NamedTuple):
 
 
 def _count(runs: xr.DataArray) -> int:
-    return min(len(runs), MOST_RUNS, max(_MOST_VALUES * len(runs) // runs.size, _PATHS))
+    return min(len(runs), MAX_RUNS, max(_MAX_VALUES * len(runs) // runs.size, _PATHS))
 
 
 def first_runs(runs: xr.DataArray, count: int | None = None) -> Any:
@@ -57,7 +57,7 @@ def simulate_plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iter
         elif single:
             draw = partial(quantile_curve, result.isel(time=-1), name, titled(name, result[f"{name}_mean"]))
             yield Plot(f"distribution{suffix}", f"{name} at {end}", "From the quantiles of all runs.", draw)
-    for place, run in enumerate(result["surface"].values[:_MOST_SURFACES] if "surface" in result.dims else ()):
+    for place, run in enumerate(result["surface"].values[:_MAX_SURFACES] if "surface" in result.dims else ()):
         caption = "One simulated surface. Spots start at random, and then spread to the sites next to them."
         draw = partial(_surface, result["corrosion_cause"].isel(surface=place))
         yield Plot("surface" + f"-{run}" * bool(place), f"The surface of run {run} at {end}", caption, draw)
@@ -150,7 +150,7 @@ def quantile_curve(result: xr.Dataset, name: str, label: str, figure: Figure) ->
 def _surface(cause: xr.DataArray, figure: Figure) -> None:
     states, (height, width) = np.array([0, 2, 1], np.int8)[cause.values], cause.shape
     shares = np.bincount(states.ravel(), minlength=3) / states.size
-    every = -(-max(height, width) // _MOST_PIXELS)  # a sample of the sites keeps the corroded share true
+    every = -(-max(height, width) // _MAX_PIXELS)  # a sample of the sites keeps the corroded share true
     figure.set_figheight(4.4)
     axes = one_panel(figure, "column", "row")
     extent, colours = (0, width, height, 0), ListedColormap(list(_STATES.values()))

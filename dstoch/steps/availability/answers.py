@@ -19,7 +19,7 @@ _COLUMNS = (
     ("natvig-extended", "Natvig extended", "natvig", "First by Natvig's extended measure is {}."),
     ("birnbaum", "mean Birnbaum", "birnbaum_mean", "Critical for the longest is {}."),
 )
-_MOST_COLUMNS = 3
+_MAX_COLUMNS = 3
 
 
 def answers(result: xr.Dataset) -> list[Answer]:
@@ -86,7 +86,7 @@ def _bounds(end: xr.Dataset) -> dict[str, str]:
 
 def _components(result: xr.Dataset) -> Answer:
     result = result.sel(measure="extended") if "measure" in result.dims else result
-    shown = [column for column in _COLUMNS if column[0] in result["ranking"].values][:_MOST_COLUMNS]
+    shown = [column for column in _COLUMNS if column[0] in result["ranking"].values][:_MAX_COLUMNS]
     known = [column for column in shown if (result[column[2]] > 0).any()]
     result = result.isel(component=np.argsort(-result[(known or shown)[0][2]].values, kind="stable"))
     header, columns = ["component"], [list(result["component"].values)]

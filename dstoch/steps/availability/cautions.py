@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import some_of
-from dstoch.core.statistic import Floats, rarer_than
+from dstoch.core.statistic import rarer_than
 from dstoch.core.wording import counted
-from dstoch.repairable.estimates import Estimate
-from dstoch.repairable.grid_bias import grid_biases
-from dstoch.repairable.study import Study
-from dstoch.repairable.system import System
+from dstoch.methods.renewal.estimates import Estimate
+from dstoch.methods.renewal.grid_bias import grid_biases
+from dstoch.methods.renewal.study import Study
 from dstoch.steps.availability.scope import failing_together
+from dstoch.structure.system import System
 
 FEW_FAILURES = 30
 

@@ -9,7 +9,7 @@ from pydantic import ValidationInfo, model_validator
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, nearest, some_of
 from dstoch.inputs.openpsa.tree import FaultTree
-from dstoch.repairable.units import Chance, Unit
+from dstoch.methods.renewal.units import Chance, Unit
 from dstoch.steps.availability.tables import component_entries, split_off_table
 from dstoch.steps.distribution_keys import Duration
 from dstoch.steps.keys import Keys, Number

@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, some_of
-from dstoch.core.statistic import Floats, Summary
+from dstoch.core.statistic import Summary
 from dstoch.engine.blocks import Blocks, Wave, Work
-from dstoch.repairable import cut_sets, measures
-from dstoch.repairable.estimates import Estimate
-from dstoch.repairable.exact import Problem, Solved
-from dstoch.repairable.ranking import ranks_within
-from dstoch.repairable.renewal import Solution, solve
-from dstoch.repairable.system import compile_structure
-from dstoch.repairable.units import Chance, Unit
+from dstoch.methods.renewal import measures
+from dstoch.methods.renewal.estimates import Estimate
+from dstoch.methods.renewal.exact import Problem, Solved
+from dstoch.methods.renewal.ranking import ranks_within
+from dstoch.methods.renewal.renewal import Solution, solve
+from dstoch.methods.renewal.units import Chance, Unit
 from dstoch.steps.availability.components import units_of
 from dstoch.steps.availability.scope import STATIONARY, scope_of
 from dstoch.steps.availability.variables import labels, ranks, wanted, with_coordinates
 from dstoch.steps.step import described
+from dstoch.structure import cut_sets
+from dstoch.structure.system import compile_structure
 
 if TYPE_CHECKING:
     from dstoch.steps.availability.step import Availability
@@ -30,7 +32,7 @@ _MAIN = ("unavailability", "downtime_mean", "system_failures", "improvement_pote
 
 
 class Exact:
-    MOST_POINTS = 2_000_000  # components times grid points
+    MAX_POINTS = 2_000_000  # components times grid points
 
     def __init__(self, step: "Availability", times: Floats) -> None:
         self._step, self.system = step, compile_structure(step.structure.logic, step.max_nodes)

@@ -11,11 +11,11 @@ from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, Validation
 
 from dstoch.core.errors import InputError, located, nearest, some_of
 from dstoch.inputs.openpsa.tree import FaultTree, read_fault_tree
-from dstoch.repairable.network import Network, logic_of_network
-from dstoch.repairable.structure import Logic, all_of, any_of, logic_of
-from dstoch.repairable.works import parse_works
 from dstoch.steps.availability.tables import edge_entries, split_off_table
 from dstoch.steps.keys import Keys, listed, spelt
+from dstoch.structure.logic import Logic, all_of, any_of, logic_of
+from dstoch.structure.network import Network, logic_of_network
+from dstoch.structure.structure_parser import parse_works
 
 _FORMS = ("edges", "works", "paths", "cuts", "fault_tree")
 _BELONGING = {"edges": ("source", "terminal", "directed", "perfect", "nodes"), "fault_tree": ("top", "house_events")}

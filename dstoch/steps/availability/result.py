@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.special import betaincinv
 
 from dstoch.core.batches import Batched
-from dstoch.repairable.estimates import Estimate, all_deviations, estimate_all
-from dstoch.repairable.ranking import rank_ranges
-from dstoch.repairable.study import Study
+from dstoch.methods.renewal.estimates import Estimate, all_deviations, estimate_all
+from dstoch.methods.renewal.ranking import rank_ranges
+from dstoch.methods.renewal.study import Study
 from dstoch.steps.availability.cautions import about_the_result
 from dstoch.steps.availability.scope import Scope
 from dstoch.steps.availability.variables import ranks, wanted, with_coordinates

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import some_of
-from dstoch.repairable.units import Chance, Unit
+from dstoch.methods.renewal.units import Chance, Unit
 
 if TYPE_CHECKING:
-    from dstoch.repairable.system import System
+    from dstoch.structure.system import System
 
 _COUNTS = ("system_failures", "mean_up_time", "mean_down_time", "reliability_lower", "failure_frequency_stationary")
 _SHARES = ("barlow-proschan", "natvig")

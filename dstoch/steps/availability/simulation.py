@@ -7,35 +7,36 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from dstoch.core.arrays import Floats
 from dstoch.core.batches import BATCHED
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, located
-from dstoch.core.statistic import Floats, together
+from dstoch.core.statistic import together
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Arrays, Blocks, Kept, Work
-from dstoch.repairable.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
-from dstoch.repairable.study import Study
-from dstoch.repairable.system import compile_structure
-from dstoch.repairable.units import Unit
+from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
+from dstoch.methods.renewal.study import Study
+from dstoch.methods.renewal.units import Unit
 from dstoch.steps.availability.components import units_of
 from dstoch.steps.availability.result import Recipe, build_result
 from dstoch.steps.availability.scope import scope_of
 from dstoch.steps.spread import SPREAD
+from dstoch.structure.system import compile_structure
 
 if TYPE_CHECKING:
     from dstoch.steps.availability.step import Availability
 
 ABSURD_EVENTS, ABSURD_EVENTS_A_PATH = 1e12, 1e7
-MOST_NODES = 640_000  # a larger diagram would take longer to build than it saves
+MAX_NODES = 640_000  # a larger diagram would take longer to build than it saves
 _FEWEST_TICKS = 1000  # in a mean duration
 
 
 class Simulation:
-    MOST_POINTS = 120_000  # components times grid points; memory grows with it
+    MAX_POINTS = 120_000  # components times grid points; memory grows with it
 
     def __init__(self, step: "Availability", times: Floats) -> None:
         self._step, self._replications = step, step.replications or 0
-        self.system = compile_structure(step.structure.logic, min(step.max_nodes, MOST_NODES))
+        self.system = compile_structure(step.structure.logic, min(step.max_nodes, MAX_NODES))
         with located("components"):
             behaviours = units_of(self.system.names, step.components, step.structure.tree)
         units = [unit for unit in behaviours if isinstance(unit, Unit)]

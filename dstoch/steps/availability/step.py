@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, field_validator, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.engine.blocks import Blocks, Work
 from dstoch.steps.availability.answers import answers
@@ -17,7 +18,7 @@ from dstoch.steps.availability.keys import Name, StructureKeys
 from dstoch.steps.headline import Headline
 from dstoch.steps.keys import (
     LATEST_TIME,
-    MOST_TIMES,
+    MAX_TIMES,
     Confidence,
     Levels,
     Positive,
@@ -39,9 +40,9 @@ Method = Literal["simulation", "exact"]
 
 INTERVALS = 100
 TOLERANCE = 1e-6
-MOST_COMPONENTS = 5000
-CUT_SETS, MOST_CUT_SETS = 10, 100_000
-MOST_NODES = 5_000_000  # of one module's diagram, at any moment of its making
+MAX_COMPONENTS = 5000
+CUT_SETS, MAX_CUT_SETS = 10, 100_000
+MAX_NODES = 5_000_000  # of one module's diagram, at any moment of its making
 
 
 class Availability(Step):
@@ -51,20 +52,20 @@ class Availability(Step):
     structure: StructureKeys = Field(examples=['{ works = "pump and (a or b)" }'])
     components: Annotated[dict[Name, Component], BeforeValidator(read_components)] = Field(default_factory=dict)
     horizon: Annotated[float, BeforeValidator(partial(number, low=1 / LATEST_TIME, high=LATEST_TIME))] | None = None
-    intervals: Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_TIMES))] | None = None
+    intervals: Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_TIMES))] | None = None
     times: Times | None = None
     replications: SomeReplications | None = None
     method: Method = "simulation"
     crews: Annotated[int, BeforeValidator(partial(whole, low=1, high=10**6))] | None = None
     importance: Annotated[tuple[Importance, ...], BeforeValidator(listed)] = get_args(Importance)
-    cut_sets: Annotated[int, BeforeValidator(partial(whole, low=0, high=MOST_CUT_SETS))] = CUT_SETS
+    cut_sets: Annotated[int, BeforeValidator(partial(whole, low=0, high=MAX_CUT_SETS))] = CUT_SETS
     tolerance: Annotated[float, BeforeValidator(partial(number, low=1e-9, high=0.01))] = TOLERANCE
     confidence: Confidence = 0.95
     keep: StrictBool = True
     quantiles: Levels = QUANTILES
     # Guards, which change no result.
     max_events: Positive | None = Field(default=None, exclude=True)
-    max_nodes: Annotated[int, BeforeValidator(partial(whole, low=100, high=10**9))] = Field(MOST_NODES, exclude=True)
+    max_nodes: Annotated[int, BeforeValidator(partial(whole, low=100, high=10**9))] = Field(MAX_NODES, exclude=True)
 
     _method: "Exact | Simulation" = PrivateAttr()
     _block_length: int = PrivateAttr(0)
@@ -112,17 +113,17 @@ class Availability(Step):
                 f"is missing. Add it, such as components = {example}, or the path of a table.", "components"
             )
         times, method = self._grid(), Exact if self.method == "exact" else Simulation
-        if (n := sum(1 for _ in self.structure.logic.components())) > MOST_COMPONENTS:
+        if (n := sum(1 for _ in self.structure.logic.components())) > MAX_COMPONENTS:
             raise InputError(
-                f"has {n:,} components, and the limit is {MOST_COMPONENTS:,}. Study it in parts.", "structure"
+                f"has {n:,} components, and the limit is {MAX_COMPONENTS:,}. Study it in parts.", "structure"
             )
-        if n * len(times) > method.MOST_POINTS:
-            key, most = "times" if self.times else "intervals", method.MOST_POINTS // n - 1
+        if n * len(times) > method.MAX_POINTS:
+            key, most = "times" if self.times else "intervals", method.MAX_POINTS // n - 1
             raise InputError(f"{n:,} components can have at most {most:,} intervals. Use fewer.", key)
         self._method = method(self, times)
         return self
 
-    def _grid(self) -> NDArray[np.float64]:
+    def _grid(self) -> Floats:
         if self.times is None:
             if self.horizon is None:
                 raise InputError("is missing. Add the end of the study, such as horizon = 8760.", "horizon")
@@ -207,7 +208,7 @@ def availability(
     keep: bool = True,
     quantiles: Sequence[float] = QUANTILES,
     max_events: float | None = None,
-    max_nodes: int = MOST_NODES,
+    max_nodes: int = MAX_NODES,
     time_unit: str = NO_UNIT,
 ) -> xr.Dataset:
     """Simulate a repairable system or solve it exactly, on this thread. The result has the pipeline step's bits.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dstoch.core.statistic import Floats
+from dstoch.core.arrays import Floats
 from dstoch.steps.availability.scope import Scope
 from dstoch.steps.step import described
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from dstoch.core.errors import some_of
 from dstoch.core.wording import counted
-from dstoch.inference.calibration.search import Calibration
+from dstoch.methods.inference.calibration.search import Calibration
 from dstoch.steps.readings import Readings
 
 _NOTABLE_BIAS = 0.5  # in standard errors

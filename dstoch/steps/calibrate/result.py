@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dstoch.core.statistic import Floats
-from dstoch.inference.calibration.scale import Scale
-from dstoch.inference.calibration.search import LEVEL, Calibration
+from dstoch.core.arrays import Floats
+from dstoch.methods.inference.calibration.scale import Scale
+from dstoch.methods.inference.calibration.search import LEVEL, Calibration
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.step import NO_UNIT, described, estimate
 

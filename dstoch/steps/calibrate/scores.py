@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelFault
-from dstoch.core.statistic import Floats, Summary
+from dstoch.core.statistic import Summary
 from dstoch.engine.blocks import Wave
-from dstoch.inference import joint
-from dstoch.inference.bandwidth import Rule
-from dstoch.inference.calibration.probes import Probe, Score, Shape
-from dstoch.inference.calibration.scale import Scale
-from dstoch.inference.patterns import FRAME, Frame, Pattern
+from dstoch.methods.inference import joint
+from dstoch.methods.inference.bandwidth import Rule
+from dstoch.methods.inference.calibration.probes import Probe, Score, Shape
+from dstoch.methods.inference.calibration.scale import Scale
+from dstoch.methods.inference.patterns import FRAME, Frame, Pattern
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.readings import Plan, derived_seed
 
 UNIT = "evaluation"
 _BATCH = 4096
-_MOST_VALUES_A_BATCH = 2**23
+_MAX_VALUES_A_BATCH = 2**23
 _GROUPS = 32  # of batches, for the jackknife
 
 
@@ -50,7 +51,7 @@ class Scorer:
 
     def _batches(self, probe: Probe) -> list[int]:
         columns = len(self.plan.times) * len(self.plan.model.outputs())
-        count = -(-probe.runs // max(min(_BATCH, _MOST_VALUES_A_BATCH // columns), 500))
+        count = -(-probe.runs // max(min(_BATCH, _MAX_VALUES_A_BATCH // columns), 500))
         count = {"error": max(count, _GROUPS), "smoothing": 1}.get(probe.wants, count)
         return [probe.runs * i // count for i in range(count + 1)]
 

@@ -12,8 +12,8 @@ from pydantic import BeforeValidator, Field, field_serializer, model_validator
 from dstoch.core.errors import InputError, located, nearest, some_of
 from dstoch.engine.blocks import Blocks, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.inference.bandwidth import Rule
-from dstoch.inference.calibration.scale import Scale
+from dstoch.methods.inference.bandwidth import Rule
+from dstoch.methods.inference.calibration.scale import Scale
 from dstoch.steps.calibrate.answers import answers
 from dstoch.steps.keys import Confidence, Number, Positive, listed, number, spelt, whole
 from dstoch.steps.models.model import Model, Parameters
@@ -22,11 +22,11 @@ from dstoch.steps.readings import Rows
 from dstoch.steps.step import NO_UNIT, Answer
 
 if TYPE_CHECKING:
-    from dstoch.inference.calibration.probes import Probe, Score
-    from dstoch.inference.calibration.search import Stage
+    from dstoch.methods.inference.calibration.probes import Probe, Score
+    from dstoch.methods.inference.calibration.search import Stage
     from dstoch.steps.calibrate.scores import Scorer
 
-MOST_FREE = 30
+MAX_FREE = 30
 _EVERYWHERE = (-math.inf, math.inf)
 
 
@@ -68,8 +68,8 @@ class Calibrate(ObservedStep):
         return self.parameters | self.start
 
     def check_parameters(self) -> None:
-        if not 1 <= len(self.start) <= MOST_FREE:
-            raise InputError(f"must give between 1 and {MOST_FREE} parameters to estimate.", "start")
+        if not 1 <= len(self.start) <= MAX_FREE:
+            raise InputError(f"must give between 1 and {MAX_FREE} parameters to estimate.", "start")
         for name in self.start.keys() & self.parameters.keys():
             raise InputError(
                 "is also among the parameters, which are held fixed. Remove one of the two.", "start", name
@@ -120,7 +120,7 @@ class Calibrate(ObservedStep):
         return np.array([scale.coordinate(self.start[name]) for name, scale in self.scales().items()])
 
     def compute(self, work: Work) -> xr.Dataset:
-        from dstoch.inference.calibration.search import Calibrator, Choices
+        from dstoch.methods.inference.calibration.search import Calibrator, Choices
         from dstoch.steps.calibrate.cautions import cautions
         from dstoch.steps.calibrate.result import as_dataset
         from dstoch.steps.calibrate.scores import read_scores
@@ -158,8 +158,8 @@ class Calibrate(ObservedStep):
 
     def rehearse(self, trial: TrialWork) -> None:
         """How long a search takes shows only as it goes. This is the cost of a typical one, at the start's pace."""
-        from dstoch.inference.calibration.probes import Probe
-        from dstoch.inference.joint import first_smoothing
+        from dstoch.methods.inference.calibration.probes import Probe
+        from dstoch.methods.inference.joint import first_smoothing
 
         scorer, free = self._scorer(), len(self.start)
         probe = Probe(self._first_point(), "pilot", self.replications or 1000)

@@ -10,13 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
-from dstoch.core.statistic import Floats
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.steps.gamma.answers import COMPARED, cdf_answers
 from dstoch.steps.gamma.keys import ProcessKeys, in_waves
-from dstoch.steps.gamma.sample import MOST_LEVELS, compared
+from dstoch.steps.gamma.sample import MAX_LEVELS, compared
 from dstoch.steps.headline import Headline, at_the_end
 from dstoch.steps.keys import LATEST_TIME, Levels, Number, Positive, Times, number, whole
 from dstoch.steps.parameters import ParameterStep
@@ -25,12 +25,12 @@ from dstoch.steps.spread import QUANTILES
 from dstoch.steps.step import NO_UNIT, Answer, described, source_step
 
 if TYPE_CHECKING:
-    from dstoch.gamma.law import Law
-    from dstoch.gamma.process import Process
+    from dstoch.methods.gamma.law import Law
+    from dstoch.methods.gamma.process import Process
 
-TERMS, MOST_TERMS = 100, 100_000
+TERMS, MAX_TERMS = 100, 100_000
 LARGE_ERROR = 0.005
-_MOST_SHAPE = 1e15
+_MAX_SHAPE = 1e15
 
 
 class GammaCdf(ProcessKeys, ParameterStep):
@@ -42,7 +42,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
     )
     x: Times = Field(examples=["{ start = 0.1, stop = 10, step = 0.1 }"])
     method: Literal["contour", "post-widder", "piecewise"] = "contour"
-    terms: Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_TERMS))] | None = None
+    terms: Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_TERMS))] | None = None
     epsilon: Positive | None = None
     cutoff: Positive | None = None
     precision: Annotated[float, BeforeValidator(partial(number, low=0, high=0.5, exclusive=True))] | None = None
@@ -76,10 +76,8 @@ class GammaCdf(ProcessKeys, ParameterStep):
         source = source_step(sample["from"], info)
         if not (isinstance(source, Simulate) and "level" in source.model.outputs() and source.keep):
             raise InputError("must name a simulate step that keeps the output level.", "from")
-        if self.time not in source.times or not 2 <= source.replications <= MOST_LEVELS:
-            raise InputError(
-                f"needs from 2 to {MOST_LEVELS:,} replications at time {self.time:g} in that step.", "from"
-            )
+        if self.time not in source.times or not 2 <= source.replications <= MAX_LEVELS:
+            raise InputError(f"needs from 2 to {MAX_LEVELS:,} replications at time {self.time:g} in that step.", "from")
 
     def given(self, results: Mapping[str, xr.Dataset]) -> Self:
         step = super().given(results).model_copy()
@@ -97,7 +95,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
     def rehearse(self, trial: TrialWork) -> None:
         trial.each(self._points(*self._law())[0])
         if self.precision:
-            from dstoch.gamma.bounds import Enclosure
+            from dstoch.methods.gamma.bounds import Enclosure
 
             enclosure = Enclosure.of(self.process(self.parameters, 0.0, self.time), self.time, np.array(self.x))
             with located("precision"):
@@ -124,19 +122,19 @@ class GammaCdf(ProcessKeys, ParameterStep):
         return result if self._levels is None else result.assign(compared(self._levels, result))
 
     def _law(self) -> tuple["Process", "Law"]:
-        from dstoch.gamma.law import Law
+        from dstoch.methods.gamma.law import Law
 
         process = self.process(self.parameters, 0.0, self.time)
-        if not 0 < (total := float(process.growth(0.0, self.time))) < _MOST_SHAPE:
-            advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MOST_SHAPE:g}."
+        if not 0 < (total := float(process.growth(0.0, self.time))) < _MAX_SHAPE:
+            advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MAX_SHAPE:g}."
             raise InputError(f"grows by {total:g} up to t = {self.time:g}, so the level is certain. {advice}", "shape")
         return process, Law.at(process, self.time)
 
     def _points(self, process: "Process", law: "Law") -> tuple[Wave, dict[str, Any]]:
         """Return the work, and variables that say how the method was set."""
-        from dstoch.gamma import piecewise
-        from dstoch.gamma.law import with_errors
-        from dstoch.gamma.post_widder import post_widder
+        from dstoch.methods.gamma import piecewise
+        from dstoch.methods.gamma.law import with_errors
+        from dstoch.methods.gamma.post_widder import post_widder
 
         method: Any = law.cdf_and_pdf
         length, settings = 1024, {}
@@ -160,7 +158,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
 
     def _exact(self, process: "Process", law: "Law") -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the variables that no method affects, and the coordinates."""
-        from dstoch.gamma.quadrature import moments
+        from dstoch.methods.gamma.quadrature import moments
 
         levels, (mean, variance) = np.array(self.quantiles), moments(process, np.array([self.time]))
         s = np.array(self.laplace) if self.laplace else np.array([0.25, 0.5, 1, 2, 4]) / mean[0]
@@ -179,7 +177,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
         return variables, coords
 
     def _bounds(self, precision: float, work: Work) -> dict[str, Any]:
-        from dstoch.gamma.bounds import Enclosure
+        from dstoch.methods.gamma.bounds import Enclosure
 
         process = self.process(self.parameters, 0.0, self.time)
         with located("precision"):

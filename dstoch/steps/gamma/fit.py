@@ -10,14 +10,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.expression import parse
-from dstoch.core.statistic import Floats
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.gamma.forms import TIME, positive_names
-from dstoch.gamma.inspections import Inspections
+from dstoch.methods.gamma.forms import TIME, positive_names
+from dstoch.methods.gamma.inspections import Inspections
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.gamma.answers import fit_answers
 from dstoch.steps.gamma.fitted import fitted_path, reading_variables
@@ -29,11 +29,11 @@ from dstoch.steps.spread import QUANTILES
 from dstoch.steps.step import NO_UNIT, Answer, described
 
 if TYPE_CHECKING:
-    from dstoch.core.profile import Profile
-    from dstoch.gamma.likelihood import Likelihood
+    from dstoch.fitting.profile import Profile
+    from dstoch.methods.gamma.likelihood import Likelihood
     from dstoch.steps.gamma.life import Lives
 
-MOST_PARAMETERS = 12
+MAX_PARAMETERS = 12
 
 
 class GammaFit(ProcessKeys, DataKeys, ParameterStep):
@@ -87,8 +87,8 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
                 raise InputError("is also in parameters, which holds it fixed. Remove one of the two.", "start", name)
             if value <= 0 and name in positive_names(self.shape, self.rate):
                 raise InputError(f"must be above 0 in this shape and rate, not {value:g}.", "start", name)
-        if len(self._free) > MOST_PARAMETERS:
-            raise InputError(f"at most {MOST_PARAMETERS} parameters can be estimated. Hold some with parameters.")
+        if len(self._free) > MAX_PARAMETERS:
+            raise InputError(f"at most {MAX_PARAMETERS} parameters can be estimated. Hold some with parameters.")
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         units, data = self._inspections, self._inspections.increments
@@ -109,7 +109,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         return likelihood.parameters(self._starts(likelihood)[0])
 
     def rehearse(self, trial: TrialWork) -> None:
-        from dstoch.gamma.fit import climb, profile
+        from dstoch.methods.gamma.fit import climb, profile
 
         likelihood = self._likelihood()
         estimate = (starts := self._starts(likelihood))[0]
@@ -121,7 +121,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
             trial.each(self._lives(likelihood, estimate, self.threshold).wave())
 
     def compute(self, work: Work) -> xr.Dataset:
-        from dstoch.gamma.fit import fit
+        from dstoch.methods.gamma.fit import fit
 
         likelihood = self._likelihood()
         found = fit(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
@@ -140,7 +140,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         return xr.Dataset(variables, attrs=self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
 
     def _likelihood(self) -> "Likelihood":
-        from dstoch.gamma.likelihood import Likelihood
+        from dstoch.methods.gamma.likelihood import Likelihood
 
         return Likelihood(self.shape, self.rate, self.parameters, self._inspections.increments)
 
@@ -150,7 +150,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         return Lives(likelihood, estimate, self._inspections, threshold, self.quantiles, self.time_unit)
 
     def _starts(self, likelihood: "Likelihood") -> list[Floats]:
-        from dstoch.gamma.starts import starts
+        from dstoch.methods.gamma.starts import starts
 
         if found := starts(likelihood, self.start):
             return found
@@ -166,7 +166,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         )
 
     def _estimates(self, likelihood: "Likelihood", found: "Profile") -> dict[str, Any]:
-        from dstoch.gamma.fit import domains
+        from dstoch.methods.gamma.fit import domains
 
         variables: dict[str, Any] = {
             "loglik": ((), found.loglik, described("log likelihood of the increments")),
@@ -194,7 +194,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         return variables | coords
 
     def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
-        from dstoch.gamma.fit import domains, early_pace, unit_scatter
+        from dstoch.methods.gamma.fit import domains, early_pace, unit_scatter
 
         warnings = doubtful_starts(self._inspections)
         bounds = zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True)

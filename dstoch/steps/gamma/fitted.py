@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located
-from dstoch.core.statistic import Floats
-from dstoch.gamma.inspections import Inspections
+from dstoch.methods.gamma.inspections import Inspections
 from dstoch.steps.gamma.keys import ProcessKeys
 from dstoch.steps.keys import LATEST_TIME, number
 from dstoch.steps.step import NO_UNIT, described
 
 if TYPE_CHECKING:
-    from dstoch.gamma.process import Process
+    from dstoch.methods.gamma.process import Process
 
 _AGES = 41
 _BAND = (0.05, 0.5, 0.95)
@@ -36,8 +36,8 @@ def reading_variables(inspections: Inspections, time_unit: str) -> dict[str, xr.
 
 def fitted_path(process: "Process", start: float, horizon: float, time_unit: str) -> dict[str, xr.Variable]:
     """Return a new unit's mean level and a band around it, from the level `start`."""
-    from dstoch.gamma.law import quantiles
-    from dstoch.gamma.quadrature import increments, moments
+    from dstoch.methods.gamma.law import quantiles
+    from dstoch.methods.gamma.quadrature import increments, moments
 
     ages = np.linspace(0, horizon, _AGES)
     sums, mean = increments(process, 0, ages, 1e-10), moments(process, ages)[0]
@@ -56,7 +56,7 @@ def gamma_life_cdf(fit: xr.Dataset, times: ArrayLike, parameters: Mapping[str, f
     `fit` is the result of a gamma fit with a threshold. `parameters` replace any of its estimates or held values.
     Values that describe no process up to the last time raise an InputError.
     """
-    from dstoch.gamma.life import life_cdf
+    from dstoch.methods.gamma.life import life_cdf
 
     if fit.attrs.get("kind") != "gamma-fit" or "threshold" not in fit:
         raise InputError("must be the result of a gamma fit that has a threshold.", "fit")

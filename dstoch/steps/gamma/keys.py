@@ -7,12 +7,12 @@ from pydantic import Field
 
 from dstoch.core.errors import InputError, nearest
 from dstoch.engine.blocks import Wave, Work
-from dstoch.gamma.forms import TIME, parameter_names
-from dstoch.gamma.tasks import Map
+from dstoch.methods.gamma.forms import TIME, parameter_names
+from dstoch.methods.gamma.tasks import Map
 from dstoch.steps.keys import Formula, Keys
 
 if TYPE_CHECKING:
-    from dstoch.gamma.process import Process
+    from dstoch.methods.gamma.process import Process
 
 
 class ProcessKeys(Keys):
@@ -47,7 +47,7 @@ class ProcessKeys(Keys):
 
     def process(self, parameters: Mapping[str, float], start: float, end: float) -> "Process":
         """Return the process, once it is known to be one between two times."""
-        from dstoch.gamma.process import Process
+        from dstoch.methods.gamma.process import Process
 
         process = Process.of(self.shape, self.rate, parameters)
         process.check(start, end)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
-from dstoch.core.statistic import Floats
 from dstoch.engine.blocks import Wave, Work
-from dstoch.gamma.inspections import Inspections
-from dstoch.gamma.life import life_cdf_with_bounds, passage
-from dstoch.gamma.likelihood import Likelihood
-from dstoch.gamma.process import Process
+from dstoch.methods.gamma.inspections import Inspections
+from dstoch.methods.gamma.life import life_cdf_with_bounds, passage
+from dstoch.methods.gamma.likelihood import Likelihood
+from dstoch.methods.gamma.process import Process
 from dstoch.steps.step import NO_UNIT, described
 
 _UNITS_A_TASK = 256

@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.errors import InputError, some_of
-from dstoch.core.statistic import Floats
 from dstoch.core.wording import counted
-from dstoch.gamma.inspections import Increments, Inspections, Readings
 from dstoch.inputs.table import Table
+from dstoch.methods.gamma.inspections import Increments, Inspections, Readings
 from dstoch.steps.keys import LATEST_TIME
 
 _ROUNDING = 1e-12  # of a reading, as when a spreadsheet has converted its units
@@ -26,7 +25,7 @@ def read_inspections(table: Table, resolution: float) -> Inspections:
     start, before = np.where(first, 0, np.roll(time, 1)), np.where(first, 0, np.roll(level, 1))
     size, rises = level - before, time > 0
 
-    def named(wrong: NDArray[np.bool_], what: str) -> str:
+    def named(wrong: Bools, what: str) -> str:
         places = [table.row_numbers[row] for row in np.sort(rows[wrong])]
         where, i = f"{table.row_word}{'s' * (len(places) > 1)}", np.flatnonzero(wrong)[rows[wrong].argmin()]
         return (
@@ -82,7 +81,7 @@ def doubtful_starts(inspections: Inspections) -> list[str]:
     ]
 
 
-def _units(table: Table) -> tuple[list[str], NDArray[np.int64]]:
+def _units(table: Table) -> tuple[list[str], Ints]:
     """Return the units' names in the order in which they first appear, and each row's place among them."""
     cells: Any = table.columns["unit"]
     if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "iu"):

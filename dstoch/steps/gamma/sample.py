@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
+from dstoch.core.arrays import Floats
 from dstoch.core.moments import MOMENTS
-from dstoch.core.statistic import Floats
 from dstoch.steps.step import NO_UNIT, described, estimate
 
-MOST_LEVELS = 10**7
+MAX_LEVELS = 10**7
 
 
 def compared(levels: Floats, exact: xr.Dataset) -> dict[str, xr.Variable]:

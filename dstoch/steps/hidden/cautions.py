@@ -9,9 +9,9 @@ import xarray as xr
 
 from dstoch.core.errors import some_of
 from dstoch.core.wording import in_words
-from dstoch.hidden.log import apparent_step
-from dstoch.hidden.maxima import EQUAL, alike
-from dstoch.hidden.search import edge_unknowns
+from dstoch.methods.hidden.log import apparent_step
+from dstoch.methods.hidden.maxima import EQUAL, alike
+from dstoch.methods.hidden.search import edge_unknowns
 from dstoch.steps.hidden.study import Fit, Study
 
 PRUNING_ERROR = 1e-3  # in the log likelihood

@@ -20,8 +20,8 @@ from pydantic import (
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
-from dstoch.hidden.problem import MOST_PROXELS, PRUNE, Method, Problem
-from dstoch.hidden.region import Region
+from dstoch.methods.hidden.problem import MAX_PROXELS, PRUNE, Method, Problem
+from dstoch.methods.hidden.region import Region
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.hidden.answers import fit_answers
 from dstoch.steps.hidden.net_keys import NetStep
@@ -33,8 +33,8 @@ from dstoch.steps.step import NO_UNIT, Answer, source_step
 if TYPE_CHECKING:
     from dstoch.steps.hidden.study import Study
 
-MOST_UNKNOWNS = 50
-MOST_HISTOGRAM_EVENTS = 100_000  # of one log, unless histograms are asked for
+MAX_UNKNOWNS = 50
+MAX_HISTOGRAM_EVENTS = 100_000  # of one log, unless histograms are asked for
 
 
 def _range(value: Any) -> tuple[float, float]:
@@ -74,7 +74,7 @@ class HiddenFit(NetStep, DataKeys):
     resolution: NotNegative | None = None
     histograms: StrictBool | None = None
     prune: Annotated[float, BeforeValidator(partial(number, low=0, high=0.001))] = PRUNE
-    most_proxels: Annotated[int, BeforeValidator(partial(whole, low=1000, high=5 * 10**8))] = MOST_PROXELS
+    most_proxels: Annotated[int, BeforeValidator(partial(whole, low=1000, high=5 * 10**8))] = MAX_PROXELS
 
     _events: Events = PrivateAttr()
     _simulator: HiddenTrace | None = PrivateAttr(None)
@@ -96,8 +96,8 @@ class HiddenFit(NetStep, DataKeys):
     def _check(self, info: ValidationInfo) -> Self:
         for name in self.start.keys() & self.parameters.keys():
             raise InputError("is also in parameters. Keep it here to estimate it, or there to hold it.", "start", name)
-        if len(self.start) > MOST_UNKNOWNS:
-            raise InputError(f"has {len(self.start):,} unknowns, and the limit is {MOST_UNKNOWNS}.", "start")
+        if len(self.start) > MAX_UNKNOWNS:
+            raise InputError(f"has {len(self.start):,} unknowns, and the limit is {MAX_UNKNOWNS}.", "start")
         for name, (low, high) in self.bounds.items():
             if name not in self.start:
                 raise InputError(f"is not in start. {nearest(name, self.start)}", "bounds", name)
@@ -130,7 +130,7 @@ class HiddenFit(NetStep, DataKeys):
         region = Region(net, np.array(list(self.start.values())), self.bounds)
         if self.method == "polynomial" and (fault := polynomial_fault(problem, region, self.pooled)):
             raise InputError(f'"polynomial" {fault}', "method")
-        short = int(np.diff(events.starts).max()) <= MOST_HISTOGRAM_EVENTS
+        short = int(np.diff(events.starts).max()) <= MAX_HISTOGRAM_EVENTS
         return Study(
             problem,
             region,
@@ -214,7 +214,7 @@ def hidden_fit(
     resolution: float | None = None,
     histograms: bool | None = None,
     prune: float = PRUNE,
-    most_proxels: int = MOST_PROXELS,
+    most_proxels: int = MAX_PROXELS,
     columns: Mapping[str, str] | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,

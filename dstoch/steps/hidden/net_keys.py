@@ -11,19 +11,19 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, cr
 from dstoch.core.distributions import FAMILIES, Distribution
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.expression import Expression, constant, parse
-from dstoch.hidden.net import SLACK, Net, OpenDelay, Transition
+from dstoch.methods.hidden.net import SLACK, Net, OpenDelay, Transition
 from dstoch.steps.distribution_keys import INVERSE_OF_RATE, as_table, read_duration
 from dstoch.steps.keys import Formula, Keys, formula, listed, require_table, spelt, whole
 from dstoch.steps.parameters import ParameterStep
 
-MOST_NAMES = 200  # of places, of transitions, and of symbols
+MAX_NAMES = 200  # of places, of transitions, and of symbols
 _SUM_ERROR = 1e-9
 
 
 def _names(table: Any, what: str, least: int = 1) -> dict[str, Any]:
     require_table(table)
-    if not least <= len(table) <= MOST_NAMES:
-        raise InputError(f"must have between {least} and {MOST_NAMES} {what}, not {len(table):,}.")
+    if not least <= len(table) <= MAX_NAMES:
+        raise InputError(f"must have between {least} and {MAX_NAMES} {what}, not {len(table):,}.")
     for name in table:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"{spelt(name)} is not a name. Names are text.")

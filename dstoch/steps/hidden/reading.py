@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError, located, nearest, some_of
-from dstoch.core.statistic import Floats
-from dstoch.hidden.log import Logs
-from dstoch.hidden.net import Integers, Net
 from dstoch.inputs import dates
 from dstoch.inputs.cells import Table
+from dstoch.methods.hidden.log import Logs
+from dstoch.methods.hidden.net import Net
 from dstoch.steps.keys import LATEST_TIME, number, spelt
 
 _CLOCK_STEPS = (86_400_000_000, 3_600_000_000, 60_000_000, *(10**power for power in range(6, -1, -1)))  # microseconds
@@ -30,14 +30,14 @@ class Events:
     times: Floats
     symbols: NDArray[Any]
     units: Sequence[str]
-    starts: Integers
-    rows: Integers
+    starts: Ints
+    rows: Ints
     where: str
     resolution: float  # what the source says of its rounding
     trace: xr.Dataset | None = None
 
     @property
-    def places(self) -> Integers:
+    def places(self) -> Ints:
         """Where each event stands among the rows of the data, from 0."""
         return np.argsort(np.argsort(self.rows))
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dstoch.core.statistic import Floats
-from dstoch.hidden.polynomial import CURVE_POINTS
+from dstoch.core.arrays import Floats
+from dstoch.methods.hidden.polynomial import CURVE_POINTS
 from dstoch.steps.hidden.reading import Events
 from dstoch.steps.hidden.study import Fit, Study, distinct_rows
 from dstoch.steps.hidden.trace import labels

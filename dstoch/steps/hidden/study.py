@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
-from dstoch.core.profile import likelihood_drop
-from dstoch.core.statistic import Floats, Summary
+from dstoch.core.statistic import Summary
 from dstoch.engine.blocks import Wave
 from dstoch.engine.estimate import TrialWork
-from dstoch.hidden import polynomial
-from dstoch.hidden.causes import reconstruct
-from dstoch.hidden.maxima import EQUAL, distances, distinct_maxima, no_maximum
-from dstoch.hidden.problem import Method, Problem
-from dstoch.hidden.refusal import survey
-from dstoch.hidden.region import Region
-from dstoch.hidden.search import Search
+from dstoch.fitting.profile import likelihood_drop
+from dstoch.methods.hidden import polynomial
+from dstoch.methods.hidden.causes import reconstruct
+from dstoch.methods.hidden.maxima import EQUAL, distances, distinct_maxima, no_maximum
+from dstoch.methods.hidden.problem import Method, Problem
+from dstoch.methods.hidden.refusal import survey
+from dstoch.methods.hidden.region import Region
+from dstoch.methods.hidden.search import Search
 
 Item = Mapping[str, Any]
 
 EVENTS_A_BATCH = 20_000
-MOST_PROFILED = 8  # equal maxima that are not images of each other
+MAX_PROFILED = 8  # equal maxima that are not images of each other
 _QUICK_POLYNOMIAL = 2e9  # proxels times degree: a few seconds
 
 
@@ -177,7 +178,7 @@ class Study:
 
     def _profiles(self, fit: Fit) -> list[Item]:
         points, falls = fit.maxima["points"], fit.maxima["logliks"].max() - fit.maxima["logliks"]
-        highest = np.flatnonzero(falls < EQUAL)[:MOST_PROFILED]
+        highest = np.flatnonzero(falls < EQUAL)[:MAX_PROFILED]
         others = points[[i for i in np.flatnonzero(falls < likelihood_drop(self.confidence)) if i not in highest]]
         pairs = itertools.product(points[highest], range(points.shape[1]))
         return [{"logs": fit.logs, "point": point, "which": which, "others": others} for point, which in pairs]
@@ -222,14 +223,14 @@ def polynomial_fault(problem: Problem, region: Region, pooled: bool) -> str | No
         )
     if net.timing_unknowns:
         return f'estimates probabilities only, but a delay uses {net.unknowns[0]}. Use "direct".'
-    if degrees.max() > polynomial.MOST_FACTOR_DEGREE:
+    if degrees.max() > polynomial.MAX_FACTOR_DEGREE:
         return (
             f"needs every probability to be a polynomial in {net.unknowns[0]}, of degree "
-            f'{polynomial.MOST_FACTOR_DEGREE} at most. Use "iterative".'
+            f'{polynomial.MAX_FACTOR_DEGREE} at most. Use "iterative".'
         )
     if not -np.inf < region.low[0] < region.high[0] < np.inf:
         return f"needs a valid range of {net.unknowns[0]} with two ends, not {region.low[0]:g} to {region.high[0]:g}."
     by_log = np.add.reduceat(degrees[problem.logs.symbols], problem.logs.starts[:-1])
-    if (total := int(by_log.sum() if pooled else by_log.max())) > polynomial.MOST_DEGREE:
-        return f'would have degree {total:,}, and its limit is {polynomial.MOST_DEGREE:,}. Use "iterative".'
+    if (total := int(by_log.sum() if pooled else by_log.max())) > polynomial.MAX_DEGREE:
+        return f'would have degree {total:,}, and its limit is {polynomial.MAX_DEGREE:,}. Use "iterative".'
     return None

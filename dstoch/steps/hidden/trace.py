@@ -9,22 +9,22 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution
 from dstoch.core.errors import InputError, located, some_of
-from dstoch.core.statistic import Floats
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.hidden.net import Net
-from dstoch.hidden.region import Region
+from dstoch.methods.hidden.net import Net
+from dstoch.methods.hidden.region import Region
 from dstoch.steps.distribution_keys import as_table, read_distribution
 from dstoch.steps.headline import Headline, swept
 from dstoch.steps.hidden.net_keys import NetStep
 from dstoch.steps.keys import LATEST_TIME, NotNegative, number, whole
 from dstoch.steps.step import NO_UNIT, Answer, described
 
-MOST_EVENTS = 20_000_000  # in all logs together
-MOST_LOGS = 100_000
+MAX_EVENTS = 20_000_000  # in all logs together
+MAX_LOGS = 100_000
 
 Law = Annotated[Distribution, PlainValidator(read_distribution), PlainSerializer(as_table)]
 
@@ -41,7 +41,7 @@ class _Simulation:
     most_events: int
 
     def __call__(self, item: Mapping[str, Any]) -> dict[str, Any]:
-        from dstoch.hidden import traces
+        from dstoch.methods.hidden import traces
 
         point, replication = np.array(item["point"], float), item["replication"]
         return traces.simulate(self.net, point, self.horizon, self.seed, replication, self.most_events)._asdict()
@@ -54,7 +54,7 @@ class HiddenTrace(NetStep):
     horizon: Annotated[float, BeforeValidator(partial(number, low=0, high=LATEST_TIME, exclusive=True))] = Field(
         examples=["50_000"]
     )
-    replications: Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_LOGS))] = 1
+    replications: Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_LOGS))] = 1
     vary: dict[str, Law] = Field(default_factory=dict)
     resolution: NotNegative = 0.0
 
@@ -67,7 +67,7 @@ class HiddenTrace(NetStep):
 
     def _net_and_points(self) -> tuple[Net, Floats]:
         """Return the net, and each replication's values of the parameters that vary."""
-        from dstoch.hidden import traces
+        from dstoch.methods.hidden import traces
 
         medians = {name: float(law.time_at_hazard(np.log([2.0]))[0]) for name, law in self.vary.items()}
         net, points = self.net(medians, "vary"), np.empty((self.replications, len(self.vary)))
@@ -85,7 +85,7 @@ class HiddenTrace(NetStep):
         return []
 
     def _wave(self, net: Net, points: Floats) -> Wave:
-        simulation = _Simulation(net, self.horizon, self.seed, MOST_EVENTS // self.replications)
+        simulation = _Simulation(net, self.horizon, self.seed, MAX_EVENTS // self.replications)
         return Wave("log", simulation, [{"replication": i, "point": point.tolist()} for i, point in enumerate(points)])
 
     def rehearse(self, trial: TrialWork) -> None:

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
-from dstoch.core.profile import likelihood_drop
-from dstoch.core.statistic import Floats
-from dstoch.lifedata import bootstrap
-from dstoch.lifedata.choice import Fit, fit_family, rank_families
-from dstoch.lifedata.maximum import Maximum, NoEstimate, check_failures
-from dstoch.lifedata.measures import Bounds, default_times
-from dstoch.lifedata.region import Region, explore, region_bounds
+from dstoch.fitting.profile import likelihood_drop
+from dstoch.methods.lifedata import bootstrap
+from dstoch.methods.lifedata.choice import Fit, fit_family, rank_families
+from dstoch.methods.lifedata.maximum import Maximum, NoEstimate, check_failures
+from dstoch.methods.lifedata.measures import Bounds, default_times
+from dstoch.methods.lifedata.region import Region, explore, region_bounds
 from dstoch.steps.life.keys import LifeKeys
 
 # Calls a function on the number of each batch of bootstrap samples, here or on a cluster.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.wording import counted
-from dstoch.lifedata.search import FAMILIES
+from dstoch.methods.lifedata.search import FAMILIES
 from dstoch.steps.life.cautions import p_text
 from dstoch.steps.life.keys import NO_UNIT
 

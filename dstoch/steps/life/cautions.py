@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dstoch.core.wording import counted
-from dstoch.lifedata.choice import CLOSE, MOST_NEGATIVE
-from dstoch.lifedata.measures import curves
+from dstoch.methods.lifedata.choice import CLOSE, MAX_NEGATIVE
+from dstoch.methods.lifedata.measures import curves
 from dstoch.steps.life.analysis import Analysis
 from dstoch.steps.life.keys import LifeKeys
 
@@ -47,7 +47,7 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
             f"With {counted(int(lives.failures), 'failure')} for {counted(fit.size, 'parameter')}, "
             "the estimates are rough, and their bounds only approximate."
         )
-    if fit.negative_share > MOST_NEGATIVE:
+    if fit.negative_share > MAX_NEGATIVE:
         yield (
             f"This normal law gives {fit.negative_share:.0%} of the units a negative life. As a duration in a "
             "pipeline it is cut off at 0, and so differs from this fit. Prefer another law."

@@ -14,9 +14,9 @@ from dstoch.inputs.cells import Table
 from dstoch.inputs.life_columns import ALIASES, settle_columns
 from dstoch.inputs.life_doubts import doubts, unused_headings
 from dstoch.inputs.lives import LONGEST, LifeRows, Meanings, read_lives
-from dstoch.lifedata.families import Line
-from dstoch.lifedata.lives import Lives, Rows
-from dstoch.lifedata.search import FAMILIES
+from dstoch.methods.lifedata.families import Line
+from dstoch.methods.lifedata.lives import Lives, Rows
+from dstoch.methods.lifedata.search import FAMILIES
 from dstoch.steps.data_keys import DataKeys
 from dstoch.steps.keys import Confidence, Number, Seed, ascending, spelt, whole
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.core.statistic import Floats
-from dstoch.lifedata.measures import CURVES, LIVES, curves, typical_lives
-from dstoch.lifedata.nonparametric import nonparametric, plot_points
+from dstoch.core.arrays import Floats
+from dstoch.methods.lifedata.measures import CURVES, LIVES, curves, typical_lives
+from dstoch.methods.lifedata.nonparametric import nonparametric, plot_points
 from dstoch.steps.life.analysis import Analysis, FanOut, analyse
 from dstoch.steps.life.cautions import cautions
 from dstoch.steps.life.keys import NO_UNIT, LifeKeys
 
-MOST_POINTS = 1000  # of the nonparametric estimate, and of the probability plot
+MAX_POINTS = 1000  # of the nonparametric estimate, and of the probability plot
 
 
 class Variable(NamedTuple):
@@ -123,7 +123,7 @@ def _tests(found: Analysis, unit: str) -> dict[str, Variable]:
 
 def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]:
     model, lives = found.fit.model, found.fit.whole
-    steps = nonparametric(lives, MOST_POINTS)
+    steps = nonparametric(lives, MAX_POINTS)
     cdf, band = steps.cdf, None
     if steps.variance is not None and found.bounds:  # Greenwood's variance, on the scale of ln(-ln S)
         hazard = -np.log1p(-cdf)
@@ -136,7 +136,7 @@ def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]
         "nonparametric_time": _variable("jump", steps.time, "age by which the estimate has risen", unit),
         **_bounded("nonparametric_cdf", _variable("jump", cdf, f"{name} estimate of the chance of failure"), band),
     }
-    ages, chances = plot_points(lives, steps, MOST_POINTS)
+    ages, chances = plot_points(lives, steps, MAX_POINTS)
     if len(ages):
         fitted = model.family.quantile(model.inner(found.fit.point), chances)
         variables |= {

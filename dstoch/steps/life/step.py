@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from dstoch.core.statistic import Floats
+from dstoch.core.arrays import Floats
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.engine.estimate import Estimate, TrialWork
 from dstoch.steps.data_keys import data_digest

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, Kept
@@ -17,9 +17,9 @@ from dstoch.steps.models.model import Model, Parameters, naming_parameters
 from dstoch.steps.step import described
 
 if TYPE_CHECKING:
-    from dstoch.pointprocess.corrosion import CorrosionProcess
+    from dstoch.methods.pointprocess.corrosion import CorrosionProcess
 
-MOST_SITES = 25_000_000
+MAX_SITES = 25_000_000
 STEEPEST = 10**9  # with a greater q, all starts would round to time 1
 _SITES_A_BLOCK = 2**27
 _LONGEST_BLOCK = 2**15
@@ -29,9 +29,9 @@ def _check_lattice(value: Any) -> tuple[int, int]:
     if len(sides := listed(value)) != 2:
         raise InputError(f"must be [rows, columns], such as [100, 100], not {spelt(value)}.")
     rows, columns = map(partial(whole, low=1, high=2**64), sides)
-    if rows * columns > MOST_SITES:
+    if rows * columns > MAX_SITES:
         raise InputError(
-            f"{rows:,} x {columns:,} is beyond the limit of {MOST_SITES:,} sites. "
+            f"{rows:,} x {columns:,} is beyond the limit of {MAX_SITES:,} sites. "
             "Use larger sites, for a lattice of at most about [5000, 5000]."
         )
     return rows, columns
@@ -93,8 +93,8 @@ class Corrosion(Model):
 
     # The kernels are imported where they are used, so that reading a store does not wait for numba.
 
-    def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
-        from dstoch.pointprocess.corrosion import count_corroded
+    def simulate(self, parameters: Parameters, times: Floats, seed: int, replications: range) -> Arrays:
+        from dstoch.methods.pointprocess.corrosion import count_corroded
 
         return {"corroded": count_corroded(self._process(parameters), times, seed, replications) * 100 / self.sites}
 
@@ -107,13 +107,13 @@ class Corrosion(Model):
         }
 
     def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:
-        from dstoch.pointprocess.corrosion import surface
+        from dstoch.methods.pointprocess.corrosion import surface
 
         time, cause = surface(self._process(parameters), horizon, seed, replication)
         return {"corrosion_time": time, "corrosion_cause": cause}
 
     def _process(self, parameters: Parameters) -> "CorrosionProcess":
-        from dstoch.pointprocess.corrosion import CorrosionProcess
+        from dstoch.methods.pointprocess.corrosion import CorrosionProcess
 
         terms = [(covariate, parameters[name]) for name, covariate in by_beta(self.covariates).items()]
         with naming_parameters(parameters):

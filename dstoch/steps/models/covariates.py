@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, PrivateAttr, field_serializer, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelFault, located
-from dstoch.core.statistic import Floats
 from dstoch.inputs.grid import read_grid
 from dstoch.steps.keys import Keys, Number, Times, listed, whole
 
 if TYPE_CHECKING:
-    from dstoch.pointprocess.factors import Factor
+    from dstoch.methods.pointprocess.factors import Factor
 
 
 class Covariate(Keys):
@@ -98,7 +98,7 @@ def _map(sites: Any, lattice: tuple[int, int], folder: Path) -> Floats:
 
 def combined(terms: Sequence[tuple[Covariate, float]], lattice: tuple[int, int]) -> "Factor":
     """Multiply the factors of covariates, each with its beta."""
-    from dstoch.pointprocess.factors import Factor
+    from dstoch.methods.pointprocess.factors import Factor
 
     changes = np.unique([0.0, *(time for covariate, _ in terms for time in covariate.times or ())])
     sites, levels = None, np.ones(len(changes))

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
@@ -16,8 +16,8 @@ from dstoch.engine.blocks import Arrays
 from dstoch.steps.keys import Formula, Keys, Number, whole
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
-MOST_VARIABLES = 1000
-MOST_KINDS = 10_000
+MAX_VARIABLES = 1000
+MAX_KINDS = 10_000
 _KEEP_WHOLE = ("+", "-", "*", "negative", "abs", "min", "max")
 
 
@@ -39,7 +39,7 @@ class Events(Model):
 
     @model_validator(mode="after")
     def _check_declarations(self) -> Self:
-        for key, most in (("state", MOST_VARIABLES), ("events", MOST_KINDS)):
+        for key, most in (("state", MAX_VARIABLES), ("events", MAX_KINDS)):
             if not 1 <= len(getattr(self, key)) <= most:
                 raise InputError(f"must have between 1 and {most:,} entries.", key)
         with located("state"):
@@ -156,7 +156,7 @@ class Events(Model):
     def restartable(self) -> bool:
         return True
 
-    def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
+    def simulate(self, parameters: Parameters, times: Floats, seed: int, replications: range) -> Arrays:
         return self._paths(parameters, 0.0, self.state, times, seed, replications)
 
     def advance(
@@ -167,7 +167,7 @@ class Events(Model):
     def _paths(
         self, parameters: Parameters, since: float, state: Mapping[str, float], times: Any, seed: int, runs: range
     ) -> Arrays:
-        from dstoch.pointprocess.events import Event, EventSystem, simulate_paths
+        from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 
         events = [
             Event(name, parse(e.rate).given(parameters), {k: parse(v).given(parameters) for k, v in e.change.items()})

@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, StrictBool, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import located
 from dstoch.core.output import Output
-from dstoch.core.statistic import Floats
 from dstoch.engine.blocks import Arrays
-from dstoch.gamma.forms import positive_names
+from dstoch.methods.gamma.forms import positive_names
 from dstoch.steps.gamma.keys import ProcessKeys
 from dstoch.steps.keys import Positive, number
 from dstoch.steps.models.model import Model, Parameters, naming_parameters
 from dstoch.steps.step import NO_UNIT, described
 
 if TYPE_CHECKING:
-    from dstoch.gamma.paths import Sampler
+    from dstoch.methods.gamma.paths import Sampler
 
 TOLERANCE = 1e-9
 _OUTPUTS = {
@@ -83,8 +83,8 @@ class Gamma(ProcessKeys, Model):
         return {name: state[name] + increase for name, increase in increases.items()}
 
     def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, xr.Variable]:
-        from dstoch.gamma.approximate import Piecewise, Series
-        from dstoch.gamma.quadrature import moments
+        from dstoch.methods.gamma.approximate import Piecewise, Series
+        from dstoch.methods.gamma.quadrature import moments
 
         with naming_parameters(parameters):
             sampler = _sampler(self, tuple(parameters.items()), (0.0, *times))
@@ -104,7 +104,7 @@ class Gamma(ProcessKeys, Model):
         }
 
     def _increases(self, parameters: Parameters, times: tuple[float, ...], seed: int, runs: range) -> Arrays:
-        from dstoch.gamma.paths import paths
+        from dstoch.methods.gamma.paths import paths
 
         with naming_parameters(parameters):
             sampler = _sampler(self, tuple(parameters.items()), times)
@@ -113,8 +113,8 @@ class Gamma(ProcessKeys, Model):
 
 @functools.lru_cache(maxsize=8)
 def _sampler(model: Gamma, parameters: tuple[tuple[str, float], ...], ascending: tuple[float, ...]) -> "Sampler":
-    from dstoch.gamma.approximate import Piecewise, Series
-    from dstoch.gamma.exact import Exact
+    from dstoch.methods.gamma.approximate import Piecewise, Series
+    from dstoch.methods.gamma.exact import Exact
 
     times = np.array(ascending, np.float64)
     process = model.process(dict(parameters), times[0], times[-1])

@@ -7,10 +7,9 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, Self
 
-import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.expression import NAME
 from dstoch.core.output import Output
@@ -19,7 +18,7 @@ from dstoch.steps.keys import Keys
 
 Parameters = Mapping[str, float]
 
-_MOST_VALUES_A_BLOCK = 2**21
+_MAX_VALUES_A_BLOCK = 2**21
 _FINEST_STEP = 10_000  # numbers with a greater common denominator are not taken for a count
 _TAKEN = ("time", "unit", "replication", "quantile", "surface")  # by results and by tables of readings
 _SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantile_se")
@@ -37,7 +36,7 @@ class Model(Keys):
         """Describe the arrays that `simulate` returns."""
 
     @abstractmethod
-    def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
+    def simulate(self, parameters: Parameters, times: Floats, seed: int, replications: range) -> Arrays:
         """Return each output, with a row for each replication and a column for each ascending time."""
 
     @abstractmethod
@@ -46,10 +45,10 @@ class Model(Keys):
 
     def block_length(self, times: int) -> int:
         """Return a power of two. It is part of the store format: stored blocks fit no other length."""
-        most = min(self.replications_a_block(), _MOST_VALUES_A_BLOCK // (times * len(self.outputs())))
+        most = min(self.replications_a_block(), _MAX_VALUES_A_BLOCK // (times * len(self.outputs())))
         return 1 << (max(most, 1).bit_length() - 1)
 
-    def tried(self, parameters: Parameters, times: NDArray[np.float64]) -> Self:
+    def tried(self, parameters: Parameters, times: Floats) -> Self:
         """Return the model with its outputs known. Only a user's function has to be run for that."""
         return self
 
@@ -82,7 +81,7 @@ class Model(Keys):
         """Return each output at `until`, as one column, given that the outputs were `state` at `since`."""
         raise InputError(f'a "{self.type}" model cannot go on from a reading.')
 
-    def known_variables(self, parameters: Parameters, times: NDArray[np.float64]) -> dict[str, xr.Variable]:
+    def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, xr.Variable]:
         """Return what a simulation's result can say without noise, such as the error of an approximate method."""
         return {}
 

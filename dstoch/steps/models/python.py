@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, PrivateAttr, ValidationInfo, field_serializer, model_validator
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelFault, located, nearest, some_of
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
@@ -72,7 +72,7 @@ class Python(Model):
             raise InputError(f"{label}{signature} is called as {label}(rng, times, **parameters): {error}.") from None
         return dict(parameters)
 
-    def tried(self, parameters: Parameters, times: NDArray[np.float64]) -> Self:
+    def tried(self, parameters: Parameters, times: Floats) -> Self:
         # The copy travels to workers, which get the function from its pickle.
         model = self.model_copy(update={"function": self._function.label})
         model._outputs = {}
@@ -94,7 +94,7 @@ class Python(Model):
         model._is_random = self._draws(parameters, times)
         return model
 
-    def _confirm_steps(self, runs: Arrays, parameters: Parameters, times: NDArray[np.float64]) -> None:
+    def _confirm_steps(self, runs: Arrays, parameters: Parameters, times: Floats) -> None:
         """A step other than 1, as of a percentage, needs more evidence than the first few runs."""
         names = [name for name in runs if name not in self.resolution and _step_of(runs[name]) not in (0, 1)]
         more = self.simulate(parameters, times, _TRIAL_SEED, range(_RUNS_FOR_A_STEP)) if names else {}
@@ -103,7 +103,7 @@ class Python(Model):
             if varied >= _VARIED_RUNS and len(np.unique(more[name])) > 2:
                 self._outputs[name] = replace(self._outputs[name], step=_step_of(more[name]))
 
-    def _draws(self, parameters: Parameters, times: NDArray[np.float64]) -> bool:
+    def _draws(self, parameters: Parameters, times: Floats) -> bool:
         rng = np.random.Generator(np.random.Philox(key=_key(_TRIAL_SEED)))
         self._function.load()(rng, np.array(times, np.float64), **parameters)
         return bool(rng.bit_generator.state["state"]["counter"].any())
@@ -111,7 +111,7 @@ class Python(Model):
     def is_random(self) -> bool:
         return self._is_random
 
-    def _described(self, name: str, values: NDArray[np.float64]) -> Output:
+    def _described(self, name: str, values: Floats) -> Output:
         signs = set(np.sign(np.diff(values)).ravel().tolist()) - {0}
         output = Output(f"output {name}", "1", trend=int(signs == {1}) - int(signs == {-1}))
         if name in self.resolution:
@@ -127,7 +127,7 @@ class Python(Model):
     def replications_a_block(self) -> int:
         return 512
 
-    def simulate(self, parameters: Parameters, times: NDArray[np.float64], seed: int, replications: range) -> Arrays:
+    def simulate(self, parameters: Parameters, times: Floats, seed: int, replications: range) -> Arrays:
         bits = np.random.Philox(key=_key(seed))
         rng, state, function = np.random.Generator(bits), bits.state, self._function.load()
         out = {name: np.empty((len(replications), len(times))) for name in self._outputs}
@@ -171,7 +171,7 @@ class Python(Model):
             rows[row] = values
 
 
-def _step_of(values: NDArray[np.float64]) -> float:
+def _step_of(values: Floats) -> float:
     return common_step(np.unique(values).tolist())
 
 

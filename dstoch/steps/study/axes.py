@@ -16,7 +16,7 @@ from dstoch.steps.keys import Keys, ascending, key_path, listed, replaced, requi
 
 T = TypeVar("T")
 
-MOST_POINTS = 1000
+MAX_POINTS = 1000
 _DIM = re.compile(r"[^\W\d_]\w{0,59}")
 _TAKEN = ("time", "interval", "component", "measure", "quantile", "replication", "parameter", "unit", "batch", "x")
 _DURATION = re.compile(
@@ -25,7 +25,7 @@ _DURATION = re.compile(
 
 
 def _values(values: Any) -> list[Any]:
-    return list(ascending(values, most=MOST_POINTS)) if isinstance(values, Mapping) else listed(values)
+    return list(ascending(values, most=MAX_POINTS)) if isinstance(values, Mapping) else listed(values)
 
 
 class Axis(Keys):
@@ -82,10 +82,8 @@ def read_axes(table: Any) -> dict[str, Axis]:
                 if all(a == b for a, b in zip(axis.path, other.path, strict=False)):
                     raise InputError(f'overlaps "{other.key}", which is swept too.', "key")
             axes[dim] = axis
-    if (points := math.prod(len(axis.values) for axis in axes.values())) > MOST_POINTS:
-        raise InputError(
-            f"has {points:,} points, and the limit is {MOST_POINTS:,}. Use fewer values, or several steps."
-        )
+    if (points := math.prod(len(axis.values) for axis in axes.values())) > MAX_POINTS:
+        raise InputError(f"has {points:,} points, and the limit is {MAX_POINTS:,}. Use fewer values, or several steps.")
     return axes
 
 

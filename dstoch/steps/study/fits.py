@@ -9,14 +9,14 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from dstoch.core.arrays import Floats
 from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, Normal
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Floats
 from dstoch.steps.gamma.keys import ProcessKeys
 from dstoch.steps.study.laws import TABLE_ERROR, first_passage
 
 _PROPOSALS = 8192  # a round
-_FIRST_KEPT, _MOST_ROUNDS = 3, 24  # earlier rounds only adapt
+_FIRST_KEPT, _MAX_ROUNDS = 3, 24  # earlier rounds only adapt
 _TAILS = 4  # degrees of freedom of the proposals
 _HEAVIEST = 0.01  # share of the weight that one proposal may have
 _MANY_FAILURES = 1000  # from so many on, a likelihood is as good as normal
@@ -159,8 +159,8 @@ def _student(count: int, dimension: int, freedom: float, rng: np.random.Generato
 
 
 def _log_likelihood(step: Any, family: str, chart: _Chart) -> Callable[[Floats], Floats]:
-    from dstoch.lifedata.likelihood import Model
-    from dstoch.lifedata.search import FAMILIES
+    from dstoch.methods.lifedata.likelihood import Model
+    from dstoch.methods.lifedata.search import FAMILIES
 
     model = Model(FAMILIES[family], step.reading.lives, step.parameters)
 
@@ -185,7 +185,7 @@ def _resampled(
     """
     laws: list[tuple[Floats, Floats]] = []
     points, logliks = np.empty((0, len(centre))), np.empty(0)
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(_MAX_ROUNDS):
         if round_ <= _FIRST_KEPT:
             laws, points, logliks = [], points[:0], logliks[:0]
         size = max(_PROPOSALS, 8 * count * (round_ >= _FIRST_KEPT))

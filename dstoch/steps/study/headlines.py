@@ -10,11 +10,11 @@ from dstoch.steps.headline import Headline, label_text, swept
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.step import Answer, Step, heading
 
-_MOST_HEADLINES = 6
+_MAX_HEADLINES = 6
 
 
 def headlines(result: xr.Dataset) -> list[Headline]:
-    return list(itertools.islice(KINDS.get(result.attrs["kind"], Step).headlines(result), _MOST_HEADLINES))
+    return list(itertools.islice(KINDS.get(result.attrs["kind"], Step).headlines(result), _MAX_HEADLINES))
 
 
 def bounds_level(result: xr.Dataset) -> str:

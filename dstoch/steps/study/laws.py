@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
+from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Floats
 
 if TYPE_CHECKING:
-    from dstoch.gamma.process import Process
+    from dstoch.methods.gamma.process import Process
 
 TABLE_ERROR = 1e-7  # relative, of the cumulative hazard
 _CERTAIN, _NEARLY_CERTAIN = 40.0, 14.0  # cumulative hazards; the second leaves one unit in a million
 _NEGLIGIBLE = -60.0  # a logarithm of the hazard
-_MOST_DOUBLINGS, _MOST_HALVINGS, _MOST_PIECES = 60, 24, 500
+_MAX_DOUBLINGS, _MAX_HALVINGS, _MAX_PIECES = 60, 24, 500
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
 _TO_POWERS = np.array(
@@ -89,7 +89,7 @@ class Tabulated(Distribution):
 @functools.lru_cache(maxsize=8)  # every point of a sweep asks for it
 def first_passage(process: "Process", margin: float, seen: float, allowed: float = TABLE_ERROR) -> Tabulated:
     """Return the law of the time at which a process has risen by `margin`. `seen` is any age that was inspected."""
-    from dstoch.gamma.life import wear
+    from dstoch.methods.gamma.life import wear
 
     def log_hazard(x: Floats) -> Floats:
         found = wear(process, 0, np.exp(x), margin)
@@ -102,10 +102,10 @@ def first_passage(process: "Process", margin: float, seen: float, allowed: float
     levels = log_hazard(edges)
     edges = edges[max(int(np.argmax(levels > _NEGLIGIBLE)) - 1, 0) :]
     starts, widths, pieces = edges[:-1], np.diff(edges), list[tuple[float, float, Floats]]()
-    for depth in range(_MOST_HALVINGS + 1):
+    for depth in range(_MAX_HALVINGS + 1):
         levels = log_hazard(starts[:, None] + widths[:, None] * _NODES)
         error = abs(levels @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
-        done = (error <= allowed / 10) | (depth == _MOST_HALVINGS or len(starts) > _MOST_PIECES)
+        done = (error <= allowed / 10) | (depth == _MAX_HALVINGS or len(starts) > _MAX_PIECES)
         early = levels[:, -1] < _NEGLIGIBLE
         kept = done & ~early
         pieces += zip(starts[kept], widths[kept], levels[kept], strict=True)
@@ -121,13 +121,13 @@ def first_passage(process: "Process", margin: float, seen: float, allowed: float
 
 def _end_of_life(process: "Process", margin: float, seen: float) -> float:
     """Return an age by which failure is certain, and not many times more than the first such."""
-    from dstoch.gamma.life import wear
+    from dstoch.methods.gamma.life import wear
 
     def hazard(age: float) -> float:
         return float(-wear(process, 0, age, margin).log_cdf[0])
 
     age, checked, ending = seen, 0.0, "the wear slows so much that it may never reach the threshold"
-    for _ in range(_MOST_DOUBLINGS):
+    for _ in range(_MAX_DOUBLINGS):
         if fault := process.fault(checked, age):
             age, ending = max(fault.time * (1 - 1e-6), checked), fault.summary()
         if fault or hazard(age) > _CERTAIN:

@@ -8,21 +8,21 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
-from dstoch.core.statistic import Floats
 from dstoch.steps.keys import Keys, Number, whole
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.simulate import Simulate
 from dstoch.steps.step import Step
 from dstoch.steps.study.wrapper import Wrapper
 
-MOST_READINGS = 10_000_000
+MAX_READINGS = 10_000_000
 _STAND_IN_UNITS = 20
 
 
 class _Source(Keys):
     step: str
-    units: Annotated[int, BeforeValidator(partial(whole, low=1, high=MOST_READINGS))] | None = None
+    units: Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_READINGS))] | None = None
     output: str | None = None
     threshold: Number | None = None
 
@@ -82,8 +82,8 @@ def _checked(source: _Source, kind: str, step: Step) -> tuple[_Source, Simulate]
         raise InputError(f'"{source.step}" does not keep its runs. Remove its keep = false.', "from")
     if (units := source.units or runs.replications) > runs.replications:
         raise InputError(f'"{source.step}" has only {runs.replications:,} replications.', "units")
-    if units * len(runs.times) > MOST_READINGS:
-        raise InputError(f"would give more than {MOST_READINGS:,} readings. Take fewer runs, as with units = 100.")
+    if units * len(runs.times) > MAX_READINGS:
+        raise InputError(f"would give more than {MAX_READINGS:,} readings. Take fewer runs, as with units = 100.")
     outputs = list(runs.model.outputs())
     if source.output is not None and source.output not in outputs:
         raise InputError(f'"{source.step}" has no such output. {nearest(source.output, outputs)}', "output")

@@ -20,7 +20,7 @@ from dstoch.steps.study.combine import combined, paired_changes, told_apart
 from dstoch.steps.study.headlines import swept_answers
 from dstoch.steps.study.wrapper import Wrapper
 
-_MOST_VALUES_A_CHUNK = 2**22
+_MAX_VALUES_A_CHUNK = 2**22
 
 Reader = Callable[[range], Arrays]
 
@@ -154,7 +154,7 @@ class Swept(Wrapper):
         for number, blocks in enumerate(self._inner.blocks() if self._alike() else []):
             if kept := {name: Kept({**grid, **k.sizes}, k.attrs, k.dtype) for name, k in blocks.kept.items()}:
                 a_row = sum(int(np.prod(list(k.sizes.values()))) for k in kept.values())
-                length = min(blocks.length, 1 << (max(_MOST_VALUES_A_CHUNK // a_row, 1).bit_length() - 1))
+                length = min(blocks.length, 1 << (max(_MAX_VALUES_A_CHUNK // a_row, 1).bit_length() - 1))
                 gather = partial(_gather, [of_point[number] for of_point in readers], kept)
                 gathered.append(Blocks(blocks.dim, blocks.count, length, gather, NO_STATISTIC, kept, blocks.labels))
         return gathered

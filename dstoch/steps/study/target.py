@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
-from dstoch.core.statistic import Floats
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.steps.keys import Keys, Positive, SomeReplications, spelt
@@ -21,7 +21,7 @@ from dstoch.steps.study.wrapper import Wrapper
 
 FEWEST = 1000  # from fewer, a standard error is too uncertain to stop on
 _MARGIN = 1.05
-_LEAST_GROWTH, _MOST_GROWTH = 1.1, 8
+_LEAST_GROWTH, _MAX_GROWTH = 1.1, 8
 
 
 class Target(Keys):
@@ -120,8 +120,8 @@ class Targeted(Wrapper):
                 error = target.error_in(result)
             if error <= target.se or count == target.max_replications:
                 break
-            wanted = _MARGIN * min(error / target.se, _MOST_GROWTH) ** 2
-            count = self._whole_blocks(count * min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH))
+            wanted = _MARGIN * min(error / target.se, _MAX_GROWTH) ** 2
+            count = self._whole_blocks(count * min(max(wanted, _LEAST_GROWTH), _MAX_GROWTH))
         warnings = result.attrs["warnings"].splitlines()
         if error > target.se:
             found = "the runs show no standard error"

@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located
-from dstoch.core.statistic import Floats, Summary
+from dstoch.core.statistic import Summary
 from dstoch.core.wording import counted, with_error
 from dstoch.engine.blocks import Wave, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
-from dstoch.inference.input_uncertainty import MOSTLY_NOISE, band, shares, without_noise
+from dstoch.methods.inference.input_uncertainty import MOSTLY_NOISE, band, shares, without_noise
 from dstoch.steps.availability.step import Availability
 from dstoch.steps.keys import Keys, SomeReplications, whole
 from dstoch.steps.readings import derived_seed
@@ -31,7 +32,7 @@ OF_THE_DRAWS = (
 )
 _RUNS_A_DRAW = 1000
 _DRAWS_A_WAVE = 200  # a killed run loses at most these
-_MOST_LEFT_OUT = 0.02
+_MAX_LEFT_OUT = 0.02
 _TOLERANCE = 1e-3  # of the exact method; far below the width of any band
 _TABLE_ERROR = _TOLERANCE / 10
 _ONLY_THE_SYSTEM = {"importance": (), "cut_sets": 0, "keep": False}
@@ -174,7 +175,7 @@ def _about_faults(found: Sequence[Summary]) -> list[str]:
     if not (faults := [draw["fault"] for draw in found if "fault" in draw]):
         return []
     what = f"{len(faults):,} of {counted(len(found), 'draw')} could not be run, the first because of {faults[0]}"
-    if len(faults) > _MOST_LEFT_OUT * len(found):
+    if len(faults) > _MAX_LEFT_OUT * len(found):
         raise InputError(f"{what}\nA band without them would mislead. Fit simpler laws.", "uncertainty")
     return [f"{' '.join(what.split())} The band from limited data leaves them out, and may be too narrow."]
 

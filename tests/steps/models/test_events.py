@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 import dstoch
 from dstoch.core.expression import parse
-from dstoch.pointprocess import next_reaction
-from dstoch.pointprocess.events import Event, EventSystem, simulate_paths
+from dstoch.methods.pointprocess import next_reaction
+from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, assert_frequencies, events
 from tests.reference import events as direct
 

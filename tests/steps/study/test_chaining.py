@@ -10,8 +10,8 @@ import dstoch
 from dstoch.engine.reading import open_variables
 from dstoch.engine.status import read_status
 from dstoch.engine.store import Store
-from dstoch.gamma.process import Process
-from dstoch.inference.input_uncertainty import without_noise
+from dstoch.methods.gamma.process import Process
+from dstoch.methods.inference.input_uncertainty import without_noise
 from dstoch.pipeline.load import load
 from dstoch.report.kinds import findings_of
 from dstoch.steps.study.laws import TABLE_ERROR, first_passage

@@ -1,0 +1,195 @@
+"""Maxima and profile-likelihood bounds of any smooth, deterministic log likelihood whose parameters lie in a box.
+
+The log likelihood takes an array of parameters within their domains. Where it has no value it returns -inf or NaN.
+With k parameters, each Newton step evaluates it about k^2 + k times, and a bound takes about 15 steps.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import scipy
+
+from dstoch.core.arrays import Bools, Floats
+from dstoch.core.errors import InputError
+from dstoch.fitting.profile_interval import region_ends
+from dstoch.fitting.surface import Chart, Domain, Loglik
+from dstoch.fitting.trust_region import Summits, climb, restricted
+
+__all__ = [
+    "Domain",
+    "Maximum",
+    "Profile",
+    "is_flat",
+    "likelihood_drop",
+    "maximise",
+    "polished",
+    "profile_bounds",
+    "profile_curve",
+]
+
+Point = Sequence[float] | Floats
+
+_MAX_CHARTS = 6
+_POINTS_A_SIDE = 3  # of a profile that is kept for drawing
+_AT_THE_EDGE = 0.01  # in log likelihood
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The end of a climb. If it has not `settled`, the likelihood still rises there, and it is no estimate.
+
+    A likelihood that levels off towards an end of a range settles too: its bound on that side is then open.
+    `covariance` is the inverse of the observed information. It is 0 for a parameter at an end of its range, and NaN
+    where the information is singular.
+    """
+
+    estimate: Floats
+    loglik: float
+    covariance: Floats
+    settled: bool
+
+
+@dataclass(frozen=True)
+class Profile(Maximum):
+    """An open bound is the end of the parameter's domain. A bound that was not asked for is NaN.
+
+    `improved` says that a higher maximum turned up. The estimate and the bounds are then those of the higher one.
+    """
+
+    lower: Floats
+    upper: Floats
+    improved: bool
+
+
+def likelihood_drop(confidence: float, freedom: int = 1) -> float:
+    """Return how far the log likelihood falls at the edge of a confidence region: half a chi-square quantile."""
+    if freedom == 1:
+        return NormalDist().inv_cdf((1 - confidence) / 2) ** 2 / 2
+    return float(scipy.special.gammaincinv(freedom / 2, confidence))
+
+
+def maximise(loglik: Loglik, start: Point, domains: Sequence[Domain]) -> Maximum:
+    """Climb from a start to a local maximum. From a start without a likelihood, `loglik` is -inf."""
+    chart, top = _summit(loglik, np.array(start, float), domains)
+    return Maximum(chart.values(top.point), float(top.value), _covariance(chart, top), bool(top.settled))
+
+
+def profile_bounds(
+    loglik: Loglik,
+    estimate: Point,
+    domains: Sequence[Domain],
+    confidence: float = 0.95,
+    *,
+    freedom: int = 1,
+    which: Sequence[int] | None = None,
+    others: Sequence[Point] = (),
+) -> Profile:
+    """Bound each parameter, or those numbered in `which`, by the extremes of the likelihood-ratio region.
+
+    With `freedom` equal to the number of parameters, that is the box around their joint region. `others` are further
+    local maxima: the bounds span those that are high enough, and their ridges are followed too.
+    """
+    point, drop = np.array(estimate, float), likelihood_drop(confidence, freedom)
+    goals = [(axis, side) for axis in (range(len(point)) if which is None else which) for side in (-1, 1)]
+    given, rivals = float(loglik(point)), list(others)
+    if not math.isfinite(given):
+        raise ValueError("Bounds need an estimate that has a likelihood.")
+    for _ in range(10):
+        chart, top = _summit(loglik, point, domains)
+        ends, _, higher = region_ends(chart.surface, top, drop, goals, others=[chart.place(x) for x in rivals])
+        if higher is None:
+            break
+        rivals.append(chart.values(top.point))
+        point = chart.values(higher)
+    else:
+        raise InputError("the likelihood has no maximum: every search finds a higher value. Estimate fewer parameters.")
+    bounds = np.full((2, len(point)), np.nan)
+    for (axis, side), end in zip(goals, ends, strict=True):
+        bounds[int(side > 0), axis] = _bound(loglik, domains, chart, end, (axis, side), float(top.value) - drop)
+    value = float(top.value)
+    found = (chart.values(top.point), value, _covariance(chart, top), bool(top.settled))
+    return Profile(*found, bounds[0], bounds[1], improved=value > given + 1e-3)
+
+
+def _bound(
+    loglik: Loglik, domains: Sequence[Domain], chart: Chart, end: Floats, goal: tuple[int, int], level: float
+) -> float:
+    """A walk that stops above the level has met a cliff, or has outgrown its chart. One around its end tells which."""
+    axis, side = goal
+    for _ in range(_MAX_CHARTS):
+        bound, point = chart.axes[axis].bound(end[axis]), chart.values(end)
+        if (
+            bound in (domains[axis].low, domains[axis].high)
+            or not (room := float(loglik(point)) - level) > _AT_THE_EDGE
+        ):
+            break
+        chart = Chart(loglik, point, domains)
+        derivatives, low, high = chart.surface
+        start = climb(derivatives, chart.place(point)[None], low, high, np.ones((1, len(point)), bool)).pick(0)
+        (end,) = region_ends(chart.surface, start, room, [goal], rising=True).ends
+        if side * (chart.axes[axis].bound(end[axis]) - bound) <= 1e-4 * abs(bound):
+            return bound
+    return chart.axes[axis].bound(end[axis])
+
+
+def profile_curve(loglik: Loglik, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
+    """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
+    best, points = loglik(top), {top[0]: 0.0}
+    for end in (end for end in ends if math.isfinite(end) and end != top[0]):
+        rest = top[1:]
+        for value in np.linspace(top[0], end, _POINTS_A_SIDE + 1)[1:]:
+            height = loglik(np.array([value, *rest]))
+            if len(rest) and height > -math.inf:
+                found = maximise(lambda x, v=value: loglik(np.array([v, *x])), rest, domains[1:])  # type: ignore[misc]
+                rest, height = found.estimate, found.loglik
+            if height > -math.inf:
+                points[value] = height - best
+    return np.array(sorted(points.items()))
+
+
+def polished(loglik: Loglik, top: Maximum) -> Floats:
+    """Take a last Newton step with finer differences. The climb's are biased where the peak is skewed."""
+    if not (top.settled and np.isfinite(top.covariance).all()):
+        return top.estimate
+    steps = np.diag(1e-3 * np.sqrt(np.diag(top.covariance)))
+    slopes = [(loglik(top.estimate + h) - loglik(top.estimate - h)) / (2 * h.sum()) if h.any() else 0 for h in steps]
+    if not np.isfinite(slopes).all():
+        return top.estimate
+    moved: Floats = top.estimate + top.covariance @ slopes
+    return moved if loglik(moved) > top.loglik else top.estimate
+
+
+def is_flat(top: Maximum) -> bool:
+    """Say whether some combination of the parameters leaves the likelihood as it is."""
+    if not np.isfinite(top.covariance).all():
+        return top.settled
+    spreads = np.sqrt(np.diag(top.covariance))
+    free = spreads > 0
+    correlation = top.covariance[np.ix_(free, free)] / np.outer(spreads[free], spreads[free])
+    return bool(free.any() and np.linalg.eigvalsh(correlation)[0] < 1e-6)
+
+
+def inverse_information(hessian: Floats, free: Bools) -> Floats:
+    """Invert the observed information of the free coordinates. The others get 0, and all get NaN if it is singular."""
+    information = restricted(-hessian, free)
+    with np.errstate(all="ignore"):
+        scales = np.outer(*[np.sqrt(np.diag(information))] * 2)
+        scaled = information / scales
+    if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 1e-10:
+        return np.full(hessian.shape, np.nan)
+    return np.asarray(np.linalg.inv(scaled) / scales * np.outer(free, free))
+
+
+def _summit(loglik: Loglik, start: Floats, domains: Sequence[Domain]) -> tuple[Chart, Summits]:
+    chart = Chart(loglik, start, domains)
+    derivatives, low, high = chart.surface
+    return chart, climb(derivatives, chart.place(start)[None], low, high).pick(0)
+
+
+def _covariance(chart: Chart, top: Summits) -> Floats:
+    slopes = np.array([axis.slope(place) for axis, place in zip(chart.axes, top.point, strict=True)])
+    free = (top.point > chart.surface.low) & (top.point < chart.surface.high)
+    return np.asarray(inverse_information(top.hessian, free) * np.outer(slopes, slopes))

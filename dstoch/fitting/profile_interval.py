@@ -1,0 +1,203 @@
+"""Walk the ridges of a log likelihood, to the ends of the region in which it stays above a level."""
+
+import itertools
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core.arrays import Bools, Floats
+from dstoch.fitting.surface import Surface
+from dstoch.fitting.trust_region import Summits, climb, restricted
+
+_CLOSE = 1e-6  # to the level, in log likelihood
+_HIGHER = 1e-4  # than the maximum, beyond what a climb's tolerance explains
+_MAX_POINTS = 150
+_STEEPEST = 400.0  # slope of a ridge that is still believed
+
+# A walk asks for the profile near a point, and is sent the summit found there. So many walks can share each climb.
+Walk = Generator[Floats, Summits, Floats]
+
+
+class Region(NamedTuple):
+    """The farthest point of the region for each goal, or else a point higher than the maximum."""
+
+    ends: Floats
+    visited: Floats  # every point of the region that was met
+    higher: Floats | None = None
+
+
+class _Higher(Exception):
+    pass
+
+
+def region_ends(
+    surface: Surface,
+    top: Summits,
+    drop: float,
+    goals: Sequence[tuple[int, int]],
+    *,
+    others: Sequence[Floats] = (),
+    rough: Bools | bool = False,
+    rising: bool = False,
+) -> Region:
+    """Find how far each goal, a coordinate and a direction of -1 or 1, can go while the surface falls by `drop`.
+
+    An end on the wall of the box is open. `others` are further local maxima, and `rough` is as for `climb`.
+    With `rising`, a point above `top` is just a point of the region, as it must be where the surface has spikes.
+    """
+    search = _Search(surface, top, drop, goals, rough, rising)
+    try:
+        return Region(search.run(others), np.array(search.accepted))
+    except _Higher as found:
+        return Region(np.empty((0, len(top.point))), np.array(search.accepted), found.args[0])
+
+
+class _Search:
+    def __init__(
+        self,
+        surface: Surface,
+        top: Summits,
+        drop: float,
+        goals: Sequence[tuple[int, int]],
+        rough: Bools | bool,
+        rising: bool,
+    ) -> None:
+        self.surface, self.top, self.goals, self.rough, self.rising = surface, top, goals, rough, rising
+        self.drop, self.level = drop, float(top.value) - drop
+        self.held = np.eye(len(top.point), dtype=bool)[[axis for axis, _ in goals]]
+        self.accepted = [top.point]
+
+    def run(self, others: Sequence[Floats]) -> Floats:
+        ends = np.tile(self.top.point, (len(self.goals), 1))
+        starts = dict.fromkeys(range(len(self.goals)), self.top)
+        for _ in range(8):
+            before = (ends - self.top.point)[self.held]
+            self._walk_together(starts, ends)
+            # An end at a cliff is above the level, so it always looks as if it could go on.
+            stayed = np.allclose((ends - self.top.point)[self.held], before, rtol=1e-4, atol=0)
+            if (stayed and before.any()) or not (starts := self._overtaken(ends, others)):
+                break
+        return ends
+
+    def _profile(self, points: Sequence[Floats], goals: Sequence[int]) -> Summits:
+        derivatives, low, high = self.surface
+        held = self.held[list(goals)]
+        found = climb(derivatives, np.array(points), low, high, held, rough=self.rough, tolerance=1e-8, most_steps=80)
+        if found.value.max() > self.top.value + _HIGHER and not self.rising:
+            raise _Higher(found.point[found.value.argmax()])
+        self.accepted.extend(found.point[found.value > self.level - _CLOSE])
+        return found
+
+    def _walk_together(self, starts: dict[int, Summits], ends: Floats) -> None:
+        walks = {goal: self._walk(goal, start) for goal, start in starts.items()}
+        replies: dict[int, Summits | None] = dict.fromkeys(walks)
+        while replies:
+            asked = {}
+            for goal, reply in replies.items():
+                try:
+                    asked[goal] = next(walks[goal]) if reply is None else walks[goal].send(reply)
+                except StopIteration as stop:
+                    ends[goal] = stop.value
+            if not asked:
+                return
+            found = self._profile(list(asked.values()), list(asked))
+            replies = {goal: found.pick(row) for row, goal in enumerate(asked)}
+
+    def _overtaken(self, ends: Floats, others: Sequence[Floats]) -> dict[int, Summits]:
+        """A walk keeps to one ridge. Look for another that goes farther, from every kind of point that is known."""
+        points, goals, accepted = [], [], np.array([*self.accepted, *others])
+        is_open = [
+            ends[goal, axis] in (self.surface.low[axis], self.surface.high[axis])
+            for goal, (axis, _) in enumerate(self.goals)
+        ]
+        # Where one parameter has run off, others often cease to matter, and so are free as well.
+        remote = [
+            accepted[np.argmax(side * accepted[:, axis])] for axis, side in itertools.compress(self.goals, is_open)
+        ]
+        for goal, (axis, side) in enumerate(self.goals):
+            if is_open[goal]:
+                continue
+            beyond = accepted[side * (accepted[:, axis] - ends[goal, axis]) > 1e-6]
+            farthest = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
+            afresh = (
+                []
+                if (self.held[goal] | (self.surface.low == self.surface.high)).all()
+                else [self.top.point, *others, *remote]
+            )
+            tried = farthest + [np.where(self.held[goal], ends[goal], start) for start in afresh]
+            points += tried
+            goals += [goal] * len(tried)
+        starts: dict[int, Summits] = {}
+        if points:
+            found = self._profile(points, goals)
+            for row in np.flatnonzero(found.value > self.level + _HIGHER):
+                axis, side = self.goals[goal := goals[row]]
+                if goal not in starts or side * (found.point[row, axis] - starts[goal].point[axis]) > 0:
+                    starts[goal] = found.pick(row)
+        return starts
+
+    def _walk(self, goal: int, inside: Summits) -> Walk:
+        """Step outwards until the profile is below the level, and close in on the crossing."""
+        axis, side = self.goals[goal]
+        wall = float((self.surface.high if side > 0 else self.surface.low)[axis])
+        last, outside, longest = inside, None, 0.5
+        for _ in range(_MAX_POINTS):
+            here = float(inside.point[axis])
+            if here == wall:
+                break
+            tangent = self._tangent(goal, inside)
+            ahead = side * (self._crossing(goal, last, tangent if last is inside else None) - here)
+            gap = math.inf if outside is None else abs(outside - here)
+            walked = abs(here - float(self.top.point[axis]))
+            if retry := gap < 1e-5 * walked + 1e-9:  # a cliff, or a climb that went astray from too far off
+                ahead = gap
+            elif not 0 < ahead < gap:
+                ahead = gap / 2
+            steepest = float(np.abs(tangent).max())
+            if steepest > _STEEPEST and min(ahead, longest) * steepest > 8 * longest:
+                tangent, steepest = self.held[goal].astype(float), 64  # at a kink, following it would be a crawl
+            ahead = min(ahead, longest, 8 * longest / steepest)
+            start = inside.point + side * ahead * tangent
+            start[axis] = wall if ahead >= abs(wall - here) else here + side * ahead
+            last = yield start
+            excess = float(last.value) - self.level
+            if abs(excess) < _CLOSE or (retry and excess < 0):
+                return last.point if abs(excess) < _CLOSE else inside.point
+            if excess < 0:
+                outside = float(last.point[axis])
+                continue
+            if outside is None and ahead >= 4 and abs(last.value - inside.value) < 1e-4 * excess:
+                return np.where(np.arange(len(start)) == axis, wall, last.point)  # the profile has levelled off
+            inside, longest = last, max(longest, 2 * ahead)
+            if retry or (outside is not None and gap < 1e-3 * longest and excess > 0.05):
+                outside = None
+        if outside is None:  # no edge was met, so the last point is no bound
+            return np.where(np.arange(len(inside.point)) == axis, wall, inside.point)
+        return inside.point
+
+    def _tangent(self, goal: int, at: Summits) -> Floats:
+        """Return the direction of the ridge, for a unit step in the goal's coordinate."""
+        axis = self.goals[goal][0]
+        free = ~self.held[goal] & (at.point > self.surface.low) & (at.point < self.surface.high)
+        free &= ~(self.rough & (np.abs(at.gradient) > 0.01 * np.sqrt(np.abs(np.diag(at.hessian)))))  # stay on a kink
+        curvature, axes = np.linalg.eigh(restricted(-at.hessian, free))
+        tangent: Floats = axes @ ((at.hessian[axis] * free) @ axes / (np.abs(curvature) + 1e-7)) * free
+        tangent[axis] = 1
+        return tangent
+
+    def _crossing(self, goal: int, at: Summits, tangent: Floats | None) -> float:
+        """Foresee where the profile meets the level, by a Newton step on the nearly linear root of its fall."""
+        axis, side = self.goals[goal]
+        fall, slope = float(self.top.value - at.value), -side * float(at.gradient[axis])
+        if not math.isfinite(fall):
+            return math.nan
+        if fall > 1e-3 and slope > 0:
+            distance = 2 * (math.sqrt(fall * self.drop) - fall) / slope
+        elif tangent is not None:
+            bend, room = max(-float(tangent @ at.hessian @ tangent), 0), self.drop - fall
+            distance = 2 * room / max(slope + math.sqrt(slope**2 + 2 * bend * max(room, 0)), 1e-300)
+        else:
+            return math.nan
+        return float(at.point[axis]) + side * distance

@@ -1,0 +1,119 @@
+"""Climb to local maxima within a box, from many starts at once, by Newton's method in a trust region."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.arrays import Bools, Floats
+
+# From points (one a row) and the numbers of the climbs that they belong to: values, gradients and Hessians.
+Derivatives = Callable[[Floats, NDArray[np.intp]], tuple[Floats, Floats, Floats]]
+
+_FIRST_RADIUS, _LEAST_RADIUS, _MAX_RADIUS = 1.0, 1e-11, 20.0
+_KINK_RADIUS = 1e-7
+_SADDLE = 1e-4  # upward curvature, beyond what rounding explains
+
+
+class Summits(NamedTuple):
+    """Where each climb ended. It has not `settled` if the function still rises there, or has no value."""
+
+    point: Floats
+    value: Floats
+    gradient: Floats
+    hessian: Floats
+    settled: Bools
+
+    def pick(self, rows: Any) -> "Summits":
+        return Summits(*(part[rows] for part in self))
+
+
+def climb(
+    derivatives: Derivatives,
+    starts: Floats,
+    low: Floats,
+    high: Floats,
+    held: Bools | bool = False,
+    *,
+    rough: Bools | bool = False,
+    tolerance: float = 1e-10,
+    most_steps: int = 200,
+) -> Summits:
+    """Maximise over the coordinates that are not `held`, until a Newton step would gain less than `tolerance`.
+
+    A step of 1 in any coordinate should be a large change, but not an absurd one, as it is for a logarithm.
+    The function may have kinks in the `rough` coordinates: a climb that sticks on one holds them, and goes on.
+    """
+    point = np.minimum(np.maximum(starts, low), high)
+    fixed, kinks = np.zeros(point.shape, bool) | held, np.any(rough)
+    with np.errstate(all="ignore"):
+        value, gradient, hessian = _checked(derivatives, point, np.arange(len(point)))
+        settled, radius = np.zeros(len(point), bool), np.full(len(point), _FIRST_RADIUS)
+        rows: NDArray[np.intp] = np.flatnonzero(value > -np.inf)
+        for _ in range(most_steps):
+            if kinks and len(caught := rows[(radius[rows] < _KINK_RADIUS) & (rough & ~fixed[rows]).any(axis=1)]):
+                fixed[caught], radius[caught] = fixed[caught] | rough, _FIRST_RADIUS
+            x, g, h = point[rows], gradient[rows], hessian[rows]
+            step, gain = _step(g, h, fixed[rows], x <= low, x >= high, radius[rows])
+            rounding = 4e-16 * np.abs(value[rows])
+            stuck = radius[rows] < _LEAST_RADIUS
+            settled[rows] = gain < np.where(stuck, 1e-5, tolerance) + 10 * rounding
+            going = ~(settled[rows] | stuck)
+            if not going.any():
+                break
+            trial = np.minimum(np.maximum(x + step, low), high)
+            if not going.all():
+                rows, x, g, h, step, trial = rows[going], x[going], g[going], h[going], step[going], trial[going]
+            new_value, new_gradient, new_hessian = _checked(derivatives, trial, rows)
+            moved, rise = trial - x, new_value - value[rows]
+            foreseen = (moved * (g + 0.5 * (h @ moved[..., None])[..., 0])).sum(axis=1)
+            length, up = np.sqrt((step * step).sum(axis=1)), rise > 0
+            wider = np.where(rise > 0.6 * foreseen, np.maximum(radius[rows], 2 * length), radius[rows])
+            radius[rows] = np.where(up & (rise > 0.1 * foreseen), np.minimum(wider, _MAX_RADIUS), length / 4)
+            taken = rows[up]
+            point[taken], value[taken] = trial[up], new_value[up]
+            gradient[taken], hessian[taken] = new_gradient[up], new_hessian[up]
+    return Summits(point, value, gradient, hessian, settled)
+
+
+def _checked(derivatives: Derivatives, points: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+    value, gradient, hessian = derivatives(points, rows)
+    usable = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+    return np.where(usable, value, -np.inf), gradient, hessian
+
+
+def _step(
+    gradient: Floats, hessian: Floats, held: Bools, at_low: Bools, at_high: Bools, radius: Floats
+) -> tuple[Floats, Floats]:
+    """Return steps that stay off the walls, and what a full Newton step would gain."""
+    blocked = held | (at_low & (gradient <= 0)) | (at_high & (gradient >= 0))
+    step, gain = _free_step(gradient, hessian, ~blocked, radius)
+    if (outward := (at_low & (step < 0)) | (at_high & (step > 0))).any():
+        along, gain_along = _free_step(gradient, hessian, ~(blocked | outward), radius)
+        step = np.where((gain_along > 1e-3 * gain)[:, None], along, step)
+    return step, gain
+
+
+def _free_step(gradient: Floats, hessian: Floats, free: Bools, radius: Floats) -> tuple[Floats, Floats]:
+    curvature, axes = np.linalg.eigh(restricted(-hessian, free))
+    slope = ((gradient * free)[:, None, :] @ axes)[:, 0]
+    size = np.abs(curvature)
+    if (saddle := curvature < -_SADDLE - 1e-7 * size[:, -1:]).any():  # leave it, even where the gradient is zero
+        slope = np.where(saddle, np.copysign(np.maximum(np.abs(slope), size * radius[:, None] / 2), slope), slope)
+    size = size + 1e-9 + 1e-15 * size[:, -1:]
+    step = slope / size
+    gain = 0.5 * (slope * step).sum(axis=1)
+    for _ in range(8):  # Newton's method for the damping that shortens a step to the radius (Moré and Sorensen, 1983)
+        square = (step * step).sum(axis=1)
+        excess = np.sqrt(square) / radius - 1
+        if not (excess > 0.1).any():
+            break
+        size = size + np.where(excess > 0.1, excess * square / (step * step / size).sum(axis=1), 0)[:, None]
+        step = slope / size
+    return (axes @ step[..., None])[..., 0] * free, gain
+
+
+def restricted(matrices: Floats, free: Bools) -> Floats:
+    """Replace the rows and columns that are not free by those of the identity."""
+    return np.where(free[..., :, None] & free[..., None, :], matrices, np.eye(free.shape[-1]))

@@ -1,0 +1,1 @@
+"""The numerical methods, one package for each. None imports another."""

@@ -1,0 +1,62 @@
+"""Cut ranges of time into cells on which the rate is enclosed, and changes little for the shape that they hold."""
+
+import math
+
+import numpy as np
+
+from dstoch.core.arrays import Floats, Ints
+from dstoch.core.errors import InputError
+from dstoch.core.jit import kernel
+from dstoch.methods.gamma.compiled_process import RATE, SHAPE, Machine, between, indivisible, value
+from dstoch.methods.gamma.process import Process
+
+# The columns of a table of cells. LOW and HIGH are limits of the rate.
+START, END, LEVEL, GROWTH, LOW, HIGH = range(6)
+MAX_CELLS = 2**20
+
+
+def cut(process: Process, times: Floats, onset: float, limit: float) -> tuple[Floats, Ints]:
+    """Return the cells between successive times, and the number of each range's first cell.
+
+    Cells are halved until growth * log(high / low) is within `limit`. Those before `onset`, or with no growth, are
+    left out.
+    """
+    edges, room = np.zeros(len(times), np.int64), 256 + 2 * len(times)
+    while True:
+        cells = np.empty((room, 6))
+        stuck = _cut(process.machine(), np.array(times, np.float64), float(onset), float(limit), cells, edges)
+        if stuck < 0:
+            return cells[: edges[-1]], edges
+        if room > MAX_CELLS:
+            raise InputError(
+                f"the shape is too large, for a rate that changes so fast, to follow near t = {stuck:.6g}. "
+                "Check the parameters and the unit of time."
+            )
+        room *= 8
+
+
+@kernel
+def _cut(machine: Machine, times: Floats, onset: float, limit: float, cells: Floats, edges: Ints) -> float:
+    """Return -1, or the time at which there was no more room."""
+    count = 0
+    for i in range(1, len(times)):
+        start, level = times[i - 1], value(machine, SHAPE, times[i - 1])
+        depth, machine.pending[0] = 0, times[i]
+        while depth >= 0:
+            end = machine.pending[depth]
+            growth = value(machine, SHAPE, end) - level
+            if end > onset and growth > 0:
+                low, high = between(machine, RATE, start, end)
+                fine = start >= onset and low > 0 and growth * math.log(high / low) <= limit
+                if not (fine or indivisible(start, end)):
+                    depth += 1
+                    machine.pending[depth] = (start + end) / 2
+                    continue
+                if count == len(cells):
+                    return float(start)
+                cell, count = cells[count], count + 1
+                cell[START], cell[END], cell[LEVEL], cell[GROWTH] = start, end, level, growth
+                cell[LOW], cell[HIGH] = low, high
+            start, level, depth = end, level + max(growth, 0.0), depth - 1
+        edges[i] = count
+    return -1.0

@@ -1,0 +1,97 @@
+"""A process as kernels see it: values and limits of its shape, the shape's slope and its rate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core import program as op
+from dstoch.core.arrays import Floats
+from dstoch.core.intervals import limits
+from dstoch.core.jit import inline, subroutine
+from dstoch.core.program import Program, evaluate
+
+SHAPE, SLOPE, RATE = range(3)
+DEEPEST = 1400  # more halvings than lead from the latest time to the narrowest range
+
+
+class Machine(NamedTuple):
+    """Kernels write to all but the program, so each call needs its own. Time is register 0."""
+
+    program: Program
+    values: Floats
+    lows: Floats
+    highs: Floats
+    pending: Floats  # the ends of the ranges that a bisection has yet to visit
+
+
+@subroutine
+def value(machine: Machine, expression: int, t: float) -> float:
+    machine.values[0] = t
+    return evaluate(machine.program, expression, machine.values)
+
+
+@subroutine
+def between(machine: Machine, expression: int, start: float, end: float) -> tuple[float, float]:
+    """Enclose an expression. The limits of all its parts stay in the machine, for the functions below."""
+    machine.lows[0], machine.highs[0] = start, end
+    return limits(machine.program, expression, machine.lows, machine.highs)
+
+
+@inline
+def indivisible(start: float, end: float) -> bool:
+    return end - start <= 2.0**-50 * end or end < 1e-290
+
+
+@inline
+def span(low: float, high: float) -> float:
+    """Return a range's width over its distance from 0."""
+    if low == high:
+        return 0.0
+    return (high - low) / min(abs(low), abs(high)) if low > 0 or high < 0 else np.inf
+
+
+@subroutine
+def may_break(machine: Machine, expression: int, jumps: bool) -> bool:
+    """Say whether the expression just enclosed may be undefined somewhere or, with `jumps`, may jump."""
+    code, lows, highs = machine.program.instructions, machine.lows, machine.highs
+    for i in range(machine.program.starts[expression], machine.program.starts[expression + 1]):
+        operation, target, x, y = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
+        fractional = operation == op.POWER and not lows[y] == highs[y] == np.floor(lows[y])
+        if (fractional or operation == op.LOG or operation == op.SQRT) and not lows[x] >= 0:
+            return True
+        if jumps and op.LESS <= operation <= op.UNEQUAL and lows[target] != highs[target]:
+            return True
+    return False
+
+
+@subroutine
+def roughness(machine: Machine, expression: int) -> float:
+    """Say how near any part of the expression just enclosed comes to a kink, a pole or fast change.
+
+    At 1 or less a polynomial follows it well. Looking at the parts finds a spike however narrow or low it is.
+    """
+    code, lows, highs = machine.program.instructions, machine.lows, machine.highs
+    worst = 0.0
+    for i in range(machine.program.starts[expression], machine.program.starts[expression + 1]):
+        operation, target, x, y = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
+        a, b, c, d = lows[x], highs[x], lows[y], highs[y]
+        rough = 0.0
+        if op.LESS <= operation <= op.UNEQUAL:
+            rough = 0.0 if lows[target] == highs[target] else np.inf
+        elif operation == op.MIN or operation == op.MAX:
+            rough = 0.0 if b <= c or d <= a else np.inf
+        elif operation == op.ABS:
+            rough = 0.0 if a >= 0 or b <= 0 else np.inf
+        elif operation == op.SIN or operation == op.COS or (operation == op.EXP and b > -60):
+            rough = (b - a) / 2
+        elif operation == op.LOG or operation == op.SQRT or operation == op.DIVIDE:
+            rough = span(c, d)
+        elif operation == op.MULTIPLY:
+            rough = min(span(a, b), span(c, d), 0.5)
+        elif operation == op.POWER and c != d:
+            rough = max(span(a, b), span(lows[target], highs[target]) / 4)
+        elif operation == op.POWER:
+            rough = span(a, b) * max(1.0, abs(c) / 3)
+            rough = min(rough, 0.5) if 0 <= c <= 4 and c == np.floor(c) else rough
+        worst = max(worst, rough) if rough == rough else np.inf
+    return worst

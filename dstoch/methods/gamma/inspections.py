@@ -1,0 +1,58 @@
+"""Readings of several units, as the increments between them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dstoch.core.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Increments:
+    """A unit's level rose by `size` from time `start` to time `end`. A `resolution` of 0 means exact readings.
+
+    Where `from_new`, it rose from a level of 0 at time 0, which has no error of the gauge.
+    """
+
+    start: Floats
+    end: Floats
+    size: Floats
+    from_new: Bools
+    resolution: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def thinned(self, most: int) -> Self:
+        """Return at most so many, spread over the table by the golden ratio, which no schedule is in step with."""
+        if len(self) <= most:
+            return self
+        rows = np.unique((np.arange(most) * 0.6180339887498949 % 1 * len(self)).astype(int))
+        return type(self)(self.start[rows], self.end[rows], self.size[rows], self.from_new[rows], self.resolution)
+
+
+class Readings(NamedTuple):
+    """In order of unit, and then of time. A unit is given by its place among the names."""
+
+    unit: Ints
+    time: Floats
+    level: Floats
+
+
+@dataclass(frozen=True)
+class Inspections:
+    """The increments of all units, and where each unit began and was last seen."""
+
+    readings: Readings
+    increments: Increments
+    units: list[str]
+    first_level: Floats
+    last_level: Floats
+    last_time: Floats
+
+    @property
+    def read_at_start(self) -> Bools:
+        read = np.zeros(len(self.units), bool)
+        read[self.readings.unit[self.readings.time == 0]] = True
+        return read

@@ -1,0 +1,104 @@
+"""The distribution of a process at one time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from dstoch.core.arrays import Floats
+from dstoch.methods.gamma.contour import STEP, invert
+from dstoch.methods.gamma.process import Process
+from dstoch.methods.gamma.quadrature import TOLERANCE, Sums, increments
+
+_LOG_RANGE = (math.log(1e-307), math.log(1e307))
+
+
+@dataclass(frozen=True)
+class Law:
+    """A sum of independent gamma variables."""
+
+    shapes: Floats
+    rates: Floats
+
+    @staticmethod
+    def at(process: Process, time: float, *, second_opinion: bool = False) -> "Law":
+        """A second opinion has other panels and other nodes, so that the two differ by about their error."""
+        sums = increments(process, 0, time, *((100 * TOLERANCE, 0.4) if second_opinion else ()))
+        return Law(sums.shapes, sums.rates)
+
+    @property
+    def total_shape(self) -> float:
+        return float(self.shapes.sum())
+
+    @property
+    def mean(self) -> float:
+        return float((self.shapes / self.rates).sum())
+
+    @property
+    def log_rate(self) -> float:
+        """The logarithm of the rates' geometric mean."""
+        return float((self.shapes * np.log(self.rates)).sum()) / self.total_shape
+
+    def log_laplace(self, s: Floats) -> Floats:
+        """Equation 2."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(-(self.shapes * np.logaddexp(0, np.log(s)[:, None] - np.log(self.rates))).sum(axis=1))
+
+    def cdf_and_pdf(self, x: Floats, step: float = STEP) -> tuple[Floats, Floats]:
+        found = invert(self._repeated(len(x)), x, step)
+        with np.errstate(over="ignore"):
+            return found.cdf, np.where(x == 0, self.pdf_at_zero(), np.exp(found.log_pdf))
+
+    def pdf_at_zero(self) -> float:
+        if abs(self.total_shape - 1) < 1e-13:
+            return math.exp(self.log_rate)
+        return math.inf if self.total_shape < 1 else 0.0
+
+    def quantile(self, levels: Floats) -> Floats:
+        return quantiles(self._repeated(len(levels)), levels)
+
+    def _repeated(self, count: int) -> Sums:
+        first = np.zeros(count, np.int64)
+        shapes, rates = np.array([self.shapes, self.rates], np.float64)  # on a worker, they may be read-only
+        return Sums(shapes, rates, first, first + len(shapes))
+
+
+def quantiles(sums: Sums, levels: Floats) -> Floats:
+    """Return sum i's quantile at levels[i], by Newton's method on the smaller tail's logarithm, within a bracket."""
+    sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
+    low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
+    with np.errstate(all="ignore"):  # the start is from the gamma law with the same mean and variance
+        mean = sums.cumulant(1)
+        shape = np.fmax(mean**2 / sums.cumulant(2), 0.5)
+        guess = mean * np.nan_to_num(scipy.special.gammaincinv(shape, levels) / shape, nan=1)
+    log_x, rows = np.log(np.clip(guess, *np.exp(_LOG_RANGE))), np.flatnonzero(sums.last > sums.first)
+    for _ in range(200):
+        if not len(rows):
+            break
+        here, found = log_x[rows], invert(sums.pick(rows), np.exp(log_x[rows]))
+        log_tail = np.where(sign[rows] < 0, found.log_sf, found.log_cdf)
+        miss = sign[rows] * (log_tail - wanted[rows])
+        low[rows], high[rows] = np.where(miss < 0, here, low[rows]), np.where(miss < 0, high[rows], here)
+        with np.errstate(all="ignore"):
+            move = -miss / np.exp(found.log_pdf + here - log_tail)
+        # The last step squares the miss.
+        settled = (np.abs(miss) < 1e-7) | (np.abs(move) < 1e-11) | (high[rows] - low[rows] < 1e-11)
+        inside = (low[rows] <= here + move) & (here + move <= high[rows])
+        log_x[rows] = np.where(inside, here + move, np.where(settled, here, (low[rows] + high[rows]) / 2))
+        rows = rows[~settled]
+    return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
+
+
+def with_errors(process: Process, time: float, method: Callable[[Floats], tuple[Floats, Floats]], x: Floats) -> Floats:
+    """Return a method's cdf and pdf and their errors, as four rows.
+
+    An error is the distance to the value from another quadrature and another contour, plus what rounding may hide.
+    """
+    (cdf, pdf), other = method(x), Law.at(process, time, second_opinion=True)
+    other_cdf, other_pdf = other.cdf_and_pdf(x, 1.1 * STEP)
+    rounding = 1e-14 * (1 + math.sqrt(other.total_shape))
+    with np.errstate(invalid="ignore"):
+        pdf_error = np.where(pdf == other_pdf, 0, np.abs(pdf - other_pdf)) + rounding * other_pdf
+    return np.array([cdf, pdf, np.abs(cdf - other_cdf) + rounding, pdf_error])

@@ -1,0 +1,116 @@
+"""When a process first passes a threshold. It never falls, so that is by time t exactly if it is above it at t."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from dstoch.core.arrays import Floats
+from dstoch.core.errors import InputError
+from dstoch.methods.gamma.contour import Inverted, invert
+from dstoch.methods.gamma.likelihood import Likelihood
+from dstoch.methods.gamma.process import Process
+from dstoch.methods.gamma.quadrature import increments
+
+_MAX_DOUBLINGS = 40
+_RANGES_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Passage:
+    """`quantiles` is inf where a level is never reached, and NaN where it is not by the time the process ends.
+
+    `ending` then says why it ends.
+    """
+
+    quantiles: Floats
+    reach: float
+    ending: str
+
+
+def wear(process: Process, since: ArrayLike, until: ArrayLike, margin: ArrayLike) -> Inverted:
+    """Evaluate the increments between times at `margin`. Their survival function is the chance of having failed."""
+    start, end, x = (np.ravel(part) for part in np.broadcast_arrays(since, until, margin))
+    parts = [slice(first, first + _RANGES_AT_ONCE) for first in range(0, len(x), _RANGES_AT_ONCE)]
+    found = [invert(increments(process, start[part], end[part], 1e-12), x[part]) for part in parts]
+    return Inverted(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def passage(process: Process, checked: float, since: Floats, margin: Floats, levels: Floats) -> Passage:
+    """Return quantiles of the time from `since` to a rise by `margin`. The process is valid up to `checked`."""
+    from scipy.optimize import elementwise
+
+    early, late = np.zeros((2, len(since), len(levels)))
+    late[margin > 0] = np.inf
+    reach, ending, mean = checked, "", 0.0
+    for _ in range(_MAX_DOUBLINGS):
+        rows = np.flatnonzero(np.isinf(late).any(axis=1))
+        if len(rows):
+            chance, waited = np.exp(wear(process, since[rows], reach, margin[rows]).log_sf), reach - since[rows, None]
+            late[rows] = np.where(chance[:, None] >= levels, np.minimum(late[rows], waited), late[rows])
+            early[rows] = np.where(np.isinf(late[rows]), waited, early[rows])
+        if ending or np.isfinite(late).all():
+            break
+        try:
+            fault = process.fault(reach, 2 * reach)
+            further = max(fault.time * (1 - 1e-9), reach) if fault else 2 * reach
+            growth = float(increments(process, reach, further, 1e-12).cumulant(1)[0])
+        except InputError as error:
+            ending = error.problem.partition(". ")[0]
+            break
+        mean = growth + (mean or float(increments(process, 0, reach).cumulant(1)[0]))
+        stopped = growth < 1e-12 * mean and (not fault or further > 1.01 * reach)
+        if stopped and (fault or not _pauses(process, reach)):
+            break
+        reach, ending = further, fault.summary() if fault else ""
+
+    def miss(wait: Floats, start: Floats, rise: Floats, level: Floats) -> Floats:
+        return np.asarray(np.exp(wear(process, start, start + wait, rise).log_sf) - level)
+
+    row, column = np.nonzero(np.isfinite(late) & (late > 0))
+    if len(row):
+        bracket = (early[row, column] * (1 - 1e-9), late[row, column])
+        given = (since[row], margin[row], levels[column])
+        roots = elementwise.find_root(miss, bracket, args=given, tolerances={"xrtol": 1e-10, "fatol": 1e-15})
+        late[row, column] = np.where(roots.success, roots.x, late[row, column])
+    return Passage(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
+
+
+def _pauses(process: Process, time: float) -> bool:
+    """Say whether the shape is level up to twice the time, and grows again later."""
+    with np.errstate(all="ignore"):
+        later = process.growth(time, time * 2.0 ** np.arange(1, _MAX_DOUBLINGS)) > 1e-9 * process.growth(0.0, time)
+    return bool(later.any() and not later[0])
+
+
+def life_cdf(process: Process, margin: float, times: ArrayLike) -> Floats:
+    """Return the chance that the process has risen by `margin` at each time. It must be valid up to the last."""
+    at = np.asarray(times, np.float64)
+    ordered, places = np.unique(np.maximum(at, 0), return_inverse=True)
+    return np.exp(wear(process, 0, ordered, margin).log_sf)[places].reshape(at.shape) if at.size else at
+
+
+def life_cdf_with_bounds(
+    likelihood: Likelihood, estimate: Floats, covariance: Floats, times: Floats, margin: float, confidence: float
+) -> tuple[Floats, Floats, Floats]:
+    """Return a new unit's chance of failing by each time, with bounds by the delta method on its normal score."""
+
+    def score(values: Floats) -> Floats:
+        if (process := likelihood.process(values)).fault(0.0, times[-1]):
+            return np.full(len(times), np.nan)
+        found = wear(process, 0, times, margin)
+        return np.asarray(scipy.special.ndtri_exp(found.log_tail) * np.where(found.above, 1, -1))
+
+    centre, variance, step = score(estimate), np.zeros(len(times)), 1e-3
+    sizes = np.sqrt(np.diag(covariance))
+    with np.errstate(invalid="ignore"):
+        if (sizes > 0).all():
+            weights, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+            for move in step * (axes * np.sqrt(np.maximum(weights, 0))).T * sizes:
+                variance += ((score(estimate + move) - score(estimate - move)) / (2 * step)) ** 2
+        else:
+            variance += np.inf
+        half = scipy.special.ndtri((1 + confidence) / 2) * np.sqrt(np.where(np.isnan(variance), np.inf, variance))
+    half = np.where(np.isfinite(centre), half, 0)
+    return scipy.special.ndtr(centre), scipy.special.ndtr(centre - half), scipy.special.ndtr(centre + half)

@@ -1,0 +1,193 @@
+"""Turn an increment of a process into a sum of independent gamma variables with the same distribution.
+
+By equation 2 the distribution depends only on integrals of smooth functions of the rate against da. A Gauss rule for
+those has positive weights, which are the shapes of the sum, and its nodes give the rates.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dstoch.core.arrays import Bools, Floats, Ints
+from dstoch.core.errors import InputError
+from dstoch.core.expression import Expression, constant, variable
+from dstoch.core.jit import kernel, subroutine
+from dstoch.methods.gamma.compiled_process import (
+    RATE,
+    SHAPE,
+    SLOPE,
+    Machine,
+    between,
+    indivisible,
+    roughness,
+    span,
+    value,
+)
+from dstoch.methods.gamma.condense import BAND, MAX_NODES, condense_in_place
+from dstoch.methods.gamma.forms import TIME
+from dstoch.methods.gamma.process import Process
+
+TOLERANCE = 1e-14  # of a panel, relative to the increment's shape
+MAX_TERMS = 2**21
+_HIGHEST_ORDER = 20
+
+
+class Sums(NamedTuple):
+    """Sum i has the terms from `first[i]` up to `last[i]`. It is 0 if there are none."""
+
+    shapes: Floats
+    rates: Floats
+    first: Ints
+    last: Ints
+
+    def pick(self, which: Ints) -> "Sums":
+        return Sums(self.shapes, self.rates, self.first[which], self.last[which])
+
+    def cumulant(self, order: int) -> Floats:
+        """Return each sum's mean, for order 1, or variance, for order 2."""
+        with np.errstate(over="ignore", divide="ignore"):
+            terms = np.append(self.shapes / self.rates**order, 0.0)
+        totals = np.add.reduceat(terms, np.column_stack([self.first, self.last]).ravel())[::2]
+        return np.where(self.last > self.first, totals, 0.0)
+
+
+class _Ranges(NamedTuple):
+    starts: Floats
+    ends: Floats
+    headed: Bools
+    head: Floats  # the shapes and the rates that those ranges begin with
+    tolerance: float
+    roughest: float
+
+
+def increments(
+    process: Process, starts: ArrayLike, ends: ArrayLike, tolerance: float = TOLERANCE, roughest: float = 1.01
+) -> Sums:
+    """Return a sum for each range of time. The process must have been checked over all of them."""
+    start, end = (np.array(side, np.float64).ravel() for side in np.broadcast_arrays(starts, ends))
+    head, early = np.zeros((2, 0)), (start == 0) & (end > 0)
+    if early.any():
+        first_end = end[early].min()
+        start[early] = process.onset(first_end)
+        if early.sum() > 1:  # near 0, a power of t needs many panels, which the ranges from there can share
+            shared = increments(process, start[early][0], first_end, tolerance, roughest)
+            head, start[early] = np.array([shared.shapes, shared.rates]), first_end
+    edges, room = np.zeros(len(start) + 1, np.int64), 4096 + 12 * len(start)
+    while True:
+        terms, scratch = np.empty((2, room)), np.empty((6, room))
+        ranges = _Ranges(start, end, early, head, tolerance, roughest)
+        stuck = _fill(process.machine(), ranges, _legendre(), terms, scratch, edges)
+        if stuck < 0:
+            return Sums(terms[0, : edges[-1]], terms[1, : edges[-1]], edges[:-1], edges[1:])
+        if room > MAX_TERMS + 100 * len(start):
+            raise InputError(f"the shape or the rate changes too fast to follow near t = {stuck:.6g}. Smooth it.")
+        room *= 4
+
+
+def moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and the variance at ascending times (section 2). The variance may be infinite."""
+    found = _moments(process, times)
+    for row, order in enumerate((1, 2)):
+        # Where the shape has levelled off, its growth is lost in its rounding, which matters if the rate is tiny there.
+        with np.errstate(all="ignore"):
+            doubt = 1e-16 * np.abs(process.shape_at(times)) / process.rate_at(times) ** order
+        if (doubt > 1e-10 * found[row])[times > 0].any():
+            slope = Expression("max", (process.slope, constant(1e-200)))
+            rate = Expression("/", (Expression("**", (process.rate, constant(order))), slope))
+            if not (in_time := Process(variable(TIME), constant(1), rate)).fault(0.0, times[-1]):
+                found[row] = np.where(found[row] > 0, _moments(in_time, times)[0], 0.0)
+    return found[0], found[1]
+
+
+def _moments(process: Process, times: Floats) -> Floats:
+    onset = process.onset(times[times > 0].min(initial=times[-1]))
+    edges = np.maximum(np.append(0, times), onset)
+    # Where the rate is very low, even a tiny part of the shape matters.
+    sums = increments(process, edges[:-1], edges[1:], TOLERANCE**2)
+    mean, variance = (np.cumsum(sums.cumulant(order)) + process.moment_before(onset, order) for order in (1, 2))
+    return np.where(times > 0, [mean, variance], 0.0)
+
+
+@functools.cache
+def _legendre() -> Floats:
+    """Return the nodes and the weights on [0, 1], for each order."""
+    rules = np.zeros((_HIGHEST_ORDER + 1, 2, _HIGHEST_ORDER))
+    for order in range(1, _HIGHEST_ORDER + 1):
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        rules[order, :, :order] = (nodes + 1) / 2, weights / 2
+    return rules
+
+
+@kernel
+def _fill(machine: Machine, ranges: _Ranges, rules: Floats, terms: Floats, scratch: Floats, edges: Ints) -> float:
+    """Return -1, or the time at which there was no more room."""
+    shapes, rates, count = terms[0], terms[1], 0
+    for i in range(len(ranges.starts)):
+        start, level = ranges.starts[i], value(machine, SHAPE, ranges.starts[i])
+        first, total = count, value(machine, SHAPE, ranges.ends[i]) - level
+        shared = ranges.head.shape[1] if ranges.headed[i] else 0
+        for term in range(shared):
+            if count == len(shapes):
+                return float(start)
+            shapes[count], rates[count] = ranges.head[0, term], ranges.head[1, term]
+            count, total = count + 1, total + ranges.head[0, term]
+        depth, machine.pending[0] = 0 if total > 0 else -1, ranges.ends[i]
+        while depth >= 0:
+            end = machine.pending[depth]
+            growth = value(machine, SHAPE, end) - level
+            order = _order(machine, start, end, growth / total / ranges.tolerance, ranges.roughest) if growth > 0 else 0
+            if order < 0:
+                depth += 1
+                machine.pending[depth] = (start + end) / 2
+                continue
+            if count + order > len(shapes):
+                return float(start)
+            if order:
+                count = _add_panel(machine, start, end, growth, rules[order, :, :order], shapes, rates, count)
+                level += growth
+            start, depth = end, depth - 1
+        if count - first > MAX_NODES:
+            allowed = total * min(ranges.tolerance / 100, 1e-14)
+            band = BAND * min(0.4 + ranges.roughest, 1.0)  # other panels get other bands too
+            count = first + condense_in_place(shapes[first:count], rates[first:count], allowed, band, scratch)
+        edges[i + 1] = count
+    return -1.0
+
+
+@subroutine
+def _order(machine: Machine, start: float, end: float, growth: float, roughest: float) -> int:
+    """Return how many nodes a panel needs, or -1 if it must be halved. `growth` is in units of the allowed error."""
+    low, high = between(machine, RATE, start, end)
+    change = span(low, high)
+    at_stake = growth * min(change, 50.0)
+    if at_stake <= 1 or change < 1e-14 or indivisible(start, end):
+        return 1
+    rough = max(change, roughness(machine, RATE))
+    between(machine, SLOPE, start, end)
+    rough = max(rough, roughness(machine, SLOPE))
+    if not rough <= roughest:
+        return -1
+    # Each node gains a factor of about rough / 5 at worst, which is when a pole lies beside the panel's middle.
+    return min(2 + int(math.log(at_stake) / math.log(5 / rough)), _HIGHEST_ORDER)
+
+
+@subroutine
+def _add_panel(
+    machine: Machine, start: float, end: float, growth: float, rule: Floats, shapes: Floats, rates: Floats, first: int
+) -> int:
+    count, total = first, 0.0
+    for node in range(rule.shape[1]):
+        t = start + (end - start) * rule[0, node]
+        weight = rule[1, node] * value(machine, SLOPE, t)
+        if 0 < weight < np.inf:
+            shapes[count], rates[count] = weight, value(machine, RATE, t)
+            count, total = count + 1, total + weight
+    if count == first:
+        shapes[count], rates[count] = 1.0, value(machine, RATE, (start + end) / 2)
+        count, total = count + 1, 1.0
+    for term in range(first, count):
+        shapes[term] = shapes[term] / total * growth
+    return count

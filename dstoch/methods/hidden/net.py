@@ -1,0 +1,189 @@
+"""A stochastic Petri net in which every firing emits a symbol: the class E_all of section 3.2."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.arrays import Bools, Floats, Ints
+from dstoch.core.distributions import AboveZero, Distribution, Exponential, Normal, Uniform
+from dstoch.core.expression import Expression
+
+Indices = NDArray[np.int32]
+
+SLACK = 1e-13  # by which rounding may put a probability outside [0, 1]
+
+
+class Limit(NamedTuple):
+    """The range in which an expression must stay."""
+
+    expression: Expression
+    low: float
+    high: float
+    exclusive: bool = False
+
+
+@dataclass(frozen=True)
+class OpenDelay:
+    """A family of distributions, whose arguments depend on unknowns."""
+
+    family: type[Distribution]
+    arguments: Mapping[str, Expression]
+
+    def law(self, values: Mapping[str, float]) -> Distribution:
+        law = self.family(**{key: float(argument.evaluate(values)) for key, argument in self.arguments.items()})
+        return AboveZero(law) if self.family is Normal else law
+
+    def limits(self) -> Iterator[Limit]:
+        for field in dataclasses.fields(self.family):  # type: ignore[arg-type]
+            yield Limit(self.arguments[field.name], **field.metadata)
+        if self.family is Normal:
+            yield Limit(self.arguments["mean"], 0, np.inf)
+        if self.family is Uniform:
+            yield Limit(Expression("-", (self.arguments["high"], self.arguments["low"])), 0, np.inf, exclusive=True)
+
+
+@dataclass(frozen=True)
+class Transition:
+    """`takes` and `gives` count tokens by place. A token in a place that `blocked_by` marks disables it."""
+
+    name: str
+    takes: tuple[int, ...]
+    gives: tuple[int, ...]
+    blocked_by: tuple[bool, ...]
+    delay: Distribution | OpenDelay
+    emit: Mapping[str, Expression]
+    keeps_age: bool = False  # while it is disabled
+
+    @property
+    def memoryless(self) -> bool:
+        return (self.delay.family if isinstance(self.delay, OpenDelay) else type(self.delay)) is Exponential
+
+    @property
+    def delay_names(self) -> tuple[str, ...]:
+        arguments = self.delay.arguments.values() if isinstance(self.delay, OpenDelay) else ()
+        return tuple(dict.fromkeys(name for argument in arguments for name in argument.names))
+
+
+class Arcs(NamedTuple):
+    """The structure of a net, for kernels. The first three are by transition and place."""
+
+    takes: Ints
+    change: Ints
+    blocked_by: Bools
+    keeps_age: Bools
+    memoryless: Bools
+    initial: Ints
+
+
+@dataclass(frozen=True)
+class Net:
+    """Its expressions name only `unknowns`. A point is an array with a value for each of those.
+
+    All its probabilities form one table of chances. The rows are the transitions, then the initial markings, then the
+    end of a log. The columns are the symbols, and then silence, which is what those last rows emit.
+    """
+
+    places: tuple[str, ...]
+    transitions: tuple[Transition, ...]
+    initial: tuple[tuple[tuple[int, ...], Expression], ...]  # markings with their probabilities
+    unknowns: tuple[str, ...] = ()
+
+    @cached_property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(symbol for transition in self.transitions for symbol in transition.emit))
+
+    @cached_property
+    def cells(self) -> dict[tuple[int, int], Expression]:
+        """The entries of the table of chances, except for the end of a log."""
+        columns = {symbol: column for column, symbol in enumerate(self.symbols)}
+        cells = {
+            (row, columns[symbol]): chance
+            for row, transition in enumerate(self.transitions)
+            for symbol, chance in transition.emit.items()
+        }
+        first = len(self.transitions)
+        return cells | {(first + row, len(columns)): chance for row, (_, chance) in enumerate(self.initial)}
+
+    @cached_property
+    def open_cells(self) -> dict[tuple[int, int], Expression]:
+        return {cell: chance for cell, chance in self.cells.items() if chance.names}
+
+    @cached_property
+    def _known_chances(self) -> Floats:
+        table = np.zeros((len(self.transitions) + len(self.initial) + 1, len(self.symbols) + 1))
+        for cell, chance in self.cells.items():
+            table[cell] = 0 if chance.names else chance.evaluate({})
+        table[-1, -1] = 1
+        return table
+
+    def named(self, point: Sequence[float] | Floats) -> dict[str, float]:
+        return dict(zip(self.unknowns, point, strict=True))
+
+    def chances(self, point: Floats) -> Floats:
+        table, values = self._known_chances.copy(), self.named(point)
+        for cell, chance in self.open_cells.items():
+            table[cell] = chance.evaluate(values)
+        return np.maximum(table, 0)
+
+    def possible(self) -> Bools:
+        """Mark the chances that are not always 0."""
+        possible = self._known_chances > 0
+        for cell in self.open_cells:
+            possible[cell] = True
+        return possible
+
+    def laws(self, point: Floats) -> list[Distribution]:
+        values = self.named(point)
+        return [t.delay.law(values) if isinstance(t.delay, OpenDelay) else t.delay for t in self.transitions]
+
+    @cached_property
+    def timing_unknowns(self) -> tuple[str, ...]:
+        used = {name for transition in self.transitions for name in transition.delay_names}
+        return tuple(name for name in self.unknowns if name in used)
+
+    def limits(self) -> list[Limit]:
+        """Return what the unknowns must respect. Chances that sum to 1 need no upper limit."""
+        delays = (t.delay for t in self.transitions if isinstance(t.delay, OpenDelay))
+        limits = [Limit(chance, 0, np.inf) for chance in self.open_cells.values()]
+        return limits + [limit for delay in delays for limit in delay.limits() if limit.expression.names]
+
+    def arcs(self) -> Arcs:
+        takes = np.array([t.takes for t in self.transitions], np.int64)
+        return Arcs(
+            takes,
+            np.array([t.gives for t in self.transitions], np.int64) - takes,
+            np.array([t.blocked_by for t in self.transitions], np.bool_),
+            np.array([t.keeps_age for t in self.transitions], np.bool_),
+            np.array([t.memoryless for t in self.transitions], np.bool_),
+            np.array([marking for marking, _ in self.initial], np.int64),
+        )
+
+    def enabled(self, marking: Sequence[int] | Ints) -> list[int]:
+        return [
+            number
+            for number, t in enumerate(self.transitions)
+            if all(n >= need and not (n and bar) for n, need, bar in zip(marking, t.takes, t.blocked_by, strict=True))
+        ]
+
+    def spelt(self, marking: Sequence[int] | Ints) -> str:
+        return ", ".join(f"{place} = {n}" for place, n in zip(self.places, marking, strict=True) if n) or "no tokens"
+
+
+def degree(expression: Expression) -> float:
+    """Return the degree of an expression as a polynomial in its names, or inf if it is not written as one."""
+    if not expression.names or not expression.operands:
+        return len(expression.names)
+    operation, last = expression.operation, expression.operands[-1]
+    degrees = [degree(operand) for operand in expression.operands]
+    if operation in ("+", "-", "negative"):
+        return max(degrees)
+    if operation == "*" or (operation == "/" and not last.names):
+        return sum(degrees)
+    if operation == "**" and not last.names and (power := float(last.evaluate({}))) > 0 and power.is_integer():
+        return degrees[0] * power
+    return np.inf

@@ -1,0 +1,251 @@
+"""The kernel of the event-driven pass (Algorithm 1). It records which proxel leads to which, as a graph.
+
+A proxel's key is its marking, each transition's age in ticks, and its count of the tied events that it has taken.
+A clock is one transition at one age at one step; many proxels share it. Clock 0 stands for age 0, and proxel 0 for
+all that was pruned.
+"""
+
+import numpy as np
+from numba import uint64
+
+from dstoch.core.arrays import Ints
+from dstoch.core.jit import inline, kernel, subroutine
+from dstoch.methods.hidden.log import CLOSE, OPEN
+from dstoch.methods.hidden.net import Arcs
+from dstoch.methods.hidden.records import Clocks, Edges, Layer, Record, Rules, Scratch
+from dstoch.methods.hidden.timing import Sketches, look_up
+
+STEP, WIDTH, PROXELS, EDGES, CLOCKS, RUNNING, ENDS, NEEDED = range(8)  # the entries of `tally`
+PAUSED, FULL, STUCK = range(3)
+
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inline
+def is_enabled(arcs: Arcs, transition: int, markings: Ints, row: int) -> bool:
+    enabled = True
+    for place in range(arcs.takes.shape[1]):
+        tokens = markings[row, place]
+        enabled &= (tokens >= arcs.takes[transition, place]) & ((tokens == 0) | ~arcs.blocked_by[transition, place])
+    return enabled
+
+
+@kernel
+def grow(
+    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, then: Layer, scratch: Scratch,
+    tally: Ints, stop: int,
+) -> int:  # fmt: skip
+    """Go on towards step `stop`. Return early to be heard, for want of room, or where no proxel has a successor."""
+    schedule, pause = rules.schedule, tally[EDGES] + 2_000_000
+    while tally[STEP] < stop and tally[EDGES] < pause:
+        step, width = tally[STEP], tally[WIDTH]
+        kind = schedule.first_run[step]
+        choices = len(rules.arcs.takes) * (schedule.stop_run[step] - kind)
+        most = tally[NEEDED] = width * (len(rules.arcs.initial) if kind == OPEN else 1 if kind == CLOSE else choices)
+        if (
+            most > len(then.keys)
+            or tally[EDGES] + most > len(edges.source)
+            or tally[CLOCKS] + most > len(clocks.age)
+            or tally[RUNNING] + most > len(record.running)
+            or tally[PROXELS] + most >= len(record.first_running)
+            or (kind == CLOSE and tally[ENDS] + most > len(record.ends))
+        ):
+            return FULL
+        first = tally[EDGES]
+        if kind == OPEN:
+            count = _open(rules, edges, record, then, tally)
+        elif kind == CLOSE:
+            count = _close(rules, edges, record, now, then, tally)
+        else:
+            _branch(rules, edges, clocks, record, now, scratch, tally)
+            count = _merge(rules, edges, clocks, record, now, then, scratch, tally, first)
+        if not _prune(rules, edges, now, then, scratch, tally, first, count):
+            return STUCK
+        record.first_edge[step + 1], record.first_proxel[step + 2] = tally[EDGES], tally[PROXELS]
+        tally[STEP] += 1
+    return PAUSED
+
+
+@inline
+def _link(edges: Edges, tally: Ints, source: int, target: int, clock: int, cell: int, run: int) -> None:
+    edge = tally[EDGES]
+    edges.source[edge], edges.target[edge], edges.clock[edge] = source, target, clock
+    edges.cell[edge], edges.run[edge] = cell, run
+    tally[EDGES] += 1
+
+
+@subroutine
+def _open(rules: Rules, edges: Edges, record: Record, then: Layer, tally: Ints) -> int:
+    initial, columns = rules.arcs.initial, rules.possible.shape[1]
+    record.first_running[tally[PROXELS]] = tally[RUNNING]
+    for number in range(len(initial)):
+        cell = (len(rules.arcs.takes) + number + 1) * columns - 1
+        _link(edges, tally, tally[PROXELS] - 1, number, 0, cell, OPEN)
+        then.keys[number, :], then.clocks[number, :] = 0, 0
+        for place in range(initial.shape[1]):
+            then.keys[number, place] = initial[number, place]
+        for table in range(then.mass.shape[1]):
+            then.mass[number, table] = rules.chances[cell, table]
+    return len(initial)
+
+
+@subroutine
+def _close(rules: Rules, edges: Edges, record: Record, now: Layer, then: Layer, tally: Ints) -> int:
+    base = tally[PROXELS] - tally[WIDTH]
+    for proxel in range(tally[WIDTH]):
+        record.first_running[base + proxel + 1] = tally[RUNNING]
+        _link(edges, tally, base + proxel, 0, 0, len(rules.chances) - 1, CLOSE)
+        for place in range(record.ends.shape[1]):
+            record.ends[tally[ENDS], place] = now.keys[proxel, place]
+        tally[ENDS] += 1
+    then.mass[0, :] = 1
+    return 1
+
+
+@inline
+def _branch(
+    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, scratch: Scratch, tally: Ints
+) -> None:
+    """Advance each proxel's clocks, and list the firings that can explain the event, with their log weights."""
+    arcs, schedule, step, places = rules.arcs, rules.schedule, tally[STEP], rules.arcs.takes.shape[1]
+    base, first_clock, first_edge = tally[PROXELS] - tally[WIDTH], tally[CLOCKS], tally[EDGES]
+    first_run, stop_run = schedule.first_run[step], schedule.stop_run[step]
+    for proxel in range(tally[WIDTH]):
+        first = tally[RUNNING]
+        for transition in range(len(arcs.takes)):
+            if not is_enabled(arcs, transition, now.keys, proxel):
+                continue
+            previous = now.clocks[proxel, transition]
+            clock = clocks.following[previous] if previous else scratch.fresh[transition]
+            if clock < first_clock:
+                clock = tally[CLOCKS]
+                tally[CLOCKS] += 1
+                age = (now.keys[proxel, places + transition] + schedule.gap[step]) * rules.tick
+                _start_clock(rules.sketches, clocks, clock, previous, transition, age)
+                if not previous:
+                    scratch.fresh[transition] = clock
+            record.running[tally[RUNNING]] = clock
+            tally[RUNNING] += 1
+        record.first_running[base + proxel + 1] = tally[RUNNING]
+        for run in range(first_run, stop_run):
+            size, symbol = schedule.run_size[run], schedule.run_symbol[run]
+            if stop_run - first_run > 1 and now.keys[proxel, -1] // schedule.run_radix[run] % (size + 1) == size:
+                continue
+            for i in range(first, tally[RUNNING]):
+                clock = record.running[i]
+                if rules.possible[clocks.transition[clock], symbol]:
+                    weight = clocks.sketched[clock, 2]
+                    for j in range(first, tally[RUNNING]):
+                        weight += clocks.sketched[record.running[j], 1] if j != i else 0.0
+                    scratch.weights[tally[EDGES] - first_edge] = weight if weight < np.inf else -np.inf
+                    cell = clocks.transition[clock] * rules.possible.shape[1] + symbol
+                    _link(edges, tally, base + proxel, 0, clock, cell, run)
+
+
+@inline
+def _start_clock(tables: Sketches, clocks: Clocks, clock: int, previous: int, transition: int, age: float) -> None:
+    hazard, density = look_up(tables, transition, age)
+    before = clocks.sketched[previous, 0]
+    clocks.transition[clock], clocks.age[clock], clocks.previous[clock] = transition, age, previous
+    clocks.following[previous], clocks.following[clock] = clock, 0
+    clocks.sketched[clock, 0], clocks.sketched[clock, 1] = hazard, before - hazard
+    clocks.sketched[clock, 2] = density + before
+
+
+@inline
+def _merge(
+    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, then: Layer, scratch: Scratch,
+    tally: Ints, first: int,
+) -> int:  # fmt: skip
+    """Create each edge's successor, or add to an equal one. Return how many there are."""
+    size, heaviest, count, base = 4, -1e300, 0, tally[PROXELS] - tally[WIDTH]
+    for edge in range(tally[EDGES] - first):
+        heaviest = max(heaviest, scratch.weights[edge])
+    while size < 2 * (tally[EDGES] - first):
+        size *= 2
+    for empty in range(size):
+        scratch.slots[empty] = -1
+    for edge in range(first, tally[EDGES]):
+        source = edges.source[edge]
+        _fire(rules, edges, clocks, record, now, then, tally[STEP], edge, source - base, count)
+        code = uint64(0)
+        for column in range(then.keys.shape[1]):
+            code = (code ^ (code >> uint64(29)) ^ uint64(then.keys[count, column])) * _MIX
+        slot = np.int64(((code ^ (code >> uint64(32))) * _MIX) >> uint64(33)) & (size - 1)
+        while scratch.slots[slot] >= 0 and not _equal(then.keys, scratch.slots[slot], count):
+            slot = (slot + 1) & (size - 1)
+        if scratch.slots[slot] < 0:
+            scratch.slots[slot] = count
+            for table in range(then.mass.shape[1]):
+                then.mass[count, table] = 0
+            count += 1
+        target = edges.target[edge] = scratch.slots[slot]
+        weight = np.exp(scratch.weights[edge - first] - heaviest)
+        for table in range(then.mass.shape[1]):
+            then.mass[target, table] += now.mass[source - base, table] * weight * rules.chances[edges.cell[edge], table]
+    return count
+
+
+@inline
+def _fire(
+    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, then: Layer,
+    step: int, edge: int, proxel: int, row: int,
+) -> None:  # fmt: skip
+    """Write the successor of a proxel along an edge into a row of `then`."""
+    arcs, places, fired = rules.arcs, rules.arcs.takes.shape[1], clocks.transition[edges.clock[edge]]
+    for place in range(places):
+        then.keys[row, place] = now.keys[proxel, place] + arcs.change[fired, place]
+    i, stop = record.first_running[edges.source[edge]], record.first_running[edges.source[edge] + 1]
+    for transition in range(len(arcs.takes)):
+        age, clock = now.keys[proxel, places + transition], now.clocks[proxel, transition]
+        if i < stop and clocks.transition[record.running[i]] == transition:
+            age, clock = age + rules.schedule.gap[step], record.running[i]
+            i += 1
+        kept = arcs.keeps_age[transition] or is_enabled(arcs, transition, then.keys, row)
+        if transition == fired or arcs.memoryless[transition] or not kept or age == 0:
+            age, clock = 0, 0
+        then.keys[row, places + transition], then.clocks[row, transition] = age, clock
+    taken = now.keys[proxel, -1] + rules.schedule.run_radix[edges.run[edge]]
+    then.keys[row, -1] = 0 if rules.schedule.completes[step] else taken
+
+
+@inline
+def _equal(keys: Ints, a: int, b: int) -> bool:
+    equal = True
+    for column in range(keys.shape[1]):
+        equal &= keys[a, column] == keys[b, column]
+    return equal
+
+
+@inline
+def _prune(
+    rules: Rules, edges: Edges, now: Layer, then: Layer, scratch: Scratch, tally: Ints, first: int, count: int
+) -> bool:
+    """Rescale the successors, and keep those that reach the threshold under any table. Say whether there are any."""
+    tables, width = then.mass.shape[1], 0
+    for table in range(tables):
+        total = 0.0
+        for row in range(count):
+            total += then.mass[row, table]
+        scratch.totals[table] = total if total > 0 else 1.0
+    for row in range(count):
+        share = 0.0
+        for table in range(tables):
+            then.mass[row, table] /= scratch.totals[table]
+            share = max(share, then.mass[row, table])
+        scratch.numbers[row] = 0
+        if share > rules.threshold:
+            for column in range(then.keys.shape[1]):
+                now.keys[width, column] = then.keys[row, column]
+            for transition in range(then.clocks.shape[1]):
+                now.clocks[width, transition] = then.clocks[row, transition]
+            for table in range(tables):
+                now.mass[width, table] = then.mass[row, table]
+            scratch.numbers[row] = tally[PROXELS] + width
+            width += 1
+    if width:
+        for edge in range(first, tally[EDGES]):
+            edges.target[edge] = scratch.numbers[edges.target[edge]]
+        tally[PROXELS] += width
+        tally[WIDTH] = width
+    return width > 0

@@ -1,0 +1,110 @@
+"""What a pass needs to know of a delay: its cumulative hazard and log density at an age, as the log shows ages."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core.arrays import Floats, Ints
+from dstoch.core.distributions import Distribution
+from dstoch.core.jit import inline
+from dstoch.methods.hidden.net import Net
+from dstoch.methods.hidden.rounding import blurred
+
+# An age that was kept through pauses sums the errors of its spells. These are triangles: (half-width in steps, weight).
+_MANY_SPELLS = ((1.0, 0.98), (5.0, 0.01999), (32.0, 0.00001))
+
+_SKETCH_ERROR = 1e-3
+_MAX_NODES = 20_000
+
+
+@dataclass(frozen=True)
+class Timing:
+    law: Distribution
+    resolution: float = 0.0
+    keeps_age: bool = False
+
+    def at(self, ages: Floats) -> tuple[Floats, Floats]:
+        """Return -ln S and ln f."""
+        with np.errstate(all="ignore"):
+            if not self.resolution:
+                return self.law.cumulative_hazard(ages), self.law.log_density(ages)
+            hazard, density = self.rounded(ages)
+        # Each order of a tie is counted in full, so age 0 needs a density on the half step that follows a start.
+        # The pass keeps no clock at age 0, so no hazard may have been spent there.
+        return np.where(ages > 0, hazard, 0), np.where(ages > 0, density, density + np.log(2))
+
+    def rounded(self, ages: Floats) -> tuple[Floats, Floats]:
+        """Return -ln S and ln f of the delay as a difference of rounded times."""
+        blurs = _MANY_SPELLS if self.keeps_age else ((1.0, 1.0),)
+        with np.errstate(all="ignore"):
+            parts = [np.log(weight) + blurred(self.law, ages, steps * self.resolution) for steps, weight in blurs]
+            survival, density = np.logaddexp.reduce(parts)
+        return -survival, density
+
+
+def timings(net: Net, point: Floats, resolution: float) -> list[Timing]:
+    """An exponential delay has no age to be uncertain of."""
+    pairs = zip(net.transitions, net.laws(point), strict=True)
+    return [Timing(law, 0.0 if t.memoryless else resolution, t.keeps_age) for t, law in pairs]
+
+
+class Sketches(NamedTuple):
+    """Rough tables of the delays, from which a kernel chooses the proxels to keep. No result is computed from them."""
+
+    starts: Ints
+    nodes: Floats  # rows of (age, cumulative hazard, log density)
+
+
+def sketches(delays: Sequence[Timing], shortest: float, longest: float) -> Sketches:
+    tables = [_sketch(timing, shortest, longest) for timing in delays]
+    return Sketches(np.cumsum([0, *map(len, tables)]), np.concatenate(tables))
+
+
+@functools.lru_cache(maxsize=256)
+def _sketch(timing: Timing, shortest: float, longest: float) -> Floats:
+    """Split every cell in which a straight line is a poor fit. That also closes in on the ends of the support."""
+
+    def rows(ages: Floats) -> Floats:
+        return np.stack([ages, *(part.reshape(ages.shape) for part in timing.at(ages.ravel()))], axis=-1)
+
+    first = rows(np.geomspace(shortest / 2, 2 * longest, 64))
+    found, left, right = [rows(np.zeros(1)), first], first[:-1], first[1:]
+    shares = np.arange(1, 4)[:, None] / 4
+    while len(left) and sum(map(len, found)) < _MAX_NODES:
+        inner = rows(left[:, 0] + shares * (right[:, 0] - left[:, 0]))
+        found.append(inner.reshape(-1, 3))
+        with np.errstate(invalid="ignore"):
+            line = left + shares[..., None] * (right - left)
+            # The new nodes cut the error by 16.
+            close = np.abs(inner - line) <= 16 * _SKETCH_ERROR * (1 + np.abs(inner) / 100)
+        good = (close & np.isfinite(inner)) | ((inner == left) & (inner == right))
+        split = ~good[..., 1:].all(axis=(0, 2)) & (right[:, 0] - left[:, 0] > 1e-12 * right[:, 0])
+        chain = np.concatenate([left[None], inner, right[None]])[:, split]
+        left, right = chain[:-1].reshape(-1, 3), chain[1:].reshape(-1, 3)
+    table = np.concatenate(found)
+    return table[np.unique(table[:, 0], return_index=True)[1]]
+
+
+@inline
+def look_up(tables: Sketches, transition: int, age: float) -> tuple[float, float]:
+    """Interpolate a sketch. In a cell that holds an end of the support, take the side that keeps the proxel."""
+    nodes, low = tables.nodes, tables.starts[transition]
+    size = tables.starts[transition + 1] - 1 - low
+    while size > 1:
+        half = size >> 1
+        low += half if nodes[low + half, 0] <= age else 0
+        size -= half
+    share = (age - nodes[low, 0]) / (nodes[low + 1, 0] - nodes[low, 0])
+    hazard, density = nodes[low, 1], nodes[low, 2]
+    if share == 0:
+        return hazard, density
+    if nodes[low + 1, 1] < np.inf:
+        hazard += share * (nodes[low + 1, 1] - hazard)
+    if not abs(density) < np.inf:
+        return hazard, nodes[low + 1, 2]
+    if abs(nodes[low + 1, 2]) < np.inf:
+        density += share * (nodes[low + 1, 2] - density)
+    return hazard, density

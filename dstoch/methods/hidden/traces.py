@@ -1,0 +1,109 @@
+"""Simulate a net: its log, with the true cause of each event."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core.arrays import Floats, Ints
+from dstoch.core.errors import InputError
+from dstoch.core.jit import kernel
+from dstoch.core.streams import fill_exponentials, stream_key
+from dstoch.methods.hidden.net import Arcs, Net
+from dstoch.methods.hidden.proxels import is_enabled
+
+_DELAYS, _SYMBOLS = 0, 1  # sources of randomness
+
+
+class Trace(NamedTuple):
+    times: Floats
+    symbols: Ints
+    causes: Ints
+    final: Ints  # the marking at the horizon
+
+
+def exponentials(seed: int, purpose: str, replication: int, source: int, count: int) -> Floats:
+    out = np.empty(-(-count // 4) * 4)
+    _fill(stream_key(seed, purpose), replication, source, out)
+    return out[:count]
+
+
+@kernel
+def _fill(key: np.uint64, replication: int, source: int, out: Floats) -> None:
+    fill_exponentials(key, replication, source, 0, out)
+
+
+def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: int, most_events: int) -> Trace:
+    """A transition's n-th delay and symbol depend on its name, so another horizon or net sees the same ones."""
+    laws, chances, arcs, count = net.laws(point), net.chances(point), net.arcs(), len(net.transitions)
+    purposes = [f"hidden transition {transition.name}" for transition in net.transitions]
+
+    def draw(number: int, size: int) -> Floats:
+        with np.errstate(over="ignore"):
+            return laws[number].time_at_hazard(exponentials(seed, purposes[number], replication, _DELAYS, size))
+
+    (initial,) = _choose(chances[count:-1, -1], exponentials(seed, "hidden marking", replication, 0, 1))
+    delays = [draw(number, 256) for number in range(count)]
+    while True:
+        ends, marking = np.cumsum([len(some) for some in delays]), arcs.initial[initial : initial + 1].copy()
+        times, causes = np.empty(min(ends[-1], most_events + 1)), np.empty(min(ends[-1], most_events + 1), np.int64)
+        firsts = np.concatenate([[0], ends[:-1]])
+        cursors = firsts.copy()
+        events, spent = _play(
+            arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes
+        )
+        if events > most_events:
+            raise InputError(
+                f"a log has more than {most_events:,} events by time {times[-1]:.6g}, which is its share of the limit. "
+                "Use a shorter horizon or fewer replications.",
+                "horizon",
+            )
+        if spent < 0:
+            break
+        # Whatever is running short is drawn for the whole horizon, at the pace so far. Disabling uses up delays too.
+        pace = min(1.2 * horizon / max(times[events - 1], 1e-300), 64)
+        for number, used in enumerate(cursors - firsts):
+            wanted = min(int(used * max(pace, 2 * (number == spent))) + 64, most_events + 64)
+            delays[number] = draw(number, wanted) if wanted > len(delays[number]) else delays[number]
+    times, causes, symbols = times[:events].copy(), causes[:events].copy(), np.empty(events, np.int64)
+    for number, purpose in enumerate(purposes):
+        fired = np.flatnonzero(causes == number)
+        symbols[fired] = _choose(chances[number], exponentials(seed, purpose, replication, _SYMBOLS, len(fired)))
+    return Trace(times, symbols, causes, marking[0])
+
+
+def _choose(chances: Floats, variates: Floats) -> Ints:
+    return np.asarray(np.searchsorted(np.cumsum(chances), np.exp(-variates) * chances.sum()))
+
+
+@kernel
+def _play(
+    arcs: Arcs, delays: Floats, cursors: Ints, ends: Ints, marking: Ints, clocks: Floats, horizon: float,
+    times: Floats, causes: Ints,
+) -> tuple[int, int]:  # fmt: skip
+    """Return the number of events, and the transition that ran out of delays, or else -1."""
+    due, left, now = clocks[0], clocks[1], 0.0  # when each enabled transition fires; what is left of a paused delay
+    due[:], left[:] = -1.0, -1.0
+    for event in range(len(times)):
+        fired = -1
+        for transition in range(len(due)):
+            if not is_enabled(arcs, transition, marking, 0):
+                if due[transition] >= 0 and arcs.keeps_age[transition]:
+                    left[transition] = due[transition] - now
+                due[transition] = -1.0
+                continue
+            if due[transition] < 0:
+                if left[transition] < 0:
+                    if cursors[transition] == ends[transition]:
+                        return event, transition
+                    left[transition] = max(delays[cursors[transition]], 0.0)
+                    cursors[transition] += 1
+                due[transition], left[transition] = now + left[transition], -1.0
+            if fired < 0 or due[transition] < due[fired]:
+                fired = transition
+        if fired < 0 or due[fired] > horizon:
+            return event, -1
+        now, due[fired] = due[fired], -1.0
+        times[event], causes[event] = now, fired
+        for place in range(marking.shape[1]):
+            marking[0, place] += arcs.change[fired, place]
+    return len(times), causes[-1]

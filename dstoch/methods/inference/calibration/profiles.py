@@ -1,0 +1,110 @@
+"""Intervals from the profile of a simulated likelihood, followed along its ridges by prediction and correction.
+
+All points share one set of random numbers, so the noise mostly cancels from their differences.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dstoch.core.arrays import Floats
+from dstoch.methods.inference.calibration.probes import Search, logliks
+from dstoch.methods.inference.calibration.scoring import Peak, climb, principal
+from dstoch.methods.inference.patterns import Pattern
+
+DRAW = "profile"
+REACH = 7.0  # a side is open if the profile is still high this far beyond the estimate and the start: 1,000-fold
+_MAX_POINTS = 18
+_CORRECTIONS = 8
+_FIRST_STEP, _LONGEST_STEP = 0.8, 2.0
+_NEAR = 0.12  # in standard errors; from there the limit is interpolated
+
+
+class Side(NamedTuple):
+    """`limit` is a coordinate, infinite if the side is open. `blocked` means that the model cannot go beyond it."""
+
+    limit: float
+    points: list[tuple[Floats, float]]
+    blocked: bool = False
+
+
+class Runs(NamedTuple):
+    """Noise in the place of a ridge costs only its square in height, so the ridge is sought with fewer runs."""
+
+    to_seek: int
+    to_score: int
+
+
+class _Station(NamedTuple):
+    distance: float
+    root: float  # of twice the fall in log likelihood
+    point: Floats
+
+
+def follow(
+    peak: Peak,
+    index: int,
+    sign: int,
+    start: float,
+    critical: float,
+    patterns: Sequence[Pattern],
+    runs: Runs,
+    top: float = -math.inf,
+) -> Search[Side]:
+    """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2.
+
+    The fall counts from `top`, where that is higher than this peak.
+    """
+
+    def root(loglik: float) -> float:
+        return math.sqrt(2 * max(max(top, peak.loglik) - loglik, 0))
+
+    origin, along = peak.point[index], peak.axes[index]
+    slope = sign * (peak.axes @ along) / (along @ along)
+    axes = principal(peak.axes - np.outer(sign * slope, along))[:, :-1]
+    axes[index] = 0
+    reach = max(sign * (start - origin), 0) + REACH
+    inner, outer, points = _Station(0.0, root(peak.loglik), peak.point), None, []
+    distance = min(critical * float(np.linalg.norm(along)), _FIRST_STEP)
+    for _ in range(_MAX_POINTS):
+        guesses = [inner.point + slope * (distance - inner.distance) * share for share in (1, 0.5, 0)]
+        for guess in guesses:
+            guess[index] = origin + sign * distance
+        guesses = guesses if axes.size else guesses[:1]
+        found = yield from climb(guesses, axes, patterns, DRAW, runs.to_seek, _CORRECTIONS)
+        if runs.to_score != runs.to_seek:
+            (loglik,) = yield from logliks([found.point], DRAW, runs.to_score)
+            found = found._replace(loglik=float(loglik))
+        points.append((found.point, found.loglik))
+        here = _Station(distance, root(found.loglik), found.point)
+        behind = inner
+        inner, outer, axes = (here, outer, found.axes) if here.root < critical else (inner, here, axes)
+        axes[index] = 0
+        other = (outer or behind) if here is inner else inner
+        crossing = _crossing(here, other, critical)
+        if abs(here.root - critical) < _NEAR and abs(crossing - distance) < 0.15 * distance:
+            return Side(origin + sign * crossing, points)
+        if other.root < math.inf and here.root < math.inf:
+            slope = (here.point - other.point) / (here.distance - other.distance)
+        if outer is None:
+            if distance >= reach:
+                break
+            distance = min(crossing, 2.5 * distance + 0.1, distance + _LONGEST_STEP, reach)
+            continue
+        gap = outer.distance - inner.distance
+        if gap < 0.03 * outer.distance:
+            break
+        distance = inner.distance + gap * min(max((crossing - inner.distance) / gap, 0.1), 0.9)
+    if outer is None:
+        return Side(sign * math.inf, points)
+    return Side(origin + sign * _crossing(inner, outer, critical), points, blocked=outer.root == math.inf)
+
+
+def _crossing(a: _Station, b: _Station, critical: float) -> float:
+    """Return the distance at which the line through two stations reaches the critical value."""
+    if math.inf in (a.root, b.root):
+        return (a.distance + b.distance) / 2
+    rise = (b.root - a.root) / (b.distance - a.distance)
+    return a.distance + (critical - a.root) / rise if rise > 0 else math.inf

@@ -1,0 +1,109 @@
+"""The simulated likelihood of vectors of readings, in passes over the runs, with its standard error."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dstoch.core.arrays import Floats
+from dstoch.core.moments import MOMENTS
+from dstoch.core.statistic import Statistic, Summary, together
+from dstoch.methods.inference import joint
+from dstoch.methods.inference.bandwidth import Rule
+from dstoch.methods.inference.likelihood import Likelihood, Pass
+from dstoch.methods.inference.pairing import influence_pass
+from dstoch.methods.inference.patterns import FRAME, Frame, Pattern, Runs
+from dstoch.methods.inference.weights import TAIL, Sample, log_weights
+
+PILOT_RUNS = 16_384  # from which the kernel is chosen
+_NEGLIGIBLE = 1e-4  # share of a rung
+
+
+def frames_pass(patterns: Sequence[Pattern]) -> Statistic[dict[str, Any]]:
+    return together({str(number): FRAME.of(pattern.values) for number, pattern in enumerate(patterns)})
+
+
+def joint_likelihood(
+    patterns: Sequence[Pattern], bandwidth: Rule | float, frames: Sequence[Frame], pilot: Runs, next_pass: Pass
+) -> Likelihood:
+    """`frames` come from `frames_pass`, and `pilot` holds the first runs. A given bandwidth is used just as it is."""
+    runs, plain = frames[0].size, not isinstance(bandwidth, str)
+    smoothings = [joint.choose_smoothing(pattern, pattern.values(pilot), bandwidth) for pattern in patterns]
+    if not isinstance(bandwidth, str):
+        widths = (bandwidth / np.where(frame.sd > 0, frame.sd, np.inf) for frame in frames)
+        smoothings = [smoothing._replace(width=width) for smoothing, width in zip(smoothings, widths, strict=True)]
+    samples = partial(_samples, patterns, frames, smoothings, plain)
+    sums = next_pass(Statistic(joint.log_sums, np.logaddexp, np.asarray).of(samples))
+    found = joint.densities(sums, runs)
+    influence = next_pass(influence_pass(partial(_influence, sums[0] - math.log(runs), found.shares)).of(samples))
+    unseen = found.shares[:, TAIL] > 0  # a count of none fixes a probability to a factor of e at best
+    variance = influence["each"].mean_se ** 2 + np.append(unseen, unseen.sum())
+
+    widths_used, counted = zip(*_widths(samples({name: v[:1] for name, v in pilot.items()}), found.shares), strict=True)
+    order = np.argsort(np.concatenate([pattern.observations for pattern in patterns]))
+    return Likelihood(
+        loglik=float(found.log_density.sum()),
+        loglik_se=math.sqrt(variance[-1]),
+        log_density=found.log_density[order],
+        log_density_se=np.sqrt(variance[:-1])[order],
+        bandwidth=np.array(widths_used)[order],
+        counted=np.array(counted)[order],
+        outside=np.concatenate(list(map(_outside, patterns, frames)))[order],
+        support=found.support[order],
+        deviations=influence["sum"],
+    )
+
+
+def _samples(
+    patterns: Sequence[Pattern], frames: Sequence[Frame], smoothings: Sequence[joint.Smoothing], plain: bool, runs: Runs
+) -> list[Sample]:
+    return [
+        joint.sample_of(pattern, pattern.values(runs), frame, smoothing, frame.size, plain=plain)
+        for pattern, frame, smoothing in zip(patterns, frames, smoothings, strict=True)
+    ]
+
+
+def _each(samples: Sequence[Sample]) -> list[tuple[Sample, int]]:
+    return [(sample, observation) for sample in samples for observation in range(sample.readings.shape[1])]
+
+
+def _outside(pattern: Pattern, frame: Frame) -> Any:
+    slack = pattern.column("step") / 2 + 1e-9 * abs(pattern.readings)
+    return ((pattern.readings < frame.least - slack) | (pattern.readings > frame.most + slack)).any(axis=1)
+
+
+def _widths(samples: Sequence[Sample], shares: Floats) -> list[tuple[float, bool]]:
+    """Return the geometric mean of each observation's widths on its main rung, and whether it was wholly counted."""
+    found = []
+    for (sample, observation), rung in zip(_each(samples), shares.argmax(axis=1).tolist(), strict=True):
+        log_weights(sample, observation, rung, np.empty(1), widths := np.empty(len(sample.sd)))
+        shown = [width or step for width, step in zip(widths, sample.step, strict=True) if width or step]
+        found.append((float(np.exp(np.mean(np.log(shown)))) if shown else 0.0, not widths.any()))
+    return found
+
+
+def _influence(log_means: Floats, shares: Floats, samples: Sequence[Sample]) -> tuple[list[Summary], Floats]:
+    """Summarise each run's influence on each log density, and on their sum, which holds their correlation."""
+    size = samples[0].values.shape[1]
+    parts, on_the_sum, weights = [], np.zeros(size), np.empty(size)
+    for (sample, observation), log_mean, share in zip(_each(samples), log_means, shares, strict=True):
+        influence, widths = np.zeros(size), np.empty(len(sample.sd))
+        for rung in np.flatnonzero(share > _NEGLIGIBLE).tolist():
+            constant = log_weights(sample, observation, rung, weights, widths)
+            influence += share[rung] * np.exp(np.minimum(weights + constant - log_mean[rung], 30))
+            if not sample.plain:
+                influence += share[rung] * _through_the_frame(sample, observation, widths)
+        parts.append(MOMENTS.summarise(influence[:, None]))
+        on_the_sum += influence
+    return parts, on_the_sum
+
+
+def _through_the_frame(sample: Sample, observation: int, widths: Floats) -> Floats:
+    """A run also moves the mean and covariance on which the kernel rests. This is that effect for a normal law."""
+    smooth = widths > 0
+    h, y = widths[smooth] / sample.sd[smooth], sample.surprises[smooth, observation] / sample.sd[smooth]
+    z, y = sample.innovations[smooth] / sample.sd[smooth, None], np.clip(y, -1e30, 1e30)
+    on_mean = np.einsum("j,jn->n", (1 - np.sqrt(np.maximum(1 - h * h, 0))) * y, z)
+    return np.asarray(on_mean + (np.einsum("j,jn->n", h * y, z) ** 2 - np.einsum("j,jn->n", h * h, z * z)) / 2)

@@ -1,0 +1,48 @@
+"""The deviations of a mean over batches of replications. Runs on common random numbers subtract batch by batch."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dstoch.core.arrays import Floats
+from dstoch.core.moments import MOMENTS
+from dstoch.core.statistic import Statistic, Summary, together
+
+BATCHES = 128
+
+
+def _summarise(values: Floats) -> Summary:
+    padded = np.zeros((-(-len(values) // BATCHES) * BATCHES, *values.shape[1:]))
+    padded[: len(values)] = values
+    return {"size": len(values), "sums": padded.reshape(-1, BATCHES, *values.shape[1:]).sum(axis=0)}
+
+
+def _merge(left: Summary, right: Summary) -> Summary:
+    """A replication's batch follows from its number, whatever the length of the blocks."""
+    return {"size": left["size"] + right["size"], "sums": left["sums"] + np.roll(right["sums"], left["size"], axis=0)}
+
+
+def _finish(summary: Summary) -> Floats:
+    size, sums = summary["size"], summary["sums"]
+    shares = (size // BATCHES + (np.arange(BATCHES) < size % BATCHES)) / size
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray((sums - np.multiply.outer(shares, sums.sum(axis=0))) / size / np.sqrt(1 - (shares**2).sum()))
+
+
+# A row a batch. The squares of a column add up to the variance of its mean.
+DEVIATIONS = Statistic(_summarise, _merge, _finish)
+_INFLUENCE = together({"each": MOMENTS, "sum": DEVIATIONS})
+
+
+def influence_pass(summarise: Callable[[Any], tuple[list[Summary], Floats]]) -> Statistic[dict[str, Any]]:
+    """`summarise` gives the moments of the runs' influence on each log density, and their influence on the sum."""
+    return Statistic(partial(_joined, summarise), _INFLUENCE.merge, _INFLUENCE.finish)
+
+
+def _joined(summarise: Callable[[Any], tuple[list[Summary], Floats]], block: Any) -> Summary:
+    parts, on_the_sum = summarise(block)
+    parts.append(MOMENTS.summarise(on_the_sum[:, None]))
+    each = {name: len(on_the_sum) if name == "size" else np.concatenate([p[name] for p in parts]) for name in parts[0]}
+    return {"each": each, "sum": _summarise(on_the_sum)}

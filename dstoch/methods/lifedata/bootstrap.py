@@ -1,0 +1,151 @@
+"""Bootstrap bounds.
+
+A likelihood is refitted with a random exponential weight on each unit (Xu, Gotwalt, Hong, King and Meeker, 2020). No
+sample then loses its failures, as resampled ones do under heavy censoring. A regression needs ranks, so it resamples.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+
+from dstoch.core.arrays import Floats
+from dstoch.fitting.trust_region import climb
+from dstoch.methods.lifedata.choice import Fit
+from dstoch.methods.lifedata.likelihood import Model
+from dstoch.methods.lifedata.lives import Ages, Lives, Rows, clusters, gathered
+from dstoch.methods.lifedata.maximum import NoEstimate, are_peaks
+from dstoch.methods.lifedata.measures import Bounds, curves, typical_lives
+from dstoch.methods.lifedata.regression import regress
+from dstoch.methods.lifedata.search import FAMILIES
+
+_CELLS_A_BATCH = 200_000
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """All that a worker needs. `length` samples are drawn together, a number that depends on the data alone."""
+
+    family: str
+    fixed: Mapping[str, float]
+    lives: Lives
+    estimate: Floats
+    high: Floats | None  # the walls of the likelihood's search; a regression has none
+    length: int
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        lives, size = fit.whole, fit.whole.size
+        if len(lives.entered.times):
+            size = len(lives.rows.lower)
+        else:
+            lives = replace(fit.model.lives if fit.maximum else lives, rows=Rows(np.empty(0), np.empty(0)))
+            size = lives.size
+        high = fit.maximum.surface.high if fit.maximum else None
+        length = int(np.clip(_CELLS_A_BATCH // size, 1, 250))
+        return cls(
+            fit.name,
+            fit.model.fixed,
+            lives,
+            fit.model.values(fit.point),
+            high,
+            length,
+        )
+
+    def batch(self, seed: int, number: int) -> Floats:
+        """Return the parameters from each sample, or NaN where it has no estimate."""
+        rng = np.random.Generator(np.random.Philox(np.random.SeedSequence(seed, spawn_key=[number])))
+        with np.errstate(all="ignore"):
+            model = Model(FAMILIES[self.family], self.lives, self.fixed)
+            if self.high is None:
+                return _regress_again(model, self.lives, rng, self.length)
+            derivatives = model.surface(_reweighted(self.lives, rng, self.length)).derivatives
+            shift = np.array([name == "shift" for name in model.family.parameters])
+            starts, high = (
+                np.tile(model.places(self.estimate), (self.length, 1)),
+                np.where(shift, self.high, model.high),
+            )
+            found = climb(derivatives, starts, model.low, high, rough=shift)
+            spiked = (shift & model.free & (found.point >= high)).any(axis=1)
+            return np.where((are_peaks(model, found, shift) & ~spiked)[:, None], model.values(found.point), np.nan)
+
+
+def _reweighted(lives: Lives, rng: np.random.Generator, count: int) -> Lives:
+    groups = (lives.failed, lives.running, lives.spans)
+    if len(lives.entered.times):
+        *weights, entered = _row_weights(lives, rng, count)
+        lives = replace(lives, entered=Ages(lives.entered.times, entered))
+    else:
+        weights = [rng.standard_gamma(group.counts, (count, len(group.counts))) for group in groups]
+    failed, running = Ages(lives.failed.times, weights[0]), Ages(lives.running.times, weights[1])
+    return replace(lives, failed=failed, running=running, spans=lives.spans._replace(counts=weights[2]))
+
+
+def _row_weights(lives: Lives, rng: np.random.Generator, count: int) -> list[Floats]:
+    """With late entry, a unit's entry and its end must share their weight."""
+    lower, upper, entry, units = lives.rows
+    assert entry is not None  # noqa: S101 - for the type checker
+    (lower, upper, entry), units = clusters([lower, upper, entry], np.ones(len(lower)) if units is None else units)
+    weights = rng.standard_gamma(units, (count, len(units)))
+    exact, running = lower == upper, np.isinf(upper)
+
+    def summed(keys: np.typing.NDArray[np.inexact], chosen: np.typing.Bools) -> Floats:
+        places = np.unique(keys[chosen], return_inverse=True)[1]
+        return np.array([np.bincount(places, row) for row in weights[:, chosen]], float)
+
+    pairs = lower + 1j * np.where(running, 0, upper)  # complex numbers sort as the spans do
+    return [
+        summed(lower, exact),
+        summed(lower, running & (lower > 0)),
+        summed(pairs, ~(exact | running)),
+        summed(entry, entry > 0),
+    ]
+
+
+def _regress_again(model: Model, lives: Lives, rng: np.random.Generator, count: int) -> Floats:
+    counts = np.concatenate([lives.failed.counts, lives.running.counts])
+    values = np.full((count, len(model.axes)), np.nan)
+    for row, drawn in enumerate(rng.multinomial(int(counts.sum()), counts / counts.sum(), count)):
+        failed, running = np.split(drawn.astype(float), [len(lives.failed.times)])
+        sample = replace(
+            lives, failed=gathered(lives.failed.times, failed), running=gathered(lives.running.times, running)
+        )
+        try:
+            values[row] = regress(model.family, sample, model.fixed)[0]
+        except NoEstimate:
+            continue
+    if model.family.name == "weibull3":  # a sample without the first failure may put its shift beyond it
+        values[:, 2] = np.minimum(values[:, 2], np.nextafter(lives.first_failure, 0))
+    return values
+
+
+def bootstrap_bounds(model: Model, point: Floats, samples: Floats, confidence: float, times: Floats) -> Bounds:
+    """Return Efron's bias-corrected percentiles of everything, from the samples that have estimates."""
+    points = model.places(samples)
+
+    def limits(drawn: Floats, estimate: Floats) -> Floats:
+        return _percentiles(drawn, estimate, confidence)
+
+    parameters = limits(samples, model.values(point))
+    parts = np.array_split(points, -(-len(points) // 2000))
+    lives = limits(np.concatenate([typical_lives(model, part) for part in parts]), typical_lives(model, point))
+    pieces = np.array_split(times, -(-len(times) * len(points) // 500_000))
+    bands = [
+        limits(np.moveaxis(curves(model, points, piece), 1, 0), curves(model, point, piece))
+        for piece in pieces
+        if len(piece)
+    ]
+    return Bounds(parameters, lives, np.concatenate(bands, axis=-1))
+
+
+def _percentiles(drawn: Floats, estimate: Floats, confidence: float) -> Floats:
+    normal, count = NormalDist(), len(drawn)
+    below = ((drawn < estimate).sum(axis=0) + (drawn == estimate).sum(axis=0) / 2 + 0.5) / (count + 1)
+    reach = normal.inv_cdf((1 + confidence) / 2)
+    levels = [[normal.cdf(2 * normal.inv_cdf(p) + z) for p in below.ravel().tolist()] for z in (-reach, reach)]
+    ranks = np.reshape(levels, (2, *below.shape)) * (count + 1) - 1
+    places = np.array([np.floor(ranks[0]), np.ceil(ranks[1])]).clip(0, count - 1).astype(int)
+    lower, upper = np.take_along_axis(np.sort(drawn, axis=0), places, axis=0)
+    return np.array([np.minimum(lower, estimate), np.maximum(upper, estimate)])

@@ -1,0 +1,180 @@
+"""The paper's chi-square test, in a form that stays valid under censoring and with estimated parameters.
+
+It asks whether the hazard in any of a few cells of age differs from the fitted one by a factor. For exact ages that is
+the statistic of Akritas (1988) and Hjort (1990), in observed less expected failures. With intervals, whose expected
+counts would need every unit's inspection plan, it is the likelihood ratio for the same question. Each cell is cut into
+slices, within which the parameters' effects on the hazard count as constant.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.arrays import Floats
+from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.trust_region import climb
+from dstoch.methods.lifedata.likelihood import Model, log_chance
+from dstoch.methods.lifedata.lives import Ages, Lives
+from dstoch.methods.lifedata.nonparametric import evenly
+
+FEWEST_A_CELL = 5
+_SLICES_A_CELL = 6
+_MAX_CELLS = 20
+_MAX_SPANS = 200_000
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """`ends` are the cells' upper ages. A failure in an interval is shared among the cells that it spans."""
+
+    statistic: float
+    freedom: int
+    p_value: float
+    ends: Floats
+    observed: Floats
+    expected: Floats
+
+
+NO_TEST = ChiSquare(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0))
+
+
+def chi_square(model: Model, point: Floats, whole: Lives) -> ChiSquare:
+    lives = model.lives
+    cells = int(min(lives.failures // FEWEST_A_CELL, math.ceil(lives.failures**0.4) + 1, _MAX_CELLS))
+    if cells < 2 or len(lives.spans.lower) > _MAX_SPANS:
+        return NO_TEST
+    law = _Law(model, point)
+    edges = _slice_edges(law, whole, cells * _SLICES_A_CELL)
+    survived = [lives.failed, lives.running, Ages(lives.entered.times, -lives.entered.counts)]
+    exposure, within = np.diff(law.expected_by(survived, edges), prepend=0), np.empty((0, len(edges)))
+    exact = observed = np.diff(whole.failed.up_to(edges), prepend=0)
+    expected = exposure
+    if len(lives.spans.lower):
+        lower, upper, counts = lives.spans
+        at_edges, before, after = law.hazard(edges), law.hazard(lower)[:, None], law.hazard(upper)[:, None]
+        exposure = exposure + counts @ np.diff(np.minimum(at_edges, before), prepend=0)
+        passed = np.clip(at_edges, before, np.minimum(after, before + 50)) - before
+        within = np.diff(passed, prepend=0)
+        shares = np.diff(np.expm1(-passed) / np.expm1(-passed[:, -1:]), prepend=0)
+        observed = exact + counts @ shares
+        expected = exposure + counts @ (shares - within / np.expm1(passed[:, -1:]))
+    cell = _cells(expected, cells)
+    design, estimated = _design(law.effects(edges), np.eye(cell[-1] + 1)[cell], exposure, within, exact)
+    freedom = design.shape[1] - estimated
+    if freedom < 1 or not np.isfinite(expected).all():
+        return NO_TEST
+    if len(within):
+        statistic = _likelihood_ratio(design, estimated, exposure, within, exact, lives.spans.counts)
+    else:
+        statistic = float((((exact - exposure) @ design[:, estimated:]) ** 2).sum())
+    ends = edges[np.flatnonzero(np.diff(cell, append=-1))]
+    totals = (np.bincount(cell, counts).astype(float) for counts in (observed, expected))
+    return ChiSquare(statistic, freedom, _tail(statistic, freedom), ends, *totals)
+
+
+class _Law:
+    def __init__(self, model: Model, point: Floats) -> None:
+        self.model, self.point, self.inner = model, point, model.inner(point)
+
+    def hazard(self, t: Floats) -> Floats:
+        return np.where(t > 0, self.model.family.cumulative_hazard(self.inner, t).value, 0)
+
+    def expected_by(self, groups: list[Ages], edges: Floats) -> Floats:
+        """Return the hazard that the units have borne by each edge, which is the number of failures to expect."""
+        total, at_edges = np.zeros(len(edges)), self.hazard(edges)
+        for ages in groups:
+            if len(ages.times):
+                total += ages.up_to(edges, ages.counts * self.hazard(ages.times))
+                total += at_edges * (ages.counts.sum() - ages.up_to(edges))
+        return total
+
+    def effects(self, edges: Floats) -> Floats:
+        """Return the derivative of the log of each slice's hazard by each estimated parameter."""
+        model = self.model
+        hazard = model.family.cumulative_hazard(model.inner(self.point, derivatives=True), edges)
+        estimated = np.flatnonzero((self.point > model.low) & (self.point < model.high))
+        rises = np.diff([hazard.value, *(hazard.first[i] for i in estimated.tolist())], prepend=0)
+        return np.where(rises[0] > 0, rises[1:] / rises[0], 0).T
+
+
+def _slice_edges(law: _Law, whole: Lives, count: int) -> Floats:
+    """Cut age into slices that expect equal numbers of failures, but not through the ages at which failures heap."""
+    lives = law.model.lives
+    failures, spans = lives.rough_failures, lives.spans
+    ages = np.sort(np.concatenate([failures.times, lives.running.times]))
+    ages = ages[evenly(len(ages), 300)]
+    expected = law.expected_by([failures, lives.running, Ages(lives.entered.times, -lives.entered.counts)], ages)
+    edges = np.interp(np.arange(1, count) / count * expected[-1], [0, *expected], [0, *ages])
+    heaped = len(whole.failed.times) < 0.8 * whole.failures
+    between = (whole.failed.times[1:] + whole.failed.times[:-1]) / 2 if heaped or len(spans.lower) else edges
+    allowed = np.unique(np.concatenate([spans.lower, spans.upper, between]))
+    if len(allowed) > count:
+        allowed = allowed[allowed.searchsorted(edges).clip(0, len(allowed) - 1)]
+    return np.unique(np.append(allowed[allowed > 0], lives.last_age))
+
+
+def _cells(expected: Floats, count: int) -> NDArray[np.intp]:
+    """Join slices into about `count` cells, each of which expects enough failures."""
+    least = max(0.85 * expected.sum() / count, 0.8 * FEWEST_A_CELL)
+    cell, filled, labels = 0, 0.0, []
+    for value in expected.tolist():
+        labels.append(cell)
+        if (filled := filled + value) >= least:
+            cell, filled = cell + 1, 0.0
+    return np.minimum(labels, cell if filled >= max(least / 2, 0.8 * FEWEST_A_CELL) else max(cell - 1, 0))
+
+
+def _design(effects: Floats, cells: Floats, exposure: Floats, within: Floats, exact: Floats) -> tuple[Floats, int]:
+    """Return orthonormal changes of the log hazard that the data can see, and how many the parameters make."""
+    seen = np.diag(np.sqrt(np.maximum(exposure, 0)))
+    if len(within):
+        rows = np.concatenate(
+            [
+                within / within.sum(axis=1, keepdims=True),
+                np.diag(np.sqrt(exact)),
+                exposure[None] / max(exposure.sum(), 1e-300),
+            ]
+        )
+        seen = np.asarray(np.linalg.qr(rows, mode="r"))
+
+    def basis(columns: Floats) -> Floats:
+        _, sizes, directions = np.linalg.svd(seen @ columns, full_matrices=False)
+        return np.asarray(columns @ directions[sizes > 1e-6].T / sizes[sizes > 1e-6])
+
+    def normalised(columns: Floats) -> Floats:
+        return np.asarray(columns / np.maximum(np.linalg.norm(seen @ columns, axis=0), 1e-300))
+
+    own, cells = basis(normalised(effects)), normalised(cells)
+    return np.hstack([own, basis(cells - own @ ((seen @ own).T @ (seen @ cells)))]), own.shape[1]
+
+
+def _likelihood_ratio(
+    design: Floats, estimated: int, exposure: Floats, within: Floats, exact: Floats, counts: Floats
+) -> float:
+    def at(change: Floats) -> tuple[float, Floats, Floats]:
+        factor = np.exp(design @ change)
+        chance = log_chance(Jet(within @ factor, {0: 1.0}))
+        borne = factor * ((counts * chance.first[0]) @ within - exposure)
+        slopes = within @ (factor[:, None] * design)
+        hessian = (design.T * borne) @ design + (slopes.T * (counts * chance.second[0, 0])) @ slopes
+        value = counts @ chance.value + exact @ design @ change - exposure @ factor
+        return float(value), (exact + borne) @ design, hessian
+
+    def derivatives(changes: Floats, _: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+        values, gradients, hessians = zip(*map(at, changes), strict=True)
+        return np.array(values), np.array(gradients), np.array(hessians)
+
+    size = design.shape[1]
+    held, walls = np.array([np.arange(size) >= estimated, np.zeros(size, bool)]), np.full(size, np.inf)
+    fitted, widened = climb(derivatives, np.zeros((2, size)), -walls, walls, held, tolerance=1e-6, most_steps=60).value
+    return float(max(2 * (widened - fitted), 0))
+
+
+def _tail(statistic: float, freedom: int) -> float:
+    """Return the chi-square tail by its finite series, which spares a quick fit the import of scipy.special."""
+    half = max(statistic / 2, 1e-300)
+    powers = (freedom / 2 - i for i in range(1, freedom // 2 + 1))
+    series = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in powers)
+    return min(series + freedom % 2 * math.erfc(math.sqrt(half)), 1.0)

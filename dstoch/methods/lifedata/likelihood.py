@@ -1,0 +1,132 @@
+"""The log likelihood of censored and truncated lives under one family, as a surface to climb."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dstoch.core.arrays import Bools, Floats
+from dstoch.core.errors import InputError
+from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.surface import Surface
+from dstoch.methods.lifedata.axes import Extent
+from dstoch.methods.lifedata.families import Family
+from dstoch.methods.lifedata.lives import Lives
+
+_CELLS = 12_000  # points times ages in one pass, which keeps the arrays in the processor's cache
+
+
+class Model:
+    """A family's coordinates for some data. A point is a row of them, and a `fixed` parameter's walls meet."""
+
+    def __init__(self, family: Family, lives: Lives, fixed: Mapping[str, float] | None = None) -> None:
+        self.family, self.lives, self.fixed = family, lives, dict(fixed or {})
+        times, counts = lives.rough_failures
+        typical = math.exp(float((counts * np.log(times)).sum() / counts.sum()))
+        self.axes = family.axes(Extent(typical, lives.first_failure, lives.last_age))
+        self.low, self.high = np.array([axis.walls for axis in self.axes], float).T
+        self.closed = np.array([axis.closed for axis in self.axes]).T
+        self.free = np.array([name not in self.fixed for name in family.parameters])
+        self.logarithmic = np.array([axis.logarithmic for axis in self.axes])
+        for name, value in self.fixed.items():
+            i = family.parameters.index(name)
+            self.low[i] = self.high[i] = self.checked_place(name, value, "parameters")
+
+    def checked_place(self, name: str, value: float, key: str) -> float:
+        axis = self.axes[self.family.parameters.index(name)]
+        (low, high), (at_low, at_high) = axis.ends, axis.closed
+        if not (low < value < high or (at_low and value == low) or (at_high and value == high)):
+            above, below = (
+                f"{'at least' if at_low else 'above'} {low:g}",
+                f"{'at most' if at_high else 'below'} {high:g}",
+            )
+            limits = f"{above} and {below}" if high < math.inf else above
+            raise InputError(f"must be {limits}{', the first failure' * (name == 'shift')}, not {value:g}.", key, name)
+        return float(axis.place(value))
+
+    def places(self, values: Any) -> Floats:
+        """Return the points of rows of parameters, moved to within the walls."""
+        columns = np.asarray(values, float).T
+        points = np.array([axis.place(column) for axis, column in zip(self.axes, columns, strict=True)]).T
+        return np.asarray(np.minimum(np.maximum(points, self.low), self.high))
+
+    def inner(self, points: Floats, *, derivatives: bool = False) -> list[Jet]:
+        return [
+            axis.inner(Jet(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
+            for i, axis in enumerate(self.axes)
+        ]
+
+    def values(self, points: Floats) -> Floats:
+        inner = np.concatenate([jet.value for jet in self.inner(points)], axis=-1)
+        values = np.where(self.logarithmic, np.exp(inner), inner)
+        for name, value in self.fixed.items():
+            values[..., self.family.parameters.index(name)] = value
+        return values
+
+    def slopes(self, point: Floats) -> Floats:
+        """Return each parameter's derivative by its coordinate."""
+        inner = self.inner(point, derivatives=True)
+        slopes = np.array([np.ravel(jet.first.get(i, 0.0))[0] for i, jet in enumerate(inner)])
+        return np.where(self.logarithmic, slopes * self.values(point), slopes)
+
+    def on_wall(self, points: Floats) -> Bools:
+        """Say which coordinates have run to the end of the search, which is no value that they can take."""
+        return np.asarray(
+            self.free & (((points <= self.low) & ~self.closed[0]) | ((points >= self.high) & ~self.closed[1]))
+        )
+
+    def surface(self, lives: Lives | None = None) -> Surface:
+        """With a row of counts for each bootstrap sample in `lives`, each climb has its own."""
+        return Surface(lambda points, rows: self._sums(lives or self.lives, points, rows, True), self.low, self.high)
+
+    def loglik(self, points: Floats, lives: Lives | None = None) -> Floats:
+        return self._sums(lives or self.lives, points, np.arange(len(points)), False)[0]
+
+    def _sums(
+        self, lives: Lives, points: Floats, rows: NDArray[np.intp], derivatives: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        count, size = points.shape
+        value, gradient, hessian = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
+        length = max(1, _CELLS // max(lives.size, 1))
+        for start in range(0, count, length):
+            part = slice(start, start + length)
+            for term, weights in self._terms(self.inner(points[part], derivatives=derivatives), lives):
+                counts = weights if weights.ndim == 1 else weights[rows[part]]
+                value[part] += _total(term.value, counts)
+                for i, slope in term.first.items():
+                    gradient[part, i] += _total(slope, counts)
+                for (i, j), bend in term.second.items():
+                    hessian[part, i, j] += _total(bend, counts)
+                    hessian[part, j, i] = hessian[part, i, j]
+        return value, gradient, hessian
+
+    def _terms(self, inner: list[Jet], lives: Lives) -> Iterator[tuple[Jet, Floats]]:
+        """Yield ln f at failures, -H at suspensions, +H at entries, and ln(S(lower) - S(upper)) for intervals."""
+        hazard = self.family.cumulative_hazard
+        for part in _pieces(lives.failed.times):
+            yield self.family.log_density(inner, lives.failed.times[part]), lives.failed.counts[..., part]
+        for ages, sign in ((lives.running, -1), (lives.entered, 1)):
+            for part in _pieces(ages.times):
+                yield hazard(inner, ages.times[part]), sign * ages.counts[..., part]
+        for part in _pieces(lives.spans.lower):
+            lower, upper, counts = (column[..., part] for column in lives.spans)
+            before = hazard(inner, np.where(lower > 0, lower, upper)) * np.sign(lower)
+            yield log_chance(hazard(inner, upper) - before) - before, counts
+
+
+def log_chance(hazard: Jet) -> Jet:
+    """Return ln(1 - exp(-hazard)), the log of the chance of failing under it."""
+    odds = 1 / np.expm1(hazard.value)
+    return hazard.through(-np.log1p(odds), lambda: (odds, -odds * (1 + odds)))
+
+
+def _pieces(ages: Floats) -> Iterator[slice]:
+    return (slice(start, start + _CELLS) for start in range(0, len(ages), _CELLS))
+
+
+def _total(terms: Any, counts: Floats) -> Any:
+    if np.shape(terms)[-1:] != counts.shape[-1:]:  # the same at every age
+        return np.ravel(terms) * counts.sum(axis=-1)
+    return np.einsum("...n,...n->...", terms, counts)  # not BLAS, whose bits depend on its threads

@@ -1,0 +1,192 @@
+"""Failures and suspensions, gathered into the paper's clusters."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dstoch.core.arrays import Floats
+
+_RUN = 1024
+
+
+class Ages(NamedTuple):
+    """Distinct ages in ascending order, and the number of units at each. A bootstrap has a row of counts a sample."""
+
+    times: Floats
+    counts: Floats
+
+    def up_to(self, limits: Floats, values: Floats | None = None) -> Floats:
+        """Count the units up to each of some ascending limits, or add up their `values`."""
+        places, values = self.times.searchsorted(limits, "right"), self.counts if values is None else values
+        if len(values) > 100 * len(limits):
+            return np.cumsum([values[start:stop].sum() for start, stop in itertools.pairwise([0, *places])])
+        return np.concatenate([[0.0], values.cumsum()])[places]
+
+
+class Spans(NamedTuple):
+    """Distinct intervals (lower, upper] that hold failures. A lower end of 0 is left censoring."""
+
+    lower: Floats
+    upper: Floats
+    counts: Floats
+
+
+class Rows(NamedTuple):
+    """As a table has them. A unit that is still running has an infinite `upper`."""
+
+    lower: Floats
+    upper: Floats
+    entry: Floats | None = None
+    counts: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Lives:
+    """All that a likelihood needs. Its cost follows the number of distinct ages, and not of units."""
+
+    failed: Ages
+    running: Ages
+    spans: Spans
+    entered: Ages  # left truncation; those that were watched from new are left out
+    rows: Rows
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        lower, upper, entry, count = rows
+        exact, running = lower == upper, np.isinf(upper)
+        between = ~(exact | running)
+        entered = Ages(np.empty(0), np.empty(0))
+        if entry is not None:
+            # A unit that fails as it enters was at risk at that moment.
+            entry = np.where(exact & (entry == upper), np.nextafter(entry, 0), entry)
+            lower = np.maximum(lower, entry)
+            entered = gathered(entry, count, entry > 0)
+        weights = np.ones(np.count_nonzero(between)) if count is None else count[between]
+        ends, counts = clusters([lower[between], upper[between]], weights)
+        failed, suspended = gathered(lower, count, exact), gathered(lower, count, running)
+        return cls(failed, suspended, Spans(ends[0], ends[1], counts), entered, Rows(lower, upper, entry, count))
+
+    @cached_property
+    def failures(self) -> float:
+        return float(self.failed.counts.sum() + self.spans.counts.sum())
+
+    @cached_property
+    def units(self) -> float:
+        return float(len(self.rows.lower) if self.rows.counts is None else self.rows.counts.sum())
+
+    @property
+    def size(self) -> int:
+        return len(self.failed.times) + len(self.running.times) + len(self.entered.times) + 2 * len(self.spans.lower)
+
+    @property
+    def plain(self) -> bool:
+        """Whether there are only exact failures and suspensions, all watched from new."""
+        return not (len(self.spans.lower) or len(self.entered.times))
+
+    @cached_property
+    def first_failure(self) -> float:
+        """The lowest age by which some unit is known to have failed."""
+        return float(np.concatenate([self.failed.times[:1], self.spans.upper]).min(initial=np.inf))
+
+    @cached_property
+    def last_alive(self) -> float:
+        """The highest age that some unit is known to have reached."""
+        return float(np.concatenate([self.failed.times[-1:], self.running.times[-1:], self.spans.lower]).max(initial=0))
+
+    @cached_property
+    def last_age(self) -> float:
+        return max(self.last_alive, float(self.spans.upper.max(initial=0)))
+
+    @cached_property
+    def rough_failures(self) -> Ages:
+        """The failures, with each interval's at its middle."""
+        if not len(self.spans.lower):
+            return self.failed
+        times = np.concatenate([self.failed.times, (self.spans.lower + self.spans.upper) / 2])
+        return gathered(times, np.concatenate([self.failed.counts, self.spans.counts]))
+
+    @cached_property
+    def at_risk(self) -> Floats:
+        """The units in service just before each of the `rough_failures`. A suspension at that age still is."""
+        times, counts = self.rough_failures
+        leaving = np.concatenate([[0.0], counts])
+        for (ages, units), combine in ((self.running, np.add), (self.entered, np.subtract)):
+            if len(ages):
+                combine.at(leaving, _places(times, ages), units)
+        return np.cumsum(leaving[:0:-1], out=leaving[:0:-1])[::-1]
+
+    def condensed(self, bins: int) -> Self:
+        """Return fewer ages with nearly the same sum of any smooth function, where there are many."""
+        groups = [_condensed(ages, bins) for ages in (self.failed, self.running, self.entered)]
+        if sum(len(ages.times) for ages in groups) + 2 * len(self.spans.lower) == self.size:
+            return self
+        return replace(self, failed=groups[0], running=groups[1], entered=groups[2])
+
+
+def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
+    """Count the times up to each of the ascending ages. A run of ages needs only a short stretch of the times."""
+    places = np.empty(len(ages), np.intp)
+    ends = [*times.searchsorted(ages[::_RUN], "right").tolist(), len(times)]
+    for i, (first, last) in enumerate(itertools.pairwise(ends)):
+        run = slice(i * _RUN, (i + 1) * _RUN)
+        places[run] = first + times[first:last].searchsorted(ages[run], "right")
+    return places
+
+
+def gathered(times: Floats, counts: Floats | None, chosen: np.typing.Bools | None = None) -> Ages:
+    """Merge equal ages. Those at 0, or without units, say nothing."""
+    times = times.copy() if chosen is None else times.compress(chosen)
+    counts = counts if counts is None or chosen is None else counts.compress(chosen)
+    if counts is None or (counts == 1).all():
+        times.sort()
+        counts = np.ones(len(times))
+    else:
+        order = np.argsort(times)
+        order = order[counts[order] > 0]
+        times, counts = times[order], counts[order]
+    first = times.searchsorted(0, "right")
+    times, counts = times[first:], counts[first:]
+    if not (differs := times[1:] != times[:-1]).all():
+        starts = np.concatenate([[0], np.flatnonzero(differs) + 1])
+        times, counts = times[starts], np.add.reduceat(counts, starts)
+    return Ages(times, counts)
+
+
+def clusters(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
+    """Merge rows that are equal in every column."""
+    if not counts.any():
+        return np.empty((len(columns), 0)), np.empty(0)
+    table, counts = np.array(columns)[:, counts > 0], counts[counts > 0]
+    order = np.lexsort(table[::-1])
+    table = table[:, order]
+    starts = np.concatenate([[0], np.flatnonzero((table[:, 1:] != table[:, :-1]).any(axis=0)) + 1])
+    return table[:, starts], np.add.reduceat(counts[order], starts)
+
+
+def _condensed(ages: Ages, bins: int) -> Ages:
+    """Replace each narrow bin by the two ages of its Gauss rule, which keep the first three moments of age.
+
+    Bins shrink to single ages at both ends, where a shift or a steep hazard makes the likelihood change fastest.
+    """
+    times, counts = ages
+    if (size := len(times)) <= 6 * bins:
+        return ages
+    from_end = np.geomspace(1, size / 2, bins // 2 + 4).astype(int)
+    by_width = times.searchsorted(np.geomspace(times[0], times[-1], bins)[:-1])
+    starts = np.unique(np.concatenate([np.arange(0, size, size // bins), by_width, from_end, size - from_end]))
+    offset = np.repeat(times[starts], np.diff(starts, append=size))
+    np.subtract(times, offset, out=offset)
+    total, power, moments = np.add.reduceat(counts, starts), counts, []
+    for order in (1, 2, 3):
+        power = np.multiply(power, offset, out=power if order > 1 else None)
+        moments.append(np.add.reduceat(power, starts) / total / times[starts] ** order)
+    mean, square, cube = moments
+    variance = np.maximum(square - mean**2, 0)
+    lean = (cube - 3 * mean * square + 2 * mean**3) / np.maximum(2 * variance, 1e-300) * (variance > 1e-24)
+    half = np.sqrt(variance + lean**2)
+    upper_share = 0.5 - 0.5 * lean / np.maximum(half, 1e-300)
+    nodes = times[starts] * (1 + np.array([mean + lean - half, mean + lean + half]))
+    return gathered(nodes.ravel(), (total * np.array([1 - upper_share, upper_share])).ravel())

@@ -1,0 +1,128 @@
+"""The distribution function without a family, and the points of a probability plot."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from dstoch.core.arrays import Floats
+from dstoch.methods.lifedata.lives import Lives
+
+_MAX_RANKS = 2_000_000
+
+
+class Steps(NamedTuple):
+    """The estimate rises to `cdf` somewhere in (start, time], or at `time` if they are equal."""
+
+    start: Floats
+    time: Floats
+    cdf: Floats
+    variance: Floats | None = None  # of ln S, by Greenwood's formula
+
+
+def nonparametric(lives: Lives, most: int) -> Steps:
+    """Return the estimate at each of its steps, or at `most` of them."""
+    if not len(lives.spans.lower):
+        return product_limit(lives, most)
+    start, time, cdf, _ = turnbull(lives)
+    shown = evenly(len(time), most)
+    return Steps(start[shown], time[shown], cdf[shown])
+
+
+def product_limit(lives: Lives, most: int) -> Steps:
+    """Kaplan and Meier (1958), with late entry."""
+    (times, counts), risk = lives.rough_failures, lives.at_risk
+    left, shown = risk - counts, evenly(len(times), most)
+    runs = np.concatenate([[0], shown[:-1] + 1])
+    with np.errstate(divide="ignore"):
+        terms = left / risk  # reused, since a new array costs more than the arithmetic
+        survival = np.multiply.reduceat(terms, runs)
+        variance = np.add.reduceat(np.divide(counts, np.multiply(risk, left, out=terms), out=terms), runs)
+    return Steps(times[shown], times[shown], 1 - survival.cumprod(), variance.cumsum())
+
+
+def turnbull(lives: Lives) -> Steps:
+    """Turnbull (1976), with Frydman's (1994) intervals for late entry.
+
+    In the hazards of the intervals the log likelihood is concave, with or without truncation.
+    """
+    failed, running, spans, entered = lives.failed, lives.running, lives.spans, lives.entered
+    lower = np.concatenate([np.nextafter(failed.times, 0), spans.lower])
+    upper, counts = np.concatenate([failed.times, spans.upper]), np.concatenate([failed.counts, spans.counts])
+    opening, closing = np.concatenate([lower, running.times]), np.concatenate([upper, entered.times])
+    ages = np.unique(np.concatenate([opening, closing]))
+    innermost = np.isin(ages[:-1], opening) & np.isin(ages[1:], closing)
+    start, time = ages[:-1][innermost], ages[1:][innermost]
+    first, last = time.searchsorted(lower, "right"), time.searchsorted(upper, "right")
+
+    def beyond(places: np.typing.NDArray[np.intp], weights: Floats) -> Floats:
+        return np.bincount(places, weights, len(time) + 1)[:0:-1].cumsum()[::-1]
+
+    survivors = beyond(first, counts) + beyond(time.searchsorted(running.times, "right"), running.counts)
+    survivors -= beyond(time.searchsorted(entered.times, "right"), entered.counts)
+    # Where no unit is known to survive, all that may have failed there did.
+    certain = (survivors < 0.5) & (beyond(last, counts) - beyond(first, counts) > 0.5)
+    passed = np.concatenate([[0], certain.cumsum()])
+    unsure = passed[last] == passed[first]
+    first, last, counts, survivors = first[unsure], last[unsure], counts[unsure], np.maximum(survivors, 0.5)
+
+    def loglik_and_pull(hazards: Floats) -> tuple[float, Floats]:
+        total = np.concatenate([[0], hazards.cumsum()])
+        within = np.clip(total[last] - total[first], 1e-300, 700)
+        odds = counts / np.expm1(np.maximum(within, 1e-14))
+        loglik = (counts * np.log(-np.expm1(-within))).sum() - (survivors * hazards).sum()
+        return float(loglik), np.maximum(beyond(last, odds) - beyond(first, odds), 0)
+
+    hazards = np.full(len(time), 1 / len(time))
+    for _ in range(200):  # self-consistency steps come close, and set the scales for a method that finishes
+        hazards = np.log1p(np.expm1(hazards) * loglik_and_pull(hazards)[1] / survivors)
+    scales = np.sqrt((hazards + 0.1 / survivors) / survivors)
+
+    def cost(x: Floats) -> tuple[float, Floats]:
+        loglik, pull = loglik_and_pull(x * scales)
+        return -loglik, (survivors - pull) * scales
+
+    options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 2000}
+    box = scipy.optimize.Bounds(0, np.inf)
+    found = scipy.optimize.minimize(cost, hazards / scales, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    hazards = np.where(certain, np.inf, found.x * scales)
+    rises = hazards * survivors > 1e-6
+    start = np.where(np.nextafter(start, np.inf) == time, time, start)
+    return Steps(start[rises], time[rises], -np.expm1(-hazards.cumsum())[rises])
+
+
+def median_ranks(lives: Lives, most: int = _MAX_RANKS) -> tuple[Floats, Floats]:
+    """Return each failure's age, and Bernard's median rank from Johnson's adjusted rank.
+
+    For plain data. With more than `most` failures, evenly spaced ones stand for the rest.
+    """
+    (times, counts), risk = lives.failed, lives.at_risk
+    units, ends = (
+        float(risk[0] + lives.running.counts[: lives.running.times.searchsorted(times[0])].sum()),
+        counts.cumsum(),
+    )
+    size = int(min(ends[-1], most))
+    order = np.linspace(1, ends[-1], size).round()
+    of = ends.searchsorted(order)
+    # Each failure takes an equal share of the ranks that are left, among the units at risk and one more.
+    new = np.concatenate([[True], of[1:] != of[:-1]])
+    shares = risk + 1
+    np.subtract(1, np.divide(counts, shares, out=shares), out=shares)
+    left = np.concatenate([[1], np.multiply.reduceat(shares, of[new])[:-1].cumprod()])[new.cumsum() - 1]
+    ranks = (units + 1) * (1 - left * (1 - (order - ends[of] + counts[of]) / (risk[of] + 1)))
+    return times[of], (ranks - 0.3) / (units + 0.4)
+
+
+def plot_points(lives: Lives, steps: Steps, most: int) -> tuple[Floats, Floats]:
+    """Return ages and probabilities: median ranks for plain data, and otherwise from the steps of the estimate."""
+    if lives.plain:
+        return median_ranks(lives, most)
+    before = np.concatenate([[0], steps.cdf[:-1]])
+    probability = np.where(steps.start == steps.time, (before + steps.cdf) / 2, steps.cdf)
+    shown = probability < 1
+    return steps.time[shown], probability[shown]
+
+
+def evenly(count: int, most: int) -> np.typing.NDArray[np.intp]:
+    """Return at most so many places among `count`, with the first and the last."""
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.intp)

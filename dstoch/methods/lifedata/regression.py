@@ -1,0 +1,67 @@
+"""Rank regression: the straight line through the points of a probability plot, with log time regressed on rank."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import scipy
+
+from dstoch.core.arrays import Floats
+from dstoch.methods.lifedata.families import Family, Line
+from dstoch.methods.lifedata.lives import Lives
+from dstoch.methods.lifedata.maximum import NoEstimate
+from dstoch.methods.lifedata.nonparametric import median_ranks
+
+_GAPS = np.concatenate([np.linspace(1, 0.1, 19), np.geomspace(0.08, 1e-9, 40)])  # to the first failure, as a share
+
+
+def regress(family: Family, lives: Lives, fixed: Mapping[str, float]) -> tuple[list[float], float]:
+    """Return the parameters, and the square of the correlation of the points."""
+    if not isinstance(family, Line):
+        raise NoEstimate("no probability paper", f'The {family.name} law is no line on any paper. Use method = "mle".')
+    location, slope = _held(family, fixed)
+    shifting = family.name == "weibull3" and "shift" not in fixed
+    needed = max((location is None) + (slope is None) + shifting, 1)
+    if len(lives.failed.times) < needed:
+        raise NoEstimate(
+            "too few failures",
+            f"Rank regression of the {family.name} law needs failures at {needed} different ages, and there are "
+            f'{len(lives.failed.times)}. Use method = "mle", or a law with fewer parameters.',
+        )
+    times, ranks = median_ranks(lives)
+    z = family.standard_quantile(ranks)
+
+    def line(shift: float) -> tuple[float, float, float]:
+        """Return the location, the spread, and the share of the variance that the line leaves unexplained."""
+        x = family.paper(times - shift)
+        x0, z0 = (x.mean(), z.mean()) if location is None else (location, 0.0)
+        spread = ((x - x0) * (z - z0)).sum() / ((z - z0) ** 2).sum() if slope is None else 1 / slope
+        return x0 - spread * z0, spread, ((x - x0 - spread * (z - z0)) ** 2).mean() / x.var()
+
+    shift = fixed.get("shift", 0.0)
+    if shifting:
+        shift = _straightest(lambda gap: line(times[0] * (1 - gap))[2], times[0])
+    found, spread, unexplained = line(shift)
+    if not spread > 0:
+        raise NoEstimate("no rising line", "No rising line through the fixed parameter fits the points. Free it.")
+    return family.from_line(found, 1 / spread) + [shift] * (family.name == "weibull3"), 1 - unexplained
+
+
+def _held(family: Line, fixed: Mapping[str, float]) -> tuple[float | None, float | None]:
+    """Return the line's location and slope, where they are not estimated."""
+    location, slope = (fixed.get(name) for name in (*family.parameters, "")[:2])
+    if family.name in ("normal", "lognormal"):
+        return location, slope and 1 / slope
+    return location and float(np.log(location)), 1.0 if family.name == "exponential" else slope
+
+
+def _straightest(unexplained: Callable[[float], float], first_failure: float) -> float:
+    scan: Floats = np.array([unexplained(gap) for gap in _GAPS])
+    best = int(scan.argmin())
+    if best == len(_GAPS) - 1:
+        raise NoEstimate(
+            "no best shift",
+            'The points get ever straighter as the shift nears the first failure. Use dist = "weibull".',
+        )
+    limits = np.log(_GAPS[[best + 1, max(best - 1, 0)]])
+    found = scipy.optimize.minimize_scalar(lambda u: unexplained(np.exp(u)), bounds=limits, options={"xatol": 1e-10})
+    return 0.0 if scan[0] <= found.fun else float(-first_failure * np.expm1(found.x))

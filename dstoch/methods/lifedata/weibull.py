@@ -1,0 +1,77 @@
+"""The two-parameter Weibull on plain data, where the scale has a closed form and only the shape needs a search.
+
+With r failures and S(b) = sum of t^b over all units, the best log likelihood at the shape b is
+r ln b + (b - 1) sum(ln t of failures) - r ln(S / r) - r. The general search is this module's slow twin.
+"""
+
+import math
+
+import numpy as np
+
+from dstoch.core.arrays import Floats
+from dstoch.methods.lifedata.lives import Ages
+
+_ANGLES = np.linspace(0, math.pi, 49)
+
+
+class ShapeProfile:
+    def __init__(self, failed: Ages, running: Ages) -> None:
+        log_ages = np.log(np.concatenate([failed.times, running.times]))
+        self.oldest = float(log_ages.max())
+        self.x = log_ages - self.oldest  # at most 0, so no power overflows
+        self.counts = np.concatenate([failed.counts, running.counts])
+        self.moments = np.array([self.counts, self.counts * self.x, self.counts * self.x**2])
+        self.failures = float(failed.counts.sum())
+        self.mean = float(self.moments[1, : len(failed.times)].sum()) / self.failures
+
+    def at(self, log_shape: float) -> tuple[float, float, float, float]:
+        """Return the profile for each failure, its first two derivatives by the log of the shape, and S."""
+        shape = math.exp(log_shape)
+        total, first, second = np.einsum("mn,n->m", self.moments, np.exp(shape * self.x)).tolist()
+        lead, variance = shape * (self.mean - first / total), second / total - (first / total) ** 2
+        return log_shape + shape * self.mean - math.log(total), 1 + lead, lead - shape**2 * variance, total
+
+    def maximum(self) -> tuple[float, float]:
+        """Return the logarithms of the scale and the shape. The slope falls throughout, so a bracket is safe."""
+        low, high = -math.log(max(-self.mean, 1e-10)), 25.0
+        place = low + 0.3
+        for _ in range(100):
+            _, slope, bend, total = self.at(place)
+            low, high = (place, high) if slope > 0 else (low, place)
+            step = min(slope / max(-bend, 1e-300), 1.0)
+            if abs(step) < 1e-12 or high - low < 1e-12:
+                break
+            place = place + step if low < place + step < high else (low + high) / 2
+        return self.oldest + math.log(total / self.failures) / math.exp(place), place
+
+    def contour(self, log_shape: float, drop: float) -> tuple[Floats, Floats]:
+        """Return logarithms of scales and shapes around the edge of the likelihood region, in even steps of angle."""
+        top, _, bend, _ = self.at(log_shape)
+        room = drop / self.failures
+        low, high = (self._crossing(log_shape + side * math.sqrt(2 * room / -bend), top - room) for side in (-1, 1))
+        places = (low + high) / 2 + (high - low) / 2 * np.cos(_ANGLES)
+        shapes = np.exp(places)
+        log_totals = np.log(np.einsum("n,bn->b", self.counts, np.exp(shapes[:, None] * self.x)))
+        left = np.maximum(places + shapes * self.mean - log_totals - top + room, 1e-30)
+        # Multiplying the best cumulative hazard by e^u costs e^u - 1 - u for each failure.
+        root = np.sqrt(2 * left)
+        u = np.array([-root - 2 / 3 * left, np.log1p(root + 2 / 3 * left)])
+        for _ in range(4):
+            u -= 1 - (u + left) / np.expm1(u)
+        log_scales = self.oldest + (log_totals - math.log(self.failures) - u) / shapes
+        return np.concatenate([log_scales[0], log_scales[1, -2:0:-1]]), np.concatenate([places, places[-2:0:-1]])
+
+    def _crossing(self, place: float, level: float) -> float:
+        for _ in range(100):
+            value, slope, _, _ = self.at(place)
+            place -= (step := (value - level) / slope)
+            if abs(step) < 1e-8:
+                break
+        return place
+
+
+def rough_weibull(failed: Ages, running: Ages) -> tuple[float, float]:
+    """Return the scale and shape that fit best, kept within reason for a start."""
+    profile = ShapeProfile(failed, running)
+    log_scale, log_shape = profile.maximum()
+    return math.exp(min(log_scale, profile.oldest + 200)), math.exp(log_shape if log_shape < 20 else 1)

@@ -1,0 +1,1 @@
+"""When a system works: gates, networks, modules, decision diagrams and cut sets."""
