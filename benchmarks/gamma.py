@@ -8,9 +8,9 @@ from surpyval.degradation import GammaProcess
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.methods.gamma.approximate import Piecewise
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import moments
+from dstoch.methods.gamma.sampling import PiecewiseSampler
 
 SHAPE, RATE = "t", "(t + 1)**2"
 TABLE_2 = np.arange(100) * 0.1 + 0.01
@@ -86,7 +86,7 @@ def samplers():
     }
 
     process = Process.of(SHAPE, RATE)
-    pieces = Piecewise.of(process, np.append(0, times), models["piecewise"]["epsilon"], bounds=False)
+    pieces = PiecewiseSampler.of(process, np.append(0, times), models["piecewise"]["epsilon"], bounds=False)
     error = abs((pieces.growths * pieces.scales[0] ** 2).sum() / moments(process, times)[1][0] - 1)
     assert BIAS / 1.2 < error < BIAS, "epsilon does not give the same error"
 

@@ -7,7 +7,7 @@ import numpy as np
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.core.jit import kernel
-from dstoch.methods.gamma.compiled_process import RATE, SHAPE, Machine, between, indivisible, value
+from dstoch.methods.gamma.compiled_process import RATE, SHAPE, CompiledProcess, enclose_range, indivisible, value_at
 from dstoch.methods.gamma.process import Process
 
 # The columns of a table of cells. LOW and HIGH are limits of the rate.
@@ -15,7 +15,7 @@ START, END, LEVEL, GROWTH, LOW, HIGH = range(6)
 MAX_CELLS = 2**20
 
 
-def cut(process: Process, times: Floats, onset: float, limit: float) -> tuple[Floats, Ints]:
+def cut_cells(process: Process, times: Floats, onset: float, limit: float) -> tuple[Floats, Ints]:
     """Return the cells between successive times, and the number of each range's first cell.
 
     Cells are halved until growth * log(high / low) is within `limit`. Those before `onset`, or with no growth, are
@@ -24,7 +24,7 @@ def cut(process: Process, times: Floats, onset: float, limit: float) -> tuple[Fl
     edges, room = np.zeros(len(times), np.int64), 256 + 2 * len(times)
     while True:
         cells = np.empty((room, 6))
-        stuck = _cut(process.machine(), np.array(times, np.float64), float(onset), float(limit), cells, edges)
+        stuck = _cut_cells(process.compile(), np.array(times, np.float64), float(onset), float(limit), cells, edges)
         if stuck < 0:
             return cells[: edges[-1]], edges
         if room > MAX_CELLS:
@@ -36,21 +36,23 @@ def cut(process: Process, times: Floats, onset: float, limit: float) -> tuple[Fl
 
 
 @kernel
-def _cut(machine: Machine, times: Floats, onset: float, limit: float, cells: Floats, edges: Ints) -> float:
+def _cut_cells(
+    compiled: CompiledProcess, times: Floats, onset: float, limit: float, cells: Floats, edges: Ints
+) -> float:
     """Return -1, or the time at which there was no more room."""
     count = 0
     for i in range(1, len(times)):
-        start, level = times[i - 1], value(machine, SHAPE, times[i - 1])
-        depth, machine.pending[0] = 0, times[i]
+        start, level = times[i - 1], value_at(compiled, SHAPE, times[i - 1])
+        depth, compiled.pending[0] = 0, times[i]
         while depth >= 0:
-            end = machine.pending[depth]
-            growth = value(machine, SHAPE, end) - level
+            end = compiled.pending[depth]
+            growth = value_at(compiled, SHAPE, end) - level
             if end > onset and growth > 0:
-                low, high = between(machine, RATE, start, end)
+                low, high = enclose_range(compiled, RATE, start, end)
                 fine = start >= onset and low > 0 and growth * math.log(high / low) <= limit
                 if not (fine or indivisible(start, end)):
                     depth += 1
-                    machine.pending[depth] = (start + end) / 2
+                    compiled.pending[depth] = (start + end) / 2
                     continue
                 if count == len(cells):
                     return float(start)

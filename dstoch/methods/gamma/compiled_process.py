@@ -11,10 +11,10 @@ from dstoch.core.jit import inline, subroutine
 from dstoch.core.program import Program, evaluate
 
 SHAPE, SLOPE, RATE = range(3)
-DEEPEST = 1400  # more halvings than lead from the latest time to the narrowest range
+MAX_DEPTH = 1400  # more halvings than lead from the latest time to the narrowest range
 
 
-class Machine(NamedTuple):
+class CompiledProcess(NamedTuple):
     """Kernels write to all but the program, so each call needs its own. Time is register 0."""
 
     program: Program
@@ -25,16 +25,16 @@ class Machine(NamedTuple):
 
 
 @subroutine
-def value(machine: Machine, expression: int, t: float) -> float:
-    machine.values[0] = t
-    return evaluate(machine.program, expression, machine.values)
+def value_at(compiled: CompiledProcess, expression: int, t: float) -> float:
+    compiled.values[0] = t
+    return evaluate(compiled.program, expression, compiled.values)
 
 
 @subroutine
-def between(machine: Machine, expression: int, start: float, end: float) -> tuple[float, float]:
-    """Enclose an expression. The limits of all its parts stay in the machine, for the functions below."""
-    machine.lows[0], machine.highs[0] = start, end
-    return limits(machine.program, expression, machine.lows, machine.highs)
+def enclose_range(compiled: CompiledProcess, expression: int, start: float, end: float) -> tuple[float, float]:
+    """Enclose an expression. The limits of all its parts stay in the compiled, for the functions below."""
+    compiled.lows[0], compiled.highs[0] = start, end
+    return limits(compiled.program, expression, compiled.lows, compiled.highs)
 
 
 @inline
@@ -43,7 +43,7 @@ def indivisible(start: float, end: float) -> bool:
 
 
 @inline
-def span(low: float, high: float) -> float:
+def relative_width(low: float, high: float) -> float:
     """Return a range's width over its distance from 0."""
     if low == high:
         return 0.0
@@ -51,10 +51,10 @@ def span(low: float, high: float) -> float:
 
 
 @subroutine
-def may_break(machine: Machine, expression: int, jumps: bool) -> bool:
+def may_be_irregular(compiled: CompiledProcess, expression: int, jumps: bool) -> bool:
     """Say whether the expression just enclosed may be undefined somewhere or, with `jumps`, may jump."""
-    code, lows, highs = machine.program.instructions, machine.lows, machine.highs
-    for i in range(machine.program.starts[expression], machine.program.starts[expression + 1]):
+    code, lows, highs = compiled.program.instructions, compiled.lows, compiled.highs
+    for i in range(compiled.program.starts[expression], compiled.program.starts[expression + 1]):
         operation, target, x, y = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
         fractional = operation == op.POWER and not lows[y] == highs[y] == np.floor(lows[y])
         if (fractional or operation == op.LOG or operation == op.SQRT) and not lows[x] >= 0:
@@ -65,14 +65,14 @@ def may_break(machine: Machine, expression: int, jumps: bool) -> bool:
 
 
 @subroutine
-def roughness(machine: Machine, expression: int) -> float:
+def roughness(compiled: CompiledProcess, expression: int) -> float:
     """Say how near any part of the expression just enclosed comes to a kink, a pole or fast change.
 
     At 1 or less a polynomial follows it well. Looking at the parts finds a spike however narrow or low it is.
     """
-    code, lows, highs = machine.program.instructions, machine.lows, machine.highs
+    code, lows, highs = compiled.program.instructions, compiled.lows, compiled.highs
     worst = 0.0
-    for i in range(machine.program.starts[expression], machine.program.starts[expression + 1]):
+    for i in range(compiled.program.starts[expression], compiled.program.starts[expression + 1]):
         operation, target, x, y = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
         a, b, c, d = lows[x], highs[x], lows[y], highs[y]
         rough = 0.0
@@ -85,13 +85,13 @@ def roughness(machine: Machine, expression: int) -> float:
         elif operation == op.SIN or operation == op.COS or (operation == op.EXP and b > -60):
             rough = (b - a) / 2
         elif operation == op.LOG or operation == op.SQRT or operation == op.DIVIDE:
-            rough = span(c, d)
+            rough = relative_width(c, d)
         elif operation == op.MULTIPLY:
-            rough = min(span(a, b), span(c, d), 0.5)
+            rough = min(relative_width(a, b), relative_width(c, d), 0.5)
         elif operation == op.POWER and c != d:
-            rough = max(span(a, b), span(lows[target], highs[target]) / 4)
+            rough = max(relative_width(a, b), relative_width(lows[target], highs[target]) / 4)
         elif operation == op.POWER:
-            rough = span(a, b) * max(1.0, abs(c) / 3)
+            rough = relative_width(a, b) * max(1.0, abs(c) / 3)
             rough = min(rough, 0.5) if 0 <= c <= 4 and c == np.floor(c) else rough
         worst = max(worst, rough) if rough == rough else np.inf
     return worst

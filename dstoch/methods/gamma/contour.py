@@ -15,17 +15,17 @@ import numpy as np
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.jit import kernel, subroutine
 from dstoch.core.vectormath import exp, log
-from dstoch.methods.gamma.angles import argument, cosine_and_sine
-from dstoch.methods.gamma.quadrature import Sums
+from dstoch.methods.gamma.quadrature import GammaSums
+from dstoch.methods.gamma.trigonometry import argument, cosine_and_sine
 
 STEP = 0.062
 _LEAN = math.pi / 8
 _BATCH, _BATCHES = 32, 10
 _CLEARANCE = 2.0  # a shape added at the nearest singularity, which keeps the saddle away from it
-_TERMS_A_CALL = 2**21
+_TERMS_PER_CALL = 2**21
 
 
-class Inverted(NamedTuple):
+class TailValues(NamedTuple):
     """The tail is P(X > x) where `above`, and otherwise P(X <= x). The excess is its integral, outwards from x."""
 
     log_pdf: Floats
@@ -50,16 +50,18 @@ class Inverted(NamedTuple):
             return np.log1p(-np.exp(self.log_tail))
 
 
-def invert(sums: Sums, x: Floats, step: float = STEP) -> Inverted:
+def invert(sums: GammaSums, x: Floats, step: float = STEP) -> TailValues:
     """Evaluate sum i at x[i]. At 0 and below, the density is given as 0."""
     out, x = np.empty((len(x), 4)), np.array(x, np.float64)
     shapes, rates, first, last = sums
     most = int((last - first).max(initial=1))
-    scratch, distances, length = np.empty((4, _BATCH)), np.empty(most), max(1, _TERMS_A_CALL // most)
+    scratch, distances, length = np.empty((4, _BATCH)), np.empty(most), max(1, _TERMS_PER_CALL // most)
     for start in range(0, len(x), length):
         part = slice(start, start + length)
-        _invert(Sums(shapes, rates, first[part], last[part]), x[part], _hyperbola(step), scratch, distances, out[part])
-    return Inverted(out[:, 0], out[:, 1], out[:, 2], out[:, 3] > 0)
+        _invert(
+            GammaSums(shapes, rates, first[part], last[part]), x[part], _hyperbola(step), scratch, distances, out[part]
+        )
+    return TailValues(out[:, 0], out[:, 1], out[:, 2], out[:, 3] > 0)
 
 
 @functools.cache
@@ -72,7 +74,7 @@ def _hyperbola(step: float) -> Floats:
 
 
 @kernel
-def _invert(sums: Sums, x: Floats, hyperbola: Floats, scratch: Floats, distances: Floats, out: Floats) -> None:
+def _invert(sums: GammaSums, x: Floats, hyperbola: Floats, scratch: Floats, distances: Floats, out: Floats) -> None:
     for i in range(len(x)):
         shapes, rates = sums.shapes[sums.first[i] : sums.last[i]], sums.rates[sums.first[i] : sums.last[i]]
         if x[i] <= 0 or len(shapes) == 0:
@@ -81,11 +83,11 @@ def _invert(sums: Sums, x: Floats, hyperbola: Floats, scratch: Floats, distances
         least = rates[0]
         for rate in rates:
             least = min(least, rate)
-        gap, width = _saddle(shapes, rates, x[i], least, distances)
+        gap, width = _find_saddle(shapes, rates, x[i], least, distances)
         centre = gap - min(least * x[i], 1e300)
         above = centre < -2 * width
         if not above:
-            gap, width = _saddle(shapes, rates, x[i], 0.0, distances)
+            gap, width = _find_saddle(shapes, rates, x[i], 0.0, distances)
             centre = gap
         height = centre
         for j in range(len(shapes)):
@@ -97,7 +99,7 @@ def _invert(sums: Sums, x: Floats, hyperbola: Floats, scratch: Floats, distances
             else:
                 height -= shapes[j] * (math.log(distances[j]) - math.log(rates[j]) - math.log(x[i]))
         size = min(2 * gap, 2 * abs(centre), 4 * width)
-        density, tail, excess = _integrals(shapes, distances, centre, size, hyperbola, scratch)
+        density, tail, excess = _integrate(shapes, distances, centre, size, hyperbola, scratch)
         out[i, 0] = height + np.log(max(density, 0.0)) - math.log(x[i])
         out[i, 1] = min(height + np.log(max(tail, 0.0)) - math.log(abs(centre)), 0.0)
         out[i, 2] = height + np.log(max(excess, 0.0)) + math.log(x[i]) - 2 * math.log(abs(centre))
@@ -105,7 +107,7 @@ def _invert(sums: Sums, x: Floats, hyperbola: Floats, scratch: Floats, distances
 
 
 @subroutine
-def _saddle(shapes: Floats, rates: Floats, x: float, nearest: float, distances: Floats) -> tuple[float, float]:
+def _find_saddle(shapes: Floats, rates: Floats, x: float, nearest: float, distances: Floats) -> tuple[float, float]:
     """Return the saddle's distance from z = -nearest * x, and its width. Fill in the distances to branch points."""
     gap, width = _CLEARANCE, 1.0
     for _ in range(200):
@@ -123,7 +125,7 @@ def _saddle(shapes: Floats, rates: Floats, x: float, nearest: float, distances: 
 
 
 @subroutine
-def _integrals(
+def _integrate(
     shapes: Floats, distances: Floats, centre: float, size: float, hyperbola: Floats, scratch: Floats
 ) -> tuple[float, float, float]:
     """Integrate the integrand over its value at the centre, times (centre / z) to the powers 0, 1 and 2."""

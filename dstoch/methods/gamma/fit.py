@@ -1,7 +1,8 @@
 """Maximum likelihood with profile bounds."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -11,37 +12,38 @@ import scipy
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
+from dstoch.core.expression import parse
 from dstoch.fitting.profile import Domain, Profile, maximise, profile_bounds
-from dstoch.methods.gamma.forms import factor_names, positive_names
+from dstoch.methods.gamma.forms import TIME, factor_names, positive_names
 from dstoch.methods.gamma.inspections import Inspections
-from dstoch.methods.gamma.likelihood import Likelihood
+from dstoch.methods.gamma.likelihood import GammaLikelihood
 from dstoch.methods.gamma.process import Process
-from dstoch.methods.gamma.quadrature import increments
-from dstoch.methods.gamma.tasks import Map
+from dstoch.methods.gamma.quadrature import discretise_increments
+from dstoch.methods.gamma.tasks import TaskMap
 
-_ENOUGH_TO_SCOUT = 1000  # increments, for a climb that only has to come near the maximum
-_MAX_SHAPE_AN_INCREMENT = 1e9
+_SUBSAMPLE = 1000  # increments, for a climb that only has to come near the maximum
+_MAX_INCREMENT_SHAPE = 1e9
 _OPEN_RATIO = 1e7
 _POSITIVE, _NEGATIVE = Domain(0, math.inf, exclusive=True), Domain(-math.inf, 0, exclusive=True)
 
 
-def fit(likelihood: Likelihood, starts: Sequence[Floats], confidence: float, each: Map) -> Profile:
+def fit_process(likelihood: GammaLikelihood, starts: Sequence[Floats], confidence: float, each: TaskMap) -> Profile:
     if not likelihood.names:
         return Profile(np.zeros(0), likelihood([]), np.zeros((0, 0)), True, np.zeros(0), np.zeros(0), improved=False)
-    climbs = each("start", partial(climb, likelihood), [list(start) for start in starts])
+    climbs = each("start", partial(maximise_from, likelihood), [list(start) for start in starts])
     climbs = sorted(climbs, key=lambda found: -found["loglik"])
-    best, others = climbs[0], [found["estimate"] for found in climbs[1:] if _is_rival(found, climbs[0])]
+    best, others = climbs[0], [found["estimate"] for found in climbs[1:] if _is_other_maximum(found, climbs[0])]
     for _ in range(5):
         _require_maximum(likelihood, best)
         tasks = [{"axis": axis, "from": best["estimate"], "others": others} for axis in range(len(likelihood.names))]
-        profiles = each("profile", partial(profile, likelihood, confidence), tasks)
+        profiles = each("profile", partial(profile_parameter, likelihood, confidence), tasks)
         best = max(profiles, key=lambda found: found["loglik"])
         if not best["improved"]:
             break
     _require_maximum(likelihood, best | {"settled": best["settled"] and not best["improved"]})
     likelihood.process(best["estimate"]).check(0.0, float(likelihood.data.end.max()))
     ends = {side: np.array([found[side][i] for i, found in enumerate(profiles)]) for side in ("lower", "upper")}
-    for i, domain in enumerate(domains(likelihood, best["estimate"])):
+    for i, domain in enumerate(parameter_domains(likelihood, best["estimate"])):
         # So far out, it is rounding in the expressions that ends a profile, and not the data.
         for side, end in (("lower", domain.low), ("upper", domain.high)):
             if domain.exclusive and not 1 / _OPEN_RATIO < ends[side][i] / best["estimate"][i] < _OPEN_RATIO:
@@ -49,21 +51,21 @@ def fit(likelihood: Likelihood, starts: Sequence[Floats], confidence: float, eac
     return Profile(**(best | ends))
 
 
-def climb(likelihood: Likelihood, start: Sequence[float]) -> dict[str, Any]:
-    ranges, point = domains(likelihood, start), np.array(start)
-    if len(likelihood.data) > 4 * _ENOUGH_TO_SCOUT and not likelihood.is_stationary:
-        scout = maximise(replace(likelihood, data=likelihood.data.thinned(_ENOUGH_TO_SCOUT)), point, ranges)
+def maximise_from(likelihood: GammaLikelihood, start: Sequence[float]) -> dict[str, Any]:
+    ranges, point = parameter_domains(likelihood, start), np.array(start)
+    if len(likelihood.data) > 4 * _SUBSAMPLE and not likelihood.is_stationary:
+        scout = maximise(replace(likelihood, data=likelihood.data.thinned(_SUBSAMPLE)), point, ranges)
         point = scout.estimate if likelihood(scout.estimate) > likelihood(point) else point
     return asdict(maximise(likelihood, point, ranges))
 
 
-def profile(likelihood: Likelihood, confidence: float, task: dict[str, Any]) -> dict[str, Any]:
-    ranges = domains(likelihood, task["from"])
-    others = [other for other in task["others"] if domains(likelihood, other) == ranges]
+def profile_parameter(likelihood: GammaLikelihood, confidence: float, task: dict[str, Any]) -> dict[str, Any]:
+    ranges = parameter_domains(likelihood, task["from"])
+    others = [other for other in task["others"] if parameter_domains(likelihood, other) == ranges]
     return asdict(profile_bounds(likelihood, task["from"], ranges, confidence, which=[task["axis"]], others=others))
 
 
-def domains(likelihood: Likelihood, point: Sequence[float] | Floats) -> list[Domain]:
+def parameter_domains(likelihood: GammaLikelihood, point: Sequence[float] | Floats) -> list[Domain]:
     """A parameter that cannot pass through 0 keeps the sign that it has at `point`."""
     signed = factor_names(likelihood.shape, likelihood.rate) | positive_names(likelihood.shape, likelihood.rate)
     return [
@@ -72,14 +74,14 @@ def domains(likelihood: Likelihood, point: Sequence[float] | Floats) -> list[Dom
     ]
 
 
-def _is_rival(found: dict[str, Any], best: dict[str, Any]) -> bool:
+def _is_other_maximum(found: dict[str, Any], best: dict[str, Any]) -> bool:
     return bool(found["settled"]) and not np.allclose(found["estimate"], best["estimate"], rtol=1e-3, atol=0)
 
 
-def _require_maximum(likelihood: Likelihood, found: dict[str, Any]) -> None:
-    data, process = likelihood.data.thinned(_ENOUGH_TO_SCOUT), likelihood.process(found["estimate"])
+def _require_maximum(likelihood: GammaLikelihood, found: dict[str, Any]) -> None:
+    data, process = likelihood.data.thinned(_SUBSAMPLE), likelihood.process(found["estimate"])
     values = some_of(f"{name} = {value:.4g}" for name, value in zip(likelihood.names, found["estimate"], strict=True))
-    if np.median(process.growth(data.start, data.end)) > _MAX_SHAPE_AN_INCREMENT:
+    if np.median(process.growth(data.start, data.end)) > _MAX_INCREMENT_SHAPE:
         raise InputError(
             f"the likelihood has no maximum: at {values} the increments fit with no scatter at all. "
             "Add readings, or estimate fewer parameters."
@@ -102,7 +104,7 @@ def unit_scatter(process: Process, inspections: Inspections) -> tuple[float, flo
         return float(np.sqrt(squares.mean())), float((squares - 1).sum() / error)
 
 
-def early_pace(process: Process, inspections: Inspections) -> tuple[float, float]:
+def early_wear_ratio(process: Process, inspections: Inspections) -> tuple[float, float]:
     """Compare wear up to the first reading with wear after it, in units that start at 0 for want of a reading.
 
     Return the ratio of the two, each over what the process predicts, and the chance of one that is so far from 1.
@@ -127,5 +129,102 @@ def early_pace(process: Process, inspections: Inspections) -> tuple[float, float
 
 def _rough_moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
     distinct, which = np.unique(times, return_inverse=True)
-    sums = increments(process, np.append(0, distinct[:-1]), distinct, 1e-6)
+    sums = discretise_increments(process, np.append(0, distinct[:-1]), distinct, 1e-6)
     return np.cumsum(sums.cumulant(1))[which], np.cumsum(sums.cumulant(2))[which]
+
+
+MAX_STARTS = 4
+_MAX_COMBINATIONS, _MAX_INCREMENTS, _MAX_TRIES = 1500, 200, 100
+
+
+def find_starts(likelihood: GammaLikelihood, given: Mapping[str, float]) -> list[Floats]:
+    """Return a few starts that have a likelihood, the best first. All have the `given` values."""
+    if len(given) == len(likelihood.names):
+        point = np.array([given[name] for name in likelihood.names])
+        return [point] if math.isfinite(likelihood(point)) else []
+    rough = _MidpointModel(replace(likelihood, data=likelihood.data.thinned(_MAX_INCREMENTS)), given)
+    with np.errstate(all="ignore"):
+        plain = np.array([[given.get(name, 1.0) for name in likelihood.names]])
+        points, only_scales = rough.matched(plain)
+        if not (only_scales and math.isfinite(likelihood(points[0]))):
+            points = np.concatenate([points, rough.matched(rough.combinations())[0]])
+            scores = rough.loglik(points)
+            points = points[np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()]]
+    found: list[Floats] = []
+    for point in points[:_MAX_TRIES]:
+        if not any(np.allclose(point, other, rtol=0.1, atol=0) for other in found) and math.isfinite(likelihood(point)):
+            found.append(point)
+        if len(found) == MAX_STARTS:
+            break
+    return found
+
+
+class _MidpointModel:
+    """Its methods take many points at once, one a row."""
+
+    def __init__(self, likelihood: GammaLikelihood, given: Mapping[str, float]) -> None:
+        self._likelihood, self._given, self._data = likelihood, given, likelihood.data
+        self._size = np.maximum(self._data.size, self._data.resolution / 4)
+
+    def combinations(self) -> Floats:
+        likelihood, horizon = self._likelihood, float(self._data.end.max())
+        lengths = (self._data.end - self._data.start)[None]
+        slope, rate = (float(factor[0]) for factor in self._factors(lengths, np.ones(lengths.shape)))
+        sizes = [1, 0.5, 2, horizon, 1 / horizon, horizon / 4, 3 / horizon, slope, 1 / slope, slope / horizon]
+        sizes += [slope * horizon, rate, 1 / rate, rate / horizon, rate / horizon**2, slope / rate]
+        signed = [0, -0.5, -1, -1 / horizon, -3 / horizon, -rate / horizon / 2, np.log(slope), np.log(rate)]
+        signed += [-np.log(rate)]
+        positive = positive_names(likelihood.shape, likelihood.rate)
+        pools = [
+            [self._given[name]] if name in self._given else sizes + signed * (name not in positive)
+            for name in likelihood.names
+        ]
+        if math.prod(map(len, pools)) <= _MAX_COMBINATIONS:
+            return np.array(list(itertools.product(*pools)), np.float64)
+        # An additive recurrence on the roots of primes covers the combinations evenly, with no random numbers.
+        primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
+        turns = np.arange(1, _MAX_COMBINATIONS + 1)
+        return np.column_stack(
+            [
+                np.array(pool, np.float64)[(turns * math.sqrt(next(primes)) % 1 * len(pool)).astype(int)]
+                for pool in pools
+            ]
+        )
+
+    def matched(self, points: Floats) -> tuple[Floats, bool]:
+        """Rescale the parameters that scale the shape or the rate. Also say whether there are no others."""
+        shapes, rates = self._shapes_and_rates(points)
+        powers, free = np.zeros((len(points), 2, points.shape[1])), 0
+        for column, name in enumerate(self._likelihood.names):
+            if name not in self._given:
+                doubled = self._shapes_and_rates(points * np.where(np.arange(points.shape[1]) == column, 2, 1))
+                change = np.log2(np.stack([doubled[0] / shapes, doubled[1] / rates], axis=1))
+                scales = (np.ptp(change, axis=2) < 1e-6).all(axis=1)
+                powers[scales, :, column], free = change[scales, :, 0], free + 1
+        wanted = np.nan_to_num(np.log(np.column_stack(self._factors(shapes, rates))), nan=0, posinf=0, neginf=0)
+        moves = (np.linalg.pinv(powers, rcond=1e-6) @ wanted[..., None])[..., 0]
+        return points * np.exp(moves), bool(powers.any(axis=1).sum() == free * len(points))
+
+    def loglik(self, points: Floats) -> Floats:
+        shapes, rates = self._shapes_and_rates(points)
+        terms = shapes * np.log(rates * self._size) - rates * self._size - scipy.special.gammaln(shapes)
+        total = np.where((shapes > 0) & (shapes < 1e12), terms, -np.inf).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def _factors(self, shapes: Floats, rates: Floats) -> tuple[Floats, Floats]:
+        """Return the factors on the shape and on the rate that match the increments' total and their scatter."""
+        means = shapes / rates
+        ratio = self._size.sum() / means.sum(axis=1)
+        means = means * ratio[:, None]
+        scatter = np.maximum(((self._size - means) ** 2).sum(axis=1), 1e-8 * (self._size**2).sum())
+        on_rate = (means / rates).sum(axis=1) / scatter
+        return ratio * on_rate, on_rate
+
+    def _shapes_and_rates(self, points: Floats) -> tuple[Floats, Floats]:
+        likelihood, start, end = self._likelihood, self._data.start, self._data.end
+        values = {**likelihood.held, **{name: points[:, [i]] for i, name in enumerate(likelihood.names)}}
+
+        def at(text: str, times: Floats) -> Floats:
+            return np.broadcast_to(parse(text).evaluate({**values, TIME: times}), (len(points), len(times)))
+
+        return at(likelihood.shape, end) - at(likelihood.shape, start), at(likelihood.rate, (start + end) / 2)

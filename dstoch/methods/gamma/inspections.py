@@ -32,7 +32,7 @@ class Increments:
         return type(self)(self.start[rows], self.end[rows], self.size[rows], self.from_new[rows], self.resolution)
 
 
-class Readings(NamedTuple):
+class InspectionReadings(NamedTuple):
     """In order of unit, and then of time. A unit is given by its place among the names."""
 
     unit: Ints
@@ -44,7 +44,7 @@ class Readings(NamedTuple):
 class Inspections:
     """The increments of all units, and where each unit began and was last seen."""
 
-    readings: Readings
+    readings: InspectionReadings
     increments: Increments
     units: list[str]
     first_level: Floats

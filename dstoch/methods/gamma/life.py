@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
-from dstoch.methods.gamma.contour import Inverted, invert
-from dstoch.methods.gamma.likelihood import Likelihood
+from dstoch.methods.gamma.contour import TailValues, invert
+from dstoch.methods.gamma.likelihood import GammaLikelihood
 from dstoch.methods.gamma.process import Process
-from dstoch.methods.gamma.quadrature import increments
+from dstoch.methods.gamma.quadrature import discretise_increments
 
 _MAX_DOUBLINGS = 40
 _RANGES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class Passage:
+class PassageQuantiles:
     """`quantiles` is inf where a level is never reached, and NaN where it is not by the time the process ends.
 
     `ending` then says why it ends.
@@ -29,15 +29,17 @@ class Passage:
     ending: str
 
 
-def wear(process: Process, since: ArrayLike, until: ArrayLike, margin: ArrayLike) -> Inverted:
+def evaluate_wear(process: Process, since: ArrayLike, until: ArrayLike, margin: ArrayLike) -> TailValues:
     """Evaluate the increments between times at `margin`. Their survival function is the chance of having failed."""
     start, end, x = (np.ravel(part) for part in np.broadcast_arrays(since, until, margin))
     parts = [slice(first, first + _RANGES_AT_ONCE) for first in range(0, len(x), _RANGES_AT_ONCE)]
-    found = [invert(increments(process, start[part], end[part], 1e-12), x[part]) for part in parts]
-    return Inverted(*map(np.concatenate, zip(*found, strict=True)))
+    found = [invert(discretise_increments(process, start[part], end[part], 1e-12), x[part]) for part in parts]
+    return TailValues(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def passage(process: Process, checked: float, since: Floats, margin: Floats, levels: Floats) -> Passage:
+def passage_quantiles(
+    process: Process, checked: float, since: Floats, margin: Floats, levels: Floats
+) -> PassageQuantiles:
     """Return quantiles of the time from `since` to a rise by `margin`. The process is valid up to `checked`."""
     from scipy.optimize import elementwise
 
@@ -47,26 +49,29 @@ def passage(process: Process, checked: float, since: Floats, margin: Floats, lev
     for _ in range(_MAX_DOUBLINGS):
         rows = np.flatnonzero(np.isinf(late).any(axis=1))
         if len(rows):
-            chance, waited = np.exp(wear(process, since[rows], reach, margin[rows]).log_sf), reach - since[rows, None]
+            chance, waited = (
+                np.exp(evaluate_wear(process, since[rows], reach, margin[rows]).log_sf),
+                reach - since[rows, None],
+            )
             late[rows] = np.where(chance[:, None] >= levels, np.minimum(late[rows], waited), late[rows])
             early[rows] = np.where(np.isinf(late[rows]), waited, early[rows])
         if ending or np.isfinite(late).all():
             break
         try:
-            fault = process.fault(reach, 2 * reach)
+            fault = process.find_fault(reach, 2 * reach)
             further = max(fault.time * (1 - 1e-9), reach) if fault else 2 * reach
-            growth = float(increments(process, reach, further, 1e-12).cumulant(1)[0])
+            growth = float(discretise_increments(process, reach, further, 1e-12).cumulant(1)[0])
         except InputError as error:
             ending = error.problem.partition(". ")[0]
             break
-        mean = growth + (mean or float(increments(process, 0, reach).cumulant(1)[0]))
+        mean = growth + (mean or float(discretise_increments(process, 0, reach).cumulant(1)[0]))
         stopped = growth < 1e-12 * mean and (not fault or further > 1.01 * reach)
         if stopped and (fault or not _pauses(process, reach)):
             break
         reach, ending = further, fault.summary() if fault else ""
 
     def miss(wait: Floats, start: Floats, rise: Floats, level: Floats) -> Floats:
-        return np.asarray(np.exp(wear(process, start, start + wait, rise).log_sf) - level)
+        return np.asarray(np.exp(evaluate_wear(process, start, start + wait, rise).log_sf) - level)
 
     row, column = np.nonzero(np.isfinite(late) & (late > 0))
     if len(row):
@@ -74,7 +79,7 @@ def passage(process: Process, checked: float, since: Floats, margin: Floats, lev
         given = (since[row], margin[row], levels[column])
         roots = elementwise.find_root(miss, bracket, args=given, tolerances={"xrtol": 1e-10, "fatol": 1e-15})
         late[row, column] = np.where(roots.success, roots.x, late[row, column])
-    return Passage(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
+    return PassageQuantiles(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
 
 
 def _pauses(process: Process, time: float) -> bool:
@@ -88,18 +93,18 @@ def life_cdf(process: Process, margin: float, times: ArrayLike) -> Floats:
     """Return the chance that the process has risen by `margin` at each time. It must be valid up to the last."""
     at = np.asarray(times, np.float64)
     ordered, places = np.unique(np.maximum(at, 0), return_inverse=True)
-    return np.exp(wear(process, 0, ordered, margin).log_sf)[places].reshape(at.shape) if at.size else at
+    return np.exp(evaluate_wear(process, 0, ordered, margin).log_sf)[places].reshape(at.shape) if at.size else at
 
 
 def life_cdf_with_bounds(
-    likelihood: Likelihood, estimate: Floats, covariance: Floats, times: Floats, margin: float, confidence: float
+    likelihood: GammaLikelihood, estimate: Floats, covariance: Floats, times: Floats, margin: float, confidence: float
 ) -> tuple[Floats, Floats, Floats]:
     """Return a new unit's chance of failing by each time, with bounds by the delta method on its normal score."""
 
     def score(values: Floats) -> Floats:
-        if (process := likelihood.process(values)).fault(0.0, times[-1]):
+        if (process := likelihood.process(values)).find_fault(0.0, times[-1]):
             return np.full(len(times), np.nan)
-        found = wear(process, 0, times, margin)
+        found = evaluate_wear(process, 0, times, margin)
         return np.asarray(scipy.special.ndtri_exp(found.log_tail) * np.where(found.above, 1, -1))
 
     centre, variance, step = score(estimate), np.zeros(len(times)), 1e-3

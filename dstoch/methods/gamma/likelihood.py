@@ -16,16 +16,16 @@ from dstoch.methods.gamma.contour import invert
 from dstoch.methods.gamma.forms import TIME, parameter_names
 from dstoch.methods.gamma.inspections import Increments
 from dstoch.methods.gamma.process import Process, slope_of
-from dstoch.methods.gamma.quadrature import Sums, increments
+from dstoch.methods.gamma.quadrature import GammaSums, discretise_increments
 
 _TOLERANCE = 1e-10
-_LARGEST_SHAPE = 1e12  # of one increment; beyond it, rounding swamps the likelihood
+_MAX_SHAPE = 1e12  # of one increment; beyond it, rounding swamps the likelihood
 # Gauss's three-point rule for the triangular weight on [-1, 1].
 _OFFSETS, _WEIGHTS = np.array([-1, 0, 1]) * math.sqrt(0.4), np.array([5, 14, 5]) / 24
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class GammaLikelihood:
     """Call it with the values of `names`. Where they describe no process, it gives -inf."""
 
     shape: str
@@ -55,7 +55,7 @@ class Likelihood:
         with np.errstate(all="ignore"):
             if self.is_stationary:
                 total = self._stationary(self.parameters(values))
-            elif (process := self.process(values)).fault(0.0, self._horizon):
+            elif (process := self.process(values)).find_fault(0.0, self._horizon):
                 return -math.inf
             else:
                 total = self._with_steady_rate(process) if self._has_closed_form else self._extended(process)
@@ -65,7 +65,7 @@ class Likelihood:
         """The data enter through a few sums, so the cost does not depend on how many there are."""
         slope, rate = float(slope_of(self.shape).evaluate(parameters)), float(parse(self.rate).evaluate(parameters))
         counts, lengths, duration, weighted_logs = self._by_length
-        if not (0 < slope * duration < _LARGEST_SHAPE * len(self.data) and rate > 0):
+        if not (0 < slope * duration < _MAX_SHAPE * len(self.data) and rate > 0):
             return -math.inf
         normalisers = np.add.reduce(counts * scipy.special.gammaln(slope * lengths))
         return float(slope * (duration * math.log(rate) + weighted_logs) - normalisers) + self._without_shape(rate)
@@ -73,7 +73,7 @@ class Likelihood:
     def _with_steady_rate(self, process: Process) -> float:
         (start, end, _), (counts, logs) = self._ranges, self._by_range
         shapes, rate = process.growth(start, end), float(process.rate_at(1.0))
-        if shapes.max() > _LARGEST_SHAPE:
+        if shapes.max() > _MAX_SHAPE:
             return -math.inf
         terms = shapes * (counts * math.log(rate) + logs) - counts * scipy.special.gammaln(shapes)
         return float(terms.sum()) + self._without_shape(rate)
@@ -85,10 +85,10 @@ class Likelihood:
     def _extended(self, process: Process) -> float:
         (start, end, _), (ranges, sizes, from_new, counts) = self._ranges, self._distinct
         try:
-            sums = increments(process, start, end, _TOLERANCE).pick(ranges)
+            sums = discretise_increments(process, start, end, _TOLERANCE).pick(ranges)
         except InputError:
             return -math.inf
-        if sums.shapes.max(initial=0) > _LARGEST_SHAPE:
+        if sums.shapes.max(initial=0) > _MAX_SHAPE:
             return -math.inf
         if not (step := self.data.resolution):
             return float((counts * invert(sums, sizes).log_pdf).sum())
@@ -131,12 +131,12 @@ class Likelihood:
         return ranges, pairs.imag.copy(), from_new > 0, counts
 
 
-def _is_short(sums: Sums, sizes: Floats, step: float) -> Bools:
+def _is_short(sums: GammaSums, sizes: Floats, step: float) -> Bools:
     """Over a short interval, differences of tails would cancel, and the density is nearly a polynomial."""
     return (step < 0.02 * np.sqrt(sums.cumulant(2))) & (step < 0.02 * sizes)
 
 
-def log_binned(sums: Sums, sizes: Floats, step: float) -> Floats:
+def log_binned(sums: GammaSums, sizes: Floats, step: float) -> Floats:
     """Return the log of the mean density within step / 2 of each size, for increments from a level that is exact."""
     short = _is_short(sums, sizes, step)
     reach = step * np.where(short, math.sqrt(1 / 12), 0.5)  # Gauss's two points, or the ends
@@ -148,7 +148,7 @@ def log_binned(sums: Sums, sizes: Floats, step: float) -> Floats:
     return np.asarray(np.where(short, log_density, chance - math.log(step)))
 
 
-def log_rounded(sums: Sums, sizes: Floats, step: float) -> Floats:
+def log_rounded(sums: GammaSums, sizes: Floats, step: float) -> Floats:
     """Return the log density of increments between two readings that are each within step / 2 of the truth.
 
     The true increment lies in (size - step, size + step), with a triangular weight. On a gauge that rounds to `step`,

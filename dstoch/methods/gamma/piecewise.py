@@ -9,18 +9,18 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.expression import constant, variable
 from dstoch.core.jit import kernel
-from dstoch.methods.gamma.compiled_process import RATE, Machine, between, value
+from dstoch.methods.gamma.compiled_process import RATE, CompiledProcess, enclose_range, value_at
 from dstoch.methods.gamma.condense import condense
+from dstoch.methods.gamma.distribution import LevelDistribution
 from dstoch.methods.gamma.forms import TIME
-from dstoch.methods.gamma.law import Law
 from dstoch.methods.gamma.process import Process
-from dstoch.methods.gamma.quadrature import increments
+from dstoch.methods.gamma.quadrature import discretise_increments
 
 MAX_PIECES = 200_000
-MAX_TURNS = 2e6  # of the integrand of equation 7, in radians
-_USUAL_TURNS = 1e5
-_USUAL_TRUNCATION = 1e-7
-_ORDER, _TURNS_A_PANEL = 16, 12
+MAX_PHASE = 2e6  # of the integrand of equation 7, in radians
+_DEFAULT_PHASE = 1e5
+_DEFAULT_TRUNCATION = 1e-7
+_ORDER, _PHASE_PER_PANEL = 16, 12
 _PANELS_AT_ONCE = 512
 
 
@@ -31,45 +31,45 @@ class Partition(NamedTuple):
     scales: Floats
     epsilon: float
 
-    def law(self, process: Process) -> Law:
+    def distribution(self, process: Process) -> LevelDistribution:
         shapes = process.growth(self.edges[:-1], self.edges[1:])
-        return Law(*condense(shapes[shapes > 0], 1 / self.scales[0, shapes > 0]))
+        return LevelDistribution(*condense(shapes[shapes > 0], 1 / self.scales[0, shapes > 0]))
 
 
-def usual_epsilons(process: Process, times: Floats) -> Floats:
+def default_epsilons(process: Process, times: Floats) -> Floats:
     """Return 1% of the mean of 1 / b against da, from the first time up to each later one."""
-    means = np.cumsum(increments(process, times[:-1], times[1:]).cumulant(1))
+    means = np.cumsum(discretise_increments(process, times[:-1], times[1:]).cumulant(1))
     growths = np.maximum(process.growth(times[0], times[1:]), 1e-300)
     return np.where(means > 0, 0.01 * means / growths, np.inf)
 
 
-def partition(process: Process, start: float, end: float, epsilon: float | None) -> Partition:
+def partition_rate(process: Process, start: float, end: float, epsilon: float | None) -> Partition:
     """Cut where 1 / b has moved by epsilon since the last cut."""
     if process.rate_at(start) == 0:
         raise InputError('is 0 at t = 0, so no constant comes near 1 / rate there. Use another "method".', "rate")
     if epsilon is None:
-        epsilon = float(usual_epsilons(process, np.array([start, end]))[0])
+        epsilon = float(default_epsilons(process, np.array([start, end]))[0])
     pieces = np.empty((MAX_PIECES, 3))
-    count = _cut(process.machine(), float(start), float(end), float(epsilon), pieces)
+    count = _cut_pieces(process.compile(), float(start), float(end), float(epsilon), pieces)
     if count < 0:
         raise InputError(f"{epsilon:.3g} needs more than {MAX_PIECES:,} pieces. Use a larger one.", "epsilon")
     ends, lower, upper = pieces[:count].T
     edges = np.append(start, ends)
     in_time = Process(variable(TIME), constant(1), process.rate)
-    mean = increments(in_time, edges[:-1], edges[1:]).cumulant(1) / np.diff(edges)
+    mean = discretise_increments(in_time, edges[:-1], edges[1:]).cumulant(1) / np.diff(edges)
     return Partition(edges, np.array([np.clip(mean, lower, upper), lower, upper]), epsilon)
 
 
 @kernel
-def _cut(machine: Machine, start: float, end: float, epsilon: float, pieces: Floats) -> int:
+def _cut_pieces(compiled: CompiledProcess, start: float, end: float, epsilon: float, pieces: Floats) -> int:
     """Creep forward by steps over which the limits of 1 / b stay within epsilon, so that no spike is stepped over."""
     finest, stride = max(2.0**-40 * (end - start), 2.0**-50 * end), end - start
     for count in range(len(pieces)):
-        origin = 1 / value(machine, RATE, start)
+        origin = 1 / value_at(compiled, RATE, start)
         reached, lower, upper, step = start, origin, origin, stride
         while reached < end:
             further = min(reached + step, end)
-            low, high = between(machine, RATE, reached, further)
+            low, high = enclose_range(compiled, RATE, reached, further)
             within = low > 0 and 1 / low - origin < epsilon and origin - 1 / high < epsilon
             if within or (step <= finest and reached == start):  # a jump of the rate gets a piece of its own
                 reached, lower, upper = further, min(lower, 1 / high), max(upper, 1 / low)
@@ -83,28 +83,28 @@ def _cut(machine: Machine, start: float, end: float, epsilon: float, pieces: Flo
     return -1
 
 
-def truncation_bound(law: Law, cutoff: float) -> float:
+def truncation_bound(law: LevelDistribution, cutoff: float) -> float:
     """Equation 8, which is misprinted. It should read prod(b_p ^ alpha_p) / (pi a(t) K ^ a(t))."""
     total = law.total_shape
     return math.exp(min(total * (law.log_rate - math.log(cutoff)) - math.log(math.pi * total), 700))
 
 
-def choose_cutoff(law: Law, largest_x: float, cutoff: float | None) -> float:
+def choose_cutoff(law: LevelDistribution, largest_x: float, cutoff: float | None) -> float:
     """By default, make equation 8 negligible if that is affordable."""
     speed, total = max(largest_x, law.mean), law.total_shape
     if cutoff is None:
-        needed = law.log_rate - math.log(math.pi * total * _USUAL_TRUNCATION) / total
-        return math.exp(min(needed, math.log(_USUAL_TURNS / speed)))
-    if cutoff * speed > MAX_TURNS:
-        most = MAX_TURNS / speed
+        needed = law.log_rate - math.log(math.pi * total * _DEFAULT_TRUNCATION) / total
+        return math.exp(min(needed, math.log(_DEFAULT_PHASE / speed)))
+    if cutoff * speed > MAX_PHASE:
+        most = MAX_PHASE / speed
         raise InputError(f'is too high to integrate up to. Use {0.99 * most:.3g} or less, or "contour".', "cutoff")
     return cutoff
 
 
-def fourier_integrals(law: Law, x: Floats, cutoff: float) -> tuple[Floats, Floats]:
+def fourier_integrals(law: LevelDistribution, x: Floats, cutoff: float) -> tuple[Floats, Floats]:
     """Return the distribution function and the density by equations 7 and 6."""
     # Panels start narrow, for the branch points at i b_p, and widen as far as the oscillation allows.
-    widest = min(_TURNS_A_PANEL / max(x.max(), law.mean), cutoff)
+    widest = min(_PHASE_PER_PANEL / max(x.max(), law.mean), cutoff)
     doublings = max(0, math.ceil(math.log2(widest) - math.log2(law.rates.min())) + 1)
     even = np.linspace(widest, cutoff, math.ceil(cutoff / widest))
     edges = np.concatenate([[0], widest * 2.0 ** np.arange(-doublings, 0), even])

@@ -4,19 +4,128 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
+from dstoch.core.errors import InputError
 from dstoch.core.expression import Expression, parse
+from dstoch.core.jit import kernel, subroutine
 from dstoch.core.program import Program, assemble
-from dstoch.methods.gamma import faults
 from dstoch.methods.gamma.calculus import derivative
-from dstoch.methods.gamma.compiled_process import DEEPEST, RATE, SHAPE, Machine
-from dstoch.methods.gamma.faults import Fault, first_fault
+from dstoch.methods.gamma.compiled_process import (
+    MAX_DEPTH,
+    RATE,
+    SHAPE,
+    SLOPE,
+    CompiledProcess,
+    enclose_range,
+    indivisible,
+    may_be_irregular,
+    value_at,
+)
 from dstoch.methods.gamma.forms import TIME
+
+MIN_RATE, MAX_RATE, MAX_SHAPE = 1e-280, 1e280, 1e100
+VALID, UNSURE, UNDEFINED, TOO_LOW, TOO_HIGH, JUMPS, DIVERGES, STEEP = range(8)
+_MAX_RANGES = 2_000_000
+
+_PROBLEMS = {
+    (SHAPE, UNSURE): "cannot be shown to keep rising near t = {}. Write it in a simpler form, with t in fewer places.",
+    (SHAPE, UNDEFINED): "has no value at t = {}. Check its roots, logarithms and divisions.",
+    (SHAPE, TOO_LOW): "falls from t = {}. A shape adds up wear, so it must never fall: correct it, or stop earlier.",
+    (SHAPE, TOO_HIGH): "is infinite or too large at t = {}. Correct it, or stop earlier.",
+    (SHAPE, JUMPS): "jumps at t = {}. A shape must be continuous: make its pieces meet.",
+    (RATE, UNSURE): "cannot be shown to stay above 0 near t = {}. Correct it, or write it with t in fewer places.",
+    (RATE, UNDEFINED): "has no value at t = {}. Check its roots, logarithms and divisions.",
+    (RATE, TOO_LOW): "is not positive at t = {}. A rate must stay above 0: correct it, or stop earlier.",
+    (RATE, TOO_HIGH): "is infinite or too large at t = {}. Correct it, or stop earlier.",
+    (RATE, DIVERGES): "nears 0 so fast at t = {} that the mean, the integral of d(shape) / rate, diverges. "
+    "Keep the rate above 0 there, as with (t + 1) in place of t.",
+    (RATE, STEEP): "is 0 or infinite at t = {}, where the shape rises too steeply to follow. "
+    "Keep the rate positive and finite there, as with (t + 1) in place of t.",
+}
+
+
+class ProcessFault(NamedTuple):
+    time: float
+    expression: int
+    kind: int
+
+    def error(self) -> InputError:
+        problem = _PROBLEMS[self.expression, self.kind].format(f"{self.time:.6g}")
+        return InputError(problem, "shape" if self.expression == SHAPE else "rate")
+
+    def summary(self) -> str:
+        """Return a clause that says what is wrong, without the advice."""
+        error = self.error()
+        return f"the {error.key[0]} {error.problem.partition('. ')[0]}"
+
+
+def _first_fault(compiled: CompiledProcess, expression: int, start: float, end: float) -> ProcessFault | None:
+    kind, time = _bisect_for_fault(compiled, expression, float(start), float(end))
+    return None if kind == VALID else ProcessFault(time if time > 1e-280 else 0.0, expression, kind)
+
+
+@kernel
+def _bisect_for_fault(compiled: CompiledProcess, expression: int, start: float, end: float) -> tuple[int, float]:
+    size = 0.0
+    for t in (start, (start + end) / 2, end):
+        level = abs(value_at(compiled, SHAPE, t))
+        size = max(size, level) if level < MAX_SHAPE else size
+    first = value_at(compiled, expression, start)
+    if first != first:
+        return UNDEFINED, start
+    depth, compiled.pending[0] = 0, end
+    for _ in range(_MAX_RANGES):
+        stop = compiled.pending[depth]
+        kind = (
+            _classify_shape(compiled, start, stop, size)
+            if expression == SHAPE
+            else _classify_rate(compiled, start, stop)
+        )
+        if kind == UNSURE:
+            depth += 1
+            compiled.pending[depth] = (start + stop) / 2
+        elif kind != VALID or depth == 0:
+            return kind, start
+        else:
+            start, depth = stop, depth - 1
+    return UNSURE, start
+
+
+@subroutine
+def _classify_rate(compiled: CompiledProcess, start: float, end: float) -> int:
+    low, high = enclose_range(compiled, RATE, start, end)
+    if low >= MIN_RATE and high <= MAX_RATE and not may_be_irregular(compiled, RATE, False):
+        return VALID
+    if not indivisible(start, end):
+        return UNSURE
+    if low != low or np.isnan(value_at(compiled, RATE, end)):
+        return UNDEFINED
+    return TOO_HIGH if high > MAX_RATE else TOO_LOW if low < MIN_RATE else VALID
+
+
+@subroutine
+def _classify_shape(compiled: CompiledProcess, start: float, end: float, size: float) -> int:
+    low, high = enclose_range(compiled, SHAPE, start, end)
+    if low >= -MAX_SHAPE and high <= MAX_SHAPE and not may_be_irregular(compiled, SHAPE, True):
+        least, most = enclose_range(compiled, SLOPE, start, end)
+        if least * (end - start) >= -1e-14 * size:  # a fall within the shape's own rounding
+            return VALID
+        if most < 0:
+            return TOO_LOW
+    if not indivisible(start, end):
+        return UNSURE
+    before, after = value_at(compiled, SHAPE, start), value_at(compiled, SHAPE, end)
+    if after != after:
+        return UNDEFINED
+    if max(abs(before), abs(after)) > MAX_SHAPE or (start > 0 and max(-low, high) > MAX_SHAPE):
+        return TOO_HIGH
+    return TOO_LOW if after - before < -1e-12 * size else JUMPS if after - before > 1e-6 * size else VALID
+
 
 _NEGLIGIBLE_SHAPE = 1e-15
 _LEAST_POWER = 1e-3  # an integrand like t^(p - 1) with a smaller p counts as divergent
@@ -38,9 +147,9 @@ class Process:
     def _assembled(self) -> tuple[Program, Floats]:
         return assemble([self.shape, self.slope, self.rate], [TIME])
 
-    def machine(self) -> Machine:
+    def compile(self) -> CompiledProcess:
         program, registers = self._assembled
-        return Machine(program, registers.copy(), registers.copy(), registers.copy(), np.empty(DEEPEST))
+        return CompiledProcess(program, registers.copy(), registers.copy(), registers.copy(), np.empty(MAX_DEPTH))
 
     def shape_at(self, t: ArrayLike) -> Floats:
         return _values(self.shape, t)
@@ -76,24 +185,24 @@ class Process:
             power = (logs[1] - logs[0]) / math.log(2)
             return float(np.exp(logs[0]) / power) if power > _LEAST_POWER else math.inf
 
-    def fault(self, start: float, end: float) -> Fault | None:
+    def find_fault(self, start: float, end: float) -> ProcessFault | None:
         """Return the earliest reason why this is no process between two times."""
-        machine = self.machine()
-        in_shape = first_fault(machine, SHAPE, start, end)
+        compiled = self.compile()
+        in_shape = _first_fault(compiled, SHAPE, start, end)
         if in_shape:
             end = in_shape.time * (1 - 1e-9)
         onset = self.onset(end) if start == 0 else start
         if math.isnan(onset):
-            return Fault(0.0, RATE, faults.STEEP)
-        in_rate = first_fault(machine, RATE, onset, end) if end > start else None
+            return ProcessFault(0.0, RATE, STEEP)
+        in_rate = _first_fault(compiled, RATE, onset, end) if end > start else None
         if in_rate:
             return in_rate._replace(time=start) if in_rate.time == onset else in_rate
         if start == 0 < onset and self.moment_before(onset, 1) == math.inf:
-            return Fault(0.0, RATE, faults.DIVERGES)
+            return ProcessFault(0.0, RATE, DIVERGES)
         return in_shape
 
     def check(self, start: float, end: float) -> None:
-        if fault := self.fault(start, end):
+        if fault := self.find_fault(start, end):
             raise fault.error()
 
 

@@ -19,12 +19,12 @@ from dstoch.methods.gamma.compiled_process import (
     RATE,
     SHAPE,
     SLOPE,
-    Machine,
-    between,
+    CompiledProcess,
+    enclose_range,
     indivisible,
+    relative_width,
     roughness,
-    span,
-    value,
+    value_at,
 )
 from dstoch.methods.gamma.condense import BAND, MAX_NODES, condense_in_place
 from dstoch.methods.gamma.forms import TIME
@@ -35,7 +35,7 @@ MAX_TERMS = 2**21
 _HIGHEST_ORDER = 20
 
 
-class Sums(NamedTuple):
+class GammaSums(NamedTuple):
     """Sum i has the terms from `first[i]` up to `last[i]`. It is 0 if there are none."""
 
     shapes: Floats
@@ -43,8 +43,8 @@ class Sums(NamedTuple):
     first: Ints
     last: Ints
 
-    def pick(self, which: Ints) -> "Sums":
-        return Sums(self.shapes, self.rates, self.first[which], self.last[which])
+    def pick(self, which: Ints) -> "GammaSums":
+        return GammaSums(self.shapes, self.rates, self.first[which], self.last[which])
 
     def cumulant(self, order: int) -> Floats:
         """Return each sum's mean, for order 1, or variance, for order 2."""
@@ -63,9 +63,9 @@ class _Ranges(NamedTuple):
     roughest: float
 
 
-def increments(
+def discretise_increments(
     process: Process, starts: ArrayLike, ends: ArrayLike, tolerance: float = TOLERANCE, roughest: float = 1.01
-) -> Sums:
+) -> GammaSums:
     """Return a sum for each range of time. The process must have been checked over all of them."""
     start, end = (np.array(side, np.float64).ravel() for side in np.broadcast_arrays(starts, ends))
     head, early = np.zeros((2, 0)), (start == 0) & (end > 0)
@@ -73,15 +73,15 @@ def increments(
         first_end = end[early].min()
         start[early] = process.onset(first_end)
         if early.sum() > 1:  # near 0, a power of t needs many panels, which the ranges from there can share
-            shared = increments(process, start[early][0], first_end, tolerance, roughest)
+            shared = discretise_increments(process, start[early][0], first_end, tolerance, roughest)
             head, start[early] = np.array([shared.shapes, shared.rates]), first_end
     edges, room = np.zeros(len(start) + 1, np.int64), 4096 + 12 * len(start)
     while True:
         terms, scratch = np.empty((2, room)), np.empty((6, room))
         ranges = _Ranges(start, end, early, head, tolerance, roughest)
-        stuck = _fill(process.machine(), ranges, _legendre(), terms, scratch, edges)
+        stuck = _fill_terms(process.compile(), ranges, _legendre_rules(), terms, scratch, edges)
         if stuck < 0:
-            return Sums(terms[0, : edges[-1]], terms[1, : edges[-1]], edges[:-1], edges[1:])
+            return GammaSums(terms[0, : edges[-1]], terms[1, : edges[-1]], edges[:-1], edges[1:])
         if room > MAX_TERMS + 100 * len(start):
             raise InputError(f"the shape or the rate changes too fast to follow near t = {stuck:.6g}. Smooth it.")
         room *= 4
@@ -89,7 +89,7 @@ def increments(
 
 def moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
     """Return the mean and the variance at ascending times (section 2). The variance may be infinite."""
-    found = _moments(process, times)
+    found = _integrate_moments(process, times)
     for row, order in enumerate((1, 2)):
         # Where the shape has levelled off, its growth is lost in its rounding, which matters if the rate is tiny there.
         with np.errstate(all="ignore"):
@@ -97,22 +97,22 @@ def moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
         if (doubt > 1e-10 * found[row])[times > 0].any():
             slope = Expression("max", (process.slope, constant(1e-200)))
             rate = Expression("/", (Expression("**", (process.rate, constant(order))), slope))
-            if not (in_time := Process(variable(TIME), constant(1), rate)).fault(0.0, times[-1]):
-                found[row] = np.where(found[row] > 0, _moments(in_time, times)[0], 0.0)
+            if not (in_time := Process(variable(TIME), constant(1), rate)).find_fault(0.0, times[-1]):
+                found[row] = np.where(found[row] > 0, _integrate_moments(in_time, times)[0], 0.0)
     return found[0], found[1]
 
 
-def _moments(process: Process, times: Floats) -> Floats:
+def _integrate_moments(process: Process, times: Floats) -> Floats:
     onset = process.onset(times[times > 0].min(initial=times[-1]))
     edges = np.maximum(np.append(0, times), onset)
     # Where the rate is very low, even a tiny part of the shape matters.
-    sums = increments(process, edges[:-1], edges[1:], TOLERANCE**2)
+    sums = discretise_increments(process, edges[:-1], edges[1:], TOLERANCE**2)
     mean, variance = (np.cumsum(sums.cumulant(order)) + process.moment_before(onset, order) for order in (1, 2))
     return np.where(times > 0, [mean, variance], 0.0)
 
 
 @functools.cache
-def _legendre() -> Floats:
+def _legendre_rules() -> Floats:
     """Return the nodes and the weights on [0, 1], for each order."""
     rules = np.zeros((_HIGHEST_ORDER + 1, 2, _HIGHEST_ORDER))
     for order in range(1, _HIGHEST_ORDER + 1):
@@ -122,31 +122,37 @@ def _legendre() -> Floats:
 
 
 @kernel
-def _fill(machine: Machine, ranges: _Ranges, rules: Floats, terms: Floats, scratch: Floats, edges: Ints) -> float:
+def _fill_terms(
+    compiled: CompiledProcess, ranges: _Ranges, rules: Floats, terms: Floats, scratch: Floats, edges: Ints
+) -> float:
     """Return -1, or the time at which there was no more room."""
     shapes, rates, count = terms[0], terms[1], 0
     for i in range(len(ranges.starts)):
-        start, level = ranges.starts[i], value(machine, SHAPE, ranges.starts[i])
-        first, total = count, value(machine, SHAPE, ranges.ends[i]) - level
+        start, level = ranges.starts[i], value_at(compiled, SHAPE, ranges.starts[i])
+        first, total = count, value_at(compiled, SHAPE, ranges.ends[i]) - level
         shared = ranges.head.shape[1] if ranges.headed[i] else 0
         for term in range(shared):
             if count == len(shapes):
                 return float(start)
             shapes[count], rates[count] = ranges.head[0, term], ranges.head[1, term]
             count, total = count + 1, total + ranges.head[0, term]
-        depth, machine.pending[0] = 0 if total > 0 else -1, ranges.ends[i]
+        depth, compiled.pending[0] = 0 if total > 0 else -1, ranges.ends[i]
         while depth >= 0:
-            end = machine.pending[depth]
-            growth = value(machine, SHAPE, end) - level
-            order = _order(machine, start, end, growth / total / ranges.tolerance, ranges.roughest) if growth > 0 else 0
+            end = compiled.pending[depth]
+            growth = value_at(compiled, SHAPE, end) - level
+            order = (
+                _panel_order(compiled, start, end, growth / total / ranges.tolerance, ranges.roughest)
+                if growth > 0
+                else 0
+            )
             if order < 0:
                 depth += 1
-                machine.pending[depth] = (start + end) / 2
+                compiled.pending[depth] = (start + end) / 2
                 continue
             if count + order > len(shapes):
                 return float(start)
             if order:
-                count = _add_panel(machine, start, end, growth, rules[order, :, :order], shapes, rates, count)
+                count = _add_panel(compiled, start, end, growth, rules[order, :, :order], shapes, rates, count)
                 level += growth
             start, depth = end, depth - 1
         if count - first > MAX_NODES:
@@ -158,16 +164,16 @@ def _fill(machine: Machine, ranges: _Ranges, rules: Floats, terms: Floats, scrat
 
 
 @subroutine
-def _order(machine: Machine, start: float, end: float, growth: float, roughest: float) -> int:
+def _panel_order(compiled: CompiledProcess, start: float, end: float, growth: float, roughest: float) -> int:
     """Return how many nodes a panel needs, or -1 if it must be halved. `growth` is in units of the allowed error."""
-    low, high = between(machine, RATE, start, end)
-    change = span(low, high)
+    low, high = enclose_range(compiled, RATE, start, end)
+    change = relative_width(low, high)
     at_stake = growth * min(change, 50.0)
     if at_stake <= 1 or change < 1e-14 or indivisible(start, end):
         return 1
-    rough = max(change, roughness(machine, RATE))
-    between(machine, SLOPE, start, end)
-    rough = max(rough, roughness(machine, SLOPE))
+    rough = max(change, roughness(compiled, RATE))
+    enclose_range(compiled, SLOPE, start, end)
+    rough = max(rough, roughness(compiled, SLOPE))
     if not rough <= roughest:
         return -1
     # Each node gains a factor of about rough / 5 at worst, which is when a pole lies beside the panel's middle.
@@ -176,17 +182,24 @@ def _order(machine: Machine, start: float, end: float, growth: float, roughest: 
 
 @subroutine
 def _add_panel(
-    machine: Machine, start: float, end: float, growth: float, rule: Floats, shapes: Floats, rates: Floats, first: int
+    compiled: CompiledProcess,
+    start: float,
+    end: float,
+    growth: float,
+    rule: Floats,
+    shapes: Floats,
+    rates: Floats,
+    first: int,
 ) -> int:
     count, total = first, 0.0
     for node in range(rule.shape[1]):
         t = start + (end - start) * rule[0, node]
-        weight = rule[1, node] * value(machine, SLOPE, t)
+        weight = rule[1, node] * value_at(compiled, SLOPE, t)
         if 0 < weight < np.inf:
-            shapes[count], rates[count] = weight, value(machine, RATE, t)
+            shapes[count], rates[count] = weight, value_at(compiled, RATE, t)
             count, total = count + 1, total + weight
     if count == first:
-        shapes[count], rates[count] = 1.0, value(machine, RATE, (start + end) / 2)
+        shapes[count], rates[count] = 1.0, value_at(compiled, RATE, (start + end) / 2)
         count, total = count + 1, 1.0
     for term in range(first, count):
         shapes[term] = shapes[term] / total * growth

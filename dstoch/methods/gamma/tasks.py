@@ -4,4 +4,4 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 # It takes a word for an item, a function and the items. It returns the function's results, in order.
-Map = Callable[[str, Callable[[Any], Any], Sequence[Any]], Sequence[Any]]
+TaskMap = Callable[[str, Callable[[Any], Any], Sequence[Any]], Sequence[Any]]

@@ -25,7 +25,7 @@ from dstoch.steps.spread import QUANTILES
 from dstoch.steps.step import NO_UNIT, Answer, described, source_step
 
 if TYPE_CHECKING:
-    from dstoch.methods.gamma.law import Law
+    from dstoch.methods.gamma.distribution import LevelDistribution
     from dstoch.methods.gamma.process import Process
 
 TERMS, MAX_TERMS = 100, 100_000
@@ -95,12 +95,12 @@ class GammaCdf(ProcessKeys, ParameterStep):
     def rehearse(self, trial: TrialWork) -> None:
         trial.each(self._points(*self._law())[0])
         if self.precision:
-            from dstoch.methods.gamma.bounds import Enclosure
+            from dstoch.methods.gamma.bounds import CdfEnclosure
 
-            enclosure = Enclosure.of(self.process(self.parameters, 0.0, self.time), self.time, np.array(self.x))
+            enclosure = CdfEnclosure.of(self.process(self.parameters, 0.0, self.time), self.time, np.array(self.x))
             with located("precision"):
-                tasks = enclosure.foreseen_tasks(self.precision)
-            trial.each(Wave("enclosure", enclosure.sums, tasks))
+                tasks = enclosure.estimate_tasks(self.precision)
+            trial.each(Wave("enclosure", enclosure.sum_pieces, tasks))
 
     def compute(self, work: Work) -> xr.Dataset:
         process, law = self._law()
@@ -121,20 +121,19 @@ class GammaCdf(ProcessKeys, ParameterStep):
         result = xr.Dataset(variables, coords, self.result_attrs(self._warnings(cdf_error, pdf, pdf_error), **about))
         return result if self._levels is None else result.assign(compared(self._levels, result))
 
-    def _law(self) -> tuple["Process", "Law"]:
-        from dstoch.methods.gamma.law import Law
+    def _law(self) -> tuple["Process", "LevelDistribution"]:
+        from dstoch.methods.gamma.distribution import LevelDistribution
 
         process = self.process(self.parameters, 0.0, self.time)
         if not 0 < (total := float(process.growth(0.0, self.time))) < _MAX_SHAPE:
             advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MAX_SHAPE:g}."
             raise InputError(f"grows by {total:g} up to t = {self.time:g}, so the level is certain. {advice}", "shape")
-        return process, Law.at(process, self.time)
+        return process, LevelDistribution.at(process, self.time)
 
-    def _points(self, process: "Process", law: "Law") -> tuple[Wave, dict[str, Any]]:
+    def _points(self, process: "Process", law: "LevelDistribution") -> tuple[Wave, dict[str, Any]]:
         """Return the work, and variables that say how the method was set."""
         from dstoch.methods.gamma import piecewise
-        from dstoch.methods.gamma.law import with_errors
-        from dstoch.methods.gamma.post_widder import post_widder
+        from dstoch.methods.gamma.distribution import evaluate_with_errors, post_widder
 
         method: Any = law.cdf_and_pdf
         length, settings = 1024, {}
@@ -143,8 +142,8 @@ class GammaCdf(ProcessKeys, ParameterStep):
             method, length = partial(post_widder, law, terms=terms), min(1 + 10**6 // terms, 1024)
             settings["terms"] = ((), float(terms), described("number of terms"))
         elif self.method == "piecewise":
-            pieces = piecewise.partition(process, 0.0, self.time, self.epsilon)
-            law = pieces.law(process)
+            pieces = piecewise.partition_rate(process, 0.0, self.time, self.epsilon)
+            law = pieces.distribution(process)
             cutoff = piecewise.choose_cutoff(law, self.x[-1], self.cutoff)
             method, length = partial(piecewise.fourier_integrals, law, cutoff=cutoff), 64
             settings = {
@@ -154,9 +153,9 @@ class GammaCdf(ProcessKeys, ParameterStep):
                 "truncation": ((), piecewise.truncation_bound(law, cutoff), described("most that cutoff costs cdf")),
             }
         groups = [np.array(self.x[first : first + length]) for first in range(0, len(self.x), length)]
-        return Wave("point group", partial(with_errors, process, self.time, method), groups), settings
+        return Wave("point group", partial(evaluate_with_errors, process, self.time, method), groups), settings
 
-    def _exact(self, process: "Process", law: "Law") -> tuple[dict[str, Any], dict[str, Any]]:
+    def _exact(self, process: "Process", law: "LevelDistribution") -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the variables that no method affects, and the coordinates."""
         from dstoch.methods.gamma.quadrature import moments
 
@@ -177,11 +176,11 @@ class GammaCdf(ProcessKeys, ParameterStep):
         return variables, coords
 
     def _bounds(self, precision: float, work: Work) -> dict[str, Any]:
-        from dstoch.methods.gamma.bounds import Enclosure
+        from dstoch.methods.gamma.bounds import CdfEnclosure
 
         process = self.process(self.parameters, 0.0, self.time)
         with located("precision"):
-            lower, upper = Enclosure.of(process, self.time, np.array(self.x)).bounds(precision, in_waves(work))
+            lower, upper = CdfEnclosure.of(process, self.time, np.array(self.x)).bounds(precision, in_waves(work))
         return {
             "lower": ("x", lower, described("certified lower bound of cdf")),
             "upper": ("x", upper, described("certified upper bound of cdf")),

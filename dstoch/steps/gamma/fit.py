@@ -30,7 +30,7 @@ from dstoch.steps.step import NO_UNIT, Answer, described
 
 if TYPE_CHECKING:
     from dstoch.fitting.profile import Profile
-    from dstoch.methods.gamma.likelihood import Likelihood
+    from dstoch.methods.gamma.likelihood import GammaLikelihood
     from dstoch.steps.gamma.life import Lives
 
 MAX_PARAMETERS = 12
@@ -109,22 +109,22 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         return likelihood.parameters(self._starts(likelihood)[0])
 
     def rehearse(self, trial: TrialWork) -> None:
-        from dstoch.methods.gamma.fit import climb, profile
+        from dstoch.methods.gamma.fit import maximise_from, profile_parameter
 
         likelihood = self._likelihood()
         estimate = (starts := self._starts(likelihood))[0]
         if self._free:
-            estimate = trial.each(Wave("start", partial(climb, likelihood), starts))[0]["estimate"]
+            estimate = trial.each(Wave("start", partial(maximise_from, likelihood), starts))[0]["estimate"]
             tasks = [{"axis": 0, "from": estimate, "others": []}] * len(self._free)
-            trial.each(Wave("profile", partial(profile, likelihood, self.confidence), tasks))
+            trial.each(Wave("profile", partial(profile_parameter, likelihood, self.confidence), tasks))
         if self.threshold is not None:
             trial.each(self._lives(likelihood, estimate, self.threshold).wave())
 
     def compute(self, work: Work) -> xr.Dataset:
-        from dstoch.methods.gamma.fit import fit
+        from dstoch.methods.gamma.fit import fit_process
 
         likelihood = self._likelihood()
-        found = fit(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
+        found = fit_process(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
         variables = self._estimates(likelihood, found) | reading_variables(self._inspections, self.time_unit)
         warnings, horizon = self._warnings(likelihood, found), float(self._inspections.last_time.max())
         if self.threshold is not None:
@@ -139,23 +139,23 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         about = {f"number_of_{name}": count for name, count in counts.items()} | {"confidence": self.confidence}
         return xr.Dataset(variables, attrs=self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
 
-    def _likelihood(self) -> "Likelihood":
-        from dstoch.methods.gamma.likelihood import Likelihood
+    def _likelihood(self) -> "GammaLikelihood":
+        from dstoch.methods.gamma.likelihood import GammaLikelihood
 
-        return Likelihood(self.shape, self.rate, self.parameters, self._inspections.increments)
+        return GammaLikelihood(self.shape, self.rate, self.parameters, self._inspections.increments)
 
-    def _lives(self, likelihood: "Likelihood", estimate: Floats, threshold: float) -> "Lives":
+    def _lives(self, likelihood: "GammaLikelihood", estimate: Floats, threshold: float) -> "Lives":
         from dstoch.steps.gamma.life import Lives
 
         return Lives(likelihood, estimate, self._inspections, threshold, self.quantiles, self.time_unit)
 
-    def _starts(self, likelihood: "Likelihood") -> list[Floats]:
-        from dstoch.methods.gamma.starts import starts
+    def _starts(self, likelihood: "GammaLikelihood") -> list[Floats]:
+        from dstoch.methods.gamma.fit import find_starts
 
-        if found := starts(likelihood, self.start):
+        if found := find_starts(likelihood, self.start):
             return found
         plain = [self.start.get(name, 1.0) for name in self._free]
-        fault = likelihood.process(plain).fault(0.0, float(likelihood.data.end.max()))
+        fault = likelihood.process(plain).find_fault(0.0, float(likelihood.data.end.max()))
         if fault and not self._free:
             raise fault.error()
         tried = some_of(f"{name} = {value:g}" for name, value in likelihood.parameters(plain).items())
@@ -165,8 +165,8 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
             "Correct the shape or the rate, or give a better start."
         )
 
-    def _estimates(self, likelihood: "Likelihood", found: "Profile") -> dict[str, Any]:
-        from dstoch.methods.gamma.fit import domains
+    def _estimates(self, likelihood: "GammaLikelihood", found: "Profile") -> dict[str, Any]:
+        from dstoch.methods.gamma.fit import parameter_domains
 
         variables: dict[str, Any] = {
             "loglik": ((), found.loglik, described("log likelihood of the increments")),
@@ -176,7 +176,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         labels: dict[str, list[str]] = {}
         if self._free:
             labels |= {"parameter": self._free, "other_parameter": self._free}
-            signed = np.array([domain.exclusive for domain in domains(likelihood, found.estimate)], np.int8)
+            signed = np.array([domain.exclusive for domain in parameter_domains(likelihood, found.estimate)], np.int8)
             variables |= {
                 "estimate": ("parameter", found.estimate, described("maximum-likelihood estimate", NO_UNIT)),
                 "lower": ("parameter", found.lower, described("lower profile-likelihood bound", NO_UNIT)),
@@ -193,11 +193,11 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         }
         return variables | coords
 
-    def _warnings(self, likelihood: "Likelihood", found: "Profile") -> list[str]:
-        from dstoch.methods.gamma.fit import domains, early_pace, unit_scatter
+    def _warnings(self, likelihood: "GammaLikelihood", found: "Profile") -> list[str]:
+        from dstoch.methods.gamma.fit import early_wear_ratio, parameter_domains, unit_scatter
 
         warnings = doubtful_starts(self._inspections)
-        bounds = zip(self._free, domains(likelihood, found.estimate), found.lower, found.upper, strict=True)
+        bounds = zip(self._free, parameter_domains(likelihood, found.estimate), found.lower, found.upper, strict=True)
         if loose := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
             warnings.append(
                 f"The readings set no limit on {some_of(loose)} in at least one direction, so that bound is open, and "
@@ -206,7 +206,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         if np.isnan(found.covariance).any():
             warnings.append("Other values of the parameters fit as well, so the estimates have no covariance.")
         process = likelihood.process(found.estimate)
-        pace, chance = early_pace(process, self._inspections)
+        pace, chance = early_wear_ratio(process, self._inspections)
         if chance < 1e-4 and not 0.5 < pace < 2:
             warnings.append(
                 "Units with no reading at time 0 start at 0 then, but up to their first readings they wear "

@@ -36,11 +36,11 @@ def reading_variables(inspections: Inspections, time_unit: str) -> dict[str, xr.
 
 def fitted_path(process: "Process", start: float, horizon: float, time_unit: str) -> dict[str, xr.Variable]:
     """Return a new unit's mean level and a band around it, from the level `start`."""
-    from dstoch.methods.gamma.law import quantiles
-    from dstoch.methods.gamma.quadrature import increments, moments
+    from dstoch.methods.gamma.distribution import quantiles
+    from dstoch.methods.gamma.quadrature import discretise_increments, moments
 
     ages = np.linspace(0, horizon, _AGES)
-    sums, mean = increments(process, 0, ages, 1e-10), moments(process, ages)[0]
+    sums, mean = discretise_increments(process, 0, ages, 1e-10), moments(process, ages)[0]
     band = quantiles(sums.pick(np.tile(np.arange(_AGES), len(_BAND))), np.repeat(_BAND, _AGES)).reshape(-1, _AGES)
     return {
         "age": xr.Variable("age", ages, described("time", time_unit)),

@@ -8,7 +8,7 @@ from pydantic import Field
 from dstoch.core.errors import InputError, nearest
 from dstoch.engine.blocks import Wave, Work
 from dstoch.methods.gamma.forms import TIME, parameter_names
-from dstoch.methods.gamma.tasks import Map
+from dstoch.methods.gamma.tasks import TaskMap
 from dstoch.steps.keys import Formula, Keys
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class ProcessKeys(Keys):
         return process
 
 
-def in_waves(work: Work) -> Map:
+def in_waves(work: Work) -> TaskMap:
     def each(unit: str, function: Callable[[Any], Any], items: Sequence[Any]) -> Sequence[Any]:
         return list(work.each(Wave(unit, function, items)))
 

@@ -10,8 +10,8 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
 from dstoch.engine.blocks import Wave, Work
 from dstoch.methods.gamma.inspections import Inspections
-from dstoch.methods.gamma.life import life_cdf_with_bounds, passage
-from dstoch.methods.gamma.likelihood import Likelihood
+from dstoch.methods.gamma.life import life_cdf_with_bounds, passage_quantiles
+from dstoch.methods.gamma.likelihood import GammaLikelihood
 from dstoch.methods.gamma.process import Process
 from dstoch.steps.step import NO_UNIT, described
 
@@ -21,7 +21,7 @@ _LAST_LEVEL = 0.999  # of the life distribution, where the default times end
 
 @dataclass(frozen=True)
 class Lives:
-    likelihood: Likelihood
+    likelihood: GammaLikelihood
     estimate: Floats
     inspections: Inspections
     threshold: float
@@ -49,7 +49,7 @@ class Lives:
         self, work: Work, times: Sequence[float] | None, covariance: Floats, confidence: float
     ) -> tuple[dict[str, Any], list[str]]:
         """Return the variables, and warnings."""
-        if times and (fault := self.likelihood.process(self.estimate).fault(0.0, times[-1])):
+        if times and (fault := self.likelihood.process(self.estimate).find_fault(0.0, times[-1])):
             raise InputError(f"go beyond the fitted process, as {fault.summary()}. Use earlier ones.", "times")
         groups = work.each(self.wave())
         found = np.concatenate([group["quantiles"] for group in groups])
@@ -95,4 +95,4 @@ class _Passage:
     levels: Floats
 
     def __call__(self, rows: Floats) -> dict[str, Any]:
-        return asdict(passage(self.process, self.checked, rows[0], rows[1], self.levels))
+        return asdict(passage_quantiles(self.process, self.checked, rows[0], rows[1], self.levels))

@@ -8,7 +8,7 @@ from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.wording import counted
 from dstoch.inputs.table import Table
-from dstoch.methods.gamma.inspections import Increments, Inspections, Readings
+from dstoch.methods.gamma.inspections import Increments, InspectionReadings, Inspections
 from dstoch.steps.keys import LATEST_TIME
 
 _ROUNDING = 1e-12  # of a reading, as when a spreadsheet has converted its units
@@ -63,7 +63,7 @@ def read_inspections(table: Table, resolution: float) -> Inspections:
     from_new = (start == 0) & (before == 0) & (size >= 0)  # a reading below 0 casts doubt on that 0
     increments = Increments(start[rises], time[rises], size[rises], from_new[rises], resolution)
     first_level = np.where(rises, 0.0, level)[first]
-    return Inspections(Readings(unit, time, level), increments, names, first_level, level[last], time[last])
+    return Inspections(InspectionReadings(unit, time, level), increments, names, first_level, level[last], time[last])
 
 
 def doubtful_starts(inspections: Inspections) -> list[str]:

@@ -20,7 +20,7 @@ from dstoch.steps.models.model import Model, Parameters, naming_parameters
 from dstoch.steps.step import NO_UNIT, described
 
 if TYPE_CHECKING:
-    from dstoch.methods.gamma.paths import Sampler
+    from dstoch.methods.gamma.sampling import IncrementSampler
 
 TOLERANCE = 1e-9
 _OUTPUTS = {
@@ -83,17 +83,17 @@ class Gamma(ProcessKeys, Model):
         return {name: state[name] + increase for name, increase in increases.items()}
 
     def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, xr.Variable]:
-        from dstoch.methods.gamma.approximate import Piecewise, Series
         from dstoch.methods.gamma.quadrature import moments
+        from dstoch.methods.gamma.sampling import PiecewiseSampler, SeriesSampler
 
         with naming_parameters(parameters):
             sampler = _sampler(self, tuple(parameters.items()), (0.0, *times))
             mean, variance = moments(self.process(parameters, 0.0, times[-1]), times)
         bias, settings = np.zeros(len(times)), {}
-        if isinstance(sampler, Series):
+        if isinstance(sampler, SeriesSampler):
             bias = -(self.tolerance or TOLERANCE) * mean
             settings["cutoff"] = xr.Variable((), sampler.cutoff, described("where the series is cut off"))
-        elif isinstance(sampler, Piecewise):
+        elif isinstance(sampler, PiecewiseSampler):
             bias = sampler.means() - mean
             about = described("most change of 1 / rate in a piece since the time before", NO_UNIT)
             settings["epsilon"] = xr.Variable("time", sampler.epsilons, about)
@@ -104,22 +104,23 @@ class Gamma(ProcessKeys, Model):
         }
 
     def _increases(self, parameters: Parameters, times: tuple[float, ...], seed: int, runs: range) -> Arrays:
-        from dstoch.methods.gamma.paths import paths
+        from dstoch.methods.gamma.sampling import sample_paths
 
         with naming_parameters(parameters):
             sampler = _sampler(self, tuple(parameters.items()), times)
-        return dict(zip(self.outputs(), paths(sampler, seed, runs), strict=True))
+        return dict(zip(self.outputs(), sample_paths(sampler, seed, runs), strict=True))
 
 
 @functools.lru_cache(maxsize=8)
-def _sampler(model: Gamma, parameters: tuple[tuple[str, float], ...], ascending: tuple[float, ...]) -> "Sampler":
-    from dstoch.methods.gamma.approximate import Piecewise, Series
-    from dstoch.methods.gamma.exact import Exact
+def _sampler(
+    model: Gamma, parameters: tuple[tuple[str, float], ...], ascending: tuple[float, ...]
+) -> "IncrementSampler":
+    from dstoch.methods.gamma.sampling import ExactSampler, PiecewiseSampler, SeriesSampler
 
     times = np.array(ascending, np.float64)
     process = model.process(dict(parameters), times[0], times[-1])
     if model.method == "exact":
-        return Exact.of(process, times)
+        return ExactSampler.of(process, times)
     if model.method == "piecewise":
-        return Piecewise.of(process, times, model.epsilon, bounds=model.bounds)
-    return Series.of(process, times, model.tolerance or TOLERANCE, rejection=model.method == "rejection")
+        return PiecewiseSampler.of(process, times, model.epsilon, bounds=model.bounds)
+    return SeriesSampler.of(process, times, model.tolerance or TOLERANCE, rejection=model.method == "rejection")

@@ -89,10 +89,10 @@ class Tabulated(Distribution):
 @functools.lru_cache(maxsize=8)  # every point of a sweep asks for it
 def first_passage(process: "Process", margin: float, seen: float, allowed: float = TABLE_ERROR) -> Tabulated:
     """Return the law of the time at which a process has risen by `margin`. `seen` is any age that was inspected."""
-    from dstoch.methods.gamma.life import wear
+    from dstoch.methods.gamma.life import evaluate_wear
 
     def log_hazard(x: Floats) -> Floats:
-        found = wear(process, 0, np.exp(x), margin)
+        found = evaluate_wear(process, 0, np.exp(x), margin)
         with np.errstate(divide="ignore"):
             levels = np.where(found.log_sf < -30, found.log_sf, np.log(-found.log_cdf))
         return np.maximum(levels, -1e30).reshape(x.shape)
@@ -121,14 +121,14 @@ def first_passage(process: "Process", margin: float, seen: float, allowed: float
 
 def _end_of_life(process: "Process", margin: float, seen: float) -> float:
     """Return an age by which failure is certain, and not many times more than the first such."""
-    from dstoch.methods.gamma.life import wear
+    from dstoch.methods.gamma.life import evaluate_wear
 
     def hazard(age: float) -> float:
-        return float(-wear(process, 0, age, margin).log_cdf[0])
+        return float(-evaluate_wear(process, 0, age, margin).log_cdf[0])
 
     age, checked, ending = seen, 0.0, "the wear slows so much that it may never reach the threshold"
     for _ in range(_MAX_DOUBLINGS):
-        if fault := process.fault(checked, age):
+        if fault := process.find_fault(checked, age):
             age, ending = max(fault.time * (1 - 1e-6), checked), fault.summary()
         if fault or hazard(age) > _CERTAIN:
             break

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import dstoch
-from dstoch.methods.gamma.piecewise import partition
+from dstoch.methods.gamma.piecewise import partition_rate
 from dstoch.methods.gamma.process import Process
 from tests.helpers import SIGMAS, assert_frequencies
 from tests.methods.gamma.references import PAPER, Case, paper, spiked
@@ -80,7 +80,7 @@ def test_the_recorded_bias_is_the_one_in_the_paths(keys):
 
 
 def test_the_partition_is_the_papers():
-    pieces = partition(Process.of("t", "1 / (1 + t**2)"), 0.0, 1.0, 0.3)
+    pieces = partition_rate(Process.of("t", "1 / (1 + t**2)"), 0.0, 1.0, 0.3)
     start, end = np.sqrt([0, 0.3, 0.6, 0.9]), np.sqrt([0.3, 0.6, 0.9, 1])
     np.testing.assert_allclose(pieces.edges[1:], end, rtol=1e-9)
     means = (end**3 - start**3) / (3 * (end - start))

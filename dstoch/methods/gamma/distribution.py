@@ -1,4 +1,4 @@
-"""The distribution of a process at one time."""
+"""The Post-Widder formulas (equations 3 and 4), as a recursion on positive terms."""
 
 import math
 from collections.abc import Callable
@@ -10,23 +10,23 @@ import scipy
 from dstoch.core.arrays import Floats
 from dstoch.methods.gamma.contour import STEP, invert
 from dstoch.methods.gamma.process import Process
-from dstoch.methods.gamma.quadrature import TOLERANCE, Sums, increments
+from dstoch.methods.gamma.quadrature import TOLERANCE, GammaSums, discretise_increments
 
 _LOG_RANGE = (math.log(1e-307), math.log(1e307))
 
 
 @dataclass(frozen=True)
-class Law:
+class LevelDistribution:
     """A sum of independent gamma variables."""
 
     shapes: Floats
     rates: Floats
 
     @staticmethod
-    def at(process: Process, time: float, *, second_opinion: bool = False) -> "Law":
+    def at(process: Process, time: float, *, second_opinion: bool = False) -> "LevelDistribution":
         """A second opinion has other panels and other nodes, so that the two differ by about their error."""
-        sums = increments(process, 0, time, *((100 * TOLERANCE, 0.4) if second_opinion else ()))
-        return Law(sums.shapes, sums.rates)
+        sums = discretise_increments(process, 0, time, *((100 * TOLERANCE, 0.4) if second_opinion else ()))
+        return LevelDistribution(sums.shapes, sums.rates)
 
     @property
     def total_shape(self) -> float:
@@ -59,13 +59,13 @@ class Law:
     def quantile(self, levels: Floats) -> Floats:
         return quantiles(self._repeated(len(levels)), levels)
 
-    def _repeated(self, count: int) -> Sums:
+    def _repeated(self, count: int) -> GammaSums:
         first = np.zeros(count, np.int64)
         shapes, rates = np.array([self.shapes, self.rates], np.float64)  # on a worker, they may be read-only
-        return Sums(shapes, rates, first, first + len(shapes))
+        return GammaSums(shapes, rates, first, first + len(shapes))
 
 
-def quantiles(sums: Sums, levels: Floats) -> Floats:
+def quantiles(sums: GammaSums, levels: Floats) -> Floats:
     """Return sum i's quantile at levels[i], by Newton's method on the smaller tail's logarithm, within a bracket."""
     sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
     low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
@@ -91,14 +91,41 @@ def quantiles(sums: Sums, levels: Floats) -> Floats:
     return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
 
 
-def with_errors(process: Process, time: float, method: Callable[[Floats], tuple[Floats, Floats]], x: Floats) -> Floats:
+def evaluate_with_errors(
+    process: Process, time: float, method: Callable[[Floats], tuple[Floats, Floats]], x: Floats
+) -> Floats:
     """Return a method's cdf and pdf and their errors, as four rows.
 
     An error is the distance to the value from another quadrature and another contour, plus what rounding may hide.
     """
-    (cdf, pdf), other = method(x), Law.at(process, time, second_opinion=True)
+    (cdf, pdf), other = method(x), LevelDistribution.at(process, time, second_opinion=True)
     other_cdf, other_pdf = other.cdf_and_pdf(x, 1.1 * STEP)
     rounding = 1e-14 * (1 + math.sqrt(other.total_shape))
     with np.errstate(invalid="ignore"):
         pdf_error = np.where(pdf == other_pdf, 0, np.abs(pdf - other_pdf)) + rounding * other_pdf
     return np.array([cdf, pdf, np.abs(cdf - other_cdf) + rounding, pdf_error])
+
+
+def post_widder(law: LevelDistribution, x: Floats, terms: int) -> tuple[Floats, Floats]:
+    """Return the distribution function and the density.
+
+    With s = terms / x, p(k) = (-s)^k L^(k)(s) / k! is a probability, so nothing cancels. The distribution function is
+    the sum of p(0) to p(terms); the paper's equation 3 leaves out p(0).
+    """
+    s = terms / np.maximum(x, 1e-300)
+    ratios = s[:, None] / (law.rates + s[:, None])
+    integrals, powers = np.empty((len(x), terms)), law.shapes * ratios
+    for k in range(terms):
+        integrals[:, terms - 1 - k] = powers.sum(axis=1)
+        powers = np.where(powers > 1e-280, powers * ratios, 0.0)  # subnormal numbers are slow
+    p, log_scale = np.ones((len(x), terms + 1)), law.log_laplace(s)
+    for k in range(1, terms + 1):
+        p[:, k] = np.einsum("ij,ij->i", p[:, :k], integrals[:, terms - k :]) / k
+        if (large := p[:, k] > 1e150).any():
+            log_scale[large] += np.log(p[large, k])
+            scaled = p[large, : k + 1] / p[large, k, None]
+            p[large, : k + 1] = np.where(scaled > 1e-150, scaled, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        cdf = np.minimum(np.exp(log_scale + np.log(p.sum(axis=1))), 1)
+        pdf = np.exp(log_scale + np.log(p[:, terms]) + np.log(s))
+    return np.where(x > 0, cdf, 0.0), np.where(x > 0, pdf, law.pdf_at_zero())
