@@ -8,9 +8,9 @@ import numpy as np
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.methods.hidden.likelihood import Likelihood
+from dstoch.methods.hidden.likelihood import HiddenLikelihood
 from dstoch.steps.hidden.fit import HiddenFit
-from tests.reference import proxels as algorithm1
+from tests.reference import proxels as reference_proxels
 
 PLACES, RATES, NO_UNKNOWNS = {"running": 1}, {"p0": 0.1, "p1": 0.046}, np.zeros(0)
 SECONDS_AN_EVENT = 1 / (1 / 150 + 1 / 120)
@@ -53,10 +53,10 @@ def timed(cases, rounds):
 
 def beside_the_twin():
     given = problem(log(7500))
-    times, symbols, grown = given.logs.times.tolist(), given.logs.symbols.tolist(), Likelihood(given, NO_UNKNOWNS)
+    times, symbols, grown = given.logs.times.tolist(), given.logs.symbols.tolist(), HiddenLikelihood(given, NO_UNKNOWNS)
     cases = {
-        "twin": lambda: algorithm1.loglik(given.net, NO_UNKNOWNS, times, symbols, given.prune),
-        "first": lambda: Likelihood(given, NO_UNKNOWNS).loglik,
+        "twin": lambda: reference_proxels.loglik(given.net, NO_UNKNOWNS, times, symbols, given.prune),
+        "first": lambda: HiddenLikelihood(given, NO_UNKNOWNS).loglik,
         "again": lambda: grown(NO_UNKNOWNS),
     }
     seconds, logliks = timed(cases, rounds=3)

@@ -15,7 +15,7 @@ from dstoch.core.statistic import Statistic
 from dstoch.core.wording import counted, with_error
 from dstoch.engine.blocks import Arrays, Blocks, Work
 from dstoch.methods.inference import likelihood as inference
-from dstoch.methods.inference.bandwidth import Rule
+from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.steps.keys import SomeReplications
 from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.model import Model, Parameters
@@ -55,9 +55,9 @@ class Likelihood(ObservedStep):
             ((name, output),) = self.model.outputs().items()
             statistic = inference.first_pass(output).of(itemgetter(name))
         else:
-            from dstoch.methods.inference.joint_likelihood import frames_pass
+            from dstoch.methods.inference.joint_likelihood import whitening_pass
 
-            statistic = frames_pass(self._readings.patterns)
+            statistic = whitening_pass(self._readings.patterns)
         plan = self._readings.plan
         compute = partial(plan.simulate, self.parameters, self.seed)
         return [self.runs(self.replications, len(plan.times), compute, statistic, along="inspection")]
@@ -76,7 +76,7 @@ class Likelihood(ObservedStep):
         paired = deviations("loglik", [], found.deviations) if self._paired else {}
         return xr.Dataset(self._variables(found, last) | paired, coords, attrs)
 
-    def _one_by_one(self, work: Work, runs: Blocks[Any]) -> inference.Likelihood:
+    def _one_by_one(self, work: Work, runs: Blocks[Any]) -> inference.SimulatedLikelihood:
         ((name, output),), readings = self.model.outputs().items(), self._readings
         rows = [row for (row,) in readings.observations]
         columns = np.searchsorted(readings.plan.times, readings.times[rows])
@@ -89,7 +89,7 @@ class Likelihood(ObservedStep):
             output, readings.values[name][rows], columns, self.bandwidth, first, next_pass
         )
 
-    def _jointly(self, work: Work, runs: Blocks[Any]) -> inference.Likelihood:
+    def _jointly(self, work: Work, runs: Blocks[Any]) -> inference.SimulatedLikelihood:
         from dstoch.methods.inference.joint_likelihood import PILOT_RUNS, joint_likelihood
 
         frames = list(work.reduce(runs).values())
@@ -98,7 +98,7 @@ class Likelihood(ObservedStep):
         pilot = work.rescan(first, Statistic(dict, _stacked, dict))
         return joint_likelihood(self._readings.patterns, self.bandwidth, frames, pilot, partial(work.rescan, runs))
 
-    def _variables(self, found: inference.Likelihood, last: list[int]) -> dict[str, xr.Variable]:
+    def _variables(self, found: inference.SimulatedLikelihood, last: list[int]) -> dict[str, xr.Variable]:
         sizes, each = self._readings.dimensions(), "observation"
         kinds = {self.model.outputs()[name].units for name in self._readings.values}
         units = kinds.pop() if len(kinds) == 1 else NO_UNIT
@@ -126,7 +126,7 @@ class Likelihood(ObservedStep):
         ((name, values),) = self._readings.values.items()
         return variables | {"observed": xr.Variable(each, values[last], described(f"reading of {name}", units))}
 
-    def _warnings(self, found: inference.Likelihood) -> list[str]:
+    def _warnings(self, found: inference.SimulatedLikelihood) -> list[str]:
         warnings = self.dimension_warning(found.support, self.replications)
         step = max(cell.step for pattern in self._readings.patterns for cell in pattern.cells)
         if found.outside.any():
@@ -190,7 +190,7 @@ def likelihood(
     *,
     replications: int,
     seed: int = 0,
-    bandwidth: Rule | float = "sheather-jones",
+    bandwidth: BandwidthRule | float = "sheather-jones",
     rows: Rows | None = None,
     columns: Mapping[str, str] | None = None,
     decimal: Literal[".", ","] | None = None,

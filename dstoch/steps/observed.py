@@ -7,7 +7,7 @@ import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.errors import InputError, located, nearest, some_of
-from dstoch.methods.inference.bandwidth import Rule
+from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.keys import LATEST_TIME, MAX_TIMES, number, spelt
 from dstoch.steps.model_step import ModelStep
@@ -21,14 +21,16 @@ FEW_RUNS = 10  # near a reading; with fewer, its standard error is itself unreli
 def _check_bandwidth(value: Any) -> Any:
     if not isinstance(value, str):
         return number(value, low=0, high=1e100, exclusive=True)
-    if value not in get_args(Rule):
-        raise InputError(f"{spelt(value)} is neither a number nor a known rule. {nearest(value, get_args(Rule))}")
+    if value not in get_args(BandwidthRule):
+        raise InputError(
+            f"{spelt(value)} is neither a number nor a known rule. {nearest(value, get_args(BandwidthRule))}"
+        )
     return value
 
 
 class ObservedStep(ModelStep, DataKeys):
     rows: Rows | None = None
-    bandwidth: Annotated[Rule | float, BeforeValidator(_check_bandwidth)] = "sheather-jones"
+    bandwidth: Annotated[BandwidthRule | float, BeforeValidator(_check_bandwidth)] = "sheather-jones"
 
     _readings: Readings = PrivateAttr()
 

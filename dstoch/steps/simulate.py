@@ -15,7 +15,7 @@ from dstoch.core.moments import Moments
 from dstoch.core.statistic import Statistic, rarer_than, together
 from dstoch.core.wording import counted
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
-from dstoch.methods.inference.pairing import DEVIATIONS
+from dstoch.methods.inference.pairing import BATCH_DEVIATIONS
 from dstoch.steps.headline import Headline, at_the_end
 from dstoch.steps.keys import MAX_REPLICATIONS, Levels, Replications, Times, listed, whole
 from dstoch.steps.model_step import ModelStep
@@ -62,7 +62,7 @@ class Simulate(ModelStep):
     def blocks(self) -> list[Blocks[Any]]:
         parts: dict[str, Statistic[Any]] = {name: SPREAD.of(itemgetter(name)) for name in self.model.outputs()}
         if self._paired:
-            parts |= {f"{name}{DEVIATION}": DEVIATIONS.of(itemgetter(name)) for name in parts}
+            parts |= {f"{name}{DEVIATION}": BATCH_DEVIATIONS.of(itemgetter(name)) for name in parts}
         statistic = together(parts)
         compute = partial(self.model.simulate, self.parameters, np.array(self.times), self.seed)
         runs = self.runs(self.replications, len(self.times), compute, statistic, along="time" if self.keep else None)

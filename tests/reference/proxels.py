@@ -13,7 +13,7 @@ State = tuple[tuple[int, ...], tuple[float, ...]]  # a marking, and each transit
 
 
 def loglik(net: Net, point: Floats, times: Sequence[float], symbols: Sequence[int], prune: float = 0.0) -> float:
-    laws, chances, values = net.laws(point), net.chances(point).tolist(), net.named(point)
+    laws, chances, values = net.distributions(point), net.probabilities(point).tolist(), net.named(point)
     proxels: dict[State, float] = defaultdict(float)
     for marking, chance in net.initial:
         proxels[marking, (0.0,) * len(laws)] += chance.evaluate(values)

@@ -8,18 +8,18 @@ import numpy as np
 
 from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.jit import inline, kernel
-from dstoch.methods.hidden.graph import Crowded
-from dstoch.methods.hidden.likelihood import Likelihood, Pass
-from dstoch.methods.hidden.log import CLOSE, Timetable
+from dstoch.methods.hidden.consistency import require_possible
+from dstoch.methods.hidden.event_log import CLOSE, StepIndex
+from dstoch.methods.hidden.graph import TooManyProxels
+from dstoch.methods.hidden.likelihood import ForwardBackward, HiddenLikelihood
 from dstoch.methods.hidden.net import Indices
-from dstoch.methods.hidden.problem import Problem
-from dstoch.methods.hidden.refusal import require_possible
+from dstoch.methods.hidden.problem import HiddenProblem
 
 _STRICTER = 1e-10  # the factor on the threshold with which pruning is checked
 _NEGLIGIBLE = 1e-18  # a probability, given the whole log
 
 
-def reconstruct(problem: Problem, point: Floats, *, histograms: bool) -> dict[str, Any]:
+def reconstruct_causes(problem: HiddenProblem, point: Floats, *, histograms: bool) -> dict[str, Any]:
     likelihood = require_possible(problem, point)
     run, table, net = likelihood.latest, likelihood.table, problem.net
     edges, shape = run.graph.edges, (len(net.transitions), len(net.symbols))
@@ -46,12 +46,12 @@ def reconstruct(problem: Problem, point: Floats, *, histograms: bool) -> dict[st
     stricter, loglik = replace(problem, prune=likelihood.threshold * _STRICTER), run.loglik
     del likelihood, run, edges, flows, places, fired  # so that two graphs are never held at once
     try:
-        return found | {"pruning_error": Likelihood(stricter, point).loglik - loglik if stricter.prune else 0.0}
-    except Crowded:
+        return found | {"pruning_error": HiddenLikelihood(stricter, point).loglik - loglik if stricter.prune else 0.0}
+    except TooManyProxels:
         return found | {"pruning_error": math.nan}
 
 
-def _likeliest(run: Pass, table: Timetable) -> dict[str, Any]:
+def _likeliest(run: ForwardBackward, table: StepIndex) -> dict[str, Any]:
     """Find the likeliest sequence of causes by Viterbi's algorithm. A proxel holds all that the future depends on."""
     graph, edges, path = run.graph, run.graph.edges, np.empty(len(run.totals), np.int32)
     with np.errstate(divide="ignore"):
@@ -76,7 +76,7 @@ def _viterbi(source: Indices, target: Indices, logs: Floats, best: Floats, throu
         proxel = source[path[step]]
 
 
-def _histograms(run: Pass, flows: Floats, shape: tuple[int, int]) -> list[list[Any]]:
+def _histograms(run: ForwardBackward, flows: Floats, shape: tuple[int, int]) -> list[list[Any]]:
     """Return, for each transition and symbol, the least plausible count and the probabilities from there on.
 
     This is the paper's extra variable. It is carried along the chain that the whole log implies, which has few

@@ -9,45 +9,45 @@ from numpy.typing import NDArray
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.methods.hidden import proxels as p
-from dstoch.methods.hidden.log import Logs, Timetable
+from dstoch.methods.hidden.delays import observed_delays, tabulate_delays
+from dstoch.methods.hidden.event_log import Logs, StepIndex
 from dstoch.methods.hidden.net import Net
-from dstoch.methods.hidden.records import Clocks, Edges, Layer, Record, Rules, Scratch
-from dstoch.methods.hidden.timing import sketches, timings
+from dstoch.methods.hidden.proxels import AgeClocks, GraphIndex, GraphInputs, MergeScratch, ProxelEdges, ProxelLayer
 
-T = TypeVar("T", Edges, Clocks, Layer)
+T = TypeVar("T", ProxelEdges, AgeClocks, ProxelLayer)
 
-BYTES_A_PROXEL = 80  # about what the graph and the passes over it need, for each proxel that is created
+BYTES_PER_PROXEL = 80  # about what the graph and the passes over it need, for each proxel that is created
 
 
-class Crowded(InputError):
+class TooManyProxels(InputError):
     """The proxels outgrew their limit."""
 
 
-class Graph:
+class ProxelGraph:
     """If `stuck` is a step, no proxel could explain it, and `markings` and `ages` are those of the proxels before it.
 
     A proxel is kept where its share of its step exceeds `threshold` at any of `points`, which agree in their delays.
     """
 
-    edges: Edges
-    record: Record
-    _clocks: Clocks
-    _now: Layer
-    _then: Layer
-    _scratch: Scratch
+    edges: ProxelEdges
+    record: GraphIndex
+    _clocks: AgeClocks
+    _now: ProxelLayer
+    _then: ProxelLayer
+    _scratch: MergeScratch
     _tally: Ints
 
     def __init__(
-        self, net: Net, logs: Logs, table: Timetable, points: Sequence[Floats], threshold: float, most: int,
+        self, net: Net, logs: Logs, table: StepIndex, points: Sequence[Floats], threshold: float, most: int,
         stop: int | None = None,
     ) -> None:  # fmt: skip
         self._logs, self._table, self._most = logs, table, most
         gaps, steps, arcs = table.schedule.gap, len(table.schedule.gap), net.arcs()
         longest = max(float(logs.times.max()), table.tick)
         shortest = float(gaps[gaps > 0].min()) * table.tick if gaps.any() else longest
-        tables = sketches(timings(net, points[0], logs.resolution), shortest, longest)
-        chances = np.stack([net.chances(point).ravel() for point in points], axis=1)
-        rules = Rules(arcs, table.schedule, tables, chances, net.possible(), float(table.tick), float(threshold))
+        tables = tabulate_delays(observed_delays(net, points[0], logs.resolution), shortest, longest)
+        chances = np.stack([net.probabilities(point).ravel() for point in points], axis=1)
+        rules = GraphInputs(arcs, table.schedule, tables, chances, net.possible(), float(table.tick), float(threshold))
         transitions, places = arcs.takes.shape
         self._allocate(steps, transitions, places, len(points))
         stop, tally = steps if stop is None else stop, self._tally
@@ -66,7 +66,7 @@ class Graph:
         self.markings: Ints = last[:, :places]
         self.ages: Floats = np.asarray(last[:, places:-1] * table.tick)
         self.proxels, self.size = int(tally[p.PROXELS]), int(tally[p.EDGES])
-        self.edges = Edges(*(column[: self.size] for column in self.edges))
+        self.edges = ProxelEdges(*(column[: self.size] for column in self.edges))
         clocks: list[Any] = [column[: tally[p.CLOCKS]] for column in self._clocks[:3]]
         self.clock_transition, self.clock_age, self.clock_previous = clocks
         self.ends = self.record.ends[: tally[p.ENDS]]
@@ -78,17 +78,19 @@ class Graph:
         source, target, clock, cell, run, transition, previous, following, first_running, running = (
             np.empty(room + 3, np.int32) for _ in range(10)
         )
-        self.edges = Edges(source, target, clock, cell, run)
-        self._clocks = Clocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
+        self.edges = ProxelEdges(source, target, clock, cell, run)
+        self._clocks = AgeClocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
         for column in self._clocks:
             column[0] = 0
         transition[0], first_running[:3] = -1, 0
         first_edge, first_proxel = np.zeros(steps + 1, np.int64), np.ones(steps + 2, np.int64)
         first_proxel[1] = 2
-        self.record = Record(first_edge, first_proxel, first_running, running, np.empty((64, places), np.int64))
+        self.record = GraphIndex(first_edge, first_proxel, first_running, running, np.empty((64, places), np.int64))
         keys, clocks = np.zeros((1, places + transitions + 1), np.int64), np.zeros((1, transitions), np.int32)
-        self._now = self._then = Layer(keys, clocks, np.ones((1, tables)))
-        self._scratch = Scratch(source[:0], np.empty(0), source[:0], np.empty(tables), np.zeros(transitions, np.int32))
+        self._now = self._then = ProxelLayer(keys, clocks, np.ones((1, tables)))
+        self._scratch = MergeScratch(
+            source[:0], np.empty(0), source[:0], np.empty(tables), np.zeros(transitions, np.int32)
+        )
         self._tally = np.zeros(8, np.int64)
         self._tally[[p.WIDTH, p.PROXELS, p.CLOCKS]] = 1, 2, 1
         self._widen(256)
@@ -98,7 +100,7 @@ class Graph:
         needed = int(tally[p.NEEDED]) + 1
         if needed > len(self._then.keys):
             row_bytes = 2 * sum(column[0].nbytes for column in self._then) + 40
-            if needed * row_bytes > max(self._most * BYTES_A_PROXEL / 2, 1e7):
+            if needed * row_bytes > max(self._most * BYTES_PER_PROXEL / 2, 1e7):
                 raise self._crowded()
             self._widen(needed + needed // 2)
         # Several clocks may run for each edge, where few of the enabled transitions can emit a symbol.
@@ -114,19 +116,19 @@ class Graph:
 
     def _widen(self, rows: int) -> None:
         width = int(self._tally[p.WIDTH])
-        self._now = Layer(*(_resized(column, width, rows) for column in self._now))
-        self._then = Layer(*(_resized(column, 0, rows) for column in self._now))
+        self._now = ProxelLayer(*(_resized(column, width, rows) for column in self._now))
+        self._then = ProxelLayer(*(_resized(column, 0, rows) for column in self._now))
         slots, numbers = np.empty(4 * rows, np.int32), np.empty(rows, np.int32)
         self._scratch = self._scratch._replace(slots=slots, weights=np.empty(rows), numbers=numbers)
 
-    def _crowded(self) -> Crowded:
+    def _crowded(self) -> TooManyProxels:
         event, width = self._table.event_at(self._tally[p.STEP]), self._tally[p.WIDTH]
-        return Crowded(
+        return TooManyProxels(
             f"the proxels outgrew the limit of {self._most:,} at {self._logs.where} {self._logs.rows[event]}, which is "
             f"event {event + 1:,} of {len(self._logs.times):,}, with {width:,} alive at once. "
             "Raise prune, say to 1e-9. Or simplify the net: broad delays, many transitions with the same symbols, and "
             'memory = "age" all multiply proxels. '
-            f"Or raise most_proxels: each needs about {BYTES_A_PROXEL} bytes on each core.",
+            f"Or raise most_proxels: each needs about {BYTES_PER_PROXEL} bytes on each core.",
             "most_proxels",
         )
 

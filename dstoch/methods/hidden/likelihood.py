@@ -7,28 +7,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.core.arrays import Floats
-from dstoch.methods.hidden import forward_backward as sweeps
-from dstoch.methods.hidden.graph import Crowded, Graph
-from dstoch.methods.hidden.log import Timetable
-from dstoch.methods.hidden.problem import Problem
-from dstoch.methods.hidden.timing import Timing, timings
+from dstoch.core.arrays import Floats, Ints
+from dstoch.core.jit import kernel
+from dstoch.core.vectormath import exp
+from dstoch.methods.hidden.delays import ObservedDelay, observed_delays
+from dstoch.methods.hidden.event_log import StepIndex
+from dstoch.methods.hidden.graph import ProxelGraph, TooManyProxels
+from dstoch.methods.hidden.net import Indices
+from dstoch.methods.hidden.problem import HiddenProblem
 
 _LAST_RESORTS = (1e-60, 1e-150, 0.0)  # thresholds to try before a log is called impossible
 _PATIENCE = 40  # evaluations, after which a graph that was grown large for other parameters is given up
 
 
-class Pass:
+class ForwardBackward:
     """The exact sums over one graph. `run` sets `loglik`, `dropped`, and `stuck` if a step has no probability."""
 
-    def __init__(self, problem: Problem, table: Timetable, graph: Graph) -> None:
+    def __init__(self, problem: HiddenProblem, table: StepIndex, graph: ProxelGraph) -> None:
         self._net, self._resolution = problem.net, problem.logs.resolution
         self._log_orders = float(table.log_orders.sum())
         self.graph, steps = graph, len(table.schedule.gap)
         self.weights, self.mass = np.empty(graph.size), np.empty(graph.proxels)
         self.shifts, self.totals = np.empty(steps), np.empty(steps)
         self._hazard, self._density = np.zeros((2, len(graph.clock_age)))
-        self._timings: list[Timing | None] = [None] * len(problem.net.transitions)
+        self._timings: list[ObservedDelay | None] = [None] * len(problem.net.transitions)
         self._ages: dict[int, tuple[NDArray[Any], Floats, Any]] = {}
         self.loglik, self.dropped, self.stuck = -math.inf, 0.0, graph.stuck
 
@@ -38,9 +40,9 @@ class Pass:
             self.dropped = 1.0
             return -math.inf
         if self._net.timing_unknowns or self._timings[0] is None:
-            self._weigh(timings(self._net, point, self._resolution))
-        self.chances = self._net.chances(point)
-        steps, self.dropped = sweeps.forward(
+            self._weigh(observed_delays(self._net, point, self._resolution))
+        self.chances = self._net.probabilities(point)
+        steps, self.dropped = forward(
             *graph.record[:2], edges.source, edges.target, edges.cell, self.weights, self.chances.ravel(),
             self.mass, self.totals,
         )  # fmt: skip
@@ -48,7 +50,7 @@ class Pass:
         self.loglik = float(np.log(self.totals).sum()) + self.offset if self.stuck is None else -math.inf
         return self.loglik
 
-    def _weigh(self, wanted: Sequence[Timing]) -> None:
+    def _weigh(self, wanted: Sequence[ObservedDelay]) -> None:
         changed = [number for number, timing in enumerate(wanted) if timing != self._timings[number]]
         for number in changed:
             clocks, ages, places = self._ages.get(number) or self._ages_of(number)
@@ -56,7 +58,7 @@ class Pass:
             self._hazard[clocks], self._density[clocks] = hazard[places], density[places]
         if changed:
             graph, record = self.graph, self.graph.record
-            sweeps.weigh(
+            weigh(
                 record.first_edge, graph.edges.source, graph.edges.clock, record.first_running, record.running,
                 graph.clock_previous, self._hazard, self._density, self.weights, self.shifts,
             )  # fmt: skip
@@ -76,7 +78,7 @@ class Pass:
         """Return each edge's probability and each cell's expected count, at the point of the latest run."""
         edges, counts = self.graph.edges, np.zeros(self.chances.shape)
         flows = np.empty(self.graph.size)
-        sweeps.backward(
+        backward(
             self.graph.record.first_edge, edges.source, edges.target, edges.cell, self.weights, self.chances.ravel(),
             self.mass, self.totals, np.empty(self.graph.proxels), flows, counts.ravel(),
         )  # fmt: skip
@@ -85,18 +87,18 @@ class Pass:
     def quiet_chances(self) -> Floats:
         """Return each step's chance of a gap as long as its own. Under the right net these are uniform."""
         graph, chances = self.graph, np.empty(len(self.totals))
-        sweeps.quiet(*graph.record[1:4], graph.clock_previous, self._hazard, self.mass, chances)
+        quiet(*graph.record[1:4], graph.clock_previous, self._hazard, self.mass, chances)
         return chances
 
 
-class Likelihood:
+class HiddenLikelihood:
     """Call it with a valid point. Every run measures what pruning drops there, and a graph that drops much is regrown.
 
     Its bits depend on the calls before, so each task makes its own. `latest` is the pass of the latest call.
     """
 
-    def __init__(self, problem: Problem, point: Floats) -> None:
-        self.problem, self.table, self.threshold = problem, Timetable(problem.logs), problem.prune
+    def __init__(self, problem: HiddenProblem, point: Floats) -> None:
+        self.problem, self.table, self.threshold = problem, StepIndex(problem.logs), problem.prune
         self.crowded = False  # whether a point was passed over for its proxels
         self.regrow([point])
         for threshold in (resort for resort in _LAST_RESORTS if resort < problem.prune):
@@ -106,7 +108,7 @@ class Likelihood:
             before, self.threshold = self.threshold, threshold
             try:
                 self.regrow([point])
-            except Crowded:
+            except TooManyProxels:
                 self.threshold = before
                 break
         self._smallest = self.latest.graph.size
@@ -115,8 +117,8 @@ class Likelihood:
     def regrow(self, points: Sequence[Floats]) -> None:
         """Grow a graph that suits all the points, and run it at the first."""
         net, logs = self.problem.net, self.problem.logs
-        graph = Graph(net, logs, self.table, points, self.threshold, self.problem.most_proxels)
-        self.latest, self._calls = Pass(self.problem, self.table, graph), 0
+        graph = ProxelGraph(net, logs, self.table, points, self.threshold, self.problem.most_proxels)
+        self.latest, self._calls = ForwardBackward(self.problem, self.table, graph), 0
         self.latest.run(points[0])
         usual = self.latest.dropped if self.latest.stuck is None else 0
         self.tolerance = max(math.sqrt(self.problem.prune), min(100 * usual, 0.1))
@@ -129,7 +131,7 @@ class Likelihood:
             tolerance = self.tolerance
             try:
                 self.regrow([point])
-            except Crowded:
+            except TooManyProxels:
                 self.crowded, self._calls = True, 0
                 return -math.inf
             if self.latest.stuck is not None:
@@ -137,3 +139,98 @@ class Likelihood:
             elif last.dropped <= tolerance:
                 self._smallest = self.latest.graph.size
         return self.latest.loglik
+
+
+@kernel
+def weigh(
+    first_edge: Ints, source: Indices, clock: Indices, first_running: Indices, running: Indices, previous: Indices,
+    hazard: Floats, density: Floats, weights: Floats, shifts: Floats,
+) -> None:  # fmt: skip
+    """Give each edge the density that its transition fires now and no other did before, over exp(its step's shift).
+
+    The chance of staying is a ratio of survival functions, so the paper's differential equation is not needed.
+    """
+    for step in range(len(shifts)):
+        heaviest = -1e300
+        for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
+            fired, proxel = np.uint32(clock[edge]), np.uint32(source[edge])
+            weight = density[fired]
+            for i in range(np.uint32(first_running[proxel]), np.uint32(first_running[proxel + np.uint32(1)])):
+                other = np.uint32(running[i])
+                weight += hazard[np.uint32(previous[other])] - (hazard[other] if other != fired else 0.0)
+            weights[edge] = weight = weight if weight < np.inf else -np.inf
+            heaviest = max(heaviest, weight)
+        for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
+            weights[edge] -= heaviest
+        shifts[step] = heaviest
+    for edge in range(len(weights)):
+        weights[edge] = exp(weights[edge]) if weights[edge] > -700 else 0.0
+
+
+@kernel
+def forward(
+    first_edge: Ints, first_proxel: Ints, source: Indices, target: Indices, cell: Indices, weights: Floats,
+    chances: Floats, mass: Floats, totals: Floats,
+) -> tuple[int, float]:  # fmt: skip
+    """Give each proxel its share of its step, and each step the total by which it was divided.
+
+    Return the number of steps that were possible, and the sum of the shares that went to pruned proxels.
+    """
+    dropped = 0.0
+    for proxel in range(len(mass)):
+        mass[proxel] = 0.0
+    mass[1] = 1.0
+    for step in range(len(totals)):
+        for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
+            factor = weights[edge] * chances[np.uint32(cell[edge])]
+            mass[np.uint32(target[edge])] += mass[np.uint32(source[edge])] * factor
+        total, layer = 0.0, range(np.uint64(first_proxel[step + 1]), np.uint64(first_proxel[step + 2]))
+        for proxel in layer:
+            total += mass[proxel]
+        if not total > 1e-300:
+            return step, dropped + (1.0 if mass[0] > 0 else 0.0)
+        scale = 1 / total
+        dropped += min(mass[0] * scale, 1.0)
+        for proxel in layer:
+            mass[proxel] *= scale
+        totals[step], mass[0] = total, 0.0
+    return len(totals), dropped
+
+
+@kernel
+def backward(
+    first_edge: Ints, source: Indices, target: Indices, cell: Indices, weights: Floats, chances: Floats,
+    mass: Floats, totals: Floats, future: Floats, flows: Floats, counts: Floats,
+) -> None:  # fmt: skip
+    """Give each edge its probability given the whole log, and sum those by cell.
+
+    The sums are the expected counts for which the paper adds a variable to each proxel (section 3.2).
+    """
+    for proxel in range(len(future)):
+        future[proxel] = 0.0
+    future[-1] = 1.0
+    for step in range(len(totals) - 1, -1, -1):
+        scale = 1 / totals[step]
+        for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
+            origin, entry = np.uint32(source[edge]), np.uint32(cell[edge])
+            # The future of a proxel that cannot be reached may be likelier than any float.
+            onward = min(weights[edge] * chances[entry] * scale * future[np.uint32(target[edge])], 1e300)
+            future[origin] += onward
+            flows[edge] = flow = mass[origin] * onward
+            counts[entry] += flow
+
+
+@kernel
+def quiet(
+    first_proxel: Ints, first_running: Indices, running: Indices, previous: Indices, hazard: Floats, mass: Floats,
+    chances: Floats,
+) -> None:  # fmt: skip
+    """Give each step the chance, given the steps before it, that nothing fires in its gap."""
+    for step in range(len(chances)):
+        total = 0.0
+        for proxel in range(first_proxel[step], first_proxel[step + 1]):
+            staying = 0.0
+            for i in range(first_running[proxel], first_running[proxel + 1]):
+                staying += hazard[previous[running[i]]] - hazard[running[i]]
+            total += mass[proxel] * exp(min(staying, 0.0)) if staying > -700 else 0.0
+        chances[step] = min(total, 1.0)

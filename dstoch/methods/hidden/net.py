@@ -15,10 +15,10 @@ from dstoch.core.expression import Expression
 
 Indices = NDArray[np.int32]
 
-SLACK = 1e-13  # by which rounding may put a probability outside [0, 1]
+ROUNDING_SLACK = 1e-13  # by which rounding may put a probability outside [0, 1]
 
 
-class Limit(NamedTuple):
+class Constraint(NamedTuple):
     """The range in which an expression must stay."""
 
     expression: Expression
@@ -28,7 +28,7 @@ class Limit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OpenDelay:
+class ParametricDelay:
     """A family of distributions, whose arguments depend on unknowns."""
 
     family: type[Distribution]
@@ -38,13 +38,15 @@ class OpenDelay:
         law = self.family(**{key: float(argument.evaluate(values)) for key, argument in self.arguments.items()})
         return AboveZero(law) if self.family is Normal else law
 
-    def limits(self) -> Iterator[Limit]:
+    def limits(self) -> Iterator[Constraint]:
         for field in dataclasses.fields(self.family):  # type: ignore[arg-type]
-            yield Limit(self.arguments[field.name], **field.metadata)
+            yield Constraint(self.arguments[field.name], **field.metadata)
         if self.family is Normal:
-            yield Limit(self.arguments["mean"], 0, np.inf)
+            yield Constraint(self.arguments["mean"], 0, np.inf)
         if self.family is Uniform:
-            yield Limit(Expression("-", (self.arguments["high"], self.arguments["low"])), 0, np.inf, exclusive=True)
+            yield Constraint(
+                Expression("-", (self.arguments["high"], self.arguments["low"])), 0, np.inf, exclusive=True
+            )
 
 
 @dataclass(frozen=True)
@@ -55,21 +57,21 @@ class Transition:
     takes: tuple[int, ...]
     gives: tuple[int, ...]
     blocked_by: tuple[bool, ...]
-    delay: Distribution | OpenDelay
+    delay: Distribution | ParametricDelay
     emit: Mapping[str, Expression]
     keeps_age: bool = False  # while it is disabled
 
     @property
     def memoryless(self) -> bool:
-        return (self.delay.family if isinstance(self.delay, OpenDelay) else type(self.delay)) is Exponential
+        return (self.delay.family if isinstance(self.delay, ParametricDelay) else type(self.delay)) is Exponential
 
     @property
     def delay_names(self) -> tuple[str, ...]:
-        arguments = self.delay.arguments.values() if isinstance(self.delay, OpenDelay) else ()
+        arguments = self.delay.arguments.values() if isinstance(self.delay, ParametricDelay) else ()
         return tuple(dict.fromkeys(name for argument in arguments for name in argument.names))
 
 
-class Arcs(NamedTuple):
+class NetArrays(NamedTuple):
     """The structure of a net, for kernels. The first three are by transition and place."""
 
     takes: Ints
@@ -124,7 +126,7 @@ class Net:
     def named(self, point: Sequence[float] | Floats) -> dict[str, float]:
         return dict(zip(self.unknowns, point, strict=True))
 
-    def chances(self, point: Floats) -> Floats:
+    def probabilities(self, point: Floats) -> Floats:
         table, values = self._known_chances.copy(), self.named(point)
         for cell, chance in self.open_cells.items():
             table[cell] = chance.evaluate(values)
@@ -137,24 +139,24 @@ class Net:
             possible[cell] = True
         return possible
 
-    def laws(self, point: Floats) -> list[Distribution]:
+    def distributions(self, point: Floats) -> list[Distribution]:
         values = self.named(point)
-        return [t.delay.law(values) if isinstance(t.delay, OpenDelay) else t.delay for t in self.transitions]
+        return [t.delay.law(values) if isinstance(t.delay, ParametricDelay) else t.delay for t in self.transitions]
 
     @cached_property
     def timing_unknowns(self) -> tuple[str, ...]:
         used = {name for transition in self.transitions for name in transition.delay_names}
         return tuple(name for name in self.unknowns if name in used)
 
-    def limits(self) -> list[Limit]:
+    def limits(self) -> list[Constraint]:
         """Return what the unknowns must respect. Chances that sum to 1 need no upper limit."""
-        delays = (t.delay for t in self.transitions if isinstance(t.delay, OpenDelay))
-        limits = [Limit(chance, 0, np.inf) for chance in self.open_cells.values()]
+        delays = (t.delay for t in self.transitions if isinstance(t.delay, ParametricDelay))
+        limits = [Constraint(chance, 0, np.inf) for chance in self.open_cells.values()]
         return limits + [limit for delay in delays for limit in delay.limits() if limit.expression.names]
 
-    def arcs(self) -> Arcs:
+    def arcs(self) -> NetArrays:
         takes = np.array([t.takes for t in self.transitions], np.int64)
-        return Arcs(
+        return NetArrays(
             takes,
             np.array([t.gives for t in self.transitions], np.int64) - takes,
             np.array([t.blocked_by for t in self.transitions], np.bool_),
@@ -170,16 +172,16 @@ class Net:
             if all(n >= need and not (n and bar) for n, need, bar in zip(marking, t.takes, t.blocked_by, strict=True))
         ]
 
-    def spelt(self, marking: Sequence[int] | Ints) -> str:
+    def format_marking(self, marking: Sequence[int] | Ints) -> str:
         return ", ".join(f"{place} = {n}" for place, n in zip(self.places, marking, strict=True) if n) or "no tokens"
 
 
-def degree(expression: Expression) -> float:
+def polynomial_degree(expression: Expression) -> float:
     """Return the degree of an expression as a polynomial in its names, or inf if it is not written as one."""
     if not expression.names or not expression.operands:
         return len(expression.names)
     operation, last = expression.operation, expression.operands[-1]
-    degrees = [degree(operand) for operand in expression.operands]
+    degrees = [polynomial_degree(operand) for operand in expression.operands]
     if operation in ("+", "-", "negative"):
         return max(degrees)
     if operation == "*" or (operation == "/" and not last.names):

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numba import uint64
 from numpy.polynomial import Polynomial
 
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.core.expression import Expression
-from dstoch.methods.hidden.bernstein import log_coefficients
-from dstoch.methods.hidden.likelihood import Likelihood
-from dstoch.methods.hidden.net import SLACK, Net, degree
-from dstoch.methods.hidden.problem import Problem
-from dstoch.methods.hidden.region import Region
+from dstoch.core.jit import inline, kernel
+from dstoch.core.vectormath import from_bits, to_bits
+from dstoch.methods.hidden.event_log import PassSteps
+from dstoch.methods.hidden.likelihood import ForwardBackward, HiddenLikelihood
+from dstoch.methods.hidden.net import ROUNDING_SLACK, Indices, Net, polynomial_degree
+from dstoch.methods.hidden.problem import HiddenProblem
+from dstoch.methods.hidden.region import FeasibleRegion
 
 MAX_FACTOR_DEGREE = 12
 MAX_DEGREE = 100_000
@@ -80,11 +83,11 @@ def column_degrees(net: Net) -> Floats:
     """Return the degree that each symbol adds to the likelihood, and last the degree that each end of a log adds."""
     degrees = np.zeros(len(net.symbols) + 1)
     for (_, column), chance in net.open_cells.items():
-        degrees[column] = max(degrees[column], degree(chance))
+        degrees[column] = max(degrees[column], polynomial_degree(chance))
     return degrees
 
 
-def analyse(problem: Problem, region: Region) -> dict[str, Any]:
+def analyse(problem: HiddenProblem, region: FeasibleRegion) -> dict[str, Any]:
     """Return the polynomial on the valid range, its curve, and its local maxima in ascending order."""
     (low,), (high,), degrees = region.low, region.high, column_degrees(problem.net).astype(np.int64)
     likelihood = _over_the_range(problem, region)
@@ -117,9 +120,9 @@ def analyse(problem: Problem, region: Region) -> dict[str, Any]:
     }
 
 
-def _over_the_range(problem: Problem, region: Region) -> Likelihood:
+def _over_the_range(problem: HiddenProblem, region: FeasibleRegion) -> HiddenLikelihood:
     """Return a likelihood whose latest graph drops little anywhere in the valid range."""
-    likelihood = Likelihood(problem, region.start)
+    likelihood = HiddenLikelihood(problem, region.start)
     checks = [np.asarray(point) for point in np.linspace(region.low, region.high, 65)]
     points, tolerance = [region.start, *checks[::16]], likelihood.tolerance
     for _ in range(3):
@@ -163,7 +166,7 @@ def _factors(net: Net, low: float, high: float, degrees: Ints) -> Floats | None:
         for i, coefficient in enumerate(coefficients):  # u^i = u^i (u + (1 - u))^(n - i)
             rest = degrees[column] - i
             factors[row, column, i : i + rest + 1] += coefficient * scipy.special.comb(rest, np.arange(rest + 1))
-    if factors.min() < -SLACK * 2.0 ** degrees.max():
+    if factors.min() < -ROUNDING_SLACK * 2.0 ** degrees.max():
         return None
     # What rounding leaves of a 0 at an end of the range must not make an impossible log possible there.
     noise = 1e-14 * np.abs(factors).max(axis=2, keepdims=True)
@@ -181,3 +184,91 @@ def _expanded(expression: Expression, names: Mapping[str, Polynomial]) -> Polyno
     if expression.operation == "/":
         return first / float(last.coef[0])
     return {"+": first + last, "-": first - last, "*": first * last, "negative": -first}[expression.operation]
+
+
+_NOTHING = -(2**40)  # the exponent of a coefficient that is 0
+_MAX_COEFFICIENTS = 10**8  # held at once
+
+
+def log_coefficients(run: ForwardBackward, schedule: PassSteps, factors: Floats, degrees: Ints) -> Floats:
+    """Return ln c_k of the likelihood. `factors` has each cell's c_k, of the degree that `degrees` gives its column."""
+    graph, edges, pad = run.graph, run.graph.edges, factors.shape[1] - 1
+    by_run = np.concatenate([[0], np.cumsum(degrees[schedule.run_symbol] * schedule.run_size)])
+    silent = np.cumsum(schedule.first_run < 0) * degrees[-1]
+    lengths = np.maximum.accumulate(by_run[schedule.stop_run]) + silent + 1
+    width, size = int(np.diff(graph.record.first_proxel).max()), int(lengths[-1]) + pad
+    if 2 * width * size > _MAX_COEFFICIENTS:
+        raise InputError(
+            f'{width:,} polynomials of degree {lengths[-1] - 1:,} at once would need too much memory. Use "iterative".',
+            "method",
+        )
+    layers, exponents = np.zeros((2, width, size)), np.full((2, size), _NOTHING)
+    layers[0, 0, pad], exponents[0, pad] = 1, 0
+    scales, step = np.empty((pad + 1, size)), 0
+    while step < len(lengths):
+        step = _multiply(
+            *graph.record[:2], edges.source, edges.target, edges.cell, run.weights, factors, lengths, layers,
+            exponents, scales, step,
+        )  # fmt: skip
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(layers[step & 1, 0, pad:]) + exponents[step & 1, pad:] * math.log(2) + run.offset)
+
+
+@kernel
+def _multiply(
+    first_edge: Ints, first_proxel: Ints, source: Indices, target: Indices, cell: Indices, weights: Floats,
+    factors: Floats, lengths: Ints, layers: Floats, exponents: Ints, scales: Floats, step: int,
+) -> int:  # fmt: skip
+    """Go on from a step for a fraction of a second, and return the next. Rows begin with zeros, for k below 0."""
+    pad, work = factors.shape[1] - 1, 0
+    while step < len(lengths) and work < 3e8:
+        n, now, then = lengths[step], layers[step & 1], layers[1 - (step & 1)]
+        old, new = exponents[step & 1], exponents[1 - (step & 1), pad : pad + n]
+        width = first_proxel[step + 2] - first_proxel[step + 1]
+        _align(old, new, scales, pad)
+        for row in range(width):
+            then[row, pad : pad + n] = 0.0
+        for edge in range(first_edge[step], first_edge[step + 1]):
+            for j in range(pad + 1):
+                factor = weights[edge] * factors[cell[edge], j]
+                if target[edge] and factor > 0:
+                    out = then[target[edge] - first_proxel[step + 1], pad : pad + n]
+                    given, scale = now[source[edge] - first_proxel[step], pad - j :], scales[j]
+                    for k in range(len(out)):
+                        out[k] += factor * scale[k] * given[k]
+                    work += n
+        _rescale(then, width, pad, new, scales[0])
+        step += 1
+    return step
+
+
+@inline
+def _align(old: Ints, new: Ints, scales: Floats, pad: int) -> None:
+    """Give each coefficient the largest exponent of those that add to it, and scale them to that."""
+    new[:] = _NOTHING
+    for j in range(pad + 1):
+        given = old[pad - j :]
+        for k in range(len(new)):
+            new[k] = max(new[k], given[k])
+    for j in range(pad + 1):
+        given, scale = old[pad - j :], scales[j]
+        for k in range(len(new)):
+            scale[k] = from_bits(uint64(max(given[k] - new[k] + 1023, 0)) << uint64(52))
+
+
+@inline
+def _rescale(layer: Floats, width: int, pad: int, exponents: Ints, totals: Floats) -> None:
+    totals[: len(exponents)] = 0.0
+    for row in range(width):
+        values = layer[row, pad:]
+        for k in range(len(exponents)):
+            totals[k] += values[k]
+    for k in range(len(exponents)):
+        biased = np.int64(to_bits(totals[k]) >> uint64(52))
+        exponents[k] = exponents[k] + biased - 1023 if biased else _NOTHING
+        totals[k] = from_bits(uint64(2046 - biased) << uint64(52)) if biased else 0.0
+    for row in range(width):
+        values = layer[row, pad:]
+        for k in range(len(exponents)):
+            scaled = values[k] * totals[k]
+            values[k] = scaled if scaled > 1e-250 else 0.0  # subnormal numbers are slow

@@ -3,18 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dstoch.methods.hidden.log import Logs
+from dstoch.methods.hidden.event_log import Logs
 from dstoch.methods.hidden.net import Net
 
 Method = Literal["iterative", "polynomial", "direct"]
 
-PRUNE = 1e-20
+DEFAULT_PRUNE = 1e-20
 MAX_PROXELS = 30_000_000
 
 
 @dataclass(frozen=True)
-class Problem:
+class HiddenProblem:
     net: Net
     logs: Logs
-    prune: float = PRUNE
+    prune: float = DEFAULT_PRUNE
     most_proxels: int = MAX_PROXELS

@@ -5,15 +5,71 @@ A clock is one transition at one age at one step; many proxels share it. Clock 0
 all that was pruned.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import uint64
 
-from dstoch.core.arrays import Ints
+from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.jit import inline, kernel, subroutine
-from dstoch.methods.hidden.log import CLOSE, OPEN
-from dstoch.methods.hidden.net import Arcs
-from dstoch.methods.hidden.records import Clocks, Edges, Layer, Record, Rules, Scratch
-from dstoch.methods.hidden.timing import Sketches, look_up
+from dstoch.methods.hidden.delays import DelayTables, look_up
+from dstoch.methods.hidden.event_log import CLOSE, OPEN, PassSteps
+from dstoch.methods.hidden.net import Indices, NetArrays
+
+
+class ProxelEdges(NamedTuple):
+    """One for each successor that Algorithm 1 creates. `cell` is its place in the flattened table of chances."""
+
+    source: Indices
+    target: Indices
+    clock: Indices
+    cell: Indices
+    run: Indices
+
+
+class AgeClocks(NamedTuple):
+    transition: Indices
+    age: Floats
+    previous: Indices
+    following: Indices
+    sketched: Floats  # rows of (cumulative hazard, log chance of staying, log density of firing)
+
+
+class GraphIndex(NamedTuple):
+    """Step s has the edges from `first_edge[s]`, and they leave the proxels from `first_proxel[s]`."""
+
+    first_edge: Ints
+    first_proxel: Ints
+    first_running: Indices  # of each proxel's list in `running`
+    running: Indices  # the clocks of enabled transitions
+    ends: Ints  # the markings in which logs can end
+
+
+class ProxelLayer(NamedTuple):
+    """The proxels of one step. They have a mass under each of several tables of chances."""
+
+    keys: Ints
+    clocks: Indices
+    mass: Floats
+
+
+class MergeScratch(NamedTuple):
+    slots: Indices  # a hash table of the successors
+    weights: Floats
+    numbers: Indices
+    totals: Floats
+    fresh: Indices  # each transition's latest clock that began at age 0
+
+
+class GraphInputs(NamedTuple):
+    arcs: NetArrays
+    schedule: PassSteps
+    sketches: DelayTables
+    chances: Floats  # by cell and table
+    possible: Bools  # by row and column
+    tick: float
+    threshold: float
+
 
 STEP, WIDTH, PROXELS, EDGES, CLOCKS, RUNNING, ENDS, NEEDED = range(8)  # the entries of `tally`
 PAUSED, FULL, STUCK = range(3)
@@ -22,7 +78,7 @@ _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline
-def is_enabled(arcs: Arcs, transition: int, markings: Ints, row: int) -> bool:
+def is_enabled(arcs: NetArrays, transition: int, markings: Ints, row: int) -> bool:
     enabled = True
     for place in range(arcs.takes.shape[1]):
         tokens = markings[row, place]
@@ -32,7 +88,7 @@ def is_enabled(arcs: Arcs, transition: int, markings: Ints, row: int) -> bool:
 
 @kernel
 def grow(
-    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, then: Layer, scratch: Scratch,
+    rules: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, record: GraphIndex, now: ProxelLayer, then: ProxelLayer, scratch: MergeScratch,
     tally: Ints, stop: int,
 ) -> int:  # fmt: skip
     """Go on towards step `stop`. Return early to be heard, for want of room, or where no proxel has a successor."""
@@ -67,7 +123,7 @@ def grow(
 
 
 @inline
-def _link(edges: Edges, tally: Ints, source: int, target: int, clock: int, cell: int, run: int) -> None:
+def _link(edges: ProxelEdges, tally: Ints, source: int, target: int, clock: int, cell: int, run: int) -> None:
     edge = tally[EDGES]
     edges.source[edge], edges.target[edge], edges.clock[edge] = source, target, clock
     edges.cell[edge], edges.run[edge] = cell, run
@@ -75,7 +131,7 @@ def _link(edges: Edges, tally: Ints, source: int, target: int, clock: int, cell:
 
 
 @subroutine
-def _open(rules: Rules, edges: Edges, record: Record, then: Layer, tally: Ints) -> int:
+def _open(rules: GraphInputs, edges: ProxelEdges, record: GraphIndex, then: ProxelLayer, tally: Ints) -> int:
     initial, columns = rules.arcs.initial, rules.possible.shape[1]
     record.first_running[tally[PROXELS]] = tally[RUNNING]
     for number in range(len(initial)):
@@ -90,7 +146,9 @@ def _open(rules: Rules, edges: Edges, record: Record, then: Layer, tally: Ints) 
 
 
 @subroutine
-def _close(rules: Rules, edges: Edges, record: Record, now: Layer, then: Layer, tally: Ints) -> int:
+def _close(
+    rules: GraphInputs, edges: ProxelEdges, record: GraphIndex, now: ProxelLayer, then: ProxelLayer, tally: Ints
+) -> int:
     base = tally[PROXELS] - tally[WIDTH]
     for proxel in range(tally[WIDTH]):
         record.first_running[base + proxel + 1] = tally[RUNNING]
@@ -104,7 +162,13 @@ def _close(rules: Rules, edges: Edges, record: Record, now: Layer, then: Layer, 
 
 @inline
 def _branch(
-    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, scratch: Scratch, tally: Ints
+    rules: GraphInputs,
+    edges: ProxelEdges,
+    clocks: AgeClocks,
+    record: GraphIndex,
+    now: ProxelLayer,
+    scratch: MergeScratch,
+    tally: Ints,
 ) -> None:
     """Advance each proxel's clocks, and list the firings that can explain the event, with their log weights."""
     arcs, schedule, step, places = rules.arcs, rules.schedule, tally[STEP], rules.arcs.takes.shape[1]
@@ -143,7 +207,9 @@ def _branch(
 
 
 @inline
-def _start_clock(tables: Sketches, clocks: Clocks, clock: int, previous: int, transition: int, age: float) -> None:
+def _start_clock(
+    tables: DelayTables, clocks: AgeClocks, clock: int, previous: int, transition: int, age: float
+) -> None:
     hazard, density = look_up(tables, transition, age)
     before = clocks.sketched[previous, 0]
     clocks.transition[clock], clocks.age[clock], clocks.previous[clock] = transition, age, previous
@@ -154,7 +220,7 @@ def _start_clock(tables: Sketches, clocks: Clocks, clock: int, previous: int, tr
 
 @inline
 def _merge(
-    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, then: Layer, scratch: Scratch,
+    rules: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, record: GraphIndex, now: ProxelLayer, then: ProxelLayer, scratch: MergeScratch,
     tally: Ints, first: int,
 ) -> int:  # fmt: skip
     """Create each edge's successor, or add to an equal one. Return how many there are."""
@@ -188,7 +254,7 @@ def _merge(
 
 @inline
 def _fire(
-    rules: Rules, edges: Edges, clocks: Clocks, record: Record, now: Layer, then: Layer,
+    rules: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, record: GraphIndex, now: ProxelLayer, then: ProxelLayer,
     step: int, edge: int, proxel: int, row: int,
 ) -> None:  # fmt: skip
     """Write the successor of a proxel along an edge into a row of `then`."""
@@ -219,7 +285,14 @@ def _equal(keys: Ints, a: int, b: int) -> bool:
 
 @inline
 def _prune(
-    rules: Rules, edges: Edges, now: Layer, then: Layer, scratch: Scratch, tally: Ints, first: int, count: int
+    rules: GraphInputs,
+    edges: ProxelEdges,
+    now: ProxelLayer,
+    then: ProxelLayer,
+    scratch: MergeScratch,
+    tally: Ints,
+    first: int,
+    count: int,
 ) -> bool:
     """Rescale the successors, and keep those that reach the threshold under any table. Say whether there are any."""
     tables, width = then.mass.shape[1], 0

@@ -7,17 +7,17 @@ import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.fitting.profile import Domain
-from dstoch.methods.hidden.net import SLACK, Limit, Net, degree
+from dstoch.methods.hidden.net import ROUNDING_SLACK, Constraint, Net, polynomial_degree
 
 
-def _respected(limit: Limit, values: Mapping[str, float | Floats], slack: float = SLACK) -> Bools:
+def _respected(limit: Constraint, values: Mapping[str, float | Floats], slack: float = ROUNDING_SLACK) -> Bools:
     x = limit.expression.evaluate(values)
     if limit.exclusive:
         return np.asarray((x > limit.low) & (x < limit.high))
     return np.asarray((x >= limit.low - slack) & (x <= limit.high + slack) & (abs(x) < math.inf))
 
 
-class Region:
+class FeasibleRegion:
     """`domains` has each unknown's own range around the start. Limits on several at once, as on 1 - a - b, cut it."""
 
     def __init__(self, net: Net, start: Floats, bounds: Mapping[str, tuple[float, float]]) -> None:
@@ -28,7 +28,7 @@ class Region:
             for name, value in net.named(start).items()
         ]
         self.low, self.high = np.array([(d.low, d.high) for d in self.domains]).reshape(-1, 2).T
-        affine = [limit for limit in limits if degree(limit.expression) == 1]
+        affine = [limit for limit in limits if polynomial_degree(limit.expression) == 1]
         self._unsure = [x for x in limits if x not in affine or x.exclusive or len(x.expression.names) > 1]
         self.planes = self._planes([limit for limit in affine if len(limit.expression.names) > 1])
 
@@ -37,7 +37,7 @@ class Region:
         values = self.net.named(point)
         return inside and all(_respected(limit, values) for limit in self._unsure)
 
-    def _planes(self, limits: Sequence[Limit]) -> Floats:
+    def _planes(self, limits: Sequence[Constraint]) -> Floats:
         """Return rows r for which r @ (*point, 1) >= 0."""
         count, rows = len(self.start), []
         corners = dict(zip(self.net.unknowns, np.eye(count, count + 1), strict=True))
@@ -49,7 +49,7 @@ class Region:
         return np.array(rows).reshape(-1, count + 1)
 
 
-def _domain(name: str, start: float, limits: Sequence[Limit], bounds: tuple[float, float] | None) -> Domain:
+def _domain(name: str, start: float, limits: Sequence[Constraint], bounds: tuple[float, float] | None) -> Domain:
     low, high = bounds or (-math.inf, math.inf)
     low, high = max(low, _end(name, start, limits, -1)), min(high, _end(name, start, limits, 1))
     ends = [end for end in (low, high) if math.isfinite(end)]
@@ -57,7 +57,7 @@ def _domain(name: str, start: float, limits: Sequence[Limit], bounds: tuple[floa
     return Domain(min(low, start), max(high, start), exclusive)
 
 
-def _end(name: str, start: float, limits: Sequence[Limit], side: int) -> float:
+def _end(name: str, start: float, limits: Sequence[Constraint], side: int) -> float:
     """Walk away from the start until a limit is broken, and close in on that place."""
     with np.errstate(over="ignore"):
         values = start + side * (abs(start) or 1.0) * np.concatenate([[0], 2 ** np.arange(-40, 300, 1 / 16)])
@@ -77,14 +77,14 @@ def _end(name: str, start: float, limits: Sequence[Limit], side: int) -> float:
     return float(f"{outside:.15g}")
 
 
-class Coordinates:
+class BoxCoordinates:
     """A box that maps onto the region, for the unknowns numbered in `free`. The others keep their values in `point`.
 
     The first coordinate is that unknown itself. A later one whose range depends on those before it is its place within
     that range. The ranges come from Fourier-Motzkin elimination. Limits that are not linear stay inside the box.
     """
 
-    def __init__(self, region: Region, point: Floats, free: Sequence[int]) -> None:
+    def __init__(self, region: FeasibleRegion, point: Floats, free: Sequence[int]) -> None:
         self._point, self._free = np.append(point, 1.0), list(free)
         self._walls: dict[int, tuple[Floats, Floats]] = {}
         domains, rows, unit = {}, region.planes, np.eye(len(self._point))

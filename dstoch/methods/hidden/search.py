@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -12,35 +12,34 @@ from dstoch.core.distributions import Uniform
 from dstoch.core.streams import stream_key
 from dstoch.fitting.profile import Domain, is_flat, likelihood_drop, maximise, polished, profile_bounds, profile_curve
 from dstoch.fitting.surface import Chart
-from dstoch.methods.hidden.iterative import iterate
-from dstoch.methods.hidden.likelihood import Likelihood
-from dstoch.methods.hidden.net import OpenDelay
-from dstoch.methods.hidden.problem import Problem
-from dstoch.methods.hidden.region import Coordinates, Region
+from dstoch.methods.hidden.likelihood import HiddenLikelihood
+from dstoch.methods.hidden.net import ParametricDelay
+from dstoch.methods.hidden.problem import HiddenProblem
+from dstoch.methods.hidden.region import BoxCoordinates, FeasibleRegion
 
 _SCATTER = 0.25  # of further starts about the given one, for an unknown without two ends; relative where it has one
 
 
-def edge_unknowns(region: Region) -> list[int]:
+def uniform_end_unknowns(region: FeasibleRegion) -> list[int]:
     """Return the unknowns that move an end of a uniform delay. The likelihood jumps with them, and has no slope."""
-    uniform = (t for t in region.net.transitions if isinstance(t.delay, OpenDelay) and t.delay.family is Uniform)
+    uniform = (t for t in region.net.transitions if isinstance(t.delay, ParametricDelay) and t.delay.family is Uniform)
     names = {name for transition in uniform for name in transition.delay_names}
     return [i for i, name in enumerate(region.net.unknowns) if name in names]
 
 
-class Search:
+class LikelihoodSearch:
     """One task's searches of one likelihood. `point` must have a likelihood."""
 
-    def __init__(self, problem: Problem, region: Region, point: Floats) -> None:
-        self.likelihood, self.region = Likelihood(problem, point), region
-        self._edges = edge_unknowns(region)
+    def __init__(self, problem: HiddenProblem, region: FeasibleRegion, point: Floats) -> None:
+        self.likelihood, self.region = HiddenLikelihood(problem, point), region
+        self._edges = uniform_end_unknowns(region)
         self._smooth = [i for i in range(len(point)) if i not in self._edges]
 
     def loglik(self, point: Floats) -> float:
         return self.likelihood(point) if self.region.contains(point) else -math.inf
 
-    def _within(self, point: Floats, free: Sequence[int]) -> tuple[Coordinates, Callable[[Floats], float]]:
-        box = Coordinates(self.region, point, free)
+    def _within(self, point: Floats, free: Sequence[int]) -> tuple[BoxCoordinates, Callable[[Floats], float]]:
+        box = BoxCoordinates(self.region, point, free)
         return box, lambda place: self.loglik(box.point(place))
 
     def start(self, number: int, seed: int) -> Floats:
@@ -49,7 +48,7 @@ class Search:
         if number == 0:
             return given
         random = np.random.Generator(np.random.Philox(key=stream_key(seed, f"hidden start {number}")))
-        box = Coordinates(self.region, given, range(len(given)))
+        box = BoxCoordinates(self.region, given, range(len(given)))
         place, drawn = box.place(given), []
         for u, domain in zip(place, box.domains, strict=True):
             ends, jolt = [end for end in (domain.low, domain.high) if math.isfinite(end)], random.normal(0, _SCATTER)
@@ -131,3 +130,69 @@ class Search:
         crowded, own = self.likelihood.crowded, np.arange(len(point)) == which
         curve = profile_curve(lambda x: self.loglik(np.where(own, x[0], point)), point[own], [Domain()], ends)
         return {"ends": ends, "higher": None, "crowded": crowded, "curve": curve}
+
+
+MAX_ITERATIONS = 200
+THRESHOLD = 1e-7  # on the change of any probability
+
+
+class Iterations(NamedTuple):
+    """The first of each is the start."""
+
+    points: Floats
+    logliks: Floats
+    stopped: bool  # by the threshold, and not by the count
+
+
+def iterate(likelihood: HiddenLikelihood, region: FeasibleRegion, start: Floats) -> Iterations:
+    points, logliks, stopped = [start], [likelihood(start)], False
+    while not stopped and len(points) <= MAX_ITERATIONS:
+        before, (_, counts) = likelihood.latest.chances, likelihood.latest.posterior()
+        point = extract_parameters(region, points[-1], counts)
+        if not (loglik := likelihood(point)) > -np.inf:
+            break
+        points.append(point)
+        logliks.append(loglik)
+        stopped = np.abs(likelihood.latest.chances - before).max() < THRESHOLD
+    return Iterations(np.array(points), np.array(logliks), bool(stopped))
+
+
+def extract_parameters(region: FeasibleRegion, point: Floats, table: Floats) -> Floats:
+    """Return the point under which a table of expected counts is likeliest.
+
+    Fisher scoring finds it. Where each probability is free, its first step gives the paper's ratio of counts.
+    """
+    rows, columns = zip(*region.net.open_cells, strict=True)
+    counts, totals = table[rows, columns], table.sum(axis=1)[list(rows)]
+
+    def merit(chances: Floats) -> float:
+        return float(counts @ np.log(np.maximum(chances, 1e-300)))
+
+    chances, slopes = _chances_and_slopes(region, point)
+    for _ in range(30):
+        scales = np.sqrt(totals / np.maximum(chances, 1e-12))
+        residuals = np.divide(counts, totals, out=chances.copy(), where=totals > 0) - chances
+        design = slopes * scales[:, None]
+        norms = np.linalg.norm(design, axis=0) + 1e-300
+        step = np.linalg.lstsq(design / norms, residuals * scales, rcond=1e-9)[0] / norms
+        if np.abs(slopes @ step).max() < THRESHOLD / 100:
+            break
+        for share in 0.5 ** np.arange(12):
+            trial = np.clip(point + share * step, region.low, region.high)
+            if region.contains(trial) and merit((found := _chances_and_slopes(region, trial))[0]) > merit(chances):
+                point, (chances, slopes) = trial, found
+                break
+        else:
+            break
+    return point
+
+
+def _chances_and_slopes(region: FeasibleRegion, point: Floats) -> tuple[Floats, Floats]:
+    """Return the chances that depend on unknowns, and their derivatives by central differences."""
+    count, scales = len(point), np.maximum(np.abs(point), np.abs(region.start))
+    steps = np.diag(1e-5 * np.where(scales > 0, scales, 1))
+    ahead, behind = np.minimum(point + steps, region.high), np.maximum(point - steps, region.low)
+    values = region.net.named(np.vstack([ahead, behind, point]).T)
+    chances = np.array([chance.evaluate(values) for chance in region.net.open_cells.values()])
+    slopes = (chances[:, :count] - chances[:, count:-1]) / np.maximum(np.diag(ahead - behind), 1e-300)
+    return chances[:, -1], np.where(np.isfinite(slopes), slopes, 0)

@@ -8,13 +8,13 @@ from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.core.jit import kernel
 from dstoch.core.streams import fill_exponentials, stream_key
-from dstoch.methods.hidden.net import Arcs, Net
+from dstoch.methods.hidden.net import Net, NetArrays
 from dstoch.methods.hidden.proxels import is_enabled
 
 _DELAYS, _SYMBOLS = 0, 1  # sources of randomness
 
 
-class Trace(NamedTuple):
+class SimulatedLog(NamedTuple):
     times: Floats
     symbols: Ints
     causes: Ints
@@ -32,9 +32,9 @@ def _fill(key: np.uint64, replication: int, source: int, out: Floats) -> None:
     fill_exponentials(key, replication, source, 0, out)
 
 
-def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: int, most_events: int) -> Trace:
+def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: int, max_events: int) -> SimulatedLog:
     """A transition's n-th delay and symbol depend on its name, so another horizon or net sees the same ones."""
-    laws, chances, arcs, count = net.laws(point), net.chances(point), net.arcs(), len(net.transitions)
+    laws, chances, arcs, count = net.distributions(point), net.probabilities(point), net.arcs(), len(net.transitions)
     purposes = [f"hidden transition {transition.name}" for transition in net.transitions]
 
     def draw(number: int, size: int) -> Floats:
@@ -45,15 +45,15 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
     delays = [draw(number, 256) for number in range(count)]
     while True:
         ends, marking = np.cumsum([len(some) for some in delays]), arcs.initial[initial : initial + 1].copy()
-        times, causes = np.empty(min(ends[-1], most_events + 1)), np.empty(min(ends[-1], most_events + 1), np.int64)
+        times, causes = np.empty(min(ends[-1], max_events + 1)), np.empty(min(ends[-1], max_events + 1), np.int64)
         firsts = np.concatenate([[0], ends[:-1]])
         cursors = firsts.copy()
         events, spent = _play(
             arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes
         )
-        if events > most_events:
+        if events > max_events:
             raise InputError(
-                f"a log has more than {most_events:,} events by time {times[-1]:.6g}, which is its share of the limit. "
+                f"a log has more than {max_events:,} events by time {times[-1]:.6g}, which is its share of the limit. "
                 "Use a shorter horizon or fewer replications.",
                 "horizon",
             )
@@ -62,13 +62,13 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
         # Whatever is running short is drawn for the whole horizon, at the pace so far. Disabling uses up delays too.
         pace = min(1.2 * horizon / max(times[events - 1], 1e-300), 64)
         for number, used in enumerate(cursors - firsts):
-            wanted = min(int(used * max(pace, 2 * (number == spent))) + 64, most_events + 64)
+            wanted = min(int(used * max(pace, 2 * (number == spent))) + 64, max_events + 64)
             delays[number] = draw(number, wanted) if wanted > len(delays[number]) else delays[number]
     times, causes, symbols = times[:events].copy(), causes[:events].copy(), np.empty(events, np.int64)
     for number, purpose in enumerate(purposes):
         fired = np.flatnonzero(causes == number)
         symbols[fired] = _choose(chances[number], exponentials(seed, purpose, replication, _SYMBOLS, len(fired)))
-    return Trace(times, symbols, causes, marking[0])
+    return SimulatedLog(times, symbols, causes, marking[0])
 
 
 def _choose(chances: Floats, variates: Floats) -> Ints:
@@ -77,7 +77,7 @@ def _choose(chances: Floats, variates: Floats) -> Ints:
 
 @kernel
 def _play(
-    arcs: Arcs, delays: Floats, cursors: Ints, ends: Ints, marking: Ints, clocks: Floats, horizon: float,
+    arcs: NetArrays, delays: Floats, cursors: Ints, ends: Ints, marking: Ints, clocks: Floats, horizon: float,
     times: Floats, causes: Ints,
 ) -> tuple[int, int]:  # fmt: skip
     """Return the number of events, and the transition that ran out of delays, or else -1."""

@@ -14,7 +14,7 @@ from numpy.polynomial.hermite_e import hermeval
 
 from dstoch.core.histogram import Histogram
 
-Rule = Literal["sheather-jones", "plug-in", "silverman"]
+BandwidthRule = Literal["sheather-jones", "plug-in", "silverman"]
 
 _KERNEL_ROUGHNESS = 1 / (2 * math.sqrt(math.pi))
 _GRID_A_BANDWIDTH = 400  # grid points in a normal-reference bandwidth
@@ -22,7 +22,7 @@ _MAX_GRID_POINTS = 2**19
 _REACH = 12  # in pilot bandwidths; pairs further apart add nothing
 
 
-def select(rule: Rule, sample: Histogram, step: float = 0.0) -> float:
+def select_bandwidth(rule: BandwidthRule, sample: Histogram, step: float = 0.0) -> float:
     """Return a rule's bandwidth. A sample with no spread gets `step`."""
     if len(sample.count) < 2:
         return step
@@ -64,7 +64,7 @@ def _sheather_jones(sample: Histogram, step: float) -> float:
     return scale * (low + high) / 2
 
 
-_RULES: dict[Rule, Callable[[Histogram, float], float]] = {
+_RULES: dict[BandwidthRule, Callable[[Histogram, float], float]] = {
     "sheather-jones": _sheather_jones,
     "plug-in": _plug_in,
     "silverman": _silverman,

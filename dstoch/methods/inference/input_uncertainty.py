@@ -13,7 +13,7 @@ _RESAMPLES = 100
 _DRAWS_A_TERM = 10
 
 
-def without_noise(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+def remove_noise(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
     """Shrink the draws towards their mean by the variance that independent runs added. Return its share too.
 
     Where that is most of the variance, too little is known of the rest, and the draws stay too far apart.
@@ -23,7 +23,7 @@ def without_noise(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
     return mean + (values - mean) * np.sqrt(1 - np.minimum(noise, MOSTLY_NOISE)), noise
 
 
-def band(values: Floats, confidence: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def uncertainty_band(values: Floats, confidence: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Return the lower and the upper ends, and their standard errors from the number of draws."""
 
     def ends(rows: Floats) -> Floats:
@@ -33,7 +33,7 @@ def band(values: Floats, confidence: float, rng: np.random.Generator) -> tuple[F
     return ends(values), np.std([ends(rng.choice(values, len(values))) for _ in range(_RESAMPLES)], axis=0, ddof=1)
 
 
-def shares(values: Floats, inputs: Sequence[Floats], rng: np.random.Generator) -> tuple[Floats, Floats]:
+def variance_shares(values: Floats, inputs: Sequence[Floats], rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Return each input's share of the variance that the inputs explain one by one, and its standard error.
 
     The model is a sum of a quadratic in each input's coordinates. Ranks stand for the values, so that a few extreme

@@ -11,24 +11,28 @@ from dstoch.core.arrays import Floats
 from dstoch.core.moments import MOMENTS
 from dstoch.core.statistic import Statistic, Summary, together
 from dstoch.methods.inference import joint
-from dstoch.methods.inference.bandwidth import Rule
-from dstoch.methods.inference.likelihood import Likelihood, Pass
+from dstoch.methods.inference.bandwidth import BandwidthRule
+from dstoch.methods.inference.joint import TAIL, KernelInputs, log_weights
+from dstoch.methods.inference.likelihood import RunPass, SimulatedLikelihood
 from dstoch.methods.inference.pairing import influence_pass
-from dstoch.methods.inference.patterns import FRAME, Frame, Pattern, Runs
-from dstoch.methods.inference.weights import TAIL, Sample, log_weights
+from dstoch.methods.inference.patterns import WHITENING, Pattern, Runs, Whitening
 
 PILOT_RUNS = 16_384  # from which the kernel is chosen
 _NEGLIGIBLE = 1e-4  # share of a rung
 
 
-def frames_pass(patterns: Sequence[Pattern]) -> Statistic[dict[str, Any]]:
-    return together({str(number): FRAME.of(pattern.values) for number, pattern in enumerate(patterns)})
+def whitening_pass(patterns: Sequence[Pattern]) -> Statistic[dict[str, Any]]:
+    return together({str(number): WHITENING.of(pattern.values) for number, pattern in enumerate(patterns)})
 
 
 def joint_likelihood(
-    patterns: Sequence[Pattern], bandwidth: Rule | float, frames: Sequence[Frame], pilot: Runs, next_pass: Pass
-) -> Likelihood:
-    """`frames` come from `frames_pass`, and `pilot` holds the first runs. A given bandwidth is used just as it is."""
+    patterns: Sequence[Pattern],
+    bandwidth: BandwidthRule | float,
+    frames: Sequence[Whitening],
+    pilot: Runs,
+    next_pass: RunPass,
+) -> SimulatedLikelihood:
+    """`frames` come from `whitening_pass`, and `pilot` holds the first runs. A given bandwidth is used just as it is."""
     runs, plain = frames[0].size, not isinstance(bandwidth, str)
     smoothings = [joint.choose_smoothing(pattern, pattern.values(pilot), bandwidth) for pattern in patterns]
     if not isinstance(bandwidth, str):
@@ -43,7 +47,7 @@ def joint_likelihood(
 
     widths_used, counted = zip(*_widths(samples({name: v[:1] for name, v in pilot.items()}), found.shares), strict=True)
     order = np.argsort(np.concatenate([pattern.observations for pattern in patterns]))
-    return Likelihood(
+    return SimulatedLikelihood(
         loglik=float(found.log_density.sum()),
         loglik_se=math.sqrt(variance[-1]),
         log_density=found.log_density[order],
@@ -57,24 +61,28 @@ def joint_likelihood(
 
 
 def _samples(
-    patterns: Sequence[Pattern], frames: Sequence[Frame], smoothings: Sequence[joint.Smoothing], plain: bool, runs: Runs
-) -> list[Sample]:
+    patterns: Sequence[Pattern],
+    frames: Sequence[Whitening],
+    smoothings: Sequence[joint.Smoothing],
+    plain: bool,
+    runs: Runs,
+) -> list[KernelInputs]:
     return [
-        joint.sample_of(pattern, pattern.values(runs), frame, smoothing, frame.size, plain=plain)
+        joint.kernel_inputs(pattern, pattern.values(runs), frame, smoothing, frame.size, plain=plain)
         for pattern, frame, smoothing in zip(patterns, frames, smoothings, strict=True)
     ]
 
 
-def _each(samples: Sequence[Sample]) -> list[tuple[Sample, int]]:
+def _each(samples: Sequence[KernelInputs]) -> list[tuple[KernelInputs, int]]:
     return [(sample, observation) for sample in samples for observation in range(sample.readings.shape[1])]
 
 
-def _outside(pattern: Pattern, frame: Frame) -> Any:
+def _outside(pattern: Pattern, frame: Whitening) -> Any:
     slack = pattern.column("step") / 2 + 1e-9 * abs(pattern.readings)
     return ((pattern.readings < frame.least - slack) | (pattern.readings > frame.most + slack)).any(axis=1)
 
 
-def _widths(samples: Sequence[Sample], shares: Floats) -> list[tuple[float, bool]]:
+def _widths(samples: Sequence[KernelInputs], shares: Floats) -> list[tuple[float, bool]]:
     """Return the geometric mean of each observation's widths on its main rung, and whether it was wholly counted."""
     found = []
     for (sample, observation), rung in zip(_each(samples), shares.argmax(axis=1).tolist(), strict=True):
@@ -84,7 +92,7 @@ def _widths(samples: Sequence[Sample], shares: Floats) -> list[tuple[float, bool
     return found
 
 
-def _influence(log_means: Floats, shares: Floats, samples: Sequence[Sample]) -> tuple[list[Summary], Floats]:
+def _influence(log_means: Floats, shares: Floats, samples: Sequence[KernelInputs]) -> tuple[list[Summary], Floats]:
     """Summarise each run's influence on each log density, and on their sum, which holds their correlation."""
     size = samples[0].values.shape[1]
     parts, on_the_sum, weights = [], np.zeros(size), np.empty(size)
@@ -100,7 +108,7 @@ def _influence(log_means: Floats, shares: Floats, samples: Sequence[Sample]) -> 
     return parts, on_the_sum
 
 
-def _through_the_frame(sample: Sample, observation: int, widths: Floats) -> Floats:
+def _through_the_frame(sample: KernelInputs, observation: int, widths: Floats) -> Floats:
     """A run also moves the mean and covariance on which the kernel rests. This is that effect for a normal law."""
     smooth = widths > 0
     h, y = widths[smooth] / sample.sd[smooth], sample.surprises[smooth, observation] / sample.sd[smooth]

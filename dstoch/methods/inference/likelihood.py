@@ -6,7 +6,7 @@ sums their weights, and the third finds what each run does to the result, which 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,18 +19,59 @@ from dstoch.core.moments import MOMENTS, Moments
 from dstoch.core.output import Output
 from dstoch.core.statistic import Statistic, Summary, together
 from dstoch.methods.inference import bandwidth as bandwidths
-from dstoch.methods.inference.density import Kernel, at_an_end
 from dstoch.methods.inference.pairing import influence_pass
 
-Pass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
-Placed = tuple[int, Kernel]  # a kernel, and the column that it reads
+
+@dataclass(frozen=True)
+class ReadingKernel:
+    """Gives each simulated value a weight at one reading. The density is the mean weight (section 2.2 of the paper).
+
+    A count has lumps of probability at the ends of its range, such as the runs in which nothing corroded. With
+    `inside`, those runs get no weight, so that a lump is not smeared over its neighbours.
+    With `counting`, only runs that equal the reading have weight.
+    """
+
+    output: Output
+    reading: float
+    bandwidth: float
+    inside: bool = False
+    counting: bool = False
+
+    def log_weights(self, values: Floats) -> Floats:
+        if self.counting:
+            return np.where(same_count(self.output, values, self.reading), -math.log(self.bandwidth), -np.inf)
+        u = (values - self.reading) / self.bandwidth
+        log_weights = -0.5 * u * u - math.log(self.bandwidth * math.sqrt(2 * math.pi))
+        if not self.inside:
+            return log_weights
+        return np.where(at_an_end(self.output, values), -np.inf, log_weights)
+
+    def as_count(self) -> "ReadingKernel":
+        """Return the box kernel that is one step wide."""
+        return replace(self, bandwidth=self.output.step, inside=False, counting=True)
+
+
+def same_count(output: Output, values: Floats | float, other: float) -> Bools:
+    """Say which values round to the same count as `other`."""
+    return np.asarray(np.rint(np.divide(values, output.step)) == np.rint(other / output.step))
+
+
+def at_an_end(output: Output, values: Floats | float) -> Bools:
+    """Say which values of a count round to the least or the greatest that it can be."""
+    if not output.step:
+        return np.zeros(np.shape(values), bool)
+    return same_count(output, values, output.low) | same_count(output, values, output.high)
+
+
+RunPass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
+Placed = tuple[int, ReadingKernel]  # a kernel, and the column that it reads
 
 _WIDTHS_TO_AN_END = 5
 _LOG_HALF = math.log(0.5)
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class SimulatedLikelihood:
     """The log-likelihood, and one value a reading of everything else."""
 
     loglik: float
@@ -64,10 +105,10 @@ def simulated_likelihood(
     output: Output,
     readings: Floats,
     columns: NDArray[np.intp],
-    bandwidth: bandwidths.Rule | float,
+    bandwidth: bandwidths.BandwidthRule | float,
     first: dict[str, Any],
-    next_pass: Pass,
-) -> Likelihood:
+    next_pass: RunPass,
+) -> SimulatedLikelihood:
     """Estimate the density of each reading from its column of the runs, given the result of `first_pass`."""
     moments: Moments = first["moments"]
     runs = moments.size
@@ -95,7 +136,7 @@ def simulated_likelihood(
         support[unseen] = 0
 
     slack = output.step / 2
-    return Likelihood(
+    return SimulatedLikelihood(
         loglik=float(log_density.sum()),
         loglik_se=math.sqrt(variance[-1]),
         log_density=log_density,
@@ -116,12 +157,12 @@ def _choose_kernels(
     output: Output,
     readings: Floats,
     columns: NDArray[np.intp],
-    bandwidth: bandwidths.Rule | float,
+    bandwidth: bandwidths.BandwidthRule | float,
     inside: Sequence[Histogram],
 ) -> tuple[list[Placed], Bools]:
     """Return a smooth kernel for each reading, and whether counting would serve it better."""
     if isinstance(bandwidth, str):
-        widths = np.array([bandwidths.select(bandwidth, sample, output.step) for sample in inside])[columns]
+        widths = np.array([bandwidths.select_bandwidth(bandwidth, sample, output.step) for sample in inside])[columns]
         if output.step:
             # Near an end a count's probabilities can change severalfold a step, however wide the rest of the sample.
             to_an_end = np.minimum(readings - output.low, output.high - readings)
@@ -132,7 +173,7 @@ def _choose_kernels(
         countable = np.full(len(readings), bandwidth < output.step)
     ends_apart = isinstance(bandwidth, str) and output.step > 0
     kernels = [
-        (int(column), Kernel(output, float(reading), float(width), inside=ends_apart and not count))
+        (int(column), ReadingKernel(output, float(reading), float(width), inside=ends_apart and not count))
         for column, reading, width, count in zip(columns, readings, widths, countable, strict=True)
     ]
     return kernels, countable

@@ -32,8 +32,8 @@ def _finish(summary: Summary) -> Floats:
 
 
 # A row a batch. The squares of a column add up to the variance of its mean.
-DEVIATIONS = Statistic(_summarise, _merge, _finish)
-_INFLUENCE = together({"each": MOMENTS, "sum": DEVIATIONS})
+BATCH_DEVIATIONS = Statistic(_summarise, _merge, _finish)
+_INFLUENCE = together({"each": MOMENTS, "sum": BATCH_DEVIATIONS})
 
 
 def influence_pass(summarise: Callable[[Any], tuple[list[Summary], Floats]]) -> Statistic[dict[str, Any]]:

@@ -51,7 +51,7 @@ class Pattern:
         return np.array([getattr(cell, field) for cell in self.cells], np.float64)
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """A coordinate's innovation is what a linear regression on the earlier coordinates leaves of it."""
 
     size: int
@@ -86,7 +86,7 @@ def _merge(left: Summary, right: Summary) -> Summary:
     }
 
 
-def _finish(summary: Summary) -> Frame:
+def _finish(summary: Summary) -> Whitening:
     """Eliminate one coordinate after another, which unlike a Cholesky factor allows for one that does not vary."""
     covariance = summary["products"] / summary["size"]
     left, unmix = covariance.copy(), np.eye(len(covariance))
@@ -96,7 +96,7 @@ def _finish(summary: Summary) -> Frame:
             sd[j], slopes = np.sqrt(left[j, j]), left[j + 1 :, j, None] / left[j, j]
             left[j + 1 :] -= slopes * left[j]
             unmix[j + 1 :] -= slopes * unmix[j]
-    return Frame(summary["size"], summary["mean"], covariance, summary["least"], summary["most"], unmix, sd)
+    return Whitening(summary["size"], summary["mean"], covariance, summary["least"], summary["most"], unmix, sd)
 
 
-FRAME = Statistic(_summarise, _merge, _finish)
+WHITENING = Statistic(_summarise, _merge, _finish)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dstoch.core.arrays import Floats
 from dstoch.core.streams import stream_key
 from dstoch.methods.pointprocess import factors, percolation
-from dstoch.methods.pointprocess.factors import Factor, Stretches
+from dstoch.methods.pointprocess.factors import Factor, TimeChange
 
 INTACT, STARTED, INFECTED = range(3)
 
@@ -47,7 +47,7 @@ def surface(process: CorrosionProcess, horizon: float, seed: int, replication: i
     return np.where(intact, np.inf, corroded_at), np.where(intact, np.int8(INTACT), cause)
 
 
-def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolation.Law, Floats]:
+def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolation.Lattice, Floats]:
     """Return the process as the kernel takes it, and the times on the kernel's clock."""
     rows, columns, on_nu, on_delta = int(process.rows), int(process.columns), process.on_nu, process.on_delta
     # The kernel sizes its windows by delta, so that should be typical of the sites.
@@ -59,9 +59,9 @@ def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolati
         for sites, reference in ((on_nu.sites, nu_factor), (on_delta.sites, delta_factor))
     )
     steady = all((factor.levels == 1).all() for factor in (on_nu, on_delta))
-    stretches = Stretches(*by_cell, *([nothing] * 5 if steady else factors.pieces(on_nu, on_delta, process.q)))
+    stretches = TimeChange(*by_cell, *([nothing] * 5 if steady else factors.pieces(on_nu, on_delta, process.q)))
     times = factors.to_tau(stretches, np.array(times, dtype=np.float64))
-    law = percolation.Law(
+    law = percolation.Lattice(
         rows=rows,
         columns=columns,
         neighbours=int(process.neighbours),
@@ -75,7 +75,7 @@ def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolati
     return law, times
 
 
-def _run(law: percolation.Law, times: Floats, replications: range) -> tuple[Floats, Floats]:
+def _run(law: percolation.Lattice, times: Floats, replications: range) -> tuple[Floats, Floats]:
     """Return the counts of all the replications, and the lattice of the last one."""
     counts = np.empty((len(replications), len(times)))
     queue_length = 2 * law.rows * law.columns + 2 * percolation.HEADROOM

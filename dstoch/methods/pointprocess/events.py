@@ -31,11 +31,11 @@ class Event:
 
 @dataclass(frozen=True)
 class EventSystem:
-    """`state` holds at the time `since`. A path with more than `most_events` counts as an explosion."""
+    """`state` holds at the time `since`. A path with more than `max_events` counts as an explosion."""
 
     state: Mapping[str, float]
     events: Sequence[Event]
-    most_events: int
+    max_events: int
     since: float = 0.0
 
 
@@ -51,7 +51,7 @@ def simulate_paths(system: EventSystem, times: Floats, seed: int, replications: 
     return out
 
 
-def _compile(system: EventSystem, seed: int) -> kernel.System:
+def _compile(system: EventSystem, seed: int) -> kernel.CompiledEvents:
     names = [*system.state, "t", _ONE, _SCRATCH]
     place = {name: i for i, name in enumerate(names)}
     factors, timed = zip(*(_split(event.rate) for event in system.events), strict=True)
@@ -71,7 +71,7 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
     program, registers = assemble([*rates, *amounts], names)
     registers[: len(names)] = [*system.state.values(), 0, 1, 0]
     indices = functools.partial(np.array, dtype=np.uint32)
-    return kernel.System(
+    return kernel.CompiledEvents(
         program=program,
         registers=registers,
         variables=len(system.state),
@@ -90,7 +90,7 @@ def _compile(system: EventSystem, seed: int) -> kernel.System:
         reopens=np.array(reopens),
         shifts=_shifts(changes, left, right) if few_products else np.zeros((0, 0, 3)),
         since=float(system.since),
-        most_steps=float(system.most_events),
+        most_steps=float(system.max_events),
     )
 
 
@@ -187,7 +187,7 @@ def _padded(rows: list[list[T]], filler: T) -> list[list[T]]:
     return [row + [filler] * (longest - len(row)) for row in rows] if longest <= _PADDED else rows
 
 
-def _fault(system: EventSystem, path: kernel.Path) -> ModelFault:
+def _fault(system: EventSystem, path: kernel.PathState) -> ModelFault:
     status, event = path.progress[kernel.STATUS], system.events[int(path.progress[kernel.CULPRIT])]
     state = dict(zip(system.state, path.registers.tolist(), strict=False))
     now = float(path.progress[kernel.NOW])
@@ -195,7 +195,7 @@ def _fault(system: EventSystem, path: kernel.Path) -> ModelFault:
     when = f"at t = {now * (now > kernel.FIRST_MOMENT):.6g}, with {some_of(f'{n} = {state[n]:.10g}' for n in used)}"
     if status == kernel.TOO_MANY:
         return ModelFault(
-            f'the process seems to explode: one path passed {system.most_events:,} events, the last "{event.name}" '
+            f'the process seems to explode: one path passed {system.max_events:,} events, the last "{event.name}" '
             f"{when}. Check its rate and the times. If so many events are meant, raise model.max_events."
         )
     if status == kernel.BAD_CHANGE:

@@ -25,7 +25,7 @@ class Factor:
     levels: Floats = field(default_factory=lambda: np.ones(1))
 
 
-class Stretches(NamedTuple):
+class TimeChange(NamedTuple):
     """Arrays by cell are empty where all sites are alike, and arrays by piece of time where nothing changes."""
 
     start_by_cell: Floats  # at least 1, so that the unstretched starts stay a bound for all later ones
@@ -43,7 +43,7 @@ def slowness(sites: Floats, reference: float) -> Floats:
 
 
 def pieces(on_nu: Factor, on_delta: Factor, q: float) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Return the arrays by piece of `Stretches`."""
+    """Return the arrays by piece of `TimeChange`."""
     begins = np.union1d(on_nu.changes, on_delta.changes)
     level, pace = (f.levels[np.searchsorted(f.changes, begins, "right") - 1] for f in (on_nu, on_delta))
     pace = np.maximum(pace, _STANDSTILL * (pace.max() or 1e-200))
@@ -54,14 +54,14 @@ def pieces(on_nu: Factor, on_delta: Factor, q: float) -> tuple[Floats, Floats, F
     return begins, log_scale, log_level, np.concatenate([[0], np.cumsum(pace[:-1] * np.diff(begins))]), pace
 
 
-def to_tau(stretches: Stretches, times: Floats) -> Floats:
+def to_tau(stretches: TimeChange, times: Floats) -> Floats:
     if not len(stretches.begins):
         return times
     i = np.searchsorted(stretches.begins, times, "right") - 1
     return stretches.tau[i] + (times - stretches.begins[i]) * stretches.pace[i]
 
 
-def from_tau(stretches: Stretches, tau: Floats) -> Floats:
+def from_tau(stretches: TimeChange, tau: Floats) -> Floats:
     if not len(stretches.begins):
         return tau
     i = np.searchsorted(stretches.tau, tau, "right") - 1
@@ -69,7 +69,7 @@ def from_tau(stretches: Stretches, tau: Floats) -> Floats:
 
 
 @subroutine
-def start_time(stretches: Stretches, log_scale: float, q: float) -> float:
+def start_time(stretches: TimeChange, log_scale: float, q: float) -> float:
     """Return tau when the integral of q t^(q-1) times the factor on nu reaches exp(log_scale)."""
     i = len(stretches.begins) - 1
     if i < 0:

@@ -38,11 +38,11 @@ _ROUNDING = 4e-16  # of a sum, relative to its terms
 
 RUNNING, FINISHED, NEGATIVE, NOT_FINITE, NOT_INTEGRABLE, TOO_MANY, BAD_CHANGE = range(7)
 PRODUCT, GENERAL, TIMED = range(3)  # the form of a rate: a number times two registers, any factor, or one with t
-NOW, STEPS, RECORDED, STATUS, CULPRIT = range(5)  # the entries of `Path.progress`
+NOW, STEPS, RECORDED, STATUS, CULPRIT = range(5)  # the entries of `PathState.progress`
 _WAITS, _THINNING = range(2)  # sources of randomness
 
 
-class System(NamedTuple):
+class CompiledEvents(NamedTuple):
     """Registers begin with the state, then t, the number 1 and a scratch value.
 
     For event k, the program has the factor at 2k and the part with t at 2k + 1. Its changes and the events that it
@@ -70,7 +70,7 @@ class System(NamedTuple):
     most_steps: float
 
 
-class Path(NamedTuple):
+class PathState(NamedTuple):
     """One path in progress, with an entry for each kind of event."""
 
     progress: Floats
@@ -88,7 +88,7 @@ class Path(NamedTuple):
     factors: Floats  # rows of (left register, right register, draws before), for `_run_products`
 
 
-def empty_path(system: System) -> Path:
+def empty_path(system: CompiledEvents) -> PathState:
     events = len(system.keys)
     progress = np.zeros(5)
     progress[STATUS] = FINISHED
@@ -96,11 +96,13 @@ def empty_path(system: System) -> Path:
     due, rate, remaining, updated = np.zeros((4, events))
     drawn, draws, window = np.zeros(events, np.uint64), np.zeros((events, DRAWS)), np.zeros((events, 4))
     amounts, factors = np.zeros(len(system.amount)), np.zeros((events, 3))
-    return Path(progress, registers, lows, highs, amounts, due, rate, remaining, updated, drawn, draws, window, factors)
+    return PathState(
+        progress, registers, lows, highs, amounts, due, rate, remaining, updated, drawn, draws, window, factors
+    )
 
 
 @kernel
-def run_paths(system: System, path: Path, first: int, done: int, times: Floats, out: Floats) -> int:
+def run_paths(system: CompiledEvents, path: PathState, first: int, done: int, times: Floats, out: Floats) -> int:
     """Fill `out[variable, row, time]` from row `done` on, and return the new number of finished rows.
 
     It may stop inside a path, for the next call to go on with, or at a fault, which is then the path's status.
@@ -119,7 +121,7 @@ def run_paths(system: System, path: Path, first: int, done: int, times: Floats, 
 
 
 @subroutine
-def _begin(system: System, path: Path, replication: int, horizon: float) -> None:
+def _begin(system: CompiledEvents, path: PathState, replication: int, horizon: float) -> None:
     now = max(system.since, FIRST_MOMENT)
     path.progress[NOW], path.progress[STEPS], path.progress[RECORDED], path.progress[STATUS] = now, 0, 0, RUNNING
     for i in range(system.variables):
@@ -131,7 +133,7 @@ def _begin(system: System, path: Path, replication: int, horizon: float) -> None
 
 
 @subroutine
-def _advance(system: System, path: Path, replication: int, times: Floats, out: Floats, row: int) -> None:
+def _advance(system: CompiledEvents, path: PathState, replication: int, times: Floats, out: Floats, row: int) -> None:
     progress, due, registers, horizon = path.progress, path.due, path.registers, times[-1]
     recorded, steps = uint64(progress[RECORDED]), progress[STEPS]
     pause = min(steps + STEPS_A_CALL, system.most_steps + 1)
@@ -176,7 +178,7 @@ def _soonest(due: Floats) -> tuple[int, float]:
 
 
 @subroutine
-def _run_products(system: System, path: Path, replication: int, until: float, most: int) -> int:
+def _run_products(system: CompiledEvents, path: PathState, replication: int, until: float, most: int) -> int:
     """Take events of mass action up to a time, and return how many.
 
     Each event waits for the one before. So every rate keeps its own copy of its registers, which saves looking them up.
@@ -211,7 +213,7 @@ def _run_products(system: System, path: Path, replication: int, until: float, mo
 
 
 @inline
-def _next_wait(system: System, path: Path, replication: int, k: int) -> float:
+def _next_wait(system: CompiledEvents, path: PathState, replication: int, k: int) -> float:
     drawn = path.drawn[k]
     if drawn % uint64(DRAWS) == 0:
         fill_exponentials(system.keys[k], replication, _WAITS, int64(drawn), path.draws[k])
@@ -220,13 +222,13 @@ def _next_wait(system: System, path: Path, replication: int, k: int) -> float:
 
 
 @inline
-def _draw(system: System, path: Path, replication: int, k: int, now: float) -> None:
+def _draw(system: CompiledEvents, path: PathState, replication: int, k: int, now: float) -> None:
     """Take the next point of an event's unit process."""
     path.remaining[k], path.updated[k], path.rate[k] = _next_wait(system, path, replication, k), now, 0.0
 
 
 @inline
-def _update(system: System, path: Path, k: int, now: float, horizon: float, reopen: bool) -> None:
+def _update(system: CompiledEvents, path: PathState, k: int, now: float, horizon: float, reopen: bool) -> None:
     """Work out an event's rate in the present state, and from it when the event is next due."""
     registers, until = path.registers, np.inf
     if system.form[k] == PRODUCT:
@@ -242,19 +244,19 @@ def _update(system: System, path: Path, k: int, now: float, horizon: float, reop
 
 
 @inline
-def _check_rate(path: Path, rate: float, k: int) -> None:
+def _check_rate(path: PathState, rate: float, k: int) -> None:
     if not 0 <= rate < np.inf:
         _fail(path, NEGATIVE if rate < 0 else NOT_FINITE, k)
 
 
 @inline
-def _fail(path: Path, status: int, k: int) -> None:
+def _fail(path: PathState, status: int, k: int) -> None:
     if path.progress[STATUS] == RUNNING:
         path.progress[STATUS], path.progress[CULPRIT] = status, k
 
 
 @subroutine
-def _change_by_formulas(system: System, path: Path, k: int, now: float) -> None:
+def _change_by_formulas(system: CompiledEvents, path: PathState, k: int, now: float) -> None:
     """Work out every amount from the state before the event, and then add them."""
     path.registers[system.variables] = now
     first, last = system.changes[k], system.changes[k + uint64(1)]
@@ -277,7 +279,7 @@ def _decimal_sum(before: float, amount: float) -> float:
 
 
 @subroutine
-def _is_kept(system: System, path: Path, replication: int, k: int, now: float, horizon: float) -> bool:
+def _is_kept(system: CompiledEvents, path: PathState, replication: int, k: int, now: float, horizon: float) -> bool:
     """Decide whether what is due is an event. If it is a rejected candidate or a window's end, schedule the next."""
     at_the_end = now >= path.window[k, 0]
     if not at_the_end:
@@ -291,7 +293,7 @@ def _is_kept(system: System, path: Path, replication: int, k: int, now: float, h
 
 
 @subroutine
-def _rate_at(system: System, path: Path, k: int, factor: float, time: float) -> float:
+def _rate_at(system: CompiledEvents, path: PathState, k: int, factor: float, time: float) -> float:
     path.registers[system.variables] = time
     rate = factor * evaluate(system.program, 2 * k + 1, path.registers)
     _check_rate(path, rate, k)
@@ -300,7 +302,7 @@ def _rate_at(system: System, path: Path, k: int, factor: float, time: float) -> 
 
 @subroutine
 def _bound(
-    system: System, path: Path, k: int, factor: float, now: float, horizon: float, reopen: bool
+    system: CompiledEvents, path: PathState, k: int, factor: float, now: float, horizon: float, reopen: bool
 ) -> tuple[float, float]:
     """Return a rate of candidates, and the time until which it is at least the true rate."""
     window = path.window[k]

@@ -18,7 +18,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import coarse_uniform, random_words, uniform
 from dstoch.core.vectormath import LANES, exp, log
-from dstoch.methods.pointprocess.factors import Stretches, start_time
+from dstoch.methods.pointprocess.factors import TimeChange, start_time
 
 BATCH = 128  # arrivals settled together
 STARTS = 16  # starts drawn together
@@ -33,7 +33,7 @@ BORDER = -1.0  # earlier than any arrival, so a border cell is never entered
 EARLY_STARTS, LATE_STARTS, STRAIGHT_EDGES, DIAGONAL_EDGES = range(4)
 
 
-class Law(NamedTuple):
+class Lattice(NamedTuple):
     """The model and its parameters, in the form that the kernel uses."""
 
     rows: int
@@ -44,7 +44,7 @@ class Law(NamedTuple):
     mean_delay: float
     horizon: float
     key: np.uint64
-    stretches: Stretches
+    stretches: TimeChange
 
 
 class Workspace(NamedTuple):
@@ -64,7 +64,7 @@ class Workspace(NamedTuple):
     edge_uniform: Floats
 
 
-def workspace(law: Law, queue_length: int) -> Workspace:
+def workspace(law: Lattice, queue_length: int) -> Workspace:
     """Allocate scratch arrays for an intact lattice."""
     return Workspace(
         framed(law.rows, law.columns, np.nextafter(law.horizon, np.inf), BORDER),
@@ -95,7 +95,9 @@ def sites_of(rows: int, columns: int, cells: Floats) -> Floats:
 
 
 @kernel
-def count_corroded(law: Law, work: Workspace, corroded: int, first: int, times: Floats, out: Floats) -> tuple[int, int]:
+def count_corroded(
+    law: Lattice, work: Workspace, corroded: int, first: int, times: Floats, out: Floats
+) -> tuple[int, int]:
     """Fill rows of `out` with counts at `times`, from replication `first` on.
 
     The last path stays on the lattice. Return the number of rows filled, and that path's number of corroded sites
@@ -116,7 +118,7 @@ def count_corroded(law: Law, work: Workspace, corroded: int, first: int, times: 
 
 
 @subroutine
-def _corrode(law: Law, work: Workspace, replication: int) -> int:
+def _corrode(law: Lattice, work: Workspace, replication: int) -> int:
     """Run one path up to the horizon. Return the number of corroded sites, or QUEUE_FULL."""
     sites = law.rows * law.columns
     room = len(work.queue_cell) - HEADROOM
@@ -162,7 +164,7 @@ def _corrode(law: Law, work: Workspace, replication: int) -> int:
 
 
 @subroutine
-def _draw_early_starts(law: Law, work: Workspace, replication: int, drawn: int, clock: float) -> float:
+def _draw_early_starts(law: Lattice, work: Workspace, replication: int, drawn: int, clock: float) -> float:
     """Draw the next starts on the scale nu * t^q below 1, as one Poisson process over all sites. Return its clock."""
     sites = float(law.rows * law.columns)
     for i in range(STARTS):
@@ -177,7 +179,7 @@ def _draw_early_starts(law: Law, work: Workspace, replication: int, drawn: int, 
 
 
 @subroutine
-def _draw_late_starts(law: Law, work: Workspace, replication: int, first_site: int, count: int) -> None:
+def _draw_late_starts(law: Lattice, work: Workspace, replication: int, first_site: int, count: int) -> None:
     """Draw each site's first start after the scale passes 1, where the Poisson process would mostly hit old sites."""
     for i in range(count):
         a, b, _, _ = random_words(law.key, replication, LATE_STARTS, first_site + i)
@@ -186,13 +188,13 @@ def _draw_late_starts(law: Law, work: Workspace, replication: int, first_site: i
 
 
 @inline
-def _cell(law: Law, site: float) -> np.uint32:
+def _cell(law: Lattice, site: float) -> np.uint32:
     row = np.floor((site + 0.5) * (1.0 / law.columns))
     return uint32(np.int32(site + row) + law.columns + 2)
 
 
 @subroutine
-def _queue_starts(law: Law, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
+def _queue_starts(law: Lattice, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
     """Turn the batch from the scale nu * t^q into times, and offer each to its site."""
     if len(law.stretches.start_by_cell) or len(law.stretches.begins):
         return _queue_stretched_starts(law, work, count, queued, corroded)
@@ -204,7 +206,7 @@ def _queue_starts(law: Law, work: Workspace, count: int, queued: int, corroded: 
 
 
 @subroutine
-def _queue_stretched_starts(law: Law, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
+def _queue_stretched_starts(law: Lattice, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
     """The batch's last time is left unstretched, since no later start can come before that."""
     stretches = law.stretches
     for i in range(count):
@@ -216,7 +218,7 @@ def _queue_stretched_starts(law: Law, work: Workspace, count: int, queued: int, 
 
 
 @inline
-def _offer(law: Law, work: Workspace, cell: np.uint32, time: float, queued: int, corroded: int) -> tuple[int, int]:
+def _offer(law: Lattice, work: Workspace, cell: np.uint32, time: float, queued: int, corroded: int) -> tuple[int, int]:
     """Queue an arrival if it is the cell's earliest so far. Return the new lengths of the queue and of `touched`.
 
     The entries are always written and the counters decide whether they stay: branches here would be coin tosses.
@@ -243,7 +245,7 @@ def _settle(work: Workspace, head: int, stop: int, end: float, deferred: int) ->
 
 
 @subroutine
-def _draw_edges(law: Law, work: Workspace, replication: int, source: int, settled: int) -> None:
+def _draw_edges(law: Lattice, work: Workspace, replication: int, source: int, settled: int) -> None:
     for i in range(_padded(settled)):
         a, b, c, d = random_words(law.key, replication, source, work.batch_cell[i])
         work.uniforms[i], work.uniforms[i + BATCH] = coarse_uniform(a), coarse_uniform(b)
@@ -257,7 +259,7 @@ def _padded(count: int) -> int:
 
 
 @subroutine
-def _screen(law: Law, work: Workspace, source: int, settled: int) -> int:
+def _screen(law: Lattice, work: Workspace, source: int, settled: int) -> int:
     """List the edges that could be the first to reach their sites, and return how many they are.
 
     A delay of -ln u means is at least 1 - u of them, which rules most edges out without a logarithm.
@@ -275,7 +277,7 @@ def _screen(law: Law, work: Workspace, source: int, settled: int) -> int:
 
 
 @subroutine
-def _infect(law: Law, work: Workspace, hopeful: int, queued: int, corroded: int) -> tuple[int, int]:
+def _infect(law: Lattice, work: Workspace, hopeful: int, queued: int, corroded: int) -> tuple[int, int]:
     """Add each listed edge's delay to its time, and offer that to its site."""
     arrivals = work.edge_uniform
     for i in range(_padded(hopeful)):

@@ -20,8 +20,14 @@ def cautions(found: Calibration, result: xr.Dataset, readings: Readings, faults:
             "The search did not converge, so the estimate may not be the maximum. Start again from it, "
             "or raise max_iterations or replications."
         )
-    if found.dissenting:
-        ends = (_end_of_start(result.isel(start=number), number) for number in found.dissenting)
+    pairs = zip(result["parameter"].values, found.sides, strict=True)
+    if unsure := [name for name, (lower, upper) in pairs if not (lower.converged and upper.converged)]:
+        warnings.append(
+            f"The search for the interval of {some_of(unsure)} did not converge, so its ends may be wrong. "
+            "Raise replications, set bounds, or hold a parameter fixed."
+        )
+    if found.disagreeing:
+        ends = (_end_of_start(result.isel(start=number), number) for number in found.disagreeing)
         warnings.append(
             f"The starts disagree: {'; '.join(list(ends)[:3])}. The likelihood may have several maxima. "
             "The highest was taken; more starts would show whether there is a higher one."

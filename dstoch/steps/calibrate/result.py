@@ -8,7 +8,7 @@ import xarray as xr
 
 from dstoch.core.arrays import Floats
 from dstoch.methods.inference.calibration.scale import Scale
-from dstoch.methods.inference.calibration.search import LEVEL, Calibration
+from dstoch.methods.inference.calibration.search import FLAT_LOGLIK, Calibration
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.step import NO_UNIT, described, estimate
 
@@ -20,7 +20,7 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
     def variable(dims: Any, data: Any, long_name: str, units: str = "1") -> xr.Variable:
         return xr.Variable(dims, np.asarray(data, np.float64), described(long_name, units))
 
-    each, point, gains, starts = "parameter", found.point, found.gains, found.starts
+    each, point, gains, starts = "parameter", found.point, found.settings, found.starts
     slopes = np.array([scale.slope(u) for scale, u in zip(scales.values(), point.tolist(), strict=True)])
     lower, upper = values(found.limits.T)
     traces = [_padded([[step[i] for step in start.trace] for start in starts]) for i in range(3)]
@@ -57,8 +57,10 @@ def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters
             "gain": variable((), gains.gain, "first gain, along whitened axes"),
             "perturbation": variable((), gains.perturbation, "first perturbation, in standard errors"),
             "tolerance": variable((), gains.tolerance, "Monte Carlo error to stop at, in standard errors"),
-            "max_iterations": variable((), gains.most_iterations, "most iterations of a start"),
-            "iterations": variable("start", [len(s.ascent.path) if s.ascent else 0 for s in starts], "iterations made"),
+            "max_iterations": variable((), gains.max_iterations, "most iterations of a start"),
+            "iterations": variable(
+                "start", [len(s.approximation.path) if s.approximation else 0 for s in starts], "iterations made"
+            ),
         }
     )
     coords = {each: (each, np.array(list(scales), object), described("name of the parameter"))}
@@ -72,7 +74,7 @@ def _top_points(found: Calibration) -> Floats:
     """Return all profiles' points that are level with the best. On a parabola they span a sixth of an interval."""
     seen = [found.peak[:2], *(point for pair in found.sides for side in pair for point in side.points)]
     best = max(loglik for _, loglik in seen)
-    return np.array([point for point, loglik in seen if loglik >= best - LEVEL])
+    return np.array([point for point, loglik in seen if loglik >= best - FLAT_LOGLIK])
 
 
 def _padded(rows: Sequence[Sequence[Any]]) -> Floats:

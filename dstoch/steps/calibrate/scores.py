@@ -13,10 +13,10 @@ from dstoch.core.errors import InputError, ModelFault
 from dstoch.core.statistic import Summary
 from dstoch.engine.blocks import Wave
 from dstoch.methods.inference import joint
-from dstoch.methods.inference.bandwidth import Rule
-from dstoch.methods.inference.calibration.probes import Probe, Score, Shape
+from dstoch.methods.inference.bandwidth import BandwidthRule
+from dstoch.methods.inference.calibration.queries import Evaluation, Query, RunMoments
 from dstoch.methods.inference.calibration.scale import Scale
-from dstoch.methods.inference.patterns import FRAME, Frame, Pattern
+from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.readings import Plan, derived_seed
 
@@ -30,7 +30,7 @@ _GROUPS = 32  # of batches, for the jackknife
 class Scorer:
     plan: Plan
     patterns: Sequence[Pattern]
-    bandwidth: Rule | float
+    bandwidth: BandwidthRule | float
     held: Parameters
     scales: Mapping[str, Scale]
     seed: int
@@ -38,7 +38,7 @@ class Scorer:
     def free(self, point: Floats) -> dict[str, float]:
         return {name: scale.value(u) for (name, scale), u in zip(self.scales.items(), point.tolist(), strict=True)}
 
-    def wave(self, probes: Sequence[Probe], smoothing: Sequence[joint.Smoothing], status: str, fraction: float) -> Wave:
+    def wave(self, probes: Sequence[Query], smoothing: Sequence[joint.Smoothing], status: str, fraction: float) -> Wave:
         """The batches of a probe depend on the probe alone, so the number of workers cannot change its score."""
         batches = [self._batches(probe) for probe in probes]
         items = [
@@ -49,7 +49,7 @@ class Scorer:
         combine = functools.partial(_combine, probes, [len(ends) - 1 for ends in batches])
         return Wave(UNIT, functools.partial(self._batch, smoothing), items, combine, status, fraction)
 
-    def _batches(self, probe: Probe) -> list[int]:
+    def _batches(self, probe: Query) -> list[int]:
         columns = len(self.plan.times) * len(self.plan.model.outputs())
         count = -(-probe.runs // max(min(_BATCH, _MAX_VALUES_A_BATCH // columns), 500))
         count = {"error": max(count, _GROUPS), "smoothing": 1}.get(probe.wants, count)
@@ -71,26 +71,26 @@ class Scorer:
         if wants == "smoothing":
             choose = functools.partial(joint.choose_smoothing, bandwidth=self.bandwidth, for_slopes=True)
             return {"smoothing": [list(kernel) for kernel in map(choose, self.patterns, values)]}
-        frames = list(map(FRAME, values))
+        frames = list(map(WHITENING, values))
         samples = [
-            joint.sample_of(pattern, part, frame, kernel._replace(width=kernel.width * widening), total)
+            joint.kernel_inputs(pattern, part, frame, kernel._replace(width=kernel.width * widening), total)
             for pattern, part, frame, kernel in zip(self.patterns, values, frames, smoothing, strict=True)
         ]
         shapes = [_shape(f, s.innovations) for f, s in zip(frames, samples, strict=True)] if wants == "moments" else []
         return {"runs": last - first, "sums": joint.log_sums(samples), "shapes": shapes}
 
 
-def _shape(frame: Frame, innovations: Floats) -> list[Floats]:
+def _shape(frame: Whitening, innovations: Floats) -> list[Floats]:
     squares = (innovations / np.where(frame.sd > 0, frame.sd, np.inf)[:, None]) ** 2
     return [frame.mean, frame.covariance, np.einsum("in,jn->ij", squares, squares) / frame.size]
 
 
-def _combine(probes: Sequence[Probe], counts: Sequence[int], batches: list[Summary]) -> Summary:
+def _combine(probes: Sequence[Query], counts: Sequence[int], batches: list[Summary]) -> Summary:
     ends = np.cumsum([0, *counts])
     return [_score(probe, batches[ends[i] : ends[i + 1]]) for i, probe in enumerate(probes)]
 
 
-def _score(probe: Probe, batches: Sequence[Summary]) -> Summary:
+def _score(probe: Query, batches: Sequence[Summary]) -> Summary:
     for batch in batches:
         if "sums" not in batch:
             return {"loglik": -np.inf, **batch}
@@ -117,5 +117,7 @@ def _densities(batches: Sequence[Summary]) -> joint.Densities:
     return joint.densities(**_merged(batches))
 
 
-def read_scores(stored: Sequence[Mapping[str, Any]]) -> list[Score]:
-    return [Score(**{**score, "shapes": [Shape(*shape) for shape in score.get("shapes", ())]}) for score in stored]
+def read_scores(stored: Sequence[Mapping[str, Any]]) -> list[Evaluation]:
+    return [
+        Evaluation(**{**score, "shapes": [RunMoments(*shape) for shape in score.get("shapes", ())]}) for score in stored
+    ]

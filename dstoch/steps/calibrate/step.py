@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, field_serializer, model_validator
 from dstoch.core.errors import InputError, located, nearest, some_of
 from dstoch.engine.blocks import Blocks, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.methods.inference.bandwidth import Rule
+from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.methods.inference.calibration.scale import Scale
 from dstoch.steps.calibrate.answers import answers
 from dstoch.steps.keys import Confidence, Number, Positive, listed, number, spelt, whole
@@ -22,8 +22,8 @@ from dstoch.steps.readings import Rows
 from dstoch.steps.step import NO_UNIT, Answer
 
 if TYPE_CHECKING:
-    from dstoch.methods.inference.calibration.probes import Probe, Score
-    from dstoch.methods.inference.calibration.search import Stage
+    from dstoch.methods.inference.calibration.queries import Evaluation, Query
+    from dstoch.methods.inference.calibration.search import SearchState
     from dstoch.steps.calibrate.scores import Scorer
 
 MAX_FREE = 30
@@ -120,21 +120,21 @@ class Calibrate(ObservedStep):
         return np.array([scale.coordinate(self.start[name]) for name, scale in self.scales().items()])
 
     def compute(self, work: Work) -> xr.Dataset:
-        from dstoch.methods.inference.calibration.search import Calibrator, Choices
+        from dstoch.methods.inference.calibration.search import CalibrationOptions, Calibrator
         from dstoch.steps.calibrate.cautions import cautions
         from dstoch.steps.calibrate.result import as_dataset
         from dstoch.steps.calibrate.scores import read_scores
 
         scorer, faults = self._scorer(), list[str]()
 
-        def ask(probes: list["Probe"], stage: "Stage") -> Sequence["Score"]:
+        def ask(probes: list["Query"], stage: "SearchState") -> Sequence["Evaluation"]:
             estimate = some_of((f"{name} = {value:.3g}" for name, value in scorer.free(stage.point).items()), 4)
             wave = scorer.wave(probes, stage.smoothing, f"{stage.name}: {estimate}", stage.fraction)
             scores = read_scores(work.each(wave))
             faults.extend(score.fault for score in scores if score.fault)
             return scores
 
-        choices = Choices(
+        choices = CalibrationOptions(
             self.method,
             self.starts,
             self.confidence,
@@ -148,7 +148,7 @@ class Calibrate(ObservedStep):
         result = as_dataset(found, scorer.scales, self.parameters).assign(self.reading_variables())
         warnings = cautions(found, result, self._readings, faults)
         if found.support is not None:
-            warnings = self.dimension_warning(found.support, found.gains.runs) + warnings
+            warnings = self.dimension_warning(found.support, found.settings.runs) + warnings
         attrs = {
             "method": self.method,
             "confidence": self.confidence,
@@ -158,13 +158,13 @@ class Calibrate(ObservedStep):
 
     def rehearse(self, trial: TrialWork) -> None:
         """How long a search takes shows only as it goes. This is the cost of a typical one, at the start's pace."""
-        from dstoch.methods.inference.calibration.probes import Probe
-        from dstoch.methods.inference.joint import first_smoothing
+        from dstoch.methods.inference.calibration.queries import Query
+        from dstoch.methods.inference.joint import initial_smoothing
 
         scorer, free = self._scorer(), len(self.start)
-        probe = Probe(self._first_point(), "pilot", self.replications or 1000)
+        probe = Query(self._first_point(), "pilot", self.replications or 1000)
         a_start = 30 * (4 if self.method == "spsa" else 4 * free) + 40 * free
-        wave = scorer.wave([probe], [first_smoothing(pattern) for pattern in scorer.patterns], "", 0)
+        wave = scorer.wave([probe], [initial_smoothing(pattern) for pattern in scorer.patterns], "", 0)
         if fault := trial.each(wave, repeats=self.starts * a_start + 200 * free**2)[0].get("fault"):
             raise InputError(f"the model cannot be simulated there. {fault}", "start")
 
@@ -183,7 +183,7 @@ def calibrate(
     method: Literal["spsa", "fdsa"] = "spsa",
     confidence: float = 0.95,
     rows: Rows | None = None,
-    bandwidth: Rule | float = "sheather-jones",
+    bandwidth: BandwidthRule | float = "sheather-jones",
     seed: int = 0,
     time_unit: str = NO_UNIT,
     **others: Any,

@@ -9,9 +9,9 @@ import xarray as xr
 
 from dstoch.core.errors import some_of
 from dstoch.core.wording import in_words
-from dstoch.methods.hidden.log import apparent_step
-from dstoch.methods.hidden.maxima import EQUAL, alike
-from dstoch.methods.hidden.search import edge_unknowns
+from dstoch.methods.hidden.event_log import apparent_step
+from dstoch.methods.hidden.maxima import LOGLIK_TOLERANCE, indistinguishable_transitions
+from dstoch.methods.hidden.search import uniform_end_unknowns
 from dstoch.steps.hidden.study import Fit, Study
 
 PRUNING_ERROR = 1e-3  # in the log likelihood
@@ -50,7 +50,7 @@ def _of_timing(study: Study, fit: Fit) -> Iterator[str]:
 
 
 def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
-    twins = "; ".join(map(in_words, alike(study.problem.net, fit.estimate)))
+    twins = "; ".join(map(in_words, indistinguishable_transitions(study.problem.net, fit.estimate)))
     if len(fit.equal) > 1:
         why = f"{twins} are timed alike, so the log" if twins else "The log"
         yield (
@@ -60,7 +60,9 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
         )
     if not fit.maxima:
         return
-    if len(fit.equal) == 1 and (same := alike(study.problem.net, fit.estimate, in_symbols=True)):
+    if len(fit.equal) == 1 and (
+        same := indistinguishable_transitions(study.problem.net, fit.estimate, in_symbols=True)
+    ):
         yield (
             f"{'; '.join(map(in_words, same))} are timed alike, and the estimate gives them the same probabilities. "
             "The log cannot tell these sources apart, so a difference between them may be either way round."
@@ -71,14 +73,14 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
             "estimate is one of many that are equally likely. Go by lower and upper, or hold an unknown in parameters."
         )
     best = fit.maxima["logliks"].max()
-    if any(not summit["settled"] and summit["loglik"] > best + 100 * EQUAL for summit in fit.summits):
+    if any(not summit["settled"] and summit["loglik"] > best + 100 * LOGLIK_TOLERANCE for summit in fit.summits):
         yield (
             "A search rose above the estimate and did not settle (see start_estimate). The likelihood may grow without "
             "limit there, as when a delay narrows to a spike. The estimate is the highest regular maximum."
         )
     if fit.summits and fit.summits[0].get("saddle"):
         yield "From the given start the iterations stopped at a saddle, not a maximum. The search went on from it."
-    if edges := [study.problem.net.unknowns[i] for i in edge_unknowns(study.region)]:
+    if edges := [study.problem.net.unknowns[i] for i in uniform_end_unknowns(study.region)]:
         yield f"The likelihood jumps with {in_words(edges)}, in a uniform delay, so those bounds are approximate."
 
 
@@ -104,7 +106,7 @@ def _of_events(study: Study, fit: Fit, result: xr.Dataset) -> Iterator[str]:
             "Look for a stoppage, a missing or repeated row, a change of the clocks, or a wrong origin or time_unit."
         )
     if study.may_round and (step := apparent_step(logs)) > logs.resolution:
-        quartiles = [law.time_at_hazard(-np.log([0.75, 0.25])) for law in net.laws(fit.estimate)]
+        quartiles = [law.time_at_hazard(-np.log([0.75, 0.25])) for law in net.distributions(fit.estimate)]
         pairs = zip(net.transitions, quartiles, strict=True)
         if narrow := [t.name for t, (low, high) in pairs if step > (high - low) / 2 and not t.memoryless]:
             taken = f"rounded to {logs.resolution:g}" if logs.resolution else "exact"

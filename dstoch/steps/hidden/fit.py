@@ -20,8 +20,8 @@ from pydantic import (
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
-from dstoch.methods.hidden.problem import MAX_PROXELS, PRUNE, Method, Problem
-from dstoch.methods.hidden.region import Region
+from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, HiddenProblem, Method
+from dstoch.methods.hidden.region import FeasibleRegion
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.hidden.answers import fit_answers
 from dstoch.steps.hidden.net_keys import NetStep
@@ -73,7 +73,7 @@ class HiddenFit(NetStep, DataKeys):
     origin: Any = Field(default=None, exclude=True)  # the digest of the data holds its effect
     resolution: NotNegative | None = None
     histograms: StrictBool | None = None
-    prune: Annotated[float, BeforeValidator(partial(number, low=0, high=0.001))] = PRUNE
+    prune: Annotated[float, BeforeValidator(partial(number, low=0, high=0.001))] = DEFAULT_PRUNE
     most_proxels: Annotated[int, BeforeValidator(partial(whole, low=1000, high=5 * 10**8))] = MAX_PROXELS
 
     _events: Events = PrivateAttr()
@@ -126,8 +126,8 @@ class HiddenFit(NetStep, DataKeys):
         net, events = self.net(self.start, "start"), self._events
         if not self.pooled and not events.units:
             raise InputError("false fits each unit on its own, but the data has no unit column.", "pooled")
-        problem = Problem(net, events.logs(net, self.resolution), self.prune, self.most_proxels)
-        region = Region(net, np.array(list(self.start.values())), self.bounds)
+        problem = HiddenProblem(net, events.logs(net, self.resolution), self.prune, self.most_proxels)
+        region = FeasibleRegion(net, np.array(list(self.start.values())), self.bounds)
         if self.method == "polynomial" and (fault := polynomial_fault(problem, region, self.pooled)):
             raise InputError(f'"polynomial" {fault}', "method")
         short = int(np.diff(events.starts).max()) <= MAX_HISTOGRAM_EVENTS
@@ -213,7 +213,7 @@ def hidden_fit(
     origin: Any = None,
     resolution: float | None = None,
     histograms: bool | None = None,
-    prune: float = PRUNE,
+    prune: float = DEFAULT_PRUNE,
     most_proxels: int = MAX_PROXELS,
     columns: Mapping[str, str] | None = None,
     decimal: Literal[".", ","] | None = None,

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, cr
 from dstoch.core.distributions import FAMILIES, Distribution
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.expression import Expression, constant, parse
-from dstoch.methods.hidden.net import SLACK, Net, OpenDelay, Transition
+from dstoch.methods.hidden.net import ROUNDING_SLACK, Net, ParametricDelay, Transition
 from dstoch.steps.distribution_keys import INVERSE_OF_RATE, as_table, read_duration
 from dstoch.steps.keys import Formula, Keys, formula, listed, require_table, spelt, whole
 from dstoch.steps.parameters import ParameterStep
@@ -132,7 +132,7 @@ class _Formulas:
         for key, text in texts.items():
             with located(key):
                 chances.append(chance := self.read(text))
-                if not -SLACK <= (value := chance.evaluate(self._starts)) <= 1 + SLACK:
+                if not -ROUNDING_SLACK <= (value := chance.evaluate(self._starts)) <= 1 + ROUNDING_SLACK:
                     raise InputError(f"is {value:.6g}{self._at(chance)}, but a probability must be from 0 to 1.")
         total = sum(chance.evaluate(self._starts) for chance in chances)
         if abs(total - 1) > _SUM_ERROR:
@@ -149,7 +149,7 @@ class _Formulas:
                 )
         return chances
 
-    def delay(self, table: Distribution | dict[str, str]) -> Distribution | OpenDelay:
+    def delay(self, table: Distribution | dict[str, str]) -> Distribution | ParametricDelay:
         if isinstance(table, Distribution):
             return table
         arguments = {}
@@ -161,7 +161,7 @@ class _Formulas:
             return law
         if "rate" in arguments:
             arguments[INVERSE_OF_RATE[table["dist"]]] = Expression("/", (constant(1), arguments.pop("rate")))
-        return OpenDelay(FAMILIES[table["dist"]], arguments)
+        return ParametricDelay(FAMILIES[table["dist"]], arguments)
 
 
 class NetStep(ParameterStep):

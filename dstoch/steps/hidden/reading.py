@@ -15,7 +15,7 @@ from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError, located, nearest, some_of
 from dstoch.inputs import dates
 from dstoch.inputs.cells import Table
-from dstoch.methods.hidden.log import Logs
+from dstoch.methods.hidden.event_log import Logs
 from dstoch.methods.hidden.net import Net
 from dstoch.steps.keys import LATEST_TIME, number, spelt
 

@@ -14,12 +14,12 @@ from dstoch.engine.blocks import Wave
 from dstoch.engine.estimate import TrialWork
 from dstoch.fitting.profile import likelihood_drop
 from dstoch.methods.hidden import polynomial
-from dstoch.methods.hidden.causes import reconstruct
-from dstoch.methods.hidden.maxima import EQUAL, distances, distinct_maxima, no_maximum
-from dstoch.methods.hidden.problem import Method, Problem
-from dstoch.methods.hidden.refusal import survey
-from dstoch.methods.hidden.region import Region
-from dstoch.methods.hidden.search import Search
+from dstoch.methods.hidden.causes import reconstruct_causes
+from dstoch.methods.hidden.consistency import check_logs
+from dstoch.methods.hidden.maxima import LOGLIK_TOLERANCE, distinct_maxima, no_maximum_error, relative_distances
+from dstoch.methods.hidden.problem import HiddenProblem, Method
+from dstoch.methods.hidden.region import FeasibleRegion
+from dstoch.methods.hidden.search import LikelihoodSearch
 
 Item = Mapping[str, Any]
 
@@ -47,8 +47,8 @@ class Fit:
 class Study:
     """All that a task needs. Each of the methods that take an item is a task."""
 
-    problem: Problem
-    region: Region
+    problem: HiddenProblem
+    region: FeasibleRegion
     units: list[str]
     pooled: bool
     method: Method | None
@@ -58,14 +58,14 @@ class Study:
     may_round: bool
     histograms: bool
 
-    def _part(self, item: Item) -> Problem:
+    def _part(self, item: Item) -> HiddenProblem:
         return replace(self.problem, logs=self.problem.logs.part(*item["logs"]))
 
-    def _search(self, item: Item, point: Any) -> Search:
-        return Search(self._part(item), self.region, np.array(point))
+    def _search(self, item: Item, point: Any) -> LikelihoodSearch:
+        return LikelihoodSearch(self._part(item), self.region, np.array(point))
 
     def survey(self, item: Item) -> Summary:
-        return survey(self._part(item), self.region.start, may_round=self.may_round)
+        return check_logs(self._part(item), self.region.start, may_round=self.may_round)
 
     def climb(self, item: Item) -> Summary:
         search = self._search(item, self.region.start)
@@ -89,7 +89,7 @@ class Study:
         return self._search(item, point).bounds(point, item["which"], others, self.confidence)
 
     def explain(self, item: Item) -> Summary:
-        return reconstruct(self._part(item), np.array(item["point"]), histograms=self.histograms)
+        return reconstruct_causes(self._part(item), np.array(item["point"]), histograms=self.histograms)
 
     def _naming_the_unit(self, error: InputError, logs: Any) -> InputError:
         return error if self.pooled else InputError(f'for unit "{self.units[logs[0]]}", {error.problem}', *error.key)
@@ -174,11 +174,11 @@ class Study:
             if not (waiting := list(itertools.compress(waiting, improved))):
                 return
         fit, higher = waiting[0]
-        raise self._naming_the_unit(no_maximum(self.problem.net, higher[-1]), fit.logs)
+        raise self._naming_the_unit(no_maximum_error(self.problem.net, higher[-1]), fit.logs)
 
     def _profiles(self, fit: Fit) -> list[Item]:
         points, falls = fit.maxima["points"], fit.maxima["logliks"].max() - fit.maxima["logliks"]
-        highest = np.flatnonzero(falls < EQUAL)[:MAX_PROFILED]
+        highest = np.flatnonzero(falls < LOGLIK_TOLERANCE)[:MAX_PROFILED]
         others = points[[i for i in np.flatnonzero(falls < likelihood_drop(self.confidence)) if i not in highest]]
         pairs = itertools.product(points[highest], range(points.shape[1]))
         return [{"logs": fit.logs, "point": point, "which": which, "others": others} for point, which in pairs]
@@ -191,7 +191,7 @@ class Study:
         equal = np.concatenate([found[..., order] for order in orders])
         fit.bounds = np.array([equal[:, 1].min(axis=0), equal[:, 2].max(axis=0)])
         rows = distinct_rows(equal[:, 0])
-        nearest = rows[np.argmin(distances(equal[rows, 0], self.region.start).round(4))]
+        nearest = rows[np.argmin(relative_distances(equal[rows, 0], self.region.start).round(4))]
         fit.equal, fit.estimate = equal[rows], equal[nearest, 0]
         image, maximum = divmod(nearest, len(points))
         fit.curves = [profiles[maximum * unknowns + which]["curve"] for which in orders[image]]
@@ -213,7 +213,7 @@ def _grouped(each: Callable[[Wave], Summary], unit: str, task: Any, groups: list
     return [list(itertools.islice(results, len(group))) for group in groups]
 
 
-def polynomial_fault(problem: Problem, region: Region, pooled: bool) -> str | None:
+def polynomial_fault(problem: HiddenProblem, region: FeasibleRegion, pooled: bool) -> str | None:
     """Say why the polynomial analysis cannot be used."""
     net, degrees = problem.net, polynomial.column_degrees(problem.net)
     if len(net.unknowns) != 1:

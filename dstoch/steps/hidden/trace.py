@@ -16,7 +16,7 @@ from dstoch.core.wording import counted
 from dstoch.engine.blocks import Blocks, Wave, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.hidden.net import Net
-from dstoch.methods.hidden.region import Region
+from dstoch.methods.hidden.region import FeasibleRegion
 from dstoch.steps.distribution_keys import as_table, read_distribution
 from dstoch.steps.headline import Headline, swept
 from dstoch.steps.hidden.net_keys import NetStep
@@ -73,7 +73,7 @@ class HiddenTrace(NetStep):
         net, points = self.net(medians, "vary"), np.empty((self.replications, len(self.vary)))
         for column, (name, law) in enumerate(self.vary.items()):
             points[:, column] = law.time_at_hazard(traces.exponentials(self.seed, f"hidden {name}", 0, 0, len(points)))
-        region = Region(net, np.array(list(medians.values())), {})
+        region = FeasibleRegion(net, np.array(list(medians.values())), {})
         for replication, point in enumerate(points if self.vary else ()):
             if not region.contains(point):
                 drawn = some_of(f"{name} = {value:.4g}" for name, value in net.named(point).items())
@@ -128,7 +128,7 @@ class HiddenTrace(NetStep):
         if stopped := [i for i, marking in enumerate(finals) if not net.enabled(marking)]:
             warnings.append(
                 f"{counted(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the "
-                f"first with {net.spelt(finals[stopped[0]])}."
+                f"first with {net.format_marking(finals[stopped[0]])}."
             )
         attrs = self.result_attrs(warnings, replications=self.replications, resolution=self.resolution)
         return xr.Dataset(variables, coords, attrs)

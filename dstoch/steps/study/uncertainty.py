@@ -17,7 +17,7 @@ from dstoch.core.statistic import Summary
 from dstoch.core.wording import counted, with_error
 from dstoch.engine.blocks import Wave, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
-from dstoch.methods.inference.input_uncertainty import MOSTLY_NOISE, band, shares, without_noise
+from dstoch.methods.inference.input_uncertainty import MOSTLY_NOISE, remove_noise, uncertainty_band, variance_shares
 from dstoch.steps.availability.step import Availability
 from dstoch.steps.keys import Keys, SomeReplications, whole
 from dstoch.steps.readings import derived_seed
@@ -127,7 +127,7 @@ class Uncertain(AwaitingLaws):
         good = np.array(["fault" not in draw for draw in found])
         warnings = [*result.attrs["warnings"].splitlines(), *_about_faults(found)]
         value, se = (np.array([draw[key] for draw in found if key in draw]) for key in ("value", "se"))
-        value, noise = without_noise(value, se)
+        value, noise = remove_noise(value, se)
         if noise[0] > MOSTLY_NOISE or np.median(noise) > MOSTLY_NOISE:
             which = "the mean and at each time" if noise[0] > MOSTLY_NOISE else "each time"
             warnings.append(
@@ -147,7 +147,7 @@ class Uncertain(AwaitingLaws):
     def _variables(self, down: Floats, coordinates: Mapping[str, Floats]) -> dict[str, xr.Variable]:
         """`down` has a row for each draw: the mean unavailability, and then that at each time."""
         rng = np.random.Generator(np.random.Philox(derived_seed(self.seed, "bootstrap")))
-        ends, errors = band(down, self._confidence, rng)
+        ends, errors = uncertainty_band(down, self._confidence, rng)
         variables = {
             "unavailability_mean_draws": xr.Variable("draw", down[:, 0], described("unavailability_mean of a draw")),
             "fit": xr.Variable("fit", np.array(list(coordinates), object), described("name of the fitting step")),
@@ -158,7 +158,7 @@ class Uncertain(AwaitingLaws):
             )
             variables |= estimate(f"unavailability_mean_input_{side}", (), ends[i, 0], errors[i, 0], mean)
             variables |= estimate(f"availability_input_{side}", "time", 1 - ends[1 - i, 1:], errors[1 - i, 1:], timed)
-        share, error = shares(down[:, 0], list(coordinates.values()), rng)
+        share, error = variance_shares(down[:, 0], list(coordinates.values()), rng)
         return variables | estimate("uncertainty_share", "fit", share, error, described("the fit's share of the band"))
 
 

@@ -4,8 +4,8 @@ from scipy import integrate, stats
 
 import dstoch
 from dstoch.core.distributions import Lognormal, Uniform, Weibull
-from dstoch.methods.hidden.likelihood import Likelihood
-from dstoch.methods.hidden.timing import Timing
+from dstoch.methods.hidden.delays import ObservedDelay
+from dstoch.methods.hidden.likelihood import HiddenLikelihood
 from dstoch.steps.hidden.fit import HiddenFit
 from tests.helpers import assert_frequencies
 from tests.marks import first_few_quick
@@ -21,7 +21,7 @@ from tests.methods.hidden.nets import (
     normal,
     random_net,
 )
-from tests.reference import proxels as algorithm1
+from tests.reference import proxels as reference_proxels
 
 pytestmark = pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 
@@ -79,8 +79,8 @@ def test_the_pass_equals_its_twin_on_a_longer_log(seed):
     places, transitions = random_net(np.random.default_rng(seed))
     times, symbols = short_log(places, transitions, seed, 12)
     given = problem(places, transitions, {"time": times, "symbol": symbols})
-    twin = algorithm1.loglik(given.net, np.zeros(0), times, given.logs.symbols, given.prune)
-    assert Likelihood(given, np.zeros(0)).loglik == pytest.approx(twin, abs=1e-9)
+    twin = reference_proxels.loglik(given.net, np.zeros(0), times, given.logs.symbols, given.prune)
+    assert HiddenLikelihood(given, np.zeros(0)).loglik == pytest.approx(twin, abs=1e-9)
 
 
 def test_many_logs_give_the_sum_of_each(monkeypatch):
@@ -145,7 +145,7 @@ def test_a_graph_that_was_pruned_for_other_parameters_is_grown_again():
     places = [{"probability": 0.5, "tokens": {name: 1}} for name in "ab"]
     net = {n: {"from": n, "to": n, "delay": normal(9, 2), "emit": coin(p)} for n, p in (("a", "p"), ("b", 0.2))}
     data = {"time": 9.0 * np.arange(1, 401), "symbol": ["defective", "ok"] * 200}
-    likelihood = Likelihood(problem(places, net, data, start={"p": 0.01}), np.array([0.01]))
+    likelihood = HiddenLikelihood(problem(places, net, data, start={"p": 0.01}), np.array([0.01]))
     expected = 401 * np.log(0.5) + 400 * stats.truncnorm(-4.5, np.inf, 9, 2).logpdf(9)
     assert likelihood(np.array([0.5])) == pytest.approx(expected)
     maxima = dstoch.hidden_fit(places, net, data, start={"p": 0.01}, method="polynomial")
@@ -181,7 +181,7 @@ def test_too_many_proxels_stop_the_pass_with_advice():
 )
 def test_a_rounded_delay_is_close_to_the_law_of_a_difference_of_rounded_times(law):
     ages = np.arange(4000.0)
-    chances = np.exp(Timing(law, 1.0).rounded(ages)[1])
+    chances = np.exp(ObservedDelay(law, 1.0).rounded(ages)[1])
 
     def beyond(k):
         return integrate.quad(lambda t: np.exp(-law.cumulative_hazard(np.array(t))), k, k + 1)[0] if k >= 0 else 1

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 
 from dstoch.core.histogram import HISTOGRAMS
-from dstoch.methods.inference.bandwidth import select
+from dstoch.methods.inference.bandwidth import select_bandwidth
 
 RULES = ("silverman", "plug-in", "sheather-jones")
 
@@ -30,23 +30,25 @@ FROM_R = {
 @pytest.mark.parametrize("unit", [1, 1e-9, 1e12])
 def test_bandwidths_equal_rs_in_any_unit(name, unit):
     sample, expected = FROM_R[name]
-    np.testing.assert_allclose([select(rule, histogram(sample * unit)) / unit for rule in RULES], expected, rtol=1e-3)
+    np.testing.assert_allclose(
+        [select_bandwidth(rule, histogram(sample * unit)) / unit for rule in RULES], expected, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("rule", RULES)
 def test_a_distant_outlier_does_not_coarsen_the_rule(rule):
     sample = norm.ppf(spread(500))
-    near, far = (select(rule, histogram([*sample, outlier])) for outlier in (1e3, 1e12))
+    near, far = (select_bandwidth(rule, histogram([*sample, outlier])) for outlier in (1e3, 1e12))
     assert far == pytest.approx(near, rel=1e-3)
 
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("sample", [[0] * 8000 + [1, 2, 3, 4] * 500, [3] * 100, [], [1], [1, 2]])
 def test_tied_counts_get_a_finite_bandwidth_of_at_least_one_step(rule, sample):
-    assert 0.5 <= select(rule, histogram(np.array(sample) * 0.5), step=0.5) < 1
+    assert 0.5 <= select_bandwidth(rule, histogram(np.array(sample) * 0.5), step=0.5) < 1
 
 
 def test_ties_do_not_shrink_the_bandwidth_of_a_wide_count():
     counts = np.rint(40 * norm.ppf(spread(1_000_000)))
     best_for_a_normal = 40 * (4 / 3 / len(counts)) ** 0.2
-    assert select("sheather-jones", histogram(counts), step=1) == pytest.approx(best_for_a_normal, rel=0.02)
+    assert select_bandwidth("sheather-jones", histogram(counts), step=1) == pytest.approx(best_for_a_normal, rel=0.02)

@@ -12,7 +12,7 @@ from dstoch.core.streams import coarse_uniform, random_words, stream_key
 from dstoch.methods.pointprocess import percolation
 from dstoch.methods.pointprocess.corrosion import INFECTED, INTACT, STARTED, CorrosionProcess, count_corroded, surface
 from tests.helpers import SIGMAS, assert_frequencies, master_equation
-from tests.reference import corrosion as algorithm1
+from tests.reference import corrosion as reference_corrosion
 
 TINY = [
     (CorrosionProcess(3, 3, 4, 0.05, 1.6, 0.7), [1, 2, 4]),
@@ -37,7 +37,7 @@ def test_the_kernel_follows_the_master_equation(process, times):
 @pytest.mark.parametrize(("process", "times"), TINY)
 def test_algorithm_1_follows_the_master_equation(process, times):
     rng = np.random.default_rng(1)
-    paths = np.array([algorithm1.surface(process, times[-1], rng)[0].ravel() for _ in range(2000)])
+    paths = np.array([reference_corrosion.surface(process, times[-1], rng)[0].ravel() for _ in range(2000)])
     counts = (paths[:, :, None] <= times).sum(axis=1)
     expected = master_equation(*astuple(process)[:6], times)
     assert_frequencies(frequencies(counts, process.rows * process.columns), expected, len(counts))
@@ -51,7 +51,7 @@ def test_the_kernel_and_algorithm_1_give_the_same_surfaces(neighbours):
         return (corroded_at <= 2).sum(), (cause == STARTED).sum(), (cause == INFECTED).sum(), (edge != INTACT).sum()
 
     process, rng = CorrosionProcess(9, 14, neighbours, 0.01, 1.3, 1.2 / neighbours), np.random.default_rng(2)
-    slow = np.array([features(*algorithm1.surface(process, 4, rng)) for _ in range(500)])
+    slow = np.array([features(*reference_corrosion.surface(process, 4, rng)) for _ in range(500)])
     fast = np.array([features(*surface(process, 4, 2, replication)) for replication in range(3000)])
     assert np.abs(stats.ttest_ind(slow, fast, equal_var=False).statistic).max() < SIGMAS
 

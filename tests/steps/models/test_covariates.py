@@ -8,7 +8,7 @@ import pytest
 import dstoch
 from dstoch.inputs.grid import read_grid
 from tests.helpers import GATE, PAPER, SIGMAS, assert_estimate
-from tests.reference import corrosion as algorithm1
+from tests.reference import corrosion as reference_corrosion
 
 RUNS = 20_000
 
@@ -42,7 +42,7 @@ def test_factors_on_spreading_agree_with_the_literal_algorithm():
     model = dstoch.Corrosion(lattice=(4, 4), covariates=covariates)
     parameters = {"nu": 0.05, "q": 1.3, "delta": 0.3, "beta_splash": -1.5, "beta_season": 1, "beta_edge": 1}
     process, rng = model._process(parameters), np.random.default_rng(0)
-    slow = np.array([np.isfinite(algorithm1.surface(process, 2.0, rng)[0]) for _ in range(1200)])
+    slow = np.array([np.isfinite(reference_corrosion.surface(process, 2.0, rng)[0]) for _ in range(1200)])
     fast = np.array([np.isfinite(model.surface(parameters, 2.0, 0, run)["corrosion_time"]) for run in range(3000)])
     error = fast.std(axis=0) * np.sqrt(1 / len(slow) + 1 / len(fast))
     np.testing.assert_array_less(abs(slow.mean(axis=0) - fast.mean(axis=0)), SIGMAS * error)

@@ -13,7 +13,7 @@ from dstoch.core.expression import parse
 from dstoch.methods.pointprocess import next_reaction
 from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, assert_frequencies, events
-from tests.reference import events as direct
+from tests.reference import events as reference_events
 
 RUNS = 20_000
 
@@ -126,7 +126,7 @@ def test_the_kernel_agrees_with_its_twin_where_time_and_state_do_not_separate():
     kinds = [("up", "2 + cos(t * n)", 1), ("down", "n * exp(-t / (1 + n))", -1)]
     system = EventSystem({"n": 1}, [Event(a, parse(r), {"n": parse(str(c))}) for a, r, c in kinds], 10**6)
     times, rng = np.array([1.0]), np.random.default_rng(0)
-    slow = np.array([direct.path(system, times, rng)[0, 0] for _ in range(150)])
+    slow = np.array([reference_events.path(system, times, rng)[0, 0] for _ in range(150)])
     fast = simulate_paths(system, times, 0, range(RUNS)).ravel()
     assert abs(slow.mean() - fast.mean()) < SIGMAS * fast.std() / np.sqrt(len(slow))
 

@@ -11,7 +11,7 @@ from dstoch.engine.reading import open_variables
 from dstoch.engine.status import read_status
 from dstoch.engine.store import Store
 from dstoch.methods.gamma.process import Process
-from dstoch.methods.inference.input_uncertainty import without_noise
+from dstoch.methods.inference.input_uncertainty import remove_noise
 from dstoch.pipeline.load import load
 from dstoch.report.kinds import findings_of
 from dstoch.steps.study.laws import TABLE_ERROR, first_passage
@@ -125,7 +125,7 @@ def test_equal_fits_share_the_band_equally_also_where_the_draws_are_simulated():
 
 def test_the_noise_of_the_runs_is_taken_out_of_the_draws():
     rng, count = np.random.default_rng(0), 20_000
-    draws, _ = without_noise(rng.normal(size=(count, 1)) + 0.8 * rng.normal(size=(count, 1)), np.full((count, 1), 0.8))
+    draws, _ = remove_noise(rng.normal(size=(count, 1)) + 0.8 * rng.normal(size=(count, 1)), np.full((count, 1), 0.8))
     assert abs(draws.var() - 1) < SIGMAS * 1.64 * np.sqrt(2 / count)
 
 

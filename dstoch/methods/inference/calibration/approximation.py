@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.inference.calibration.probes import Probe, Search, either_side
+from dstoch.methods.inference.calibration.queries import Query, Search, either_side
 from dstoch.methods.inference.calibration.scoring import Peak
 
 Method = Literal["spsa", "fdsa"]
@@ -18,7 +18,7 @@ _LONGEST_STEP = 1.0
 _DRIFT = 0.15  # a mean gradient that is no sign of an unfinished climb, beyond its own noise
 
 
-class Gains(NamedTuple):
+class ApproximationSettings(NamedTuple):
     """`gain`, `perturbation` and `tolerance` are in whitened units. `runs` is for each side of a perturbation."""
 
     method: Method
@@ -26,10 +26,10 @@ class Gains(NamedTuple):
     perturbation: float
     runs: int
     tolerance: float
-    most_iterations: int
+    max_iterations: int
 
 
-class Ascent(NamedTuple):
+class Approximation(NamedTuple):
     """`point` is the mean of the last half of the iterates, and `covariance` its Monte Carlo error."""
 
     point: Floats
@@ -44,17 +44,17 @@ def usual_gain(method: Method, dimension: int) -> float:
 
 
 def ascend(
-    peak: Peak, gains: Gains, name: str, rng: np.random.Generator, path: list[tuple[Floats, float]]
-) -> Search[Ascent]:
+    peak: Peak, settings: ApproximationSettings, name: str, rng: np.random.Generator, path: list[tuple[Floats, float]]
+) -> Search[Approximation]:
     """Iterate until the averaged iterate is known within the tolerance. `path` grows as it goes."""
     point, axes, dimension = peak.point, peak.axes, len(peak.point)
     gradients: list[Floats] = []
-    for n in range(gains.most_iterations):
-        c = gains.perturbation / (1 + n / _DELAY) ** _PERTURBATION_DECAY
-        spsa = gains.method == "spsa"
+    for n in range(settings.max_iterations):
+        c = settings.perturbation / (1 + n / _DELAY) ** _PERTURBATION_DECAY
+        spsa = settings.method == "spsa"
         deltas = [rng.choice([-1.0, 1.0], (dimension, 1)) if spsa else np.eye(dimension) for _ in range(2)]
         scores = yield [
-            Probe(side, f"{name} {n} {half}", gains.runs)
+            Query(side, f"{name} {n} {half}", settings.runs)
             for half, delta in enumerate(deltas)
             for side in either_side(point, c * axes @ delta)
         ]
@@ -62,15 +62,15 @@ def ascend(
         first, second = (delta @ _quotients(sides, c) for delta, sides in zip(deltas, values, strict=True))
         gradients += [first, second]
         known = values[np.isfinite(values)]
-        step = gains.gain / (1 + n / _DELAY) ** _GAIN_DECAY * _scaled(first, second)
+        step = settings.gain / (1 + n / _DELAY) ** _GAIN_DECAY * _scaled(first, second)
         step *= min(1.0, _LONGEST_STEP / (float(np.linalg.norm(step)) or 1))
         point = point + axes @ step if known.size else peak.point
         path.append((point, float(known.mean()) if known.size else np.nan))
-        if n + 1 >= FEWEST_ITERATIONS and (n + 1) % _CHECK_EVERY == 0 and _has_settled(gradients, gains.tolerance):
+        if n + 1 >= FEWEST_ITERATIONS and (n + 1) % _CHECK_EVERY == 0 and _has_settled(gradients, settings.tolerance):
             break
     mean = np.mean([point for point, _ in path[len(path) // 2 :]], axis=0)
     error = axes * _errors(gradients)
-    return Ascent(mean, error @ error.T, _has_settled(gradients, gains.tolerance), path)
+    return Approximation(mean, error @ error.T, _has_settled(gradients, settings.tolerance), path)
 
 
 def _quotients(sides: Floats, c: float) -> Floats:

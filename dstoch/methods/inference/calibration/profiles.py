@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.inference.calibration.probes import Search, logliks
+from dstoch.methods.inference.calibration.queries import Search, logliks
 from dstoch.methods.inference.calibration.scoring import Peak, climb, principal
 from dstoch.methods.inference.patterns import Pattern
 
@@ -22,15 +22,16 @@ _FIRST_STEP, _LONGEST_STEP = 0.8, 2.0
 _NEAR = 0.12  # in standard errors; from there the limit is interpolated
 
 
-class Side(NamedTuple):
+class ProfileLimit(NamedTuple):
     """`limit` is a coordinate, infinite if the side is open. `blocked` means that the model cannot go beyond it."""
 
     limit: float
     points: list[tuple[Floats, float]]
     blocked: bool = False
+    converged: bool = True
 
 
-class Runs(NamedTuple):
+class ProfileRuns(NamedTuple):
     """Noise in the place of a ridge costs only its square in height, so the ridge is sought with fewer runs."""
 
     to_seek: int
@@ -50,9 +51,9 @@ def follow(
     start: float,
     critical: float,
     patterns: Sequence[Pattern],
-    runs: Runs,
+    runs: ProfileRuns,
     top: float = -math.inf,
-) -> Search[Side]:
+) -> Search[ProfileLimit]:
     """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2.
 
     The fall counts from `top`, where that is higher than this peak.
@@ -85,7 +86,7 @@ def follow(
         other = (outer or behind) if here is inner else inner
         crossing = _crossing(here, other, critical)
         if abs(here.root - critical) < _NEAR and abs(crossing - distance) < 0.15 * distance:
-            return Side(origin + sign * crossing, points)
+            return ProfileLimit(origin + sign * crossing, points)
         if other.root < math.inf and here.root < math.inf:
             slope = (here.point - other.point) / (here.distance - other.distance)
         if outer is None:
@@ -98,8 +99,8 @@ def follow(
             break
         distance = inner.distance + gap * min(max((crossing - inner.distance) / gap, 0.1), 0.9)
     if outer is None:
-        return Side(sign * math.inf, points)
-    return Side(origin + sign * _crossing(inner, outer, critical), points, blocked=outer.root == math.inf)
+        return ProfileLimit(sign * math.inf, points)
+    return ProfileLimit(origin + sign * _crossing(inner, outer, critical), points, blocked=outer.root == math.inf)
 
 
 def _crossing(a: _Station, b: _Station, critical: float) -> float:

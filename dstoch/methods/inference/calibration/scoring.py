@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.inference.calibration.probes import Probe, Score, Search, Shape, either_side, logliks
+from dstoch.methods.inference.calibration.queries import Evaluation, Query, RunMoments, Search, either_side, logliks
 from dstoch.methods.inference.patterns import Pattern
 
 DIFFERENCE = 0.4  # in whitened units
@@ -34,11 +34,11 @@ def climb(
     candidates: Sequence[Floats], axes: Floats, patterns: Sequence[Pattern], draw: str, runs: int, most_steps: int
 ) -> Search[Peak]:
     """Go uphill from the best of the candidates, within the span of `axes`."""
-    scores = yield [Probe(point, draw, runs, "moments") for point in candidates]
+    scores = yield [Query(point, draw, runs, "moments") for point in candidates]
     best = int(np.argmax([score.loglik for score in scores]))
     point, centre, path = candidates[best], scores[best], []
     for _ in range(most_steps if axes.size and centre.feasible else 0):
-        sides = yield [Probe(side, draw, runs, "moments") for side in either_side(point, DIFFERENCE * axes)]
+        sides = yield [Query(side, draw, runs, "moments") for side in either_side(point, DIFFERENCE * axes)]
         gradient, information, blocked = _survey(centre, sides, patterns, runs)
         prior, surveyed = axes.T @ axes, axes
         information += np.diag(16.0 * blocked)
@@ -50,7 +50,7 @@ def climb(
         for tries in (_TRIES, _CAUTIOUS_TRIES):
             steps = [(surveyed @ np.linalg.solve(information + p * prior, gradient), by) for p, by in tries]
             points = [point + step * by / max(abs(step).max(), 1) for step, by in steps]
-            scores = yield [Probe(point, draw, runs, "moments") for point in points]
+            scores = yield [Query(point, draw, runs, "moments") for point in points]
             best = int(np.argmax([score.loglik for score in scores]))
             if scores[best].loglik > centre.loglik:
                 point, centre = points[best], scores[best]
@@ -75,7 +75,7 @@ def principal(axes: Floats) -> Floats:
 
 
 def _survey(
-    centre: Score, sides: Sequence[Score], patterns: Sequence[Pattern], runs: int
+    centre: Evaluation, sides: Sequence[Evaluation], patterns: Sequence[Pattern], runs: int
 ) -> tuple[Floats, Floats, Floats]:
     """Return the gradient and the information along the axes, and 1 for each axis on which neither side is feasible."""
     feasible = np.array([side.feasible for side in sides], float).reshape(-1, 2).sum(axis=1)
@@ -94,7 +94,9 @@ def _survey(
     return gradient, information, 1.0 * (feasible == 0)
 
 
-def _information(pattern: Pattern, shape: Shape, mean_slopes: Floats, covariance_slopes: Floats, runs: int) -> Floats:
+def _information(
+    pattern: Pattern, shape: RunMoments, mean_slopes: Floats, covariance_slopes: Floats, runs: int
+) -> Floats:
     """Return one observation's information. Heavy tails, as of rare counts, make a variance less informative."""
     variance = np.diag(shape.covariance)
     floor = pattern.column("step") ** 2 / runs + 1e-9 * variance + (1e-7 * shape.mean) ** 2 + 1e-100
@@ -108,7 +110,7 @@ def _information(pattern: Pattern, shape: Shape, mean_slopes: Floats, covariance
 def gradient_noise(peak: Peak, runs: int, draws: int = 8) -> Search[float]:
     """Return the standard deviation of a difference quotient along a whitened axis, over sets of random numbers."""
     sides = either_side(peak.point, DIFFERENCE * peak.axes)
-    scores = yield [Probe(side, f"noise {draw}", runs) for draw in range(draws) for side in sides]
+    scores = yield [Query(side, f"noise {draw}", runs) for draw in range(draws) for side in sides]
     values = np.reshape([score.loglik for score in scores], (draws, -1, 2))
     values = values[:, np.isfinite(values).all(axis=(0, 2))]
     quotients = (values[..., 0] - values[..., 1]) / (2 * DIFFERENCE)

@@ -12,9 +12,15 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.calibration import profiles, scoring
-from dstoch.methods.inference.calibration.approach import RUNS, approach
-from dstoch.methods.inference.calibration.approximation import Ascent, Gains, Method, ascend, usual_gain
-from dstoch.methods.inference.calibration.probes import Probe, Score, Search, T, either_side, logliks, together
+from dstoch.methods.inference.calibration.approximation import (
+    Approximation,
+    ApproximationSettings,
+    Method,
+    ascend,
+    usual_gain,
+)
+from dstoch.methods.inference.calibration.moment_matching import RUNS, approach
+from dstoch.methods.inference.calibration.queries import Evaluation, Query, Search, T, either_side, logliks, together
 from dstoch.methods.inference.calibration.scoring import Peak, climb
 from dstoch.methods.inference.patterns import Pattern
 
@@ -24,12 +30,12 @@ APPROACH, SCORING, APPROXIMATION = range(3)  # the stages of a trace
 _NOISE, _PROFILE_NOISE = 0.4, 0.12  # of a gradient along a whitened axis, at which the numbers of runs aim
 _HOPELESS = 10.0  # a start whose log likelihood is this far below the best is not refined
 _BETTER = 0.5  # a profile that finds this much more log likelihood begins another round
-LEVEL = 0.05  # a smaller fall in log likelihood is none
+FLAT_LOGLIK = 0.05  # a smaller fall in log likelihood is none
 _ROUNDS = 3
 _WIDER = math.sqrt(2)
 
 
-class Choices(NamedTuple):
+class CalibrationOptions(NamedTuple):
     """What the user may override. None is chosen from the problem."""
 
     method: Method
@@ -39,10 +45,10 @@ class Choices(NamedTuple):
     gain: float | None
     perturbation: float
     tolerance: float
-    most_iterations: int
+    max_iterations: int
 
 
-class Stage(NamedTuple):
+class SearchState(NamedTuple):
     """What goes with a wave of probes: the kernels to use, and how far the search has come."""
 
     smoothing: Sequence[joint.Smoothing]
@@ -51,21 +57,21 @@ class Stage(NamedTuple):
     point: Floats
 
 
-Ask = Callable[[list[Probe], Stage], Sequence[Score]]
+Ask = Callable[[list[Query], SearchState], Sequence[Evaluation]]
 
 
 @dataclass
-class Start:
+class StartResult:
     """`trace` has each point with its log likelihood and stage. `loglik` is on random numbers that all starts share."""
 
     trace: list[tuple[Floats, float, int]]
     peak: Peak
-    ascent: Ascent | None = None
+    approximation: Approximation | None = None
     loglik: float = -math.inf
 
     @property
     def end(self) -> Floats:
-        return self.ascent.point if self.ascent else self.peak.point
+        return self.approximation.point if self.approximation else self.peak.point
 
 
 @dataclass
@@ -75,20 +81,20 @@ class Calibration:
     peak: Peak
     error: Floats  # Monte Carlo standard error of the point
     converged: bool
-    starts: list[Start]
-    dissenting: list[int]
-    gains: Gains
+    starts: list[StartResult]
+    disagreeing: list[int]
+    settings: ApproximationSettings
     profile_runs: int
-    sides: list[tuple[profiles.Side, profiles.Side]] = field(default_factory=list)
+    sides: list[tuple[profiles.ProfileLimit, profiles.ProfileLimit]] = field(default_factory=list)
     limits: Floats = field(default_factory=lambda: np.empty((0, 2)))
     smoothing_bias: Floats = field(default_factory=lambda: np.empty(0))
     on_bound: Floats = field(default_factory=lambda: np.empty(0))  # -1 or 1, for the lower or the upper one
-    fresh: Score = field(default_factory=lambda: Score(np.nan))
+    fresh: Evaluation = field(default_factory=lambda: Evaluation(np.nan))
     support: Floats | None = None  # of each observation, among as few runs as the search had
 
     @property
     def fresh_runs(self) -> int:
-        return 32 * self.gains.runs
+        return 32 * self.settings.runs
 
     @property
     def point(self) -> Floats:
@@ -100,26 +106,28 @@ class Calibration:
 class Calibrator:
     """Every choice depends on simulated numbers alone, so the same scores always give the same search."""
 
-    def __init__(self, patterns: Sequence[Pattern], start: Floats, choices: Choices, seed: int, ask: Ask) -> None:
+    def __init__(
+        self, patterns: Sequence[Pattern], start: Floats, choices: CalibrationOptions, seed: int, ask: Ask
+    ) -> None:
         self._patterns, self._start, self._choices, self._seed, self._ask = patterns, start, choices, seed, ask
-        self._smoothing: Sequence[joint.Smoothing] = [joint.first_smoothing(pattern) for pattern in patterns]
+        self._smoothing: Sequence[joint.Smoothing] = [joint.initial_smoothing(pattern) for pattern in patterns]
         self._best: Callable[[], Floats] | None = None  # until there is one, the latest probe is shown
         self._fraction = 0.0
 
     def run(self) -> Calibration:
         starts = self._rough_peaks()
-        gains, profile_runs = self._tune(max(starts, key=lambda start: start.peak.loglik).peak)
-        self._refine(starts, gains, first=0)
+        settings, profile_runs = self._tune(max(starts, key=lambda start: start.peak.loglik).peak)
+        self._refine(starts, settings, first=0)
         for round_ in range(1, _ROUNDS + 1):
-            found = self._pooled(starts, gains, profile_runs)
+            found = self._pooled(starts, settings, profile_runs)
             self._profile(found)
             point, loglik = max((p for pair in found.sides for side in pair for p in side.points), key=lambda p: p[1])
             if loglik < found.peak.loglik + _BETTER:
                 break
             found.converged = False
             if round_ < _ROUNDS:
-                starts.append(Start([(point, loglik, APPROACH)], found.peak._replace(point=point, loglik=loglik)))
-                self._refine(starts[-1:], gains, first=len(starts) - 1)
+                starts.append(StartResult([(point, loglik, APPROACH)], found.peak._replace(point=point, loglik=loglik)))
+                self._refine(starts[-1:], settings, first=len(starts) - 1)
         self._finish(found)
         return found
 
@@ -134,38 +142,38 @@ class Calibrator:
             self._fraction, result = max(until, self._fraction), end.value
             return result  # type: ignore[no-any-return]
 
-    def _once(self, probes: list[Probe], name: str) -> Sequence[Score]:
+    def _once(self, probes: list[Query], name: str) -> Sequence[Evaluation]:
         point = self._best() if self._best else probes[0].point
-        return self._ask(probes, Stage(self._smoothing, name, self._fraction, point))
+        return self._ask(probes, SearchState(self._smoothing, name, self._fraction, point))
 
     def _rng(self, purpose: int, number: int) -> np.random.Generator:
         return np.random.Generator(np.random.Philox([self._seed, purpose, number]))
 
-    def _rough_peaks(self) -> list[Start]:
-        if fault := self._once([Probe(self._start, "approach", RUNS)], "approaching")[0].fault:
+    def _rough_peaks(self) -> list[StartResult]:
+        if fault := self._once([Query(self._start, "approach", RUNS)], "approaching")[0].fault:
             raise InputError(f"the model cannot be simulated there. {fault}", "start")
         starts = self._drive(together([self._rough_peak(n) for n in range(self._choices.starts)]), "approaching", 0.1)
         if not any(start.peak.loglik > -math.inf for start in starts):
             raise InputError("the readings are impossible wherever the search went. Check the model and the start.")
         return starts
 
-    def _rough_peak(self, number: int) -> Search[Start]:
+    def _rough_peak(self, number: int) -> Search[StartResult]:
         """The other starts lie a factor of e from the user's in every parameter, or as far as the model can go."""
         offset = self._rng(0, number).choice([-1.0, 1.0], len(self._start)) * (number > 0)
         for share in (1, 0.5, 0.1, 0):
-            (score,) = yield [Probe(self._start + share * offset, "approach", RUNS)]
+            (score,) = yield [Query(self._start + share * offset, "approach", RUNS)]
             if not score.fault:
                 break
         path = yield from approach(self._start + share * offset, self._patterns)
         axes, runs = scoring.FIRST_AXIS * np.eye(len(offset)), min(self._choices.runs or PILOT_RUNS, PILOT_RUNS)
         peak = yield from climb([path[-1], path[0]], axes, self._patterns, "pilot", runs, 40)
         trace = [(point, np.nan, APPROACH) for point in path] + [(*step, SCORING) for step in peak.path]
-        return Start(trace, peak)
+        return StartResult(trace, peak)
 
-    def _tune(self, peak: Peak) -> tuple[Gains, int]:
+    def _tune(self, peak: Peak) -> tuple[ApproximationSettings, int]:
         """Choose the kernels, and the numbers of runs from the noise that the gradient has."""
         choices, self._best = self._choices, lambda: peak.point
-        (score,) = self._once([Probe(peak.point, "pilot", 4 * PILOT_RUNS, "smoothing")], "tuning")
+        (score,) = self._once([Query(peak.point, "pilot", 4 * PILOT_RUNS, "smoothing")], "tuning")
         if score.smoothing:
             self._smoothing = [joint.Smoothing(*part) for part in score.smoothing]  # type: ignore[arg-type]
         noise = self._drive(scoring.gradient_noise(peak, PILOT_RUNS), "tuning", 0.12)
@@ -178,14 +186,16 @@ class Calibrator:
             noise = self._drive(scoring.gradient_noise(peak, runs), "tuning", 0.14) * math.sqrt(runs / PILOT_RUNS)
             runs = choices.runs or runs_for(_NOISE, runs, MAX_RUNS)
         gain = choices.gain or usual_gain(choices.method, len(peak.point))
-        gains = Gains(choices.method, gain, choices.perturbation, runs, choices.tolerance, choices.most_iterations)
-        return gains, runs_for(_PROFILE_NOISE, 2 * runs, 12 * runs)
+        settings = ApproximationSettings(
+            choices.method, gain, choices.perturbation, runs, choices.tolerance, choices.max_iterations
+        )
+        return settings, runs_for(_PROFILE_NOISE, 2 * runs, 12 * runs)
 
-    def _refine(self, starts: list[Start], gains: Gains, first: int) -> None:
-        def rescored(start: Start) -> Search[None]:
-            peak = yield from climb([start.peak.point], start.peak.axes, self._patterns, "pilot", 2 * gains.runs, 10)
+    def _refine(self, starts: list[StartResult], settings: ApproximationSettings, first: int) -> None:
+        def rescored(start: StartResult) -> Search[None]:
+            peak = yield from climb([start.peak.point], start.peak.axes, self._patterns, "pilot", 2 * settings.runs, 10)
             start.trace += [(*step, SCORING) for step in peak.path]
-            start.peak = yield from scoring.shortened(peak, "pilot", 2 * gains.runs)
+            start.peak = yield from scoring.shortened(peak, "pilot", 2 * settings.runs)
 
         self._drive(together(list(map(rescored, starts))), "scoring", 0.2)
         best = max(start.peak.loglik for start in starts)
@@ -194,13 +204,15 @@ class Calibrator:
         leader = max(hopeful, key=lambda number: hopeful[number].peak.loglik)
         self._best = lambda: paths[leader][-1][0] if paths[leader] else hopeful[leader].peak.point
         # The starts are pooled, so each may be less precise.
-        gains = gains._replace(tolerance=gains.tolerance * math.sqrt(len(hopeful)))
-        searches = [ascend(s.peak, gains, f"start {n}", self._rng(1, n), paths[n]) for n, s in hopeful.items()]
-        for start, ascent in zip(hopeful.values(), self._drive(together(searches), gains.method, 0.6), strict=True):
-            start.ascent = ascent
-            start.trace += [(*step, APPROXIMATION) for step in ascent.path]
+        settings = settings._replace(tolerance=settings.tolerance * math.sqrt(len(hopeful)))
+        searches = [ascend(s.peak, settings, f"start {n}", self._rng(1, n), paths[n]) for n, s in hopeful.items()]
+        for start, approximation in zip(
+            hopeful.values(), self._drive(together(searches), settings.method, 0.6), strict=True
+        ):
+            start.approximation = approximation
+            start.trace += [(*step, APPROXIMATION) for step in approximation.path]
 
-    def _pooled(self, starts: list[Start], gains: Gains, runs: int) -> Calibration:
+    def _pooled(self, starts: list[StartResult], settings: ApproximationSettings, runs: int) -> Calibration:
         """Average the starts that ended where the best did, unless the ground between them is lower."""
 
         def score(points: list[Floats]) -> Floats:
@@ -212,31 +224,33 @@ class Calibrator:
         others = [start for start in starts if start.loglik > -math.inf]
         between = score([(start.end + best.end) / 2 for start in others]) if others else np.empty(0)
         near = [s for s, middle in zip(others, between, strict=True) if min(s.loglik, middle) > best.loglik - _BETTER]
-        dissenting = [n for n, start in enumerate(starts) if not any(start is other for other in near)]
-        ascents = [start.ascent for start in near if start.ascent] or [
-            Ascent(best.end, best.peak.axes * np.nan, False, [])
+        disagreeing = [n for n, start in enumerate(starts) if not any(start is other for other in near)]
+        approximations = [start.approximation for start in near if start.approximation] or [
+            Approximation(best.end, best.peak.axes * np.nan, False, [])
         ]
-        points = [np.mean([ascent.point for ascent in ascents], axis=0), best.end, best.peak.point]
+        points = [np.mean([approximation.point for approximation in approximations], axis=0), best.end, best.peak.point]
         values = score(points)
         chosen = int(np.argmax(values - [0, _BETTER / 3, _BETTER]))
         if values[chosen] == -math.inf:
             raise InputError("the search ended where the model can only sometimes be simulated. Narrow the bounds.")
-        variance = np.mean([np.diag(ascent.covariance) for ascent in ascents], axis=0)
-        if len(ascents) > 1:
-            variance = np.maximum(variance, np.var([ascent.point for ascent in ascents], axis=0, ddof=1))
-        error = np.sqrt(variance / (len(ascents) if chosen == 0 else 1))
+        variance = np.mean([np.diag(approximation.covariance) for approximation in approximations], axis=0)
+        if len(approximations) > 1:
+            variance = np.maximum(
+                variance, np.var([approximation.point for approximation in approximations], axis=0, ddof=1)
+            )
+        error = np.sqrt(variance / (len(approximations) if chosen == 0 else 1))
         peak = Peak(points[chosen], float(values[chosen]), best.peak.axes, [])
-        converged = any(ascent.converged for ascent in ascents)
-        return Calibration(peak, error, converged, starts, dissenting, gains, runs)
+        converged = any(approximation.converged for approximation in approximations)
+        return Calibration(peak, error, converged, starts, disagreeing, settings, runs)
 
     def _profile(self, found: Calibration) -> None:
         """Widen each interval to every point that any profile or start accepts: a profile can lose its ridge."""
         peak, critical = found.peak, NormalDist().inv_cdf(0.5 + self._choices.confidence / 2)
         self._best = lambda: peak.point
-        runs = profiles.Runs(2 * found.gains.runs, found.profile_runs)
+        runs = profiles.ProfileRuns(2 * found.settings.runs, found.profile_runs)
         ways = [(index, sign) for index in range(len(peak.point)) for sign in (-1, 1)]
 
-        def side(origin: Peak, index: int, sign: int) -> Search[profiles.Side]:
+        def side(origin: Peak, index: int, sign: int) -> Search[profiles.ProfileLimit]:
             return profiles.follow(origin, index, sign, self._start[index], critical, self._patterns, runs, peak.loglik)
 
         sides = self._drive(together([side(peak, *way) for way in ways]), "profiling", 0.97)
@@ -260,9 +274,9 @@ class Calibrator:
         """Score the estimate afresh, and see how far it moves when the kernel's variance, and so its bias, doubles."""
         peak, runs = found.peak, found.profile_runs
         sides = either_side(peak.point, scoring.DIFFERENCE * peak.axes)
-        probes = [Probe(side, "bias", runs, widening=widening) for widening in (_WIDER, 1.0) for side in sides]
-        probes += [Probe(found.point, "fresh", found.gains.runs, "support")]
-        probes += [Probe(found.point, "fresh", found.fresh_runs, "error")]
+        probes = [Query(side, "bias", runs, widening=widening) for widening in (_WIDER, 1.0) for side in sides]
+        probes += [Query(found.point, "fresh", found.settings.runs, "support")]
+        probes += [Query(found.point, "fresh", found.fresh_runs, "error")]
         *scores, few, found.fresh = self._once(probes, "checking")
         found.support = few.support
         with np.errstate(invalid="ignore"):
@@ -271,7 +285,7 @@ class Calibrator:
         found.smoothing_bias = peak.axes @ np.where(np.isfinite(change), change, 0) / (2 * scoring.DIFFERENCE)
 
 
-def _bound_reached(peak: Peak, lower: profiles.Side, upper: profiles.Side) -> float:
+def _bound_reached(peak: Peak, lower: profiles.ProfileLimit, upper: profiles.ProfileLimit) -> float:
     """Return -1 or 1 if the likelihood stays at its maximum all the way to one end of the range, but not the other."""
-    flat = [math.isinf(side.limit) and side.points[-1][1] > peak.loglik - LEVEL for side in (lower, upper)]
+    flat = [math.isinf(side.limit) and side.points[-1][1] > peak.loglik - FLAT_LOGLIK for side in (lower, upper)]
     return 0.0 if math.isinf(lower.limit) and math.isinf(upper.limit) else float(flat[1] - flat[0])

@@ -7,14 +7,14 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
-from dstoch.methods.hidden.graph import Graph
-from dstoch.methods.hidden.likelihood import Likelihood
-from dstoch.methods.hidden.log import apparent_resolution, apparent_step
-from dstoch.methods.hidden.problem import Problem
-from dstoch.methods.hidden.timing import timings
+from dstoch.methods.hidden.delays import observed_delays
+from dstoch.methods.hidden.event_log import apparent_resolution, apparent_step
+from dstoch.methods.hidden.graph import ProxelGraph
+from dstoch.methods.hidden.likelihood import HiddenLikelihood
+from dstoch.methods.hidden.problem import HiddenProblem
 
 
-def survey(problem: Problem, point: Floats, *, may_round: bool) -> dict[str, Any]:
+def check_logs(problem: HiddenProblem, point: Floats, *, may_round: bool) -> dict[str, Any]:
     """Return the resolution that the logs need, and how many proxels they create.
 
     Times are exact where that makes sense. It does not if they tie and a delay has no density at 0 that is positive and
@@ -22,32 +22,32 @@ def survey(problem: Problem, point: Floats, *, may_round: bool) -> dict[str, Any
     """
     logs = problem.logs
     if may_round and not logs.resolution and (resolution := apparent_resolution(logs.times)):
-        at_zero = [timing.at(np.zeros(1))[1] for timing in timings(problem.net, point, 0)]
+        at_zero = [timing.at(np.zeros(1))[1] for timing in observed_delays(problem.net, point, 0)]
         if logs.gaps().all() or np.isfinite(at_zero).all():
-            exact = Likelihood(problem, point)
+            exact = HiddenLikelihood(problem, point)
             if exact.latest.stuck is None:
                 return {"resolution": 0.0, "size": exact.latest.graph.size}
         problem = replace(problem, logs=replace(logs, resolution=resolution))
     return {"resolution": problem.logs.resolution, "size": require_possible(problem, point).latest.graph.size}
 
 
-def require_possible(problem: Problem, point: Floats) -> Likelihood:
-    likelihood = Likelihood(problem, point)
+def require_possible(problem: HiddenProblem, point: Floats) -> HiddenLikelihood:
+    likelihood = HiddenLikelihood(problem, point)
     if likelihood.latest.stuck is not None:
         raise _impossible(likelihood, point, likelihood.latest.stuck)
     return likelihood
 
 
-def _impossible(likelihood: Likelihood, point: Floats, step: int) -> InputError:
+def _impossible(likelihood: HiddenLikelihood, point: Floats, step: int) -> InputError:
     problem, table = likelihood.problem, likelihood.table
     net, logs, event = problem.net, problem.logs, table.event_at(step)
-    before = Graph(net, logs, table, [point], likelihood.threshold, problem.most_proxels, stop=step)
+    before = ProxelGraph(net, logs, table, [point], likelihood.threshold, problem.most_proxels, stop=step)
     runs = slice(table.schedule.first_run[step], table.schedule.stop_run[step])
-    symbols, chances = table.schedule.run_symbol[runs], net.chances(point)
+    symbols, chances = table.schedule.run_symbol[runs], net.probabilities(point)
     what = " or ".join(f'"{net.symbols[symbol]}"' for symbol in symbols)
     markings = np.unique(before.markings, axis=0)[:1000]
     enabled = sorted({transition for marking in markings for transition in net.enabled(marking)})
-    where = f"The rows before it leave {' or '.join(f'({net.spelt(m)})' for m in markings[:3])}"
+    where = f"The rows before it leave {' or '.join(f'({net.format_marking(m)})' for m in markings[:3])}"
     where += " or the like" * (len(markings) > 3)
     if not enabled:
         reason = f"{where}, where no transition is enabled."
@@ -67,8 +67,8 @@ def _impossible(likelihood: Likelihood, point: Floats, step: int) -> InputError:
     return logs.fault(event, f"the net cannot explain {what} at time {logs.times[event]:.10g}. {reason} {fix}.{hint}")
 
 
-def _mistimed(problem: Problem, point: Floats, before: Graph, gap: float, emits: Any) -> str:
-    net, delays = problem.net, timings(problem.net, point, problem.logs.resolution)
+def _mistimed(problem: HiddenProblem, point: Floats, before: ProxelGraph, gap: float, emits: Any) -> str:
+    net, delays = problem.net, observed_delays(problem.net, point, problem.logs.resolution)
     reasons: dict[tuple[str, str], float] = {}
     for marking, ages in zip(before.markings[:200], before.ages[:200] + gap, strict=True):
         enabled = net.enabled(marking)

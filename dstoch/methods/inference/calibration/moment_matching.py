@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.inference.calibration.probes import Probe, Score, Search, either_side
+from dstoch.methods.inference.calibration.queries import Evaluation, Query, Search, either_side
 from dstoch.methods.inference.patterns import Pattern
 
 RUNS = 128
@@ -33,14 +33,14 @@ class _Target:
         self._unit = np.where(positive, abs(means) / 100, np.maximum(step, np.where(sizes, sizes, sizes.max() or 1)))
         self._readings, self._weights = np.arcsinh(means / self._unit), np.sqrt(counts / counts.sum())
 
-    def residuals(self, score: Score) -> Floats:
+    def residuals(self, score: Evaluation) -> Floats:
         if not score.shapes:
             return np.full(len(self._unit), np.inf)
         means = np.concatenate([shape.mean for shape in score.shapes])
         return np.asarray((self._readings - np.arcsinh(means / self._unit)) * self._weights)
 
     def at(self, points: Sequence[Floats]) -> Search[Floats]:
-        scores = yield [Probe(point, "approach", RUNS, "moments") for point in points]
+        scores = yield [Query(point, "approach", RUNS, "moments") for point in points]
         return np.array([self.residuals(score) for score in scores])
 
 

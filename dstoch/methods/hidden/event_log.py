@@ -46,7 +46,7 @@ class Logs:
         return InputError(f"{self.where} {self.rows[event]}: {problem}", "data")
 
 
-class Schedule(NamedTuple):
+class PassSteps(NamedTuple):
     """A step for each event, and one before and one after each log.
 
     Times are whole numbers of ticks, so that ages add up exactly and equal proxels always merge.
@@ -63,7 +63,7 @@ class Schedule(NamedTuple):
     run_radix: Ints
 
 
-class Timetable:
+class StepIndex:
     """A schedule, and how its steps and runs relate to the events."""
 
     def __init__(self, logs: Logs) -> None:
@@ -88,7 +88,7 @@ class Timetable:
         gap[at], first_run[at], stop_run[at] = gaps, first_runs[moment], first_runs[moment + 1]
         completes[at[:-1]] = begins[1:]
         radix = _radices(logs, sizes, first_runs, np.flatnonzero(begins))
-        self.schedule = Schedule(gap, first_run, stop_run, completes, runs % kinds, sizes, radix)
+        self.schedule = PassSteps(gap, first_run, stop_run, completes, runs % kinds, sizes, radix)
         # The rows of a tie are taken as shuffled, so the likelihood is the mean over their distinct orders.
         tied = np.bincount(moment)
         orders = scipy.special.gammaln(tied + 1) - np.bincount(runs // kinds, scipy.special.gammaln(sizes + 1))

@@ -10,7 +10,7 @@ from dstoch.core.arrays import Floats
 T = TypeVar("T")
 
 
-class Probe(NamedTuple):
+class Query(NamedTuple):
     """A request for the likelihood at a point. Probes with the same `draw` have common random numbers.
 
     `wants` asks for more: the runs' "moments", a "smoothing" that suits them, the "support" of each observation, or
@@ -24,7 +24,7 @@ class Probe(NamedTuple):
     widening: float = 1.0
 
 
-class Shape(NamedTuple):
+class RunMoments(NamedTuple):
     """The moments of one pattern's runs. `fourth` holds the means of z_i^2 z_j^2, for standardised innovations z."""
 
     mean: Floats
@@ -32,12 +32,12 @@ class Shape(NamedTuple):
     fourth: Floats
 
 
-class Score(NamedTuple):
+class Evaluation(NamedTuple):
     """Where the model cannot be simulated, `loglik` is minus infinity and `fault` says why."""
 
     loglik: float
     fault: str = ""
-    shapes: Sequence[Shape] = ()
+    shapes: Sequence[RunMoments] = ()
     smoothing: Sequence[Sequence[Floats]] = ()
     error: float = np.nan
     support: Floats | None = None
@@ -47,15 +47,15 @@ class Score(NamedTuple):
         return self.loglik > -np.inf
 
 
-Search = Generator[list[Probe], Sequence[Score], T]
+Search = Generator[list[Query], Sequence[Evaluation], T]
 
 
 def together(searches: Sequence[Search[T]]) -> Search[list[T]]:
     """Run searches side by side, and return what each returns."""
     results: dict[int, T] = {}
-    replies: dict[int, Sequence[Score] | None] = dict.fromkeys(range(len(searches)))
+    replies: dict[int, Sequence[Evaluation] | None] = dict.fromkeys(range(len(searches)))
     while True:
-        asked: dict[int, list[Probe]] = {}
+        asked: dict[int, list[Query]] = {}
         for number, reply in replies.items():
             try:
                 asked[number] = next(searches[number]) if reply is None else searches[number].send(reply)
@@ -68,7 +68,7 @@ def together(searches: Sequence[Search[T]]) -> Search[list[T]]:
 
 
 def logliks(points: Sequence[Floats], draw: str, runs: int) -> Search[Floats]:
-    scores = yield [Probe(point, draw, runs) for point in points]
+    scores = yield [Query(point, draw, runs) for point in points]
     return np.array([score.loglik for score in scores])
 
 
