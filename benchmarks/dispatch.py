@@ -15,15 +15,15 @@ from distributed import Scheduler, Security, Worker
 from benchmarks.commands import DEMO
 from benchmarks.timing import report
 from dstoch.engine.cluster import LOOPBACK, private_settings, reach
-from dstoch.engine.dealer import TASK_S, TASKS_A_CORE, Dealer, Pace
 from dstoch.engine.fanout import fan_out
-from dstoch.engine.stored_blocks import Visited
+from dstoch.engine.stored_blocks import BlockResult
+from dstoch.engine.task_sizing import TASK_S, TASKS_PER_CORE, TaskSizer, Throughput
 from dstoch.pipeline.load import load
 
 THREADS, TASKS, BLOCK_S = 8, 2000, 0.05
 
 
-class OneBlockATask(Pace):
+class OneBlockATask(Throughput):
     task_s = 0.0
 
 
@@ -53,7 +53,7 @@ def serving(make, count=1):
 
 def pretend(_blocks, summary, numbers):
     """A task carries the demo's work and returns a real summary, but computes nothing."""
-    return (Visited(copy.deepcopy(summary)) for _ in numbers)
+    return (BlockResult(copy.deepcopy(summary)) for _ in numbers)
 
 
 def cost_of_a_task(workers):
@@ -77,19 +77,19 @@ def cost_of_a_task(workers):
 
 
 def projected_efficiency(cores, seconds, cost):
-    """Play the real dealer against cores that never fail, behind one server that spends `cost` on each task."""
-    dealer = Dealer(round(cores * seconds / BLOCK_S), pace := Pace())
-    pace.cores, now, free_at, in_flight = cores, 0.0, [0.0] * cores, []
-    while dealer or in_flight:
-        may_send = bool(dealer) and len(in_flight) < TASKS_A_CORE * cores
+    """Play the real task sizer against cores that never fail, behind one server that spends `cost` on each task."""
+    sizer = TaskSizer(round(cores * seconds / BLOCK_S), throughput := Throughput())
+    throughput.cores, now, free_at, in_flight = cores, 0.0, [0.0] * cores, []
+    while sizer or in_flight:
+        may_send = bool(sizer) and len(in_flight) < TASKS_PER_CORE * cores
         if may_send:
-            now, size = now + cost, len(dealer.deal())
+            now, size = now + cost, len(sizer.next_task())
             heapq.heapreplace(free_at, end := max(now, free_at[0]) + size * BLOCK_S)
             heapq.heappush(in_flight, (end, size))
         if in_flight[0][0] <= now or not may_send:
             end, size = heapq.heappop(in_flight)
             now = max(now, end)
-            dealer.learn(size, size * BLOCK_S, range(0))
+            sizer.record(size, size * BLOCK_S, range(0))
     return seconds / now
 
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import HealthCheck, settings
 
-from dstoch.engine import providers
+from dstoch.engine import bucket
 from dstoch.engine.cluster import local_cluster
 from tests.services import accounts
 
@@ -25,13 +25,13 @@ _DEAD_END = os.environ["AWS_ENDPOINT_URL"]
 def _no_real_bucket(monkeypatch):
     """Make a client only for a server that the test has started."""
 
-    def on_loopback(scheme, bucket, options, make=providers._new_client):
+    def on_loopback(scheme, bucket, options, make=bucket._new_client):
         endpoint = options.get("base_url" if scheme == "gs" else "endpoint", "")
         if not endpoint.startswith("http://127.0.0.1:") or endpoint == _DEAD_END:
             pytest.fail(f"{scheme}://{bucket} would be looked for beyond the tests' own servers")
         return make(scheme, bucket, options)
 
-    monkeypatch.setattr(providers, "_new_client", on_loopback)
+    monkeypatch.setattr(bucket, "_new_client", on_loopback)
 
 
 @pytest.fixture(scope="module")

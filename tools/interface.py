@@ -6,8 +6,8 @@ import click
 
 import dstoch
 from dstoch.cli.main import cli
-from dstoch.clusters.kinds import KINDS as CLUSTERS
-from dstoch.steps.keys import Keys
+from dstoch.clusters.kinds import CLUSTER_KINDS
+from dstoch.steps.keys import Spec
 from tools.schema import keys_of, pipeline_schema
 
 
@@ -20,7 +20,7 @@ def _python():
     for name in dstoch.__all__:
         public = getattr(dstoch, name)
         yield f"python {name}"
-        if inspect.isclass(public) and issubclass(public, Keys):
+        if inspect.isclass(public) and issubclass(public, Spec):
             yield from (f"python {name} takes {key}" for key in public.model_fields)
         elif inspect.isfunction(public):
             for place, argument in enumerate(inspect.signature(public).parameters.values(), 1):
@@ -45,7 +45,7 @@ def _keys():
         for key, rules in keys_of(schema):
             yield f"key {table} {key}" + (f" = {rules['default']}" if "default" in rules else "")
             yield from (f"key {table} {key} may be {choice}" for choice in rules.get("enum", ()))
-    for kind, keys in CLUSTERS.items():
+    for kind, keys in CLUSTER_KINDS.items():
         yield from (f"cluster {kind} {key}" for key in keys.model_fields)
 
 

@@ -125,7 +125,7 @@ def _of_type(annotation, metadata=()):
         return {"type": "object", "additionalProperties": _of_type(arguments[1])}
     if origin in (list, tuple):
         return {"type": "array", "items": _of_type(arguments[0])}
-    if isinstance(annotation, type) and issubclass(annotation, keys.Keys):
+    if isinstance(annotation, type) and issubclass(annotation, keys.Spec):
         return _of_keys(annotation)
     return {"type": _TYPES[annotation]} if annotation in _TYPES else {}
 

@@ -28,7 +28,7 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
             click.echo(f"{name}: {remark}", err=True)
         trial = TrialWork()
         with located(step=name):
-            step.rehearse(trial)
+            step.estimate_cost(trial)
         for cost in trial.estimates.values():
             seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
             rows.append([name, step.kind, cost.work, duration(cost.core_seconds), file_size(cost.stored_bytes)])

@@ -12,7 +12,7 @@ _FOLLOW_S = 2.0
 @click.option("--follow", is_flag=True, help="Keep printing until the run ends.")
 def logs(store: str, follow: bool) -> None:
     """Print the log of a store's latest run."""
-    from dstoch.clusters.control import LIVE, latest_run, read_log
+    from dstoch.clusters.control import ACTIVE_STATES, latest_run, read_log
     from dstoch.engine.store import Store
 
     opened, shown = Store(store), list[str]()
@@ -26,7 +26,7 @@ def logs(store: str, follow: bool) -> None:
             if line not in known:
                 click.echo(line)
         shown = lines or [""]
-        if not follow or run["state"] not in LIVE:
+        if not follow or run["state"] not in ACTIVE_STATES:
             return
         time.sleep(_FOLLOW_S)
 

@@ -15,7 +15,7 @@ from dstoch.core.errors import InputError
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS
 from dstoch.core.statistic import R, Statistic, rarer_than
-from dstoch.engine.reading import choices
+from dstoch.engine.reading import describe_choices
 
 # Along these the values are independent draws, so that a reduction has a standard error.
 SAMPLES = ("replication", "draw", "surface")
@@ -105,9 +105,13 @@ def dimension_to_reduce(selection: Selection, variable: str, over: str | None) -
     if not dims:
         raise InputError(f'"{variable}" is a single number, so there is nothing to reduce.')
     if over is None and not (over := next((dim for dim in dims if dim in SAMPLES), None)):
-        raise InputError(f'"{variable}" has no replications, so name a dimension with --over. {choices("", dims)}')
+        raise InputError(
+            f'"{variable}" has no replications, so name a dimension with --over. {describe_choices("", dims)}'
+        )
     if over not in dims:
-        raise InputError(f'Cannot reduce over "{over}": the variable has no such dimension. {choices(over, dims)}')
+        raise InputError(
+            f'Cannot reduce over "{over}": the variable has no such dimension. {describe_choices(over, dims)}'
+        )
     if not selection.sizes[over]:
         raise InputError(f'"{variable}" has no {over} to reduce over.')
     return over

@@ -48,7 +48,7 @@ def run(
         store = run_at(Placement(workers, cluster, scheduler), loaded, location, progress, overwrite=overwrite)
         if store is None:
             return
-        results = dict(zip(loaded.steps, store.folder.ahead(partial(open_step, store), loaded.steps), strict=True))
+        results = dict(zip(loaded.steps, store.folder.read_ahead(partial(open_step, store), loaded.steps), strict=True))
         with_errors = any(str(name).endswith("_se") for result in results.values() for name in result.variables)
         progress.say(f"Results are in {store.name}.{' Each ± is one standard error.' * with_errors}")
     for name, result in results.items():

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dstoch.core.errors import InputError, some_of
-from dstoch.engine.reading import choices
+from dstoch.engine.reading import describe_choices
 
 Positions = range | NDArray[np.intp]  # a range takes no memory, however many replications it spans
 Window = dict[str, slice]
@@ -61,7 +61,9 @@ def select(
         if name in result.coords and not result[name].ndim:
             find(name, result[name].values[None], labels)  # the one label that there is selects everything
         elif name not in known:
-            raise InputError(f'Cannot select "{name}": the variable has no such dimension. {choices(name, known)}')
+            raise InputError(
+                f'Cannot select "{name}": the variable has no such dimension. {describe_choices(name, known)}'
+            )
         elif name in result.coords:
             dim = str(result[name].dims[0])
             left = np.asarray(positions[dim], np.intp)
@@ -98,7 +100,7 @@ def _named(name: str, values: NDArray[Any], labels: list[str]) -> Iterator[NDArr
         length = next((n for n in range(len(labels), 0, -1) if tuple(labels[:n]) in places), 0)
         if not length:
             known = list(dict.fromkeys(values.tolist()))
-            raise InputError(f'There is no {name} "{labels[0]}". {choices(labels[0], known)}')
+            raise InputError(f'There is no {name} "{labels[0]}". {describe_choices(labels[0], known)}')
         yield np.array(places[tuple(labels[:length])])
         labels = labels[length:]
 

@@ -35,7 +35,7 @@ def status(store: str, watch: bool, form: str) -> None:
                 click.clear()
             _echo_status(store, latest)
         shown = latest
-        if not watch or latest["state"] not in control.LIVE:
+        if not watch or latest["state"] not in control.ACTIVE_STATES:
             return
         slowest = _WATCH_QUEUE_S if latest.get("cluster", {}).get("driver") else _WATCH_S
         time.sleep(min(_WATCH_S + (time.monotonic() - started) / 30, slowest))
@@ -62,11 +62,11 @@ def _echo_status(store: str, run: dict[str, Any]) -> None:
 
 
 def _progress(step: dict[str, Any]) -> str:
-    from dstoch.engine.progress import Tally
+    from dstoch.engine.progress import StepProgress
 
     if changed := step.get("changed_sources"):
         return f"out of date: it rests on an earlier result of {in_words(changed)}"
     if not step["progress"]:
         return ""
-    tally = Tally(**step["progress"])
+    tally = StepProgress(**step["progress"])
     return f"{tally.activity}, {tally if step['state'] == 'running' else tally.count}"

@@ -34,7 +34,7 @@ def submit(
         loaded = load(pipeline, overrides)
     location = default_store(pipeline) if out is None else out
     if dry_run:
-        click.echo(submission.rehearse(loaded, location, keys, overwrite=overwrite), nl=False)
+        click.echo(submission.dry_run_text(loaded, location, keys, overwrite=overwrite), nl=False)
         return
     click.echo(submission.submit(loaded, location, keys, overwrite=overwrite), err=True)
     click.echo(f"Follow it with: dstoch status {shlex.quote(location)} --watch", err=True)

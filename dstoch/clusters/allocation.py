@@ -12,15 +12,15 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from dstoch.clusters.fleet import Fleet
-from dstoch.clusters.keys import Cores, Line, Span
-from dstoch.clusters.overseer import overseen
-from dstoch.clusters.own_scheduler import NO_PAGES, OwnScheduler
-from dstoch.clusters.programs import Job
+from dstoch.clusters.commands import JobStatus
+from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
+from dstoch.clusters.monitor import poll_in_thread
+from dstoch.clusters.spec import Cores, CountRange, OneLine
+from dstoch.clusters.worker_jobs import WorkerJobs
 from dstoch.core.errors import ClusterError, InputError, StoreError
-from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
 from dstoch.engine.store import Location, Store
+from dstoch.engine.workers import WorkerPool
 
 # Each launcher's names for a process's rank, the number of ranks, and the launch.
 _RANKS = (
@@ -40,10 +40,10 @@ def _place() -> tuple[int, str] | None:
     return None
 
 
-class Allocation(OwnScheduler):
+class AllocationSpec(DriverSchedulerSpec):
     """Started once, the driver runs `launcher` to start a worker a task. Started once a task, the others join it."""
 
-    launcher: list[Line] = Field(default_factory=lambda: ["srun"], min_length=1)
+    launcher: list[OneLine] = Field(default_factory=lambda: ["srun"], min_length=1)
     cores: Cores | None = None
 
     @field_validator("launcher", mode="before")
@@ -67,17 +67,17 @@ class Allocation(OwnScheduler):
         return ["srun", "--overlap", "--kill-on-bad-exit=0", "--wait=0", f"--cpus-per-task={self._cores()}"]
 
     @contextmanager
-    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+    def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         launcher = self._launcher()
-        with self.scheduler(run) as (crew, folder):
-            address = crew.address
+        with self.scheduler(run) as (pool, folder):
+            address = pool.address
             worker = self.worker_command(sys.executable, address, folder, self._cores(), processes=processes)
             if place := _place():
-                run.note_cluster(launch=place[1], scheduler=address)
+                run.record_cluster(launch=place[1], scheduler=address)
             launches = _Launches([*launcher, *worker], folder)
             try:
-                with overseen(run, Fleet(run, crew, launches, Span(min=1, max=1), self._cores()).tend):
-                    yield crew
+                with poll_in_thread(run, WorkerJobs(run, pool, launches, CountRange(min=1, max=1), self._cores()).poll):
+                    yield pool
             finally:
                 launches.cancel([job.id for job in launches.jobs()])
 
@@ -98,7 +98,7 @@ class Allocation(OwnScheduler):
                 worker = self.worker_command(
                     sys.executable, cluster["scheduler"], folder, self._cores(), processes=processes
                 )
-                subprocess.run(worker, env=os.environ | NO_PAGES | _QUIET, check=False)  # noqa: S603
+                subprocess.run(worker, env=os.environ | NO_HTTP_ROUTES | _QUIET, check=False)  # noqa: S603
                 return True
             ours = run.get("name", "") != earlier or (cluster.get("launch") == place[1] and not place[1].endswith("."))
             if ours and run.get("ended"):
@@ -126,7 +126,7 @@ class _Launches:
                     stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,
-                    env=os.environ | NO_PAGES,
+                    env=os.environ | NO_HTTP_ROUTES,
                     start_new_session=True,
                 )
         except OSError as error:
@@ -134,9 +134,11 @@ class _Launches:
         self._started[str(process.pid)] = process
         return str(process.pid)
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[JobStatus]:
         return [
-            Job(number, "running") if process.poll() is None else Job(number, "ended", f"status {process.returncode}")
+            JobStatus(number, "running")
+            if process.poll() is None
+            else JobStatus(number, "ended", f"status {process.returncode}")
             for number, process in self._started.items()
         ]
 

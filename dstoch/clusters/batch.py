@@ -16,18 +16,18 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dstoch.clusters.fleet import Fleet
-from dstoch.clusters.keys import Cores, Count, Launch, Line, Memory, make_private, python_module
-from dstoch.clusters.overseer import overseen
-from dstoch.clusters.own_scheduler import NO_PAGES, OwnScheduler
-from dstoch.clusters.programs import Job, jobqueue
+from dstoch.clusters.cleanup import DRIVER_OUTPUT, cancel_jobs
+from dstoch.clusters.commands import JobStatus, import_jobqueue
+from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
+from dstoch.clusters.monitor import poll_in_thread
 from dstoch.clusters.queues import QUEUES, Queue, workers_name
-from dstoch.clusters.traces import DRIVER_OUTPUT, empty
+from dstoch.clusters.spec import Cores, Count, DriverLaunch, Memory, OneLine, make_private_folder, module_command
+from dstoch.clusters.worker_jobs import WorkerJobs
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.core.wording import duration
-from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
-from dstoch.steps.keys import Keys, spelt
+from dstoch.engine.workers import WorkerPool
+from dstoch.steps.keys import Spec, spelt
 
 _DRIVER_MEMORY = 4 * 10**9
 # In a user's or a site's jobqueue.yaml these would win over `cores` and `memory`, or send a job's errors elsewhere.
@@ -47,32 +47,32 @@ def _seconds(walltime: Any) -> int:
 Walltime = Annotated[int, BeforeValidator(_seconds)]
 
 
-class Resources(Keys):
+class DriverJobSpec(Spec):
     """What the driver's job asks for, where it differs from a worker's."""
 
     cores: Cores = 1
     memory: Memory | None = None
     walltime: Walltime | None = None
-    queue: Line | None = None
-    account: Line | None = None
-    resource_spec: Line | None = None
-    job_extra_directives: list[Line] | None = None
+    queue: OneLine | None = None
+    account: OneLine | None = None
+    resource_spec: OneLine | None = None
+    job_extra_directives: list[OneLine] | None = None
 
 
-class Batch(OwnScheduler):
+class BatchSpec(DriverSchedulerSpec):
     job_class: ClassVar[str]
 
     jobs: Count = Field(examples=["4"])
     cores: Cores = Field(examples=["16"])
     memory: Memory = Field(examples=['"16GB"'])
     walltime: Walltime = Field(examples=['"01:00:00"'])
-    queue: Line | None = None
-    account: Line | None = None
-    resource_spec: Line | None = None
-    job_extra_directives: list[Line] = Field(default_factory=list)
-    job_directives_skip: list[Line] = Field(default_factory=list)
+    queue: OneLine | None = None
+    account: OneLine | None = None
+    resource_spec: OneLine | None = None
+    job_extra_directives: list[OneLine] = Field(default_factory=list)
+    job_directives_skip: list[OneLine] = Field(default_factory=list)
     job_script_prologue: list[str] = Field(default_factory=list)
-    driver: Resources = Field(default_factory=dict, validate_default=True)
+    driver: DriverJobSpec = Field(default_factory=dict, validate_default=True)
 
     @model_validator(mode="after")
     def _check_resource_spec(self) -> Self:
@@ -101,7 +101,7 @@ class Batch(OwnScheduler):
         import dask
 
         options, directives = self._own_options(output)
-        job_class = getattr(getattr(jobqueue(), self.kind), self.job_class)
+        job_class = getattr(getattr(import_jobqueue(), self.kind), self.job_class)
         with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _OVERRULED}):
             job = job_class(
                 name=name,
@@ -121,24 +121,24 @@ class Batch(OwnScheduler):
     def worker_script(self, name: str, address: str, label: str, *, processes: bool) -> str:
         folder = self.shared_temp_directory / name
         command = self.worker_command(sys.executable, address, folder, self.cores, processes=processes)
-        return self._script(workers_name(name), f"{label}.out", [*command, "--name", label], NO_PAGES)
+        return self._script(workers_name(name), f"{label}.out", [*command, "--name", label], NO_HTTP_ROUTES)
 
-    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> Launch:
+    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> DriverLaunch:
         queue, folder = QUEUES[self.kind], self.shared_temp_directory / name
         own = {key: value for key, value in self.driver if value is not None}
         driver = self.model_copy(update={"memory": min(self.memory, _DRIVER_MEMORY), "resource_spec": None} | own)
-        command = [*python_module(self.python or sys.executable, "dstoch"), *arguments]
+        command = [*module_command(self.python or sys.executable, "dstoch"), *arguments]
         script = driver._script(name, DRIVER_OUTPUT, command, {})
         worker = self.worker_script(name, "tls://ADDRESS-OF-THE-DRIVER", "worker1", processes=processes)
         count = self.jobs.max if self.jobs.min == self.jobs.max else f"{self.jobs.min} to {self.jobs.max}"
 
         def send() -> dict[str, Any]:
             try:
-                return {"job": queue.submit(script, make_private(folder))}
+                return {"job": queue.submit(script, make_private_folder(folder))}
             except ClusterError as error:
                 raise ClusterError(f"The driver's job was rejected. {error}") from None
 
-        return Launch(
+        return DriverLaunch(
             f"# The driver's job, for `{shlex.join(queue.submit_command)}` in {folder}:\n{script}\n"
             f"# The driver then submits {count} of these:\n{worker}",
             {"kind": self.kind, "driver": "queue", "folder": str(folder)},
@@ -147,31 +147,31 @@ class Batch(OwnScheduler):
         )
 
     @contextmanager
-    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+    def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         queue = QUEUES[self.kind]
-        jobqueue()
-        empty(queue, workers_name(run.name))  # a driver that was queued again may have left some
-        with self.scheduler(run) as (crew, folder):
-            script = partial(self.worker_script, run.name, crew.address, processes=processes)
+        import_jobqueue()
+        cancel_jobs(queue, workers_name(run.name))  # a driver that was queued again may have left some
+        with self.scheduler(run) as (pool, folder):
+            script = partial(self.worker_script, run.name, pool.address, processes=processes)
             jobs = _QueuedJobs(queue, workers_name(run.name), folder, script)
             try:
-                with overseen(run, Fleet(run, crew, jobs, self.jobs, self.cores).tend):
-                    yield crew
+                with poll_in_thread(run, WorkerJobs(run, pool, jobs, self.jobs, self.cores).poll):
+                    yield pool
             finally:
                 try:
-                    empty(queue, jobs.name)
+                    cancel_jobs(queue, jobs.name)
                 except ClusterError as error:  # the result is none the worse for it
                     run.say(f"Some worker jobs may be left. {error}")
 
 
-class Slurm(Batch):
+class SlurmSpec(BatchSpec):
     job_class = "SLURMJob"
 
     def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
         return {"account": _quoted(self.account)}, [f"-o {output}", "--open-mode=append"]
 
 
-class Pbs(Batch):
+class PbsSpec(BatchSpec):
     job_class = "PBSJob"
 
     def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
@@ -179,10 +179,10 @@ class Pbs(Batch):
         return options, ["-S /bin/bash", "-j oe", f"-o {output}"]
 
 
-class GridEngine(Batch):
+class GridEngineSpec(BatchSpec):
     job_class = "SGEJob"
 
-    parallel_environment: Line = "smp"
+    parallel_environment: OneLine = "smp"
 
     def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
         """dask-jobqueue asks Grid Engine for neither cores nor memory. A request for memory counts once a core."""
@@ -191,7 +191,7 @@ class GridEngine(Batch):
         return {"project": _quoted(self.account), "resource_spec": memory}, [*cores, "-S /bin/bash", f"-o {output}"]
 
 
-class Lsf(Batch):
+class LsfSpec(BatchSpec):
     job_class = "LSFJob"
 
     def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
@@ -210,7 +210,7 @@ class _QueuedJobs:
     def submit(self, label: str) -> str:
         return self.queue.submit(self.script(label), self.folder)
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[JobStatus]:
         return self.queue.jobs(self.name)
 
     def cancel(self, ids: Sequence[str]) -> None:

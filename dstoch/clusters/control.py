@@ -5,13 +5,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from dstoch.clusters.traces import DRIVER_OUTPUT, Record, driver_output, folder_of, sight, stop_driver, sweep, unwritten
+from dstoch.clusters.cleanup import (
+    DRIVER_OUTPUT,
+    Record,
+    clean_up_run,
+    driver_output,
+    explain_missing_output,
+    find_driver,
+    run_folder,
+    stop_driver,
+)
 from dstoch.core.errors import ClusterError, StoreError
-from dstoch.engine.run import CANCEL, Cancelled, log_key, now
+from dstoch.engine.run import CANCEL, Cancelled, log_key, utc_timestamp
 from dstoch.engine.status import read_status
 from dstoch.engine.store import TOKEN, Store
 
-LIVE = ("queued", "running")
+ACTIVE_STATES = ("queued", "running")
 _HANDOVER_S = 180.0  # `submit` holds the lock until the queue has answered
 _FORCE_AFTER_S, _CANCEL_S = 45.0, 150.0
 
@@ -21,7 +30,7 @@ def latest_run(store: Store) -> dict[str, Any]:
     run = store.latest_run()
     while True:
         judged = _judged(store, run)
-        if judged["state"] in LIVE or (again := store.latest_run()) == run:
+        if judged["state"] in ACTIVE_STATES or (again := store.latest_run()) == run:
             return judged
         run = again  # it moved on while the queue was asked
 
@@ -29,27 +38,27 @@ def latest_run(store: Store) -> dict[str, Any]:
 def _judged(store: Store, record: Record) -> dict[str, Any]:
     run = {"state": "running", **record}
     recorded = run["state"]
-    if not run.get("cluster", {}).get("driver") or recorded not in (*LIVE, "interrupted"):
-        return run | {"state": "interrupted"} if recorded in LIVE and not store.is_busy() else run
+    if not run.get("cluster", {}).get("driver") or recorded not in (*ACTIVE_STATES, "interrupted"):
+        return run | {"state": "interrupted"} if recorded in ACTIVE_STATES and not store.is_busy() else run
     try:
-        driver, trouble = sight(run)
+        driver, trouble = find_driver(run)
     except ClusterError as error:
         if recorded == "queued":
             return run | {"waiting": f"This machine cannot tell more. {error}"}
         driver, trouble = None, ""
     if driver and driver.state == "waiting":  # a job that was pre-empted may be in the queue again
-        return run | {"state": "queued", "waiting": f"The driver's job {driver.id} waits: {driver.words}"}
+        return run | {"state": "queued", "waiting": f"The driver's job {driver.id} waits: {driver.detail}"}
     if recorded != "interrupted" and (driver.state == "running" if driver else store.is_busy()):
         starting = "The driver is starting." if recorded == "queued" else None
         return run | {"waiting": trouble or run.get("waiting") or starting}
     if recorded == "queued" and store.is_busy():
         return run
-    how = f" ({driver.words})" if driver and driver.words else ""
+    how = f" ({driver.detail})" if driver and driver.detail else ""
     if recorded == "queued":
         words = driver_output(run)
         why = f"The driver ended before it began the run{how}{f':{words}' if words else '.'}"
-        if "FAILED" in how and (folder := folder_of(run)) and not (folder / DRIVER_OUTPUT).exists():
-            why += f" {unwritten(folder / DRIVER_OUTPUT)}"
+        if "FAILED" in how and (folder := run_folder(run)) and not (folder / DRIVER_OUTPUT).exists():
+            why += f" {explain_missing_output(folder / DRIVER_OUTPUT)}"
         return run | {"state": "failed" if words or "FAILED" in how else "interrupted", "error": why}
     ended = {"driver_ended": True} if driver and driver.state == "ended" else {}
     return run | {"state": "interrupted", "waiting": None, "error": f"The driver ended{how}." if how else None} | ended
@@ -69,8 +78,8 @@ def read_log(store: Store, run: Record) -> str:
     return log
 
 
-def refuse_if_live(store: Store, run: Record) -> None:
-    if run["state"] in LIVE and run.get("cluster", {}).get("driver"):
+def refuse_if_active(store: Store, run: Record) -> None:
+    if run["state"] in ACTIVE_STATES and run.get("cluster", {}).get("driver"):
         raise StoreError(
             f"{store.name} is busy: the submitted run {run['name']} is {run['state']}. "
             "Wait for that run, stop it with `dstoch cancel`, or choose another store."
@@ -78,7 +87,7 @@ def refuse_if_live(store: Store, run: Record) -> None:
 
 
 @contextmanager
-def claimed(store: Store, submitted: str = "") -> Iterator[dict[str, Any] | None]:
+def claim_store(store: Store, submitted: str = "") -> Iterator[dict[str, Any] | None]:
     """Lock a store for a new run, after clearing up after the last. The driver of a `submitted` run gets its record."""
     if submitted:
         with store.locked(_HANDOVER_S):
@@ -88,12 +97,12 @@ def claimed(store: Store, submitted: str = "") -> Iterator[dict[str, Any] | None
             yield run
         return
     before = latest_run(store) if store.latest_run().get("cluster") else {"state": "done"}
-    refuse_if_live(store, before)
+    refuse_if_active(store, before)
     with _taken_from(store, before):
         if store.latest_run().get("name") != before.get("name") and store.latest_run().get("state") == "queued":
-            refuse_if_live(store, store.latest_run())  # submitted between the look and the lock
+            refuse_if_active(store, store.latest_run())  # submitted between the look and the lock
         with suppress(ClusterError):  # its cluster may be out of reach from here; its workers give up by themselves
-            sweep(before)
+            clean_up_run(before)
         if "name" in before and before["state"] != store.latest_run().get("state"):
             with suppress(OSError):  # the new run reports a store that fails
                 store.save_run(before)
@@ -111,7 +120,7 @@ def _taken_from(store: Store, run: Record, patience_s: float = 0.5) -> Iterator[
 def cancel(store: Store) -> str:
     """Stop the latest run, remove its jobs and keys, and return what was done."""
     run = latest_run(store)
-    was_live, name = run["state"] in LIVE, run.get("name")
+    was_live, name = run["state"] in ACTIVE_STATES, run.get("name")
     if was_live and not name:
         raise StoreError(f"{store.name} is held by a run that cannot be cancelled from here yet. Try again.")
     if was_live:
@@ -124,7 +133,7 @@ def cancel(store: Store) -> str:
             doubt = _clear_up(run)
             if was_live and run["state"] != "done":
                 store.folder.delete(TOKEN)
-                store.save_run(run | {"state": "cancelled", "error": None, "waiting": None, "ended": now()})
+                store.save_run(run | {"state": "cancelled", "error": None, "waiting": None, "ended": utc_timestamp()})
     if was_live and run["state"] != "done":
         return f"Cancelled the run in {store.name}. Finished blocks are kept: run or submit it again to resume.{doubt}"
     return f"Nothing runs in {store.name}: its last run is {run['state']}.{doubt or ' It has no job or key left.'}"
@@ -133,7 +142,7 @@ def cancel(store: Store) -> str:
 def _clear_up(run: Record) -> str:
     """Remove what a run has left, and return what could not be made sure of."""
     try:
-        sweep(run)
+        clean_up_run(run)
     except ClusterError as error:
         if not run.get("ended"):
             raise
@@ -150,7 +159,7 @@ def _await_end(store: Store, run: dict[str, Any]) -> dict[str, Any]:
     except ClusterError:
         if run["state"] == "queued":  # a running driver reads the request in the store, and clears up by itself
             raise
-    while (run := latest_run(store)).get("name") == name and (run["state"] in LIVE or _lingers(store, run)):
+    while (run := latest_run(store)).get("name") == name and (run["state"] in ACTIVE_STATES or _lingers(store, run)):
         if time.monotonic() - started > _CANCEL_S:
             raise ClusterError(f"The run was asked to stop, but has not within {_CANCEL_S:.0f} s. Try again.")
         if time.monotonic() - started > _FORCE_AFTER_S:
@@ -164,6 +173,6 @@ def _lingers(store: Store, run: Record) -> bool:
     """Say whether the driver, which has recorded its end, has yet to leave the queue."""
     if run.get("cluster", {}).get("driver"):
         with suppress(ClusterError):
-            if driver := sight(run).driver:
+            if driver := find_driver(run).driver:
                 return driver.state != "ended"
     return store.is_busy()

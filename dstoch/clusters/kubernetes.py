@@ -12,17 +12,26 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from dstoch.clusters.keys import ClusterKeys, Cores, Launch, Line, Memory, Minutes, Several, python_module
+from dstoch.clusters.cleanup import KEY_FILES
+from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, private_options, worker_options
 from dstoch.clusters.kubectl import Kubectl
 from dstoch.clusters.managed import PATIENCE_MIN
-from dstoch.clusters.overseer import Scaler
-from dstoch.clusters.own_scheduler import NO_PAGES, private_options, worker_options
-from dstoch.clusters.traces import KEY_FILES
+from dstoch.clusters.monitor import ClusterMonitor
+from dstoch.clusters.spec import (
+    ClusterSpec,
+    Cores,
+    DriverLaunch,
+    Memory,
+    Minutes,
+    OneLine,
+    PositiveCount,
+    module_command,
+)
 from dstoch.core.errors import ClusterError, InputError
-from dstoch.engine.crew import Crew
-from dstoch.engine.folder import Files
+from dstoch.engine.files import Files
 from dstoch.engine.run import Run
-from dstoch.steps.keys import Keys, spelt
+from dstoch.engine.workers import WorkerPool
+from dstoch.steps.keys import Spec, spelt
 
 PORT = 8786
 _PORT_NAME = "tcp-comm"
@@ -36,34 +45,34 @@ def _check_name(name: str) -> str:
     return name
 
 
-Name = Annotated[str, AfterValidator(_check_name)]
+KubernetesName = Annotated[str, AfterValidator(_check_name)]
 
 
-class Pod(Keys):
+class DriverPodSpec(Spec):
     cores: Cores = 1
     memory: Memory = 4 * 10**9
 
 
-class Kubernetes(ClusterKeys):
-    image: Line = Field(examples=['"registry.example.org/dstoch:latest"'])
-    workers: Several = Field(examples=["10"])
+class KubernetesSpec(ClusterSpec):
+    image: OneLine = Field(examples=['"registry.example.org/dstoch:latest"'])
+    workers: PositiveCount = Field(examples=["10"])
     cores: Cores = Field(examples=["4"])
     memory: Memory = Field(examples=['"4GB"'])
-    driver: Pod = Field(default_factory=dict, validate_default=True)
-    context: Line | None = None
-    namespace: Name | None = None
-    service_account: Name | None = None
-    env: dict[Line, str] = Field(default_factory=dict)
-    env_from_secrets: list[Name] = Field(default_factory=list)
-    image_pull_secrets: list[Name] = Field(default_factory=list)
-    node_selector: dict[Line, Line] = Field(default_factory=dict)
+    driver: DriverPodSpec = Field(default_factory=dict, validate_default=True)
+    context: OneLine | None = None
+    namespace: KubernetesName | None = None
+    service_account: KubernetesName | None = None
+    env: dict[OneLine, str] = Field(default_factory=dict)
+    env_from_secrets: list[KubernetesName] = Field(default_factory=list)
+    image_pull_secrets: list[KubernetesName] = Field(default_factory=list)
+    node_selector: dict[OneLine, OneLine] = Field(default_factory=dict)
     patience: Minutes = PATIENCE_MIN
 
     def check_store(self, files: Files) -> None:
-        if not files.distant:
+        if not files.is_remote:
             raise InputError(f"Pods cannot see {files.root}. Give --out as s3://, gs:// or az://BUCKET/FOLDER.")
 
-    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> Launch:
+    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> DriverLaunch:
         kubectl = Kubectl(self.context, self.namespace)
 
         def text(certificate: str, key: str) -> str:
@@ -82,7 +91,7 @@ class Kubernetes(ClusterKeys):
                 raise ClusterError(f"The DaskJob was rejected. Is the Dask operator installed? {error}") from None
             return {"context": pinned.context, "job": name}
 
-        return Launch(
+        return DriverLaunch(
             f"# For `{shlex.join(kubectl.command('create', '--filename=-'))}`:\n"
             + text("A THROWAWAY CERTIFICATE", "A THROWAWAY KEY"),
             {"kind": self.kind, "driver": "pod", "context": self.context, "namespace": self.namespace},
@@ -93,9 +102,9 @@ class Kubernetes(ClusterKeys):
     def job(self, name: str, arguments: Sequence[str], *, processes: bool) -> dict[str, Any]:
         certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
         own = worker_options(self.cores, processes=processes, certificate=certificate, key=key)
-        worker = [*python_module("python", "distributed.cli.dask_worker"), _address(name), *own]
+        worker = [*module_command("python", "distributed.cli.dask_worker"), _address(name), *own]
         listen = ["--host", "0.0.0.0", "--port", str(PORT)]  # noqa: S104 - the pod's own network
-        scheduler = [*python_module("python", "distributed.cli.dask_scheduler"), *listen]
+        scheduler = [*module_command("python", "distributed.cli.dask_scheduler"), *listen]
         scheduler += [*private_options(certificate, key), "--preload", "dstoch.engine.cluster"]  # for engine/tls.py
         service = {
             "type": "ClusterIP",
@@ -103,7 +112,7 @@ class Kubernetes(ClusterKeys):
             # The operator's schema takes a target only by name.
             "ports": [{"name": _PORT_NAME, "protocol": "TCP", "port": PORT, "targetPort": _PORT_NAME}],
         }
-        driver = self._pod(name, "driver", [*python_module("python", "dstoch"), *arguments], self.driver)
+        driver = self._pod(name, "driver", [*module_command("python", "dstoch"), *arguments], self.driver)
         cluster = {
             "scheduler": {"spec": self._pod(name, "scheduler", scheduler, self.driver), "service": service},
             "worker": {"spec": self._pod(name, "worker", worker, self), "replicas": self.workers},
@@ -115,8 +124,10 @@ class Kubernetes(ClusterKeys):
             "spec": {"job": {"spec": driver | {"restartPolicy": "Never"}}, "cluster": {"spec": cluster}},
         }
 
-    def _pod(self, name: str, part: str, command: Sequence[str], size: "Pod | Kubernetes") -> dict[str, Any]:
-        env = NO_PAGES | {"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]"} | self.env
+    def _pod(
+        self, name: str, part: str, command: Sequence[str], size: "DriverPodSpec | KubernetesSpec"
+    ) -> dict[str, Any]:
+        env = NO_HTTP_ROUTES | {"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]"} | self.env
         container: dict[str, Any] = {
             "name": part,
             "image": self.image,
@@ -143,7 +154,7 @@ class Kubernetes(ClusterKeys):
         return {key: value for key, value in pod.items() if value}
 
     @contextmanager
-    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+    def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         """This runs in the driver's pod. The operator starts the rest, and replaces a worker that is lost."""
         from distributed import Security
 
@@ -152,13 +163,13 @@ class Kubernetes(ClusterKeys):
         certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
         security = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
         advice = "`dstoch status` shows what keeps the pods from running."
-        run.note(waiting="The driver waits for the scheduler's pod.")
+        run.update_record(waiting="The driver waits for the scheduler's pod.")
         with reach(_address(run.name), security, 60 * self.patience) as client:
-            run.note(waiting=None)
-            with Scaler(
-                run, crew := Crew(client), advice=advice, patience_min=self.patience, processes=False
-            ).tending():
-                yield crew
+            run.update_record(waiting=None)
+            with ClusterMonitor(
+                run, pool := WorkerPool(client), advice=advice, patience_min=self.patience, processes=False
+            ).running():
+                yield pool
 
 
 def _address(name: str) -> str:

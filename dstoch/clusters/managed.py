@@ -11,15 +11,15 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from dstoch.clusters.keys import ClusterKeys, Count, FilePath, Line, Minutes
-from dstoch.clusters.overseer import Scaler, Waiting
-from dstoch.clusters.programs import jobqueue
-from dstoch.clusters.traces import gateway_at
+from dstoch.clusters.cleanup import open_gateway
+from dstoch.clusters.commands import import_jobqueue
+from dstoch.clusters.monitor import ClusterMonitor, WaitReporter
+from dstoch.clusters.spec import ClusterSpec, Count, FilePath, Minutes, OneLine
 from dstoch.core.errors import ClusterError, DstochError, InputError, located
-from dstoch.engine.crew import Crew
+from dstoch.engine.redaction import read_secret_variable, redact
 from dstoch.engine.run import Run
-from dstoch.engine.secrecy import masked, secret_variable
-from dstoch.steps.keys import Keys, spelt
+from dstoch.engine.workers import WorkerPool
+from dstoch.steps.keys import Spec, spelt
 
 PATIENCE_MIN = 30.0
 _ENCRYPTED = ("tls://", "wss://", "gateway://", "inproc://")
@@ -32,18 +32,18 @@ def _in_its_words(failure: str) -> Iterator[None]:
     except DstochError:
         raise
     except Exception as error:  # each library has its own
-        raise ClusterError(f"{failure}: {masked(str(error)) or type(error).__name__}") from None
+        raise ClusterError(f"{failure}: {redact(str(error)) or type(error).__name__}") from None
 
 
-class Tls(Keys):
+class TlsSpec(Spec):
     ca_file: FilePath = Field(examples=['"ca.pem"'])
     cert: FilePath = Field(examples=['"client.pem"'])
     key: FilePath | None = None
 
 
-class RunningScheduler(ClusterKeys):
-    address: Line = Field(examples=['"tls://scheduler.example.org:8786"'])
-    tls: Tls | None = None
+class RunningSchedulerSpec(ClusterSpec):
+    address: OneLine = Field(examples=['"tls://scheduler.example.org:8786"'])
+    tls: TlsSpec | None = None
     patience: Minutes | None = None
 
     @field_validator("address")
@@ -55,7 +55,7 @@ class RunningScheduler(ClusterKeys):
         return address
 
     @contextmanager
-    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+    def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         from distributed import Security
 
         from dstoch.engine.cluster import reach
@@ -70,20 +70,20 @@ class RunningScheduler(ClusterKeys):
                 security.get_connection_args("client")
             except OSError as error:
                 raise InputError(f"its files cannot be used: {error}.", "tls") from None
-        run.note_cluster(kind=self.kind)
+        run.record_cluster(kind=self.kind)
         with reach(self.address, security) as client:
             advice = f"The scheduler at {self.address} has none. Start some with `dask worker`."
-            with Scaler(
-                run, crew := Crew(client), advice=advice, patience_min=self.patience, processes=processes
-            ).tending():
-                yield crew
+            with ClusterMonitor(
+                run, pool := WorkerPool(client), advice=advice, patience_min=self.patience, processes=processes
+            ).running():
+                yield pool
 
 
-class Gateway(ClusterKeys):
+class GatewaySpec(ClusterSpec):
     """What is not given comes from Dask's own settings, as do the credentials."""
 
-    address: Line | None = None
-    proxy_address: Line | None = None
+    address: OneLine | None = None
+    proxy_address: OneLine | None = None
     auth: Literal["basic", "kerberos", "jupyterhub"] | None = None
     workers: Count = Field(examples=["10"])
     options: dict[str, Any] = Field(default_factory=dict)
@@ -97,34 +97,34 @@ class Gateway(ClusterKeys):
         return address
 
     @contextmanager
-    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+    def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         from distributed.utils import silence_logging_cmgr
 
         where = {"address": self.address, "proxy_address": self.proxy_address, "auth": self.auth}
         with ExitStack() as started:
             with _in_its_words("Dask Gateway started no cluster"):
-                gateway = started.enter_context(gateway_at(**where))
+                gateway = started.enter_context(open_gateway(**where))
                 started.enter_context(silence_logging_cmgr(logging.CRITICAL))
                 name = gateway.submit(**_looked_up(self.options))
                 started.callback(self._stop, run, gateway, name)
-                run.note_cluster(kind=self.kind, gateway=where | {"address": gateway.address}, gateway_cluster=name)
+                run.record_cluster(kind=self.kind, gateway=where | {"address": gateway.address}, gateway_cluster=name)
                 self._await_scheduler(run, gateway, name)
                 cluster = started.enter_context(gateway.connect(name))
-                crew = Crew(started.enter_context(cluster.get_client(set_as_default=False)))
+                pool = WorkerPool(started.enter_context(cluster.get_client(set_as_default=False)))
             advice = f"Dask Gateway tells a client no reason. Its log has the workers' words, under {name}."
-            scaler = Scaler(run, crew, advice=advice, patience_min=self.patience, processes=processes)
-            with scaler.tending(self.workers, cluster.scale):
-                yield crew
+            scaler = ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes)
+            with scaler.running(self.workers, cluster.scale):
+                yield pool
 
     def _await_scheduler(self, run: Run, gateway: Any, name: str) -> None:
-        waiting = Waiting(run)
+        waiting = WaitReporter(run)
         while gateway.get_cluster(name).status.name == "PENDING":
-            run.check()
-            waiting.because(f"Dask Gateway has yet to start the scheduler of {name}.")
+            run.raise_if_aborted()
+            waiting.set_reason(f"Dask Gateway has yet to start the scheduler of {name}.")
             if waiting.seconds() > 60 * self.patience:
                 raise ClusterError(f"Dask Gateway did not start {name} in time. Raise `patience` to wait longer.")
             time.sleep(0.25 + waiting.seconds() / 50)
-        waiting.because("")
+        waiting.set_reason("")
 
     @staticmethod
     def _stop(run: Run, gateway: Any, name: str) -> None:
@@ -134,13 +134,13 @@ class Gateway(ClusterKeys):
             run.say(f"Dask Gateway did not stop {name}: {error}. Run `dstoch cancel`.")
             return
         with suppress(OSError):  # so that a later run, from anywhere, need not ask the gateway
-            run.note_cluster(gateway_cluster=None)
+            run.record_cluster(gateway_cluster=None)
 
 
-class AnyClass(ClusterKeys):
+class ClusterClassSpec(ClusterSpec):
     """`name` is imported and called with `options`, so this file runs code, like a `python` model."""
 
-    name: Line = Field(examples=['"dask_cloudprovider.aws.EC2Cluster"'])
+    name: OneLine = Field(examples=['"dask_cloudprovider.aws.EC2Cluster"'])
     workers: Count | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     patience: Minutes = PATIENCE_MIN
@@ -155,7 +155,7 @@ class AnyClass(ClusterKeys):
         module, _, name = self.name.replace(":", ".").rpartition(".")
         if module.partition(".")[0] == "dask_jobqueue":
             with suppress(ClusterError):  # that it is missing is said below
-                jobqueue()
+                import_jobqueue()
         try:
             found = getattr(importlib.import_module(module), name)
         except (ImportError, AttributeError, ValueError, TypeError) as error:
@@ -177,25 +177,25 @@ class AnyClass(ClusterKeys):
         return {"security": True} if takes_tls else {}
 
     @contextmanager
-    def start(self, run: Run, *, processes: bool) -> Iterator[Crew]:
+    def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         from distributed import Client
 
         from dstoch.engine.cluster import main_hidden, private_settings
 
-        run.note_cluster(kind=self.kind, made_by=self.name)
+        run.record_cluster(kind=self.kind, made_by=self.name)
         run.say(f"Starting {self.name}.")
         with ExitStack() as started:
             if not {"dashboard_address", "scheduler_options"} & self.options.keys():
                 started.enter_context(private_settings())
             with _in_its_words(f"{self.name} did not start"), main_hidden():
                 cluster = started.enter_context(self._class()(**self._private_defaults() | _looked_up(self.options)))
-                crew = Crew(started.enter_context(Client(cluster, set_as_default=False)))
-            if not crew.address.startswith(_ENCRYPTED):
+                pool = WorkerPool(started.enter_context(Client(cluster, set_as_default=False)))
+            if not pool.address.startswith(_ENCRYPTED):
                 run.say(f"{self.name} does not use TLS: whoever can reach its scheduler can run code as you.")
             advice = f"{self.name} tells a client no reason. Its own logs have the workers' words."
-            scaler = Scaler(run, crew, advice=advice, patience_min=self.patience, processes=processes)
-            with scaler.tending(self.workers, cluster.scale):
-                yield crew
+            scaler = ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes)
+            with scaler.running(self.workers, cluster.scale):
+                yield pool
 
 
 def _looked_up(option: Any) -> Any:
@@ -206,4 +206,4 @@ def _looked_up(option: Any) -> Any:
         return {key: _looked_up(value) for key, value in option.items()}
     if str(option["from_env"]) not in os.environ:
         raise InputError(f"the environment variable {option['from_env']} is not set.", "options")
-    return secret_variable(option["from_env"])
+    return read_secret_variable(option["from_env"])

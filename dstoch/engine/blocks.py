@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dstoch.core.statistic import MergeTree, Statistic, Summary, together
-from dstoch.engine.packing import pack, unpack
+from dstoch.engine.encoding import pack, unpack
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -19,7 +19,7 @@ NO_STATISTIC = together({})
 
 
 @dataclass(frozen=True)
-class Kept:
+class KeptVariable:
     """A variable that the blocks fill. `sizes` are its dimensions after the one that the blocks divide."""
 
     sizes: Mapping[str, int]
@@ -41,7 +41,7 @@ class Blocks(Generic[R]):
     length: int
     compute: Callable[[range], Arrays]
     statistic: Statistic[R]
-    kept: Mapping[str, Kept] = field(default_factory=dict)
+    kept: Mapping[str, KeptVariable] = field(default_factory=dict)
     labels: Sequence[int] = ()  # what each item stands for, where its number does not tell
 
     def __len__(self) -> int:
@@ -58,7 +58,7 @@ class Blocks(Generic[R]):
 
 
 @dataclass(frozen=True)
-class Wave:
+class TaskBatch:
     """Pure tasks whose small results come back together: one round of a search, or one task a start or a log.
 
     Items and the combined result are dicts and lists of numbers, text and arrays, so that a store holds them. A wave
@@ -82,10 +82,10 @@ class Work(Protocol):
     def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
         """Return another statistic of the kept variables of blocks that have been reduced."""
 
-    def each(self, wave: Wave) -> Summary:
+    def map(self, wave: TaskBatch) -> Summary:
         """Return the combined results of a wave. A resumed step gets them from the store, and so replays its search."""
 
-    def side_by_side(self, parts: Mapping[str, Callable[["Work"], T]]) -> list[T]:
+    def run_parts(self, parts: Mapping[str, Callable[["Work"], T]]) -> list[T]:
         """Give each part a `Work` of its own. What it stores is known by the part's name, and is not in the result."""
 
     def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
@@ -118,10 +118,10 @@ class WorkInMemory:
     def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
         return lambda items: {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
 
-    def side_by_side(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
+    def run_parts(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
         return [part(WorkInMemory()) for part in parts.values()]
 
-    def each(self, wave: Wave) -> Summary:
+    def map(self, wave: TaskBatch) -> Summary:
         return unpack(pack(wave.combine([wave.function(item) for item in wave.items])))  # as a store returns it
 
 

@@ -1,20 +1,23 @@
 """A store's files in object storage."""
 
 import errno
+import functools
 import itertools
+import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
 from typing import Any, ClassVar
 
 from dstoch.core.errors import StoreError
 from dstoch.engine import lease
-from dstoch.engine.folder import A, B, Files, Url
-from dstoch.engine.providers import SCHEMES, reach
-from dstoch.engine.secrecy import masked
+from dstoch.engine.files import A, B, Files, Url
+from dstoch.engine.redaction import redact
 
 _BLOCKS_AHEAD = 32
 _KEYS_A_PAGE = 1000
@@ -32,7 +35,7 @@ class BucketError(OSError):
 @dataclass(frozen=True)
 class Bucket(Files):
     root: Url
-    distant: ClassVar[bool] = True
+    is_remote: ClassVar[bool] = True
 
     @classmethod
     def at(cls, address: str) -> "Bucket":
@@ -51,7 +54,7 @@ class Bucket(Files):
         """Yield the client and the key's path in the bucket."""
         scheme, _, bucket, *folders = self.root.split("/")
         try:
-            yield reach(scheme[:-1], bucket), "/".join(filter(None, (*folders, key)))
+            yield provider_client(scheme[:-1], bucket), "/".join(filter(None, (*folders, key)))
         except ModuleNotFoundError as error:
             raise BucketError(errno.EIO, f"it needs {error.name}: pip install 'dstoch[storage]'") from None
         except Exception as error:  # obstore and botocore share no base class
@@ -112,7 +115,7 @@ class Bucket(Files):
         return ((Bucket(Url("/".join(parts[:end]))), parts[end]) for end in range(3, len(parts) - 1))
 
     def lock(self, patience_s: float) -> AbstractContextManager[None]:
-        return lease.held(self, patience_s)
+        return lease.hold(self, patience_s)
 
     def is_locked(self) -> bool:
         return lease.is_held(self)
@@ -120,17 +123,17 @@ class Bucket(Files):
     def break_lock(self, host: str, pid: int) -> None:
         lease.revoke(self, host, pid)
 
-    def ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+    def read_ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
         started = (_blocks.submit(function, item) for item in items)
         window = deque(itertools.islice(started, _BLOCKS_AHEAD))
         while window:
             yield window.popleft().result()
             window.extend(itertools.islice(started, 1))
 
-    def behind(self, function: Callable[[], None]) -> Future[None]:
+    def write_behind(self, function: Callable[[], None]) -> Future[None]:
         return _blocks.submit(function)
 
-    def together(self, request: Callable[[A], B], items: Iterable[A]) -> list[B]:
+    def map_requests(self, request: Callable[[A], B], items: Iterable[A]) -> list[B]:
         items = list(items)
         return list(_requests.map(request, items) if len(items) > 1 else map(request, items))
 
@@ -152,4 +155,70 @@ def _words_of(error: BaseException) -> str:
         text = f"{text} ({causes[-1]})"
     if re.search(r"169\.254\.169\.254|metadata\.google\.internal", text):
         text = f"no credentials were found in the environment, and this machine has no role: {text}"
-    return masked(" ".join(text.split()))[:600].rstrip(".")
+    return redact(" ".join(text.split()))[:600].rstrip(".")
+
+
+SCHEMES = ("s3", "gs", "az")
+
+# obstore's own limits would retry a wrong address in silence for minutes.
+_RETRIES = {
+    "max_retries": 10,
+    "retry_timeout": timedelta(seconds=60),
+    "backoff": {"init_backoff": timedelta(seconds=0.05), "max_backoff": timedelta(seconds=3), "base": 2},
+}
+_ENDPOINTS = {
+    "s3": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"),
+    "gs": ("GOOGLE_BASE_URL",),
+    "az": ("AZURE_STORAGE_ENDPOINT", "AZURE_ENDPOINT"),
+}
+_AWS_WITHOUT_PROFILE = (
+    "AWS_ACCESS_KEY_ID",
+    "AWS_WEB_IDENTITY_TOKEN_FILE",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    "AWS_SKIP_SIGNATURE",
+)
+
+
+def provider_client(scheme: str, bucket: str) -> Any:
+    """Return obstore's client. A notebook that changes its credentials gets a new one."""
+    settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "AZURE_")))
+    return _client(scheme, bucket, settings)
+
+
+@functools.lru_cache(maxsize=8)
+def _client(scheme: str, bucket: str, _settings: object) -> Any:
+    options: dict[str, Any] = _aws_profile() if scheme == "s3" else {}
+    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), options.get("endpoint", ""))
+    if endpoint:  # an older obstore may not know the variable, and would go to the provider itself
+        options["base_url" if scheme == "gs" else "endpoint"] = endpoint
+    if endpoint.startswith("http://"):
+        options["client_options"] = {"allow_http": True}
+    return _new_client(scheme, bucket, options)
+
+
+def _new_client(scheme: str, bucket: str, options: dict[str, Any]) -> Any:
+    import obstore.store
+
+    return obstore.store.from_url(f"{scheme}://{bucket}", retry_config=_RETRIES, **options)
+
+
+def _aws_profile() -> dict[str, Any]:
+    """obstore reads neither ~/.aws nor the switch that turns off the search for an instance's role."""
+    if any(map(os.environ.get, _AWS_WITHOUT_PROFILE)):
+        return {}
+    files = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
+    if "AWS_PROFILE" in os.environ or any(Path(os.environ.get(*file)).expanduser().is_file() for file in files.items()):
+        import botocore.session
+        from obstore.auth.boto3 import Boto3CredentialProvider
+
+        session = botocore.session.Session()
+        if session.get_credentials():
+            profile = session.get_scoped_config()
+            region = os.environ.get("AWS_REGION") or session.get_config_variable("region")
+            named = {"region": region, "endpoint": profile.get("endpoint_url")}
+            provider = Boto3CredentialProvider(session, ttl=timedelta(minutes=9))  # botocore renews with 10 to spare
+            return {"credential_provider": provider} | {key: value for key, value in named.items() if value}
+    elif os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "true":
+        return {}
+    raise ValueError("there are no AWS credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE")

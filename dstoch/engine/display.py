@@ -10,7 +10,7 @@ import rich.console
 import rich.progress
 
 from dstoch.core.kernel_cache import cached_packages
-from dstoch.engine.progress import Progress, Tally
+from dstoch.engine.progress import Progress, StepProgress
 
 FIRST_LINE_S = 5.0
 LONGEST_SILENCE_S = 60.0
@@ -53,7 +53,7 @@ class _Lines(Progress):
         self._started = time.monotonic()
         self._due: dict[str, float] = {}
 
-    def update(self, tally: Tally) -> None:
+    def update(self, tally: StepProgress) -> None:
         now = time.monotonic()
         if now >= self._due.setdefault(tally.step, now + FIRST_LINE_S):
             self._due[tally.step] = now + min(now - self._started, LONGEST_SILENCE_S)
@@ -85,7 +85,7 @@ class _Bars(Progress):
             refresh_per_second=4,
         )
 
-    def update(self, tally: Tally) -> None:
+    def update(self, tally: StepProgress) -> None:
         label = tally.step if tally.activity == "computing" else f"{tally.step} ({tally.activity})"
         with self._lock:
             if tally.step not in self._bars:

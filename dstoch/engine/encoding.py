@@ -8,11 +8,12 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import msgpack
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 from numpy.typing import DTypeLike, NDArray
 
-METADATA = "zarr.json"
+ZARR_JSON = "zarr.json"
 _LEVEL = 1
 _ZSTD = Zstd(level=_LEVEL, checksum=True)  # without the checksum a flipped bit reads as another number
 _FILL_BY_KIND = {"f": np.nan, "i": -1, "U": "", "O": "", "T": ""}  # what a missing chunk reads as: never valid data
@@ -42,7 +43,7 @@ def array_metadata(
         attributes=dict(attrs),
         zarr_format=3,
     )
-    return bytes(files[METADATA].to_bytes())
+    return bytes(files[ZARR_JSON].to_bytes())
 
 
 def chunk_name(dimensions: int, block: int = 0) -> str:
@@ -68,3 +69,29 @@ def encode_chunk(values: NDArray[Any], rows: int | None = None) -> bytes:
 
 def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return np.frombuffer(_ZSTD.decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape)
+
+
+_RECORD_ZSTD = Zstd(level=1, checksum=True)
+
+
+def pack(record: Any) -> bytes:
+    """Encode dicts and lists of numbers, text and arrays. Unlike a pickle, it cannot run code when it is read."""
+    return bytes(_RECORD_ZSTD.encode(msgpack.packb(record, default=_pack_array)))
+
+
+def unpack(content: bytes | None) -> Any:
+    """Decode what `pack` encoded. Return None for a record that is missing or damaged."""
+    try:
+        return msgpack.unpackb(_RECORD_ZSTD.decode(content), ext_hook=_unpack_array) if content else None
+    except (RuntimeError, ValueError, OverflowError, MemoryError):  # a damaged header can claim any length
+        return None
+
+
+def _pack_array(value: Any) -> Any:
+    array = np.asarray(value)
+    return msgpack.ExtType(0, msgpack.packb([array.dtype.str, array.shape, array.tobytes()]))
+
+
+def _unpack_array(_code: int, content: bytes) -> NDArray[Any]:
+    dtype, shape, data = msgpack.unpackb(content)
+    return np.frombuffer(data, dtype).reshape(shape)

@@ -10,16 +10,15 @@ import numpy as np
 
 from dstoch.core.statistic import Statistic, Summary
 from dstoch.core.wording import counted
-from dstoch.engine.blocks import Arrays, Blocks, R, T, Wave
-from dstoch.engine.encoding import encode_chunk
-from dstoch.engine.packing import pack
+from dstoch.engine.blocks import Arrays, Blocks, R, T, TaskBatch
+from dstoch.engine.encoding import encode_chunk, pack
 
 _TRIAL_S = 0.1
 _PARTS_TRIED = 4
 
 
 @dataclass
-class Estimate:
+class CostEstimate:
     work: str
     core_seconds: float
     stored_bytes: float
@@ -29,7 +28,7 @@ class TrialWork:
     """Implements `Work` on part of one block, and scales up its cost. The statistics that it returns mean nothing."""
 
     def __init__(self) -> None:
-        self.estimates: dict[str, Estimate] = {}
+        self.estimates: dict[str, CostEstimate] = {}
         self._samples: dict[str, Arrays] = {}
         self._items: Counter[str] = Counter()
 
@@ -48,7 +47,7 @@ class TrialWork:
         scale = blocks.count / len(items[:rows])
         stored = sum(map(len, chunks)) * scale + len(pack(summary)) * len(blocks)
         work = f"{counted(blocks.count, blocks.dim)} in {counted(len(blocks), 'block')}"
-        self.estimates[blocks.dim] = Estimate(work, seconds * scale, stored)
+        self.estimates[blocks.dim] = CostEstimate(work, seconds * scale, stored)
         self._samples[blocks.dim] = arrays
         return blocks.statistic.finish(summary)
 
@@ -63,7 +62,7 @@ class TrialWork:
     def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
         return blocks.compute
 
-    def side_by_side(self, parts: Mapping[str, Callable[["TrialWork"], T]]) -> list[T]:
+    def run_parts(self, parts: Mapping[str, Callable[["TrialWork"], T]]) -> list[T]:
         """Try a few parts, from the first to the last, and return only their results."""
         functions, results = list(parts.values()), []
         tried = np.unique(np.linspace(0, len(parts) - 1, _PARTS_TRIED).round().astype(int))
@@ -71,14 +70,14 @@ class TrialWork:
             results.append(functions[number](trial := TrialWork()))
             for unit, cost in trial.estimates.items():
                 work = f"{counted(len(parts), 'point')} of {cost.work}"
-                total = self.estimates.setdefault(unit, Estimate(work, 0, 0))
+                total = self.estimates.setdefault(unit, CostEstimate(work, 0, 0))
                 if total.work != work:
                     total.work = f"{counted(len(parts), 'point')} of different sizes"
                 total.core_seconds += cost.core_seconds * len(parts) / len(tried)
                 total.stored_bytes += cost.stored_bytes * len(parts) / len(tried)
         return results
 
-    def each(self, wave: Wave, repeats: int = 1) -> Summary:
+    def map(self, wave: TaskBatch, repeats: int = 1) -> Summary:
         """Do the first item, and let its result stand for all. `repeats` counts the wave that many times."""
         for _ in range(1 if wave.unit in self._items else 2):  # the first call compiles
             started = time.perf_counter()
@@ -86,7 +85,7 @@ class TrialWork:
             seconds = time.perf_counter() - started
         combined = wave.combine([result] * len(wave.items))
         self._items[wave.unit] += len(wave.items) * repeats
-        cost = self.estimates.setdefault(wave.unit, Estimate("", 0.0, 0.0))
+        cost = self.estimates.setdefault(wave.unit, CostEstimate("", 0.0, 0.0))
         cost.work = counted(self._items[wave.unit], wave.unit)
         cost.core_seconds += seconds * len(wave.items) * repeats
         cost.stored_bytes += len(pack(combined)) * repeats

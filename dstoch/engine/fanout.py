@@ -15,10 +15,10 @@ from distributed import Client, Future, KilledWorker, Status, get_worker, secede
 
 from dstoch.core.errors import ClusterError, DstochError
 from dstoch.core.statistic import MergeTree, Summary
-from dstoch.engine.dealer import TASKS_A_CORE, Dealer, Pace
+from dstoch.engine.pickling import pickle_without_secrets
 from dstoch.engine.release import release
-from dstoch.engine.sealing import sealed
-from dstoch.engine.stored_blocks import Visited
+from dstoch.engine.stored_blocks import BlockResult
+from dstoch.engine.task_sizing import TASKS_PER_CORE, TaskSizer, Throughput
 from dstoch.engine.tls import isolate_broken_connections
 
 isolate_broken_connections()  # here, because every worker imports this with its first task
@@ -28,10 +28,10 @@ _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
 _SENT_A_TURN = 16  # so that a large cluster's first answers size the tasks of the rest
 
-Visit = Callable[[range], Iterable[Visited]]  # yields for each block in turn, and may be left early
+BlockFunction = Callable[[range], Iterable[BlockResult]]  # yields for each block in turn, and may be left early
 
 
-class Headway(NamedTuple):
+class ProgressUpdate(NamedTuple):
     """Blocks that were just finished, if any. It is reported several times a second."""
 
     fresh: list[int]
@@ -54,7 +54,7 @@ _Reply = _Outcome | DstochError | OSError | str
 
 @dataclass(frozen=True)
 class _Task:
-    visit: Visit
+    visit: BlockFunction
     merge: Callable[[Summary, Summary], Summary]
 
     def __call__(self, blocks: range, longest_s: float) -> _Reply:
@@ -101,46 +101,46 @@ else:
 def fan_out(
     client: Client,
     blocks: int,
-    visit: Visit,
+    visit: BlockFunction,
     merge: Callable[[Summary, Summary], Summary],
-    report: Callable[[Headway], None],
-    pace: Pace | None = None,
+    report: Callable[[ProgressUpdate], None],
+    throughput: Throughput | None = None,
 ) -> Summary:
     """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
-    pace = pace or Pace()
-    tree, dealer = MergeTree(merge), Dealer(blocks, pace)
+    throughput = throughput or Throughput()
+    tree, sizer = MergeTree(merge), TaskSizer(blocks, throughput)
     in_flight: dict[Future[_Reply], range] = {}
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
-    task, heard_at, lull_ends = sealed(_Task(visit, merge)), time.monotonic(), -math.inf
+    task, heard_at, lull_ends = pickle_without_secrets(_Task(visit, merge)), time.monotonic(), -math.inf
 
-    def headway(fresh: list[int], reused: list[int]) -> Headway:
+    def headway(fresh: list[int], reused: list[int]) -> ProgressUpdate:
         # A block that has run for long is known to be slow before it ends.
-        seconds_a_block = max(pace.seconds_a_block, time.monotonic() - heard_at - pace.longest_task_s)
-        return Headway(fresh, reused, pace.cores, dealer.unfinished, dealer.unfinished * seconds_a_block)
+        seconds_per_block = max(throughput.seconds_per_block, time.monotonic() - heard_at - throughput.longest_task_s)
+        return ProgressUpdate(fresh, reused, throughput.cores, sizer.unfinished, sizer.unfinished * seconds_per_block)
 
     def recount() -> None:
-        if time.monotonic() - pace.counted_at >= _RECOUNT_CORES_S:
-            pace.cores, pace.counted_at = _count_cores(client), time.monotonic()
+        if time.monotonic() - throughput.counted_at >= _RECOUNT_CORES_S:
+            throughput.cores, throughput.counted_at = _count_cores(client), time.monotonic()
 
     def idle() -> None:
         nonlocal heard_at
         recount()
-        heard_at = heard_at if pace.cores else time.monotonic()
+        heard_at = heard_at if throughput.cores else time.monotonic()
         report(headway([], []))
 
     try:
-        while dealer or in_flight:
+        while sizer or in_flight:
             recount()
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
-            room = TASKS_A_CORE * max(pace.cores, 1) - len(in_flight) if time.monotonic() >= lull_ends else 0
+            room = TASKS_PER_CORE * max(throughput.cores, 1) - len(in_flight) if time.monotonic() >= lull_ends else 0
             for _ in range(min(room, _SENT_A_TURN)):
-                if not dealer:
+                if not sizer:
                     break
-                future = _submit(client, task, dealt := dealer.deal(), pace.longest_task_s)
+                future = _submit(client, task, dealt := sizer.next_task(), throughput.longest_task_s)
                 in_flight[future] = dealt
                 future.add_done_callback(finished.put)
             try:
-                future = finished.get(timeout=0 if dealer and room > _SENT_A_TURN else _POLL_S)
+                future = finished.get(timeout=0 if sizer and room > _SENT_A_TURN else _POLL_S)
             except queue.Empty:
                 idle()
                 continue
@@ -148,10 +148,10 @@ def fan_out(
             dealt = in_flight.pop(future)
             future.release()  # a future that is held runs again when its worker dies
             if outcome is None:
-                dealer.take_back(dealt)
+                sizer.retry(dealt)
                 heard_at = lull_ends = time.monotonic() + _LULL_S  # until the dead workers are all known
                 continue
-            dealer.learn(len(outcome.fresh) + len(outcome.reused), outcome.seconds, outcome.left)
+            sizer.record(len(outcome.fresh) + len(outcome.reused), outcome.seconds, outcome.left)
             for (first, size), summary in outcome.nodes.items():
                 tree.add(first, summary, size)
             report(headway(outcome.fresh, outcome.reused))

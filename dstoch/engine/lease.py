@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dstoch.engine.folder import LOCK, Busy, as_json
+from dstoch.engine.files import LOCK, LockHeld, as_json
 
 if TYPE_CHECKING:
     from dstoch.engine.bucket import Bucket
@@ -21,8 +21,8 @@ LAPSE_S = 60.0
 
 
 @contextmanager
-def held(bucket: "Bucket", patience_s: float) -> Iterator[None]:
-    mine = {"holder": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "machine": machine()}
+def hold(bucket: "Bucket", patience_s: float) -> Iterator[None]:
+    mine = {"holder": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "machine": machine_id()}
     deadline = time.monotonic() + patience_s
     while True:
         lease, seen = _read(bucket)
@@ -35,7 +35,7 @@ def held(bucket: "Bucket", patience_s: float) -> Iterator[None]:
             if _read(bucket)[0].get("holder") == mine["holder"]:
                 break
         if time.monotonic() > deadline:
-            raise Busy
+            raise LockHeld
         time.sleep(0.3)
 
     def replace_with(new: dict[str, Any]) -> None:
@@ -68,7 +68,7 @@ def revoke(bucket: "Bucket", host: str, pid: int) -> None:
         bucket.swap(LOCK, as_json({"released": lease.get("holder")}), seen)
 
 
-def machine() -> str:
+def machine_id() -> str:
     """Name the space in which this process's number means something. Containers may share a host name."""
     with suppress(OSError):
         return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {os.readlink('/proc/self/ns/pid')}"
@@ -85,7 +85,7 @@ def _read(bucket: "Bucket") -> tuple[dict[str, Any], dict[str, Any]]:
 def _is_live(lease: dict[str, Any], seen: dict[str, Any]) -> bool:
     if "holder" not in lease or time.time() - seen["last_modified"].timestamp() > LAPSE_S:
         return False
-    if lease.get("machine") != machine():
+    if lease.get("machine") != machine_id():
         return True
     import psutil
 

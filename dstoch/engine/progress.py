@@ -7,7 +7,7 @@ from dstoch.core.wording import counted, duration, roughly
 
 
 @dataclass(frozen=True)
-class Tally:
+class StepProgress:
     """How far one step has come in one activity. `rate` is in units a second, and None until it is known."""
 
     step: str
@@ -34,7 +34,7 @@ class Tally:
 class Progress:
     """Hears everything and shows nothing. Calls come from several threads."""
 
-    def update(self, tally: Tally) -> None:
+    def update(self, tally: StepProgress) -> None:
         """Hear how far a step has come, several times a second."""
 
     def finish(self, step: str, outcome: str) -> None:
@@ -44,7 +44,7 @@ class Progress:
         """Hear anything else that the user should know."""
 
 
-class Meter:
+class ProgressMeter:
     """Counts finished units. The rate leaves out reused ones, which say nothing of the time that is left."""
 
     def __init__(self, step: str, activity: str, unit: str, total: int) -> None:
@@ -53,7 +53,7 @@ class Meter:
         self._timed_from = (time.monotonic(), 0)
         self._rate: float | None = None
 
-    def add(self, fresh: int, reused: int, cores: int) -> Tally:
+    def add(self, fresh: int, reused: int, cores: int) -> StepProgress:
         self.fresh += fresh
         self.reused += reused
         now = time.monotonic()
@@ -62,4 +62,4 @@ class Meter:
         elif fresh:
             since, before = self._timed_from
             self._rate = (self.fresh - before) / max(now - since, 1e-6)
-        return Tally(*self._names, self.fresh + self.reused, self.total, self._rate, cores)
+        return StepProgress(*self._names, self.fresh + self.reused, self.total, self._rate, cores)

@@ -13,8 +13,8 @@ from zarr.abc.store import ByteRequest
 
 from dstoch.core.errors import InputError, StoreError, closest, some_of
 from dstoch.core.wording import in_words
-from dstoch.engine.encoding import METADATA, block_of_chunk, group_metadata
-from dstoch.engine.folder import digest
+from dstoch.engine.encoding import ZARR_JSON, block_of_chunk, group_metadata
+from dstoch.engine.files import digest
 from dstoch.engine.store import FORMAT, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
 
@@ -42,7 +42,7 @@ class _CheckedFiles(zarr.abc.store.Store):
         return self is other
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        content = group_metadata({}) if key == METADATA else self.published.get(key)
+        content = group_metadata({}) if key == ZARR_JSON else self.published.get(key)
         if content is None and (block := block_of_chunk(key)) is not None:
             content = await asyncio.to_thread(self._read_chunk, key, block)
         return None if content is None else prototype.buffer.from_bytes(content)
@@ -59,7 +59,7 @@ class _CheckedFiles(zarr.abc.store.Store):
     def _digest_of(self, key: str, block: int) -> str | None:
         if key in self._record.digests:
             return self._record.digests[key]
-        mark = self._step.read_mark(self.block_dims[key.split("/")[1]], block, self._record.epoch)
+        mark = self._step.read_completion(self.block_dims[key.split("/")[1]], block, self._record.epoch)
         return mark["digests"].get(key) if mark else None
 
     async def exists(self, key: str) -> bool:
@@ -92,7 +92,7 @@ def finished_steps(store: Store) -> list[str]:
     return [name for name in store.step_names() if StoredStep(store.folder, name).is_finished()]
 
 
-def choices(name: str, known: Sequence[str]) -> str:
+def describe_choices(name: str, known: Sequence[str]) -> str:
     """Say what exists in place of a wrong name."""
     meant = closest(name, known)
     listed = f"Choose from: {some_of(known, _MAX_CHOICES)}." if known else "There are none."
@@ -101,7 +101,7 @@ def choices(name: str, known: Sequence[str]) -> str:
 
 def _finished(store: Store, name: str) -> tuple[StoredStep, StepRecord]:
     if name not in (known := store.step_names()):
-        raise StoreError(f'{store.name} has no step "{name}". {choices(name, known)}')
+        raise StoreError(f'{store.name} has no step "{name}". {describe_choices(name, known)}')
     step = StoredStep(store.folder, name)
     if not step.is_finished():
         others = f" Finished: {some_of(done, _MAX_CHOICES)}." if (done := finished_steps(store)) else ""
@@ -121,7 +121,7 @@ def _read(store: Store, name: str, record: StepRecord, keys: Iterable[str]) -> d
     return files
 
 
-class Heading(NamedTuple):
+class VariableInfo(NamedTuple):
     """What a variable's metadata says of it."""
 
     sizes: dict[str, int]
@@ -133,20 +133,20 @@ def _names(record: StepRecord) -> list[str]:
     return sorted({parts[1] for key in record.digests if len(parts := key.split("/")) > 2})
 
 
-def _headings(name: str, files: dict[str, bytes]) -> dict[str, Heading]:
+def _headings(name: str, files: dict[str, bytes]) -> dict[str, VariableInfo]:
     arrays = {key.split("/")[1]: json.loads(content) for key, content in files.items() if key.count("/") == 2}
-    labels = json.loads(files[f"{name}/{METADATA}"])["attributes"].get("coordinates", "").split()
+    labels = json.loads(files[f"{name}/{ZARR_JSON}"])["attributes"].get("coordinates", "").split()
     headings = {}
     for label, array in sorted(arrays.items()):
         sizes = dict(zip(array.get("dimension_names") or (), array["shape"], strict=True))
-        headings[label] = Heading(sizes, array["attributes"], label in sizes or label in labels)
+        headings[label] = VariableInfo(sizes, array["attributes"], label in sizes or label in labels)
     return headings
 
 
-def list_variables(store: Store, name: str) -> dict[str, Heading]:
+def list_variables(store: Store, name: str) -> dict[str, VariableInfo]:
     """Describe a finished step's variables and coordinates, without reading a chunk."""
     _, record = _finished(store, name)
-    return _headings(name, _read(store, name, record, (key for key in record.digests if key.endswith(METADATA))))
+    return _headings(name, _read(store, name, record, (key for key in record.digests if key.endswith(ZARR_JSON))))
 
 
 def open_variables(store: Store, name: str, wanted: Sequence[str]) -> xr.Dataset:
@@ -157,14 +157,14 @@ def open_variables(store: Store, name: str, wanted: Sequence[str]) -> xr.Dataset
         if label not in known:
             plain = [other for other in known if not (other.endswith("_se") and other[:-3] in known)]
             withheld = "".join(f"\n{reason}" for reason in step.attributes().get("withheld", "").splitlines())
-            raise InputError(f'Step "{name}" has no variable "{label}". {choices(label, plain)}{withheld}')
+            raise InputError(f'Step "{name}" has no variable "{label}". {describe_choices(label, plain)}{withheld}')
 
     def metadata(labels: Iterable[str]) -> list[str]:
-        return [f"{name}/{label}/{METADATA}" for label in labels if label in known]
+        return [f"{name}/{label}/{ZARR_JSON}" for label in labels if label in known]
 
     names = list(dict.fromkeys(each for label in wanted for each in (label, f"{label}_se") if each in known))
-    published = _read(store, name, record, [f"{name}/{METADATA}", *metadata(names)])
-    labels = json.loads(published[f"{name}/{METADATA}"])["attributes"].get("coordinates", "").split()
+    published = _read(store, name, record, [f"{name}/{ZARR_JSON}", *metadata(names)])
+    labels = json.loads(published[f"{name}/{ZARR_JSON}"])["attributes"].get("coordinates", "").split()
     dims = [dim for heading in _headings(name, published).values() for dim in heading.sizes]
     published |= _read(store, name, record, set(metadata([*labels, *dims])) - set(published))
     shown = {key.rpartition("/")[0] for key in published}

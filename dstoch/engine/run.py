@@ -16,13 +16,13 @@ from datetime import UTC, datetime
 from typing import Any
 
 from dstoch.core.errors import DstochError
-from dstoch.engine.folder import BOOKS
-from dstoch.engine.progress import Progress, Tally
+from dstoch.engine.files import METADATA_DIR
+from dstoch.engine.progress import Progress, StepProgress
+from dstoch.engine.redaction import redact
 from dstoch.engine.release import versions
-from dstoch.engine.secrecy import masked
 from dstoch.engine.store import TOKEN, Store
 
-CANCEL = f"{BOOKS}/cancel"  # names the run that is asked to stop
+CANCEL = f"{METADATA_DIR}/cancel"  # names the run that is asked to stop
 _WATCH_S, _WATCH_DISTANT_S = 0.5, 2.0
 _LOG_PROGRESS_S = 60.0
 _MAX_LOG_LINES = 5000
@@ -32,26 +32,26 @@ class Cancelled(DstochError):
     """Someone ran `dstoch cancel`."""
 
 
-def new_name() -> str:
+def new_run_name() -> str:
     """Name a run, and with it its jobs. With a suffix it fits the 15 characters that older queues allow."""
     return "dstoch-" + "".join(random.SystemRandom().choices(string.ascii_lowercase + string.digits, k=6))
 
 
-def new_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> dict[str, Any]:
+def new_run_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> dict[str, Any]:
     run = {"state": "queued", "name": name, "number": store.count_runs() + 1, "pipeline": pipeline}
     return run | {"steps": list(steps), "ended": None, "error": None}
 
 
 def log_key(run: Mapping[str, Any]) -> str:
-    return f"{BOOKS}/logs/{run.get('number', 0):06}.log"
+    return f"{METADATA_DIR}/logs/{run.get('number', 0):06}.log"
 
 
-def now() -> str:
+def utc_timestamp() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 class Run(Progress):
-    """Passes progress on, and keeps it in the store's log. Any thread may `halt` it; the steps' threads `check`."""
+    """Passes progress on, and keeps it in the store's log. Any thread may `abort` it; the steps' threads `check`."""
 
     def __init__(self, store: Store, record: Mapping[str, Any], shown: Progress) -> None:
         self.store, self.token, self.name = store, uuid.uuid4().hex, str(record["name"])
@@ -60,7 +60,7 @@ class Run(Progress):
         self._lines = deque[str](maxlen=_MAX_LOG_LINES)
         self._unsaved, self._due, self._writing = False, dict[str, float](), threading.Lock()
 
-    def update(self, tally: Tally) -> None:
+    def update(self, tally: StepProgress) -> None:
         self._shown.update(tally)
         if time.monotonic() >= self._due.setdefault(tally.step, time.monotonic() + _LOG_PROGRESS_S / 10):
             self._due[tally.step] = time.monotonic() + _LOG_PROGRESS_S
@@ -71,27 +71,27 @@ class Run(Progress):
         self.log(f"{step}: {outcome}")
 
     def say(self, message: str) -> None:
-        self._shown.say(masked(message))
+        self._shown.say(redact(message))
         self.log(message)
 
     def log(self, message: str) -> None:
-        self._lines.append(f"{now()} {masked(message)}\n")
+        self._lines.append(f"{utc_timestamp()} {redact(message)}\n")
         self._unsaved = True
 
-    def note(self, **fields: Any) -> None:
+    def update_record(self, **fields: Any) -> None:
         """Change the record."""
         with self._writing:
             self.record |= fields
             self.store.save_run(self.record)
 
-    def note_cluster(self, **traces: Any) -> None:
+    def record_cluster(self, **traces: Any) -> None:
         """Record what `cancel` needs to find a part of the cluster, before that part exists."""
-        self.note(cluster=self.record.get("cluster", {}) | traces)
+        self.update_record(cluster=self.record.get("cluster", {}) | traces)
 
-    def halt(self, fault: BaseException) -> None:
+    def abort(self, fault: BaseException) -> None:
         self._fault.append(fault)
 
-    def check(self) -> None:
+    def raise_if_aborted(self) -> None:
         if self._fault:
             raise self._fault[0]
 
@@ -111,22 +111,22 @@ class Run(Progress):
                 self._unsaved = True
 
     def watch(self, ended: threading.Event) -> None:
-        while not ended.wait(_WATCH_DISTANT_S if self.store.folder.distant else _WATCH_S):
+        while not ended.wait(_WATCH_DISTANT_S if self.store.folder.is_remote else _WATCH_S):
             self.save_log()
             with suppress(OSError):  # the work itself reports a store that fails
                 if self.is_cancelled():
-                    self.halt(Cancelled("The run was cancelled. Finished blocks are kept: run again to resume."))
+                    self.abort(Cancelled("The run was cancelled. Finished blocks are kept: run again to resume."))
 
 
 @contextmanager
-def recorded(store: Store, record: Mapping[str, Any], shown: Progress) -> Iterator[Run]:
+def record_run(store: Store, record: Mapping[str, Any], shown: Progress) -> Iterator[Run]:
     """Record a run from its start to its end. The caller holds the lock."""
     run, ended = Run(store, record, shown), threading.Event()
     store.folder.write(TOKEN, run.token.encode())
     store.folder.clear_scratch()
     store.write_root()
     here = {"host": socket.gethostname(), "pid": os.getpid(), "processor": platform.machine(), "versions": versions()}
-    run.note(state="running", started=now(), ended=None, error=None, **here)
+    run.update_record(state="running", started=utc_timestamp(), ended=None, error=None, **here)
     run.log(f"Run {run.name} started on {here['host']}.")
     (watcher := threading.Thread(target=run.watch, args=(ended,), name="dstoch-watch", daemon=True)).start()
     state, error = "interrupted", None
@@ -134,7 +134,7 @@ def recorded(store: Store, record: Mapping[str, Any], shown: Progress) -> Iterat
         yield run
         state = "done"
     except Exception as fault:
-        state, error = "failed", masked(str(fault) or type(fault).__name__)
+        state, error = "failed", redact(str(fault) or type(fault).__name__)
         run.log(f"Error: {error}" if isinstance(fault, DstochError | OSError) else traceback.format_exc())
         raise
     finally:
@@ -147,4 +147,4 @@ def recorded(store: Store, record: Mapping[str, Any], shown: Progress) -> Iterat
                 store.folder.delete(TOKEN)
                 run.log(f"Run {run.name} ended: {state}.")
                 run.save_log()
-                run.note(state=state, error=error, ended=now(), waiting=None)
+                run.update_record(state=state, error=error, ended=utc_timestamp(), waiting=None)

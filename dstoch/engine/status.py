@@ -28,7 +28,7 @@ def read_status(store: Store, run: Mapping[str, Any] | None = None) -> dict[str,
         }
 
     names = store.step_names()
-    return {**run, "steps": dict(zip(names, store.folder.ahead(describe, names), strict=True))}
+    return {**run, "steps": dict(zip(names, store.folder.read_ahead(describe, names), strict=True))}
 
 
 def _by_the_lock(store: Store) -> dict[str, Any]:

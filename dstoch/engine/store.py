@@ -10,19 +10,19 @@ import numpy as np
 
 from dstoch.core.errors import StoreError
 from dstoch.engine.bucket import Bucket
-from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata
-from dstoch.engine.folder import BOOKS, Busy, Files, Folder, as_json
+from dstoch.engine.encoding import ZARR_JSON, array_metadata, chunk_name, encode_chunk, group_metadata
+from dstoch.engine.files import METADATA_DIR, Files, Folder, LockHeld, as_json
 from dstoch.engine.lease import LAPSE_S
 
 FORMAT = 1
-TOKEN = f"{BOOKS}/token"  # names the run that may write; tasks of any other run stop
-_LATEST_RUN = f"{BOOKS}/run.json"
+TOKEN = f"{METADATA_DIR}/token"  # names the run that may write; tasks of any other run stop
+_LATEST_RUN = f"{METADATA_DIR}/run.json"
 _LOCK_PATIENCE_S = 0.5  # `status` holds the lock for an instant
 
 Location = str | os.PathLike[str]
 
 
-def files_at(location: Location) -> Files:
+def open_files(location: Location) -> Files:
     name = os.fspath(location)
     if not name:
         raise StoreError('"" is not a folder. A store is a folder that every worker can reach, or in object storage.')
@@ -33,21 +33,21 @@ class Store:
     """Opens an existing store. With `create`, a missing or empty folder becomes one when it is first locked."""
 
     def __init__(self, location: Location, *, create: bool = False) -> None:
-        self.name, self.folder = os.fspath(location), files_at(location)
+        self.name, self.folder = os.fspath(location), open_files(location)
         try:
             self._check_format(create)
         except OSError as error:
             raise StoreError(f"Cannot use {self.name} as a store: {error.strerror}. {self._advice()}") from None
 
     def _advice(self) -> str:
-        return "Check the address and your credentials." if self.folder.distant else "Choose another folder."
+        return "Check the address and your credentials." if self.folder.is_remote else "Choose another folder."
 
     def _check_format(self, create: bool) -> None:
-        attributes = (self.folder.read_json(METADATA) or {}).get("attributes")
+        attributes = (self.folder.read_json(ZARR_JSON) or {}).get("attributes")
         found = attributes.get("dstoch_format") if isinstance(attributes, dict) else None
         if found not in (None, FORMAT):
             raise StoreError(f"{self.name} has store format {found}, and this dstoch knows {FORMAT}. Upgrade dstoch.")
-        if found is not None or (names := self.folder.names()) == [BOOKS]:
+        if found is not None or (names := self.folder.names()) == [METADATA_DIR]:
             return
         root = self.folder.root
         vacant = not names and (isinstance(root, str) or root.is_dir() or not self.folder.exists(""))
@@ -63,7 +63,7 @@ class Store:
         """Overwriting a step deletes its folder, with whatever is inside."""
         for outer, name in self.folder.ancestors():
             with suppress(OSError):  # leave to use a prefix need not reach above it
-                if name == BOOKS or outer.exists(f"{BOOKS}/steps/{name}"):
+                if name == METADATA_DIR or outer.exists(f"{METADATA_DIR}/steps/{name}"):
                     raise StoreError(
                         f"{self.name} would lie inside the store {outer.root}. Choose a folder outside it."
                     )
@@ -74,10 +74,10 @@ class Store:
         with ExitStack() as holding:
             try:
                 holding.enter_context(self.folder.lock(patience_s))
-            except Busy:
+            except LockHeld:
                 run = self.latest_run()
                 who = f" (process {run['pid']} on {run['host']})" if run.get("state") == "running" else ""
-                lapse = f" If it was killed, its lock lapses within {LAPSE_S:.0f} s." * self.folder.distant
+                lapse = f" If it was killed, its lock lapses within {LAPSE_S:.0f} s." * self.folder.is_remote
                 raise StoreError(
                     f"{self.name} is busy: another run is writing to it{who}. "
                     f"Wait for that run, stop it with `dstoch cancel`, or choose another store.{lapse}"
@@ -93,9 +93,9 @@ class Store:
         # To Zarr the books are an array that holds the format version, so no reader looks inside them and warns.
         attrs = {"long_name": "format version of this dstoch store"}
         files = {
-            METADATA: group_metadata({"dstoch_format": FORMAT}),
-            f"{BOOKS}/{METADATA}": array_metadata((), (), (), "int64", attrs),
-            f"{BOOKS}/{chunk_name(0)}": encode_chunk(np.array(FORMAT, "int64")),
+            ZARR_JSON: group_metadata({"dstoch_format": FORMAT}),
+            f"{METADATA_DIR}/{ZARR_JSON}": array_metadata((), (), (), "int64", attrs),
+            f"{METADATA_DIR}/{chunk_name(0)}": encode_chunk(np.array(FORMAT, "int64")),
         }
         self.folder.write_all(files, durable=True)
 
@@ -103,14 +103,14 @@ class Store:
         return self.folder.read_json(_LATEST_RUN) or {}
 
     def count_runs(self) -> int:
-        return len(self.folder.names(f"{BOOKS}/runs"))
+        return len(self.folder.names(f"{METADATA_DIR}/runs"))
 
     def save_run(self, run: Mapping[str, Any]) -> None:
         """Write the latest run's record. The caller holds the lock."""
-        keys = [f"{BOOKS}/runs/{run['number']:06}.json"] if "number" in run else []
+        keys = [f"{METADATA_DIR}/runs/{run['number']:06}.json"] if "number" in run else []
         self.folder.write_all(dict.fromkeys([*keys, _LATEST_RUN], as_json(run)), durable=True)
 
     def step_names(self) -> list[str]:
         """Name every step that the store knows, those of the latest run first."""
-        earlier = [name for name in self.folder.names(f"{BOOKS}/steps") if "." not in name]  # such as .DS_Store
+        earlier = [name for name in self.folder.names(f"{METADATA_DIR}/steps") if "." not in name]  # such as .DS_Store
         return list(dict.fromkeys([*self.latest_run().get("steps", []), *earlier]))

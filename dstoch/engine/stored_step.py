@@ -6,10 +6,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from dstoch.engine.encoding import METADATA, array_metadata, chunk_name, encode_chunk, group_metadata
-from dstoch.engine.folder import BOOKS, Files, digest
-from dstoch.engine.packing import pack, unpack
-from dstoch.engine.progress import Tally
+from dstoch.engine.encoding import ZARR_JSON, array_metadata, chunk_name, encode_chunk, group_metadata, pack, unpack
+from dstoch.engine.files import METADATA_DIR, Files, digest
+from dstoch.engine.progress import StepProgress
 from dstoch.engine.release import versions
 
 if TYPE_CHECKING:
@@ -36,42 +35,42 @@ class StoredStep:
     name: str
 
     @property
-    def books(self) -> str:
-        return f"{BOOKS}/steps/{self.name}"
+    def metadata_dir(self) -> str:
+        return f"{METADATA_DIR}/steps/{self.name}"
 
     def record(self) -> StepRecord | None:
         """Return None if the record is missing or damaged."""
         try:
-            return StepRecord(**self.folder.read_json(f"{self.books}/step.json") or {})
+            return StepRecord(**self.folder.read_json(f"{self.metadata_dir}/step.json") or {})
         except TypeError:
             return None
 
     def is_known(self) -> bool:
-        return bool(self.folder.names(self.books))
+        return bool(self.folder.names(self.metadata_dir))
 
     def has_folder(self) -> bool:
         return self.folder.exists(self.name)
 
     def is_finished(self) -> bool:
         record = self.record()
-        return (record is None or bool(record.digests)) and self.folder.exists(f"{self.name}/{METADATA}")
+        return (record is None or bool(record.digests)) and self.folder.exists(f"{self.name}/{ZARR_JSON}")
 
-    def read_mark(self, dim: str, block: int, epoch: str) -> dict[str, Any] | None:
+    def read_completion(self, dim: str, block: int, epoch: str) -> dict[str, Any] | None:
         """Return what says that a block is done, if it is whole and of this epoch."""
-        mark = unpack(self.folder.read(self.mark_key(dim, block)))
+        mark = unpack(self.folder.read(self.completion_key(dim, block)))
         return mark if mark and mark.get("epoch") == epoch else None
 
-    def mark_key(self, dim: str, block: int) -> str:
-        return f"{self.books}/blocks/{dim}.{block}"
+    def completion_key(self, dim: str, block: int) -> str:
+        return f"{self.metadata_dir}/blocks/{dim}.{block}"
 
     @staticmethod
-    def packed_mark(epoch: str, mark: Mapping[str, Any]) -> bytes:
+    def pack_completion(epoch: str, mark: Mapping[str, Any]) -> bytes:
         return pack({"epoch": epoch, **mark})
 
-    def first_unmarked(self) -> dict[str, int]:
+    def completion_limits(self) -> dict[str, int]:
         """Return, from one listing, the block along each dimension from which on there is no mark to look for."""
         first: dict[str, int] = {}
-        for dim, _, block in (name.rpartition(".") for name in self.folder.names(f"{self.books}/blocks")):
+        for dim, _, block in (name.rpartition(".") for name in self.folder.names(f"{self.metadata_dir}/blocks")):
             if block.isdecimal():
                 first[dim] = max(first.get(dim, 0), int(block) + 1)
         return first
@@ -100,16 +99,16 @@ class StoredStep:
                     pending.append(source)
         return list(changed)
 
-    def withdraw(self) -> None:
-        self.folder.delete(f"{self.name}/{METADATA}")
-        self.folder.delete(f"{self.books}/progress.json")
+    def unpublish(self) -> None:
+        self.folder.delete(f"{self.name}/{ZARR_JSON}")
+        self.folder.delete(f"{self.metadata_dir}/progress.json")
 
     def attributes(self) -> dict[str, Any]:
         """Return the attributes of the published result."""
-        return dict((self.folder.read_json(f"{self.name}/{METADATA}") or {}).get("attributes", {}))
+        return dict((self.folder.read_json(f"{self.name}/{ZARR_JSON}") or {}).get("attributes", {}))
 
     def part(self, name: str) -> "StoredStep":
-        return _StoredPart(self.folder, f"{self.books}/parts/{name}")
+        return _StoredPart(self.folder, f"{self.metadata_dir}/parts/{name}")
 
     def begin(
         self, settings: dict[str, Any], *, afresh: bool, sources: Mapping[str, str] | None = None, layout: str = ""
@@ -120,11 +119,11 @@ class StoredStep:
         """
         before = None if afresh else self.record()
         epoch = (parts_epoch(before.epoch) if before else uuid.uuid4().hex) + f".{layout}" * bool(layout)
-        self.withdraw()
+        self.unpublish()
         if afresh:
-            self.folder.delete(f"{self.books}/parts")
+            self.folder.delete(f"{self.metadata_dir}/parts")
         if afresh or (before and before.epoch != epoch):
-            self.folder.delete(f"{self.books}/blocks")
+            self.folder.delete(f"{self.metadata_dir}/blocks")
             self.folder.delete(self.name)
         record = StepRecord(
             settings, versions(), epoch, before.finished if before else None, sources=dict(sources or {})
@@ -137,7 +136,7 @@ class StoredStep:
         files = dict(_array_files(result, filled))
         provenance = {"settings": json.dumps(record.settings), "versions": json.dumps(record.versions)}
         labels = [str(name) for name in result.coords if name not in result.dims]
-        files[METADATA] = group_metadata(
+        files[ZARR_JSON] = group_metadata(
             result.attrs | provenance | ({"coordinates": " ".join(labels)} if labels else {})
         )
         files = {f"{self.name}/{key}": content for key, content in files.items()}
@@ -147,21 +146,21 @@ class StoredStep:
         self.folder.write_all(group)
         self._save(replace(record, finished=record.settings, digests=digests))
 
-    def note_progress(self, tally: Tally) -> None:
-        self.folder.write_json(f"{self.books}/progress.json", asdict(tally), durable=False)
+    def save_progress(self, tally: StepProgress) -> None:
+        self.folder.write_json(f"{self.metadata_dir}/progress.json", asdict(tally), durable=False)
 
     def progress(self) -> Mapping[str, Any] | None:
-        return self.folder.read_json(f"{self.books}/progress.json")
+        return self.folder.read_json(f"{self.metadata_dir}/progress.json")
 
     def _save(self, record: StepRecord) -> None:
-        self.folder.write_json(f"{self.books}/step.json", asdict(record))
+        self.folder.write_json(f"{self.metadata_dir}/step.json", asdict(record))
 
 
 class _StoredPart(StoredStep):
     """Blocks that belong to a step but not to its result. They lie wholly among the step's books."""
 
     @property
-    def books(self) -> str:
+    def metadata_dir(self) -> str:
         return self.name
 
 
@@ -172,9 +171,9 @@ def parts_epoch(epoch: str) -> str:
 def _array_files(result: "xr.Dataset", filled: "Iterable[Blocks[Any]]") -> Iterable[tuple[str, bytes]]:
     for label, variable in result.variables.items():
         dims, shape = [str(dim) for dim in variable.dims], variable.shape
-        yield f"{label}/{METADATA}", array_metadata(dims, shape, shape, variable.dtype, variable.attrs)
+        yield f"{label}/{ZARR_JSON}", array_metadata(dims, shape, shape, variable.dtype, variable.attrs)
         yield f"{label}/{chunk_name(variable.ndim)}", encode_chunk(variable.values)
     for blocks in filled:
         for name, kept in blocks.kept.items():
             whole, chunk = blocks.shape(name, blocks.count), blocks.shape(name, blocks.length)
-            yield f"{name}/{METADATA}", array_metadata(blocks.dims(name), whole, chunk, kept.dtype, kept.attrs)
+            yield f"{name}/{ZARR_JSON}", array_metadata(blocks.dims(name), whole, chunk, kept.dtype, kept.attrs)

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.inputs.toml_file import read_toml
-from dstoch.steps.keys import Keys, Seed, key_path, replaced, require_table
+from dstoch.steps.keys import Seed, Spec, key_path, replaced, require_table
 from dstoch.steps.step import NO_UNIT, Step, TimeUnit
 from dstoch.steps.study.axes import read_axes, with_own_law
 from dstoch.steps.study.read import read_step
@@ -37,7 +37,7 @@ class Pipeline:
         return any(step.holds_the_gil() for step in self.steps.values())
 
 
-class _Document(Keys):
+class _Document(Spec):
     seed: Seed = 0
     time_unit: TimeUnit = NO_UNIT
     steps: dict[str, Any] = Field(default_factory=dict)

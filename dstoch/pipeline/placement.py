@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from dstoch.core.errors import InputError
 from dstoch.engine.cluster import connect
 from dstoch.engine.progress import Progress
-from dstoch.engine.store import Location, Store, files_at
+from dstoch.engine.store import Location, Store, open_files
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.runner import run_pipeline
 
@@ -34,15 +34,15 @@ def run_at(where: Placement, pipeline: Pipeline, out: Location, progress: Progre
     if sum(choice is not None for choice in where) > 1:
         raise InputError("Give a cluster file, a number of workers, a scheduler or a client, but only one.")
 
-    from dstoch.clusters.allocation import Allocation
+    from dstoch.clusters.allocation import AllocationSpec
     from dstoch.clusters.kinds import load_cluster
-    from dstoch.clusters.kubernetes import Kubernetes
+    from dstoch.clusters.kubernetes import KubernetesSpec
     from dstoch.pipeline.submission import submit_and_wait
 
     cluster = load_cluster(where.cluster)
-    cluster.check_store(files_at(out))
-    if isinstance(cluster, Kubernetes):
+    cluster.check_store(open_files(out))
+    if isinstance(cluster, KubernetesSpec):
         return submit_and_wait(pipeline, out, cluster, progress, overwrite=overwrite)
-    if isinstance(cluster, Allocation) and cluster.join(out, processes=processes):
+    if isinstance(cluster, AllocationSpec) and cluster.join(out, processes=processes):
         return None
     return run_pipeline(pipeline, out, partial(cluster.start, processes=processes), progress, overwrite=overwrite)

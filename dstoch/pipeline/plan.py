@@ -92,13 +92,13 @@ def _changes(step: Step, stored: Mapping[str, Any]) -> Iterator[_Change]:
 
 def _keeps_the_work(step: Step, record: StepRecord, change: _Change) -> bool:
     """What was asked for but never finished may be taken back, as far as what was."""
-    if change.key not in step.growth() or change.new is None:
+    if change.key not in step.extendable_keys() or change.new is None:
         return False
     return record.finished is None or _covers(step, change._replace(old=_flattened(record.finished).get(change.key)))
 
 
 def _covers(step: Step, change: _Change) -> bool:
-    return change.old is None or step.growth()[change.key](change.new, change.old)
+    return change.old is None or step.extendable_keys()[change.key](change.new, change.old)
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

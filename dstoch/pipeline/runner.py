@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from dstoch.clusters.control import claimed
+from dstoch.clusters.control import claim_store
 from dstoch.core.errors import DstochError, located, some_of
 from dstoch.core.wording import counted, duration, in_words
 from dstoch.engine.cluster_work import RunContext, WorkOnCluster
-from dstoch.engine.crew import Cluster, mustered
 from dstoch.engine.progress import Progress
 from dstoch.engine.reading import open_step
 from dstoch.engine.release import versions
-from dstoch.engine.run import new_name, new_record, recorded
+from dstoch.engine.run import new_run_name, new_run_record, record_run
 from dstoch.engine.store import Location, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
+from dstoch.engine.workers import Cluster, open_workers
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.plan import Action, choose_action
 from dstoch.steps.step import Step
@@ -50,15 +50,15 @@ def run_pipeline(
     `submitted` names the queued run whose driver this is.
     """
     store = Store(out, create=True)
-    with claimed(store, submitted) as queued:
+    with claim_store(store, submitted) as queued:
         jobs = plan_jobs(pipeline, store, overwrite=overwrite)
         if others := [name for name in store.step_names() if name not in pipeline.steps]:
             progress.say(f"Kept in the store, though not in this pipeline: {some_of(others)}")
         source = str(pipeline.path) if pipeline.path else None
         try:
-            record = queued or new_record(store, new_name(), source, list(pipeline.steps))
-            with recorded(store, record, progress) as run, mustered(cluster, run) as crew:
-                _run_side_by_side(RunContext(crew, run), store, jobs)
+            record = queued or new_run_record(store, new_run_name(), source, list(pipeline.steps))
+            with record_run(store, record, progress) as run, open_workers(cluster, run) as pool:
+                _run_side_by_side(RunContext(pool, run), store, jobs)
         except OSError as error:
             raise DstochError(f"{error}. Finished blocks are kept in {store.name}: run again to resume.") from error
     return store
@@ -72,7 +72,7 @@ def plan_jobs(pipeline: Pipeline, store: Store, *, overwrite: bool) -> list[_Job
         with located(step=name):
             return _Job(step, stored, choose_action(step, stored, overwrite=overwrite), pipeline.sources[name])
 
-    return list(store.folder.ahead(plan, list(pipeline.steps)))
+    return list(store.folder.read_ahead(plan, list(pipeline.steps)))
 
 
 def _run_side_by_side(run: RunContext, store: Store, jobs: list[_Job]) -> None:
@@ -105,7 +105,7 @@ def _withdraw_outdated(run: RunContext, jobs: list[_Job]) -> dict[str, StepRecor
         if job.action is not Action.SKIP or outdated.intersection(job.sources):
             outdated.add(job.stored.name)
             if job.sources:  # the others have begun
-                job.stored.withdraw()
+                job.stored.unpublish()
     return records
 
 
@@ -152,7 +152,7 @@ def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | Non
             record = _begin(run, job._replace(action=action), record.sources)
             work = WorkOnCluster(run, stored, record.epoch)  # another layout makes another epoch
         result = step.compute(work)
-        work.settle()
+        work.finish()
         stored.publish(record, result, step.filled(result.attrs))
     run.progress.finish(stored.name, _outcome(action, work, time.monotonic() - started))
 

@@ -13,56 +13,61 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from dstoch.clusters.control import LIVE, cancel, claimed, latest_run, read_log, refuse_if_live
-from dstoch.clusters.keys import ClusterKeys, Launch
-from dstoch.clusters.traces import sweep
+from dstoch.clusters.cleanup import clean_up_run
+from dstoch.clusters.control import ACTIVE_STATES, cancel, claim_store, latest_run, read_log, refuse_if_active
+from dstoch.clusters.spec import ClusterSpec, DriverLaunch
 from dstoch.core.errors import ClusterError, DstochError, StoreError
-from dstoch.engine.folder import BOOKS
+from dstoch.engine.files import METADATA_DIR
+from dstoch.engine.pickling import pickle_without_secrets
 from dstoch.engine.progress import Progress
+from dstoch.engine.redaction import redact
 from dstoch.engine.release import release
-from dstoch.engine.run import new_name, new_record, now
-from dstoch.engine.sealing import sealed
-from dstoch.engine.secrecy import masked
+from dstoch.engine.run import new_run_name, new_run_record, utc_timestamp
 from dstoch.engine.store import Location, Store
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.plan import Action
 from dstoch.pipeline.runner import plan_jobs, run_pipeline
 
-CAPTURE = f"{BOOKS}/submitted"
+CAPTURE = f"{METADATA_DIR}/submitted"
 _FOLLOW_S = 2.0
 
 
 class _Capture(NamedTuple):
     pipeline: Pipeline
-    cluster: ClusterKeys
+    cluster: ClusterSpec
     overwrite: bool
 
 
-def _prepare(capture: _Capture, store: Store) -> tuple[str, bytes, Launch]:
+def _prepare(capture: _Capture, store: Store) -> tuple[str, bytes, DriverLaunch]:
     capture.cluster.check_store(store.folder)
-    name, content = new_name(), sealed(capture)
+    name, content = new_run_name(), pickle_without_secrets(capture)
     arguments = ["drive", os.fspath(store.folder.root), name, hashlib.sha256(content).hexdigest()]
     return name, content, capture.cluster.launch(name, arguments, processes=capture.pipeline.holds_the_gil())
 
 
-def rehearse(pipeline: Pipeline, out: Location, cluster: ClusterKeys, *, overwrite: bool) -> str:
+def dry_run_text(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, overwrite: bool) -> str:
     """Return what `submit` would send, or refuse as it would. Nothing is written."""
     store = Store(out, create=True)
     if store.latest_run():
-        refuse_if_live(store, latest_run(store))
+        refuse_if_active(store, latest_run(store))
     plan_jobs(pipeline, store, overwrite=overwrite)
     return _prepare(_Capture(pipeline, cluster, overwrite), store)[2].text
 
 
-def submit(pipeline: Pipeline, out: Location, cluster: ClusterKeys, *, overwrite: bool) -> str:
+def submit(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, overwrite: bool) -> str:
     """Send the driver off, and return what to tell the user."""
     store = Store(out, create=True)
     name, content, launch = _prepare(_Capture(pipeline, cluster, overwrite), store)
-    with claimed(store):
+    with claim_store(store):
         jobs = plan_jobs(pipeline, store, overwrite=overwrite)
         planned = {job.stored.name: job.step.kind for job in jobs if job.action is not Action.SKIP}
-        run = new_record(store, name, str(pipeline.path) if pipeline.path else None, list(pipeline.steps))
-        run |= {"submitted": now(), "release": release(), "planned": planned, "cluster": launch.traces}
+        run = new_run_record(store, name, str(pipeline.path) if pipeline.path else None, list(pipeline.steps))
+        run |= {
+            "submitted": utc_timestamp(),
+            "release": release(),
+            "planned": planned,
+            "cluster": launch.cluster_record,
+        }
         store.write_root()
         store.folder.write(CAPTURE, content, durable=True)
         store.save_run(run)  # first, so that no job exists that `cancel` cannot find
@@ -71,10 +76,10 @@ def submit(pipeline: Pipeline, out: Location, cluster: ClusterKeys, *, overwrite
         except (DstochError, OSError) as error:
             _record_failure(store, run, error)
             with suppress(ClusterError):
-                sweep(run)
+                clean_up_run(run)
             raise
         store.save_run(run)
-    return launch.report.format(**run["cluster"])
+    return launch.message.format(**run["cluster"])
 
 
 def drive(out: Location, name: str, digest: str, progress: Progress) -> None:
@@ -85,7 +90,7 @@ def drive(out: Location, name: str, digest: str, progress: Progress) -> None:
         start = partial(cluster.start, processes=pipeline.holds_the_gil())
         run_pipeline(pipeline, out, start, progress, overwrite=overwrite, submitted=name)
     except Exception as error:
-        with suppress(DstochError, OSError), claimed(store, name) as run:
+        with suppress(DstochError, OSError), claim_store(store, name) as run:
             if run and run["state"] == "queued":
                 _record_failure(store, run, error)
         raise
@@ -106,11 +111,11 @@ def _load(store: Store, name: str, digest: str) -> _Capture:
 
 def _record_failure(store: Store, run: dict[str, Any], error: Exception) -> None:
     with suppress(OSError):
-        store.save_run(run | {"state": "failed", "error": masked(str(error)), "ended": now()})
+        store.save_run(run | {"state": "failed", "error": redact(str(error)), "ended": utc_timestamp()})
 
 
 def submit_and_wait(
-    pipeline: Pipeline, out: Location, cluster: ClusterKeys, progress: Progress, *, overwrite: bool
+    pipeline: Pipeline, out: Location, cluster: ClusterSpec, progress: Progress, *, overwrite: bool
 ) -> Store:
     """Run on a cluster that only a driver inside it can reach. Ctrl-C cancels the run."""
     progress.say(submit(pipeline, out, cluster, overwrite=overwrite))
@@ -122,7 +127,7 @@ def submit_and_wait(
                 if line and line not in heard:
                     progress.say(line)
                     heard.add(line)
-            if run["state"] not in LIVE:
+            if run["state"] not in ACTIVE_STATES:
                 break
             time.sleep(_FOLLOW_S)
     finally:

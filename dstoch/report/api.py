@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dstoch.core.errors import DstochWarning, InputError
-from dstoch.engine.reading import choices
+from dstoch.engine.reading import describe_choices
 from dstoch.engine.store import Location, Store
 from dstoch.report.canvas import Plot
 from dstoch.report.kinds import KINDS, plots_of
@@ -24,7 +24,7 @@ def plot(result: Result, name: str | None = None, *, readings: Result | None = N
     """
     known = _plots(result, readings)
     if (chosen := known.get(name or next(iter(known), ""))) is None:
-        raise InputError(f'This result has no plot "{name}". {choices(str(name), list(known))}')
+        raise InputError(f'This result has no plot "{name}". {describe_choices(str(name), list(known))}')
     return chosen.figure()
 
 

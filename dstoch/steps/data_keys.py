@@ -13,10 +13,10 @@ from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.wording import counted
 from dstoch.inputs.table import Table, read_table
 from dstoch.inputs.text import check_encoding
-from dstoch.steps.keys import Keys
+from dstoch.steps.keys import Spec
 
 
-class DataKeys(Keys):
+class DataKeys(Spec):
     """A step's settings hold `data_digest` of what was read in place of these, so moving or saving a file is no change.
 
     Call `table` in an after-validator, and read the table's columns within `located("data")`.

@@ -20,7 +20,7 @@ MAX_REPLICATIONS = 10**12
 MAX_TIMES = 10_000
 LATEST_TIME = 1e100
 
-K = TypeVar("K", bound="Keys")
+K = TypeVar("K", bound="Spec")
 
 
 if TYPE_CHECKING:
@@ -29,13 +29,13 @@ else:
     ModelMetaclass = type(BaseModel)
 
 
-class _KeysType(ModelMetaclass):
+class _SpecType(ModelMetaclass):
     def __call__(cls, **keys: Any) -> Any:
         """Give `Corrosion(lattice=...)` in Python the same messages as a pipeline."""
-        return cast("type[Keys]", cls).read(keys)
+        return cast("type[Spec]", cls).read(keys)
 
 
-class Keys(BaseModel, metaclass=_KeysType):
+class Spec(BaseModel, metaclass=_SpecType):
     """A field's first example is shown when the field is missing."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
@@ -101,7 +101,7 @@ def replaced(table: Any, path: Sequence[str], value: Any) -> Any:
     """Return a copy with one value replaced. The caller's dict stays as it was."""
     if not path:
         return value
-    if isinstance(table, Keys):
+    if isinstance(table, Spec):
         table = table.model_dump()
     if not isinstance(table, Mapping):
         raise InputError(f'cannot set "{path[0]}" inside a value that is not a table. Set the whole value.')
@@ -191,7 +191,7 @@ Times = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, h
 Levels = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=1, exclusive=True))]
 
 
-class _Range(Keys):
+class _Range(Spec):
     start: Number
     stop: Number
     step: Positive

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, mod
 
 from dstoch.core.errors import located
 from dstoch.core.statistic import Statistic
-from dstoch.engine.blocks import Arrays, Blocks, Kept, R
+from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, R
 from dstoch.steps.keys import read_tagged
 from dstoch.steps.models.corrosion import Corrosion
 from dstoch.steps.models.events import Events
@@ -67,7 +67,7 @@ class ModelStep(ParameterStep):
     ) -> Blocks[R]:
         """Describe replications whose outputs have `columns` columns. They are kept if `along` names that dimension."""
         kept = {
-            name: Kept({along: columns}, described(output.description, output.units))
+            name: KeptVariable({along: columns}, described(output.description, output.units))
             for name, output in self.model.outputs().items()
             if along
         }

@@ -14,7 +14,7 @@ from dstoch.core.wording import with_error
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
 from dstoch.steps.headline import Headline, of_a_fit, single_numbers
-from dstoch.steps.keys import Keys, Seed, spelt
+from dstoch.steps.keys import Seed, Spec, spelt
 
 NO_UNIT = "arbitrary"
 BATCH, DEVIATION = "batch", " deviation"  # the dimension and the suffix of what a sweep pairs its points by
@@ -43,7 +43,7 @@ class Answer(NamedTuple):
     ranked: bool = False  # whether the first rows matter most
 
 
-class Step(Keys):
+class Step(Spec):
     """A validated step. A result carries its `kind`, and any `warnings`, as attributes."""
 
     # The keys whose values may grow without disturbing the stored blocks: a number may rise and a list lengthen.
@@ -97,14 +97,14 @@ class Step(Keys):
         """Describe the blocks behind the result that has these attributes."""
         return self.blocks()
 
-    def growth(self) -> dict[str, Covers]:
+    def extendable_keys(self) -> dict[str, Covers]:
         return dict.fromkeys(self.growing, _covers)
 
     def layout(self) -> str:
         """Return a text that changes when the step grows so that its kept arrays must be written anew."""
         return ""
 
-    def rehearse(self, trial: TrialWork) -> None:
+    def estimate_cost(self, trial: TrialWork) -> None:
         """Do enough of the work to estimate its cost. References are not filled in."""
         self.compute(trial)
 

@@ -17,7 +17,7 @@ from dstoch.cli import export, reduction
 from dstoch.cli.main import cli
 from dstoch.cli.selection import select, windows
 from dstoch.core import histogram
-from dstoch.engine.folder import Folder
+from dstoch.engine.files import Folder
 from tests.helpers import BLOCK, ROOT, SIGMAS, plain_xarray, study
 
 NAMES = ["pump, north", "pump", "north", "=1+1", "a..b"]

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from dstoch.cli.main import cli
 from dstoch.clusters import control
-from dstoch.engine.store import Store, files_at
+from dstoch.engine.store import Store, open_files
 from tests.helpers import DEMO, ROOT, wait_until
 from tests.services.start import PATIENCE_S
 
@@ -88,7 +88,7 @@ def eventually(condition):
 
 
 def ending(store):
-    eventually(lambda: status(store)["state"] not in control.LIVE)
+    eventually(lambda: status(store)["state"] not in control.ACTIVE_STATES)
     return status(store)
 
 
@@ -97,7 +97,7 @@ def log(store):
 
 
 def blocks_done(store):
-    return len(files_at(store).names("_dstoch/steps/gates/blocks"))
+    return len(open_files(store).names("_dstoch/steps/gates/blocks"))
 
 
 def await_blocks(store, count):
@@ -105,7 +105,7 @@ def await_blocks(store, count):
 
 
 def all_files(store, under=""):
-    files = files_at(store)
+    files = open_files(store)
     if not files.distant:
         paths = (path for path in files.root.rglob("*") if path.is_file())
         return {path.relative_to(files.root).as_posix(): path.read_bytes() for path in paths}

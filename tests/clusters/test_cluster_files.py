@@ -6,14 +6,14 @@ import tomllib
 import pytest
 
 import dstoch
-from dstoch.clusters.kinds import KINDS, load_cluster
+from dstoch.clusters.kinds import CLUSTER_KINDS, load_cluster
 from tests.clusters.helpers import BATCH, invoke
 from tests.helpers import DEMO, ROOT
 
 SLURM = BATCH | {"kind": "slurm"}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", CLUSTER_KINDS)
 def test_each_kind_has_an_example_that_is_valid_with_and_without_its_comments(kind, tmp_path):
     assert invoke("example", kind, tmp_path).exit_code == 0
     file = tmp_path / f"{kind}.toml"

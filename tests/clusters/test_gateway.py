@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 import dstoch
-from dstoch.clusters.traces import gateway_at
+from dstoch.clusters.cleanup import open_gateway
 from tests.clusters.helpers import (
     EXAMPLES,
     STUDY,
@@ -22,7 +22,7 @@ pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::dstoch.D
 
 
 def clusters(address):
-    with gateway_at(address=address) as gateway:
+    with open_gateway(address=address) as gateway:
         return gateway.list_clusters()
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 import dstoch
 from dstoch.engine import lease
 from dstoch.engine.bucket import Bucket
-from dstoch.engine.folder import LOCK
+from dstoch.engine.files import LOCK
 from dstoch.engine.store import Store
 from tests.clusters.helpers import (
     COMMAND,

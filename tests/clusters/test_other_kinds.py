@@ -9,7 +9,7 @@ import pytest
 from distributed import LocalCluster
 
 import dstoch
-from dstoch.clusters import overseer
+from dstoch.clusters import monitor
 from dstoch.engine.store import Store
 from tests.clusters.helpers import COMMAND, STUDY, cluster_file, invoke, log, results, stand_in, status
 from tests.helpers import ROOT
@@ -41,7 +41,7 @@ class Preempted(LocalCluster):
 
 def test_a_class_is_asked_to_replace_a_lost_worker(store, undisturbed, monkeypatch):
     monkeypatch.setattr(sys.modules["tests.clusters.helpers"], "Preempted", Preempted, raising=False)
-    monkeypatch.setattr(overseer, "ASK_AGAIN_S", 0)
+    monkeypatch.setattr(monitor, "ASK_AGAIN_S", 0)
     keys = {"kind": "class", "name": "tests.clusters.helpers.Preempted", "workers": 1, "patience": 1}
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"}):
         dstoch.run(STUDY, store, cluster=keys)

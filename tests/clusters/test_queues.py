@@ -8,8 +8,8 @@ import sys
 import dask
 import pytest
 
+from dstoch.clusters.commands import JobStatus
 from dstoch.clusters.kinds import load_cluster
-from dstoch.clusters.programs import Job
 from dstoch.clusters.queues import QUEUES
 from tests.clusters.helpers import BATCH, cluster_file, invoke, stand_in, status
 from tests.helpers import DEMO
@@ -131,8 +131,8 @@ def pretend(programs, kind, states):
 )
 def test_a_listing_gives_each_jobs_state(kind, states, programs):
     pretend(programs, kind, states)
-    found = [Job(job.id.partition(".")[0], job.state) for job in QUEUES[kind].jobs(NAME)]
-    assert found == [Job(str(41 + at), state) for at, state in enumerate(states.values())]
+    found = [JobStatus(job.id.partition(".")[0], job.state) for job in QUEUES[kind].jobs(NAME)]
+    assert found == [JobStatus(str(41 + at), state) for at, state in enumerate(states.values())]
 
 
 @pytest.mark.parametrize(("kind", "waiting"), [("pbs", "Q"), ("sge", "qw"), ("lsf", "PEND")])

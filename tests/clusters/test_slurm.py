@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import dstoch
-from dstoch.clusters import overseer
+from dstoch.clusters import monitor
 from dstoch.engine import cluster_work
 from tests.clusters.helpers import (
     BATCH,
@@ -175,15 +175,15 @@ def test_a_long_wait_shows_its_reason_and_a_foreground_run_can_be_cancelled(tmp_
 
 
 def test_an_adaptive_cluster_grows_and_shrinks_with_the_work(tmp_path, store, hold, undisturbed, monkeypatch):
-    monkeypatch.setattr(overseer, "SHRINK_AFTER_S", 1)
-    monkeypatch.setattr(cluster_work, "WORK_A_CORE_S", 1e-6)
+    monkeypatch.setattr(monitor, "SHRINK_AFTER_S", 1)
+    monkeypatch.setattr(cluster_work, "WORK_PER_CORE_S", 1e-6)
     keys = KEYS | {"jobs": {"min": 0, "max": 2}, "cores": 1}
     with ThreadPoolExecutor(1) as thread:
         run = thread.submit(dstoch.run, STUDY, store, cluster=keys)
         try:
             hold.workers()
             eventually(lambda: len(worker_jobs()) == 2)
-            monkeypatch.setattr(cluster_work, "WORK_A_CORE_S", 1e9)
+            monkeypatch.setattr(cluster_work, "WORK_PER_CORE_S", 1e9)
             eventually(lambda: len(worker_jobs()) == 1)
         finally:
             hold.lift()

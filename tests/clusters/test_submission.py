@@ -8,9 +8,9 @@ from contextlib import nullcontext
 import pytest
 
 import dstoch
-from dstoch.clusters.batch import Slurm
-from dstoch.engine.crew import Crew
-from dstoch.engine.sealing import sealed
+from dstoch.clusters.batch import SlurmSpec
+from dstoch.engine.pickling import pickle_without_secrets
+from dstoch.engine.workers import WorkerPool
 from dstoch.pipeline import submission
 from dstoch.pipeline.load import load
 from tests.clusters.helpers import BATCH, cluster_file, invoke, results, stand_in, status
@@ -31,7 +31,7 @@ def submit(programs, tmp_path, store, client, monkeypatch):
     """Submit a Python model to a queue that only keeps the job. Return its words, and the driver's arguments."""
     stand_in(programs, "sbatch", 'cat >"$here/script"; echo 41')
     stand_in(programs, "squeue", "")
-    monkeypatch.setattr(Slurm, "start", lambda *_, **__: nullcontext(Crew(client)))
+    monkeypatch.setattr(SlurmSpec, "start", lambda *_, **__: nullcontext(WorkerPool(client)))
     (tmp_path / "study.toml").write_text(PIPELINE)
 
     def submit(model="def wear(rng, times):\n    return {'wear': rng.gamma(times)}\n", *more):
@@ -129,7 +129,7 @@ def test_every_example_is_whole_without_its_files(tmp_path):
     folder = shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
     pipelines = [load(file) for file in folder.glob("*.toml")]
     expected = [{name: step.settings() for name, step in pipeline.steps.items()} for pipeline in pipelines]
-    captures = list(map(sealed, pipelines))
+    captures = list(map(pickle_without_secrets, pipelines))
     shutil.rmtree(folder)
     restored = map(pickle.loads, captures)
     assert [{name: step.settings() for name, step in pipeline.steps.items()} for pipeline in restored] == expected

@@ -1,10 +1,10 @@
 from dstoch.core.jit import cache_folder
 from dstoch.engine import display
 from dstoch.engine.display import explaining_compilation
-from dstoch.engine.progress import Meter, Tally
+from dstoch.engine.progress import ProgressMeter, StepProgress
 from tests.helpers import wait_until
 
-HALFWAY = Tally("gates", "computing", "replication", 500_000, 1_000_000, 2512.0, 2)
+HALFWAY = StepProgress("gates", "computing", "replication", 500_000, 1_000_000, 2512.0, 2)
 
 
 def test_a_log_gets_a_plain_line_now_and_then(monkeypatch, capsys):
@@ -31,7 +31,7 @@ def test_a_terminal_gets_a_bar(monkeypatch, capsys):
 def test_reused_blocks_do_not_flatter_the_rate(monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(display.time, "monotonic", lambda: clock[0])
-    meter = Meter("gates", "computing", "replication", 2000)
+    meter = ProgressMeter("gates", "computing", "replication", 2000)
     clock[0] = 1
     assert meter.add(fresh=0, reused=1000, cores=1).rate is None
     clock[0] = 11

@@ -10,10 +10,10 @@ import pytest
 from distributed import Client, LocalCluster, Status
 
 from dstoch import ClusterError
-from dstoch.engine import dealer, fanout
+from dstoch.engine import fanout, task_sizing
 from dstoch.engine.cluster import local_cluster
 from dstoch.engine.fanout import fan_out
-from dstoch.engine.stored_blocks import Visited
+from dstoch.engine.stored_blocks import BlockResult
 from tests.helpers import wait_until
 
 
@@ -24,19 +24,19 @@ def test_many_blocks_need_few_tasks_and_a_bounded_window(client):
         in_flight.append(len(client.futures))
         seen.update(headway.fresh)
 
-    total = fan_out(client, 200_000, partial(map, Visited), operator.add, report)
+    total = fan_out(client, 200_000, partial(map, BlockResult), operator.add, report)
     assert total == sum(range(200_000))
     assert seen == Counter(range(200_000))
-    assert max(in_flight) <= 2 * 2 * dealer.TASKS_A_CORE  # releasing a future takes a moment
+    assert max(in_flight) <= 2 * 2 * task_sizing.TASKS_PER_CORE  # releasing a future takes a moment
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
 def test_a_task_that_runs_long_hands_back_its_blocks(client, monkeypatch):
     def visit(block):
         time.sleep(0.01 if block > 300 else 0)  # sudden, as when a resumed run reaches its missing blocks
-        return Visited([block])
+        return BlockResult([block])
 
-    monkeypatch.setattr(dealer.Pace, "longest_task_s", 0.03)
+    monkeypatch.setattr(task_sizing.Throughput, "longest_task_s", 0.03)
     slow = []
     blocks = fan_out(
         client, 400, partial(map, visit), operator.add, lambda headway: slow.append(sum(b > 300 for b in headway.fresh))
@@ -47,7 +47,7 @@ def test_a_task_that_runs_long_hands_back_its_blocks(client, monkeypatch):
 
 def test_an_error_in_a_task_reaches_the_caller_and_frees_the_cluster(client):
     with pytest.raises(ZeroDivisionError):
-        fan_out(client, 10**9, partial(map, lambda block: Visited(1 / (block - 20))), operator.add, lambda _: None)
+        fan_out(client, 10**9, partial(map, lambda block: BlockResult(1 / (block - 20))), operator.add, lambda _: None)
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
@@ -59,7 +59,7 @@ def test_the_caller_can_stop_the_work(client):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fan_out(client, 10**12, partial(map, Visited), operator.add, report)
+        fan_out(client, 10**12, partial(map, BlockResult), operator.add, report)
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
@@ -69,7 +69,7 @@ def test_a_task_frees_its_core_for_its_last_write_unless_the_worker_is_closing(m
     written.set_result(None)
     monkeypatch.setattr(fanout, "get_worker", lambda: SimpleNamespace(status=status))
     monkeypatch.setattr(fanout, "secede", lambda: seceded.append(True))
-    outcome = fanout._Task(partial(map, partial(Visited, saving=written)), operator.add)(range(2), 1.0)
+    outcome = fanout._Task(partial(map, partial(BlockResult, saving=written)), operator.add)(range(2), 1.0)
     assert (outcome.fresh, len(seceded)) == ([0, 1], freed)
 
 
@@ -82,7 +82,7 @@ def doomed(tmp_path, monkeypatch):
     def visit(block):
         while not go.exists():
             time.sleep(0.01)
-        return Visited([block])
+        return BlockResult([block])
 
     async def kill_all():
         while workers := sorted(cluster.scheduler.workers.values(), key=lambda worker: len(worker.processing)):
@@ -115,7 +115,7 @@ def test_the_work_outlives_a_job_of_many_workers(doomed, tmp_path):
 
 def test_a_block_that_never_outlives_its_workers_ends_the_work(doomed):
     work, start = doomed
-    for _ in range(dealer.MAX_LOSSES):
+    for _ in range(task_sizing.MAX_LOSSES):
         start(4, and_kill=True)
     with pytest.raises(ClusterError, match="Workers died again and again"):
         work.result(90)
@@ -133,6 +133,6 @@ def test_the_caller_can_stop_the_work_while_an_answer_is_lost_with_the_last_work
 
     monkeypatch.setattr(fanout, "_collect", lose_and_collect)
     with ThreadPoolExecutor(1) as thread, local_cluster(1) as client:
-        work = thread.submit(fan_out, client, 1, partial(map, Visited), operator.add, report)
+        work = thread.submit(fan_out, client, 1, partial(map, BlockResult), operator.add, report)
         with pytest.raises(ClusterError, match="No worker came"):
             work.result(20)

@@ -6,23 +6,23 @@ import pytest
 import xarray as xr
 
 from dstoch import ClusterError
-from dstoch.engine.blocks import NO_STATISTIC, Blocks, Kept
+from dstoch.engine.blocks import NO_STATISTIC, Blocks, KeptVariable
 from dstoch.engine.encoding import decode_chunk, encode_chunk
-from dstoch.engine.folder import Folder
+from dstoch.engine.files import Folder
 from dstoch.engine.progress import Progress
-from dstoch.engine.run import new_record, recorded
+from dstoch.engine.run import new_run_record, record_run
 from dstoch.engine.store import TOKEN, Store
 from dstoch.engine.stored_blocks import StoredBlocks
 from dstoch.engine.stored_step import StoredStep
 from tests.helpers import plain_xarray, result_files
 
-SQUARES = Blocks("item", 10, 4, lambda items: {"x": np.square(items)}, NO_STATISTIC, {"x": Kept({}, {})})
+SQUARES = Blocks("item", 10, 4, lambda items: {"x": np.square(items)}, NO_STATISTIC, {"x": KeptVariable({}, {})})
 
 
 @pytest.fixture
 def stored(store):
     opened = Store(store, create=True)
-    with recorded(opened, new_record(opened, "run", None, ["s"]), Progress()) as run:
+    with record_run(opened, new_run_record(opened, "run", None, ["s"]), Progress()) as run:
         yield StoredBlocks(StoredStep(opened.folder, "s"), SQUARES, "epoch", run.token)
 
 

@@ -9,15 +9,15 @@ from urllib.parse import urlsplit
 import pytest
 
 import dstoch
-from dstoch.engine.providers import SCHEMES
+from dstoch.engine.bucket import SCHEMES
 
 NO_CLIENT = """
 import json, os
-from dstoch.engine import providers
-providers._new_client = lambda scheme, bucket, options: options
-found = {scheme: providers.reach(scheme, "bucket") for scheme in ("gs", "az")}
+from dstoch.engine import bucket
+bucket._new_client = lambda scheme, bucket, options: options
+found = {scheme: bucket.provider_client(scheme, "bucket") for scheme in ("gs", "az")}
 try:
-    providers.reach("s3", "bucket")
+    bucket.provider_client("s3", "bucket")
 except ValueError as error:
     print(json.dumps([found["gs"]["base_url"], found["az"]["endpoint"], str(error)]))
 """

@@ -12,13 +12,13 @@ from dstoch.inputs.openpsa.tree import FaultTree
 from dstoch.methods.renewal.units import Chance, Unit
 from dstoch.steps.availability.tables import component_entries, split_off_table
 from dstoch.steps.distribution_keys import Duration
-from dstoch.steps.keys import Keys, Number
+from dstoch.steps.keys import Number, Spec
 from dstoch.steps.step import NO_UNIT
 
 DEFAULT = "default"
 
 
-class Component(Keys):
+class Component(Spec):
     """A component's `life` and `repair` distributions, and its `priority` with the crews, where 1 comes before 2.
 
     One that is left out comes from the component "default".

@@ -10,7 +10,7 @@ import xarray as xr
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.statistic import Summary
-from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.methods.renewal import measures
 from dstoch.methods.renewal.estimates import Estimate
 from dstoch.methods.renewal.exact import Problem, Solved
@@ -72,8 +72,8 @@ class Exact:
         solutions = []
         if numbers := list(range(len(problem.renewing))):
             units_alone = partial(_solve, problem.renewing, tuple(problem.times), step.tolerance)
-            solutions = work.each(Wave("renewal equation", units_alone, numbers))
-        (summary,) = work.each(Wave("system", partial(_answer, problem, solutions), [sets]))
+            solutions = work.map(TaskBatch("renewal equation", units_alone, numbers))
+        (summary,) = work.map(TaskBatch("system", partial(_answer, problem, solutions), [sets]))
         found = {name: Estimate(*map(np.array, pair)) for name, pair in summary["found"].items()}
         limits = {} if STATIONARY in self.scope.withheld else summary["stationary"]
         result = xr.Dataset(self._variables(found, limits | summary["count"]), attrs=attrs)

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, Validation
 from dstoch.core.errors import InputError, located, nearest, some_of
 from dstoch.inputs.openpsa.tree import FaultTree, read_fault_tree
 from dstoch.steps.availability.tables import edge_entries, split_off_table
-from dstoch.steps.keys import Keys, listed, spelt
+from dstoch.steps.keys import Spec, listed, spelt
 from dstoch.structure.logic import Logic, all_of, any_of, logic_of
 from dstoch.structure.network import Network, logic_of_network
 from dstoch.structure.structure_parser import parse_works
@@ -70,7 +70,7 @@ _Nodes = Annotated[str | list[str], BeforeValidator(_check_names)]
 _Choice = Annotated[bool | list[str], BeforeValidator(_check_choice)]
 
 
-class StructureKeys(Keys):
+class StructureKeys(Spec):
     """A step's settings hold a table's edges and a fault tree's digest, so moving or saving a file is no change."""
 
     edges: dict[Name, Annotated[tuple[Name, Name], BeforeValidator(_check_ends)]] | None = None

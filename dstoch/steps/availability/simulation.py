@@ -13,7 +13,7 @@ from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, located
 from dstoch.core.statistic import together
 from dstoch.core.wording import roughly
-from dstoch.engine.blocks import Arrays, Blocks, Kept, Work
+from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, Work
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
 from dstoch.methods.renewal.study import Study
 from dstoch.methods.renewal.units import Unit
@@ -85,7 +85,11 @@ class Simulation:
 
     def blocks(self) -> list[Blocks[Any]]:
         statistic, study = together({"paths": BATCHED, "downtime": SPREAD.of(_downtime)}), self._study
-        kept = {"downtime": Kept({}, self._step.time_attrs("total downtime of the path"))} if self._step.keep else {}
+        kept = (
+            {"downtime": KeptVariable({}, self._step.time_attrs("total downtime of the path"))}
+            if self._step.keep
+            else {}
+        )
         return [Blocks("replication", self._replications, study.block_length, study.simulate, statistic, kept)]
 
     def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:

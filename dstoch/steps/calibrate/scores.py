@@ -11,7 +11,7 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelFault
 from dstoch.core.statistic import Summary
-from dstoch.engine.blocks import Wave
+from dstoch.engine.blocks import TaskBatch
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.methods.inference.calibration.queries import Evaluation, Query, RunMoments
@@ -38,7 +38,9 @@ class Scorer:
     def free(self, point: Floats) -> dict[str, float]:
         return {name: scale.value(u) for (name, scale), u in zip(self.scales.items(), point.tolist(), strict=True)}
 
-    def wave(self, probes: Sequence[Query], smoothing: Sequence[joint.Smoothing], status: str, fraction: float) -> Wave:
+    def wave(
+        self, probes: Sequence[Query], smoothing: Sequence[joint.Smoothing], status: str, fraction: float
+    ) -> TaskBatch:
         """The batches of a probe depend on the probe alone, so the number of workers cannot change its score."""
         batches = [self._batches(probe) for probe in probes]
         items = [
@@ -47,7 +49,7 @@ class Scorer:
             for first, last in pairwise(ends)
         ]
         combine = functools.partial(_combine, probes, [len(ends) - 1 for ends in batches])
-        return Wave(UNIT, functools.partial(self._batch, smoothing), items, combine, status, fraction)
+        return TaskBatch(UNIT, functools.partial(self._batch, smoothing), items, combine, status, fraction)
 
     def _batches(self, probe: Query) -> list[int]:
         columns = len(self.plan.times) * len(self.plan.model.outputs())

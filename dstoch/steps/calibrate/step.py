@@ -130,7 +130,7 @@ class Calibrate(ObservedStep):
         def ask(probes: list["Query"], stage: "SearchState") -> Sequence["Evaluation"]:
             estimate = some_of((f"{name} = {value:.3g}" for name, value in scorer.free(stage.point).items()), 4)
             wave = scorer.wave(probes, stage.smoothing, f"{stage.name}: {estimate}", stage.fraction)
-            scores = read_scores(work.each(wave))
+            scores = read_scores(work.map(wave))
             faults.extend(score.fault for score in scores if score.fault)
             return scores
 
@@ -156,7 +156,7 @@ class Calibrate(ObservedStep):
         }
         return result.assign_attrs(self.result_attrs(warnings, **attrs))
 
-    def rehearse(self, trial: TrialWork) -> None:
+    def estimate_cost(self, trial: TrialWork) -> None:
         """How long a search takes shows only as it goes. This is the cost of a typical one, at the start's pace."""
         from dstoch.methods.inference.calibration.queries import Query
         from dstoch.methods.inference.joint import initial_smoothing
@@ -165,7 +165,7 @@ class Calibrate(ObservedStep):
         probe = Query(self._first_point(), "pilot", self.replications or 1000)
         a_start = 30 * (4 if self.method == "spsa" else 4 * free) + 40 * free
         wave = scorer.wave([probe], [initial_smoothing(pattern) for pattern in scorer.patterns], "", 0)
-        if fault := trial.each(wave, repeats=self.starts * a_start + 200 * free**2)[0].get("fault"):
+        if fault := trial.map(wave, repeats=self.starts * a_start + 200 * free**2)[0].get("fault"):
             raise InputError(f"the model cannot be simulated there. {fault}", "start")
 
     @staticmethod

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
-from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.steps.gamma.answers import COMPARED, cdf_answers
 from dstoch.steps.gamma.keys import ProcessKeys, in_waves
@@ -85,27 +85,27 @@ class GammaCdf(ProcessKeys, ParameterStep):
             step._levels = results[self.sample["from"]]["level"].sel(time=self.time).values
         return step
 
-    def growth(self) -> dict[str, Callable[[Any, Any], bool]]:
+    def extendable_keys(self) -> dict[str, Callable[[Any, Any], bool]]:
         """No stored round depends on the precision, which only decides how many there are."""
         return {"precision": operator.le}
 
     def blocks(self) -> list[Blocks[Any]]:
         return []
 
-    def rehearse(self, trial: TrialWork) -> None:
-        trial.each(self._points(*self._law())[0])
+    def estimate_cost(self, trial: TrialWork) -> None:
+        trial.map(self._points(*self._law())[0])
         if self.precision:
             from dstoch.methods.gamma.bounds import CdfEnclosure
 
             enclosure = CdfEnclosure.of(self.process(self.parameters, 0.0, self.time), self.time, np.array(self.x))
             with located("precision"):
                 tasks = enclosure.estimate_tasks(self.precision)
-            trial.each(Wave("enclosure", enclosure.sum_pieces, tasks))
+            trial.map(TaskBatch("enclosure", enclosure.sum_pieces, tasks))
 
     def compute(self, work: Work) -> xr.Dataset:
         process, law = self._law()
         wave, settings = self._points(process, law)
-        cdf, pdf, cdf_error, pdf_error = np.concatenate(work.each(wave), axis=1)
+        cdf, pdf, cdf_error, pdf_error = np.concatenate(work.map(wave), axis=1)
         exact, coords = self._exact(process, law)
         variables = exact | {
             "cdf": ("x", cdf, described("chance that the level is at most x")),
@@ -130,7 +130,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
             raise InputError(f"grows by {total:g} up to t = {self.time:g}, so the level is certain. {advice}", "shape")
         return process, LevelDistribution.at(process, self.time)
 
-    def _points(self, process: "Process", law: "LevelDistribution") -> tuple[Wave, dict[str, Any]]:
+    def _points(self, process: "Process", law: "LevelDistribution") -> tuple[TaskBatch, dict[str, Any]]:
         """Return the work, and variables that say how the method was set."""
         from dstoch.methods.gamma import piecewise
         from dstoch.methods.gamma.distribution import evaluate_with_errors, post_widder
@@ -153,7 +153,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
                 "truncation": ((), piecewise.truncation_bound(law, cutoff), described("most that cutoff costs cdf")),
             }
         groups = [np.array(self.x[first : first + length]) for first in range(0, len(self.x), length)]
-        return Wave("point group", partial(evaluate_with_errors, process, self.time, method), groups), settings
+        return TaskBatch("point group", partial(evaluate_with_errors, process, self.time, method), groups), settings
 
     def _exact(self, process: "Process", law: "LevelDistribution") -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the variables that no method affects, and the coordinates."""

@@ -14,7 +14,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.expression import parse
 from dstoch.core.wording import counted
-from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.gamma.forms import TIME, positive_names
 from dstoch.methods.gamma.inspections import Inspections
@@ -108,17 +108,17 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         likelihood = self._likelihood()
         return likelihood.parameters(self._starts(likelihood)[0])
 
-    def rehearse(self, trial: TrialWork) -> None:
+    def estimate_cost(self, trial: TrialWork) -> None:
         from dstoch.methods.gamma.fit import maximise_from, profile_parameter
 
         likelihood = self._likelihood()
         estimate = (starts := self._starts(likelihood))[0]
         if self._free:
-            estimate = trial.each(Wave("start", partial(maximise_from, likelihood), starts))[0]["estimate"]
+            estimate = trial.map(TaskBatch("start", partial(maximise_from, likelihood), starts))[0]["estimate"]
             tasks = [{"axis": 0, "from": estimate, "others": []}] * len(self._free)
-            trial.each(Wave("profile", partial(profile_parameter, likelihood, self.confidence), tasks))
+            trial.map(TaskBatch("profile", partial(profile_parameter, likelihood, self.confidence), tasks))
         if self.threshold is not None:
-            trial.each(self._lives(likelihood, estimate, self.threshold).wave())
+            trial.map(self._lives(likelihood, estimate, self.threshold).wave())
 
     def compute(self, work: Work) -> xr.Dataset:
         from dstoch.methods.gamma.fit import fit_process

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from pydantic import Field
 
 from dstoch.core.errors import InputError, nearest
-from dstoch.engine.blocks import Wave, Work
+from dstoch.engine.blocks import TaskBatch, Work
 from dstoch.methods.gamma.forms import TIME, parameter_names
 from dstoch.methods.gamma.tasks import TaskMap
-from dstoch.steps.keys import Formula, Keys
+from dstoch.steps.keys import Formula, Spec
 
 if TYPE_CHECKING:
     from dstoch.methods.gamma.process import Process
 
 
-class ProcessKeys(Keys):
+class ProcessKeys(Spec):
     shape: Formula = Field(examples=['"2 * t"'])
     rate: Formula = Field(examples=['"(t + 1)**2"'])
 
@@ -56,6 +56,6 @@ class ProcessKeys(Keys):
 
 def in_waves(work: Work) -> TaskMap:
     def each(unit: str, function: Callable[[Any], Any], items: Sequence[Any]) -> Sequence[Any]:
-        return list(work.each(Wave(unit, function, items)))
+        return list(work.map(TaskBatch(unit, function, items)))
 
     return each

@@ -8,7 +8,7 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
-from dstoch.engine.blocks import Wave, Work
+from dstoch.engine.blocks import TaskBatch, Work
 from dstoch.methods.gamma.inspections import Inspections
 from dstoch.methods.gamma.life import life_cdf_with_bounds, passage_quantiles
 from dstoch.methods.gamma.likelihood import GammaLikelihood
@@ -37,11 +37,11 @@ class Lives:
         horizon = float(self.inspections.last_time.max())
         return _Passage(self.likelihood.process(self.estimate), horizon, np.array([*self.levels, _LAST_LEVEL]))
 
-    def wave(self) -> Wave:
+    def wave(self) -> TaskBatch:
         """The first row is a new unit."""
         since = np.append(0, self.inspections.last_time)
         rows = np.array([since, np.append(self._margin, self.threshold - self.inspections.last_level)])
-        return Wave(
+        return TaskBatch(
             "unit group", self._passage, np.split(rows, range(_UNITS_A_TASK, len(since), _UNITS_A_TASK), axis=1)
         )
 
@@ -51,7 +51,7 @@ class Lives:
         """Return the variables, and warnings."""
         if times and (fault := self.likelihood.process(self.estimate).find_fault(0.0, times[-1])):
             raise InputError(f"go beyond the fitted process, as {fault.summary()}. Use earlier ones.", "times")
-        groups = work.each(self.wave())
+        groups = work.map(self.wave())
         found = np.concatenate([group["quantiles"] for group in groups])
         reached = found[0][np.isfinite(found[0])]
         last = reached.max() if len(reached) else float(self.inspections.last_time.max())

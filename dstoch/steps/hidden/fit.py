@@ -174,15 +174,15 @@ class HiddenFit(NetStep, DataKeys):
     def blocks(self) -> list[Blocks[Any]]:
         return []
 
-    def rehearse(self, trial: TrialWork) -> None:
+    def estimate_cost(self, trial: TrialWork) -> None:
         step = self._with_trace(self._simulator.compute(WorkInMemory())) if self._simulator else self
-        step.study().rehearse(trial)
+        step.study().estimate_cost(trial)
 
     def compute(self, work: Work) -> xr.Dataset:
         from dstoch.steps.hidden.cautions import cautions
         from dstoch.steps.hidden.result import fit_result
 
-        study, fits = self.study().run(work.each)
+        study, fits = self.study().run(work.map)
         result = fit_result(study, fits, self._events, self.parameters, self.time_attrs("time of the event"))
         attrs = self.result_attrs(
             cautions(study, fits, result),

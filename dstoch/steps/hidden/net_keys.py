@@ -13,7 +13,7 @@ from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.expression import Expression, constant, parse
 from dstoch.methods.hidden.net import ROUNDING_SLACK, Net, ParametricDelay, Transition
 from dstoch.steps.distribution_keys import INVERSE_OF_RATE, as_table, read_duration
-from dstoch.steps.keys import Formula, Keys, formula, listed, require_table, spelt, whole
+from dstoch.steps.keys import Formula, Spec, formula, listed, require_table, spelt, whole
 from dstoch.steps.parameters import ParameterStep
 
 MAX_NAMES = 200  # of places, of transitions, and of symbols
@@ -69,7 +69,7 @@ def _delay_table(delay: Any) -> Any:
 Arcs = Annotated[dict[str, int], BeforeValidator(_arcs)]
 
 
-class _TransitionKeys(Keys):
+class _TransitionKeys(Spec):
     to: Arcs = Field(examples=['["down"]'])
     unless: Arcs = Field(default_factory=dict)
     delay: Annotated[Any, PlainValidator(_delay), PlainSerializer(_delay_table)] = Field(
@@ -88,7 +88,7 @@ else:  # a class cannot declare a field named after a keyword
     TransitionKeys = create_model("TransitionKeys", __base__=_TransitionKeys, __module__=__name__, **_FROM)
 
 
-class _MarkingKeys(Keys):
+class _MarkingKeys(Spec):
     probability: Formula = Field(examples=["0.5"])
     tokens: Annotated[dict[str, int], BeforeValidator(_tokens)] = Field(examples=["{ up = 1 }"])
 
@@ -96,7 +96,7 @@ class _MarkingKeys(Keys):
 def _markings(value: Any) -> Any:
     if isinstance(value, Mapping):
         return _tokens(value)
-    if not isinstance(value, list | tuple) or not value or not all(isinstance(item, Mapping | Keys) for item in value):
+    if not isinstance(value, list | tuple) or not value or not all(isinstance(item, Mapping | Spec) for item in value):
         raise InputError(
             "must give each place's tokens, such as { up = 1, down = 0 }, or list several markings, such as "
             "[{ probability = 0.5, tokens = { up = 1 } }, { probability = 0.5, tokens = { down = 1 } }]."

@@ -10,7 +10,7 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import Summary
-from dstoch.engine.blocks import Wave
+from dstoch.engine.blocks import TaskBatch
 from dstoch.engine.estimate import TrialWork
 from dstoch.fitting.profile import likelihood_drop
 from dstoch.methods.hidden import polynomial
@@ -100,13 +100,13 @@ class Study:
         cuts = (np.flatnonzero(np.diff(batch, prepend=-1)) + logs[0]).tolist()
         return list(itertools.pairwise([*cuts, logs[1]]))
 
-    def run(self, each: Callable[[Wave], Summary]) -> tuple["Study", list[Fit]]:
+    def run(self, each: Callable[[TaskBatch], Summary]) -> tuple["Study", list[Fit]]:
         """Return the fits, and the study with its resolution and method settled."""
         fits = self._fits()
         items = [{"logs": batch} for fit in fits for batch in self.batches(fit.logs)]
-        study = self._settled(each(Wave("check", self.survey, items)))
+        study = self._settled(each(TaskBatch("check", self.survey, items)))
         if study.method == "polynomial":
-            found = each(Wave("polynomial", study.expand, [{"logs": fit.logs} for fit in fits]))
+            found = each(TaskBatch("polynomial", study.expand, [{"logs": fit.logs} for fit in fits]))
             for fit, maxima in zip(fits, found, strict=True):
                 fit.maxima = maxima
         elif study.method:
@@ -120,7 +120,7 @@ class Study:
             fit.causes = causes
         return study, fits
 
-    def rehearse(self, trial: TrialWork) -> None:
+    def estimate_cost(self, trial: TrialWork) -> None:
         """Check every log, and time the rest of the work on the first fit, from the given start alone."""
         fits, first = len(self._fits()), self._fits()[0].logs
         study = self._settled(
@@ -128,15 +128,15 @@ class Study:
         )
         point, settled, batches = self.region.start, True, self.batches(first)
         if study.method == "polynomial":
-            point = trial.each(Wave("polynomial", study.expand, [{"logs": first}]), fits)[0]["points"][0]
+            point = trial.map(TaskBatch("polynomial", study.expand, [{"logs": first}]), fits)[0]["points"][0]
         elif study.method:
-            (summit,) = trial.each(Wave("start", study.climb, [{"logs": first, "start": 0}]), fits * self.starts)
+            (summit,) = trial.map(TaskBatch("start", study.climb, [{"logs": first, "start": 0}]), fits * self.starts)
             point, settled = summit["point"], summit["settled"]
         if study.method and settled:
             item = {"logs": first, "point": point, "which": 0, "others": []}
-            trial.each(Wave("interval", study.profile, [item]), fits * len(point))
+            trial.map(TaskBatch("interval", study.profile, [item]), fits * len(point))
         item = {"logs": batches[0], "point": self.region.start}
-        trial.each(Wave("reconstruction", study.explain, [item]), fits * len(batches))
+        trial.map(TaskBatch("reconstruction", study.explain, [item]), fits * len(batches))
 
     def _fits(self) -> list[Fit]:
         count = len(self.problem.logs)
@@ -158,13 +158,13 @@ class Study:
         problem = replace(self.problem, logs=replace(logs, resolution=resolution))
         return replace(self, problem=problem, method=method if net.unknowns else None)
 
-    def _bound(self, each: Callable[[Wave], Summary], fits: list[Fit]) -> None:
+    def _bound(self, each: Callable[[TaskBatch], Summary], fits: list[Fit]) -> None:
         """Profile each fit. Where that finds a higher point, climb from it and profile again."""
         waiting: list[tuple[Fit, list[Floats]]] = [(fit, []) for fit in fits]
         for _ in range(4):
             if self.method != "polynomial":
                 items = [{"logs": fit.logs, "summits": _ends(fit.summits), "higher": more} for fit, more in waiting]
-                for (fit, _), maxima in zip(waiting, each(Wave("comparison", self.gather, items)), strict=True):
+                for (fit, _), maxima in zip(waiting, each(TaskBatch("comparison", self.gather, items)), strict=True):
                     fit.maxima = maxima
             found = _grouped(each, "interval", self.profile, [self._profiles(fit) for fit, _ in waiting])
             for (fit, higher), profiles in zip(waiting, found, strict=True):
@@ -207,9 +207,9 @@ def _ends(summits: list[Any]) -> list[Item]:
     return [{key: summit[key] for key in ("point", "loglik", "settled", "flat")} for summit in summits]
 
 
-def _grouped(each: Callable[[Wave], Summary], unit: str, task: Any, groups: list[list[Any]]) -> list[list[Any]]:
+def _grouped(each: Callable[[TaskBatch], Summary], unit: str, task: Any, groups: list[list[Any]]) -> list[list[Any]]:
     """Do several fits' items as one wave."""
-    results = iter(each(Wave(unit, task, list(itertools.chain(*groups)))))
+    results = iter(each(TaskBatch(unit, task, list(itertools.chain(*groups)))))
     return [list(itertools.islice(results, len(group))) for group in groups]
 
 

@@ -13,7 +13,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.wording import counted
-from dstoch.engine.blocks import Blocks, Wave, Work
+from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.hidden.net import Net
 from dstoch.methods.hidden.region import FeasibleRegion
@@ -84,16 +84,18 @@ class HiddenTrace(NetStep):
     def blocks(self) -> list[Blocks[Any]]:
         return []
 
-    def _wave(self, net: Net, points: Floats) -> Wave:
+    def _wave(self, net: Net, points: Floats) -> TaskBatch:
         simulation = _Simulation(net, self.horizon, self.seed, MAX_EVENTS // self.replications)
-        return Wave("log", simulation, [{"replication": i, "point": point.tolist()} for i, point in enumerate(points)])
+        return TaskBatch(
+            "log", simulation, [{"replication": i, "point": point.tolist()} for i, point in enumerate(points)]
+        )
 
-    def rehearse(self, trial: TrialWork) -> None:
-        trial.each(self._wave(*self._net_and_points()))
+    def estimate_cost(self, trial: TrialWork) -> None:
+        trial.map(self._wave(*self._net_and_points()))
 
     def compute(self, work: Work) -> xr.Dataset:
         net, points = self._net_and_points()
-        logs = work.each(self._wave(net, points))
+        logs = work.map(self._wave(net, points))
         times, symbols, causes = (np.concatenate([log[key] for log in logs]) for key in ("times", "symbols", "causes"))
         if not len(times):
             with located("horizon"):

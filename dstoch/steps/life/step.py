@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.arrays import Floats
-from dstoch.engine.blocks import Blocks, Wave, Work
-from dstoch.engine.estimate import Estimate, TrialWork
+from dstoch.engine.blocks import Blocks, TaskBatch, Work
+from dstoch.engine.estimate import CostEstimate, TrialWork
 from dstoch.steps.data_keys import data_digest
 from dstoch.steps.life.answers import tables
 from dstoch.steps.life.keys import LifeKeys
@@ -43,15 +43,15 @@ class LifeFit(Step, LifeKeys):
     def blocks(self) -> list[Blocks[Any]]:
         return []
 
-    def rehearse(self, trial: TrialWork) -> None:
+    def estimate_cost(self, trial: TrialWork) -> None:
         """Only a bootstrap goes to workers. Any other fit is timed whole."""
         started = time.perf_counter()
         self.compute(trial)
-        trial.estimates = trial.estimates or {"fit": Estimate("1 fit", time.perf_counter() - started, 0)}
+        trial.estimates = trial.estimates or {"fit": CostEstimate("1 fit", time.perf_counter() - started, 0)}
 
     def compute(self, work: Work) -> xr.Dataset:
         def fan_out(batch: Callable[[int], Floats], numbers: Sequence[int]) -> list[Floats]:
-            return list(work.each(Wave("bootstrap round", batch, list(numbers))))
+            return list(work.map(TaskBatch("bootstrap round", batch, list(numbers))))
 
         variables, attrs, warnings = life_result(self, fan_out)
         wrapped = {name: xr.Variable(*variable, fastpath=True) for name, variable in variables.items()}

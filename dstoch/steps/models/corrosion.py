@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located
 from dstoch.core.output import Output
-from dstoch.engine.blocks import Arrays, Kept
-from dstoch.steps.keys import Keys, NotNegative, listed, number, spelt, whole
+from dstoch.engine.blocks import Arrays, KeptVariable
+from dstoch.steps.keys import NotNegative, Spec, listed, number, spelt, whole
 from dstoch.steps.models.covariates import Covariate, by_beta, combined
 from dstoch.steps.models.model import Model, Parameters, naming_parameters
 from dstoch.steps.step import described
@@ -37,7 +37,7 @@ def _check_lattice(value: Any) -> tuple[int, int]:
     return rows, columns
 
 
-class _Parameters(Keys):
+class _Parameters(Spec):
     nu: NotNegative = Field(examples=["2e-4"])
     q: Annotated[float, BeforeValidator(partial(number, low=0, high=STEEPEST, exclusive=True))] = Field(examples=["1"])
     delta: NotNegative = Field(examples=["0.08"])
@@ -98,12 +98,14 @@ class Corrosion(Model):
 
         return {"corroded": count_corroded(self._process(parameters), times, seed, replications) * 100 / self.sites}
 
-    def surface_variables(self, time_unit: str) -> dict[str, Kept]:
+    def surface_variables(self, time_unit: str) -> dict[str, KeptVariable]:
         sizes = {"row": self.lattice[0], "column": self.lattice[1]}
         flags = {"flag_values": [0, 1, 2], "flag_meanings": "intact started infected"}
         return {
-            "corrosion_time": Kept(sizes, described("when the site corroded; inf if it stayed intact", time_unit)),
-            "corrosion_cause": Kept(sizes, described("0 intact, 1 started, 2 infected") | flags, "int8"),
+            "corrosion_time": KeptVariable(
+                sizes, described("when the site corroded; inf if it stayed intact", time_unit)
+            ),
+            "corrosion_cause": KeptVariable(sizes, described("0 intact, 1 started, 2 infected") | flags, "int8"),
         }
 
     def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:

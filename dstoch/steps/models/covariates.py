@@ -12,13 +12,13 @@ from pydantic import BeforeValidator, PrivateAttr, field_serializer, model_valid
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelFault, located
 from dstoch.inputs.grid import read_grid
-from dstoch.steps.keys import Keys, Number, Times, listed, whole
+from dstoch.steps.keys import Number, Spec, Times, listed, whole
 
 if TYPE_CHECKING:
     from dstoch.methods.pointprocess.factors import Factor
 
 
-class Covariate(Keys):
+class Covariate(Spec):
     """A quantity z that multiplies nu or delta by exp(beta z), or by 1 + beta z if the `link` is linear.
 
     z is a map of `sites`; or 1 in a band of `rows` and `columns`, and 0 elsewhere; or `values` from `times` on.

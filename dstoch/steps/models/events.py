@@ -13,7 +13,7 @@ from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
-from dstoch.steps.keys import Formula, Keys, Number, whole
+from dstoch.steps.keys import Formula, Number, Spec, whole
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
 MAX_VARIABLES = 1000
@@ -21,7 +21,7 @@ MAX_KINDS = 10_000
 _KEEP_WHOLE = ("+", "-", "*", "negative", "abs", "min", "max")
 
 
-class _Event(Keys):
+class _Event(Spec):
     rate: Formula = Field(examples=['"mu * n"'])
     change: dict[str, Formula] = Field(examples=["{ n = -1 }"])
 

@@ -13,8 +13,8 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, some_of
 from dstoch.core.expression import NAME
 from dstoch.core.output import Output
-from dstoch.engine.blocks import Arrays, Kept
-from dstoch.steps.keys import Keys
+from dstoch.engine.blocks import Arrays, KeptVariable
+from dstoch.steps.keys import Spec
 
 Parameters = Mapping[str, float]
 
@@ -24,7 +24,7 @@ _TAKEN = ("time", "unit", "replication", "quantile", "surface")  # by results an
 _SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantile_se")
 
 
-class Model(Keys):
+class Model(Spec):
     type: str
 
     @abstractmethod
@@ -85,7 +85,7 @@ class Model(Keys):
         """Return what a simulation's result can say without noise, such as the error of an approximate method."""
         return {}
 
-    def surface_variables(self, time_unit: str) -> dict[str, Kept]:
+    def surface_variables(self, time_unit: str) -> dict[str, KeptVariable]:
         """Describe the arrays that `surface` returns."""
         raise InputError(f'a "{self.type}" model has no surface. Remove the key.')
 

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from dstoch.core.errors import InputError, located
 from dstoch.steps.headline import label_text
-from dstoch.steps.keys import Keys, ascending, key_path, listed, replaced, require_table, spelt
+from dstoch.steps.keys import Spec, ascending, key_path, listed, replaced, require_table, spelt
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ def _values(values: Any) -> list[Any]:
     return list(ascending(values, most=MAX_POINTS)) if isinstance(values, Mapping) else listed(values)
 
 
-class Axis(Keys):
+class Axis(Spec):
     key: str = Field(examples=['"components.pump.repair.mean"'])
     values: Annotated[list[Any], BeforeValidator(_values)] = Field(examples=["[1, 2, 4]"])
 

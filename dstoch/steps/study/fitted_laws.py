@@ -12,7 +12,7 @@ from dstoch.core.errors import InputError, located
 from dstoch.inputs.dates import seconds_in
 from dstoch.steps.distribution_keys import StandIn
 from dstoch.steps.gamma.fit import GammaFit
-from dstoch.steps.keys import Keys, Positive, spelt
+from dstoch.steps.keys import Positive, Spec, spelt
 from dstoch.steps.life.step import LifeFit
 from dstoch.steps.step import NO_UNIT, Step
 from dstoch.steps.study.fits import fitted
@@ -23,7 +23,7 @@ _HOMES, _LAWS = ("components", "transitions"), ("life", "repair", "delay")
 _NO_TEXT = 'must be a distribution, such as { dist = "weibull", shape = 2, scale = 100 }, or a fit: { from = "STEP" }.'
 
 
-class _Reference(Keys):
+class _Reference(Spec):
     stretch: Positive | None = None
 
 
@@ -82,7 +82,7 @@ def awaited_in(value: Any) -> Iterator[Awaited]:
         yield value
     elif isinstance(value, Step):
         yield from awaited_in({home: getattr(value, home, None) for home in _HOMES})
-    elif isinstance(value, dict | Keys):
+    elif isinstance(value, dict | Spec):
         for item in dict(value).values():
             yield from awaited_in(item)
 
@@ -92,7 +92,7 @@ def _filled(value: Any, law: Callable[[Awaited], Distribution]) -> Any:
         return law(value)
     if isinstance(value, dict):
         return {key: _filled(item, law) for key, item in value.items()}
-    return value.model_copy(update=_filled(dict(value), law)) if isinstance(value, Keys) else value
+    return value.model_copy(update=_filled(dict(value), law)) if isinstance(value, Spec) else value
 
 
 def with_laws(step: Step, laws: Mapping[str, Distribution], **keys: Any) -> Step:

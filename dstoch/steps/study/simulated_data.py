@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, PrivateAttr
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
-from dstoch.steps.keys import Keys, Number, whole
+from dstoch.steps.keys import Number, Spec, whole
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.simulate import Simulate
 from dstoch.steps.step import Step
@@ -20,7 +20,7 @@ MAX_READINGS = 10_000_000
 _STAND_IN_UNITS = 20
 
 
-class _Source(Keys):
+class _Source(Spec):
     step: str
     units: Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_READINGS))] | None = None
     output: str | None = None

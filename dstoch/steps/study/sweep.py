@@ -12,7 +12,7 @@ import xarray as xr
 from pydantic import PrivateAttr
 
 from dstoch.core.errors import InputError, some_of
-from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Kept, Work
+from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, KeptVariable, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.steps.step import DEVIATION, Covers, Step
 from dstoch.steps.study.axes import Axis, at_point, point_names
@@ -82,7 +82,7 @@ class Swept(Wrapper):
         swept, identities = {axis.path[0] for axis in self._axes.values()}, []
         for point in self._points:
             fixed = point.settings(defaults=False)
-            for path in (key.split(".") for key in point.growth()):
+            for path in (key.split(".") for key in point.extendable_keys()):
                 fixed = fixed if path[0] in swept else _without(fixed, path)
             identities.append(hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()[:16])
         return identities
@@ -99,15 +99,15 @@ class Swept(Wrapper):
         axes = {dim: {"key": axis.key, "values": axis.labels} for dim, axis in self._axes.items()}
         return settings | {"kind": self.kind, "sweep": axes, "settings of the points": self._identities()}
 
-    def growth(self) -> dict[str, Covers]:
+    def extendable_keys(self) -> dict[str, Covers]:
         lists = [*(f"sweep.{dim}.values" for dim in self._axes), "settings of the points"]
-        return super().growth() | dict.fromkeys(lists, _includes)
+        return super().extendable_keys() | dict.fromkeys(lists, _includes)
 
     def layout(self) -> str:
         return hashlib.sha256(json.dumps([list(self._axes), self._places()]).encode()).hexdigest()[:16]
 
-    def rehearse(self, trial: TrialWork) -> None:
-        trial.side_by_side({name: partial(at_point, name, point.rehearse) for name, point in self._named_points()})
+    def estimate_cost(self, trial: TrialWork) -> None:
+        trial.run_parts({name: partial(at_point, name, point.estimate_cost) for name, point in self._named_points()})
 
     def blocks(self) -> list[Blocks[Any]]:
         return self._gathered([[blocks.compute for blocks in point.blocks()] for point in self._points])
@@ -117,7 +117,7 @@ class Swept(Wrapper):
         parts = {
             key: partial(at_point, n, _run, p) for key, (n, p) in zip(identities, self._named_points(), strict=True)
         }
-        by_identity = dict(zip(parts, work.side_by_side(parts), strict=True))
+        by_identity = dict(zip(parts, work.run_parts(parts), strict=True))
         results, readers = map(list, zip(*(by_identity[identity] for identity in identities), strict=True))
         for dim in self._axes:
             if any(dim in result.variables or dim in result.dims for result in results):
@@ -152,7 +152,7 @@ class Swept(Wrapper):
         """Describe the copying of the points' kept runs into arrays that have the swept dimensions."""
         grid, gathered = {dim: len(axis.labels) for dim, axis in self._axes.items()}, []
         for number, blocks in enumerate(self._inner.blocks() if self._alike() else []):
-            if kept := {name: Kept({**grid, **k.sizes}, k.attrs, k.dtype) for name, k in blocks.kept.items()}:
+            if kept := {name: KeptVariable({**grid, **k.sizes}, k.attrs, k.dtype) for name, k in blocks.kept.items()}:
                 a_row = sum(int(np.prod(list(k.sizes.values()))) for k in kept.values())
                 length = min(blocks.length, 1 << (max(_MAX_VALUES_A_CHUNK // a_row, 1).bit_length() - 1))
                 gather = partial(_gather, [of_point[number] for of_point in readers], kept)
@@ -180,7 +180,7 @@ def _run(point: Step, work: Work) -> tuple[xr.Dataset, list[Reader]]:
     return point.compute(work), [work.reader(blocks) for blocks in point.blocks()]
 
 
-def _gather(readers: Sequence[Reader], kept: Mapping[str, Kept], items: range) -> Arrays:
+def _gather(readers: Sequence[Reader], kept: Mapping[str, KeptVariable], items: range) -> Arrays:
     points = [read(items) for read in readers]
     return {
         name: np.stack([point[name] for point in points], axis=1).reshape(len(items), *spec.sizes.values())

@@ -13,7 +13,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located, nearest
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
-from dstoch.steps.keys import Keys, Positive, SomeReplications, spelt
+from dstoch.steps.keys import Positive, SomeReplications, Spec, spelt
 from dstoch.steps.step import Covers
 from dstoch.steps.study.sweep import Swept
 from dstoch.steps.study.uncertainty import OF_THE_DRAWS
@@ -24,7 +24,7 @@ _MARGIN = 1.05
 _LEAST_GROWTH, _MAX_GROWTH = 1.1, 8
 
 
-class Target(Keys):
+class Target(Spec):
     variable: str = Field(examples=['"downtime_mean"'])
     se: Positive = Field(examples=["0.01"])
     max_replications: SomeReplications = Field(examples=["10_000_000"])
@@ -98,8 +98,8 @@ class Targeted(Wrapper):
         settings = {key: value for key, value in super().settings(defaults=defaults).items() if key != "replications"}
         return settings | {"target": self.target.model_dump(mode="json")}
 
-    def growth(self) -> dict[str, Covers]:
-        return super().growth() | {"target.se": operator.le, "target.max_replications": operator.ge}
+    def extendable_keys(self) -> dict[str, Covers]:
+        return super().extendable_keys() | {"target.se": operator.le, "target.max_replications": operator.ge}
 
     def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
         return self._inner.changed(replications=attrs["replications"]).blocks()

@@ -15,11 +15,11 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, located
 from dstoch.core.statistic import Summary
 from dstoch.core.wording import counted, with_error
-from dstoch.engine.blocks import Wave, Work, WorkInMemory
+from dstoch.engine.blocks import TaskBatch, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.inference.input_uncertainty import MOSTLY_NOISE, remove_noise, uncertainty_band, variance_shares
 from dstoch.steps.availability.step import Availability
-from dstoch.steps.keys import Keys, SomeReplications, whole
+from dstoch.steps.keys import SomeReplications, Spec, whole
 from dstoch.steps.readings import derived_seed
 from dstoch.steps.step import Answer, Covers, Step, described, estimate
 from dstoch.steps.study.fits import Draws, Fitted, draw_parameters, fitted
@@ -31,14 +31,14 @@ OF_THE_DRAWS = (
     "first_to_improve",
 )
 _RUNS_A_DRAW = 1000
-_DRAWS_A_WAVE = 200  # a killed run loses at most these
+_DRAWS_PER_BATCH = 200  # a killed run loses at most these
 _MAX_LEFT_OUT = 0.02
 _TOLERANCE = 1e-3  # of the exact method; far below the width of any band
 _TABLE_ERROR = _TOLERANCE / 10
 _ONLY_THE_SYSTEM = {"importance": (), "cut_sets": 0, "keep": False}
 
 
-class Uncertainty(Keys):
+class Uncertainty(Spec):
     draws: Annotated[int, BeforeValidator(partial(whole, low=50, high=100_000))] = 200
     replications: SomeReplications | None = None
 
@@ -78,8 +78,8 @@ class Uncertain(AwaitingLaws):
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         return super().settings(defaults=defaults) | {"uncertainty": self.uncertainty.model_dump(mode="json")}
 
-    def growth(self) -> dict[str, Covers]:
-        return super().growth() | {"uncertainty.draws": lambda new, old: bool(new >= old)}
+    def extendable_keys(self) -> dict[str, Covers]:
+        return super().extendable_keys() | {"uncertainty.draws": lambda new, old: bool(new >= old)}
 
     def holds_the_gil(self) -> bool:
         return True
@@ -108,22 +108,24 @@ class Uncertain(AwaitingLaws):
         with located("uncertainty"):
             return step.changed(method="simulation", replications=runs, **_ONLY_THE_SYSTEM)
 
-    def rehearse(self, trial: TrialWork) -> None:
-        super().rehearse(trial)
+    def estimate_cost(self, trial: TrialWork) -> None:
+        super().estimate_cost(trial)
         stand_ins, step = {awaited.source: awaited for awaited in awaited_in(self._as_read)}, self._for_a_draw()
 
         def one(number: int) -> Summary:
             return with_laws(step, stand_ins, seed=number).compute(WorkInMemory())["unavailability"].values
 
-        trial.each(Wave("draw", one, [0]), repeats=self.uncertainty.draws)
+        trial.map(TaskBatch("draw", one, [0]), repeats=self.uncertainty.draws)
 
     def compute(self, work: Work) -> xr.Dataset:
         result, system, found = super().compute(work), _System(self._for_a_draw(), self._fits), self._found
         count = self.uncertainty.draws
         items = [{"number": n, "values": {name: d.values[n] for name, d in self._draws.items()}} for n in range(count)]
-        for first in range(len(found), count, _DRAWS_A_WAVE):
-            status = f"draws {first + 1:,} to {min(first + _DRAWS_A_WAVE, count):,} of {count:,}"
-            found += work.each(Wave("draw", system, items[first : first + _DRAWS_A_WAVE], list, status, first / count))
+        for first in range(len(found), count, _DRAWS_PER_BATCH):
+            status = f"draws {first + 1:,} to {min(first + _DRAWS_PER_BATCH, count):,} of {count:,}"
+            found += work.map(
+                TaskBatch("draw", system, items[first : first + _DRAWS_PER_BATCH], list, status, first / count)
+            )
         good = np.array(["fault" not in draw for draw in found])
         warnings = [*result.attrs["warnings"].splitlines(), *_about_faults(found)]
         value, se = (np.array([draw[key] for draw in found if key in draw]) for key in ("value", "se"))

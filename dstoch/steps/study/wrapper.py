@@ -49,8 +49,8 @@ class Wrapper(Step):
     def paired_with(self, leader: Step) -> Self:
         return self.holding(self._inner.paired_with(leader.unwrapped()))
 
-    def rehearse(self, trial: TrialWork) -> None:
-        self._inner.rehearse(trial)
+    def estimate_cost(self, trial: TrialWork) -> None:
+        self._inner.estimate_cost(trial)
 
     def parameter_starts(self) -> dict[str, float] | None:
         return self._inner.parameter_starts()
@@ -64,8 +64,8 @@ class Wrapper(Step):
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         return self._inner.settings(defaults=defaults)
 
-    def growth(self) -> dict[str, Covers]:
-        return self._inner.growth()
+    def extendable_keys(self) -> dict[str, Covers]:
+        return self._inner.extendable_keys()
 
     def layout(self) -> str:
         return self._inner.layout()

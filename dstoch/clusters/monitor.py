@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from dstoch.clusters.keys import Span
+from dstoch.clusters.spec import CountRange
 from dstoch.core.errors import ClusterError
 from dstoch.core.wording import counted, duration
-from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
+from dstoch.engine.workers import WorkerPool
 
 TICK_S = 0.25
 SHRINK_AFTER_S = 60.0
@@ -19,17 +19,17 @@ _FIRST_WORD_S, _REPEAT_S = 5.0, 600.0
 
 
 @contextmanager
-def overseen(run: Run, tend: Callable[[], None], every_s: float = TICK_S) -> Iterator[None]:
-    """Call `tend` again and again. What it raises ends the run."""
+def poll_in_thread(run: Run, poll: Callable[[], None], every_s: float = TICK_S) -> Iterator[None]:
+    """Call `poll` again and again. What it raises ends the run."""
     ended = threading.Event()
 
     def keep_tending() -> None:
         try:
             while not ended.is_set():
-                tend()
+                poll()
                 ended.wait(every_s)
         except Exception as error:
-            run.halt(error)
+            run.abort(error)
 
     (thread := threading.Thread(target=keep_tending, name="dstoch-overseer", daemon=True)).start()
     try:
@@ -39,7 +39,7 @@ def overseen(run: Run, tend: Callable[[], None], every_s: float = TICK_S) -> Ite
         thread.join()
 
 
-class Waiting:
+class WaitReporter:
     """Says why a run waits, once it has waited a while, and keeps the reason for `status`."""
 
     def __init__(self, run: Run) -> None:
@@ -48,7 +48,7 @@ class Waiting:
     def seconds(self) -> float:
         return time.monotonic() - self._since
 
-    def because(self, reason: str) -> None:
+    def set_reason(self, reason: str) -> None:
         """An empty reason ends the wait."""
         if not reason:
             self._since = time.monotonic()
@@ -60,21 +60,21 @@ class Waiting:
         if reason != self._said:
             self._said = reason
             with suppress(OSError):  # the work itself reports a store that fails
-                self._run.note(waiting=reason or None)
+                self._run.update_record(waiting=reason or None)
 
 
-class Demand:
+class ScalingTarget:
     """How many jobs the work that is left could use. It rises at once, and falls only when it has stayed low.
 
     Dask's own adaptive target counts submitted tasks. A run keeps only two a core in flight, so that would never grow.
     """
 
-    def __init__(self, crew: Crew, span: Span) -> None:
-        self._crew, self._span = crew, span
+    def __init__(self, pool: WorkerPool, span: CountRange) -> None:
+        self._pool, self._span = pool, span
         self._count, self._held_at = 0, time.monotonic()
 
     def count(self, cores_a_job: int) -> int:
-        needs = list(self._crew.needs.values())
+        needs = list(self._pool.cores_wanted.values())
         wanted = max(math.ceil(sum(needs) / cores_a_job), bool(needs))
         wanted = min(max(wanted, self._span.min), self._span.max)
         if wanted >= self._count or time.monotonic() - self._held_at > SHRINK_AFTER_S:
@@ -82,19 +82,19 @@ class Demand:
         return self._count
 
 
-class Scaler:
+class ClusterMonitor:
     """Tends a cluster whose own manager starts the workers, and tells a client nothing of them."""
 
-    def __init__(self, run: Run, crew: Crew, *, advice: str, patience_min: float | None, processes: bool) -> None:
-        self._run, self._crew, self._waiting = run, crew, Waiting(run)
+    def __init__(self, run: Run, pool: WorkerPool, *, advice: str, patience_min: float | None, processes: bool) -> None:
+        self._run, self._pool, self._waiting = run, pool, WaitReporter(run)
         self._advice, self._patience_s, self._warn_of_threads = advice, 60 * (patience_min or math.inf), processes
         self._count, self._present, self._cores_a_worker, self._asked_at = -1, 0, 1, time.monotonic()
 
     @contextmanager
-    def tending(self, span: Span | None = None, scale: Callable[[int], object] | None = None) -> Iterator[None]:
-        demand = Demand(self._crew, span) if span else None
+    def running(self, span: CountRange | None = None, scale: Callable[[int], object] | None = None) -> Iterator[None]:
+        demand = ScalingTarget(self._pool, span) if span else None
 
-        def tend() -> None:
+        def poll() -> None:
             self._watch()
             if demand and scale and (count := demand.count(self._cores_a_worker)) != self._count:
                 try:
@@ -107,19 +107,19 @@ class Scaler:
                 with suppress(Exception):  # it has accepted this number before
                     scale(self._count)  # Dask's own cluster classes replace a lost worker only when they are asked
 
-        with overseen(self._run, tend, 1.0):
+        with poll_in_thread(self._run, poll, 1.0):
             yield
 
     def _watch(self) -> None:
         try:
-            threads = list(self._crew.client.nthreads().values())
+            threads = list(self._pool.client.nthreads().values())
         except (OSError, AttributeError, RuntimeError):  # the work itself reports a scheduler that is lost
             return
         self._present, self._cores_a_worker = len(threads), max(threads, default=self._cores_a_worker)
         if self._warn_of_threads and self._cores_a_worker > 1:
             self._run.say("A Python model uses one core a worker, whatever its threads. Ask for workers of one core.")
             self._warn_of_threads = False
-        self._waiting.because("" if threads else self._advice)
+        self._waiting.set_reason("" if threads else self._advice)
         if self._waiting.seconds() > self._patience_s:
             raise ClusterError(
                 f"No worker came within {duration(self._patience_s)}. {self._advice} "

@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Crew:
+class WorkerPool:
     """`needs` has the cores that each running step could keep busy, for a cluster that can grow and shrink."""
 
     client: "Client"
-    needs: dict[str, float] = field(default_factory=dict)
+    cores_wanted: dict[str, float] = field(default_factory=dict)
 
     @property
     def address(self) -> str:
@@ -24,14 +24,14 @@ class Crew:
 
 
 # It is started or reached on entry, and whatever was started is stopped on exit. One with jobs to tend needs the run.
-Cluster = AbstractContextManager["Client"] | Callable[[Run], AbstractContextManager[Crew]]
+Cluster = AbstractContextManager["Client"] | Callable[[Run], AbstractContextManager[WorkerPool]]
 
 
 @contextmanager
-def mustered(cluster: Cluster, run: Run) -> Iterator[Crew]:
+def open_workers(cluster: Cluster, run: Run) -> Iterator[WorkerPool]:
     if isinstance(cluster, AbstractContextManager):
         with cluster as client:
-            yield Crew(client)
+            yield WorkerPool(client)
     else:
-        with cluster(run) as crew:
-            yield crew
+        with cluster(run) as pool:
+            yield pool

@@ -9,21 +9,21 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from dstoch.core.errors import ClusterError
-from dstoch.engine.secrecy import masked
+from dstoch.engine.redaction import redact
 
 _PATIENCE_S = 120
 _LAST_LINES = 12
 
 
-class Job(NamedTuple):
+class JobStatus(NamedTuple):
     """`words` is what the queue says of it: why it waits, or how it ended."""
 
     id: str
     state: Literal["waiting", "running", "ended"]
-    words: str = ""
+    detail: str = ""
 
 
-def call(
+def run_command(
     command: Sequence[str],
     text: str = "",
     *,
@@ -49,40 +49,40 @@ def call(
         raise ClusterError(f"Cannot run {command[0]}: {error.strerror}. Use a machine that has it.") from None
     said = done.stderr.strip() or done.stdout.strip()
     if done.returncode and not (harmless and harmless in said):
-        raise ClusterError(f"{command[0]} failed:{quoted(said or f'exit status {done.returncode}')}")
+        raise ClusterError(f"{command[0]} failed:{quote_output(said or f'exit status {done.returncode}')}")
     return done.stdout
 
 
-def quoted(words: str) -> str:
+def quote_output(words: str) -> str:
     """Return the end of another program's words, set off for a message."""
-    lines = [line for line in masked(words).splitlines() if line.strip() and " - INFO - " not in line]
+    lines = [line for line in redact(words).splitlines() if line.strip() and " - INFO - " not in line]
     return "".join(f"\n    {line[:300]}" for line in lines[-_LAST_LINES:])
 
 
-def last_words(output: Path) -> str:
+def quote_file_end(output: Path) -> str:
     try:
         with output.open("rb") as file:
             file.seek(max(0, output.stat().st_size - 20_000))
-            return quoted(file.read().decode(errors="replace"))
+            return quote_output(file.read().decode(errors="replace"))
     except OSError:
         return ""
 
 
-def library(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ClusterError(f"This kind of cluster needs {error.name}: pip install 'dstoch[{extra}]'") from None
 
 
-def jobqueue() -> Any:
+def import_jobqueue() -> Any:
     """On import dask-jobqueue takes over Ctrl-C, and fails if that is not on the main thread."""
     if "dask_jobqueue" not in sys.modules:
         import distributed  # noqa: F401 - so that nothing else is imported while `signal` is deaf
 
         install, signal.signal = signal.signal, lambda *_: None
         try:
-            library("dask_jobqueue", "hpc")
+            import_extra("dask_jobqueue", "hpc")
         finally:
             signal.signal = install
     return sys.modules["dask_jobqueue"]

@@ -16,14 +16,14 @@ from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from dstoch.clusters.traces import DRIVER_OUTPUT
+from dstoch.clusters.cleanup import DRIVER_OUTPUT
 from dstoch.core.errors import ClusterError, InputError, located
-from dstoch.engine.crew import Crew
-from dstoch.engine.folder import Files
-from dstoch.engine.lease import machine
+from dstoch.engine.files import Files
+from dstoch.engine.lease import machine_id
+from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run
-from dstoch.engine.secrecy import is_secret_name, without_secrets
-from dstoch.steps.keys import Keys, spelt, whole
+from dstoch.engine.workers import WorkerPool
+from dstoch.steps.keys import Spec, spelt, whole
 
 MAX_JOBS = 10_000
 _DRIVER_STARTS_S = 120
@@ -50,19 +50,19 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     return Path(os.path.abspath((info.context or {}).get("folder", Path()) / os.path.expanduser(path)))
 
 
-Line = Annotated[str, AfterValidator(_one_line)]
+OneLine = Annotated[str, AfterValidator(_one_line)]
 Memory = Annotated[int, BeforeValidator(_bytes)]
 Cores = Annotated[int, BeforeValidator(partial(whole, low=1, high=4096))]
-Several = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_JOBS))]
+PositiveCount = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_JOBS))]
 Minutes = Annotated[float, Field(gt=0, le=10**6, strict=True)]
 FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 
 
-class Span(Keys):
+class CountRange(Spec):
     """How many jobs or workers to have."""
 
     min: Annotated[int, BeforeValidator(partial(whole, low=0, high=MAX_JOBS))] = 0
-    max: Several = Field(examples=["20"])
+    max: PositiveCount = Field(examples=["20"])
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -75,19 +75,19 @@ def _as_span(count: Any) -> Any:
     return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MAX_JOBS))
 
 
-Count = Annotated[Span, BeforeValidator(_as_span)]
+Count = Annotated[CountRange, BeforeValidator(_as_span)]
 
 
-class Launch(NamedTuple):
+class DriverLaunch(NamedTuple):
     """A driver that is ready to be sent. `traces` go into the run's record first, and what `send` returns after."""
 
     text: str
-    traces: dict[str, Any]
+    cluster_record: dict[str, Any]
     send: Callable[[], dict[str, Any]]
-    report: str  # for the user, with the traces as its fields
+    message: str  # for the user, with the traces as its fields
 
 
-class ClusterKeys(Keys):
+class ClusterSpec(Spec):
     """A validated cluster file. `shared_temp_directory` takes a run's keys and its jobs' output."""
 
     kind: str
@@ -100,25 +100,25 @@ class ClusterKeys(Keys):
         return table
 
     @abstractmethod
-    def start(self, run: Run, *, processes: bool) -> AbstractContextManager[Crew]:
+    def start(self, run: Run, *, processes: bool) -> AbstractContextManager[WorkerPool]:
         """Start or reach the cluster. With `processes` the work holds the GIL, and needs a process a core."""
 
     def check_store(self, files: Files) -> None:
         """Refuse a store that this kind of cluster can never see."""
 
-    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> Launch:
+    def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> DriverLaunch:
         """Prepare the driver, which is dstoch with these arguments. Without a queue it is a process of this machine."""
-        command, folder = [*python_module(sys.executable, "dstoch"), *arguments], self.shared_temp_directory / name
+        command, folder = [*module_command(sys.executable, "dstoch"), *arguments], self.shared_temp_directory / name
 
         def send() -> dict[str, Any]:
-            with (make_private(folder) / DRIVER_OUTPUT).open("ab") as output:
+            with (make_private_folder(folder) / DRIVER_OUTPUT).open("ab") as output:
                 process = subprocess.Popen(  # noqa: S603 - no shell is involved
                     command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
                 )
             return {"job": str(process.pid)}
 
-        here = {"host": socket.gethostname(), "machine": machine(), "start_by": time.time() + _DRIVER_STARTS_S}
-        return Launch(
+        here = {"host": socket.gethostname(), "machine": machine_id(), "start_by": time.time() + _DRIVER_STARTS_S}
+        return DriverLaunch(
             f"# The driver would run on this machine, detached from the shell:\n{shlex.join(command)}\n",
             {"kind": self.kind, "driver": "process", "folder": str(folder)} | here,
             send,
@@ -127,11 +127,11 @@ class ClusterKeys(Keys):
         )
 
 
-def python_module(python: str, module: str) -> list[str]:
+def module_command(python: str, module: str) -> list[str]:
     return [python, "-P", "-m", module]  # -P, or a file of the user's could stand in for a library
 
 
-def make_private(folder: Path) -> Path:
+def make_private_folder(folder: Path) -> Path:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -150,7 +150,7 @@ def _refuse_secrets(key: str, value: Any) -> None:
     elif isinstance(value, str):
         literal = re.sub(r"=\s*[\"']?[$`]\S*", "", value)  # a value that the shell looks up is not in the file
         assigned = re.findall(r"([\w-]+)=\S", literal)
-        if any(map(is_secret_name, [key, *assigned])) or without_secrets(literal) != literal:
+        if any(map(is_secret_name, [key, *assigned])) or redact_addresses(literal) != literal:
             raise InputError(
                 "looks like a secret, which would reach the store and the job scripts. Keep it in the environment, "
                 "or in a file that only you can read."

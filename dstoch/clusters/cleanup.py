@@ -12,11 +12,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from dstoch.clusters.commands import JobStatus, import_extra, quote_file_end
 from dstoch.clusters.kubectl import Kubectl
-from dstoch.clusters.programs import Job, last_words, library
 from dstoch.clusters.queues import QUEUES, Queue, workers_name
 from dstoch.core.errors import ClusterError, some_of
-from dstoch.engine.lease import machine
+from dstoch.engine.lease import machine_id
 
 DRIVER_OUTPUT = "driver.out"
 KEY_FILES = ("tls.crt", "tls.key")
@@ -25,25 +25,25 @@ _JOBS_END_S = 90.0
 Record = Mapping[str, Any]
 
 
-class Sighting(NamedTuple):
+class DriverStatus(NamedTuple):
     """`driver` is None where the queue does not know it. `trouble` is what ails the rest of the cluster."""
 
-    driver: Job | None
+    driver: JobStatus | None
     trouble: str = ""
 
 
-def sight(run: Record) -> Sighting:
+def find_driver(run: Record) -> DriverStatus:
     """Look for a submitted run's driver. Raise ClusterError if this machine cannot tell."""
     cluster = run["cluster"]
     if cluster["driver"] == "queue":
-        return Sighting(next(iter(QUEUES[cluster["kind"]].jobs(run["name"])), None))
+        return DriverStatus(next(iter(QUEUES[cluster["kind"]].jobs(run["name"])), None))
     if cluster["driver"] == "pod":
-        return Sighting(*Kubectl(cluster["context"], cluster["namespace"]).driver(run["name"]))
-    if cluster["machine"] != machine():
+        return DriverStatus(*Kubectl(cluster["context"], cluster["namespace"]).driver(run["name"]))
+    if cluster["machine"] != machine_id():
         if run["state"] == "queued" and time.time() < cluster["start_by"]:
             raise ClusterError(f"The driver is starting on {cluster['host']}.")
-        return Sighting(None)
-    return Sighting(Job(cluster.get("job", ""), "running" if _process(run) else "ended"))
+        return DriverStatus(None)
+    return DriverStatus(JobStatus(cluster.get("job", ""), "running" if _process(run) else "ended"))
 
 
 def stop_driver(run: Record, *, force: bool = False) -> None:
@@ -53,7 +53,7 @@ def stop_driver(run: Record, *, force: bool = False) -> None:
         queue.cancel([job.id for job in queue.jobs(run["name"]) if job.state != "ended"])
     elif cluster.get("driver") == "pod":
         Kubectl(cluster["context"], cluster["namespace"]).remove(run["name"])
-    elif cluster.get("driver") == "process" and cluster["machine"] == machine() and (process := _process(run)):
+    elif cluster.get("driver") == "process" and cluster["machine"] == machine_id() and (process := _process(run)):
         import psutil
 
         with suppress(psutil.Error):
@@ -70,36 +70,36 @@ def _process(run: Record) -> Any:
     return None
 
 
-def folder_of(run: Record) -> Path | None:
+def run_folder(run: Record) -> Path | None:
     """A record is only data, so it cannot name just any folder for removal."""
     folder = Path(run.get("cluster", {}).get("folder", ""))
     return folder if folder.name == run.get("name") and re.fullmatch(r"dstoch-\w{6}", folder.name) else None
 
 
 def driver_output(run: Record) -> str:
-    return last_words(folder / DRIVER_OUTPUT) if (folder := folder_of(run)) else ""
+    return quote_file_end(folder / DRIVER_OUTPUT) if (folder := run_folder(run)) else ""
 
 
-def unwritten(output: Path) -> str:
+def explain_missing_output(output: Path) -> str:
     return f"It wrote no {output}. Set shared_temp_directory to a folder that every node sees."
 
 
-def sweep(run: Record) -> None:
+def clean_up_run(run: Record) -> None:
     """Remove the jobs, keys and cluster of a run whose driver has ended."""
     cluster = run.get("cluster", {})
     try:
         if cluster.get("kind") in QUEUES:
-            empty(QUEUES[cluster["kind"]], workers_name(run["name"]))
+            cancel_jobs(QUEUES[cluster["kind"]], workers_name(run["name"]))
         elif cluster.get("kind") == "kubernetes":
             stop_driver(run)
         elif cluster.get("gateway_cluster"):
             _stop_gateway_cluster(cluster)
     finally:
-        if folder := folder_of(run):
+        if folder := run_folder(run):
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def empty(queue: Queue, name: str) -> None:
+def cancel_jobs(queue: Queue, name: str) -> None:
     """Cancel the jobs of this name, and wait until they have left the queue."""
     deadline, pause, told = time.monotonic() + _JOBS_END_S, 0.1, set[str]()
     while left := {job.id for job in queue.jobs(name) if job.state != "ended"}:
@@ -111,8 +111,8 @@ def empty(queue: Queue, name: str) -> None:
 
 
 @contextmanager
-def gateway_at(**where: Any) -> Iterator[Any]:
-    gateway = library("dask_gateway", "gateway").Gateway(**where)
+def open_gateway(**where: Any) -> Iterator[Any]:
+    gateway = import_extra("dask_gateway", "gateway").Gateway(**where)
     try:
         yield gateway
     finally:
@@ -122,7 +122,7 @@ def gateway_at(**where: Any) -> Iterator[Any]:
 
 def _stop_gateway_cluster(cluster: Record) -> None:
     try:
-        with gateway_at(**cluster["gateway"]) as gateway:
+        with open_gateway(**cluster["gateway"]) as gateway:
             gateway.stop_cluster(cluster["gateway_cluster"])
     except Exception as error:  # aiohttp's and the gateway's own
         raise ClusterError(f"Dask Gateway did not stop {cluster['gateway_cluster']}: {error}") from None

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from dstoch.clusters.keys import Span
-from dstoch.clusters.overseer import Demand, Waiting
-from dstoch.clusters.programs import Job, last_words
-from dstoch.clusters.traces import unwritten
+from dstoch.clusters.cleanup import explain_missing_output
+from dstoch.clusters.commands import JobStatus, quote_file_end
+from dstoch.clusters.monitor import ScalingTarget, WaitReporter
+from dstoch.clusters.spec import CountRange
 from dstoch.core.errors import ClusterError
-from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
+from dstoch.engine.workers import WorkerPool
 
 MAX_FAILURES = 3  # rounds of starts in a row, with no worker at work
 _SUBMITS_A_TICK = 5  # so that the run can end between them
@@ -24,45 +24,45 @@ _LONGEST_PAUSE_S = 300.0
 _UNLISTED_S = 10.0  # a queue may take a moment to list a new job
 
 
-class Jobs(Protocol):
+class JobLauncher(Protocol):
     """Where worker jobs run. A job's workers have its label as their name, or the label and "-N"."""
 
     def submit(self, label: str) -> str: ...
-    def jobs(self) -> list[Job]: ...
+    def jobs(self) -> list[JobStatus]: ...
     def cancel(self, ids: Sequence[str]) -> None: ...
     def output(self, label: str) -> Path: ...
     def label_of(self, worker: str) -> str: ...
 
 
 @dataclass
-class _Sent:
+class _SubmittedJob:
     label: str
     at: float
-    job: Job
+    job: JobStatus
     connected: bool = False
 
 
-class Fleet:
-    def __init__(self, run: Run, crew: Crew, jobs: Jobs, span: Span, cores_a_job: int) -> None:
-        self._run, self._crew, self._jobs, self._cores_a_job = run, crew, jobs, cores_a_job
-        self._demand, self._waiting = Demand(crew, span), Waiting(run)
-        self._sent: dict[str, _Sent] = {}
+class WorkerJobs:
+    def __init__(self, run: Run, pool: WorkerPool, jobs: JobLauncher, span: CountRange, cores_a_job: int) -> None:
+        self._run, self._pool, self._jobs, self._cores_a_job = run, pool, jobs, cores_a_job
+        self._demand, self._waiting = ScalingTarget(pool, span), WaitReporter(run)
+        self._sent: dict[str, _SubmittedJob] = {}
         self._working: set[str] = set()
         self._submitted = self._failures = 0
         self._changed_at = self._asked_at = self._pause_until = time.monotonic()
         self._unanswered = ""
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         self._see_workers()
         # Soon after a change the queue is asked often, and then ever more seldom.
         now = time.monotonic()
         if self._sent and now - self._asked_at >= min(max((now - self._changed_at) / 5, _QUICKEST_S), _SLOWEST_S):
             self._ask_queue()
         self._resize(self._demand.count(self._cores_a_job))
-        self._waiting.because("" if self._working else self._reason())
+        self._waiting.set_reason("" if self._working else self._reason())
 
     def _see_workers(self) -> None:
-        cluster: Any = self._crew.client.cluster
+        cluster: Any = self._pool.client.cluster
         working = {self._jobs.label_of(str(name)) for name in list(cluster.scheduler.aliases)}
         if working != self._working:
             self._working, self._changed_at = working, time.monotonic()
@@ -82,11 +82,11 @@ class Fleet:
         for number, sent in list(self._sent.items()):
             if number not in listed and (sent.label in self._working or self._asked_at - sent.at < _UNLISTED_S):
                 continue
-            sent.job = listed.get(number, Job(number, "ended"))
+            sent.job = listed.get(number, JobStatus(number, "ended"))
             if sent.job.state != "ended":
                 continue
             del self._sent[number]
-            how = f" ({sent.job.words})" if sent.job.words else ""
+            how = f" ({sent.job.detail})" if sent.job.detail else ""
             if sent.connected:
                 self._run.say(f"Worker job {number} has ended{how}. Its unfinished blocks go to other workers.")
             else:
@@ -94,13 +94,13 @@ class Fleet:
         if stillborn:
             self._failed(stillborn)
 
-    def _epitaph(self, sent: _Sent) -> str:
+    def _epitaph(self, sent: _SubmittedJob) -> str:
         output = self._jobs.output(sent.label)
-        if words := last_words(output):
+        if words := quote_file_end(output):
             return f"It said:{words}"
         if output.exists():
             return f"It said nothing more in {output}."
-        return unwritten(output)
+        return explain_missing_output(output)
 
     def _failed(self, message: str) -> None:
         self._failures += 1
@@ -127,7 +127,7 @@ class Fleet:
                 self._failed(f"A worker job was rejected, and will be tried again. {error}")
                 return
             self._submitted, self._changed_at = self._submitted + 1, time.monotonic()
-            self._sent[number] = _Sent(label, self._changed_at, Job(number, "waiting", "just submitted"))
+            self._sent[number] = _SubmittedJob(label, self._changed_at, JobStatus(number, "waiting", "just submitted"))
             self._run.log(f"Submitted worker job {number}. Its output is {self._jobs.output(label)}")
 
     def _reason(self) -> str:
@@ -136,4 +136,4 @@ class Fleet:
             return self._unanswered
         if running := [job for job in jobs if job.state == "running"]:
             return f"Job {running[0].id} is running, but its worker has not connected."
-        return f"Job {jobs[0].id} waits in the queue: {jobs[0].words}"
+        return f"Job {jobs[0].id} waits in the queue: {jobs[0].detail}"

@@ -15,9 +15,9 @@ from typing import Any, ClassVar, TypeVar
 
 import filelock
 
-BOOKS = "_dstoch"  # the engine's own records; no step can have this name
-LOCK = f"{BOOKS}/lock"
-_SCRATCH = f"{BOOKS}/scratch"
+METADATA_DIR = "_dstoch"  # the engine's own records; no step can have this name
+LOCK = f"{METADATA_DIR}/lock"
+_SCRATCH = f"{METADATA_DIR}/scratch"
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -30,7 +30,7 @@ class Url(str):
         return Url(f"{self}/{key}")
 
 
-class Busy(Exception):
+class LockHeld(Exception):
     """Another process holds the lock."""
 
 
@@ -38,7 +38,7 @@ class Files(ABC):
     """A folder, or a prefix in an object store. A failure is an OSError. It pickles as its address alone."""
 
     root: Path | Url
-    distant: ClassVar[bool] = False  # whether a request takes long enough to be worth overlapping
+    is_remote: ClassVar[bool] = False  # whether a request takes long enough to be worth overlapping
 
     @abstractmethod
     def read(self, key: str) -> bytes | None:
@@ -77,16 +77,16 @@ class Files(ABC):
     def clear_scratch(self) -> None:  # noqa: B027
         """Remove the half-written files that a killed run left."""
 
-    def ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+    def read_ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
         """Map a function that reads from the store. Where that is distant, it works a bounded way ahead."""
         return map(function, items)
 
-    def behind(self, function: Callable[[], None]) -> Future[None] | None:
+    def write_behind(self, function: Callable[[], None]) -> Future[None] | None:
         """Call a function that writes to the store. Where that is distant, return at once with what to wait for."""
         function()
         return None
 
-    def together(self, request: Callable[[A], B], items: Iterable[A]) -> list[B]:
+    def map_requests(self, request: Callable[[A], B], items: Iterable[A]) -> list[B]:
         """Make one plain request for each item."""
         return list(map(request, items))
 
@@ -101,14 +101,14 @@ class Files(ABC):
     def read_checked(self, digests: Mapping[str, str]) -> dict[str, bytes] | None:
         """Return the files with these digests, or None if any is missing or has changed."""
         files = {}
-        for (key, expected), content in zip(digests.items(), self.together(self.read, digests), strict=True):
+        for (key, expected), content in zip(digests.items(), self.map_requests(self.read, digests), strict=True):
             if content is None or digest(content) != expected:
                 return None
             files[key] = content
         return files
 
     def write_all(self, files: Mapping[str, bytes], *, durable: bool = False) -> None:
-        self.together(lambda key: self.write(key, files[key], durable=durable), files)
+        self.map_requests(lambda key: self.write(key, files[key], durable=durable), files)
 
     def write_json(self, key: str, record: Mapping[str, Any], *, durable: bool = True) -> None:
         self.write(key, as_json(record), durable=durable)
@@ -162,7 +162,7 @@ class Folder(Files):
         try:
             lock.acquire(timeout=patience_s)
         except filelock.Timeout:
-            raise Busy from None
+            raise LockHeld from None
         try:
             yield
         finally:
@@ -172,7 +172,7 @@ class Folder(Files):
         try:
             with self.lock(0.1):
                 return False
-        except (Busy, OSError):  # without leave to test the lock, the record has to be believed
+        except (LockHeld, OSError):  # without leave to test the lock, the record has to be believed
             return True
 
     def clear_scratch(self) -> None:

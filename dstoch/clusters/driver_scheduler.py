@@ -12,15 +12,15 @@ from typing import Any
 
 from pydantic import field_validator
 
-from dstoch.clusters.keys import ClusterKeys, Line, make_private, python_module
-from dstoch.clusters.traces import KEY_FILES
+from dstoch.clusters.cleanup import KEY_FILES
+from dstoch.clusters.spec import ClusterSpec, OneLine, make_private_folder, module_command
 from dstoch.core.errors import ClusterError, InputError
-from dstoch.engine.crew import Crew
 from dstoch.engine.run import Run
+from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import spelt
 
 MAX_THREADS = 8  # in one process; more would queue for the GIL
-NO_PAGES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
+NO_HTTP_ROUTES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 _NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # Dask's HTTP server cannot be turned off
 
 
@@ -37,11 +37,11 @@ def private_options(certificate: str, key: str) -> list[str]:
     return [*tls, *_NO_DASHBOARD]
 
 
-class OwnScheduler(ClusterKeys):
-    interface: Line | None = None
+class DriverSchedulerSpec(ClusterSpec):
+    interface: OneLine | None = None
     dashboard: str | None = None
-    python: Line | None = None
-    local_directory: Line | None = None
+    python: OneLine | None = None
+    local_directory: OneLine | None = None
 
     @field_validator("dashboard", mode="before")
     @classmethod
@@ -57,7 +57,7 @@ class OwnScheduler(ClusterKeys):
         certificate, key = (str(folder / name) for name in KEY_FILES)
         chosen = {"--interface": self.interface, "--local-directory": self.local_directory}
         return [
-            *python_module(self.python or python, "distributed.cli.dask_worker"),
+            *module_command(self.python or python, "distributed.cli.dask_worker"),
             address,
             *worker_options(cores, processes=processes, certificate=certificate, key=key),
             *("--death-timeout", "60"),
@@ -65,8 +65,8 @@ class OwnScheduler(ClusterKeys):
         ]
 
     @contextmanager
-    def scheduler(self, run: Run) -> Iterator[tuple[Crew, Path]]:
-        """Yield the crew, which has no workers yet, and the folder with the throwaway key that they need."""
+    def scheduler(self, run: Run) -> Iterator[tuple[WorkerPool, Path]]:
+        """Yield the pool, which has no workers yet, and the folder with the throwaway key that they need."""
         from distributed import Client, Scheduler, Security, SpecCluster
 
         from dstoch.engine.cluster import private_settings
@@ -76,9 +76,9 @@ class OwnScheduler(ClusterKeys):
         options |= {"dashboard": bool(self.dashboard), "dashboard_address": self.dashboard or "127.0.0.1:0"}
         if not self.interface and options["host"].startswith("127."):
             run.say("This machine's name leads to loopback. For workers on other nodes, set `interface`.")
-        run.note_cluster(kind=self.kind, folder=str(folder))
+        run.record_cluster(kind=self.kind, folder=str(folder))
         with ExitStack() as started:
-            make_private(folder)
+            make_private_folder(folder)
             for name, content in zip(KEY_FILES, (security.tls_worker_cert, security.tls_worker_key), strict=True):
                 started.callback((folder / name).unlink, missing_ok=True)
                 with open(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
@@ -94,7 +94,7 @@ class OwnScheduler(ClusterKeys):
             if self.dashboard:
                 host, port = self.dashboard.partition(":")[0], client.scheduler_info()["services"]["dashboard"]
                 run.say(f"The dashboard is at http://{host}:{port}/status, open to anyone who can reach it.")
-            yield Crew(client), folder
+            yield WorkerPool(client), folder
 
     def _host(self) -> str:
         """Dask's default would listen on every network, and look up a route to the internet to choose its address."""

@@ -19,20 +19,20 @@ def is_secret_name(name: object) -> bool:
     return name not in ("PWD", "OLDPWD") and bool(_SECRET_NAME.search(str(name).replace("-", "_")))
 
 
-def secret_variable(name: str) -> str:
+def read_secret_variable(name: str) -> str:
     """Return an environment variable, and from now on mask its value, whatever its name."""
     _declared.add(name)
     return os.environ[name]
 
 
-def without_secrets(text: str) -> str:
+def redact_addresses(text: str) -> str:
     """Mask the passwords, tokens and signatures in addresses and connection strings."""
     return _SIGNED.sub(rf"\1{MASK}", without_passwords(text))
 
 
-def masked(text: str) -> str:
+def redact(text: str) -> str:
     """Mask the passwords in another program's words, and the value of every secret in the environment."""
     for name, value in os.environ.items():
         if len(value) >= _SHORTEST and (is_secret_name(name) or name in _declared):
             text = text.replace(value, MASK)
-    return without_secrets(text)
+    return redact_addresses(text)

@@ -8,10 +8,10 @@ from typing import Any
 import cloudpickle
 from pydantic import BaseModel
 
-from dstoch.engine.secrecy import MASK, is_secret_name, without_secrets
+from dstoch.engine.redaction import MASK, is_secret_name, redact_addresses
 
 
-def sealed(thing: Any) -> bytes:
+def pickle_without_secrets(thing: Any) -> bytes:
     """A step has read its data, so the keys that say where from travel without their addresses and passwords.
 
     They are the keys that its settings leave out.
@@ -45,5 +45,5 @@ def _reduced(keys: BaseModel) -> Any:
 
 def _scrubbed(key: object, value: Any) -> Any:
     if isinstance(value, str):
-        return MASK if is_secret_name(key) or "://" in value else without_secrets(value)
+        return MASK if is_secret_name(key) or "://" in value else redact_addresses(value)
     return {name: _scrubbed(name, part) for name, part in value.items()} if type(value) is dict else value
