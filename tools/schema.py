@@ -90,7 +90,7 @@ def _distribution():
     """Beside a table of components, a law may be only the parameters that change. So `dist` is not required."""
     cases = []
     for name, family in FAMILIES.items():
-        own = {field.name: _limits(**field.metadata) for field in dataclasses.fields(family)}
+        own = {field.name: _limits(**field.metadata["domain"]) for field in dataclasses.fields(family)}
         own |= {"rate": _limits(low=0, exclusive=True)} if name in INVERSE_OF_RATE else {}
         cases.append(_when("dist", name, _table({"dist": {"enum": [name]}} | own)))
     properties = {"dist": {"enum": list(FAMILIES)}, "from": _TEXT, "stretch": _limits(low=0, exclusive=True)}

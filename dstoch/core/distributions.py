@@ -1,13 +1,16 @@
 """Distributions of lives and other durations.
 
-Each states its cumulative hazard H = -ln S, the inverse of that, and its log density. Unlike the distribution function,
-H keeps its relative precision in both tails. A field's metadata gives the parameter's domain.
+Each gives its cumulative hazard H = -ln S, where S is the survival function, the inverse of H, and its log density.
+Unlike the distribution function, H keeps its relative precision in both tails.
+
+A parameter is a dataclass field. Its metadata holds its `meaning`, for the reference, and its `domain`, as the keywords
+`low`, `high` and `exclusive`. A family's `name` and the names of its parameters are part of the store format.
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy  # its submodules load when they are first used
@@ -18,15 +21,19 @@ _LN2 = math.log(2)
 _LN_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
-def _within(low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False) -> Any:
-    return field(metadata={"low": low, "high": high, "exclusive": exclusive})
+def _parameter(meaning: str, low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False) -> Any:
+    return field(metadata={"meaning": meaning, "domain": {"low": low, "high": high, "exclusive": exclusive}})
 
 
-def _positive() -> Any:
-    return _within(0, exclusive=True)
+def _positive(meaning: str) -> Any:
+    return _parameter(meaning, 0, exclusive=True)
 
 
 class Distribution(ABC):
+    """A distribution describes a random duration T, such as a life or a repair time."""
+
+    name: ClassVar[str]  # of a family in FAMILIES: the value of the key `dist`, in pipelines and in stores
+
     @abstractmethod
     def cumulative_hazard(self, t: Floats) -> Floats:
         """Return -ln P(T > t) for t >= 0."""
@@ -37,7 +44,7 @@ class Distribution(ABC):
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
         """Invert `cumulative_hazard`. At a standard exponential variate, that is a draw from the distribution."""
-        # Positive floats are ordered like their bits, so 63 halvings find the very float.
+        # Positive floats are ordered like their 63 bits, so 63 bisections always end on the exact float.
         low, high = np.zeros(hazard.shape, np.int64), np.full(hazard.shape, np.inf).view(np.int64)
         for _ in range(63):
             middle = low + (high - low) // 2
@@ -56,7 +63,10 @@ class Distribution(ABC):
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
-    mean: float = _positive()
+    """The exponential distribution has a constant failure rate, 1 / mean: S(t) = exp(-t / mean)."""
+
+    name = "exponential"
+    mean: float = _positive("The mean duration, which is 1 / rate.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return t / self.mean
@@ -70,8 +80,11 @@ class Exponential(Distribution):
 
 @dataclass(frozen=True)
 class Weibull(Distribution):
-    scale: float = _positive()
-    shape: float = _positive()
+    """The Weibull distribution has a failure rate that is a power of age: S(t) = exp(-(t / scale)^shape)."""
+
+    name = "weibull"
+    scale: float = _positive("The characteristic life (eta), by which 63.2% have failed.")
+    shape: float = _positive("The shape (beta). The failure rate falls with age below 1, and rises above 1.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return (t / self.scale) ** self.shape
@@ -86,7 +99,11 @@ class Weibull(Distribution):
 
 @dataclass(frozen=True)
 class Weibull3(Weibull):
-    shift: float = _within(0)
+    """The three-parameter Weibull distribution is a Weibull distribution that starts at the age `shift`."""
+
+    name = "weibull3"
+    scale: float = _positive("The characteristic life (eta): 63.2% have failed by the age shift + scale.")
+    shift: float = _parameter("The failure-free period, also called the location or threshold.", 0)
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return super().cumulative_hazard(np.maximum(t - self.shift, 0))
@@ -100,8 +117,11 @@ class Weibull3(Weibull):
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    mean: float = _within()
-    sd: float = _positive()
+    """The normal distribution is the symmetric bell curve. As a duration it is truncated at 0."""
+
+    name = "normal"
+    mean: float = _parameter("The mean, before any truncation at 0.")
+    sd: float = _positive("The standard deviation, before any truncation at 0.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.asarray(-scipy.special.log_ndtr((self.mean - t) / self.sd))
@@ -115,8 +135,11 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class Lognormal(Distribution):
-    mu: float = _within()
-    sigma: float = _positive()
+    """The lognormal distribution describes a duration whose logarithm is normal, as repair times often are."""
+
+    name = "lognormal"
+    mu: float = _parameter("The mean of the duration's natural logarithm. The median is exp(mu).")
+    sigma: float = _positive("The standard deviation of the duration's natural logarithm.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return Normal(self.mu, self.sigma).cumulative_hazard(np.log(t))
@@ -131,8 +154,11 @@ class Lognormal(Distribution):
 
 @dataclass(frozen=True)
 class Gamma(Distribution):
-    shape: float = _positive()
-    scale: float = _positive()
+    """The gamma distribution has the mean shape * scale. For a whole shape, it is a sum of exponential stages."""
+
+    name = "gamma"
+    shape: float = _positive("The shape, or number of stages. At 1 the distribution is exponential.")
+    scale: float = _positive("The mean duration of one stage, which is 1 / rate.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         below, above = (
@@ -165,8 +191,11 @@ class Gamma(Distribution):
 
 @dataclass(frozen=True)
 class Loglogistic(Distribution):
-    scale: float = _positive()
-    shape: float = _positive()
+    """The log-logistic distribution has a long upper tail: S(t) = 1 / (1 + (t / scale)^shape)."""
+
+    name = "loglogistic"
+    scale: float = _positive("The median duration.")
+    shape: float = _positive("The shape. Above 1, the failure rate rises and then falls; otherwise it only falls.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.log1p((t / self.scale) ** self.shape)
@@ -182,8 +211,11 @@ class Loglogistic(Distribution):
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
-    low: float = _within(0)
-    high: float = _positive()
+    """The uniform distribution makes every duration from `low` to `high` equally likely."""
+
+    name = "uniform"
+    low: float = _parameter("The shortest duration.", 0)
+    high: float = _positive("The longest duration, which must be above low.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return -np.log1p(-np.clip((t - self.low) / (self.high - self.low), 0, 1))
@@ -197,7 +229,10 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True)
 class Fixed(Distribution):
-    value: float = _within(0)
+    """A fixed duration always has the same value."""
+
+    name = "fixed"
+    value: float = _parameter("The duration.", 0)
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         return np.where(t < self.value, 0, np.inf)
@@ -211,14 +246,18 @@ class Fixed(Distribution):
 
 @dataclass(frozen=True)
 class Bathtub(Distribution):
-    """S = (1 - p + p S_early) S_wear: a fraction p can fail early, and every unit wears out."""
+    """In the bathtub distribution a fraction p of units can fail early, and every unit wears out.
 
-    p: float = _within(0, 1)
-    early_scale: float = _positive()
-    early_shape: float = _within(0.01, 1)
-    wear_scale: float = _positive()
-    wear_shape: float = _within(1)
-    wear_shift: float = _within(0)
+    S = (1 - p + p S_early) S_wear, where S_early is a Weibull and S_wear a three-parameter Weibull survival function.
+    """
+
+    name = "bathtub"
+    p: float = _parameter("The fraction of units that can fail early.", 0, 1)
+    early_scale: float = _positive("The Weibull scale of early failures.")
+    early_shape: float = _parameter("The Weibull shape of early failures.", 0.01, 1)
+    wear_scale: float = _positive("The Weibull scale of wear-out, counted from wear_shift.")
+    wear_shape: float = _parameter("The Weibull shape of wear-out.", 1)
+    wear_shift: float = _parameter("The age at which wear-out begins.", 0)
 
     def cumulative_hazard(self, t: Floats) -> Floats:
         early = Weibull(self.early_scale, self.early_shape).cumulative_hazard(t)
@@ -239,7 +278,7 @@ class Bathtub(Distribution):
 
 @dataclass(frozen=True)
 class FromScipy(Distribution):
-    """A frozen continuous distribution of scipy.stats."""
+    """This wraps a frozen continuous distribution of scipy.stats."""
 
     frozen: Any
 
@@ -256,7 +295,7 @@ class FromScipy(Distribution):
 
 @dataclass(frozen=True)
 class AboveZero(Distribution):
-    """A distribution truncated at 0, as a normal duration is."""
+    """This is the distribution `whole` truncated at 0, which makes a duration of a normal distribution."""
 
     whole: Distribution
 
@@ -271,6 +310,6 @@ class AboveZero(Distribution):
 
 
 FAMILIES: dict[str, type[Distribution]] = {
-    family.__name__.lower(): family
+    family.name: family
     for family in (Exponential, Weibull, Weibull3, Lognormal, Gamma, Loglogistic, Normal, Uniform, Fixed, Bathtub)
 }

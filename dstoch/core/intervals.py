@@ -1,4 +1,4 @@
-"""Interval arithmetic on expressions: limits that hold every value which an expression takes over a range.
+"""Interval arithmetic gives lower and upper limits for all the values that an expression takes over a range.
 
 Results are rounded outwards. Where an operand's range leaves a function's domain, as for the root of a negative
 number, the limits are those over the part inside it. NaN limits mean that no part is inside.
@@ -15,28 +15,28 @@ from dstoch.core.expression import Expression
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.program import Program, assemble
 
-_SLACK = 2.0**-50  # at least four units in the last place, which covers the C library's functions
+_RELATIVE_MARGIN = 2.0**-50  # at least four units in the last place, which covers the C library's functions
 _TINY = 2.0**-1020  # nearer to 0, a result may have underflowed and lost its relative precision
 
 
 def enclose(expression: Expression, low: ArrayLike, high: ArrayLike) -> tuple[Floats, Floats]:
     """Return limits for an expression in one name, over each of the ranges [low, high] of that name."""
     program, registers = assemble([expression], expression.names or ["unused"])
-    least, most = (np.array(end, np.float64, order="C") for end in np.broadcast_arrays(low, high))
-    _enclose_each(program, registers, registers.copy(), least.reshape(-1), most.reshape(-1))
-    return least, most
+    lower, upper = (np.array(end, np.float64, order="C") for end in np.broadcast_arrays(low, high))
+    _enclose_each(program, registers, registers.copy(), lower.reshape(-1), upper.reshape(-1))
+    return lower, upper
 
 
 @kernel
-def _enclose_each(program: Program, lows: Floats, highs: Floats, least: Floats, most: Floats) -> None:
-    for i in range(len(least)):
-        lows[0], highs[0] = least[i], most[i]
-        least[i], most[i] = limits(program, 0, lows, highs)
+def _enclose_each(program: Program, lows: Floats, highs: Floats, lower: Floats, upper: Floats) -> None:
+    for i in range(len(lower)):
+        lows[0], highs[0] = lower[i], upper[i]
+        lower[i], upper[i] = limits(program, 0, lows, highs)
 
 
 @subroutine
 def limits(program: Program, expression: int, lows: Floats, highs: Floats) -> tuple[float, float]:
-    """Enclose one of a program's expressions. `lows` and `highs` are two copies of its registers."""
+    """Return limits for one of a program's expressions. `lows` and `highs` are two copies of its registers."""
     code = program.instructions
     for i in range(program.starts[expression], program.starts[expression + 1]):
         operation, target, x, y = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
@@ -72,25 +72,25 @@ def _operate(operation: int, a: float, b: float, c: float, d: float) -> tuple[fl
     if operation == op.ABS:
         return max(a, -b, 0.0), max(-a, b)
     if operation == op.EXP:
-        return _outwards(_inexact(np.exp(a))[0], _inexact(np.exp(b))[1])
+        return _widen(_allow_underflow(np.exp(a))[0], _allow_underflow(np.exp(b))[1])
     if operation in (op.SIN, op.COS):
-        return _wave(operation, a, b)
+        return _sine_or_cosine(operation, a, b)
     if b < 0:
         return np.nan, np.nan
     if operation == op.LOG:
-        return _outwards(np.log(max(a, 0.0)), np.log(b))
-    return _outwards(np.sqrt(max(a, 0.0)), np.sqrt(b))
+        return _widen(np.log(max(a, 0.0)), np.log(b))
+    return _widen(np.sqrt(max(a, 0.0)), np.sqrt(b))
 
 
 @inline
-def _outwards(low: float, high: float) -> tuple[float, float]:
-    """Widen in proportion, so that a limit of 0 stays 0. A lower limit that overflowed is only known to be large."""
+def _widen(low: float, high: float) -> tuple[float, float]:
+    """Round an interval outwards, in proportion so that 0 stays 0. A lower limit that overflowed becomes 1e308."""
     low, high = min(low, 1e308), max(high, -1e308)
-    return low * (1 - math.copysign(_SLACK, low)), high * (1 + math.copysign(_SLACK, high))
+    return low * (1 - math.copysign(_RELATIVE_MARGIN, low)), high * (1 + math.copysign(_RELATIVE_MARGIN, high))
 
 
 @inline
-def _inexact(x: float) -> tuple[float, float]:
+def _allow_underflow(x: float) -> tuple[float, float]:
     """Return limits that allow for underflow, for a result whose true value is not 0."""
     if abs(x) >= _TINY:
         return x, x
@@ -99,36 +99,44 @@ def _inexact(x: float) -> tuple[float, float]:
 
 @subroutine
 def _sum(a: float, b: float, c: float, d: float) -> tuple[float, float]:
-    """Leave an exact sum alone, so that 1 - t is not below 0 at t = 1, and a whole exponent stays whole."""
+    """Enclose [a, b] + [c, d].
+
+    An exact sum is not widened, so that 1 - t is not below 0 at t = 1, and a whole exponent stays whole.
+    """
     low, high = a + c, b + d
-    below, above = _outwards(low if low == low else -np.inf, high if high == high else np.inf)
+    below, above = _widen(low if low == low else -np.inf, high if high == high else np.inf)
     return low if low - a == c and low - c == a else below, high if high - b == d and high - d == b else above
 
 
 @subroutine
 def _product(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """Enclose [a, b] * [c, d]."""
     low, high = np.inf, -np.inf
     for x in (a, b):
         for y in (c, d):
-            least, most = _inexact(x * y) if x != 0 and y != 0 else (0.0, 0.0)  # an infinite limit is not a value
-            low, high = min(low, least), max(high, most)
-    return _outwards(low, high)
+            lower, upper = (
+                _allow_underflow(x * y) if x != 0 and y != 0 else (0.0, 0.0)
+            )  # an infinite limit is not a value
+            low, high = min(low, lower), max(high, upper)
+    return _widen(low, high)
 
 
 @subroutine
 def _reciprocal(a: float, b: float) -> tuple[float, float]:
+    """Enclose 1 / [a, b]."""
     if a < 0 < b or a == b == 0:
         return -np.inf, np.inf
-    return _outwards(_inexact(1 / b)[0] if b != 0 else -np.inf, _inexact(1 / a)[1] if a != 0 else np.inf)
+    return _widen(_allow_underflow(1 / b)[0] if b != 0 else -np.inf, _allow_underflow(1 / a)[1] if a != 0 else np.inf)
 
 
 @subroutine
 def _power(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """Enclose [a, b] ** [c, d]."""
     if a < 0 and c == d == np.floor(c):
         if c % 2 == 0:
             a, b = max(a, -b, 0.0), max(-a, b)
         else:
-            low, high = _outwards(_raised(a, abs(c))[0], _raised(b, abs(c))[1])
+            low, high = _widen(_point_power(a, abs(c))[0], _point_power(b, abs(c))[1])
             return _reciprocal(low, high) if c < 0 else (low, high)
     elif a < 0 and np.ceil(c) <= d:
         return -np.inf, np.inf  # a negative base has a power at each whole exponent in the range
@@ -136,28 +144,29 @@ def _power(a: float, b: float, c: float, d: float) -> tuple[float, float]:
         return np.nan, np.nan
     low, high = np.inf, 0.0
     for x in (abs(max(a, 0.0)), abs(b)):
-        least, most = _raised(x, c)
-        other_least, other_most = (least, most) if c == d else _raised(x, d)
-        low, high = min(low, least, other_least), max(high, most, other_most)
-    return _outwards(low, high)
+        lower, upper = _point_power(x, c)
+        other_lower, other_upper = (lower, upper) if c == d else _point_power(x, d)
+        low, high = min(low, lower, other_lower), max(high, upper, other_upper)
+    return _widen(low, high)
 
 
 @inline
-def _raised(x: float, y: float) -> tuple[float, float]:
+def _point_power(x: float, y: float) -> tuple[float, float]:
     power = x * x if y == 2 else math.pow(x, y)
-    return _inexact(power) if x != 0 else (power, power)
+    return _allow_underflow(power) if x != 0 else (power, power)
 
 
 @subroutine
-def _wave(operation: int, a: float, b: float) -> tuple[float, float]:
+def _sine_or_cosine(operation: int, a: float, b: float) -> tuple[float, float]:
+    """Enclose the sine or the cosine of [a, b]."""
     if not (b - a < 2 * math.pi and abs(a) < 1e12):
         return -1.0, 1.0
     x, y = (np.sin(a), np.sin(b)) if operation == op.SIN else (np.cos(a), np.cos(b))
-    low, high = _outwards(min(x, y), max(x, y))
+    low, high = _widen(min(x, y), max(x, y))
     # Count half turns from a crest: whole numbers are then crests and troughs in turn.
     crest = 0.5 if operation == op.SIN else 0.0
     first, last = a / math.pi - crest, b / math.pi - crest
-    margin = _SLACK * (1 + max(abs(first), abs(last)))
+    margin = _RELATIVE_MARGIN * (1 + max(abs(first), abs(last)))
     for turn in range(math.ceil(first - margin), math.floor(last + margin) + 1):
         low, high = (low, 1.0) if turn % 2 == 0 else (-1.0, high)
     return max(low, -1.0), min(high, 1.0)
@@ -165,6 +174,7 @@ def _wave(operation: int, a: float, b: float) -> tuple[float, float]:
 
 @subroutine
 def _compare(operation: int, a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """Enclose a comparison of [a, b] with [c, d]: (1, 1) is always true, (0, 0) never, and (0, 1) either."""
     if operation == op.LESS:
         return 1.0 * (b < c), 1.0 * (a < d)
     if operation == op.AT_MOST:

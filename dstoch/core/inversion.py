@@ -30,40 +30,49 @@ _AFFINE = -1
 
 
 class Inverses(NamedTuple):
-    """Distribution `law` has rows from `first_row[law]` on, or else is `affine[law, 0] + affine[law, 1] * hazard`."""
+    """These are the tabulated inverse cumulative hazards of several distributions.
+
+    Distribution i has rows from `first_row[i]` on, or else is `affine[i, 0] + affine[i, 1] * hazard`.
+    """
 
     first_row: Ints
     affine: Floats
     rows: Floats
 
 
-def tabulate(laws: Sequence[Distribution], unit: float, limit: float) -> Inverses:
-    """Tabulate durations as multiples of `unit`. Errors below half a unit, or beyond `limit` units, are let be."""
-    first_row, affine = np.full(len(laws), _AFFINE), np.zeros((len(laws), 2))
-    tables, placed, length = [np.zeros((1, 8))], {}, 1
-    for i, law in enumerate(laws):
-        if isinstance(law, Fixed):
-            affine[i, 0] = min(law.value / unit, limit)
-        elif isinstance(law, Exponential):
-            affine[i, 1] = min(law.mean / unit, 1e300)
+def tabulate(distributions: Sequence[Distribution], unit: float, limit: float) -> Inverses:
+    """Tabulate durations as multiples of `unit`. Errors below half a unit, or beyond `limit` units, are ignored."""
+    first_row, affine = np.full(len(distributions), _AFFINE), np.zeros((len(distributions), 2))
+    tables, starts, length = [np.zeros((1, 8))], {}, 1
+    for i, distribution in enumerate(distributions):
+        if isinstance(distribution, Fixed):
+            affine[i, 0] = min(distribution.value / unit, limit)
+        elif isinstance(distribution, Exponential):
+            affine[i, 1] = min(distribution.mean / unit, 1e300)
         else:
-            if law not in placed:
-                tables.append(_rows(law, unit, limit, length))
-                placed[law], length = length, length + len(tables[-1])
-            first_row[i] = placed[law]
+            if distribution not in starts:
+                tables.append(_tabulate_one(distribution, unit, limit, length))
+                starts[distribution], length = length, length + len(tables[-1])
+            first_row[i] = starts[distribution]
     return Inverses(first_row, affine, np.concatenate(tables))
 
 
-def _rows(law: Distribution, unit: float, limit: float, first: int) -> Floats:
+def _tabulate_one(distribution: Distribution, unit: float, limit: float, first: int) -> Floats:
+    """Return one distribution's rows, of which the first will be row `first` of the whole table.
+
+    A row holds six coefficients and, if it was halved, the row of its first half.
+    """
     edges = ((_FIRST_ROW + np.arange((_OCTAVES << _ROW_BITS) + 1, dtype=np.uint64)) << (52 - _ROW_BITS)).view(float)
     start, width = edges[:-1], np.diff(edges)
     levels, length = [], 0
-    while len(start):
+    while len(start):  # it ends only when every row is accurate, or with the error below
         length += len(start)
         with np.errstate(all="ignore"):
-            times = law.time_at_hazard(start[:, None] + width[:, None] * np.concatenate([_NODES, _BETWEEN])) / unit
-        chance = np.exp(-start) * -np.expm1(-width)
-        if length > MAX_ROWS or np.isnan(times[chance > PROBABILITY_ERROR]).any():
+            times = (
+                distribution.time_at_hazard(start[:, None] + width[:, None] * np.concatenate([_NODES, _BETWEEN])) / unit
+            )
+        probability = np.exp(-start) * -np.expm1(-width)
+        if length > MAX_ROWS or np.isnan(times[probability > PROBABILITY_ERROR]).any():
             raise InputError("this distribution's quantiles are too irregular to draw from. Use a smoother one.")
         times = np.fmin(times, 1e3 * limit)
         rise = times - times[:, :1]
@@ -73,7 +82,7 @@ def _rows(law: Distribution, unit: float, limit: float, first: int) -> Floats:
         rows[:, 0] = times[:, 0]
         beyond = times[:, 0] >= limit
         rows[beyond, 1:] = 0
-        halve = ~beyond & (error > 0.5) & (error * chance > PROBABILITY_ERROR / 2 * rise[:, 5])
+        halve = ~beyond & (error > 0.5) & (error * probability > PROBABILITY_ERROR / 2 * rise[:, 5])
         rows[halve, _HALVES] = first + length + 2 * np.arange(halve.sum())
         levels.append(rows)
         width = np.repeat(width[halve] / 2, 2)
@@ -82,11 +91,11 @@ def _rows(law: Distribution, unit: float, limit: float, first: int) -> Floats:
 
 
 @subroutine
-def invert(inverses: Inverses, law: int, hazards: Floats) -> None:
-    """Replace hazards with the durations at which the law reaches them."""
-    first, rows = inverses.first_row[law], inverses.rows
+def invert(inverses: Inverses, index: int, hazards: Floats) -> None:
+    """Replace cumulative hazards with the durations at which distribution number `index` reaches them."""
+    first, rows = inverses.first_row[index], inverses.rows
     if first == _AFFINE:
-        offset, slope = inverses.affine[law, 0], inverses.affine[law, 1]
+        offset, slope = inverses.affine[index, 0], inverses.affine[index, 1]
         for i in range(len(hazards)):
             hazards[i] = offset + slope * hazards[i]
         return

@@ -1,4 +1,4 @@
-"""Expressions as instructions on an array of registers, which kernels evaluate without compiling anything new."""
+"""Translate expressions into instructions that kernels interpret, so that a new formula needs no compiling."""
 
 import math
 from collections.abc import Sequence
@@ -39,7 +39,10 @@ _CODES = {
 
 
 class Program(NamedTuple):
-    """Expression i is the instructions from `starts[i]` to `starts[i + 1]`, and ends up in register `results[i]`."""
+    """A program holds the instructions for several expressions, which work on one array of registers.
+
+    Expression i is the instructions from `starts[i]` to `starts[i + 1]`, and ends up in register `results[i]`.
+    """
 
     instructions: NDArray[np.uint32]  # rows of (operation, target, left operand, right operand)
     starts: NDArray[np.uint32]
@@ -55,7 +58,9 @@ def assemble(expressions: Sequence[Expression], names: Sequence[str]) -> tuple[P
     def emit(node: Expression) -> int:
         if node.operation == "name":
             return places[node.name]
-        operands = [emit(operand) for operand in node.operands][:: -1 if node.operation in (">", ">=") else 1]
+        operands = [emit(operand) for operand in node.operands]
+        if node.operation in (">", ">="):
+            operands.reverse()  # a > b is computed as b < a
         if operands:
             instructions.append((_CODES[node.operation], len(registers), operands[0], operands[-1]))
         registers.append(node.value)
@@ -71,6 +76,7 @@ def assemble(expressions: Sequence[Expression], names: Sequence[str]) -> tuple[P
 
 @subroutine
 def evaluate(program: Program, expression: int, registers: Floats) -> float:
+    """Run the instructions of expression number `expression`, and return its value."""
     code = program.instructions
     for i in range(program.starts[expression], program.starts[expression + 1]):
         registers[code[i, 1]] = operate(code[i, 0], registers[code[i, 2]], registers[code[i, 3]])
@@ -79,6 +85,7 @@ def evaluate(program: Program, expression: int, registers: Floats) -> float:
 
 @inline
 def operate(operation: int, a: float, b: float) -> float:
+    """Apply an operation to a, and to b if it takes two operands. A comparison gives 1 or 0."""
     if operation == MULTIPLY:
         return a * b
     if operation == ADD:

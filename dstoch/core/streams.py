@@ -1,4 +1,4 @@
-"""Random numbers addressed by (seed, purpose, replication, source, index).
+"""Counter-based random numbers, each addressed by (seed, purpose, replication, source, index).
 
 The generator is Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). It has no state, so a number does not depend
 on who draws it or on what was drawn before.
@@ -55,6 +55,7 @@ def coarse_uniform(word: np.uint64) -> float:
 
 @inline
 def _centred_fraction(mantissa: np.uint64, half_step: float) -> float:
+    """Return mantissa / 2^52 + half_step."""
     # Setting the bits of a number in [1, 2) vectorises on processors that cannot convert 64-bit integers.
     return from_bits(mantissa | uint64(0x3FF0000000000000)) - (1.0 - half_step)
 

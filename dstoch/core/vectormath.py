@@ -1,4 +1,4 @@
-"""Arithmetic that vectorises in kernels.
+"""Versions of log, exp and floor that the compiler can vectorise in kernels.
 
 The C library's log and exp are calls, which stop a loop from vectorising and differ between machines. These are plain
 arithmetic, good to a few units in the last place.
@@ -61,7 +61,7 @@ def reduce_log(x: float) -> tuple[float, float]:
 
 @inline
 def twice_atanh(s: float) -> float:
-    """Sum the series, for an s from `reduce_log`."""
+    """Return 2 atanh(s) by its Taylor series, for an s from `reduce_log`."""
     c, z = _ATANH, s * s
     z2 = z * z
     z4 = z2 * z2

@@ -34,7 +34,7 @@ def read_distribution(table: Any) -> Distribution:
     if "from" in table:
         raise InputError("only a pipeline has other steps to refer to. Pass the distribution itself.", "from")
     name = read_tag(table, "dist", FAMILIES)
-    domains = {field.name: field.metadata for field in dataclasses.fields(FAMILIES[name])}  # type: ignore[arg-type]
+    domains = {field.name: field.metadata["domain"] for field in dataclasses.fields(FAMILIES[name])}  # type: ignore[arg-type]
     keys = {key: value for key, value in table.items() if key != "dist"}
     other = INVERSE_OF_RATE.get(name)
     if other and "rate" in keys:
@@ -93,7 +93,7 @@ def as_table(law: Any) -> dict[str, Any]:
             "dist": f"scipy.stats.{law.frozen.dist.name}",
             "quantiles": hashlib.sha256(quantiles.encode()).hexdigest(),
         }
-    return {"dist": type(law).__name__.lower(), **dataclasses.asdict(law)}
+    return {"dist": law.name, **dataclasses.asdict(law)}
 
 
 Duration = Annotated[Distribution, PlainValidator(read_duration), PlainSerializer(as_table)]
