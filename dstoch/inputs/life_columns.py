@@ -4,13 +4,13 @@ import datetime as dt
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cache
 
 from dstoch.core.errors import InputError
 from dstoch.inputs import dates
 from dstoch.inputs.cells import Table
 from dstoch.inputs.headings import bracketed, column_key, missing_column
-from dstoch.inputs.life_dates import with_blank_ends
-from dstoch.inputs.status import STATUS_COLUMNS, is_description
+from dstoch.inputs.status import STATUS_COLUMNS, is_description, means_running
 
 _ALIASES = {
     "time": "times age life lifetime duration ttf timetofailure failuretime survivaltime timetoevent timeinservice "
@@ -32,6 +32,7 @@ _ALIASES = {
 ALIASES = {name: tuple(words.split()) for name, words in _ALIASES.items()}
 DATES = ["installed", "ended"]
 
+_ZEROS = re.compile(r"0[-0./: ]*")
 _AT_LEAST = re.compile(r"[>≥]=? ?(\d.*)|(\d.*?) ?\+")
 
 
@@ -49,7 +50,7 @@ def settle_columns(table: Table, named: Collection[str]) -> Table:
         table = table.renamed("failed_on", "ended")
     if "time" in table.columns and not table.columns.keys() & STATUS_COLUMNS:
         table = _with_marks_as_status(table)
-    return with_blank_ends(table) if "installed" in table.columns else table
+    return _with_blank_ends(table) if "installed" in table.columns else table
 
 
 def _with_marks_as_status(table: Table) -> Table:
@@ -63,6 +64,22 @@ def _with_marks_as_status(table: Table) -> Table:
     ages = [found[1] or found[2] if found else cell for found, cell in zip(marked, cells, strict=True)]
     columns = {**table.columns, "time": ages, "status": ["S" if found else "F" for found in marked]}
     return replace(table, columns=columns, headings={**table.headings, "status": table.headings["time"]})
+
+
+def _with_blank_ends(table: Table) -> Table:
+    """Empty the cells that say that a unit has not ended, such as 0000-00-00 and "in service"."""
+    zeros = not table.holds_durations("installed")  # else 0:00 is midnight
+
+    @cache
+    def is_blank(text: str) -> bool:
+        return means_running(text) or (zeros and bool(_ZEROS.fullmatch(text)))
+
+    def blanked(cell: object) -> object:
+        nought = zeros and isinstance(cell, dt.time | int | float) and cell in (0, dt.time())
+        return "" if nought or (isinstance(cell, str) and is_blank(cell)) else cell
+
+    ends = {name: list(map(blanked, table.columns[name])) for name in table.columns.keys() & {"ended", "failed_on"}}
+    return replace(table, columns={**table.columns, **ends})
 
 
 def age_columns(table: Table, named: Collection[str], *, prefer_dates: bool) -> list[str]:

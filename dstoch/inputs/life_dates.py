@@ -1,9 +1,5 @@
 """Ages from the dates of installation, failure and removal."""
 
-import datetime as dt
-import re
-from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +9,11 @@ from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
 from dstoch.inputs import dates
 from dstoch.inputs.cells import Table
-from dstoch.inputs.status import means_running
 
 Moments = NDArray[np.datetime64]
 
 _FAR = np.datetime64("2099-01-01")
 _DAY_ZERO = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
-_ZEROS = re.compile(r"0[-0./: ]*")
 
 
 class Dated(NamedTuple):
@@ -71,22 +65,6 @@ def ages_from_dates(table: Table, failed: Bools | None, as_of: np.datetime64 | N
 
     dated = "entry" in table.columns and table.holds_moments("entry")
     return Dated(age(end), ended, failed, np.fmax(age(table.moments("entry", missing=True)), 0) if dated else None)
-
-
-def with_blank_ends(table: Table) -> Table:
-    """Empty the cells that say that a unit has not ended, such as 0000-00-00 and "in service"."""
-    zeros = not table.holds_durations("installed")  # else 0:00 is midnight
-
-    @cache
-    def is_blank(text: str) -> bool:
-        return means_running(text) or (zeros and bool(_ZEROS.fullmatch(text)))
-
-    def blanked(cell: object) -> object:
-        nought = zeros and isinstance(cell, dt.time | int | float) and cell in (0, dt.time())
-        return "" if nought or (isinstance(cell, str) and is_blank(cell)) else cell
-
-    ends = {name: list(map(blanked, table.columns[name])) for name in table.columns.keys() & {"ended", "failed_on"}}
-    return replace(table, columns={**table.columns, **ends})
 
 
 def end_dates(table: Table, column: str) -> Moments:
