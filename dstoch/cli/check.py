@@ -7,8 +7,8 @@ import click
 
 from dstoch.cli.options import set_option
 from dstoch.cli.tables import echo_table
-from dstoch.core.errors import located
-from dstoch.core.wording import duration, file_size
+from dstoch.core.errors import locate_errors
+from dstoch.core.wording import format_duration, format_size
 
 
 @click.command()
@@ -27,11 +27,15 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
         for remark in step.remarks():
             click.echo(f"{name}: {remark}", err=True)
         trial = TrialWork()
-        with located(step=name):
+        with locate_errors(step=name):
             step.estimate_cost(trial)
         for cost in trial.estimates.values():
             seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
-            rows.append([name, step.kind, cost.work, duration(cost.core_seconds), file_size(cost.stored_bytes)])
-    click.echo(f"{pipeline.name} is valid. It needs about {duration(seconds)} on one core, and {file_size(stored)}.")
+            rows.append(
+                [name, step.kind, cost.work, format_duration(cost.core_seconds), format_size(cost.stored_bytes)]
+            )
+    click.echo(
+        f"{pipeline.name} is valid. It needs about {format_duration(seconds)} on one core, and {format_size(stored)}."
+    )
     if rows:
         echo_table(["step", "kind", "work", "time", "storage"], rows, left=range(3))

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from dstoch.cli.tables import echo_table
-from dstoch.core.errors import InputError, nearest
+from dstoch.core.errors import InputError, suggest
 
 
 @click.command()
@@ -25,7 +25,7 @@ def example(name: str | None, folder: Path) -> None:
         click.echo("Copy one with: dstoch example NAME FOLDER", err=True)
         return
     if name not in examples:
-        raise InputError(f'There is no example "{name}". {nearest(name, examples)}')
+        raise InputError(f'There is no example "{name}". {suggest(name, examples)}')
     source, copy = examples[name], shlex.quote(str(folder / examples[name].name))
     files = [source, source.with_name("Dockerfile")] if name == "kubernetes" else _with_its_files(source)
     _copy({folder / file.relative_to(source.parent): file.read_bytes() for file in files})

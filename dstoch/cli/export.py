@@ -14,7 +14,7 @@ import xarray as xr
 
 from dstoch.cli.selection import Selection, windows
 from dstoch.cli.tables import echo_table
-from dstoch.core.wording import with_error
+from dstoch.core.wording import format_estimate
 from dstoch.steps.step import heading
 
 MAX_TABLE_ROWS = 60
@@ -44,7 +44,9 @@ def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, fo
     shown = []
     for row in itertools.islice(rows, MAX_TABLE_ROWS):
         cells = dict(zip([*labels, *names], row, strict=True))
-        texts = (with_error(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _label(cells[n], 6) for n in values)
+        texts = (
+            format_estimate(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _label(cells[n], 6) for n in values
+        )
         shown.append([*(_label(cells[name]) for name in labels), *texts])
     echo_table([heading(name, first[name]) for name in (*labels, *values)], shown)
     if size > len(shown):

@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-from dstoch.inputs.passwords import without_passwords
+from dstoch.inputs.passwords import redact_passwords
 
 
 def _pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     for text in given:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
-            raise click.BadParameter(f'write {option.metavar}, not "{without_passwords(text)}".')
+            raise click.BadParameter(f'write {option.metavar}, not "{redact_passwords(text)}".')
         yield key.strip(), value.strip()
 
 
@@ -34,7 +34,7 @@ def _toml_value(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         if text.startswith(("[", "{", '"', "'")):
-            shown = without_passwords(text)[:80]
+            shown = redact_passwords(text)[:80]
             raise click.BadParameter(f"{shown} is not a TOML value. Check its brackets and quotes.") from None
         if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text):
             raise click.BadParameter(f"{text} is not a TOML value. Write 0.5, 10_000 or a list, [1, 2].") from None

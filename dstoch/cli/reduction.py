@@ -14,7 +14,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS
-from dstoch.core.statistic import R, Statistic, rarer_than
+from dstoch.core.statistic import R, Statistic, zero_count_bound
 from dstoch.engine.reading import describe_choices
 
 # Along these the values are independent draws, so that a reduction has a standard error.
@@ -75,10 +75,10 @@ class Reduction:
         if self.how == "quantile":
             return _quantiles(pieces, length, np.array(self.numbers), whole=whole, errors=self.over in SAMPLES)
         moments = _streamed(MOMENTS if self.how == "mean" else MOMENTS.of(self._beyond), pieces)
-        if self.how != "mean" and self.over in SAMPLES and (moments.least == moments.most).any():
-            bound = f"within {rarer_than(length, 0.95):.2g} of that, with 95% confidence"
+        if self.how != "mean" and self.over in SAMPLES and (moments.minimum == moments.maximum).any():
+            bound = f"within {zero_count_bound(length, 0.95):.2g} of that, with 95% confidence"
             self.notes[f"A chance of 0 or 1 means that all {length:,} runs agreed. The true one is {bound}."] = None
-        extremes = moments.least + moments.most
+        extremes = moments.minimum + moments.maximum
         return np.where(np.isinf(extremes), extremes, moments.mean), moments.mean_se
 
     def _beyond(self, sample: Floats) -> Floats:

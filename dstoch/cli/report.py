@@ -5,7 +5,7 @@ import warnings
 import click
 
 from dstoch.core.errors import InputError
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 
 
 @click.command()
@@ -47,6 +47,6 @@ def report(store: str, out: str | None, title: str | None, folder: str | None, f
             saved = write_plots(plots, contents, list(dict.fromkeys(forms)) or ["png"])
         if any("Glyph" in str(warning.message) for warning in caught):
             contents.gaps.append("The font of PNG files lacks some characters of your names. Use --plot-format svg.")
-        click.echo(f"Saved {counted(len(saved), 'file')} of plots in {plots}.", err=True)
+        click.echo(f"Saved {format_count(len(saved), 'file')} of plots in {plots}.", err=True)
     for gap in dict.fromkeys(contents.gaps):
         click.secho(f"Warning: {gap}", err=True, fg="yellow")

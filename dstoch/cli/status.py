@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dstoch.cli.tables import echo_table
-from dstoch.core.wording import in_words
+from dstoch.core.wording import join_words
 
 _WATCH_S, _WATCH_QUEUE_S = 1.0, 10.0  # others share the queue
 
@@ -65,7 +65,7 @@ def _progress(step: dict[str, Any]) -> str:
     from dstoch.engine.progress import StepProgress
 
     if changed := step.get("changed_sources"):
-        return f"out of date: it rests on an earlier result of {in_words(changed)}"
+        return f"out of date: it rests on an earlier result of {join_words(changed)}"
     if not step["progress"]:
         return ""
     tally = StepProgress(**step["progress"])

@@ -24,7 +24,7 @@ from dstoch.clusters.queues import QUEUES, Queue, workers_name
 from dstoch.clusters.spec import Cores, Count, DriverLaunch, Memory, OneLine, make_private_folder, module_command
 from dstoch.clusters.worker_jobs import WorkerJobs
 from dstoch.core.errors import ClusterError, InputError
-from dstoch.core.wording import duration
+from dstoch.core.wording import format_duration
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import Spec, spelt
@@ -143,7 +143,7 @@ class BatchSpec(DriverSchedulerSpec):
             f"# The driver then submits {count} of these:\n{worker}",
             {"kind": self.kind, "driver": "queue", "folder": str(folder)},
             send,
-            f"Submitted to {queue.title} as job {{job}}. The driver may run for {duration(driver.walltime)}.",
+            f"Submitted to {queue.title} as job {{job}}. The driver may run for {format_duration(driver.walltime)}.",
         )
 
     @contextmanager

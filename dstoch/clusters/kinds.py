@@ -10,7 +10,7 @@ from dstoch.clusters.batch import GridEngineSpec, LsfSpec, PbsSpec, SlurmSpec
 from dstoch.clusters.kubernetes import KubernetesSpec
 from dstoch.clusters.managed import ClusterClassSpec, GatewaySpec, RunningSchedulerSpec
 from dstoch.clusters.spec import ClusterSpec
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.inputs.toml_file import read_toml
 from dstoch.steps.keys import read_tagged
 
@@ -36,7 +36,7 @@ def load_cluster(source: ClusterSource) -> ClusterSpec:
         raise InputError(f"A cluster is the path of a TOML file or a dict, not a {type(source).__name__}.")
     path = Path(source).expanduser()
     table = read_toml(path)
-    with located(file=path.name):
+    with locate_errors(file=path.name):
         if "steps" in table:
             raise InputError("this is a pipeline, not a cluster file. `dstoch example slurm` copies one.")
         return read_tagged(table, "kind", CLUSTER_KINDS, {"folder": path.parent})

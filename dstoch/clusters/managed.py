@@ -15,7 +15,7 @@ from dstoch.clusters.cleanup import open_gateway
 from dstoch.clusters.commands import import_jobqueue
 from dstoch.clusters.monitor import ClusterMonitor, WaitReporter
 from dstoch.clusters.spec import ClusterSpec, Count, FilePath, Minutes, OneLine
-from dstoch.core.errors import ClusterError, DstochError, InputError, located
+from dstoch.core.errors import ClusterError, DstochError, InputError, locate_errors
 from dstoch.engine.redaction import read_secret_variable, redact
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
@@ -147,7 +147,7 @@ class ClusterClassSpec(ClusterSpec):
 
     @model_validator(mode="after")
     def _check_class(self) -> Self:
-        with located("name"):
+        with locate_errors("name"):
             self._class()
         return self
 

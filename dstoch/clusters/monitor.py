@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from dstoch.clusters.spec import CountRange
 from dstoch.core.errors import ClusterError
-from dstoch.core.wording import counted, duration
+from dstoch.core.wording import format_count, format_duration
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
 
@@ -55,7 +55,7 @@ class WaitReporter:
         elif self.seconds() < _FIRST_WORD_S:
             return
         elif reason != self._said or time.monotonic() - self._said_at > _REPEAT_S:
-            self._run.say(f"No worker yet, after {duration(self.seconds())}. {reason}")
+            self._run.say(f"No worker yet, after {format_duration(self.seconds())}. {reason}")
             self._said_at = time.monotonic()
         if reason != self._said:
             self._said = reason
@@ -100,7 +100,7 @@ class ClusterMonitor:
                 try:
                     scale(count)
                 except Exception as error:
-                    raise ClusterError(f"The cluster refused {counted(count, 'worker')}: {error}") from error
+                    raise ClusterError(f"The cluster refused {format_count(count, 'worker')}: {error}") from error
                 self._count, self._asked_at = count, time.monotonic()
             elif scale and self._present < self._count and time.monotonic() - self._asked_at > ASK_AGAIN_S:
                 self._asked_at = time.monotonic()
@@ -122,6 +122,6 @@ class ClusterMonitor:
         self._waiting.set_reason("" if threads else self._advice)
         if self._waiting.seconds() > self._patience_s:
             raise ClusterError(
-                f"No worker came within {duration(self._patience_s)}. {self._advice} "
+                f"No worker came within {format_duration(self._patience_s)}. {self._advice} "
                 "To wait longer, raise `patience` in the cluster file."
             )

@@ -17,7 +17,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from dstoch.clusters.cleanup import DRIVER_OUTPUT
-from dstoch.core.errors import ClusterError, InputError, located
+from dstoch.core.errors import ClusterError, InputError, locate_errors
 from dstoch.engine.files import Files
 from dstoch.engine.lease import machine_id
 from dstoch.engine.redaction import is_secret_name, redact_addresses
@@ -145,7 +145,7 @@ def _refuse_secrets(key: str, value: Any) -> None:
     """A cluster file goes into the store and into job scripts."""
     if isinstance(value, Mapping | list):
         for part, inner in value.items() if isinstance(value, Mapping) else enumerate(value):
-            with located(part):
+            with locate_errors(part):
                 _refuse_secrets(str(part), inner)
     elif isinstance(value, str):
         literal = re.sub(r"=\s*[\"']?[$`]\S*", "", value)  # a value that the shell looks up is not in the file

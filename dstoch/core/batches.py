@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.statistic import BlockSummary, Statistic
 
 Named = Mapping[str, Floats]
 
@@ -20,14 +20,14 @@ MAX_BATCHES = 96
 _IN_FIRST_BLOCK = 64
 
 
-def batches_of(replications: range, block_length: int) -> list[range]:
+def split_into_batches(replications: range, block_length: int) -> list[range]:
     """Deal a block into batches. Early blocks get many, so that a short run has enough and a long one stays small."""
     count = max(1, _IN_FIRST_BLOCK >> (replications.start // block_length).bit_length())
     return [replications[i::count] for i in range(min(count, len(replications)))]
 
 
 @dataclass(frozen=True)
-class Batched:
+class BatchMeans:
     """`m2` holds the sums of squared deviations from `mean`, and `sums` a row for each batch."""
 
     mean: Floats
@@ -55,12 +55,12 @@ class Batched:
         return function(self.mean), deviations
 
 
-def _summarise(block: Mapping[str, Any]) -> Summary:
+def _summarise(block: Mapping[str, Any]) -> BlockSummary:
     """A block's kernel has done the summing."""
     return {name: block[name] for name in ("mean", "m2", "sizes", "sums")}
 
 
-def _merge(left: Summary, right: Summary) -> Summary:
+def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     a, b = float(left["sizes"].sum()), float(right["sizes"].sum())
     gap = right["mean"] - left["mean"]
     # A list of rows, because copying them all at each merge would cost more than simulating a large system.
@@ -78,8 +78,8 @@ def _merge(left: Summary, right: Summary) -> Summary:
     return {"mean": mean, "m2": m2, "sizes": sizes[rows], "sums": [sums[row] for row in rows]}
 
 
-def _finish(summary: Summary) -> Batched:
-    return Batched(summary["mean"], summary["m2"], summary["sizes"], np.asarray(summary["sums"]))
+def _finish(summary: BlockSummary) -> BatchMeans:
+    return BatchMeans(summary["mean"], summary["m2"], summary["sizes"], np.asarray(summary["sums"]))
 
 
-BATCHED = Statistic(_summarise, _merge, _finish)
+BATCH_MEANS = Statistic(_summarise, _merge, _finish)

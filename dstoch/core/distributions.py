@@ -153,7 +153,7 @@ class Lognormal(Distribution):
 
 
 @dataclass(frozen=True)
-class Gamma(Distribution):
+class GammaDistribution(Distribution):
     """The gamma distribution has the mean shape * scale. For a whole shape, it is a sum of exponential stages."""
 
     name = "gamma"
@@ -176,7 +176,9 @@ class Gamma(Distribution):
         fraction = x
         for k in range(20, 0, -1):
             fraction = x + 2 * k - 1 - self.shape - k * (k - self.shape) / fraction
-        return np.where(x < 1e300, np.log(fraction / x) - Gamma(self.shape, 1).log_density(x), t / self.scale)
+        return np.where(
+            x < 1e300, np.log(fraction / x) - GammaDistribution(self.shape, 1).log_density(x), t / self.scale
+        )
 
     def log_density(self, t: Floats) -> Floats:
         x = t / self.scale
@@ -311,5 +313,16 @@ class AboveZero(Distribution):
 
 FAMILIES: dict[str, type[Distribution]] = {
     family.name: family
-    for family in (Exponential, Weibull, Weibull3, Lognormal, Gamma, Loglogistic, Normal, Uniform, Fixed, Bathtub)
+    for family in (
+        Exponential,
+        Weibull,
+        Weibull3,
+        Lognormal,
+        GammaDistribution,
+        Loglogistic,
+        Normal,
+        Uniform,
+        Fixed,
+        Bathtub,
+    )
 }

@@ -26,7 +26,7 @@ class InputError(DstochError, ValueError):
         return ": ".join(filter(None, (self.file, ", ".join(place), self.problem)))
 
 
-class ModelFault(InputError):
+class ModelError(InputError):
     """A model cannot be simulated with these values of its parameters. A search may go on with others."""
 
 
@@ -43,7 +43,7 @@ class DstochWarning(UserWarning):
 
 
 @contextmanager
-def located(*key: str | int, step: str | None = None, file: str | None = None) -> Iterator[None]:
+def locate_errors(*key: str | int, step: str | None = None, file: str | None = None) -> Iterator[None]:
     """Say where any InputError raised inside belongs."""
     try:
         yield
@@ -54,17 +54,17 @@ def located(*key: str | int, step: str | None = None, file: str | None = None) -
         raise
 
 
-def closest(name: object, known: Iterable[str]) -> str | None:
+def closest_name(name: object, known: Iterable[str]) -> str | None:
     """Return the known name of which `name` is probably a misspelling."""
     by_lower_case = {choice.lower(): choice for choice in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.7)
     return by_lower_case[close[0]] if close else None
 
 
-def nearest(name: object, known: Iterable[str], otherwise: str | None = None) -> str:
+def suggest(name: object, known: Iterable[str], otherwise: str | None = None) -> str:
     """Suggest the known name that is nearest to a wrong one. Failing that, say `otherwise` or list them all."""
     choices = list(known)
-    if meant := closest(name, choices):
+    if meant := closest_name(name, choices):
         return f'Did you mean "{meant}"?'
     return otherwise or (f"Choose from: {some_of(choices, 30)}." if choices else "There are none.")
 
@@ -75,7 +75,7 @@ def some_of(items: Iterable[object], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def pointed_at(text: str, position: int) -> str:
+def point_at(text: str, position: int) -> str:
     """Return lines for a message, which quote the text around a position and point at it."""
     start = max(0, position - 60)
     excerpt = re.sub(r"\s", " ", text[start : position + 30])

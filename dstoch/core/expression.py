@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dstoch.core.errors import InputError, nearest, pointed_at
+from dstoch.core.errors import InputError, point_at, suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
@@ -86,19 +86,19 @@ class Expression:
             return 1.0 * values[self.name] if self.name else self.value
         return 1.0 * OPERATIONS[self.operation](*(operand._evaluate(values) for operand in self.operands))
 
-    def given(self, values: Mapping[str, float]) -> "Expression":
+    def substitute(self, values: Mapping[str, float]) -> "Expression":
         """Put numbers in place of some names, and work out every part that has no name left."""
         if all(name in values for name in self.names):
             return constant(self.evaluate(values))
         if not self.operands:
             return self
-        return Expression(self.operation, tuple(operand.given(values) for operand in self.operands))
+        return Expression(self.operation, tuple(operand.substitute(values) for operand in self.operands))
 
     def require_names(self, known: Collection[str], otherwise: str | None = None) -> None:
         """Refuse a name that is not known. `otherwise` is the advice for one that resembles none."""
         for name in self.names:
             if name not in known:
-                raise InputError(f'the name "{name}" is unknown. {nearest(name, known, otherwise)}')
+                raise InputError(f'the name "{name}" is unknown. {suggest(name, known, otherwise)}')
 
 
 def constant(value: float) -> Expression:
@@ -113,10 +113,10 @@ def variable(name: str) -> Expression:
 def parse(text: str) -> Expression:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
-    return _Parser(text).whole()
+    return _ExpressionParser(text).whole()
 
 
-class _Parser:
+class _ExpressionParser:
     """Precedence is Python's: comparisons bind least, then + and -, * and /, signs, and ** most."""
 
     def __init__(self, text: str) -> None:
@@ -212,4 +212,4 @@ class _Parser:
     def _fault(self, problem: str, token: re.Match[str] | None = None) -> InputError:
         token = token or (self._waiting[-1] if self._waiting else None)
         position = token.start() if token else len(self._text.rstrip())
-        return InputError(f"at position {position + 1} of the expression, {problem}{pointed_at(self._text, position)}")
+        return InputError(f"at position {position + 1} of the expression, {problem}{point_at(self._text, position)}")

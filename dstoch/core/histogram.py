@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.statistic import BlockSummary, Statistic
 
 CAPACITY = 4096
 _SCORES = np.linspace(-6, 6, 97)  # normal scores at which a beta law is known exactly
@@ -80,7 +80,7 @@ def _beta_grid(a: float, b: float) -> Floats:
     return np.asarray(betaincinv(a, b, ndtr(_SCORES)))
 
 
-def _binned(low: Floats, high: Floats, count: Ints, dropped: int) -> Summary:
+def _binned(low: Floats, high: Floats, count: Ints, dropped: int) -> BlockSummary:
     """Join ascending bins that agree once at least `dropped` trailing bits are ignored."""
     if len(low) == 0:
         return {"low": low, "high": high, "count": count, "dropped": dropped}
@@ -98,7 +98,7 @@ def _binned(low: Floats, high: Floats, count: Ints, dropped: int) -> Summary:
     }
 
 
-def _summarise(sample: Floats) -> Summary:
+def _summarise(sample: Floats) -> BlockSummary:
     """Summarise each column, leaving out NaN."""
     columns = []
     for column in np.asarray(sample, dtype=np.float64).T:
@@ -107,7 +107,7 @@ def _summarise(sample: Floats) -> Summary:
     return columns
 
 
-def _merge(left: Summary, right: Summary) -> Summary:
+def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     columns = []
     for a, b in zip(left, right, strict=True):
         low, high, count = (np.concatenate([a[name], b[name]]) for name in ("low", "high", "count"))
@@ -116,7 +116,7 @@ def _merge(left: Summary, right: Summary) -> Summary:
     return columns
 
 
-def _finish(summary: Summary) -> list[Histogram]:
+def _finish(summary: BlockSummary) -> list[Histogram]:
     return [Histogram(column["low"], column["high"], column["count"]) for column in summary]
 
 

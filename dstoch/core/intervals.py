@@ -31,11 +31,11 @@ def enclose(expression: Expression, low: ArrayLike, high: ArrayLike) -> tuple[Fl
 def _enclose_each(program: Program, lows: Floats, highs: Floats, lower: Floats, upper: Floats) -> None:
     for i in range(len(lower)):
         lows[0], highs[0] = lower[i], upper[i]
-        lower[i], upper[i] = limits(program, 0, lows, highs)
+        lower[i], upper[i] = evaluate_interval(program, 0, lows, highs)
 
 
 @subroutine
-def limits(program: Program, expression: int, lows: Floats, highs: Floats) -> tuple[float, float]:
+def evaluate_interval(program: Program, expression: int, lows: Floats, highs: Floats) -> tuple[float, float]:
     """Return limits for one of a program's expressions. `lows` and `highs` are two copies of its registers."""
     code = program.instructions
     for i in range(program.starts[expression], program.starts[expression + 1]):

@@ -20,8 +20,8 @@ from dstoch.core.vectormath import from_bits, to_bits
 PROBABILITY_ERROR = 1e-10  # the most by which a table may shift the distribution function
 MAX_ROWS = 50_000
 
-_LEAST_HAZARD, _OCTAVES, _ROW_BITS = 2.0**-36, 43, 3  # up to 128, which the sum of two variates cannot reach
-_FIRST_ROW = np.float64(_LEAST_HAZARD).view(np.uint64) >> np.uint64(52 - _ROW_BITS)
+_MIN_HAZARD, _OCTAVES, _ROW_BITS = 2.0**-36, 43, 3  # up to 128, which the sum of two variates cannot reach
+_FIRST_ROW = np.float64(_MIN_HAZARD).view(np.uint64) >> np.uint64(52 - _ROW_BITS)
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _BETWEEN = (_NODES[1:] + _NODES[:-1]) / 2
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -29,7 +29,7 @@ _HALVES = 6  # the column that holds the row of the first half, or 0
 _AFFINE = -1
 
 
-class Inverses(NamedTuple):
+class InverseTable(NamedTuple):
     """These are the tabulated inverse cumulative hazards of several distributions.
 
     Distribution i has rows from `first_row[i]` on, or else is `affine[i, 0] + affine[i, 1] * hazard`.
@@ -40,7 +40,7 @@ class Inverses(NamedTuple):
     rows: Floats
 
 
-def tabulate(distributions: Sequence[Distribution], unit: float, limit: float) -> Inverses:
+def tabulate(distributions: Sequence[Distribution], unit: float, limit: float) -> InverseTable:
     """Tabulate durations as multiples of `unit`. Errors below half a unit, or beyond `limit` units, are ignored."""
     first_row, affine = np.full(len(distributions), _AFFINE), np.zeros((len(distributions), 2))
     tables, starts, length = [np.zeros((1, 8))], {}, 1
@@ -54,7 +54,7 @@ def tabulate(distributions: Sequence[Distribution], unit: float, limit: float) -
                 tables.append(_tabulate_one(distribution, unit, limit, length))
                 starts[distribution], length = length, length + len(tables[-1])
             first_row[i] = starts[distribution]
-    return Inverses(first_row, affine, np.concatenate(tables))
+    return InverseTable(first_row, affine, np.concatenate(tables))
 
 
 def _tabulate_one(distribution: Distribution, unit: float, limit: float, first: int) -> Floats:
@@ -91,7 +91,7 @@ def _tabulate_one(distribution: Distribution, unit: float, limit: float, first: 
 
 
 @subroutine
-def invert(inverses: Inverses, index: int, hazards: Floats) -> None:
+def invert(inverses: InverseTable, index: int, hazards: Floats) -> None:
     """Replace cumulative hazards with the durations at which distribution number `index` reaches them."""
     first, rows = inverses.first_row[index], inverses.rows
     if first == _AFFINE:
@@ -100,7 +100,7 @@ def invert(inverses: Inverses, index: int, hazards: Floats) -> None:
             hazards[i] = offset + slope * hazards[i]
         return
     for i in range(len(hazards)):
-        bits = to_bits(max(hazards[i], _LEAST_HAZARD))
+        bits = to_bits(max(hazards[i], _MIN_HAZARD))
         row = uint64(first) + (bits >> uint64(52 - _ROW_BITS)) - _FIRST_ROW
         x = from_bits((bits << uint64(12 + _ROW_BITS) >> uint64(12)) | to_bits(1.0)) - 1.0
         while rows[row, _HALVES] > 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.statistic import BlockSummary, Statistic
 
 
 class Moments(NamedTuple):
@@ -16,11 +16,11 @@ class Moments(NamedTuple):
     mean_se: Floats
     sd: Floats
     sd_se: Floats
-    least: Floats
-    most: Floats
+    minimum: Floats
+    maximum: Floats
 
 
-def _summarise(sample: Floats) -> Summary:
+def _summarise(sample: Floats) -> BlockSummary:
     columns = np.ascontiguousarray(sample.T, dtype=np.float64)
     least, most = columns.min(axis=1), columns.max(axis=1)
     mean = np.clip(columns.mean(axis=1), least, most)  # a constant column then has exactly no spread
@@ -30,7 +30,7 @@ def _summarise(sample: Floats) -> Summary:
     return {"size": len(sample), "mean": mean, "least": least, "most": most, **sums}
 
 
-def _merge(left: Summary, right: Summary) -> Summary:
+def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     """Move both parts' sums of central powers to their common mean, and add them."""
     size = left["size"] + right["size"]
     mean = left["mean"] + (right["mean"] - left["mean"]) * (right["size"] / size)
@@ -46,7 +46,7 @@ def _merge(left: Summary, right: Summary) -> Summary:
     }
 
 
-def _finish(summary: Summary) -> Moments:
+def _finish(summary: BlockSummary) -> Moments:
     n = np.float64(summary["size"])
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = summary["m2"] / (n - 1)

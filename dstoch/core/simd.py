@@ -24,7 +24,7 @@ _Intrinsic: TypeAlias = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Si
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 SCRATCH = 16 * LANES
-LEAST_QUEUED, MAX_QUEUED = 1 << 52, 2046 << 52  # the bits of normal floats
+MIN_QUEUED, MAX_QUEUED = 1 << 52, 2046 << 52  # the bits of normal floats
 _INDEX = ir.IntType(32)
 
 

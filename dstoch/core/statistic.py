@@ -9,16 +9,16 @@ from typing import Any, Generic, TypeVar
 R = TypeVar("R", covariant=True)
 
 # Dicts and lists of numbers and arrays, so that a store holds one without pickling.
-Summary = Any
+BlockSummary = Any
 
 
 @dataclass(frozen=True)
 class Statistic(Generic[R]):
     """`summarise` takes one block, `merge` two neighbouring summaries in order, and `finish` the last summary."""
 
-    summarise: Callable[[Any], Summary]
-    merge: Callable[[Summary, Summary], Summary]
-    finish: Callable[[Summary], R]
+    summarise: Callable[[Any], BlockSummary]
+    merge: Callable[[BlockSummary, BlockSummary], BlockSummary]
+    finish: Callable[[BlockSummary], R]
 
     def of(self, select: Callable[[Any], Any]) -> "Statistic[R]":
         """Return this statistic of `select(block)`."""
@@ -29,7 +29,7 @@ class Statistic(Generic[R]):
         return self.finish(self.summarise(sample))
 
 
-def together(parts: Mapping[str, Statistic[Any]]) -> Statistic[dict[str, Any]]:
+def combine_statistics(parts: Mapping[str, Statistic[Any]]) -> Statistic[dict[str, Any]]:
     """Compute several statistics of the same blocks in one pass."""
     return Statistic(partial(_summarise_all, parts), partial(_merge_all, parts), partial(_finish_all, parts))
 
@@ -38,19 +38,19 @@ def _compose(outer: Callable[[Any], Any], inner: Callable[[Any], Any], block: An
     return outer(inner(block))
 
 
-def _summarise_all(parts: Mapping[str, Statistic[Any]], block: Any) -> Summary:
+def _summarise_all(parts: Mapping[str, Statistic[Any]], block: Any) -> BlockSummary:
     return {name: part.summarise(block) for name, part in parts.items()}
 
 
-def _merge_all(parts: Mapping[str, Statistic[Any]], left: Summary, right: Summary) -> Summary:
+def _merge_all(parts: Mapping[str, Statistic[Any]], left: BlockSummary, right: BlockSummary) -> BlockSummary:
     return {name: part.merge(left[name], right[name]) for name, part in parts.items()}
 
 
-def _finish_all(parts: Mapping[str, Statistic[Any]], summary: Summary) -> dict[str, Any]:
+def _finish_all(parts: Mapping[str, Statistic[Any]], summary: BlockSummary) -> dict[str, Any]:
     return {name: part.finish(summary[name]) for name, part in parts.items()}
 
 
-def rarer_than(replications: int, confidence: float) -> float:
+def zero_count_bound(replications: int, confidence: float) -> float:
     """Return an upper bound for the chance of what no replication showed."""
     return -math.expm1(math.log1p(-confidence) / replications)
 
@@ -62,17 +62,17 @@ class MergeTree:
     are here, which leaves a logarithmic number of nodes for each gap.
     """
 
-    def __init__(self, merge: Callable[[Summary, Summary], Summary]) -> None:
+    def __init__(self, merge: Callable[[BlockSummary, BlockSummary], BlockSummary]) -> None:
         self._merge = merge
-        self.nodes: dict[tuple[int, int], Summary] = {}
+        self.nodes: dict[tuple[int, int], BlockSummary] = {}
 
-    def add(self, first: int, summary: Summary, size: int = 1) -> None:
+    def add(self, first: int, summary: BlockSummary, size: int = 1) -> None:
         while (first ^ size, size) in self.nodes:
             sibling = self.nodes.pop((first ^ size, size))
             summary = self._merge(sibling, summary) if first & size else self._merge(summary, sibling)
             first, size = first & ~size, 2 * size
         self.nodes[first, size] = summary
 
-    def total(self) -> Summary:
+    def total(self) -> BlockSummary:
         """Merge the remaining nodes from left to right, once every block has been added."""
         return reduce(self._merge, (self.nodes[node] for node in sorted(self.nodes)))

@@ -7,7 +7,7 @@ from decimal import Decimal
 _PLAIN = (-5, 9)  # powers of ten between which a number is written out
 
 
-def with_error(value: float, error: float) -> str:
+def format_estimate(value: float, error: float) -> str:
     """Write an estimate to the digits that its standard error leaves meaningful.
 
     The error gets one digit, or two if it begins with 1 or 2, where one digit would change it too much.
@@ -31,25 +31,25 @@ def roughly(value: float) -> str:
     return f"{float(f'{value:.2g}'):,.10g}" if abs(value) < 1e10 else f"{value:.2g}"
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{roughly(seconds / length)} {unit}"
     return f"{seconds:.0f} s" if seconds >= 10 else f"{max(seconds, 0.1):.1f} s"
 
 
-def file_size(size: float) -> str:
+def format_size(size: float) -> str:
     for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= length:
             return f"{roughly(size / length)} {unit}"
     return f"{roughly(max(size / 1e3, 1))} kB"
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def in_words(items: Iterable[object], word: str = "and", most: int = 5) -> str:
+def join_words(items: Iterable[object], word: str = "and", most: int = 5) -> str:
     """List items as a sentence does."""
     names = [str(item) for item in items]
     if len(names) > most:

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dstoch.core.statistic import MergeTree, Statistic, Summary, together
+from dstoch.core.statistic import BlockSummary, MergeTree, Statistic, combine_statistics
 from dstoch.engine.encoding import pack, unpack
 
 R = TypeVar("R")
 T = TypeVar("T")
 Arrays = Mapping[str, NDArray[Any]]
 
-NO_STATISTIC = together({})
+NO_STATISTIC = combine_statistics({})
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,9 @@ class TaskBatch:
     """
 
     unit: str  # what an item is, such as "start"
-    function: Callable[[Any], Summary]
+    function: Callable[[Any], BlockSummary]
     items: Sequence[Any]
-    combine: Callable[[list[Summary]], Summary] = list
+    combine: Callable[[list[BlockSummary]], BlockSummary] = list
     status: str = ""  # shown in place of a count of items
     fraction: float = 0.0  # of the step that is done, where there is a status
 
@@ -82,7 +82,7 @@ class Work(Protocol):
     def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
         """Return another statistic of the kept variables of blocks that have been reduced."""
 
-    def map(self, wave: TaskBatch) -> Summary:
+    def map(self, wave: TaskBatch) -> BlockSummary:
         """Return the combined results of a wave. A resumed step gets them from the store, and so replays its search."""
 
     def run_parts(self, parts: Mapping[str, Callable[["Work"], T]]) -> list[T]:
@@ -121,7 +121,7 @@ class WorkInMemory:
     def run_parts(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
         return [part(WorkInMemory()) for part in parts.values()]
 
-    def map(self, wave: TaskBatch) -> Summary:
+    def map(self, wave: TaskBatch) -> BlockSummary:
         return unpack(pack(wave.combine([wave.function(item) for item in wave.items])))  # as a store returns it
 
 

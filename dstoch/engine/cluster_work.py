@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from dstoch.core.errors import StoreError
-from dstoch.core.statistic import Statistic, Summary
-from dstoch.core.wording import counted
+from dstoch.core.statistic import BlockSummary, Statistic
+from dstoch.core.wording import format_count
 from dstoch.engine.blocks import Arrays, Blocks, R, T, TaskBatch, Work
 from dstoch.engine.encoding import pack, unpack
 from dstoch.engine.fanout import BlockFunction, ProgressUpdate, fan_out
@@ -85,7 +85,7 @@ class WorkOnCluster:
         visit = partial(self._stored(blocks).rescan, statistic)
         return statistic.finish(self._visit_all(blocks, visit, statistic.merge, meter))
 
-    def map(self, wave: TaskBatch) -> Summary:
+    def map(self, wave: TaskBatch) -> BlockSummary:
         number, count, known_by = self._waves, len(wave.items), digest(pack(list(wave.items)))
         self._waves += 1
         total = self.meters.setdefault(wave.unit, ProgressMeter(self._step.name, "computing", wave.unit, 0))
@@ -142,7 +142,7 @@ class WorkOnCluster:
     def _report_parts(self, works: Sequence["_PartWork"], finished: int) -> None:
         share = round(1000 * sum(work.share for work in works) / len(works))
         cores = min((work.cores for work in works if work.cores is not None and work.share < 1), default=1)
-        status = f"{finished:,} of {counted(len(works), 'point')}"
+        status = f"{finished:,} of {format_count(len(works), 'point')}"
         tally = StepProgress(self._step.name, "computing", "point", share, 1000, None, cores, status)
         self._report(tally, sum(work.cores_wanted for work in works))
 
@@ -169,9 +169,9 @@ class WorkOnCluster:
         self,
         blocks: Blocks[Any],
         visit: BlockFunction,
-        merge: Callable[[Summary, Summary], Summary],
+        merge: Callable[[BlockSummary, BlockSummary], BlockSummary],
         meter: ProgressMeter,
-    ) -> Summary:
+    ) -> BlockSummary:
         def report(headway: ProgressUpdate) -> None:
             fresh, reused = (sum(len(blocks.items(block)) for block in some) for some in headway[:2])
             cores_wanted = min(headway.blocks_left, headway.seconds_left / WORK_PER_CORE_S)
@@ -229,5 +229,7 @@ def _read_rows(stored: StoredBlocks, items: range) -> Arrays:
     }
 
 
-def _visit_items(function: Callable[[Any], Summary], items: Sequence[Any], numbers: range) -> Iterator[BlockResult]:
+def _visit_items(
+    function: Callable[[Any], BlockSummary], items: Sequence[Any], numbers: range
+) -> Iterator[BlockResult]:
     return (BlockResult([function(items[number])]) for number in numbers)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dstoch.core.statistic import Statistic, Summary
-from dstoch.core.wording import counted
+from dstoch.core.statistic import BlockSummary, Statistic
+from dstoch.core.wording import format_count
 from dstoch.engine.blocks import Arrays, Blocks, R, T, TaskBatch
 from dstoch.engine.encoding import encode_chunk, pack
 
@@ -46,7 +46,7 @@ class TrialWork:
             rows *= 4
         scale = blocks.count / len(items[:rows])
         stored = sum(map(len, chunks)) * scale + len(pack(summary)) * len(blocks)
-        work = f"{counted(blocks.count, blocks.dim)} in {counted(len(blocks), 'block')}"
+        work = f"{format_count(blocks.count, blocks.dim)} in {format_count(len(blocks), 'block')}"
         self.estimates[blocks.dim] = CostEstimate(work, seconds * scale, stored)
         self._samples[blocks.dim] = arrays
         return blocks.statistic.finish(summary)
@@ -69,15 +69,15 @@ class TrialWork:
         for number in tried.tolist():
             results.append(functions[number](trial := TrialWork()))
             for unit, cost in trial.estimates.items():
-                work = f"{counted(len(parts), 'point')} of {cost.work}"
+                work = f"{format_count(len(parts), 'point')} of {cost.work}"
                 total = self.estimates.setdefault(unit, CostEstimate(work, 0, 0))
                 if total.work != work:
-                    total.work = f"{counted(len(parts), 'point')} of different sizes"
+                    total.work = f"{format_count(len(parts), 'point')} of different sizes"
                 total.core_seconds += cost.core_seconds * len(parts) / len(tried)
                 total.stored_bytes += cost.stored_bytes * len(parts) / len(tried)
         return results
 
-    def map(self, wave: TaskBatch, repeats: int = 1) -> Summary:
+    def map(self, wave: TaskBatch, repeats: int = 1) -> BlockSummary:
         """Do the first item, and let its result stand for all. `repeats` counts the wave that many times."""
         for _ in range(1 if wave.unit in self._items else 2):  # the first call compiles
             started = time.perf_counter()
@@ -86,7 +86,7 @@ class TrialWork:
         combined = wave.combine([result] * len(wave.items))
         self._items[wave.unit] += len(wave.items) * repeats
         cost = self.estimates.setdefault(wave.unit, CostEstimate("", 0.0, 0.0))
-        cost.work = counted(self._items[wave.unit], wave.unit)
+        cost.work = format_count(self._items[wave.unit], wave.unit)
         cost.core_seconds += seconds * len(wave.items) * repeats
         cost.stored_bytes += len(pack(combined)) * repeats
         return combined

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from distributed import Client, Future, KilledWorker, Status, get_worker, secede
 
 from dstoch.core.errors import ClusterError, DstochError
-from dstoch.core.statistic import MergeTree, Summary
+from dstoch.core.statistic import BlockSummary, MergeTree
 from dstoch.engine.pickling import pickle_without_secrets
 from dstoch.engine.release import release
 from dstoch.engine.stored_blocks import BlockResult
@@ -42,7 +42,7 @@ class ProgressUpdate(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    nodes: dict[tuple[int, int], Summary]
+    nodes: dict[tuple[int, int], BlockSummary]
     fresh: list[int]
     reused: list[int]
     left: range
@@ -55,7 +55,7 @@ _Reply = _Outcome | DstochError | OSError | str
 @dataclass(frozen=True)
 class _Task:
     visit: BlockFunction
-    merge: Callable[[Summary, Summary], Summary]
+    merge: Callable[[BlockSummary, BlockSummary], BlockSummary]
 
     def __call__(self, blocks: range, longest_s: float) -> _Reply:
         try:
@@ -102,10 +102,10 @@ def fan_out(
     client: Client,
     blocks: int,
     visit: BlockFunction,
-    merge: Callable[[Summary, Summary], Summary],
+    merge: Callable[[BlockSummary, BlockSummary], BlockSummary],
     report: Callable[[ProgressUpdate], None],
     throughput: Throughput | None = None,
-) -> Summary:
+) -> BlockSummary:
     """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
     throughput = throughput or Throughput()
     tree, sizer = MergeTree(merge), TaskSizer(blocks, throughput)

@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-from dstoch.core.wording import counted, duration, roughly
+from dstoch.core.wording import format_count, format_duration, roughly
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,14 @@ class StepProgress:
 
     @property
     def count(self) -> str:
-        return self.status or f"{self.done:,} of {counted(self.total, self.unit)}"
+        return self.status or f"{self.done:,} of {format_count(self.total, self.unit)}"
 
     def __str__(self) -> str:
         if not self.cores:
             return f"{self.count}, waiting for workers"
         if not self.rate:
             return self.count
-        return f"{self.count}, {roughly(self.rate)}/s, {duration((self.total - self.done) / self.rate)} left"
+        return f"{self.count}, {roughly(self.rate)}/s, {format_duration((self.total - self.done) / self.rate)} left"
 
 
 class Progress:

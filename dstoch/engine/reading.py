@@ -11,8 +11,8 @@ import zarr.abc.store
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
 
-from dstoch.core.errors import InputError, StoreError, closest, some_of
-from dstoch.core.wording import in_words
+from dstoch.core.errors import InputError, StoreError, closest_name, some_of
+from dstoch.core.wording import join_words
 from dstoch.engine.encoding import ZARR_JSON, block_of_chunk, group_metadata
 from dstoch.engine.files import digest
 from dstoch.engine.store import FORMAT, Store
@@ -94,7 +94,7 @@ def finished_steps(store: Store) -> list[str]:
 
 def describe_choices(name: str, known: Sequence[str]) -> str:
     """Say what exists in place of a wrong name."""
-    meant = closest(name, known)
+    meant = closest_name(name, known)
     listed = f"Choose from: {some_of(known, _MAX_CHOICES)}." if known else "There are none."
     return f'Did you mean "{meant}"? {listed}' if meant else listed
 
@@ -198,9 +198,7 @@ def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
 
 def _warned_if_outdated(result: xr.Dataset, step: StoredStep, record: StepRecord) -> xr.Dataset:
     if record.sources and (changed := step.changed_sources()):
-        warning = (
-            f"This result is out of date: it rests on an earlier result of {in_words(changed)}. Run its pipeline again."
-        )
+        warning = f"This result is out of date: it rests on an earlier result of {join_words(changed)}. Run its pipeline again."
         result.attrs["warnings"] = "\n".join([warning, *result.attrs["warnings"].splitlines()])
     return result
 

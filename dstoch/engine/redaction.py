@@ -3,7 +3,7 @@
 import os
 import re
 
-from dstoch.inputs.passwords import without_passwords
+from dstoch.inputs.passwords import redact_passwords
 
 MASK = "***"
 
@@ -27,7 +27,7 @@ def read_secret_variable(name: str) -> str:
 
 def redact_addresses(text: str) -> str:
     """Mask the passwords, tokens and signatures in addresses and connection strings."""
-    return _SIGNED.sub(rf"\1{MASK}", without_passwords(text))
+    return _SIGNED.sub(rf"\1{MASK}", redact_passwords(text))
 
 
 def redact(text: str) -> str:

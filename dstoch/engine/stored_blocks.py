@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dstoch.core.errors import ClusterError
-from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.statistic import BlockSummary, Statistic
 from dstoch.engine.blocks import Arrays, Blocks
 from dstoch.engine.encoding import chunk_name, decode_chunk, encode_chunk
 from dstoch.engine.files import METADATA_DIR, Files, digest
@@ -21,11 +21,11 @@ from dstoch.engine.stored_step import StoredStep
 
 _TRUST_TOKEN_S = 0.5  # in object storage, where each look is a request
 
-_Loaded = tuple[Summary, dict[str, bytes]]
+_Loaded = tuple[BlockSummary, dict[str, bytes]]
 
 
 class BlockResult(NamedTuple):
-    summary: Summary
+    summary: BlockSummary
     reused: bool = False
     saving: Future[None] | None = None  # a write that is still on its way
 

@@ -11,7 +11,7 @@ from dstoch.core.arrays import Bools, Floats
 # From points (one a row) and the numbers of the climbs that they belong to: values, gradients and Hessians.
 Derivatives = Callable[[Floats, NDArray[np.intp]], tuple[Floats, Floats, Floats]]
 
-_FIRST_RADIUS, _LEAST_RADIUS, _MAX_RADIUS = 1.0, 1e-11, 20.0
+_FIRST_RADIUS, _MIN_RADIUS, _MAX_RADIUS = 1.0, 1e-11, 20.0
 _KINK_RADIUS = 1e-7
 _SADDLE = 1e-4  # upward curvature, beyond what rounding explains
 
@@ -57,7 +57,7 @@ def climb(
             x, g, h = point[rows], gradient[rows], hessian[rows]
             step, gain = _step(g, h, fixed[rows], x <= low, x >= high, radius[rows])
             rounding = 4e-16 * np.abs(value[rows])
-            stuck = radius[rows] < _LEAST_RADIUS
+            stuck = radius[rows] < _MIN_RADIUS
             settled[rows] = gain < np.where(stuck, 1e-5, tolerance) + 10 * rounding
             going = ~(settled[rows] | stuck)
             if not going.any():

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from dstoch.core.errors import InputError, nearest
-from dstoch.inputs.passwords import without_passwords
+from dstoch.core.errors import InputError, suggest
+from dstoch.inputs.passwords import redact_passwords
 
 _KEYS = ("url", "url_env", "query")
 _CONNECT_S = 20
@@ -49,14 +49,14 @@ def run_query(keys: Mapping[str, Any], folder: Path) -> tuple[list[str], list[li
         said = " ".join(str(getattr(error, "orig", None) or error).split())
         for secret in filter(None, secrets):
             said = said.replace(str(secret), "***")
-        problem = f"The database did not answer the query: {without_passwords(said)[:400]}"
+        problem = f"The database did not answer the query: {redact_passwords(said)[:400]}"
     raise InputError(problem)  # outside the handlers, so that no chained error holds the password
 
 
 def _checked(keys: Mapping[str, Any]) -> tuple[str, str]:
     for key, value in keys.items():
         if key not in _KEYS:
-            raise InputError(f"unknown key. {nearest(key, _KEYS)}", str(key))
+            raise InputError(f"unknown key. {suggest(key, _KEYS)}", str(key))
         if not isinstance(value, str):
             raise InputError("must be text in quotes.", key)
     if "query" not in keys:

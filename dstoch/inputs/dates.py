@@ -57,7 +57,7 @@ def is_clock(cell: object) -> bool:
     return isinstance(cell, dt.time | dt.timedelta) or (isinstance(cell, str) and bool(_CLOCK.match(cell.casefold())))
 
 
-def readings(cell: object) -> dict[Order, dt.datetime]:
+def parse_by_order(cell: object) -> dict[Order, dt.datetime]:
     """Return what a cell means under each order of day, month and year that it allows. A bare time is on `EPOCH`."""
     if isinstance(cell, str):
         try:
@@ -85,7 +85,7 @@ def half_converted(column: Iterable[Any], table: Iterable[Iterable[Any]]) -> int
         return None
 
     def highest(cell: object) -> int | None:
-        found = _NUMERIC.match(cell) if isinstance(cell, str) and readings(cell) else None
+        found = _NUMERIC.match(cell) if isinstance(cell, str) and parse_by_order(cell) else None
         return max(int(found[1]), int(found[3])) if found and len(found[1]) < 4 else None
 
     if any((field := highest(cell)) and field <= 12 for cells in columns for cell in cells):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from dstoch.core.errors import InputError
 from dstoch.inputs.headings import Wanted
+from dstoch.inputs.non_data_rows import refuse_non_data_rows, split_at_header
 from dstoch.inputs.numbers import MARKS, Mark, parse, tidy
-from dstoch.inputs.strays import refuse_strays, split_at_header
 
 LINES_ABOVE_HEADER = 100
 
@@ -81,7 +81,7 @@ def check_rows(table: Delimited, source: str) -> None:
             raise InputError(
                 f"{source}, line {line} has too few cells, and spaces cannot show which is empty. Separate with commas."
             )
-    refuse_strays(header, rows, source, "line")
+    refuse_non_data_rows(header, rows, source, "line")
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:

@@ -15,7 +15,7 @@ _MAX_MEGABYTES = 500
 
 def read_grid(path: Path, shape: tuple[int, int]) -> Floats:
     """Read a map that must have the given rows and columns, which also settles what separates its cells."""
-    lines = dict(enumerate(read_text(path, most_megabytes=_MAX_MEGABYTES).split("\n"), start=1))
+    lines = dict(enumerate(read_text(path, max_megabytes=_MAX_MEGABYTES).split("\n"), start=1))
     lines = {number: line for number, line in lines.items() if line.strip(' \t,;"') and not line.startswith("sep=")}
     if len(lines) != shape[0]:
         raise InputError(

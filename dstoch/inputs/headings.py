@@ -110,7 +110,7 @@ def is_value(cell: object) -> bool:
     """Say whether a cell is a number or a date."""
     if isinstance(cell, str) and not (len(cell) < 50 and _DIGIT.search(cell)):
         return False
-    return _is_number(cell) or bool(dates.readings(cell))
+    return _is_number(cell) or bool(dates.parse_by_order(cell))
 
 
 def _is_number(cell: object) -> bool:

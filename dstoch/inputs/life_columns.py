@@ -8,9 +8,9 @@ from functools import cache
 
 from dstoch.core.errors import InputError
 from dstoch.inputs import dates
-from dstoch.inputs.cells import Table
+from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.headings import bracketed, column_key, missing_column
-from dstoch.inputs.status import STATUS_COLUMNS, is_description, means_running
+from dstoch.inputs.life_status import STATUS_COLUMNS, is_description, means_running
 
 _ALIASES = {
     "time": "times age life lifetime duration ttf timetofailure failuretime survivaltime timetoevent timeinservice "
@@ -36,13 +36,13 @@ _ZEROS = re.compile(r"0[-0./: ]*")
 _AT_LEAST = re.compile(r"[>≥]=? ?(\d.*)|(\d.*?) ?\+")
 
 
-def settle_columns(table: Table, named: Collection[str]) -> Table:
+def correct_columns(table: DataTable, named: Collection[str]) -> DataTable:
     """Put right what the headings alone got wrong. The user has `named` some columns, and those stay."""
     guessed = table.columns.keys() - named
     if "count" in guessed and "freq" in column_key(heading := table.headings["count"]) and bracketed(heading):
         table = table.without("count")  # Frequency (Hz)
     if "event" in guessed:
-        if "installed" in table.columns and "failed_on" not in table.columns and table.holds_moments("event"):
+        if "installed" in table.columns and "failed_on" not in table.columns and table.holds_datetimes("event"):
             table = table.renamed("event", "failed_on")
         elif "status" in table.columns and is_description(table, "event"):
             table = table.without("event")
@@ -53,7 +53,7 @@ def settle_columns(table: Table, named: Collection[str]) -> Table:
     return _with_blank_ends(table) if "installed" in table.columns else table
 
 
-def _with_marks_as_status(table: Table) -> Table:
+def _with_marks_as_status(table: DataTable) -> DataTable:
     """5000+ and >5000 are suspensions."""
     cells = table.columns["time"]
     if not isinstance(cells, list):
@@ -66,7 +66,7 @@ def _with_marks_as_status(table: Table) -> Table:
     return replace(table, columns=columns, headings={**table.headings, "status": table.headings["time"]})
 
 
-def _with_blank_ends(table: Table) -> Table:
+def _with_blank_ends(table: DataTable) -> DataTable:
     """Empty the cells that say that a unit has not ended, such as 0000-00-00 and "in service"."""
     zeros = not table.holds_durations("installed")  # else 0:00 is midnight
 
@@ -82,7 +82,7 @@ def _with_blank_ends(table: Table) -> Table:
     return replace(table, columns={**table.columns, **ends})
 
 
-def age_columns(table: Table, named: Collection[str], *, prefer_dates: bool) -> list[str]:
+def age_columns(table: DataTable, named: Collection[str], *, prefer_dates: bool) -> list[str]:
     """Say which columns give the ages."""
     layouts = [["time"], ["lower", "upper"], DATES]
     named = {"ended" if name == "failed_on" else name for name in named}
@@ -106,7 +106,7 @@ def age_columns(table: Table, named: Collection[str], *, prefer_dates: bool) -> 
     return begun[0]
 
 
-def _check_that_times_are_ages(table: Table, header: list[str]) -> None:
+def _check_that_times_are_ages(table: DataTable, header: list[str]) -> None:
     time = table.headings["time"]
     if half := {"lower", "upper"} & set(table.columns):
         raise InputError(
@@ -128,5 +128,5 @@ def _check_that_times_are_ages(table: Table, header: list[str]) -> None:
 
 def _within_a_day(cell: object) -> bool:
     return not isinstance(cell, dt.timedelta) and all(
-        moment.date() == dates.EPOCH.date() for moment in dates.readings(cell).values()
+        moment.date() == dates.EPOCH.date() for moment in dates.parse_by_order(cell).values()
     )

@@ -5,17 +5,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.inputs.cells import Table
+from dstoch.inputs import dates
+from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.dates import EPOCH, seconds_in
 from dstoch.inputs.headings import bracketed, missing_column
 from dstoch.inputs.life_columns import DATES, age_columns
-from dstoch.inputs.life_dates import ages_from_dates, seconds_of
-from dstoch.inputs.status import STATUS_COLUMNS, failure_flags
+from dstoch.inputs.life_status import STATUS_COLUMNS, failure_flags
 
-SHORTEST, LONGEST = 1e-100, 1e100
+MIN_AGE, MAX_AGE = 1e-100, 1e100
 
 _MAX_UNITS = 1e12
 
@@ -31,7 +32,7 @@ class LifeRows(NamedTuple):
     time_unit: str | None
 
 
-class Meanings(NamedTuple):
+class LifeOptions(NamedTuple):
     """What the user has said about the table: the keys `failed`, `suspended`, `as_of`, `time_unit` and `columns`."""
 
     failed: Sequence[str] | None
@@ -41,7 +42,7 @@ class Meanings(NamedTuple):
     named: Sequence[str]
 
 
-def read_lives(table: Table, meanings: Meanings) -> LifeRows:
+def read_lives(table: DataTable, meanings: LifeOptions) -> LifeRows:
     layout, unit = age_columns(table, meanings.named, prefer_dates=meanings.as_of is not None), None
     failed = failure_flags(table, meanings.failed, meanings.suspended, meanings.named)
     entry, dated = None, layout == DATES
@@ -80,22 +81,22 @@ def _upper_ends(ages: Floats, failed: Bools) -> Floats:
     return upper
 
 
-def _ages(table: Table, column: str, *, missing: bool = False) -> Floats:
-    return table.numbers(column, low=0, high=LONGEST, missing=missing, endless=column == "upper")
+def _ages(table: DataTable, column: str, *, missing: bool = False) -> Floats:
+    return table.numbers(column, low=0, high=MAX_AGE, missing=missing, endless=column == "upper")
 
 
-def _with_durations_as_numbers(table: Table, columns: list[str], unit: str) -> Table:
+def _with_durations_as_numbers(table: DataTable, columns: list[str], unit: str) -> DataTable:
     """Read hour meters, such as 1250:30, and the differences of dates that a DataFrame or a query holds."""
     ages = {}
     for name in columns:
-        if table.holds_moments(name) and not table.holds_durations(name):
-            raise table.fault(0, name, "the column holds dates, but the other ages are spans of time. Use one kind.")
-        spans = table.moments(name, missing=name != "time") - np.datetime64(EPOCH)
+        if table.holds_datetimes(name) and not table.holds_durations(name):
+            raise table.error_at(0, name, "the column holds dates, but the other ages are spans of time. Use one kind.")
+        spans = table.datetimes(name, missing=name != "time") - np.datetime64(EPOCH)
         ages[name] = spans / np.timedelta64(1, "s") / seconds_of(unit)
     return replace(table, columns={**table.columns, **ages})
 
 
-def _intervals(table: Table, failed: Bools | None) -> tuple[Floats, Floats]:
+def _intervals(table: DataTable, failed: Bools | None) -> tuple[Floats, Floats]:
     lower, upper = _ages(table, "lower", missing=True), _ages(table, "upper", missing=True)
     table.refuse_first(np.isnan(lower) & ~np.isfinite(upper), "lower", "both ends are empty. Fill in at least one.")
     lower, upper = np.nan_to_num(lower), np.where(np.isnan(upper), np.inf, upper)
@@ -108,7 +109,7 @@ def _intervals(table: Table, failed: Bools | None) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _without_status(table: Table, layout: list[str], meanings: Meanings, ended: Bools | None) -> Bools:
+def _without_status(table: DataTable, layout: list[str], meanings: LifeOptions, ended: Bools | None) -> Bools:
     """Every row that has ended is a failure, unless some other column may say otherwise."""
     others = [
         *table.ignored,
@@ -121,7 +122,7 @@ def _without_status(table: Table, layout: list[str], meanings: Meanings, ended: 
     return np.ones(len(table.row_numbers), bool) if ended is None else ended
 
 
-def _counts(table: Table) -> Floats | None:
+def _counts(table: DataTable) -> Floats | None:
     if "count" not in table.columns:
         return None
     counts = table.numbers("count", low=0, high=_MAX_UNITS)
@@ -132,21 +133,93 @@ def _counts(table: Table) -> Floats | None:
 
 
 def _check_ages(
-    table: Table, column: str, lower: Floats, upper: Floats, entry: Floats | None, counts: Floats | None
+    table: DataTable, column: str, lower: Floats, upper: Floats, entry: Floats | None, counts: Floats | None
 ) -> None:
-    if lower.min() < SHORTEST:
+    if lower.min() < MIN_AGE:
         problem = (
             "a failure at age 0 has no likelihood under a life distribution. If the unit never worked, remove the "
             "row. Otherwise give an age above 0, or an interval from lower = 0 to when it was found."
         )
-        table.refuse_first((upper < SHORTEST) & (True if counts is None else counts > 0), column, problem)
+        table.refuse_first((upper < MIN_AGE) & (True if counts is None else counts > 0), column, problem)
     if entry is not None:
         late = np.where(np.isinf(upper) | (lower == upper), entry > lower, entry >= upper)
         table.refuse_first(late, "entry", "the unit enters after its own end. Entry is its age when records began.")
 
 
-def _check_units(table: Table, columns: list[str]) -> None:
+def _check_units(table: DataTable, columns: list[str]) -> None:
     units = {seconds_in(unit) or unit.casefold() for name in columns if (unit := bracketed(table.headings[name]))}
     if len(units) > 1:
         headings = " and ".join(f'"{table.headings[name]}"' for name in columns)
         raise InputError(f"In {table.source}, {headings} are in different units. Convert them to one.")
+
+
+Moments = NDArray[np.datetime64]
+
+_FAR = np.datetime64("2099-01-01")
+_DAY_ZERO = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
+
+
+class Dated(NamedTuple):
+    """`failed` is None if neither a status nor a column of failure dates says, and `entry` unless it is a date."""
+
+    ages: Floats
+    ended: Bools
+    failed: Bools | None
+    entry: Floats | None
+
+
+def seconds_of(unit: str) -> float:
+    if (seconds := dates.seconds_in(unit)) is None:
+        raise InputError(
+            f'Dates and times cannot give ages in "{unit}". Set time_unit to hours, days, weeks, months or years.'
+        )
+    return seconds
+
+
+def ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime64 | None, unit: str) -> Dated:
+    seconds = seconds_of(unit)
+    start, end = table.datetimes("installed"), end_dates(table, "ended")
+    problem = "this date stands for an unknown one, so the unit's age is unknown. Correct it."
+    table.refuse_first(_stand_ins(start), "installed", problem)
+    if table.holds_durations("installed") and table.holds_datetimes("ended") and not table.holds_durations("ended"):
+        raise table.error_at(0, "installed", "it is a time without a date. Give the date.")
+    ends = {"ended": end}
+    if "failed_on" in table.columns:
+        ends["failed_on"] = end_dates(table, "failed_on")
+        failed = ~np.isnat(ends["failed_on"]) if failed is None else failed
+    for column, days in ends.items():
+        table.refuse_first(days < start, column, "it is before the installation. Correct it; write years in full.")
+        if as_of is not None:
+            late = days >= as_of + np.timedelta64(1, "D")
+            table.refuse_first(late, column, "it is after as_of. Correct one of them.")
+        end = np.fmin(end, days)
+    ended = ~np.isnat(end)
+    if failed is not None:
+        table.refuse_first(failed & ~ended, "ended", "the unit failed, but there is no date. Fill it in.")
+    if as_of is None:
+        problem = "there is no end, so the unit's age is unknown. Give the date of the records, such as as_of = "
+        table.refuse_first(~ended, "ended", problem + "2024-12-31.")
+    else:
+        table.refuse_first(~ended & (start > as_of), "installed", "it is after as_of. Correct one of them.")
+        end = np.where(ended, end, as_of)
+
+    def age(moments: Moments) -> Floats:
+        return np.asarray((moments - start) / np.timedelta64(1, "s") / seconds)
+
+    dated = "entry" in table.columns and table.holds_datetimes("entry")
+    return Dated(age(end), ended, failed, np.fmax(age(table.datetimes("entry", missing=True)), 0) if dated else None)
+
+
+def end_dates(table: DataTable, column: str) -> Moments:
+    """Return NaT where a unit has not ended, which a database may write as 31.12.9999."""
+    ends = table.datetimes(column, missing=True)
+    days = ends.astype("M8[D]")
+    next_days = days + np.timedelta64(1, "D")
+    turn_of_year = (days == days.astype("M8[Y]")) | (next_days == next_days.astype("M8[Y]"))
+    table.refuse_first((ends >= _FAR) & ~turn_of_year, column, "it lies far in the future. Correct it.")
+    return np.where(_stand_ins(ends), np.datetime64("NaT", "us"), ends)
+
+
+def _stand_ins(moments: Moments) -> Bools:
+    """Databases and spreadsheets write their first or last day where a date is unknown, or yet to come."""
+    return (moments >= _FAR) | np.isin(moments.astype("M8[D]"), _DAY_ZERO)

@@ -12,15 +12,13 @@ import numpy as np
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import dates, numbers
-from dstoch.inputs.cells import Column, Table
+from dstoch.inputs.data_table import Column, DataTable
 from dstoch.inputs.database import is_query, run_query
 from dstoch.inputs.delimited import check_rows, split_table
 from dstoch.inputs.headings import Wanted, is_value
-from dstoch.inputs.strays import cell_at, refuse_strays
+from dstoch.inputs.non_data_rows import cell_at, refuse_non_data_rows
 from dstoch.inputs.text import as_text, read_bytes
 from dstoch.inputs.workbook import COMPOUND, ZIPPED, read_sheet
-
-__all__ = ["Table", "read_table"]
 
 MAX_MEGABYTES = 200
 _NAMES = ("unit", "symbol", "status")  # columns of labels: a unit called 1.1 says nothing about the decimal mark
@@ -38,7 +36,7 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     folder: Path = Path(),
-) -> Table:
+) -> DataTable:
     """Read the named columns and ignore the others. `names` gives a column's name in the table, where it differs.
 
     `aliases` are other headings that a column may have, in lower case and without spaces.
@@ -62,12 +60,12 @@ def read_table(
 
 def _read_file(
     path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None, decimal: numbers.Mark | None
-) -> Table:
-    content = read_bytes(path, most_megabytes=MAX_MEGABYTES)
+) -> DataTable:
+    content = read_bytes(path, max_megabytes=MAX_MEGABYTES)
     if content.startswith((ZIPPED, COMPOUND)):
         title, header, rows = read_sheet(content, path.name, wanted, sheet)
         table = _from_rows(f'{path.name}, sheet "{title}"', header, rows, "row", wanted)
-        refuse_strays(header, rows, table.source, "row")
+        refuse_non_data_rows(header, rows, table.source, "row")
         return replace(table, marks=_marks(table))
     if sheet is not None:
         raise InputError(f"{path.name} is no workbook, so it has no sheets. Remove the key sheet.")
@@ -78,7 +76,7 @@ def _read_file(
     return _read_text(as_text(content, path, encoding), path.name, wanted, decimal)
 
 
-def _read_text(text: str, source: str, wanted: Wanted, decimal: numbers.Mark | None) -> Table:
+def _read_text(text: str, source: str, wanted: Wanted, decimal: numbers.Mark | None) -> DataTable:
     split = split_table(text, wanted, source, decimal)
     table = _from_rows(source, split.header, split.rows, "line", wanted)
     if table.columns:
@@ -86,7 +84,7 @@ def _read_text(text: str, source: str, wanted: Wanted, decimal: numbers.Mark | N
     return replace(table, marks=_marks(table, split_at_commas=split.delimiter == "," and len(split.header) > 1))
 
 
-def _read_parquet(content: bytes, source: str, wanted: Wanted) -> Table:
+def _read_parquet(content: bytes, source: str, wanted: Wanted) -> DataTable:
     try:
         import pyarrow.parquet
     except ImportError:
@@ -124,7 +122,7 @@ def _columns_of(source: Any) -> tuple[list[Any], Callable[[int], Any]]:
     return [name for name, _ in columns], lambda i: columns[i][1]
 
 
-def _from_columns(source: str, header: Sequence[Any], cells: Callable[[int], Any], wanted: Wanted) -> Table:
+def _from_columns(source: str, header: Sequence[Any], cells: Callable[[int], Any], wanted: Wanted) -> DataTable:
     places = wanted.places(header, source)
     columns = {name: _column(cells(i), header[i]) for name, i in places.items()}
     lengths = {name: len(column) for name, column in columns.items()}
@@ -150,7 +148,9 @@ def _column(cells: Any, heading: Any) -> Column:
     return [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
 
 
-def _from_rows(source: str, header: list[Any], rows: Mapping[int, list[Any]], row_word: str, wanted: Wanted) -> Table:
+def _from_rows(
+    source: str, header: list[Any], rows: Mapping[int, list[Any]], row_word: str, wanted: Wanted
+) -> DataTable:
     places = wanted.places(header, source)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
     table = _table(source, header, places, columns, row_word, list(rows))
@@ -172,18 +172,18 @@ def _table(
     columns: Mapping[str, Column],
     row_word: str,
     row_numbers: Sequence[int],
-) -> Table:
+) -> DataTable:
     headings = {name: " ".join(str(header[i]).split()) for name, i in places.items()}
     ignored = [str(cell) for i, cell in enumerate(header) if i not in places.values() and cell != ""]
-    return Table(source, columns, row_word, row_numbers, headings=headings, ignored=ignored)
+    return DataTable(source, columns, row_word, row_numbers, headings=headings, ignored=ignored)
 
 
-def _marks(table: Table, *, split_at_commas: bool = False) -> tuple[numbers.Mark, ...]:
+def _marks(table: DataTable, *, split_at_commas: bool = False) -> tuple[numbers.Mark, ...]:
     lists = [column for name, column in table.columns.items() if name not in _NAMES and isinstance(column, list)]
     texts = [cell for column in lists for cell in column if isinstance(cell, str)]
     if shown := numbers.marks_shown(cell.rstrip("% ") for cell in texts):
         return (min(shown, key=numbers.MARKS.index),)
     # A file that is split at commas comes from where decimals have points, unless it quotes numbers with commas.
-    if split_at_commas and not any("," in cell and not dates.readings(cell) for cell in texts):
+    if split_at_commas and not any("," in cell and not dates.parse_by_order(cell) for cell in texts):
         return (".",)
     return numbers.MARKS

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from dstoch.core.errors import InputError, nearest
+from dstoch.core.errors import InputError, suggest
 
 # The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
 _MARKS = {
@@ -22,20 +22,20 @@ _NOT_TEXT = {
 }
 
 
-def read_text(path: Path, *, most_megabytes: int) -> str:
-    return as_text(read_bytes(path, most_megabytes=most_megabytes), path)
+def read_text(path: Path, *, max_megabytes: int) -> str:
+    return as_text(read_bytes(path, max_megabytes=max_megabytes), path)
 
 
-def read_bytes(path: Path, *, most_megabytes: int) -> bytes:
+def read_bytes(path: Path, *, max_megabytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(most_megabytes * 10**6 + 1)
+            content = file.read(max_megabytes * 10**6 + 1)
     except FileNotFoundError:
         raise InputError(f"There is no file {path}. {_similar_file(path)}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    if len(content) > most_megabytes * 10**6:
-        raise InputError(f"{path} is larger than the limit of {most_megabytes} MB.")
+    if len(content) > max_megabytes * 10**6:
+        raise InputError(f"{path} is larger than the limit of {max_megabytes} MB.")
     return content
 
 
@@ -79,4 +79,4 @@ def _similar_file(path: Path) -> str:
         neighbours = [other.name for other in path.parent.iterdir()]
     except OSError:
         neighbours = []
-    return nearest(path.name, neighbours, otherwise="Check the name and the folder.")
+    return suggest(path.name, neighbours, otherwise="Check the name and the folder.")

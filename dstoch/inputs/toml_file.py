@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from dstoch.core.errors import InputError
-from dstoch.inputs.passwords import without_passwords
+from dstoch.inputs.passwords import redact_passwords
 from dstoch.inputs.text import read_text
 
 MAX_MEGABYTES = 10
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, most_megabytes=MAX_MEGABYTES)
+    text = read_text(path, max_megabytes=MAX_MEGABYTES)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -32,4 +32,4 @@ def _quote_line(text: str, problem: str) -> str:
         hint = "\nThe line has a no-break space. Use a plain one."
     elif "\\" in line:
         hint = "\nWrite a Windows path with forward slashes, or in single quotes."
-    return f"\n    {without_passwords(line.strip())[:160]}{hint}"
+    return f"\n    {redact_passwords(line.strip())[:160]}{hint}"

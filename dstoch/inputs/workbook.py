@@ -8,12 +8,12 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from dstoch.core.errors import InputError, nearest, some_of
-from dstoch.inputs.cells import Percentage
+from dstoch.core.errors import InputError, some_of, suggest
+from dstoch.inputs.data_table import Percentage
 from dstoch.inputs.delimited import LINES_ABOVE_HEADER
 from dstoch.inputs.headings import Wanted, column_key
+from dstoch.inputs.non_data_rows import Rows, split_at_header
 from dstoch.inputs.numbers import tidy
-from dstoch.inputs.strays import Rows, split_at_header
 
 ZIPPED, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -60,7 +60,7 @@ def _title(sheet: str | int, titles: list[str], name: str) -> str:
             return title
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
         return titles[int(sheet) - 1]
-    raise InputError(f'{name} has no sheet "{sheet}". {nearest(sheet, titles)}')
+    raise InputError(f'{name} has no sheet "{sheet}". {suggest(sheet, titles)}')
 
 
 def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows]]:

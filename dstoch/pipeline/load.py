@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import Field
 
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.inputs.toml_file import read_toml
 from dstoch.steps.keys import Seed, Spec, key_path, replaced, require_table
 from dstoch.steps.step import NO_UNIT, Step, TimeUnit
@@ -49,7 +49,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Pipeline
         raise InputError(f"A pipeline is the path of a TOML file or a dict, not a {type(source).__name__}.")
     path = None if isinstance(source, Mapping) else Path(source).expanduser()
     table = source if isinstance(source, Mapping) else read_toml(Path(source).expanduser())
-    with located(file=path.name if path else None):
+    with locate_errors(file=path.name if path else None):
         for key, value in (overrides or {}).items():
             table = _overridden(table, key, value)
         document = _Document.read(table)
@@ -75,7 +75,7 @@ class _StepReader:
     def read(self, name: str) -> Step:
         if name not in self.steps:
             keys, shared = self._document.steps[name], {key: getattr(self._document, key) for key in _SHARED}
-            with located(step=name):
+            with locate_errors(step=name):
                 _check_name(name, self.sources)
                 require_table(keys)
                 self._chain.append(name)
@@ -87,7 +87,7 @@ class _StepReader:
 
     def _source(self, name: str) -> Step:
         if name not in self._document.steps:
-            raise InputError(f'there is no step "{name}". {nearest(name, self._document.steps)}', "from")
+            raise InputError(f'there is no step "{name}". {suggest(name, self._document.steps)}', "from")
         if name in self._chain:
             circle = " takes from ".join([*self._chain[self._chain.index(name) :], name])
             raise InputError(f"the steps refer to each other in a circle: {circle}.", "from")
@@ -113,7 +113,7 @@ def _overridden(table: Mapping[str, Any], dotted: str, value: Any) -> Any:
     name, path = _place_of(table, dotted)
     if name is None:
         return replaced(table, path, value)
-    with located(step=name):
+    with locate_errors(step=name):
         return replaced(table, ["steps", name], replaced(with_own_law(table["steps"][name], path), path, value))
 
 
@@ -137,5 +137,5 @@ def _place_of(table: Mapping[str, Any], dotted: str) -> tuple[str | None, list[s
     if len(path) < 2:
         raise InputError(f'Cannot set "{dotted}". Write STEP.KEY, such as {next(iter(known), "gates")}.{dotted}.')
     if path[0] not in known:
-        raise InputError(f'Cannot set "{dotted}": there is no step "{path[0]}". {nearest(path[0], known)}')
+        raise InputError(f'Cannot set "{dotted}": there is no step "{path[0]}". {suggest(path[0], known)}')
     return path[0], path[1:]

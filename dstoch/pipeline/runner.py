@@ -8,8 +8,8 @@ from typing import NamedTuple
 import xarray as xr
 
 from dstoch.clusters.control import claim_store
-from dstoch.core.errors import DstochError, located, some_of
-from dstoch.core.wording import counted, duration, in_words
+from dstoch.core.errors import DstochError, locate_errors, some_of
+from dstoch.core.wording import format_count, format_duration, join_words
 from dstoch.engine.cluster_work import RunContext, WorkOnCluster
 from dstoch.engine.progress import Progress
 from dstoch.engine.reading import open_step
@@ -69,7 +69,7 @@ def plan_jobs(pipeline: Pipeline, store: Store, *, overwrite: bool) -> list[_Job
 
     def plan(name: str) -> _Job:
         step, stored = pipeline.steps[name], StoredStep(store.folder, name)
-        with located(step=name):
+        with locate_errors(step=name):
             return _Job(step, stored, choose_action(step, stored, overwrite=overwrite), pipeline.sources[name])
 
     return list(store.folder.read_ahead(plan, list(pipeline.steps)))
@@ -138,7 +138,7 @@ def _begin(run: RunContext, job: _Job, sources: dict[str, str]) -> StepRecord:
 
 def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | None) -> None:
     started = time.monotonic()
-    with located(step=job.stored.name):
+    with locate_errors(step=job.stored.name):
         if record is None:
             job, digests = _follow_sources(store, job)
             record = _begin(run, job, digests)
@@ -158,10 +158,10 @@ def _run_step(run: RunContext, store: Store, job: _Job, record: StepRecord | Non
 
 
 def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
-    fresh = in_words(counted(meter.fresh, unit) for unit, meter in work.meters.items() if meter.fresh)
-    done = f"computed {fresh or 'the answers'} in {duration(seconds)}"
+    fresh = join_words(format_count(meter.fresh, unit) for unit, meter in work.meters.items() if meter.fresh)
+    done = f"computed {fresh or 'the answers'} in {format_duration(seconds)}"
     if action is Action.COMPUTE:
         return done
-    reused = in_words(counted(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)
+    reused = join_words(format_count(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)
     why = {Action.REPAIR: " what was missing or damaged", Action.FOLLOW: ", as its source has changed"}.get(action, "")
     return f"{action.value}{why}; {f'kept {reused}, ' if reused else ''}{done}"

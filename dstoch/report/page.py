@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from dstoch import __version__
-from dstoch.core.wording import in_words
+from dstoch.core.wording import join_words
 from dstoch.report.canvas import encoded
 from dstoch.report.contents import Contents, stem
 from dstoch.report.kinds import KINDS, findings_of
@@ -92,8 +92,8 @@ def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
     fits = [source for source, fit in sources if kinds.KINDS.get(fit.attrs["kind"], Step).is_a_fit]
     if fits and result.attrs["kind"] in ("availability", "simulate") and "unavailability_mean_draws" not in result:
         yield (
-            f"This takes the estimates of {in_words(fits)} as exact. What limited data leave open is not included, and "
-            "may be far more than the simulation's error."
+            f"This takes the estimates of {join_words(fits)} as exact. What limited data leave open is not included, "
+            "and may be far more than the simulation's error."
         )
 
 

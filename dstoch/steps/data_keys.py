@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
-from dstoch.core.errors import InputError, located, nearest
-from dstoch.core.wording import counted
-from dstoch.inputs.table import Table, read_table
+from dstoch.core.errors import InputError, locate_errors, suggest
+from dstoch.core.wording import format_count
+from dstoch.inputs.data_table import DataTable
+from dstoch.inputs.table import read_table
 from dstoch.inputs.text import check_encoding
 from dstoch.steps.keys import Spec
 
@@ -19,7 +20,7 @@ from dstoch.steps.keys import Spec
 class DataKeys(Spec):
     """A step's settings hold `data_digest` of what was read in place of these, so moving or saving a file is no change.
 
-    Call `table` in an after-validator, and read the table's columns within `located("data")`.
+    Call `table` in an after-validator, and read the table's columns within `locate_errors("data")`.
     """
 
     data: Any = Field(examples=['"readings.csv"'], exclude=True, repr=False)
@@ -35,14 +36,14 @@ class DataKeys(Spec):
         optional: Sequence[str],
         info: ValidationInfo,
         aliases: Mapping[str, Sequence[str]] | None = None,
-    ) -> Table:
+    ) -> DataTable:
         """Read the named columns. An optional one that is absent, or named "", is not in the table's `columns`."""
         for column in self.columns:
             if column not in (known := (*required, *optional)):
-                raise InputError(f"unknown key. {nearest(column, known)}", "columns", column)
+                raise InputError(f"unknown key. {suggest(column, known)}", "columns", column)
         unwanted = {name for name in optional if self.columns.get(name) == ""}
         folder = (info.context or {}).get("folder", Path())
-        with located("data"):
+        with locate_errors("data"):
             return read_table(
                 self.data,
                 required,
@@ -67,4 +68,4 @@ def data_digest(*columns: NDArray[Any] | Sequence[Any]) -> str:
             digest.update("".join(f"{len(text)}:{text}" for text in map(str, column.tolist())).encode(errors="replace"))
     if numeric:
         digest.update((np.column_stack(numeric).astype("<f8") + 0.0).tobytes())
-    return f"{counted(len(columns[0]), 'row')}, sha256 {digest.hexdigest()[:24]}"
+    return f"{format_count(len(columns[0]), 'row')}, sha256 {digest.hexdigest()[:24]}"

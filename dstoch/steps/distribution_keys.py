@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, FromScipy, Normal, Uniform
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.steps.keys import number, read_tag
 
 INVERSE_OF_RATE = {"exponential": "mean", "gamma": "scale"}
@@ -40,17 +40,17 @@ def read_distribution(table: Any) -> Distribution:
     if other and "rate" in keys:
         if other in keys:
             raise InputError(f"give rate or {other}, not both.", "rate")
-        with located("rate"):
+        with locate_errors("rate"):
             keys[other] = 1 / number(keys.pop("rate"), low=0, exclusive=True)
     for key in keys:
         if key not in domains:
             raise InputError(
-                f"unknown key for {name}. {nearest(key, [*domains, *['rate'] * bool(other)])}{_HINTS.get(name, '')}",
+                f"unknown key for {name}. {suggest(key, [*domains, *['rate'] * bool(other)])}{_HINTS.get(name, '')}",
                 key,
             )
     values = {}
     for key, domain in domains.items():
-        with located(key):
+        with locate_errors(key):
             if key not in keys:
                 raise InputError(f"is missing. The {name} law needs {', '.join(domains)}.")
             values[key] = number(keys[key], **domain)
@@ -73,7 +73,7 @@ def read_duration(table: Any) -> Distribution:
     """Read a distribution that cannot be negative. A normal one is truncated at 0."""
     law = read_distribution(table)
     if isinstance(law, Normal):
-        with located("mean"):
+        with locate_errors("mean"):
             number(law.mean, low=0)
         return AboveZero(law)
     if isinstance(law, FromScipy) and law.frozen.support()[0] < 0:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, cast
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from dstoch.core.errors import InputError, closest, located, nearest
+from dstoch.core.errors import InputError, closest_name, locate_errors, suggest
 from dstoch.core.expression import parse
-from dstoch.inputs.passwords import without_passwords
+from dstoch.inputs.passwords import redact_passwords
 
 MAX_REPLICATIONS = 10**12
 MAX_TIMES = 10_000
@@ -55,7 +55,7 @@ class Spec(BaseModel, metaclass=_SpecType):
         require_table(table)
         for key in table:
             if key not in cls.model_fields:
-                raise InputError(f"unknown key. {nearest(key, cls.model_fields)}", str(key))
+                raise InputError(f"unknown key. {suggest(key, cls.model_fields)}", str(key))
         for key, field in cls.model_fields.items():
             if field.is_required() and key not in table:
                 example = f", such as {key} = {field.examples[0]}" if field.examples else ""
@@ -82,7 +82,7 @@ def spelt(value: Any) -> str:
         text = repr(value) if type(value) is float else json.dumps(value, default=str, ensure_ascii=False)
     except (TypeError, ValueError):
         text = f"this {type(value).__name__}"
-    text = without_passwords(text)
+    text = redact_passwords(text)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
@@ -123,11 +123,11 @@ def read_tag(table: Any, tag: str, choices: Collection[str]) -> str:
     require_table(table)
     if tag not in table:
         for key in table:
-            if closest(key, [tag]):
-                raise InputError(f"unknown key. {nearest(key, [tag])}", str(key))
+            if closest_name(key, [tag]):
+                raise InputError(f"unknown key. {suggest(key, [tag])}", str(key))
         raise InputError(f"is missing. Add it, with one of: {', '.join(choices)}.", tag)
     if not isinstance(table[tag], str) or table[tag] not in choices:
-        raise InputError(f"{spelt(table[tag])} is unknown. {nearest(table[tag], choices)}", tag)
+        raise InputError(f"{spelt(table[tag])} is unknown. {suggest(table[tag], choices)}", tag)
     return str(table[tag])
 
 
@@ -165,7 +165,7 @@ def ascending(values: Any, *, most: int = MAX_TIMES, **limits: Any) -> tuple[flo
         raise InputError(f"must have between 1 and {most:,} values, not {len(items):,}.")
     checked: list[float] = []
     for index, item in enumerate(items):
-        with located(index):
+        with locate_errors(index):
             checked.append(number(item, **limits))
             if index and checked[-1] <= checked[-2]:
                 raise InputError(f"{item} follows {items[index - 1]}. List each value once, in ascending order.")

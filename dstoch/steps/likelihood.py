@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import Statistic
-from dstoch.core.wording import counted, with_error
+from dstoch.core.wording import format_count, format_estimate
 from dstoch.engine.blocks import Arrays, Blocks, Work
 from dstoch.methods.inference import likelihood as inference
 from dstoch.methods.inference.bandwidth import BandwidthRule
@@ -160,18 +160,22 @@ class Likelihood(ObservedStep):
             (
                 t if isinstance(t, str) else f"{t:.10g}",
                 f"{x:.10g}",
-                with_error(f, se) if f else "< 1e-300",
+                format_estimate(f, se) if f else "< 1e-300",
                 f"{h:.3g}",
                 "outside" if outside else "counted" * int(count),
             )
             for t, x, f, se, h, count, outside in zip(*(result[name].values for name in names), strict=True)
         ]
         header = [heading(name, result[name]) for name in (first, second, "density", "bandwidth")]
-        totals = [with_error(float(result[name]), float(result[f"{name}_se"])) for name in ("likelihood", "loglik")]
+        totals = [
+            format_estimate(float(result[name]), float(result[f"{name}_se"])) for name in ("likelihood", "loglik")
+        ]
         if not 0 < float(result["likelihood"]) < np.inf:
             totals[0] = "exp(loglik)"
         readings = int(result["readings"].sum()) if "readings" in result else len(rows)
-        title = f"{counted(readings, 'reading')} against {counted(result.attrs['replications'], 'replication')}"
+        title = (
+            f"{format_count(readings, 'reading')} against {format_count(result.attrs['replications'], 'replication')}"
+        )
         return [Answer(title, [*header, ""], rows), Answer("", ["likelihood", "loglik"], [totals])]
 
 

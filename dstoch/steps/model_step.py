@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, model_validator
 
-from dstoch.core.errors import located
+from dstoch.core.errors import locate_errors
 from dstoch.core.statistic import Statistic
 from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, R
 from dstoch.steps.keys import read_tagged
@@ -42,7 +42,7 @@ class ModelStep(ParameterStep):
         return self
 
     def check_parameters(self) -> None:
-        with located("parameters"):
+        with locate_errors("parameters"):
             self.model.check_parameters(self.parameters)
 
     def first_parameters(self) -> Parameters:

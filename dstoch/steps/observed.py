@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr, ValidationInfo, model_validator
 
-from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.steps.data_keys import DataKeys, data_digest
 from dstoch.steps.keys import LATEST_TIME, MAX_TIMES, number, spelt
@@ -23,7 +23,7 @@ def _check_bandwidth(value: Any) -> Any:
         return number(value, low=0, high=1e100, exclusive=True)
     if value not in get_args(BandwidthRule):
         raise InputError(
-            f"{spelt(value)} is neither a number nor a known rule. {nearest(value, get_args(BandwidthRule))}"
+            f"{spelt(value)} is neither a number nor a known rule. {suggest(value, get_args(BandwidthRule))}"
         )
     return value
 
@@ -44,7 +44,7 @@ class ObservedStep(ModelStep, DataKeys):
         names = list(self.model.outputs())
         required, optional = (["time", *names], ["unit"]) if len(names) == 1 else (["time"], [*names, "unit"])
         table = self.table(required, optional, info)
-        with located("data"):
+        with locate_errors("data"):
             times = table.numbers("time", low=0, high=LATEST_TIME)
             if len(times) > MAX_READINGS or len(np.unique(times)) > MAX_TIMES:
                 raise InputError(
@@ -57,7 +57,7 @@ class ObservedStep(ModelStep, DataKeys):
     def _try_on_times(self, info: ValidationInfo) -> None:
         """A user's function shows which columns to read only when it is run, and for that it needs the times."""
         table = self.table(["time"], [name for name in self.columns if name != "time"], info)
-        with located("data"):
+        with locate_errors("data"):
             times = np.unique(table.numbers("time", low=0, high=LATEST_TIME))
         self.try_model(self.first_parameters(), times[:MAX_TIMES])
         if not self.model.is_random():

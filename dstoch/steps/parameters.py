@@ -6,7 +6,7 @@ from typing import Any, Self
 import xarray as xr
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.steps.keys import Number
 from dstoch.steps.step import Step, source_step
 
@@ -29,7 +29,7 @@ class ParameterStep(Step):
         if not isinstance(own, Mapping) or "from" not in own:
             return validate(table)
         own, start = dict(own), table.get("start")
-        with located("parameters"):
+        with locate_errors("parameters"):
             offered = (source := source_step(name := own.pop("from"), info)).parameter_starts()
             if offered is None:
                 raise InputError(f'"{name}" is a {source.kind} step, which estimates no parameters.', "from")

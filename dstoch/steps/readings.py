@@ -13,7 +13,7 @@ from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
-from dstoch.inputs.table import Table
+from dstoch.inputs.data_table import DataTable
 from dstoch.methods.inference.patterns import Cell, Pattern
 from dstoch.steps.keys import MAX_TIMES
 from dstoch.steps.models.model import Model, Parameters
@@ -92,7 +92,7 @@ class Readings:
         return f"({', '.join(f'{name} = {value:g}' for name, value in known.items())})"
 
 
-def arrange(table: Table, times: Floats, model: Model, rows: Rows | None) -> Readings:
+def arrange(table: DataTable, times: Floats, model: Model, rows: Rows | None) -> Readings:
     outputs = {name: output for name, output in model.outputs().items() if name in table.columns}
     if not outputs:
         raise InputError(
@@ -137,7 +137,7 @@ def _records(units: Sequence[str], times: Floats, read: Bools) -> list[list[int]
 
 
 def _checked(
-    table: Table, name: str, output: Output, values: Floats, times: Floats, records: Sequence[Sequence[int]]
+    table: DataTable, name: str, output: Output, values: Floats, times: Floats, records: Sequence[Sequence[int]]
 ) -> Output:
     """Refuse what no path of the model could give. Where the output's nature was only guessed, the readings win."""
     while "step" in output.guessed and (abs(values - _on_steps(values, output.step)) > 1e-6 * output.step).any():
@@ -146,7 +146,7 @@ def _checked(
         rows = [row for row in record if not np.isnan(values[row])]
         for before, row in pairwise(rows):
             if times[before] == times[row]:
-                raise table.fault(
+                raise table.error_at(
                     row,
                     "time",
                     f"one unit has two readings of {name} at time {times[row]:g}. Keep one, tell the units apart "
@@ -155,7 +155,7 @@ def _checked(
             if (values[row] - values[before]) * output.trend < 0 and "trend" in output.guessed:
                 output = replace(output, trend=0)
             elif (values[row] - values[before]) * output.trend < -output.step / 2:
-                raise table.fault(
+                raise table.error_at(
                     row,
                     name,
                     f"{values[row]:g} follows {values[before]:g} in one unit, but in this model it never "
@@ -196,7 +196,7 @@ def _cell(
 
 
 def _legs(
-    table: Table,
+    table: DataTable,
     model: Model,
     outputs: Mapping[str, Output],
     values: Mapping[str, Floats],
@@ -210,7 +210,7 @@ def _legs(
     for before, row in (pair for record in records for pair in pairwise(record)):
         state = {name: float(values[name][before]) for name in outputs}
         for name in (name for name in state if math.isnan(state[name])):
-            raise table.fault(before, name, f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".')
+            raise table.error_at(before, name, f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".')
         column = columns.setdefault(Leg(float(times[before]), tuple(state.items()), float(times[row])), len(columns))
         changes = {
             n: float(_on_steps(values[n][row] - state[n], o.step))

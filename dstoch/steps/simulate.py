@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.moments import Moments
-from dstoch.core.statistic import Statistic, rarer_than, together
-from dstoch.core.wording import counted
+from dstoch.core.statistic import Statistic, combine_statistics, zero_count_bound
+from dstoch.core.wording import format_count
 from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, Work
 from dstoch.methods.inference.pairing import BATCH_DEVIATIONS
 from dstoch.steps.headline import Headline, at_the_end
@@ -51,7 +51,7 @@ class Simulate(ModelStep):
 
     @model_validator(mode="after")
     def _surfaces_exist(self) -> Self:
-        with located("surfaces"):
+        with locate_errors("surfaces"):
             if self.surfaces:
                 self.model.surface_variables(self.time_unit)
             if max(self.surfaces, default=0) >= self.replications:
@@ -63,7 +63,7 @@ class Simulate(ModelStep):
         parts: dict[str, Statistic[Any]] = {name: SPREAD.of(itemgetter(name)) for name in self.model.outputs()}
         if self._paired:
             parts |= {f"{name}{DEVIATION}": BATCH_DEVIATIONS.of(itemgetter(name)) for name in parts}
-        statistic = together(parts)
+        statistic = combine_statistics(parts)
         compute = partial(self.model.simulate, self.parameters, np.array(self.times), self.seed)
         runs = self.runs(self.replications, len(self.times), compute, statistic, along="time" if self.keep else None)
         if not self.surfaces:
@@ -96,7 +96,7 @@ class Simulate(ModelStep):
         flat = [f"{time:g}" for time, sd in zip(self.times, moments.sd, strict=True) if sd == 0 and time > 0]
         if not flat:
             return []
-        chance = rarer_than(self.replications, 0.95)
+        chance = zero_count_bound(self.replications, 0.95)
         return [
             f"Every replication gave the same {name} at time {some_of(flat)}. The standard error of 0 there means "
             f"only that another value has a chance below {chance:.2g}, with 95% confidence."
@@ -117,7 +117,10 @@ class Simulate(ModelStep):
             for q in shown:
                 columns[f"{100 * q:g}% quantile"] = rounded(result.sel(quantile=q), f"{name}_quantile")
             times = [f"{time:.10g}" for time in result["time"].values]
-            title = f"{heading(name, result[f'{name}_mean'])} in {counted(result.attrs['replications'], 'replication')}"
+            title = (
+                f"{heading(name, result[f'{name}_mean'])} in "
+                f"{format_count(result.attrs['replications'], 'replication')}"
+            )
             rows = list(zip(times, *columns.values(), strict=True))
             answers.append(Answer(title, [heading("time", result["time"]), *columns], rows))
         return answers

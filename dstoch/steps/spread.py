@@ -8,11 +8,11 @@ import xarray as xr
 
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS, Moments
-from dstoch.core.statistic import together
+from dstoch.core.statistic import combine_statistics
 from dstoch.steps.step import described, estimate
 
 QUANTILES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99)
-SPREAD = together({"moments": MOMENTS, "histograms": HISTOGRAMS})
+SPREAD = combine_statistics({"moments": MOMENTS, "histograms": HISTOGRAMS})
 
 
 def spread_variables(

@@ -9,8 +9,8 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 import xarray as xr
 from pydantic import AfterValidator, PrivateAttr, ValidationInfo
 
-from dstoch.core.errors import DstochWarning, InputError, located
-from dstoch.core.wording import with_error
+from dstoch.core.errors import DstochWarning, InputError, locate_errors
+from dstoch.core.wording import format_estimate
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
 from dstoch.steps.headline import Headline, of_a_fit, single_numbers
@@ -150,7 +150,7 @@ def source_step(name: Any, info: ValidationInfo) -> Step:
     """Return the validated step that a reference names, and make the step that is being read wait for its result."""
     if "step" not in (context := info.context or {}):
         raise InputError("only a pipeline has other steps to refer to. Pass the values themselves.", "from")
-    with located("from"):
+    with locate_errors("from"):
         if not isinstance(name, str):
             raise InputError(f"must be the name of a step, in quotes, not {spelt(name)}.")
     found: Step = context["step"](name)
@@ -181,4 +181,4 @@ def heading(name: str, variable: xr.DataArray) -> str:
 def rounded(result: xr.Dataset, name: str) -> list[str]:
     """Write each value of an estimate with its standard error."""
     pairs = zip(result[name].values.ravel(), result[f"{name}_se"].values.ravel(), strict=True)
-    return [with_error(value, error) for value, error in pairs]
+    return [format_estimate(value, error) for value, error in pairs]

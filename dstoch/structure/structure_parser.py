@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dstoch.core.errors import InputError, pointed_at
+from dstoch.core.errors import InputError, point_at
 from dstoch.structure.logic import Gate, all_of, any_of
 
 MAX_DEPTH = 100
@@ -91,4 +91,4 @@ class _Parser:
         return Gate(int(count.text), tuple(inputs))
 
     def _fault(self, token: _Token, problem: str) -> InputError:
-        return InputError(f"at position {token.position + 1}, {problem}{pointed_at(self._text, token.position)}")
+        return InputError(f"at position {token.position + 1}, {problem}{point_at(self._text, token.position)}")

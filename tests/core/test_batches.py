@@ -2,20 +2,20 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dstoch.core.batches import BATCHED, MAX_BATCHES, batches_of
+from dstoch.core.batches import BATCH_MEANS, MAX_BATCHES, split_into_batches
 from dstoch.core.statistic import MergeTree
 from tests.helpers import SIGMAS
 
 
 def batched(sample, length):
-    tree = MergeTree(BATCHED.merge)
+    tree = MergeTree(BATCH_MEANS.merge)
     for block, start in enumerate(range(0, len(sample), length)):
         items = range(start, min(start + length, len(sample)))
-        rows, batches = sample[items], batches_of(items, length)
+        rows, batches = sample[items], split_into_batches(items, length)
         summary = {"mean": rows.mean(axis=0), "m2": rows.var(axis=0) * len(rows)}
         summary |= {"sizes": np.array([len(b) for b in batches]), "sums": np.array([sample[b].sum(0) for b in batches])}
-        tree.add(block, BATCHED.summarise(summary))
-    return BATCHED.finish(tree.total())
+        tree.add(block, BATCH_MEANS.summarise(summary))
+    return BATCH_MEANS.finish(tree.total())
 
 
 @pytest.mark.parametrize(("size", "length"), [(30, 1024), (1025, 1024), (5000, 64), (3000, 8), (200, 1)])

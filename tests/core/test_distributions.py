@@ -9,7 +9,7 @@ from dstoch.core.distributions import (
     Exponential,
     Fixed,
     FromScipy,
-    Gamma,
+    GammaDistribution,
     Loglogistic,
     Lognormal,
     Normal,
@@ -25,8 +25,8 @@ PEERS = [
     (Weibull(4, 0.4), stats.weibull_min(0.4, scale=4)),
     (Weibull3(4, 1.5, 2), stats.weibull_min(1.5, loc=2, scale=4)),
     (Lognormal(0.5, 1.5), stats.lognorm(1.5, scale=np.exp(0.5))),
-    (Gamma(0.5, 2), stats.gamma(0.5, scale=2)),
-    (Gamma(400, 0.01), stats.gamma(400, scale=0.01)),
+    (GammaDistribution(0.5, 2), stats.gamma(0.5, scale=2)),
+    (GammaDistribution(400, 0.01), stats.gamma(400, scale=0.01)),
     (Loglogistic(3, 0.9), stats.fisk(0.9, scale=3)),
     (Uniform(1, 3), stats.uniform(1, 2)),
     (AboveZero(Normal(1, 2)), stats.truncnorm(-0.5, np.inf, loc=1, scale=2)),
@@ -71,8 +71,10 @@ def test_the_gamma_hazard_is_right_where_the_survival_function_underflows():
     times = np.array([1500, 3000, 1e6, 1e200])
     for shape in (1, 3, 60):  # S is a Poisson sum
         terms = stats.poisson.logpmf(np.arange(shape)[:, None], times / 2)
-        np.testing.assert_allclose(Gamma(shape, 2).cumulative_hazard(times), -np.logaddexp.reduce(terms), rtol=1e-12)
-    assert Gamma(2, 1).cumulative_hazard(np.array(np.inf)) == np.inf
+        np.testing.assert_allclose(
+            GammaDistribution(shape, 2).cumulative_hazard(times), -np.logaddexp.reduce(terms), rtol=1e-12
+        )
+    assert GammaDistribution(2, 1).cumulative_hazard(np.array(np.inf)) == np.inf
 
 
 @numba.njit

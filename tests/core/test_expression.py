@@ -51,7 +51,7 @@ def test_arithmetic(text, value):
 
 
 def test_given_values_are_folded():
-    assert parse("a * b * t + exp(0)").given({"a": 2, "b": 3}) == parse("6 * t + 1")
+    assert parse("a * b * t + exp(0)").substitute({"a": 2, "b": 3}) == parse("6 * t + 1")
     assert parse("b * t + a * b").names == ("b", "t", "a")
 
 
@@ -125,4 +125,4 @@ def _is_defined(tree, t):
     ],
 )
 def test_limits_are_tight_where_the_name_appears_once(text, start, stop, expected):
-    np.testing.assert_allclose(enclose(parse(text).given({}), start, stop), expected, rtol=1e-14)
+    np.testing.assert_allclose(enclose(parse(text).substitute({}), start, stop), expected, rtol=1e-14)

@@ -34,7 +34,7 @@ def test_the_limits_hold_every_value_in_a_higher_precision(text):
     t = np.linspace(low.astype(np.longdouble), high, 21).clip(low, high)
     least, most = enclose(tree, low, high)
     # Parts without t are worked out once, in double precision, and are then taken as exact.
-    values = tree.given({}).evaluate({"t": t})
+    values = tree.substitute({}).evaluate({"t": t})
     assert (((least <= values) & (values <= most)) | ~defined(tree, t.astype(float))).all()
 
 

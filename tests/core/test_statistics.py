@@ -49,7 +49,7 @@ def test_merged_moments_equal_numpys(sample, length):
     assert found.sd[0] == pytest.approx(np.std(sample, ddof=1), abs=1e-8)
     assert found.mean_se[0] == pytest.approx(stats.sem(sample), abs=1e-8)
     assert found.sd_se[0] == pytest.approx(whole.sd_se[0], abs=1e-6)
-    assert (found.least[0], found.most[0]) == (min(sample), max(sample))
+    assert (found.minimum[0], found.maximum[0]) == (min(sample), max(sample))
 
 
 def test_a_large_offset_does_not_cancel_the_spread():

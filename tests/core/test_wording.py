@@ -1,6 +1,6 @@
 import pytest
 
-from dstoch.core.wording import duration, file_size, with_error
+from dstoch.core.wording import format_duration, format_estimate, format_size
 
 
 @pytest.mark.parametrize(
@@ -18,11 +18,11 @@ from dstoch.core.wording import duration, file_size, with_error
     ],
 )
 def test_estimates_are_rounded_by_their_error(value, error, text):
-    assert with_error(value, error) == text
+    assert format_estimate(value, error) == text
 
 
 def test_durations_and_sizes():
-    assert [duration(s) for s in (0.01, 3.26, 75, 600, 9000, 1e6)] == [
+    assert [format_duration(s) for s in (0.01, 3.26, 75, 600, 9000, 1e6)] == [
         "0.1 s",
         "3.3 s",
         "75 s",
@@ -30,4 +30,4 @@ def test_durations_and_sizes():
         "2.5 h",
         "12 days",
     ]
-    assert [file_size(size) for size in (10, 86_400, 4.21e9)] == ["1 kB", "86 kB", "4.2 GB"]
+    assert [format_size(size) for size in (10, 86_400, 4.21e9)] == ["1 kB", "86 kB", "4.2 GB"]

@@ -51,21 +51,21 @@ def test_labels_stay_text():
     ],
 )
 def test_moments(cell, moment):
-    assert column(cell).moments("x")[0] == np.datetime64(moment)
+    assert column(cell).datetimes("x")[0] == np.datetime64(moment)
 
 
 def test_the_order_of_a_date_comes_from_the_table_or_the_key():
-    assert column("03/04/2020", "25/04/2020").moments("x")[0] == np.datetime64("2020-04-03")
-    assert column("03/04/2020", date_order="mdy").moments("x")[0] == np.datetime64("2020-03-04")
+    assert column("03/04/2020", "25/04/2020").datetimes("x")[0] == np.datetime64("2020-04-03")
+    assert column("03/04/2020", date_order="mdy").datetimes("x")[0] == np.datetime64("2020-03-04")
     both = read_table({"a": ["03/04/2020"], "b": ["04/25/2020"]}, ["a", "b"])
-    assert both.moments("a")[0] == np.datetime64("2020-03-04")
+    assert both.datetimes("a")[0] == np.datetime64("2020-03-04")
 
 
 def test_a_frame_keeps_its_moments():
     table = read_table(pd.DataFrame({"x": pd.to_datetime(["2020-01-02", None]), "n": [20200102, 1]}), ["x", "n"])
-    assert table.holds_moments("x")
-    assert not table.holds_moments("n")
-    assert table.moments("x", missing=True).tolist() == [dt.datetime(2020, 1, 2), None]
+    assert table.holds_datetimes("x")
+    assert not table.holds_datetimes("n")
+    assert table.datetimes("x", missing=True).tolist() == [dt.datetime(2020, 1, 2), None]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_frame_keeps_its_moments():
 )
 def test_unclear_moments_are_refused(cells, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        column(*cells).moments("x")
+        column(*cells).datetimes("x")
 
 
 def test_units_of_the_calendar():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from dstoch.core.errors import nearest
+from dstoch.core.errors import suggest
 from dstoch.inputs.openpsa.document import Element
 
 EVENTS = ("gate", "basic-event", "house-event")
@@ -70,7 +70,7 @@ class Definitions:
         if found is None:
             known = [key for parameter, key in self._public if parameter == is_parameter]
             private = [key for key in known if key.endswith(f".{name}")]
-            advice = nearest(name, known, otherwise="Define it, or add the file that does.")
+            advice = suggest(name, known, otherwise="Define it, or add the file that does.")
             raise reference.fault(f"it is not defined. {f'There is a private {private[0]}.' if private else advice}")
         if kind not in ("event", found.kind):
             raise reference.fault(f"it is defined as a {found.kind}, in {found.element.place}, not as a {kind}.")

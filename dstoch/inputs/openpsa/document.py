@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from xml.parsers import expat
 
-from dstoch.core.errors import InputError, closest
+from dstoch.core.errors import InputError, closest_name
 from dstoch.inputs.text import read_text
 
 MAX_MEGABYTES = 200
@@ -32,7 +32,7 @@ class Element:
         return InputError(f"{self.place}, <{self.tag}{name}>: {problem}")
 
     def unsupported(self, known: tuple[str, ...], what: str) -> InputError:
-        meant = None if self.tag in _BEYOND else closest(self.tag, known)
+        meant = None if self.tag in _BEYOND else closest_name(self.tag, known)
         advice = f"Did you mean <{meant}>?" if meant else f"As {what}, dstoch reads: {', '.join(known)}."
         return self.fault(f"this is not supported here. {advice}")
 
@@ -109,7 +109,7 @@ def read_document(path: Path) -> Element:
 
 def _decoded(path: Path) -> str:
     """Trust the bytes over the declaration, which editors leave as it was. It only settles which code page is meant."""
-    text = read_text(path, most_megabytes=MAX_MEGABYTES)
+    text = read_text(path, max_megabytes=MAX_MEGABYTES)
     declared = re.match(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", text)
     if declared and not text.isascii() and not declared[1].lower().startswith("utf"):
         content = path.read_bytes()

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from dstoch.core.errors import InputError, nearest, some_of
+from dstoch.core.errors import InputError, some_of, suggest
 from dstoch.inputs.openpsa.definitions import EVENTS, Definition, Definitions, used_first
 from dstoch.inputs.openpsa.document import Element, read_document
 from dstoch.inputs.openpsa.expressions import Expressions
@@ -39,11 +39,11 @@ def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mappin
     uses = {gate: definitions.used_by(gate, _REFERENCES) for gate in gates}
     used = {definition for inputs in uses.values() for definition in inputs}
     # Every gate is read, so that a fault outside the top's tree is found too.
-    everything = _Formulas(definitions, house_events)
+    everything = _GateFormulas(definitions, house_events)
     for definition in used_first(definitions.of_kind(*EVENTS), lambda event: uses.get(event, [])):
         everything.add(definition)
     head = _top(gates, used, top, ", ".join(path.name for path in paths))
-    formulas = _Formulas(definitions, house_events)
+    formulas = _GateFormulas(definitions, house_events)
     for definition in used_first([head], lambda event: uses.get(event, [])):
         formulas.add(definition)
     if (occurs := formulas.occurs[head]) in (ALWAYS, NEVER):
@@ -75,7 +75,7 @@ def _top(gates: list[Definition], used: set[Definition], wanted: str | None, fil
         for gate in gates:
             if wanted in (gate.name, ".".join((*gate.scope, gate.element.require("name")))):
                 return gate
-        raise InputError(f'{files}: no gate is called "{wanted}". {nearest(wanted, [gate.name for gate in gates])}')
+        raise InputError(f'{files}: no gate is called "{wanted}". {suggest(wanted, [gate.name for gate in gates])}')
     tops = [gate for gate in gates if gate not in used]
     if len(tops) > 1:
         raise InputError(
@@ -85,7 +85,7 @@ def _top(gates: list[Definition], used: set[Definition], wanted: str | None, fil
     return tops[0]
 
 
-class _Formulas:
+class _GateFormulas:
     """`occurs` has a literal for each event that has been added. A basic event occurs when its component has failed."""
 
     def __init__(self, definitions: Definitions, house_events: Mapping[str, bool]) -> None:
@@ -99,7 +99,7 @@ class _Formulas:
                 self.given[house] = constant.boolean()
         for name, value in house_events.items():
             if name not in houses:
-                raise InputError(f'the model has no house event "{name}". {nearest(name, houses)}')
+                raise InputError(f'the model has no house event "{name}". {suggest(name, houses)}')
             self.given[houses[name]] = value
 
     def add(self, event: Definition) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dstoch.core import program as op
 from dstoch.core.arrays import Floats
-from dstoch.core.intervals import limits
+from dstoch.core.intervals import evaluate_interval
 from dstoch.core.jit import inline, subroutine
 from dstoch.core.program import Program, evaluate
 
@@ -34,7 +34,7 @@ def value_at(compiled: CompiledProcess, expression: int, t: float) -> float:
 def enclose_range(compiled: CompiledProcess, expression: int, start: float, end: float) -> tuple[float, float]:
     """Enclose an expression. The limits of all its parts stay in the compiled, for the functions below."""
     compiled.lows[0], compiled.highs[0] = start, end
-    return limits(compiled.program, expression, compiled.lows, compiled.highs)
+    return evaluate_interval(compiled.program, expression, compiled.lows, compiled.highs)
 
 
 @inline

@@ -128,7 +128,7 @@ def _classify_shape(compiled: CompiledProcess, start: float, end: float, size: f
 
 
 _NEGLIGIBLE_SHAPE = 1e-15
-_LEAST_POWER = 1e-3  # an integrand like t^(p - 1) with a smaller p counts as divergent
+_MIN_POWER = 1e-3  # an integrand like t^(p - 1) with a smaller p counts as divergent
 
 
 @dataclass(frozen=True)
@@ -183,7 +183,7 @@ class Process:
             if onset == 0 or not logs[0] > -np.inf:
                 return 0.0
             power = (logs[1] - logs[0]) / math.log(2)
-            return float(np.exp(logs[0]) / power) if power > _LEAST_POWER else math.inf
+            return float(np.exp(logs[0]) / power) if power > _MIN_POWER else math.inf
 
     def find_fault(self, start: float, end: float) -> ProcessFault | None:
         """Return the earliest reason why this is no process between two times."""
@@ -209,7 +209,7 @@ class Process:
 @functools.lru_cache(maxsize=64)
 def _process(shape: str, rate: str, parameters: tuple[tuple[str, float], ...]) -> Process:
     values = dict(parameters)
-    return Process(parse(shape).given(values), slope_of(shape).given(values), parse(rate).given(values))
+    return Process(parse(shape).substitute(values), slope_of(shape).substitute(values), parse(rate).substitute(values))
 
 
 @functools.lru_cache(maxsize=64)

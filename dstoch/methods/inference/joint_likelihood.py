@@ -9,7 +9,7 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.moments import MOMENTS
-from dstoch.core.statistic import Statistic, Summary, together
+from dstoch.core.statistic import BlockSummary, Statistic, combine_statistics
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.methods.inference.joint import TAIL, KernelInputs, log_weights
@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-4  # share of a rung
 
 
 def whitening_pass(patterns: Sequence[Pattern]) -> Statistic[dict[str, Any]]:
-    return together({str(number): WHITENING.of(pattern.values) for number, pattern in enumerate(patterns)})
+    return combine_statistics({str(number): WHITENING.of(pattern.values) for number, pattern in enumerate(patterns)})
 
 
 def joint_likelihood(
@@ -92,7 +92,7 @@ def _widths(samples: Sequence[KernelInputs], shares: Floats) -> list[tuple[float
     return found
 
 
-def _influence(log_means: Floats, shares: Floats, samples: Sequence[KernelInputs]) -> tuple[list[Summary], Floats]:
+def _influence(log_means: Floats, shares: Floats, samples: Sequence[KernelInputs]) -> tuple[list[BlockSummary], Floats]:
     """Summarise each run's influence on each log density, and on their sum, which holds their correlation."""
     size = samples[0].values.shape[1]
     parts, on_the_sum, weights = [], np.zeros(size), np.empty(size)

@@ -17,7 +17,7 @@ from dstoch.core.arrays import Bools, Floats
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS, Moments
 from dstoch.core.output import Output
-from dstoch.core.statistic import Statistic, Summary, together
+from dstoch.core.statistic import BlockSummary, Statistic, combine_statistics
 from dstoch.methods.inference import bandwidth as bandwidths
 from dstoch.methods.inference.pairing import influence_pass
 
@@ -98,7 +98,7 @@ class _Weights(NamedTuple):
 
 def first_pass(output: Output) -> Statistic[dict[str, Any]]:
     """Return the statistic of the runs from which the kernels are chosen."""
-    return together({"moments": MOMENTS, "inside": HISTOGRAMS.of(partial(_without_ends, output))})
+    return combine_statistics({"moments": MOMENTS, "inside": HISTOGRAMS.of(partial(_without_ends, output))})
 
 
 def simulated_likelihood(
@@ -143,7 +143,7 @@ def simulated_likelihood(
         log_density_se=np.sqrt(variance[:-1]),
         bandwidth=np.array([kernel.bandwidth for _, kernel in kernels]),
         counted=counted,
-        outside=(readings < moments.least[columns] - slack) | (readings > moments.most[columns] + slack),
+        outside=(readings < moments.minimum[columns] - slack) | (readings > moments.maximum[columns] + slack),
         support=support,
         deviations=influence["sum"] * (1 - runs),
     )
@@ -179,7 +179,7 @@ def _choose_kernels(
     return kernels, countable
 
 
-def _sum_weights(kernels: Sequence[Placed], runs: Floats) -> Summary:
+def _sum_weights(kernels: Sequence[Placed], runs: Floats) -> BlockSummary:
     """Sum in logarithms, because far from the runs every weight underflows."""
     top, rest = np.empty(len(kernels)), np.full(len(kernels), -np.inf)
     for i, (column, kernel) in enumerate(kernels):
@@ -191,12 +191,12 @@ def _sum_weights(kernels: Sequence[Placed], runs: Floats) -> Summary:
     return {"top": top, "rest": rest}
 
 
-def _merge_weights(left: Summary, right: Summary) -> Summary:
+def _merge_weights(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     rest = np.logaddexp(np.logaddexp(left["rest"], right["rest"]), np.minimum(left["top"], right["top"]))
     return {"top": np.maximum(left["top"], right["top"]), "rest": rest}
 
 
-def _influence(kernels: Sequence[Placed], weights: _Weights, runs: Floats) -> tuple[list[Summary], Floats]:
+def _influence(kernels: Sequence[Placed], weights: _Weights, runs: Floats) -> tuple[list[BlockSummary], Floats]:
     """Summarise the change in each log density, and in their sum, when one run is left out.
 
     The sum is taken run by run, which is how readings that share the runs get their correlation.

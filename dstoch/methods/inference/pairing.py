@@ -8,23 +8,23 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.moments import MOMENTS
-from dstoch.core.statistic import Statistic, Summary, together
+from dstoch.core.statistic import BlockSummary, Statistic, combine_statistics
 
 BATCHES = 128
 
 
-def _summarise(values: Floats) -> Summary:
+def _summarise(values: Floats) -> BlockSummary:
     padded = np.zeros((-(-len(values) // BATCHES) * BATCHES, *values.shape[1:]))
     padded[: len(values)] = values
     return {"size": len(values), "sums": padded.reshape(-1, BATCHES, *values.shape[1:]).sum(axis=0)}
 
 
-def _merge(left: Summary, right: Summary) -> Summary:
+def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     """A replication's batch follows from its number, whatever the length of the blocks."""
     return {"size": left["size"] + right["size"], "sums": left["sums"] + np.roll(right["sums"], left["size"], axis=0)}
 
 
-def _finish(summary: Summary) -> Floats:
+def _finish(summary: BlockSummary) -> Floats:
     size, sums = summary["size"], summary["sums"]
     shares = (size // BATCHES + (np.arange(BATCHES) < size % BATCHES)) / size
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -33,15 +33,15 @@ def _finish(summary: Summary) -> Floats:
 
 # A row a batch. The squares of a column add up to the variance of its mean.
 BATCH_DEVIATIONS = Statistic(_summarise, _merge, _finish)
-_INFLUENCE = together({"each": MOMENTS, "sum": BATCH_DEVIATIONS})
+_INFLUENCE = combine_statistics({"each": MOMENTS, "sum": BATCH_DEVIATIONS})
 
 
-def influence_pass(summarise: Callable[[Any], tuple[list[Summary], Floats]]) -> Statistic[dict[str, Any]]:
+def influence_pass(summarise: Callable[[Any], tuple[list[BlockSummary], Floats]]) -> Statistic[dict[str, Any]]:
     """`summarise` gives the moments of the runs' influence on each log density, and their influence on the sum."""
     return Statistic(partial(_joined, summarise), _INFLUENCE.merge, _INFLUENCE.finish)
 
 
-def _joined(summarise: Callable[[Any], tuple[list[Summary], Floats]], block: Any) -> Summary:
+def _joined(summarise: Callable[[Any], tuple[list[BlockSummary], Floats]], block: Any) -> BlockSummary:
     parts, on_the_sum = summarise(block)
     parts.append(MOMENTS.summarise(on_the_sum[:, None]))
     each = {name: len(on_the_sum) if name == "size" else np.concatenate([p[name] for p in parts]) for name in parts[0]}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
-from dstoch.core.statistic import Statistic, Summary
+from dstoch.core.statistic import BlockSummary, Statistic
 
 Runs = Mapping[str, Floats]  # each output, with a row for each replication
 
@@ -67,7 +67,7 @@ class Whitening(NamedTuple):
         return np.ascontiguousarray(np.einsum("ij,jn->in", self.unmix, values - self.mean[:, None]))
 
 
-def _summarise(values: Floats) -> Summary:
+def _summarise(values: Floats) -> BlockSummary:
     least, most = values.min(axis=1), values.max(axis=1)
     mean = np.clip(values.mean(axis=1), least, most)
     deviation = values - mean[:, None]
@@ -75,7 +75,7 @@ def _summarise(values: Floats) -> Summary:
     return {"size": values.shape[1], "mean": mean, "products": products, "least": least, "most": most}
 
 
-def _merge(left: Summary, right: Summary) -> Summary:
+def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     size, gap = left["size"] + right["size"], right["mean"] - left["mean"]
     return {
         "size": size,
@@ -86,7 +86,7 @@ def _merge(left: Summary, right: Summary) -> Summary:
     }
 
 
-def _finish(summary: Summary) -> Whitening:
+def _finish(summary: BlockSummary) -> Whitening:
     """Eliminate one coordinate after another, which unlike a Cholesky factor allows for one that does not vary."""
     covariance = summary["products"] / summary["size"]
     left, unmix = covariance.copy(), np.eye(len(covariance))

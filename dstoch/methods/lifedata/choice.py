@@ -20,7 +20,7 @@ CLOSE = 4.0  # in the criterion: odds of about 7 to 1
 MAX_NEGATIVE = 0.01  # share of a normal law's lives
 
 # The paper asks for 15 failures to estimate a shift. That is 5 a parameter, which gives the bathtub's figure.
-_FEWEST_FAILURES = {"weibull3": 15, "bathtub": 30}
+_MIN_FAILURES = {"weibull3": 15, "bathtub": 30}
 _BINS = 600
 _CONDENSING_ERROR = 1e-3  # in the log likelihood
 
@@ -102,8 +102,8 @@ def rank_families(whole: Lives, method: str) -> tuple[list[Fit], dict[str, NoEst
         if method == "regression" and not isinstance(family, Line):
             continue
         try:
-            if whole.failures < _FEWEST_FAILURES.get(name, 0):
-                raise NoEstimate(f"needs {_FEWEST_FAILURES[name]} failures")
+            if whole.failures < _MIN_FAILURES.get(name, 0):
+                raise NoEstimate(f"needs {_MIN_FAILURES[name]} failures")
             fit = _fit(name, whole, lives, method, {}, None)
             if fit.negative_share > MAX_NEGATIVE:
                 raise NoEstimate(f"{fit.negative_share:.0%} of its lives would be negative")

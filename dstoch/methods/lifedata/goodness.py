@@ -19,7 +19,7 @@ from dstoch.methods.lifedata.likelihood import Model, log_chance
 from dstoch.methods.lifedata.lives import Ages, Lives
 from dstoch.methods.lifedata.nonparametric import evenly
 
-FEWEST_A_CELL = 5
+MIN_PER_CELL = 5
 _SLICES_A_CELL = 6
 _MAX_CELLS = 20
 _MAX_SPANS = 200_000
@@ -42,7 +42,7 @@ NO_TEST = ChiSquare(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0)
 
 def chi_square(model: Model, point: Floats, whole: Lives) -> ChiSquare:
     lives = model.lives
-    cells = int(min(lives.failures // FEWEST_A_CELL, math.ceil(lives.failures**0.4) + 1, _MAX_CELLS))
+    cells = int(min(lives.failures // MIN_PER_CELL, math.ceil(lives.failures**0.4) + 1, _MAX_CELLS))
     if cells < 2 or len(lives.spans.lower) > _MAX_SPANS:
         return NO_TEST
     law = _Law(model, point)
@@ -117,13 +117,13 @@ def _slice_edges(law: _Law, whole: Lives, count: int) -> Floats:
 
 def _cells(expected: Floats, count: int) -> NDArray[np.intp]:
     """Join slices into about `count` cells, each of which expects enough failures."""
-    least = max(0.85 * expected.sum() / count, 0.8 * FEWEST_A_CELL)
+    least = max(0.85 * expected.sum() / count, 0.8 * MIN_PER_CELL)
     cell, filled, labels = 0, 0.0, []
     for value in expected.tolist():
         labels.append(cell)
         if (filled := filled + value) >= least:
             cell, filled = cell + 1, 0.0
-    return np.minimum(labels, cell if filled >= max(least / 2, 0.8 * FEWEST_A_CELL) else max(cell - 1, 0))
+    return np.minimum(labels, cell if filled >= max(least / 2, 0.8 * MIN_PER_CELL) else max(cell - 1, 0))
 
 
 def _design(effects: Floats, cells: Floats, exposure: Floats, within: Floats, exact: Floats) -> tuple[Floats, int]:

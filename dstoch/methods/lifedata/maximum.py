@@ -7,7 +7,7 @@ import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.fitting.profile import inverse_information
 from dstoch.fitting.surface import Surface
 from dstoch.fitting.trust_region import Summits, restricted
@@ -70,8 +70,9 @@ def check_failures(lives: Lives, confidence: float) -> None:
     least = exposure / -np.log1p(-confidence)
     raise NoEstimate(
         "no failures",
-        f"The likelihood has no maximum: there are no failures among the {counted(int(lives.units), 'unit')}, so a "
-        "longer life always fits better. Check the status column. If it is right, all that can be said is a limit: at "
+        f"The likelihood has no maximum: there are no failures among the {format_count(int(lives.units), 'unit')}, so "
+        "a longer life always fits better. Check the status column. If it is right, all that can be said is a limit: "
+        "at "
         f"a constant failure rate, the mean life is above {least:.4g} with {100 * confidence:g}% confidence.",
     )
 

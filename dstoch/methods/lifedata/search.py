@@ -21,7 +21,7 @@ FAMILIES: dict[str, Family] = {
 }
 
 SEARCH_BINS = 24  # of ages, while many starts are tried
-_FEWEST_WEAR_AGES = 2.5  # wear that explains only the last one or two failures is a spike
+_MIN_WEAR_AGES = 2.5  # wear that explains only the last one or two failures is a spike
 
 
 def has_closed_form(model: Model) -> bool:
@@ -68,7 +68,7 @@ def are_regular(model: Model, found: Summits) -> Bools:
     if model.family.name == "bathtub" and "wear_shape" not in model.fixed:
         for row in np.flatnonzero(regular):
             shares = cast(Bathtub, model.family).wear_shares(model.inner(found.point[row]), model.lives)
-            regular[row] = shares.sum() >= _FEWEST_WEAR_AGES
+            regular[row] = shares.sum() >= _MIN_WEAR_AGES
     return regular
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import ModelFault, some_of
+from dstoch.core.errors import ModelError, some_of
 from dstoch.core.expression import Expression, constant, variable
 from dstoch.core.program import assemble
 from dstoch.core.streams import stream_key
@@ -187,19 +187,19 @@ def _padded(rows: list[list[T]], filler: T) -> list[list[T]]:
     return [row + [filler] * (longest - len(row)) for row in rows] if longest <= _PADDED else rows
 
 
-def _fault(system: EventSystem, path: kernel.PathState) -> ModelFault:
+def _fault(system: EventSystem, path: kernel.PathState) -> ModelError:
     status, event = path.progress[kernel.STATUS], system.events[int(path.progress[kernel.CULPRIT])]
     state = dict(zip(system.state, path.registers.tolist(), strict=False))
     now = float(path.progress[kernel.NOW])
     used = [name for name in state if name in event.rate.names] or state
     when = f"at t = {now * (now > kernel.FIRST_MOMENT):.6g}, with {some_of(f'{n} = {state[n]:.10g}' for n in used)}"
     if status == kernel.TOO_MANY:
-        return ModelFault(
+        return ModelError(
             f'the process seems to explode: one path passed {system.max_events:,} events, the last "{event.name}" '
             f"{when}. Check its rate and the times. If so many events are meant, raise model.max_events."
         )
     if status == kernel.BAD_CHANGE:
-        return ModelFault(f"makes the state infinite or not a number {when}.", "events", event.name, "change")
+        return ModelError(f"makes the state infinite or not a number {when}.", "events", event.name, "change")
     value = float(event.rate.evaluate(state | {"t": now}))
     problem = {
         kernel.NEGATIVE: f"turns negative{f' ({value:.4g})' * (value < 0)} {when}. "
@@ -209,4 +209,4 @@ def _fault(system: EventSystem, path: kernel.PathState) -> ModelFault:
         kernel.NOT_INTEGRABLE: "grows so steeply towards t = 0 that infinitely many events would come at once, or "
         "nearly so. It may be infinite at 0, but no steeper than about t**-0.96.",
     }[int(status)]
-    return ModelFault(problem, "events", event.name, "rate")
+    return ModelError(problem, "events", event.name, "rate")

@@ -15,7 +15,7 @@ from numba import int64, uint64
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.core.intervals import limits
+from dstoch.core.intervals import evaluate_interval
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.program import Program, evaluate
 from dstoch.core.streams import fill_exponentials, random_words, uniform
@@ -323,7 +323,7 @@ def _bound(
     while True:
         end = max(min(now + width, horizon), soonest)
         path.lows[system.variables], path.highs[system.variables] = now, end
-        low, high = limits(system.program, 2 * k + 1, path.lows, path.highs)
+        low, high = evaluate_interval(system.program, 2 * k + 1, path.lows, path.highs)
         if end == soonest or _will_do(factor, low, high, end - now, horizon):
             break
         # Close to a singularity at 0 the width must fall by powers of ten, which halving would take too long to do.

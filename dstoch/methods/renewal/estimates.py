@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.core.batches import Batched
+from dstoch.core.batches import BatchMeans
 from dstoch.core.distributions import Fixed
 from dstoch.methods.renewal.curves import DOWN_AND_CRITICAL, WITH_CREWS, WITH_NATVIG, OfComponent, OfSystem
 from dstoch.methods.renewal.study import Study
@@ -33,7 +33,7 @@ class Estimates:
     deviations: Mapping[str, Floats]
 
 
-def estimate_all(study: Study, paths: Batched) -> Estimates:
+def estimate_all(study: Study, paths: BatchMeans) -> Estimates:
     with np.errstate(divide="ignore", invalid="ignore"):
         values, deviations = paths.jackknife(lambda means: _derive(study, means))
         found = _means(study, paths)
@@ -45,7 +45,7 @@ def estimate_all(study: Study, paths: Batched) -> Estimates:
     return Estimates(found, deviations)
 
 
-def all_deviations(study: Study, paths: Batched) -> Mapping[str, Floats]:
+def all_deviations(study: Study, paths: BatchMeans) -> Mapping[str, Floats]:
     """Return the jackknife's deviations of the plain means too, which only a comparison of two studies needs."""
     lengths = np.diff(study.times)
 
@@ -59,7 +59,7 @@ def all_deviations(study: Study, paths: Batched) -> Mapping[str, Floats]:
         return paths.jackknife(values)[1]
 
 
-def _means(study: Study, paths: Batched) -> dict[str, Estimate]:
+def _means(study: Study, paths: BatchMeans) -> dict[str, Estimate]:
     vectors = (paths.mean, paths.mean_se)
     system, components = [study.layout.of_system(v) for v in vectors], [study.layout.of_components(v) for v in vectors]
     curves: dict[str, tuple[list[Floats], int | slice]] = {

@@ -11,9 +11,9 @@ from numba import float64, int64, uint64
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.inversion import Inverses, invert
+from dstoch.core.inversion import InverseTable, invert
 from dstoch.core.jit import inline, subroutine
-from dstoch.core.simd import LEAST_QUEUED
+from dstoch.core.simd import MIN_QUEUED
 from dstoch.core.streams import fill_exponentials
 from dstoch.core.vectormath import LANES, floor
 from dstoch.methods.renewal.curves import AREA, COUNT, FICTIVE, WITH_NATVIG
@@ -45,7 +45,7 @@ class Histories(NamedTuple):
     clock: Ints  # when the last of them ends
     durations: Floats
     ticks: Ints
-    linked: bool  # an event has LEAST_QUEUED added, and in place of its component the place of its successor
+    linked: bool  # an event has MIN_QUEUED added, and in place of its component the place of its successor
 
 
 def histories(components: int, *, linked: bool = False) -> Histories:
@@ -56,7 +56,7 @@ def histories(components: int, *, linked: bool = False) -> Histories:
 
 
 @inline
-def draw_durations(plan: Schedule, laws: Inverses, own: Histories, replication: int, i: int, count: int) -> None:
+def draw_durations(plan: Schedule, laws: InverseTable, own: Histories, replication: int, i: int, count: int) -> None:
     """Fill `own.ticks` with the durations of component i's next `count` cycles."""
     never = plan.grid[-2] + 1
     rows = 4 if plan.curves == WITH_NATVIG else 2
@@ -75,7 +75,7 @@ def draw_durations(plan: Schedule, laws: Inverses, own: Histories, replication: 
 
 
 @subroutine
-def draw_events(plan: Schedule, laws: Inverses, own: Histories, tally: Floats, replication: int, i: int) -> None:
+def draw_events(plan: Schedule, laws: InverseTable, own: Histories, tally: Floats, replication: int, i: int) -> None:
     """Draw component i's next cycles, and tally the ends of their fictive intervals."""
     never = plan.grid[-2] + 1
     wanted = (never - own.clock[i]) * plan.cycle_rates[i] + 2  # to the horizon, and a little more
@@ -89,7 +89,7 @@ def draw_events(plan: Schedule, laws: Inverses, own: Histories, tally: Floats, r
         events[2 * c + 1] = clock = clock + repairs[c]
     for k in range(2 * count if clock > never else 0):
         events[k] = min(events[k], never)
-    label, step = (LEAST_QUEUED + i * BATCH + 1, 1) if own.linked else (i, 0)
+    label, step = (MIN_QUEUED + i * BATCH + 1, 1) if own.linked else (i, 0)
     for k in range(2 * count):  # apart from the running sum, so that it vectorises
         events[k] = (events[k] << TIME_SHIFT) + _KINDS[k] + label
         label += step

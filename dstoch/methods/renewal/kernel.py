@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dstoch.core import simd
 from dstoch.core.arrays import Bools, Floats, Ints
-from dstoch.core.inversion import Inverses
+from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.vectormath import LANES
 from dstoch.methods.renewal.curves import AREA, CAUSED, COUNT, SYSTEM_CURVES, TALLIES, OfSystem
@@ -27,7 +27,7 @@ from dstoch.methods.renewal.histories import (
 from dstoch.methods.renewal.tallies import Tallies, Totals, accumulate, draw_curves, flag_count
 
 MAX_TABULATED = 12  # components
-_ORIGIN = simd.LEAST_QUEUED >> TIME_SHIFT  # of the times in linked events
+_ORIGIN = simd.MIN_QUEUED >> TIME_SHIFT  # of the times in linked events
 _HALF_QUEUE = LANES // 2 + 1  # components whose queue fills half of the lanes
 
 
@@ -66,7 +66,7 @@ class _Position(NamedTuple):
 @kernel
 def simulate_batch(
     plan: Schedule,
-    laws: Inverses,
+    laws: InverseTable,
     system: Small,
     work: Tallies,
     replications: Ints,
@@ -99,7 +99,7 @@ def simulate_batch(
 def _fill_queue(queue: Ints, events: Ints, n: int) -> int:
     """Queue each component's first event, but for the earliest, which is returned."""
     for k in range(len(queue)):
-        queue[k] = simd.LEAST_QUEUED if k < n - 1 else simd.MAX_QUEUED  # the least only hold places
+        queue[k] = simd.MIN_QUEUED if k < n - 1 else simd.MAX_QUEUED  # the least only hold places
     earliest = 0
     for i in range(n):
         earliest = min(events[i * BATCH], queue[0])

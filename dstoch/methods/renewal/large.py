@@ -12,7 +12,7 @@ from numba import int64, uint64
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.inversion import Inverses
+from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import random_words, uniform
 from dstoch.methods.renewal.criticality import (
@@ -117,7 +117,7 @@ def _settle(system: Clocks) -> None:
 @kernel
 def simulate_batch(
     plan: Schedule,
-    laws: Inverses,
+    laws: InverseTable,
     plant: Plant,
     work: Tallies,
     replications: Ints,
@@ -134,7 +134,7 @@ def simulate_batch(
 
 
 @subroutine
-def _start(plan: Schedule, laws: Inverses, plant: Plant, work: Tallies, replication: int) -> None:
+def _start(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, replication: int) -> None:
     plant.events[:], plant.waiting[:] = _NONE, _NONE
     plant.counts[0], plant.counts[1] = plant.crews, 0
     restart(plant.merger, plant.own)
@@ -154,7 +154,7 @@ def _start(plan: Schedule, laws: Inverses, plant: Plant, work: Tallies, replicat
 
 
 @subroutine
-def _follow(plan: Schedule, laws: Inverses, plant: Plant, work: Tallies, replication: int) -> None:
+def _follow(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, replication: int) -> None:
     system, ordered, n, top, at, count = plant.system, plant.ordered, len(plan.keys), plant.system.world - 1, 0, 0
     for j in range(len(work.exposure)):
         end = plan.grid[j]
@@ -195,7 +195,7 @@ def _apply(system: Clocks, events: Ints, tally: Floats, end: int) -> tuple[int, 
 
 
 @subroutine
-def _from_the_queue(plan: Schedule, laws: Inverses, plant: Plant, work: Tallies, replication: int) -> int:
+def _from_the_queue(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, replication: int) -> int:
     """Put the next events in order, and return how many. After the path's last comes one beyond the horizon."""
     for count in range(_QUEUED):
         event = plant.ordered[count] = plant.events[1]
@@ -262,7 +262,7 @@ def _begin_period(plan: Schedule, plant: Plant, work: Tallies, i: np.uint64, sta
 
 
 @subroutine
-def _draw(plan: Schedule, laws: Inverses, plant: Plant, replication: int, i: int) -> None:
+def _draw(plan: Schedule, laws: InverseTable, plant: Plant, replication: int, i: int) -> None:
     count = _CYCLES if plan.cycle_rates[i] * plan.grid[-2] > plant.own.drawn[i] + 2 * _FEW_CYCLES else _FEW_CYCLES
     draw_durations(plan, laws, plant.own, replication, i, count)
     for fictive in range(2 if plan.curves == WITH_NATVIG else 1):

@@ -10,7 +10,7 @@ from numba import int64, uint64
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.inversion import Inverses
+from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, subroutine
 from dstoch.methods.renewal.histories import BATCH, TIME_SHIFT, Histories, Schedule, draw_events
 
@@ -46,7 +46,7 @@ def restart(merger: Merger, own: Histories) -> None:
 @subroutine
 def merge(
     plan: Schedule,
-    laws: Inverses,
+    laws: InverseTable,
     own: Histories,
     merger: Merger,
     tally: Floats,

@@ -18,7 +18,7 @@ from dstoch.methods.renewal.closed_forms import Curves, hazard, prolonged
 from dstoch.methods.renewal.lattice import Lattice, interpolate, project, solve_on
 
 MAX_CELLS = 2**19
-_FEWEST_CELLS, _MAX_LEVELS = 256, 40
+_MIN_CELLS, _MAX_LEVELS = 256, 40
 _FAILURES = Curves._fields.index("failures")
 
 
@@ -80,8 +80,8 @@ def _least_cells(life: Distribution, repair: Distribution, end: float) -> int:
     """A coarse lattice would smooth away the swings of a regular cycle, and every spacing would agree on that."""
     length, spread, earliest = _cycle(life, repair)
     if end < earliest or 2 * math.pi**2 * end / 4 * spread**2 >= 20 * length**3 or length > 1e100:
-        return _FEWEST_CELLS
-    return 1 << math.ceil(math.log2(min(max(4 * end / max(spread, 1e-300), _FEWEST_CELLS), 2**60)))
+        return _MIN_CELLS
+    return 1 << math.ceil(math.log2(min(max(4 * end / max(spread, 1e-300), _MIN_CELLS), 2**60)))
 
 
 @functools.lru_cache(maxsize=256)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.batches import batches_of
+from dstoch.core.batches import split_into_batches
 from dstoch.core.distributions import Distribution, Fixed
-from dstoch.core.inversion import Inverses, tabulate
+from dstoch.core.inversion import InverseTable, tabulate
 from dstoch.core.streams import stream_key
 from dstoch.methods.renewal import kernel, large, merging
 from dstoch.methods.renewal.criticality import MAX_LOOKED_UP
@@ -87,7 +87,7 @@ class Study:
         return np.asarray(2 / np.maximum(cycles / self.horizon, 1e-200))
 
     @cached_property
-    def inverses(self) -> Inverses:
+    def inverses(self) -> InverseTable:
         return tabulate([law for pair in self.laws for law in pair], self.tick, float(self.grid[-1] + 1))
 
     @property
@@ -122,7 +122,7 @@ class Study:
         """Return each path's `downtime`, and the block's sums of the curves in the form that `BATCHED` takes."""
         plan, laws = _copied(self._schedule), _copied(self.inverses)  # Dask may deliver them read-only
         run, work = self._kernel(plan, laws), tallies(self.layout)
-        batches, length = batches_of(replications, self.block_length), work.curves.size
+        batches, length = split_into_batches(replications, self.block_length), work.curves.size
         totals = Totals(np.full(length, np.nan), np.zeros(length), np.zeros(length))
         sums, downtime = np.zeros((len(batches), length)), np.empty(len(replications))
         for row, batch in enumerate(batches):
@@ -138,7 +138,7 @@ class Study:
             "sums": sums,
         }
 
-    def _kernel(self, plan: Schedule, laws: Inverses) -> Callable[..., None]:
+    def _kernel(self, plan: Schedule, laws: InverseTable) -> Callable[..., None]:
         if self.is_plain and not self.is_large and not self.system.too_large:
             small = kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
             return partial(kernel.simulate_batch, plan, laws, small)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from dstoch.core.statistic import rarer_than
-from dstoch.core.wording import counted, in_words
+from dstoch.core.statistic import zero_count_bound
+from dstoch.core.wording import format_count, join_words
 from dstoch.report.words import confidence, digits_for, level, number, outer_levels, percent, reach, span
 
 
@@ -41,8 +41,8 @@ def availability(result: xr.Dataset) -> Iterator[str]:
         return
     if end["unavailability_mean"] == 0 and _error(end, "unavailability_mean") > 0:
         runs = int(result.attrs["replications"])
-        yield f"The system was never down in {counted(runs, 'simulated run')} of {period}."
-        chance = percent(rarer_than(runs, confidence(result)), 2)
+        yield f"The system was never down in {format_count(runs, 'simulated run')} of {period}."
+        chance = percent(zero_count_bound(runs, confidence(result)), 2)
         yield f"It may still fail: with {level(result)} confidence, its chance of an outage is below {chance}."
         return
     smaller = min(end["availability_mean"], end["unavailability_mean"])
@@ -82,14 +82,14 @@ def _what_to_improve(end: xr.Dataset) -> Iterator[str]:
         most = min(float(end["improvement_potential"].max()), total)  # their estimates have different noise
         tie = "The results do not tell these apart. If one" if len(who) > 1 else "If it"
         yield (
-            f"For less downtime, improve {in_words(who, 'or')} first. {tie} never failed, that would save "
+            f"For less downtime, improve {join_words(who, 'or')} first. {tie} never failed, that would save "
             f"{span(most, end['downtime_mean'], 2)}, or {percent(most / total, 2)} of the total."
         )
     elif who := _leaders(end, "critical_downtime"):
-        yield f"Outages wait longest for the repair of {in_words(who, 'or')}."
+        yield f"Outages wait longest for the repair of {join_words(who, 'or')}."
     if who := _leaders(end, "barlow_proschan"):
         share = f"{'each in up to' if len(who) > 1 else 'in'} {percent(end['barlow_proschan'].max(), 2)}"
-        yield f"The last straw in a system failure is most often {in_words(who, 'or')}, {share} of them."
+        yield f"The last straw in a system failure is most often {join_words(who, 'or')}, {share} of them."
 
 
 def _leaders(end: xr.Dataset, variable: str) -> list[str]:
@@ -105,9 +105,9 @@ def _doubtful_choice(result: xr.Dataset) -> Iterator[str]:
         return
     shares = result["first_to_improve"].to_series().sort_values(ascending=False, kind="stable")
     if shares[who].max() >= confidence(result):
-        yield f"The data are enough to say that {in_words(who, 'or')} comes first."
+        yield f"The data are enough to say that {join_words(who, 'or')} comes first."
     elif cases := [f"{name} in {share:.0%}" for name, share in shares.items() if share >= 0.01]:
-        yield f"The data leave open what to improve first. Of the cases that they allow, it is {in_words(cases)}."
+        yield f"The data leave open what to improve first. Of the cases that they allow, it is {join_words(cases)}."
 
 
 def _limited_data(result: xr.Dataset) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dstoch.core.wording import counted, in_words
+from dstoch.core.wording import format_count, join_words
 from dstoch.report.words import amount, digits_between, level, number, outer_levels, percent, span
 
 _MAX_PARAMETERS = 6
@@ -30,16 +30,16 @@ def _parameters(result: xr.Dataset) -> Iterator[str]:
     shown = list(zip(names, *(result[key].values for key in ("estimate", "lower", "upper")), strict=True))
     shown, more = shown[:_MAX_PARAMETERS], f" The table has all {len(names)}." * (len(names) > _MAX_PARAMETERS)
     values = [f"{name} = {number(row[0], digits_between(*row))}" for name, *row in shown]
-    yield f"The best fit has {in_words(values, most=_MAX_PARAMETERS)}."
-    ranges = in_words((f"{name} = {_between(*row)}" for name, *row in shown), most=_MAX_PARAMETERS)
+    yield f"The best fit has {join_words(values, most=_MAX_PARAMETERS)}."
+    ranges = join_words((f"{name} = {_between(*row)}" for name, *row in shown), most=_MAX_PARAMETERS)
     yield f"With {level(result)} confidence, the data allow {ranges}.{more}"
 
 
 def calibration(result: xr.Dataset) -> Iterator[str]:
     yield from _parameters(result)
     loose = result["parameter"].values[(result["open_below"] + result["open_above"]).values > 0]
-    readings = counted(result.attrs["readings"], "reading")
-    yield f"This rests on {readings}" + f", too few to set both limits of {in_words(loose)}" * bool(len(loose)) + "."
+    readings = format_count(result.attrs["readings"], "reading")
+    yield f"This rests on {readings}" + f", too few to set both limits of {join_words(loose)}" * bool(len(loose)) + "."
     if not result["converged"]:
         yield "The search stopped before it had settled, so a better fit may exist."
 
@@ -56,7 +56,9 @@ def life(result: xr.Dataset) -> Iterator[str]:
         yield f"With {level(result)} confidence, the average is {means}, and one in ten fails within {ages}."
     yield from _ageing(result)
     failures, running = int(result["failures"]), int(result["suspensions"])
-    records = counted(failures, "failure") + f" and {counted(running, 'unit')} that had not failed" * bool(running)
+    records = format_count(failures, "failure") + f" and {format_count(running, 'unit')} that had not failed" * bool(
+        running
+    )
     p_value = float(result["p_value"]) if result["chi_square_df"] else math.nan
     verdict = (
         "fits them poorly"
@@ -91,7 +93,7 @@ def wear(result: xr.Dataset) -> Iterator[str]:
     else:
         age, growth = result["age"], result["path_mean"][-1] - result["path_mean"][0]
         yield f"A new unit wears by {number(growth)} on average in its first {span(age[-1], age)}."
-    readings, units = counted(result.sizes["reading"], "reading"), counted(result.sizes["unit"], "unit")
+    readings, units = format_count(result.sizes["reading"], "reading"), format_count(result.sizes["unit"], "unit")
     yield f"This rests on {readings} of {units}."
 
 
@@ -107,7 +109,7 @@ def _remaining_life(result: xr.Dataset) -> Iterator[str]:
             yield f"The fit gives no age by which {who.lower()} of new units reach the limit of {limit}."
     passed = (result["last_value"] >= result["threshold"]).values
     if passed.any():
-        yield f"Already at the limit: {in_words(result['unit'].values[passed])}."
+        yield f"Already at the limit: {join_words(result['unit'].values[passed])}."
     left = np.where(passed, np.nan, result["remaining_life"].sel(quantile=low).values)
     if np.isfinite(left).any():
         first = np.nanargmin(left)
@@ -136,12 +138,12 @@ def hidden_causes(result: xr.Dataset) -> Iterator[str]:
     totals = counts.sum("transition").values
     symbol = np.argmin(np.where(totals > 0.5, totals, np.inf))
     name, shares = result["symbol"].values[symbol], counts.isel(symbol=symbol).values
-    events = counted(round(totals[symbol]), f'"{name}" event')
+    events = format_count(round(totals[symbol]), f'"{name}" event')
     if not alone and result.sizes.get("solution", 1) > 1:
         yield f"The log cannot say which source is which: {result.sizes['solution']} explanations fit equally well."
         for place in range(min(result.sizes["solution"], 4)):
             values = zip(result["parameter"].values, result["equal_estimate"].values[place], strict=True)
-            yield f"{'Or' if place else 'Either'} {in_words(f'{key} = {number(x)}' for key, x in values)}."
+            yield f"{'Or' if place else 'Either'} {join_words(f'{key} = {number(x)}' for key, x in values)}."
     else:
         top = np.argmax(shares)
         known = not alone and "count_lower" in result
@@ -151,5 +153,5 @@ def hidden_causes(result: xr.Dataset) -> Iterator[str]:
             yield f"At the fitted values, that count is {low:,.0f} to {high:,.0f}, with {level(result)} confidence."
         if "estimate" in result and not alone:
             yield " ".join(_parameters(result))
-    logs = counted(result.sizes.get("unit", 1), "log") + ", each fitted on its own" * alone
-    yield f"This rests on {counted(result.sizes['event'], 'event')} in {logs}."
+    logs = format_count(result.sizes.get("unit", 1), "log") + ", each fitted on its own" * alone
+    yield f"This rests on {format_count(result.sizes['event'], 'event')} in {logs}."

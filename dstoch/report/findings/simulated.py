@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from dstoch.core.wording import counted, with_error
+from dstoch.core.wording import format_count, format_estimate
 from dstoch.report.sweeps import compared, point_name
 from dstoch.report.words import amount, digits_between, digits_for, moment, number, outer_levels, percent, reach, span
 from dstoch.steps.headline import swept
@@ -26,12 +26,12 @@ def forecast(result: xr.Dataset) -> Iterator[str]:
 
 
 def likelihood(result: xr.Dataset) -> Iterator[str]:
-    observations, outside = counted(result.sizes["observation"], "observation"), int(result["outside"].sum())
+    observations, outside = format_count(result.sizes["observation"], "observation"), int(result["outside"].sum())
     if outside:
         yield f"The model does not explain the data: {outside:,} of {observations} fell outside every run."
     else:
         yield f"Of {observations}, none lies outside what the model can produce."
-    score = with_error(float(result["loglik"]), float(result["loglik_se"]))
+    score = format_estimate(float(result["loglik"]), float(result["loglik_se"]))
     yield f"The log likelihood, {score}, serves only to compare models on the same data: higher is better."
 
 
@@ -48,8 +48,8 @@ def level_distribution(result: xr.Dataset) -> Iterator[str]:
 
 
 def simulated_logs(result: xr.Dataset) -> Iterator[str]:
-    logs = counted(result.attrs["replications"], "log")
-    yield f"The simulation made {counted(int(result['firings'].sum()), 'event')} in {logs}."
+    logs = format_count(result.attrs["replications"], "log")
+    yield f"The simulation made {format_count(int(result['firings'].sum()), 'event')} in {logs}."
 
 
 def sweep(result: xr.Dataset) -> Iterator[str]:

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dstoch.core.wording import in_words
+from dstoch.core.wording import join_words
 from dstoch.report.canvas import COLOURS, GREY, Plot, line, logarithmic, panels, plain, rule
 from dstoch.report.sweeps import compared, point_name, spelt
 from dstoch.report.words import level, reach, titled
@@ -26,7 +26,7 @@ def sweep_plots(result: xr.Dataset) -> Iterator[Plot]:
         lines = [dict(zip(others, point, strict=True)) for point in points[: len(COLOURS)]]
         caption = f"{dim} is {key}."
         if len(lines) < len(points):
-            caption += f" The first {len(lines)} of {len(points):,} settings of {in_words(others)} are drawn."
+            caption += f" The first {len(lines)} of {len(points):,} settings of {join_words(others)} are drawn."
         name, title = "sweep" + f"-{dim}" * bool(place), f"The effect of {dim}"
         yield Plot(name, title, caption, partial(_against, result, shown, dim, lines, changes=False))
         if not others and result.sizes[dim] > 1 and all(each.get("change") is not None for each in shown):

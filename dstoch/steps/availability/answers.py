@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.errors import some_of
-from dstoch.core.statistic import rarer_than
-from dstoch.core.wording import counted, roughly
+from dstoch.core.statistic import zero_count_bound
+from dstoch.core.wording import format_count, roughly
 from dstoch.steps.availability.exact_answers import exact_answers
 from dstoch.steps.step import Answer, heading, rounded
 
@@ -31,7 +31,7 @@ def answers(result: xr.Dataset) -> list[Answer]:
 def _simulated(result: xr.Dataset) -> list[Answer]:
     end = result.isel(time=-1)
     span = heading(f"up to time {float(end['time']):.10g}", result["time"])
-    title = f"the system {span}, in {counted(result.attrs['replications'], 'replication')}"
+    title = f"the system {span}, in {format_count(result.attrs['replications'], 'replication')}"
     notes = []
     if end["unavailability"] > 0.02 * (outages := end["system_failures"] + result["unavailability"][0]):
         unfinished = float(end["unavailability"] / outages)
@@ -66,7 +66,7 @@ def _bounds(end: xr.Dataset) -> dict[str, str]:
     """Return a bound in place of each estimate of something that was never seen."""
     if end["system_failures_se"] == 0:  # nothing in the model is random
         return {name: "none" for name in ("mean_up_time", "mean_down_time") if not np.isfinite(end[name])}
-    horizon, rare = float(end["time"]), rarer_than(end.attrs["replications"], end.attrs["confidence"])
+    horizon, rare = float(end["time"]), zero_count_bound(end.attrs["replications"], end.attrs["confidence"])
     below, near_one = f"< {rare:.2g}", f"> {1 - rare:.{1 - math.floor(math.log10(rare))}f}"
     texts = {}
     if end["unavailability"] in (0, 1):

@@ -7,8 +7,8 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import some_of
-from dstoch.core.statistic import rarer_than
-from dstoch.core.wording import counted
+from dstoch.core.statistic import zero_count_bound
+from dstoch.core.wording import format_count
 from dstoch.methods.renewal.estimates import Estimate
 from dstoch.methods.renewal.grid_bias import grid_biases
 from dstoch.methods.renewal.study import Study
@@ -73,18 +73,18 @@ def _about_rare_failures(study: Study, found: Mapping[str, Estimate], paths: int
         remedy = 'Use method = "exact", which needs no failure to be seen, or more replications'
     if failures == 0:
         yield (
-            f"No system failure was seen in {counted(paths, 'replication')}. With {100 * confidence:g}% confidence, "
-            f"an upper bound for the chance of one, and for the unavailability, is "
-            f"{rarer_than(paths, confidence):.2g}. {remedy}."
+            f"No system failure was seen in {format_count(paths, 'replication')}. With {100 * confidence:g}% "
+            f"confidence, an upper bound for the chance of one, and for the unavailability, is "
+            f"{zero_count_bound(paths, confidence):.2g}. {remedy}."
         )
     elif failures < FEW_FAILURES:
         yield (
-            f"Only {counted(failures, 'system failure')} in all, so the standard errors and the ranks are rough. "
+            f"Only {format_count(failures, 'system failure')} in all, so the standard errors and the ranks are rough. "
             f"{remedy}."
         )
     elif rare := _named(study, _rare_but_costly(study, found, paths)):
         yield (
-            f"Failures of {rare} are too rare for {counted(paths, 'replication')}, yet costly enough to matter. "
+            f"Failures of {rare} are too rare for {format_count(paths, 'replication')}, yet costly enough to matter. "
             f"The downtime and the ranks can be off by far more than their standard errors. {remedy}."
         )
 

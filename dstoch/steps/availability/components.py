@@ -7,7 +7,7 @@ from typing import Any, Self
 from pydantic import ValidationInfo, model_validator
 
 from dstoch.core.distributions import Fixed
-from dstoch.core.errors import InputError, nearest, some_of
+from dstoch.core.errors import InputError, some_of, suggest
 from dstoch.inputs.openpsa.tree import FaultTree
 from dstoch.methods.renewal.units import Chance, Unit
 from dstoch.steps.availability.tables import component_entries, split_off_table
@@ -55,7 +55,7 @@ def units_of(names: Sequence[str], components: Mapping[str, Component], tree: Fa
     known, nothing = set(names), Component()
     for name in components:
         if name != DEFAULT and name not in known:
-            raise InputError(f"the structure has no such component. {nearest(name, [*names, DEFAULT])}", name)
+            raise InputError(f"the structure has no such component. {suggest(name, [*names, DEFAULT])}", name)
     default, units = components.get(DEFAULT, nothing), list[Unit | Chance]()
     for name in names:
         own = components.get(name, nothing)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, some_of
-from dstoch.core.statistic import Summary
+from dstoch.core.errors import InputError, locate_errors, some_of
+from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.methods.renewal import measures
 from dstoch.methods.renewal.estimates import Estimate
@@ -36,7 +36,7 @@ class Exact:
 
     def __init__(self, step: "Availability", times: Floats) -> None:
         self._step, self.system = step, compile_structure(step.structure.logic, step.max_nodes)
-        with located("components"):
+        with locate_errors("components"):
             units = units_of(self.system.names, step.components, step.structure.tree)
         if module := self.system.too_large:
             raise InputError(
@@ -49,7 +49,7 @@ class Exact:
         if obstacle := self._problem.obstacle():
             problem = f'the exact method cannot follow it, as {obstacle[1]}. Shorten the horizon, or use "simulation".'
             raise InputError(problem, "components", obstacle[0])
-        with located("structure", "fault_tree"):
+        with locate_errors("structure", "fault_tree"):
             for unit in (unit for unit in self._problem.distinct if isinstance(unit, Chance)):
                 unit.at(np.union1d(times, np.linspace(0, times[-1], 1001)))  # finds a bad value before any work
         self.scope = scope_of(self.system, units, step.importance, float(times[-1]), crews=None, exact=True)
@@ -101,11 +101,11 @@ class Exact:
         )
 
 
-def _solve(units: Sequence[Unit], times: tuple[float, ...], tolerance: float, number: int) -> Summary:
+def _solve(units: Sequence[Unit], times: tuple[float, ...], tolerance: float, number: int) -> BlockSummary:
     return solve(*units[number].laws, times, tolerance)._asdict()
 
 
-def _answer(problem: Problem, solutions: Summary, sets: int) -> Summary:
+def _answer(problem: Problem, solutions: BlockSummary, sets: int) -> BlockSummary:
     found = measures.over_time(Solved(problem, [Solution(**solution) for solution in solutions]))
     summary: dict[str, Any] = {"stationary": measures.stationary(problem), "count": {}}
     if sets and (family := problem.system.cut_sets):

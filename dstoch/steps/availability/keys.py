@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, ValidationInfo, model_validator
 
-from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.inputs.openpsa.tree import FaultTree, read_fault_tree
 from dstoch.steps.availability.tables import edge_entries, split_off_table
 from dstoch.steps.keys import Spec, listed, spelt
@@ -94,7 +94,7 @@ class StructureKeys(Spec):
     def _read_edges(cls, keys: Any, info: ValidationInfo) -> Any:
         if not isinstance(keys, Mapping) or keys.get("edges") is None:
             return keys
-        with located("edges"):
+        with locate_errors("edges"):
             source, written = split_off_table(keys["edges"])
             edges, marked = edge_entries(source, info) if source else ({}, {})
         for key in marked.keys() & keys.keys():
@@ -111,12 +111,12 @@ class StructureKeys(Spec):
                 raise InputError(f"belongs with {form} only. Remove it.", key)
         if self.fault_tree is not None:
             folder = (info.context or {}).get("folder", Path())
-            with located("fault_tree"):
+            with locate_errors("fault_tree"):
                 files = [folder / file.expanduser() for file in self.fault_tree]
                 self._tree = read_fault_tree(files, self.top, self.house_events or {})
             self._logic = self._tree.logic
         elif self.works is not None:
-            with located("works"):
+            with locate_errors("works"):
                 self._logic = logic_of(parse_works(self.works))
         elif self.paths is not None:
             self._logic = logic_of(any_of([all_of(path) for path in self.paths]))
@@ -139,7 +139,7 @@ class StructureKeys(Spec):
             value = getattr(self, key) or []
             names = known if value is True else [value] if isinstance(value, str) else value
             for name in (name for name in names if name not in known):
-                raise InputError(f'"{name}" {what}. {nearest(name, known)}', key)
+                raise InputError(f'"{name}" {what}. {suggest(name, known)}', key)
             return tuple(names)
 
         for end in (end for end in ("source", "terminal") if getattr(self, end) is None):

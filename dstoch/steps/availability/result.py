@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaincinv
 
-from dstoch.core.batches import Batched
+from dstoch.core.batches import BatchMeans
 from dstoch.methods.renewal.estimates import Estimate, all_deviations, estimate_all
 from dstoch.methods.renewal.ranking import rank_ranges
 from dstoch.methods.renewal.study import Study
@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
     time_unit: str
 
 
-def build_result(recipe: Recipe, paths: Batched, downtime: dict[str, Any]) -> tuple[xr.Dataset, list[str]]:
+def build_result(recipe: Recipe, paths: BatchMeans, downtime: dict[str, Any]) -> tuple[xr.Dataset, list[str]]:
     """Return the result and its warnings."""
     study, estimates = recipe.study, estimate_all(recipe.study, paths)
     spread = xr.Dataset(spread_variables("downtime", recipe.time_unit, "only", recipe.quantiles, **downtime))

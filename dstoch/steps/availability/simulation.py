@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.arrays import Floats
-from dstoch.core.batches import BATCHED
+from dstoch.core.batches import BATCH_MEANS
 from dstoch.core.distributions import Fixed
-from dstoch.core.errors import InputError, located
-from dstoch.core.statistic import together
+from dstoch.core.errors import InputError, locate_errors
+from dstoch.core.statistic import combine_statistics
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, Work
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 ABSURD_EVENTS, ABSURD_EVENTS_A_PATH = 1e12, 1e7
 MAX_NODES = 640_000  # a larger diagram would take longer to build than it saves
-_FEWEST_TICKS = 1000  # in a mean duration
+_MIN_TICKS = 1000  # in a mean duration
 
 
 class Simulation:
@@ -37,7 +37,7 @@ class Simulation:
     def __init__(self, step: "Availability", times: Floats) -> None:
         self._step, self._replications = step, step.replications or 0
         self.system = compile_structure(step.structure.logic, min(step.max_nodes, MAX_NODES))
-        with located("components"):
+        with locate_errors("components"):
             behaviours = units_of(self.system.names, step.components, step.structure.tree)
         units = [unit for unit in behaviours if isinstance(unit, Unit)]
         for name in (
@@ -54,7 +54,7 @@ class Simulation:
         self._study = Study(self.system, units, times, curves, step.seed, step.crews, step.paired_length)
         self._refuse_absurd_work()
         self._refuse_what_the_clock_cannot_tell()
-        with located("components"):
+        with locate_errors("components"):
             _ = self._study.inverses  # built once, here, where a fault is found before any work
 
     def _refuse_absurd_work(self) -> None:
@@ -75,16 +75,16 @@ class Simulation:
 
     def _refuse_what_the_clock_cannot_tell(self) -> None:
         study = self._study
-        if (np.diff(study.grid) < _FEWEST_TICKS).any():
-            raise InputError(f"two of them are closer than {_FEWEST_TICKS * study.tick:g}. Remove one.", "times")
+        if (np.diff(study.grid) < _MIN_TICKS).any():
+            raise InputError(f"two of them are closer than {_MIN_TICKS * study.tick:g}. Remove one.", "times")
         for name, pair in zip(study.system.names, study.laws, strict=True):
             for key, law in zip(("life", "repair"), pair, strict=True):
-                if law != Fixed(0) and study.means[law] < _FEWEST_TICKS * study.tick:
+                if law != Fixed(0) and study.means[law] < _MIN_TICKS * study.tick:
                     problem = f"lasts about {study.means[law]:.2g}, too short to measure beside the horizon."
                     raise InputError(f"{problem} Check the units.", "components", name, key)
 
     def blocks(self) -> list[Blocks[Any]]:
-        statistic, study = together({"paths": BATCHED, "downtime": SPREAD.of(_downtime)}), self._study
+        statistic, study = combine_statistics({"paths": BATCH_MEANS, "downtime": SPREAD.of(_downtime)}), self._study
         kept = (
             {"downtime": KeptVariable({}, self._step.time_attrs("total downtime of the path"))}
             if self._step.keep

@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import ValidationInfo
 
 from dstoch.core.distributions import FAMILIES
-from dstoch.core.errors import InputError, closest, nearest, some_of
+from dstoch.core.errors import InputError, closest_name, some_of, suggest
+from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.headings import column_key
-from dstoch.inputs.table import Table
 from dstoch.steps.data_keys import DataKeys
 from dstoch.steps.distribution_keys import read_duration
 
@@ -38,12 +38,12 @@ def split_off_table(value: Any) -> tuple[DataKeys | None, dict[Any, Any]]:
     return DataKeys.read(options), {key: value[key] for key in value if key not in options}
 
 
-def _read(source: DataKeys, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> Table:
+def _read(source: DataKeys, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> DataTable:
     table = source.table(required, optional, info)
     absent = [column for column in optional if column not in table.columns]
     for heading in table.ignored:
         key = column_key(re.split(r"[(\[]", heading)[0])
-        meant = key if key in absent else closest(key, [column for column in _EASILY_MISSED if column in optional])
+        meant = key if key in absent else closest_name(key, [column for column in _EASILY_MISSED if column in optional])
         if meant in absent and abs(len(meant) - len(key)) <= 1:
             unit = ", in the unit of the horizon" * (meant.startswith(("mtt", "life", "repair")))
             raise InputError(
@@ -53,12 +53,12 @@ def _read(source: DataKeys, required: Sequence[str], optional: Sequence[str], in
     return table
 
 
-def _names(table: Table) -> list[str]:
+def _names(table: DataTable) -> list[str]:
     names, first = table.labels("name"), dict[str, int]()
     for row, name in enumerate(names):
         if first.setdefault(name, row) != row:
             earlier = f"{table.row_word} {table.row_numbers[first[name]]}"
-            raise table.fault(row, "name", f'"{name}" is in {earlier} as well. List each one once.')
+            raise table.error_at(row, "name", f'"{name}" is in {earlier} as well. List each one once.')
     return names
 
 
@@ -84,7 +84,7 @@ def component_entries(source: DataKeys, info: ValidationInfo) -> dict[str, dict[
     return entries
 
 
-def _refuse_passed_over_laws(table: Table, entries: Mapping[str, Mapping[str, Any]]) -> None:
+def _refuse_passed_over_laws(table: DataTable, entries: Mapping[str, Mapping[str, Any]]) -> None:
     """A row without a law takes the default's, which would hide that the row's own was not understood."""
     for heading in table.ignored:
         words = column_key(heading).replace("_", " ")
@@ -97,28 +97,28 @@ def _refuse_passed_over_laws(table: Table, entries: Mapping[str, Mapping[str, An
             )
 
 
-def _law(table: Table, row: int, law: str, family: str, given: Mapping[str, float]) -> dict[str, Any] | None:
+def _law(table: DataTable, row: int, law: str, family: str, given: Mapping[str, float]) -> dict[str, Any] | None:
     keys: dict[str, Any] = {c.removeprefix(f"{law}_"): x for c, x in given.items() if c.startswith(f"{law}_")}
     family, short = family.casefold(), _MEANS[law]
     if short in given:
         if keys or family not in ("", "exponential"):
             others = some_of([*(f"{law}_{key}" for key in keys)] or [law])
             problem = f"this means an exponential {law}, but the row gives another too, in {others}. Keep one."
-            raise table.fault(row, short, problem)
+            raise table.error_at(row, short, problem)
         family, keys = "exponential", {"mean": given[short]}
     if not family:
         if keys:
-            raise table.fault(row, law, "the row has parameters but no distribution. Name it, such as weibull.")
+            raise table.error_at(row, law, "the row has parameters but no distribution. Name it, such as weibull.")
         return None
     if family not in FAMILIES:
-        advice = nearest(family, FAMILIES) if family[0].isalpha() else f'For a mean, call the column "{short}".'
-        raise table.fault(row, law, f'"{family}" is no distribution. {advice}')
+        advice = suggest(family, FAMILIES) if family[0].isalpha() else f'For a mean, call the column "{short}".'
+        raise table.error_at(row, law, f'"{family}" is no distribution. {advice}')
     try:
         read_duration(keys := {"dist": family, **keys})
     except InputError as error:
         column = short if short in given else f"{law}_{error.key[0]}"
         problem = error.problem.replace("unknown key", "leave it empty, as it is no parameter")
-        raise table.fault(
+        raise table.error_at(
             row, column, problem if not problem.startswith(("is ", "must ")) else f"it {problem}"
         ) from None
     return keys
@@ -131,7 +131,7 @@ def edge_entries(source: DataKeys, info: ValidationInfo) -> tuple[dict[str, list
     for column in (column for column in ("directed", "perfect") if column in table.columns):
         cells = [cell.casefold() for cell in table.labels(column, missing=True)]
         for row in (row for row, cell in enumerate(cells) if cell not in _FLAGS):
-            raise table.fault(row, column, f'"{cells[row]}" must be yes or no, or empty for no.')
+            raise table.error_at(row, column, f'"{cells[row]}" must be yes or no, or empty for no.')
         marked[column] = [name for name, cell in zip(names, cells, strict=True) if _FLAGS[cell]]
     ends = zip(names, table.labels("from"), table.labels("to"), strict=True)
     return {name: [a, b] for name, a, b in ends}, marked

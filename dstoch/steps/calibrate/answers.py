@@ -4,7 +4,7 @@ import math
 
 import xarray as xr
 
-from dstoch.core.wording import counted, with_error
+from dstoch.core.wording import format_count, format_estimate
 from dstoch.steps.step import Answer
 
 
@@ -18,12 +18,14 @@ def answers(result: xr.Dataset) -> list[Answer]:
         value, lower, upper = (f"{float(one[key]):.{digits}g}" for key in ("estimate", "lower", "upper"))
         interval = f"{lower}{' (open)' * int(one['open_below'])} to {upper}{' (open)' * int(one['open_above'])}"
         rows.append([str(name), value, interval, f"{float(one['estimate_se']):.2g}"])
-    title = f"{counted(len(rows), 'parameter')} from {counted(result.attrs['readings'], 'reading')}"
+    title = f"{format_count(len(rows), 'parameter')} from {format_count(result.attrs['readings'], 'reading')}"
     header = ["parameter", "estimate", f"{100 * result.attrs['confidence']:g}% interval", "Monte Carlo error"]
     iterations, runs = int(result["iterations"].sum()), int(result["replications"])
-    search = f"{result.attrs['method'].upper()}, {counted(result.sizes['start'], 'start')}, {iterations:,} iterations"
+    search = (
+        f"{result.attrs['method'].upper()}, {format_count(result.sizes['start'], 'start')}, {iterations:,} iterations"
+    )
     totals = [
-        ["loglik", with_error(float(result["loglik"]), float(result["loglik_se"]))],
+        ["loglik", format_estimate(float(result["loglik"]), float(result["loglik_se"]))],
         ["search", f"{search} of {runs:,} runs a side"],
     ]
     return [Answer(title, header, rows), Answer("", [], totals)]

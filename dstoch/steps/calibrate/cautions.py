@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.errors import some_of
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.methods.inference.calibration.search import Calibration
 from dstoch.steps.readings import Readings
 
@@ -43,7 +43,7 @@ def cautions(found: Calibration, result: xr.Dataset, readings: Readings, faults:
     if faults and (any(side.blocked for pair in found.sides for side in pair) or found.fresh.fault):
         warnings.append(
             f"An interval ends where the model can no longer be simulated, and not where the readings rule it out. "
-            f"That happened {counted(len(faults), 'time')}, last with {' '.join(faults[-1].split())}"
+            f"That happened {format_count(len(faults), 'time')}, last with {' '.join(faults[-1].split())}"
         )
     return warnings
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, ModelFault
-from dstoch.core.statistic import Summary
+from dstoch.core.errors import InputError, ModelError
+from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TaskBatch
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
@@ -57,12 +57,12 @@ class Scorer:
         count = {"error": max(count, _GROUPS), "smoothing": 1}.get(probe.wants, count)
         return [probe.runs * i // count for i in range(count + 1)]
 
-    def _batch(self, smoothing: Sequence[joint.Smoothing], item: list[Any]) -> Summary:
+    def _batch(self, smoothing: Sequence[joint.Smoothing], item: list[Any]) -> BlockSummary:
         """Each batch has a frame of its own, so that one pass is enough."""
         free, draw, total, wants, widening, first, last = item
         try:
             runs = self.plan.simulate({**self.held, **free}, derived_seed(self.seed, draw), range(first, last))
-        except ModelFault as fault:
+        except ModelError as fault:
             return {"fault": str(fault)}
         except InputError as error:
             error.problem += "\nIf the search must not try such values, set bounds."
@@ -87,12 +87,12 @@ def _shape(frame: Whitening, innovations: Floats) -> list[Floats]:
     return [frame.mean, frame.covariance, np.einsum("in,jn->ij", squares, squares) / frame.size]
 
 
-def _combine(probes: Sequence[Query], counts: Sequence[int], batches: list[Summary]) -> Summary:
+def _combine(probes: Sequence[Query], counts: Sequence[int], batches: list[BlockSummary]) -> BlockSummary:
     ends = np.cumsum([0, *counts])
     return [_score(probe, batches[ends[i] : ends[i + 1]]) for i, probe in enumerate(probes)]
 
 
-def _score(probe: Query, batches: Sequence[Summary]) -> Summary:
+def _score(probe: Query, batches: Sequence[BlockSummary]) -> BlockSummary:
     for batch in batches:
         if "sums" not in batch:
             return {"loglik": -np.inf, **batch}
@@ -110,12 +110,12 @@ def _score(probe: Query, batches: Sequence[Summary]) -> Summary:
     return score
 
 
-def _merged(batches: Sequence[Summary]) -> Summary:
+def _merged(batches: Sequence[BlockSummary]) -> BlockSummary:
     sums = functools.reduce(np.logaddexp, (batch["sums"] for batch in batches))
     return {"runs": sum(batch["runs"] for batch in batches), "sums": sums}
 
 
-def _densities(batches: Sequence[Summary]) -> joint.Densities:
+def _densities(batches: Sequence[BlockSummary]) -> joint.Densities:
     return joint.densities(**_merged(batches))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from pydantic import BeforeValidator, Field, field_serializer, model_validator
 
-from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.engine.blocks import Blocks, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.inference.bandwidth import BandwidthRule
@@ -75,11 +75,11 @@ class Calibrate(ObservedStep):
                 "is also among the parameters, which are held fixed. Remove one of the two.", "start", name
             )
         for name in self.bounds.keys() - self.start.keys():
-            raise InputError(f"is not being estimated. {nearest(name, self.start)}", "bounds", name)
+            raise InputError(f"is not being estimated. {suggest(name, self.start)}", "bounds", name)
         try:
             self.model.check_parameters(self.first_parameters())
         except InputError as error:
-            with located("parameters" if error.key and error.key[0] in self.parameters else "start"):
+            with locate_errors("parameters" if error.key and error.key[0] in self.parameters else "start"):
                 raise
 
     @model_validator(mode="after")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.steps.step import Answer, heading, rounded
 
 # The results that `published` can show a printed value beside. All but the first need a sample.
@@ -49,7 +49,10 @@ def cdf_answers(result: xr.Dataset) -> list[Answer]:
 
 def fit_answers(result: xr.Dataset) -> list[Answer]:
     attrs = result.attrs
-    data = f"{counted(attrs['number_of_increments'], 'increment')} of {counted(attrs['number_of_units'], 'unit')}"
+    data = (
+        f"{format_count(attrs['number_of_increments'], 'increment')} of "
+        f"{format_count(attrs['number_of_units'], 'unit')}"
+    )
     rows = []
     if "estimate" in result:
         columns = (result[name].values for name in ("parameter", "estimate", "lower", "upper"))
@@ -80,7 +83,7 @@ def _remaining_lives(result: xr.Dataset) -> Answer:
         "A new unit's life: " + ", ".join(f"{life:.4g} ({100 * q:g}%)" for q, life in zip(shown, new, strict=True))
     ]
     if passed := int((values >= float(result["threshold"])).sum()):
-        notes.append(f"{counted(passed, 'unit')} had already reached the threshold.")
+        notes.append(f"{format_count(passed, 'unit')} had already reached the threshold.")
     title = (
         f"{heading('remaining life', result['remaining_life'])} until {float(result['threshold']):g}, shortest first"
     )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.steps.gamma.answers import COMPARED, cdf_answers
@@ -57,14 +57,14 @@ class GammaCdf(ProcessKeys, ParameterStep):
     def _check(self, info: ValidationInfo) -> Self:
         owners = {"terms": ["post-widder"], "epsilon": ["piecewise"], "cutoff": ["piecewise"]}
         self.refuse_keys_of_other_methods(self.method, owners)
-        with located("parameters"):
+        with locate_errors("parameters"):
             self.require_values(self.parameters)
         if self.sample is not None:
-            with located("sample"):
+            with locate_errors("sample"):
                 self._check_sample(self.sample, info)
         for name in self.published:
             if name not in (known := list(COMPARED)[: len(COMPARED) if self.sample else 1]):
-                advice = nearest(name, known) + " The others need a sample." * (not self.sample)
+                advice = suggest(name, known) + " The others need a sample." * (not self.sample)
                 raise InputError(f"is no result of this step. {advice}", "published", name)
         if not self.parameters:  # values of parameters may only be standing in for estimates
             self.process({}, 0.0, self.time)
@@ -98,7 +98,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
             from dstoch.methods.gamma.bounds import CdfEnclosure
 
             enclosure = CdfEnclosure.of(self.process(self.parameters, 0.0, self.time), self.time, np.array(self.x))
-            with located("precision"):
+            with locate_errors("precision"):
                 tasks = enclosure.estimate_tasks(self.precision)
             trial.map(TaskBatch("enclosure", enclosure.sum_pieces, tasks))
 
@@ -179,7 +179,7 @@ class GammaCdf(ProcessKeys, ParameterStep):
         from dstoch.methods.gamma.bounds import CdfEnclosure
 
         process = self.process(self.parameters, 0.0, self.time)
-        with located("precision"):
+        with locate_errors("precision"):
             lower, upper = CdfEnclosure.of(process, self.time, np.array(self.x)).bounds(precision, in_waves(work))
         return {
             "lower": ("x", lower, described("certified lower bound of cdf")),

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.expression import parse
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.gamma.forms import TIME, positive_names
@@ -63,12 +63,12 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
     def _check_names_and_data(self, info: ValidationInfo) -> Self:
         self._check_parameters()
         table = self.table(["unit", "time", "value"], [], info)
-        with located("data"):
+        with locate_errors("data"):
             self._inspections = read_inspections(table, self.resolution or 0.0)
             if (count := len(self._inspections.increments)) < len(self._free):
                 raise InputError(
-                    f"{table.source} has {counted(count, 'increment')}, too few to estimate {some_of(self._free)}. "
-                    "Add readings, or hold some values with parameters."
+                    f"{table.source} has {format_count(count, 'increment')}, too few to estimate "
+                    f"{some_of(self._free)}. Add readings, or hold some values with parameters."
                 )
         if self.threshold is None and self.times:
             raise InputError("are those of life_cdf, which needs a threshold. Add one, or remove them.", "times")
@@ -80,7 +80,7 @@ class GammaFit(ProcessKeys, DataKeys, ParameterStep):
         if TIME not in parse(self.shape).names:
             raise InputError('does not depend on t, so nothing would wear. Write it as in "c * t".', "shape")
         for key, values in (("parameters", self.parameters), ("start", self.start)):
-            with located(key):
+            with locate_errors(key):
                 self.refuse_unused(values)
         for name, value in self.start.items():
             if name in self.parameters:

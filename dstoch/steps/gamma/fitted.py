@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.methods.gamma.inspections import Inspections
 from dstoch.steps.gamma.keys import ProcessKeys
 from dstoch.steps.keys import LATEST_TIME, number
@@ -65,12 +65,12 @@ def gamma_life_cdf(fit: xr.Dataset, times: ArrayLike, parameters: Mapping[str, f
     keys, values = ProcessKeys(shape=fit.attrs["shape"], rate=fit.attrs["rate"]), dict[str, float]()
     for known in (fit[name] for name in ("estimate", "held") if name in fit):
         values |= zip(known[known.dims[0]].values.tolist(), known.values.tolist(), strict=True)
-    with located("parameters"):
+    with locate_errors("parameters"):
         keys.refuse_unused(parameters or {})
         for name, value in (parameters or {}).items():
-            with located(name):
+            with locate_errors(name):
                 values[name] = number(value)
-    with located("times"):
+    with locate_errors("times"):
         if (at := np.asarray(times)).dtype.kind not in "iuf":
             raise InputError("must be numbers.")
         last = number(at.max(initial=0), high=LATEST_TIME)

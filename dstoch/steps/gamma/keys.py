@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
-from dstoch.core.errors import InputError, nearest
+from dstoch.core.errors import InputError, suggest
 from dstoch.engine.blocks import TaskBatch, Work
 from dstoch.methods.gamma.forms import TIME, parameter_names
 from dstoch.methods.gamma.tasks import TaskMap
@@ -28,7 +28,7 @@ class ProcessKeys(Spec):
             if name == TIME:
                 raise InputError("is the name of time, not of a parameter. Remove it.", name)
             if name not in self.parameter_names:
-                advice = nearest(name, self.parameter_names, "Remove it, or use it.")
+                advice = suggest(name, self.parameter_names, "Remove it, or use it.")
                 raise InputError(f"neither the shape nor the rate uses this parameter. {advice}", name)
 
     def require_values(self, parameters: Mapping[str, float]) -> None:

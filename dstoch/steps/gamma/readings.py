@@ -6,15 +6,15 @@ import numpy as np
 
 from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.errors import InputError, some_of
-from dstoch.core.wording import counted
-from dstoch.inputs.table import Table
+from dstoch.core.wording import format_count
+from dstoch.inputs.data_table import DataTable
 from dstoch.methods.gamma.inspections import Increments, InspectionReadings, Inspections
 from dstoch.steps.keys import LATEST_TIME
 
 _ROUNDING = 1e-12  # of a reading, as when a spreadsheet has converted its units
 
 
-def read_inspections(table: Table, resolution: float) -> Inspections:
+def read_inspections(table: DataTable, resolution: float) -> Inspections:
     """A unit's reading at time 0 is its starting level. Without one, it starts at 0."""
     names, unit = _units(table)
     time, level = table.numbers("time", low=0, high=LATEST_TIME), table.numbers("value", low=-1e100, high=1e100)
@@ -29,7 +29,7 @@ def read_inspections(table: Table, resolution: float) -> Inspections:
         places = [table.row_numbers[row] for row in np.sort(rows[wrong])]
         where, i = f"{table.row_word}{'s' * (len(places) > 1)}", np.flatnonzero(wrong)[rows[wrong].argmin()]
         return (
-            f"{table.source} has {counted(len(places), 'reading')} {what}, on {where} {some_of(places, 12)}. "
+            f"{table.source} has {format_count(len(places), 'reading')} {what}, on {where} {some_of(places, 12)}. "
             f'Unit "{names[unit[i]]}" goes from {before[i]:.10g} at time {start[i]:.10g} '
             f"to {level[i]:.10g} at time {time[i]:.10g}."
         )
@@ -81,7 +81,7 @@ def doubtful_starts(inspections: Inspections) -> list[str]:
     ]
 
 
-def _units(table: Table) -> tuple[list[str], Ints]:
+def _units(table: DataTable) -> tuple[list[str], Ints]:
     """Return the units' names in the order in which they first appear, and each row's place among them."""
     cells: Any = table.columns["unit"]
     if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "iu"):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.steps.step import Answer, heading
 
 
@@ -72,7 +72,7 @@ def _final_marking(result: xr.Dataset) -> Answer:
 def _summary(result: xr.Dataset) -> Answer:
     source = result["source"].values
     rows = [
-        ["events", f"{len(source):,} in {counted(result.sizes.get('unit', 1), 'log')}"],
+        ["events", f"{len(source):,} in {format_count(result.sizes.get('unit', 1), 'log')}"],
         ["log likelihood", f"{float(result['loglik'].sum()):.4f}"],
         ["mean probability of an event's likeliest cause", f"{source.max(axis=1).mean():.1%}"],
     ]

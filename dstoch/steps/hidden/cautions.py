@@ -8,7 +8,7 @@ import scipy
 import xarray as xr
 
 from dstoch.core.errors import some_of
-from dstoch.core.wording import in_words
+from dstoch.core.wording import join_words
 from dstoch.methods.hidden.event_log import apparent_step
 from dstoch.methods.hidden.maxima import LOGLIK_TOLERANCE, indistinguishable_transitions
 from dstoch.methods.hidden.search import uniform_end_unknowns
@@ -50,7 +50,7 @@ def _of_timing(study: Study, fit: Fit) -> Iterator[str]:
 
 
 def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
-    twins = "; ".join(map(in_words, indistinguishable_transitions(study.problem.net, fit.estimate)))
+    twins = "; ".join(map(join_words, indistinguishable_transitions(study.problem.net, fit.estimate)))
     if len(fit.equal) > 1:
         why = f"{twins} are timed alike, so the log" if twins else "The log"
         yield (
@@ -64,7 +64,7 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
         same := indistinguishable_transitions(study.problem.net, fit.estimate, in_symbols=True)
     ):
         yield (
-            f"{'; '.join(map(in_words, same))} are timed alike, and the estimate gives them the same probabilities. "
+            f"{'; '.join(map(join_words, same))} are timed alike, and the estimate gives them the same probabilities. "
             "The log cannot tell these sources apart, so a difference between them may be either way round."
         )
     if fit.maxima["flat"]:
@@ -81,7 +81,7 @@ def _of_maxima(study: Study, fit: Fit) -> Iterator[str]:
     if fit.summits and fit.summits[0].get("saddle"):
         yield "From the given start the iterations stopped at a saddle, not a maximum. The search went on from it."
     if edges := [study.problem.net.unknowns[i] for i in uniform_end_unknowns(study.region)]:
-        yield f"The likelihood jumps with {in_words(edges)}, in a uniform delay, so those bounds are approximate."
+        yield f"The likelihood jumps with {join_words(edges)}, in a uniform delay, so those bounds are approximate."
 
 
 def _of_pruning(study: Study, fit: Fit) -> Iterator[str]:
@@ -111,6 +111,6 @@ def _of_events(study: Study, fit: Fit, result: xr.Dataset) -> Iterator[str]:
         if narrow := [t.name for t, (low, high) in pairs if step > (high - low) / 2 and not t.memoryless]:
             taken = f"rounded to {logs.resolution:g}" if logs.resolution else "exact"
             yield (
-                f"The times look rounded to {step:g}, which is coarse for the delay of {in_words(narrow)}, but they "
+                f"The times look rounded to {step:g}, which is coarse for the delay of {join_words(narrow)}, but they "
                 f"were taken as {taken}. Set resolution = {step:g}, or 0 if they are exact."
             )

@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, HiddenProblem, Method
@@ -85,7 +85,7 @@ class HiddenFit(NetStep, DataKeys):
         """A fit of simulated logs may leave out the net."""
         if not isinstance(table, Mapping) or (name := _reference(table.get("data"))) is None:
             return validate(table)
-        with located("data"):
+        with locate_errors("data"):
             if not isinstance(source := source_step(name, info), HiddenTrace):
                 raise InputError(f'"{name}" is a {source.kind} step, but logs come from a hidden-trace step.', "from")
         step = validate({"places": source.places, "transitions": source.transitions, **table})
@@ -100,7 +100,7 @@ class HiddenFit(NetStep, DataKeys):
             raise InputError(f"has {len(self.start):,} unknowns, and the limit is {MAX_UNKNOWNS}.", "start")
         for name, (low, high) in self.bounds.items():
             if name not in self.start:
-                raise InputError(f"is not in start. {nearest(name, self.start)}", "bounds", name)
+                raise InputError(f"is not in start. {suggest(name, self.start)}", "bounds", name)
             if not low <= self.start[name] <= high:
                 raise InputError(f"{self.start[name]:g} is outside its bounds, {low:g} to {high:g}.", "start", name)
         net = self.net(self.start, "start")

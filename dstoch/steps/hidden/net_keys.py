@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, create_model
 
 from dstoch.core.distributions import FAMILIES, Distribution
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.core.expression import Expression, constant, parse
 from dstoch.methods.hidden.net import ROUNDING_SLACK, Net, ParametricDelay, Transition
 from dstoch.steps.distribution_keys import INVERSE_OF_RATE, as_table, read_duration
@@ -33,7 +33,7 @@ def _names(table: Any, what: str, least: int = 1) -> dict[str, Any]:
 def _tokens(table: Any, least: int = 1) -> dict[str, int]:
     counts = _names(table, "places", least)
     for place, count in counts.items():
-        with located(place):
+        with locate_errors(place):
             counts[place] = whole(count, low=0, high=10**9)
     return counts
 
@@ -57,7 +57,7 @@ def _delay(table: Any) -> Distribution | dict[str, str]:
         return read_duration(table)
     formulas = dict(table)
     for key in formulas.keys() - {"dist"}:
-        with located(key):
+        with locate_errors(key):
             formulas[key] = formula(formulas[key])
     return formulas
 
@@ -103,7 +103,7 @@ def _markings(value: Any) -> Any:
         )
     markings = []
     for number, item in enumerate(value):
-        with located(number):
+        with locate_errors(number):
             markings.append(_MarkingKeys.read(item))
     return markings
 
@@ -121,7 +121,7 @@ class _Formulas:
 
     def read(self, text: str) -> Expression:
         (tree := parse(text)).require_names([*self._known, *self._starts], self._advice)
-        return tree.given(self._known)
+        return tree.substitute(self._known)
 
     def _at(self, *expressions: Expression) -> str:
         names = dict.fromkeys(name for expression in expressions for name in expression.names)
@@ -130,7 +130,7 @@ class _Formulas:
     def chances(self, texts: Mapping[Any, str]) -> list[Expression]:
         chances = []
         for key, text in texts.items():
-            with located(key):
+            with locate_errors(key):
                 chances.append(chance := self.read(text))
                 if not -ROUNDING_SLACK <= (value := chance.evaluate(self._starts)) <= 1 + ROUNDING_SLACK:
                     raise InputError(f"is {value:.6g}{self._at(chance)}, but a probability must be from 0 to 1.")
@@ -154,7 +154,7 @@ class _Formulas:
             return table
         arguments = {}
         for key in (key for key in table if key != "dist"):
-            with located(key):
+            with locate_errors(key):
                 arguments[key] = self.read(table[key])
         law = read_duration(table | {key: float(x.evaluate(self._starts)) for key, x in arguments.items()})
         if not any(argument.names for argument in arguments.values()):
@@ -177,11 +177,11 @@ class NetStep(ParameterStep):
         formulas, several = _Formulas(self.parameters, starts, key), isinstance(self.places, list)
         markings = [marking.tokens for marking in self.places] if several else [self.places]
         places = tuple(dict.fromkeys(place for marking in markings for place in marking))
-        with located("places"):
+        with locate_errors("places"):
             chances = formulas.chances(dict(enumerate([m.probability for m in self.places] if several else ["1"])))
         transitions = []
         for name, keys in self.transitions.items():
-            with located("transitions", name):
+            with locate_errors("transitions", name):
                 transitions.append(_transition(name, keys, places, formulas))
         initial = zip((tuple(marking.get(place, 0) for place in places) for marking in markings), chances, strict=True)
         net = Net(places, tuple(transitions), tuple(initial), tuple(starts))
@@ -196,13 +196,13 @@ def _transition(name: str, keys: TransitionKeys, places: tuple[str, ...], formul
     taken = getattr(keys, "from")
     for key, arcs in (("from", taken), ("to", keys.to), ("unless", keys.unless)):
         for place in (place for place in arcs if place not in places):
-            advice = nearest(place, places, f"List it in places, as {place} = 0 if it starts empty.")
+            advice = suggest(place, places, f"List it in places, as {place} = 0 if it starts empty.")
             raise InputError(f'there is no place "{place}". {advice}', key)
     if set(keys.unless.values()) - {1}:
         raise InputError("must name each place once: any token there disables the transition.", "unless")
-    with located("delay"):
+    with locate_errors("delay"):
         delay = formulas.delay(keys.delay)
-    with located("emit"):
+    with locate_errors("emit"):
         emit = dict(zip(keys.emit, formulas.chances(keys.emit), strict=True))
     takes, gives = (tuple(arcs.get(place, 0) for place in places) for arcs in (taken, keys.to))
     return Transition(name, takes, gives, tuple(p in keys.unless for p in places), delay, emit, keys.memory == "age")

@@ -12,9 +12,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats, Ints
-from dstoch.core.errors import InputError, located, nearest, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.inputs import dates
-from dstoch.inputs.cells import Table
+from dstoch.inputs.data_table import DataTable
 from dstoch.methods.hidden.event_log import Logs
 from dstoch.methods.hidden.net import Net
 from dstoch.steps.keys import LATEST_TIME, number, spelt
@@ -49,7 +49,7 @@ class Events:
         logs = Logs(self.times, symbols, self.starts, self.rows, self.where, rounding)
         if len(unknown := np.flatnonzero(symbols < 0)):
             symbol = self.symbols[event := unknown[np.argmin(self.rows[unknown])]]
-            advice = nearest(symbol, numbers, f"The net emits {some_of(numbers, 20)}.")
+            advice = suggest(symbol, numbers, f"The net emits {some_of(numbers, 20)}.")
             problem = f'no transition emits "{symbol[:40]}". {advice} Correct the row, or add the symbol to an emit.'
             raise logs.fault(event, problem)
         return logs
@@ -87,11 +87,11 @@ def from_trace(trace: xr.Dataset, name: str) -> Events:
     return Events(**found, trace=trace)
 
 
-def from_table(table: Table, origin: Any, time_unit: str, stated_resolution: float | None) -> Events:
-    with located("data"):
+def from_table(table: DataTable, origin: Any, time_unit: str, stated_resolution: float | None) -> Events:
+    with locate_errors("data"):
         symbols, units = table.labels("symbol"), table.labels("unit") if "unit" in table.columns else None
-        dated = table.holds_moments("time")
-        stamps: Any = table.moments("time").astype(np.int64) if dated else table.numbers("time", high=LATEST_TIME)
+        dated = table.holds_datetimes("time")
+        stamps: Any = table.datetimes("time").astype(np.int64) if dated else table.numbers("time", high=LATEST_TIME)
     length, resolution = 1.0, 0.0
     if dated:
         if (seconds := dates.seconds_in(time_unit)) is None:
@@ -108,7 +108,7 @@ def from_table(table: Table, origin: Any, time_unit: str, stated_resolution: flo
             )
         length = seconds * 1e6
         resolution = next(step for step in _CLOCK_STEPS if not (stamps % step).any()) / length
-    with located("origin"):
+    with locate_errors("origin"):
         times = (stamps - _origins(table, 0 if origin is None else origin, units, dated)) / length
     # An event just after time zero may have been rounded to a stamp before it.
     step = resolution if stated_resolution is None else stated_resolution
@@ -116,12 +116,14 @@ def from_table(table: Table, origin: Any, time_unit: str, stated_resolution: flo
     if len(early := np.flatnonzero(times < 0)):
         cell = table.columns["time"][row := int(early[0])]
         problem = f"{cell} is before time zero. Correct it, or set an earlier origin."
-        with located("data"):
-            raise table.fault(row, "time", problem + " A log that passes midnight needs dates." * dates.is_clock(cell))
+        with locate_errors("data"):
+            raise table.error_at(
+                row, "time", problem + " A log that passes midnight needs dates." * dates.is_clock(cell)
+            )
     return Events(**_sorted(times, symbols, units, table.row_numbers, f"{table.source}, {table.row_word}", resolution))
 
 
-def _origins(table: Table, origin: Any, units: Sequence[str] | None, dated: bool) -> Any:
+def _origins(table: DataTable, origin: Any, units: Sequence[str] | None, dated: bool) -> Any:
     if not isinstance(origin, Mapping):
         return _moment(table, origin) if dated else _offset(origin)
     if units is None:
@@ -130,7 +132,7 @@ def _origins(table: Table, origin: Any, units: Sequence[str] | None, dated: bool
     for unit in dict.fromkeys(units):
         if unit not in given:
             raise InputError(f'has no time zero for the unit "{unit}". Add it.')
-        with located(unit):
+        with locate_errors(unit):
             found[unit] = _moment(table, given[unit]) if dated else _offset(given[unit])
     return np.array([found[unit] for unit in units])
 
@@ -141,16 +143,16 @@ def _offset(origin: Any) -> float:
     return number(origin, low=-LATEST_TIME, high=LATEST_TIME)
 
 
-def _moment(table: Table, origin: Any) -> int:
-    """Return microseconds, as `Table.moments` counts them."""
+def _moment(table: DataTable, origin: Any) -> int:
+    """Return microseconds, as `DataTable.moments` counts them."""
     origin = origin.astype("datetime64[us]").item() if isinstance(origin, np.datetime64) else origin
-    found = {moment for order, moment in dates.readings(origin).items() if table.date_order in (None, order)}
+    found = {moment for order, moment in dates.parse_by_order(origin).items() if table.date_order in (None, order)}
     if len(found) != 1:
         problem = "could be several dates" if found else "is not a date or a time, as the log's times are"
         raise InputError(f"{spelt(origin)} {problem}. Write it as {_ORIGIN}.")
     (moment,), first = found, table.columns["time"][0]
     first = first.astype("datetime64[us]").item() if isinstance(first, np.datetime64) else first
-    like = next(iter(dates.readings(first).values()))
+    like = next(iter(dates.parse_by_order(first).values()))
     if dates.is_clock(origin) != dates.is_clock(first) or (moment.tzinfo is None) != (like.tzinfo is None):
         what = "a date" if dates.is_clock(origin) != dates.is_clock(first) else "a time zone"
         raise InputError(f'{spelt(origin)} is not written like the log\'s "{first}". Give both {what}, or neither.')

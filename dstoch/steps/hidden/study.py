@@ -9,7 +9,7 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Summary
+from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TaskBatch
 from dstoch.engine.estimate import TrialWork
 from dstoch.fitting.profile import likelihood_drop
@@ -64,18 +64,18 @@ class Study:
     def _search(self, item: Item, point: Any) -> LikelihoodSearch:
         return LikelihoodSearch(self._part(item), self.region, np.array(point))
 
-    def survey(self, item: Item) -> Summary:
+    def survey(self, item: Item) -> BlockSummary:
         return check_logs(self._part(item), self.region.start, may_round=self.may_round)
 
-    def climb(self, item: Item) -> Summary:
+    def climb(self, item: Item) -> BlockSummary:
         search = self._search(item, self.region.start)
         start = search.start(item["start"], self.seed)
         return {"start": start} | (search.iterative(start) if self.method == "iterative" else search.direct(start))
 
-    def expand(self, item: Item) -> Summary:
+    def expand(self, item: Item) -> BlockSummary:
         return polynomial.analyse(self._part(item), self.region)
 
-    def gather(self, item: Item) -> Summary:
+    def gather(self, item: Item) -> BlockSummary:
         highest = max(item["summits"], key=lambda summit: (summit["settled"], summit["loglik"]))
         search = self._search(item, highest["point"] if highest["settled"] else self.region.start)
         summits = [*item["summits"], *(search.direct(np.array(point)) for point in item["higher"])]
@@ -84,11 +84,11 @@ class Study:
         except InputError as error:
             raise self._naming_the_unit(error, item["logs"]) from None
 
-    def profile(self, item: Item) -> Summary:
+    def profile(self, item: Item) -> BlockSummary:
         point, others = np.array(item["point"]), list(item["others"])
         return self._search(item, point).bounds(point, item["which"], others, self.confidence)
 
-    def explain(self, item: Item) -> Summary:
+    def explain(self, item: Item) -> BlockSummary:
         return reconstruct_causes(self._part(item), np.array(item["point"]), histograms=self.histograms)
 
     def _naming_the_unit(self, error: InputError, logs: Any) -> InputError:
@@ -100,7 +100,7 @@ class Study:
         cuts = (np.flatnonzero(np.diff(batch, prepend=-1)) + logs[0]).tolist()
         return list(itertools.pairwise([*cuts, logs[1]]))
 
-    def run(self, each: Callable[[TaskBatch], Summary]) -> tuple["Study", list[Fit]]:
+    def run(self, each: Callable[[TaskBatch], BlockSummary]) -> tuple["Study", list[Fit]]:
         """Return the fits, and the study with its resolution and method settled."""
         fits = self._fits()
         items = [{"logs": batch} for fit in fits for batch in self.batches(fit.logs)]
@@ -158,7 +158,7 @@ class Study:
         problem = replace(self.problem, logs=replace(logs, resolution=resolution))
         return replace(self, problem=problem, method=method if net.unknowns else None)
 
-    def _bound(self, each: Callable[[TaskBatch], Summary], fits: list[Fit]) -> None:
+    def _bound(self, each: Callable[[TaskBatch], BlockSummary], fits: list[Fit]) -> None:
         """Profile each fit. Where that finds a higher point, climb from it and profile again."""
         waiting: list[tuple[Fit, list[Floats]]] = [(fit, []) for fit in fits]
         for _ in range(4):
@@ -207,7 +207,9 @@ def _ends(summits: list[Any]) -> list[Item]:
     return [{key: summit[key] for key in ("point", "loglik", "settled", "flat")} for summit in summits]
 
 
-def _grouped(each: Callable[[TaskBatch], Summary], unit: str, task: Any, groups: list[list[Any]]) -> list[list[Any]]:
+def _grouped(
+    each: Callable[[TaskBatch], BlockSummary], unit: str, task: Any, groups: list[list[Any]]
+) -> list[list[Any]]:
     """Do several fits' items as one wave."""
     results = iter(each(TaskBatch(unit, task, list(itertools.chain(*groups)))))
     return [list(itertools.islice(results, len(group))) for group in groups]

@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution
-from dstoch.core.errors import InputError, located, some_of
-from dstoch.core.wording import counted
+from dstoch.core.errors import InputError, locate_errors, some_of
+from dstoch.core.wording import format_count
 from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.hidden.net import Net
@@ -98,7 +98,7 @@ class HiddenTrace(NetStep):
         logs = work.map(self._wave(net, points))
         times, symbols, causes = (np.concatenate([log[key] for log in logs]) for key in ("times", "symbols", "causes"))
         if not len(times):
-            with located("horizon"):
+            with locate_errors("horizon"):
                 raise InputError(f"nothing fires by time {self.horizon:g}. Lengthen it, or check the places' tokens.")
         if self.resolution:
             # Dividing gives 0.3 where multiplying by 0.1 gives 0.30000000000000004.
@@ -129,7 +129,7 @@ class HiddenTrace(NetStep):
         warnings = []
         if stopped := [i for i, marking in enumerate(finals) if not net.enabled(marking)]:
             warnings.append(
-                f"{counted(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the "
+                f"{format_count(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the "
                 f"first with {net.format_marking(finals[stopped[0]])}."
             )
         attrs = self.result_attrs(warnings, replications=self.replications, resolution=self.resolution)
@@ -142,7 +142,7 @@ class HiddenTrace(NetStep):
 
     @staticmethod
     def answers(result: xr.Dataset) -> list[Answer]:
-        title = f"{counted(result.sizes['event'], 'event')} in {counted(result.attrs['replications'], 'log')}"
+        title = f"{format_count(result.sizes['event'], 'event')} in {format_count(result.attrs['replications'], 'log')}"
         pairs = zip(result["transition"].values, result["firings"].values, strict=True)
         rows = [[name, *(f"{count:,}" for count in counts)] for name, counts in pairs]
         return [Answer(f"{title}, by true cause", ["transition", *result["emitted"].values], rows)]

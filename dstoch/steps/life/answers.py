@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.methods.lifedata.search import FAMILIES
 from dstoch.steps.life.cautions import p_text
 from dstoch.steps.life.keys import NO_UNIT
@@ -50,7 +50,7 @@ def _fit(values: Values, attrs: Mapping[Any, Any], unit: str) -> Printed:
             any_open |= any(ends)
         label = {"mean_life": "mean life", "b10_life": "B10 life"}.get(name, name)
         rows.append([f"{label} ({unit})" if name in timed else label, *cells])
-    counts = (counted(int(values[f"{noun}s"]), noun) for noun in ("failure", "suspension"))
+    counts = (format_count(int(values[f"{noun}s"]), noun) for noun in ("failure", "suspension"))
     title = f"{dist} by {_METHODS[attrs['method']]}, from {' and '.join(counts)}"
     notes = ["B10 is the age by which 10% have failed."]
     if "lower" in values:
@@ -73,7 +73,7 @@ def _verdict(values: Values) -> str:
         return "There are too few failures, or too few different ages, to test the fit."
     p_value = float(values["p_value"])
     verdict = "no sign of a poor fit" if p_value >= 0.05 else "a doubtful fit" if p_value >= 0.01 else "a poor fit"
-    freedom = counted(int(values["chi_square_df"]), "degree")
+    freedom = format_count(int(values["chi_square_df"]), "degree")
     return f"Chi-square {values['chi_square']:.1f} on {freedom} of freedom, {p_text(p_value)}: {verdict}."
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dstoch.core.wording import counted
+from dstoch.core.wording import format_count
 from dstoch.methods.lifedata.choice import CLOSE, MAX_NEGATIVE
 from dstoch.methods.lifedata.measures import curves
 from dstoch.steps.life.analysis import Analysis
@@ -44,7 +44,7 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
         )
     if lives.failures < FEW_FAILURES * fit.size:
         yield (
-            f"With {counted(int(lives.failures), 'failure')} for {counted(fit.size, 'parameter')}, "
+            f"With {format_count(int(lives.failures), 'failure')} for {format_count(fit.size, 'parameter')}, "
             "the estimates are rough, and their bounds only approximate."
         )
     if fit.negative_share > MAX_NEGATIVE:

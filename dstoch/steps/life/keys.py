@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
-from dstoch.core.errors import InputError, located, nearest, some_of
-from dstoch.core.wording import counted
+from dstoch.core.errors import InputError, locate_errors, some_of, suggest
+from dstoch.core.wording import format_count
 from dstoch.inputs import dates
-from dstoch.inputs.cells import Table
-from dstoch.inputs.life_columns import ALIASES, settle_columns
-from dstoch.inputs.life_doubts import doubts, unused_headings
-from dstoch.inputs.lives import LONGEST, LifeRows, Meanings, read_lives
+from dstoch.inputs.data_table import DataTable
+from dstoch.inputs.life_checks import find_warnings, unused_headings
+from dstoch.inputs.life_columns import ALIASES, correct_columns
+from dstoch.inputs.lives import MAX_AGE, LifeOptions, LifeRows, read_lives
 from dstoch.methods.lifedata.families import Line
 from dstoch.methods.lifedata.lives import Lives, Rows
 from dstoch.methods.lifedata.search import FAMILIES
@@ -26,7 +26,7 @@ NO_UNIT = "arbitrary"
 def _check_dist(name: Any) -> str:
     plain = str(name).casefold().replace("-", "").replace("_", "").replace(" ", "")
     if plain not in (known := ("auto", *FAMILIES)):
-        raise InputError(f"{spelt(name)} is unknown. {nearest(name, known)}")
+        raise InputError(f"{spelt(name)} is unknown. {suggest(name, known)}")
     return plain
 
 
@@ -38,7 +38,7 @@ def _check_words(value: Any) -> tuple[str, ...]:
 
 
 def _check_date(value: Any) -> dt.datetime:
-    meanings = set(dates.readings(value).values())
+    meanings = set(dates.parse_by_order(value).values())
     if len(meanings) != 1 or dates.is_clock(value):
         raise InputError(f"must be a date such as 2024-12-31, not {spelt(value)}.")
     moment = meanings.pop()
@@ -46,7 +46,7 @@ def _check_date(value: Any) -> dt.datetime:
 
 
 Words = Annotated[tuple[str, ...], BeforeValidator(_check_words)]
-Ages = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=LONGEST))]
+Ages = Annotated[tuple[float, ...], BeforeValidator(partial(ascending, low=0, high=MAX_AGE))]
 
 
 class LifeKeys(DataKeys):
@@ -75,12 +75,12 @@ class LifeKeys(DataKeys):
     def _read_data(self, info: ValidationInfo) -> Self:
         self._check_parameters()
         named = [name for name, heading in self.columns.items() if heading]
-        table = settle_columns(self.table([], list(ALIASES), info, ALIASES), named)
+        table = correct_columns(self.table([], list(ALIASES), info, ALIASES), named)
         unit = None if self.time_unit == NO_UNIT else self.time_unit
         as_of = np.datetime64(self.as_of) if self.as_of else None
-        with located("data"):
-            rows = read_lives(table, Meanings(self.failed, self.suspended, as_of, unit, named))
-        self._reading = Reading(table, rows, self.time_unit, list(doubts(table, rows, named, unit)))
+        with locate_errors("data"):
+            rows = read_lives(table, LifeOptions(self.failed, self.suspended, as_of, unit, named))
+        self._reading = Reading(table, rows, self.time_unit, list(find_warnings(table, rows, named, unit)))
         if self.method == "regression" and not self._reading.lives.plain:
             raise InputError('ranks need exact ages and no late entry. Use method = "mle" for these data.', "method")
         return self
@@ -96,7 +96,7 @@ class LifeKeys(DataKeys):
                 if family is None:
                     raise InputError('needs one distribution. Name it, such as dist = "weibull".', key)
                 if name not in family.parameters:
-                    raise InputError(f"unknown key for {self.dist}. {nearest(name, family.parameters)}", key, name)
+                    raise InputError(f"unknown key for {self.dist}. {suggest(name, family.parameters)}", key, name)
                 if key == "start" and name in self.parameters:
                     raise InputError("is held fixed in parameters, so it has no start. Remove one.", key, name)
 
@@ -104,7 +104,7 @@ class LifeKeys(DataKeys):
 class Reading:
     """The lives in a table, and an account of how it was read."""
 
-    def __init__(self, table: Table, rows: LifeRows, time_unit: str, warnings: list[str]) -> None:
+    def __init__(self, table: DataTable, rows: LifeRows, time_unit: str, warnings: list[str]) -> None:
         self.lives = Lives.of(Rows(*rows[:4]))
         self.time_unit = rows.time_unit or time_unit
         ignored = unused_headings(table, rows)
@@ -119,7 +119,7 @@ class Reading:
 
 def census(lives: Lives) -> str:
     unseen, late = int(lives.spans.counts.sum()), int(lives.entered.counts.sum())
-    failures = counted(int(lives.failures), "failure") + f" ({unseen:,} between inspections)" * bool(unseen)
-    return f"{failures} and {counted(int(lives.units - lives.failures), 'suspension')}" + (
+    failures = format_count(int(lives.failures), "failure") + f" ({unseen:,} between inspections)" * bool(unseen)
+    return f"{failures} and {format_count(int(lives.units - lives.failures), 'suspension')}" + (
         f", {late:,} of them with late entry," * bool(late)
     )

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
 from dstoch.steps.keys import NotNegative, Spec, listed, number, spelt, whole
@@ -60,7 +60,7 @@ class Corrosion(Model):
     @model_validator(mode="after")
     def _read_maps(self, info: ValidationInfo) -> Self:
         for name, covariate in () if self._placed else self.covariates.items():
-            with located("covariates", name):
+            with locate_errors("covariates", name):
                 self.covariates[name] = covariate.on(self.lattice, (info.context or {}).get("folder", Path()))
         self._placed = True
         return self
@@ -72,7 +72,7 @@ class Corrosion(Model):
     def check_parameters(self, parameters: Any) -> dict[str, float]:
         betas = {}
         for name, covariate in by_beta(self.covariates).items():
-            with located(name):
+            with locate_errors(name):
                 if name not in parameters:
                     raise InputError(f"is missing. Each covariate needs its beta, such as {name} = 0.5.")
                 low, high = covariate.domain()

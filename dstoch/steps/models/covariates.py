@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, PrivateAttr, field_serializer, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, ModelFault, located
+from dstoch.core.errors import InputError, ModelError, locate_errors
 from dstoch.inputs.grid import read_grid
 from dstoch.steps.keys import Number, Spec, Times, listed, whole
 
@@ -55,12 +55,12 @@ class Covariate(Spec):
         if self.values:
             placed._z = np.array(self.values)
         elif self.sites is None:
-            with located("rows"):
+            with locate_errors("rows"):
                 rows = _band(self.rows, lattice[0])
-            with located("columns"):
+            with locate_errors("columns"):
                 placed._z = rows[:, None] * _band(self.columns, lattice[1])
         else:
-            with located("sites"):
+            with locate_errors("sites"):
                 placed._z = _map(self.sites, lattice, folder)
         return placed
 
@@ -109,7 +109,7 @@ def combined(terms: Sequence[tuple[Covariate, float]], lattice: tuple[int, int])
             else:
                 sites = (np.ones(lattice) if sites is None else sites) * covariate.factors(beta)
     if not all(part is None or (part < 1e100).all() for part in (sites, levels)):
-        raise ModelFault("multiply a rate by more than 1e100. Check beta and the covariate's units.", "covariates")
+        raise ModelError("multiply a rate by more than 1e100. Check beta and the covariate's units.", "covariates")
     return Factor(sites, changes, levels)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
@@ -42,7 +42,7 @@ class Events(Model):
         for key, most in (("state", MAX_VARIABLES), ("events", MAX_KINDS)):
             if not 1 <= len(getattr(self, key)) <= most:
                 raise InputError(f"must have between 1 and {most:,} entries.", key)
-        with located("state"):
+        with locate_errors("state"):
             check_output_names(self.state)
             for name in self.state.keys() & {"t", *RESERVED}:
                 raise InputError("has a meaning of its own in expressions. Rename the variable.", name)
@@ -50,7 +50,7 @@ class Events(Model):
             if not event.change:
                 raise InputError("is empty. Say what the event adds, such as { n = 1 }.", "events", name, "change")
             for variable in event.change.keys() - self.state.keys():
-                problem = f"is not in the state. {nearest(variable, self.state)}"
+                problem = f"is not in the state. {suggest(variable, self.state)}"
                 raise InputError(problem, "events", name, "change", variable)
         return self
 
@@ -63,7 +63,7 @@ class Events(Model):
         known, used = ["t", *self.state, *parameters], set[str]()
         for key, expression in self._expressions():
             for name in set(expression.names) - set(known):
-                advice = nearest(name, known, "Give it a value here, or add it to the model's state.")
+                advice = suggest(name, known, "Give it a value here, or add it to the model's state.")
                 raise InputError(f'model.events.{".".join(key)} uses the unknown name "{name}". {advice}')
             used.update(expression.names)
         for name in parameters:
@@ -115,7 +115,7 @@ class Events(Model):
 
     def _amounts(self, variable: str) -> list[tuple[_Event, Expression]]:
         changing = (event for event in self.events.values() if variable in event.change)
-        return [(event, parse(event.change[variable]).given({})) for event in changing]
+        return [(event, parse(event.change[variable]).substitute({})) for event in changing]
 
     def _trend(self, variable: str) -> int:
         signs = {np.nan if amount.names else np.sign(amount.value) for _, amount in self._amounts(variable)} - {0}
@@ -170,7 +170,11 @@ class Events(Model):
         from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 
         events = [
-            Event(name, parse(e.rate).given(parameters), {k: parse(v).given(parameters) for k, v in e.change.items()})
+            Event(
+                name,
+                parse(e.rate).substitute(parameters),
+                {k: parse(v).substitute(parameters) for k, v in e.change.items()},
+            )
             for name, e in self.events.items()
         ]
         with naming_parameters(parameters):
@@ -182,7 +186,7 @@ def _is_real_power(node: Expression) -> bool:
     """Say whether it is a power that a negative number does not have, as in a Weibull hazard."""
     if node.operation != "**":
         return False
-    exponent = node.operands[1].given({})
+    exponent = node.operands[1].substitute({})
     return bool(exponent.names) or not exponent.value.is_integer()
 
 

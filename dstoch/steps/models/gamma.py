@@ -10,7 +10,7 @@ import xarray as xr
 from pydantic import BeforeValidator, StrictBool, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import located
+from dstoch.core.errors import locate_errors
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
 from dstoch.methods.gamma.forms import positive_names
@@ -55,7 +55,7 @@ class Gamma(ProcessKeys, Model):
 
     def tried(self, parameters: Parameters, times: Floats) -> Self:
         if not self.parameter_names:  # values of parameters may only be standing in for estimates
-            with located("model"):
+            with locate_errors("model"):
                 self.process({}, 0.0, times[-1])
         return self
 

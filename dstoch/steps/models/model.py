@@ -10,7 +10,7 @@ from typing import Any, Self
 import xarray as xr
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, some_of
+from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.expression import NAME
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
@@ -124,7 +124,7 @@ def check_output_names(names: Collection[str]) -> None:
 def naming_parameters(parameters: Parameters) -> Iterator[None]:
     """Add the parameters' values to a fault of the model, since a search may have chosen them."""
     try:
-        with located("model"):
+        with locate_errors("model"):
             yield
     except InputError as error:
         if parameters:

@@ -11,10 +11,10 @@ import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, field_serializer, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, ModelFault, located, nearest, some_of
+from dstoch.core.errors import InputError, ModelError, locate_errors, some_of, suggest
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
-from dstoch.inputs.functions import UserFunction, find_function, own_traceback
+from dstoch.inputs.user_functions import UserFunction, find_function, user_traceback
 from dstoch.steps.keys import NotNegative
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
@@ -43,7 +43,7 @@ class Python(Model):
     @model_validator(mode="after")
     def _find(self, info: ValidationInfo) -> Self:
         if not hasattr(self, "_function"):
-            with located("function"):
+            with locate_errors("function"):
                 self._function = find_function(self.function, (info.context or {}).get("folder", Path()))
         return self
 
@@ -64,7 +64,7 @@ class Python(Model):
         if not any(argument.kind is argument.VAR_KEYWORD for argument in named):
             known = [argument.name for argument in named[2:]]
             for name in parameters.keys() - set(known):
-                advice = nearest(name, known, f"It is called as {label}(rng, times, {name}=...).")
+                advice = suggest(name, known, f"It is called as {label}(rng, times, {name}=...).")
                 raise InputError(f"{label}{signature} takes no such parameter. {advice}", name)
         try:
             signature.bind(None, None, **parameters)
@@ -78,7 +78,7 @@ class Python(Model):
         model._outputs = {}
         runs = model.simulate(parameters, times, _TRIAL_SEED, range(_TRIAL_RUNS))
         again = model.simulate(parameters, times, _TRIAL_SEED, range(_TRIAL_RUNS))
-        with located("model", "function"):
+        with locate_errors("model", "function"):
             check_output_names(runs)
             if any(not np.array_equal(values, again.get(name, ())) for name, values in runs.items()):
                 raise InputError(
@@ -86,7 +86,7 @@ class Python(Model):
                     "its first argument, as in rng.normal(), and keep nothing between calls."
                 )
         for name in self.resolution.keys() - runs.keys():
-            raise InputError(f"is not an output. {nearest(name, runs)}", "model", "resolution", name)
+            raise InputError(f"is not an output. {suggest(name, runs)}", "model", "resolution", name)
         model._outputs = {name: self._described(name, values) for name, values in runs.items()}
         model._confirm_steps(runs, parameters, times)
         rounded = b"".join(name.encode() + runs[name].astype("<f4").tobytes() for name in sorted(runs))
@@ -131,14 +131,14 @@ class Python(Model):
         bits = np.random.Philox(key=_key(seed))
         rng, state, function = np.random.Generator(bits), bits.state, self._function.load()
         out = {name: np.empty((len(replications), len(times))) for name in self._outputs}
-        with naming_parameters(parameters), located("function"):
+        with naming_parameters(parameters), locate_errors("function"):
             for row, replication in enumerate(replications):
                 state["state"]["counter"][-1] = replication
                 bits.state = state
                 try:
                     returned = function(rng, np.array(times, np.float64), **parameters)
                 except (Exception, SystemExit) as error:
-                    raise InputError(f"{self._function.label} failed:\n{own_traceback(error)}") from None
+                    raise InputError(f"{self._function.label} failed:\n{user_traceback(error)}") from None
                 if not out and isinstance(returned, Mapping):
                     out = {name: np.empty((len(replications), len(times))) for name in returned}
                 self._take(returned, out, row)
@@ -146,7 +146,7 @@ class Python(Model):
                 if not np.isfinite(values).all():
                     row, column = np.argwhere(~np.isfinite(values))[0]
                     found = f'{values[row, column]} for "{name}" at time {times[column]:g}'
-                    raise ModelFault(f"{self._function.label} returned {found}. Every value must be finite.")
+                    raise ModelError(f"{self._function.label} returned {found}. Every value must be finite.")
         return out
 
     def _take(self, returned: Any, out: Arrays, row: int) -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.steps.headline import label_text
 from dstoch.steps.keys import Spec, ascending, key_path, listed, replaced, require_table, spelt
 
@@ -70,7 +70,7 @@ def read_axes(table: Any) -> dict[str, Axis]:
         raise InputError('needs a name for each dimension, as in sweep.NAME = { key = "...", values = [...] }.')
     axes: dict[str, Axis] = {}
     for dim, keys in table.items():
-        with located(dim):
+        with locate_errors(dim):
             if not isinstance(dim, str) or not _DIM.fullmatch(dim):
                 raise InputError("a dimension's name has at most 60 letters, digits and _, a letter first.")
             if dim.casefold() in _TAKEN:
@@ -92,7 +92,7 @@ def point_tables(table: Mapping[str, Any], axes: Mapping[str, Axis]) -> Iterator
     for values in itertools.product(*(axis.values for axis in axes.values())):
         point = table
         for (dim, axis), value in zip(axes.items(), values, strict=True):
-            with located("sweep", dim, "key"):
+            with locate_errors("sweep", dim, "key"):
                 point = replaced(with_own_law(point, axis.path), axis.path, value)
         yield point
 

@@ -8,7 +8,7 @@ import xarray as xr
 from pydantic import PrivateAttr
 
 from dstoch.core.distributions import Distribution, Weibull
-from dstoch.core.errors import InputError, located
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.inputs.dates import seconds_in
 from dstoch.steps.distribution_keys import StandIn
 from dstoch.steps.gamma.fit import GammaFit
@@ -49,7 +49,7 @@ def with_stand_ins(table: Mapping[str, Any], context: Mapping[str, Any]) -> Mapp
                 if isinstance(law := entry[key], str):
                     raise InputError(_NO_TEXT, home, name, key)
                 if isinstance(law, Mapping) and "from" in law:
-                    with located(home, name, key):
+                    with locate_errors(home, name, key):
                         entries[name] = {**entries[name], key: _awaited(dict(law), table["time_unit"], context)}
     return table
 

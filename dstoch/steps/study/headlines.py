@@ -5,7 +5,7 @@ import math
 
 import xarray as xr
 
-from dstoch.core.wording import counted, with_error
+from dstoch.core.wording import format_count, format_estimate
 from dstoch.steps.headline import Headline, label_text, swept
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.step import Answer, Step, heading
@@ -50,11 +50,11 @@ def swept_answers(result: xr.Dataset) -> list[Answer]:
         if headline.variable == "estimate":  # each law has parameters of its own
             rows = [row for row in rows if row[len(dims)]]
         header = [*(heading(dim, result[dim]) for dim in dims), *columns]
-        answers.append(Answer(f"{headline.label} at {counted(len(rows), 'point')}", header, rows, notes))
+        answers.append(Answer(f"{headline.label} at {format_count(len(rows), 'point')}", header, rows, notes))
     return [answer._replace(notes=()) for answer in answers[:-1]] + answers[-1:]
 
 
 def _cells(values: xr.DataArray, errors: xr.DataArray | None = None, digits: int = 5) -> list[str]:
     flat = values.values.ravel().tolist()
     pairs = zip(flat, [math.nan] * len(flat) if errors is None else errors.values.ravel().tolist(), strict=True)
-    return ["" if math.isnan(x) else f"{x:.{digits}g}" if math.isnan(se) else with_error(x, se) for x, se in pairs]
+    return ["" if math.isnan(x) else f"{x:.{digits}g}" if math.isnan(se) else format_estimate(x, se) for x, se in pairs]

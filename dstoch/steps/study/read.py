@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.steps.keys import read_tag
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.step import Step
@@ -19,10 +19,10 @@ from dstoch.steps.study.uncertainty import Uncertain
 def read_step(table: Mapping[str, Any], context: Mapping[str, Any]) -> Step:
     known = _keys_of(read_tag(table, "kind", KINDS))
     for key in (key for key in table if key not in known):
-        raise InputError(f"unknown key. {nearest(key, known)}", str(key))
+        raise InputError(f"unknown key. {suggest(key, known)}", str(key))
     if "target" not in table:
         return _swept(table, context)
-    with located("target"):
+    with locate_errors("target"):
         target = Target.read(table["target"])
         if not KINDS[table["kind"]].takes_a_target or table.get("method") == "exact":
             raise InputError("only simulate, likelihood and a simulated availability run to a target. Remove it.")
@@ -39,11 +39,11 @@ def _keys_of(kind: str) -> list[str]:
 def _swept(table: Mapping[str, Any], context: Mapping[str, Any], *, targeted: bool = False) -> Step:
     if "sweep" not in table:
         return _plain(table, context)
-    with located("sweep"):
+    with locate_errors("sweep"):
         axes = read_axes(table["sweep"])
         for dim, axis in axes.items():
             if (first := axis.path[0]) not in (known := _keys_of(table["kind"])):
-                advice = nearest(first, known, "Name a key of this step, without the step's name.")
+                advice = suggest(first, known, "Name a key of this step, without the step's name.")
                 raise InputError(f'the step has no key "{first}". {advice}', dim, "key")
         if targeted and any(axis.path[0] in ("replications", "method") for axis in axes.values()):
             raise InputError("cannot change how many runs there are, as the target decides that.")

@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.steps.keys import Number, Spec, whole
 from dstoch.steps.kinds import KINDS
 from dstoch.steps.simulate import Simulate
@@ -48,7 +48,7 @@ class AwaitingData(Wrapper):
             return others.setdefault(name, context["step"](name))
 
         kind, keys = table["kind"], dict(table["data"])
-        with located("data"):
+        with locate_errors("data"):
             source = _Source.read({"step": keys.pop("from"), **keys})
             source, runs = _checked(source, kind, noted(source.step))
         inner = KINDS[kind].read({**table, "data": _stand_in(source, kind, runs)}, {**context, "step": noted})
@@ -86,11 +86,11 @@ def _checked(source: _Source, kind: str, step: Step) -> tuple[_Source, Simulate]
         raise InputError(f"would give more than {MAX_READINGS:,} readings. Take fewer runs, as with units = 100.")
     outputs = list(runs.model.outputs())
     if source.output is not None and source.output not in outputs:
-        raise InputError(f'"{source.step}" has no such output. {nearest(source.output, outputs)}', "output")
+        raise InputError(f'"{source.step}" has no such output. {suggest(source.output, outputs)}', "output")
     form = KINDS[kind].takes_runs_as
     if form != "readings" and source.output is None:
         if len(outputs) > 1:
-            raise InputError(f"is missing. A {kind} takes one output. {nearest('', outputs)}", "output")
+            raise InputError(f"is missing. A {kind} takes one output. {suggest('', outputs)}", "output")
         source = source.model_copy(update={"output": outputs[0]})
     if (source.threshold is None) == (form == "lives"):
         missing = "is missing. A unit fails when its output reaches this level."

@@ -10,7 +10,7 @@ import xarray as xr
 from pydantic import Field
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located, nearest
+from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.steps.keys import Positive, SomeReplications, Spec, spelt
@@ -21,7 +21,7 @@ from dstoch.steps.study.wrapper import Wrapper
 
 FEWEST = 1000  # from fewer, a standard error is too uncertain to stop on
 _MARGIN = 1.05
-_LEAST_GROWTH, _MAX_GROWTH = 1.1, 8
+_MIN_GROWTH, _MAX_GROWTH = 1.1, 8
 
 
 class Target(Spec):
@@ -39,14 +39,14 @@ class Target(Spec):
         """Return the values that the target is for, and their standard errors."""
         known = [str(name) for name in result.data_vars if f"{name}_se" in result]
         if self.variable not in known:
-            advice = nearest(mean if (mean := f"{self.variable}_mean") in known else self.variable, known)
+            advice = suggest(mean if (mean := f"{self.variable}_mean") in known else self.variable, known)
             problem = f'the result has no "{self.variable}" with a standard error. {advice}'
             raise InputError(problem, "variable")
         values, errors = result[self.variable], result[f"{self.variable}_se"]
         for dim, label in self.at.items():
             if dim not in errors.dims:
                 raise InputError(
-                    f"{self.variable} has no such dimension. {nearest(dim, map(str, errors.dims))}", "at", dim
+                    f"{self.variable} has no such dimension. {suggest(dim, map(str, errors.dims))}", "at", dim
                 )
             if not by_label:
                 continue
@@ -57,7 +57,7 @@ class Target(Spec):
 
 
 def _no_label(dim: str, label: Any, labels: Sequence[Any]) -> InputError:
-    return InputError(f"there is no {spelt(label)}. {nearest('', map(spelt, labels))}", "at", dim)
+    return InputError(f"there is no {spelt(label)}. {suggest('', map(spelt, labels))}", "at", dim)
 
 
 class Targeted(Wrapper):
@@ -76,7 +76,7 @@ class Targeted(Wrapper):
             raise InputError(f"more replications would not make it more precise. {advice}", "target", "variable")
         for dim, axis in self._inner.axes.items() if isinstance(self._inner, Swept) else ():
             if dim in target.at and target.at[dim] not in axis.labels:
-                with located("target"):
+                with locate_errors("target"):
                     raise _no_label(dim, target.at[dim], axis.labels)
         steps = self._inner.only_at(target.at) if isinstance(self._inner, Swept) else [self.unwrapped()]
         kind = type(self.unwrapped())
@@ -87,7 +87,7 @@ class Targeted(Wrapper):
             except InputError:  # such as from so few runs
                 return self
             try:
-                with located("target"):
+                with locate_errors("target"):
                     target.chosen(result, by_label=not kind.takes_runs_as)  # its data may be stand-ins
                 return self
             except InputError as error:
@@ -116,12 +116,12 @@ class Targeted(Wrapper):
         target, count = self.target, self._whole_blocks(FEWEST)
         while True:
             result = self._inner.changed(replications=count).compute(work)
-            with located("target"):
+            with locate_errors("target"):
                 error = target.error_in(result)
             if error <= target.se or count == target.max_replications:
                 break
             wanted = _MARGIN * min(error / target.se, _MAX_GROWTH) ** 2
-            count = self._whole_blocks(count * min(max(wanted, _LEAST_GROWTH), _MAX_GROWTH))
+            count = self._whole_blocks(count * min(max(wanted, _MIN_GROWTH), _MAX_GROWTH))
         warnings = result.attrs["warnings"].splitlines()
         if error > target.se:
             found = "the runs show no standard error"

@@ -12,9 +12,9 @@ import xarray as xr
 from pydantic import BeforeValidator, PrivateAttr
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, located
-from dstoch.core.statistic import Summary
-from dstoch.core.wording import counted, with_error
+from dstoch.core.errors import InputError, locate_errors
+from dstoch.core.statistic import BlockSummary
+from dstoch.core.wording import format_count, format_estimate
 from dstoch.engine.blocks import TaskBatch, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
 from dstoch.methods.inference.input_uncertainty import MOSTLY_NOISE, remove_noise, uncertainty_band, variance_shares
@@ -50,7 +50,7 @@ class _System:
     step: Step
     fits: Mapping[str, Fitted]
 
-    def __call__(self, draw: Mapping[str, Any]) -> Summary:
+    def __call__(self, draw: Mapping[str, Any]) -> BlockSummary:
         try:
             laws = {name: fit.law(np.array(draw["values"][name]), _TABLE_ERROR) for name, fit in self.fits.items()}
             # Independent runs have a known noise, which can be taken out again.
@@ -73,7 +73,7 @@ class Uncertain(AwaitingLaws):
 
     _fits: dict[str, Fitted] = PrivateAttr()
     _draws: dict[str, Draws] = PrivateAttr()
-    _found: list[Summary] = PrivateAttr()  # copies share it, so that a target's rounds run the draws once
+    _found: list[BlockSummary] = PrivateAttr()  # copies share it, so that a target's rounds run the draws once
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         return super().settings(defaults=defaults) | {"uncertainty": self.uncertainty.model_dump(mode="json")}
@@ -105,14 +105,14 @@ class Uncertain(AwaitingLaws):
                     keys = _ONLY_THE_SYSTEM | {"importance": importance}
                     return step.changed(method="exact", tolerance=_TOLERANCE, **keys)
             runs = _RUNS_A_DRAW
-        with located("uncertainty"):
+        with locate_errors("uncertainty"):
             return step.changed(method="simulation", replications=runs, **_ONLY_THE_SYSTEM)
 
     def estimate_cost(self, trial: TrialWork) -> None:
         super().estimate_cost(trial)
         stand_ins, step = {awaited.source: awaited for awaited in awaited_in(self._as_read)}, self._for_a_draw()
 
-        def one(number: int) -> Summary:
+        def one(number: int) -> BlockSummary:
             return with_laws(step, stand_ins, seed=number).compute(WorkInMemory())["unavailability"].values
 
         trial.map(TaskBatch("draw", one, [0]), repeats=self.uncertainty.draws)
@@ -173,10 +173,10 @@ def _first_to_improve(result: xr.Dataset, firsts: Sequence[Floats]) -> dict[str,
     return estimate("first_to_improve", "component", share, np.sqrt(share * (1 - share) / len(firsts)), meaning)
 
 
-def _about_faults(found: Sequence[Summary]) -> list[str]:
+def _about_faults(found: Sequence[BlockSummary]) -> list[str]:
     if not (faults := [draw["fault"] for draw in found if "fault" in draw]):
         return []
-    what = f"{len(faults):,} of {counted(len(found), 'draw')} could not be run, the first because of {faults[0]}"
+    what = f"{len(faults):,} of {format_count(len(found), 'draw')} could not be run, the first because of {faults[0]}"
     if len(faults) > _MAX_LEFT_OUT * len(found):
         raise InputError(f"{what}\nA band without them would mislead. Fit simpler laws.", "uncertainty")
     return [f"{' '.join(what.split())} The band from limited data leaves them out, and may be too narrow."]
@@ -185,15 +185,17 @@ def _about_faults(found: Sequence[Summary]) -> list[str]:
 def _answers(result: xr.Dataset) -> list[Answer]:
     lower, upper = (float(result[f"unavailability_mean_input_{side}"]) for side in ("lower", "upper"))
     rows = [[f"unavailability, {100 * result.attrs['confidence']:g}% band", f"{lower:.3g} to {upper:.3g}"]]
-    title = f"what the limited data leave open, from {counted(result.sizes['draw'], 'draw')} of the fits"
+    title = f"what the limited data leave open, from {format_count(result.sizes['draw'], 'draw')} of the fits"
     ranked = result.sortby(-result["uncertainty_share"])
     columns = (ranked[name].values for name in ("fit", "uncertainty_share", "uncertainty_share_se"))
-    fits = [[str(name), with_error(100 * share, 100 * se)] for name, share, se in zip(*columns, strict=True)]
+    fits = [[str(name), format_estimate(100 * share, 100 * se)] for name, share, se in zip(*columns, strict=True)]
     notes = [f'More data would help most for "{fits[0][0]}".'] * (len(fits) > 1)
     answers = [Answer(title, [], rows), Answer("", ["fit", "share of the band (%)"], fits, notes, ranked=True)]
     if "first_to_improve" in result:
         ranked = result.sortby(-result["first_to_improve"])
         columns = (ranked[name].values for name in ("component", "first_to_improve", "first_to_improve_se"))
-        firsts = [[str(name), with_error(100 * x, 100 * se)] for name, x, se in zip(*columns, strict=True) if x > 0]
+        firsts = [
+            [str(name), format_estimate(100 * x, 100 * se)] for name, x, se in zip(*columns, strict=True) if x > 0
+        ]
         answers += [Answer("", ["component", "first to improve (% of draws)"], firsts, ranked=True)] * bool(firsts)
     return answers

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dstoch.core.distributions import Exponential, Fixed, Gamma, Lognormal, Uniform, Weibull
+from dstoch.core.distributions import Exponential, Fixed, GammaDistribution, Lognormal, Uniform, Weibull
 from dstoch.core.streams import fill_exponentials, stream_key
 from dstoch.methods.renewal import kernel, units
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG, OfComponent, OfSystem
@@ -21,7 +21,14 @@ from dstoch.structure.system import System, compile_structure
 from tests.methods.renewal.systems import BRIDGE, coherent, compiled, gates, negated, works
 from tests.reference.event_queue import Period, follow_path
 
-LAWS = [Exponential(2), Weibull(3, 2.5), Lognormal(-1, 0.8), Gamma(0.7, 1), Uniform(0.5, 2), Weibull(1, 0.7)]
+LAWS = [
+    Exponential(2),
+    Weibull(3, 2.5),
+    Lognormal(-1, 0.8),
+    GammaDistribution(0.7, 1),
+    Uniform(0.5, 2),
+    Weibull(1, 0.7),
+]
 UNEVEN = np.array([0, 0.001, 0.002, 1, 2.5, 7, 20])
 schedules = st.lists(st.tuples(st.integers(1, 4).map(Fixed), st.integers(0, 3).map(Fixed)), min_size=3, max_size=3)
 

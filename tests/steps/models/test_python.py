@@ -10,7 +10,7 @@ import pytest
 
 import dstoch
 from dstoch.engine.cluster import local_cluster
-from dstoch.inputs.functions import find_function
+from dstoch.inputs.user_functions import find_function
 from tests.helpers import assert_estimate
 
 WEAR = """

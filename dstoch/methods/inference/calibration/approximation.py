@@ -10,7 +10,7 @@ from dstoch.methods.inference.calibration.scoring import Peak
 
 Method = Literal["spsa", "fdsa"]
 
-FEWEST_ITERATIONS = 30
+MIN_ITERATIONS = 30
 _CHECK_EVERY = 10
 _DELAY = 10  # iterations before the gain begins to fall
 _GAIN_DECAY, _PERTURBATION_DECAY = 0.602, 0.101  # Spall (1998)
@@ -66,7 +66,7 @@ def ascend(
         step *= min(1.0, _LONGEST_STEP / (float(np.linalg.norm(step)) or 1))
         point = point + axes @ step if known.size else peak.point
         path.append((point, float(known.mean()) if known.size else np.nan))
-        if n + 1 >= FEWEST_ITERATIONS and (n + 1) % _CHECK_EVERY == 0 and _has_settled(gradients, settings.tolerance):
+        if n + 1 >= MIN_ITERATIONS and (n + 1) % _CHECK_EVERY == 0 and _has_settled(gradients, settings.tolerance):
             break
     mean = np.mean([point for point, _ in path[len(path) // 2 :]], axis=0)
     error = axes * _errors(gradients)

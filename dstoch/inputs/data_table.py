@@ -58,7 +58,7 @@ def _label(cell: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """The wanted columns of a table. `marks` are the decimal marks that its text may be using.
 
     `headings` has each column's name as the table spells it, and `ignored` the headings of its other columns.
@@ -73,21 +73,21 @@ class Table:
     headings: Mapping[str, str] = field(default_factory=dict)
     ignored: Sequence[str] = ()
 
-    def fault(self, row: int, column: str, problem: str) -> InputError:
+    def error_at(self, row: int, column: str, problem: str) -> InputError:
         heading = self.headings.get(column, column)
         return InputError(f'{self.source}, {self.row_word} {self.row_numbers[row]}, column "{heading}": {problem}')
 
     def refuse_first(self, wrong: Bools, column: str, problem: str) -> None:
         if wrong.any():
-            raise self.fault(int(wrong.argmax()), column, problem)
+            raise self.error_at(int(wrong.argmax()), column, problem)
 
-    def renamed(self, old: str, new: str) -> "Table":
+    def renamed(self, old: str, new: str) -> "DataTable":
         def moved(values: Mapping[str, T]) -> dict[str, T]:
             return {new if name == old else name: value for name, value in values.items()}
 
         return replace(self, columns=moved(self.columns), headings=moved(self.headings))
 
-    def without(self, column: str) -> "Table":
+    def without(self, column: str) -> "DataTable":
         def others(values: Mapping[str, T]) -> dict[str, T]:
             return {name: value for name, value in values.items() if name != column}
 
@@ -116,7 +116,7 @@ class Table:
             values = np.array(self._each(column, lambda cell: self._number(cell, units, missing, endless)), np.float64)
         for row in np.flatnonzero((values < low) | ((values > high) & ~(endless & np.isinf(values)))):
             limit = f"below {low:g}" if values[row] < low else f"above {high:g}"
-            raise self.fault(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
+            raise self.error_at(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
         return values
 
     def labels(self, column: str, *, missing: bool = False) -> list[str]:
@@ -150,21 +150,21 @@ class Table:
         cells = self.columns[column]
         return not isinstance(cells, np.ndarray) and dates.is_clock(self._first(column))
 
-    def holds_moments(self, column: str) -> bool:
+    def holds_datetimes(self, column: str) -> bool:
         """Say whether a column begins with a date or a clock time, and not with a number."""
         first = self._first(column)
         if isinstance(first, str) and any(numbers.parse(first, mark) is not None for mark in numbers.MARKS):
             return False
-        return bool(dates.readings(first))
+        return bool(dates.parse_by_order(first))
 
-    def moments(self, column: str, *, missing: bool = False) -> NDArray[np.datetime64]:
+    def datetimes(self, column: str, *, missing: bool = False) -> NDArray[np.datetime64]:
         """Return a column of dates, with or without times, as datetime64[us]. With `missing`, an empty cell is NaT.
 
         Times with a zone become UTC. A time alone is hours:minutes[:seconds] after 1970-01-01, and may exceed 24 hours.
         """
         kinds: set[tuple[bool, bool]] = set()
         if (row := dates.half_converted(self.columns[column], self.columns.values())) is not None:
-            raise self.fault(row, column, _SWAPPED)
+            raise self.error_at(row, column, _SWAPPED)
 
         def moment(cell: Any) -> dt.datetime | None:
             if is_missing(cell) and missing:
@@ -189,7 +189,7 @@ class Table:
                 else:
                     values.append(read(cell))
         except _BadCell as bad:
-            raise self.fault(len(values), column, str(bad)) from None
+            raise self.error_at(len(values), column, str(bad)) from None
         return values
 
     def _number(self, cell: Any, units: str, missing: bool, endless: bool) -> float:
@@ -215,7 +215,7 @@ class Table:
             raise _BadCell(
                 f'the formula "{cell[:40]}" has no value. Open the file in a spreadsheet program, and save it.'
             )
-        if dates.readings(cell):
+        if dates.parse_by_order(cell):
             raise _BadCell(f'"{cell}" is a date or a time, but the column must hold plain numbers.')
         other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.MARKS)
         why = f' with the table\'s decimal mark "{self.marks[0]}"' if other else ""
@@ -227,9 +227,9 @@ class Table:
         if self.date_order:
             return {self.date_order}
         orders = set(dates.ORDERS)
-        for name in filter(self.holds_moments, self.columns):
+        for name in filter(self.holds_datetimes, self.columns):
             for cell in dict.fromkeys(cell for cell in self.columns[name] if isinstance(cell, str)):
-                orders = orders & dates.readings(cell).keys() or orders
+                orders = orders & dates.parse_by_order(cell).keys() or orders
                 if len(orders) == 1:
                     return orders
         return orders
@@ -237,7 +237,7 @@ class Table:
     def _moment(self, cell: Any) -> dt.datetime:
         if is_empty(cell):
             raise _BadCell(_EMPTY)
-        possible = dates.readings(str(cell) if isinstance(cell, int) else cell)
+        possible = dates.parse_by_order(str(cell) if isinstance(cell, int) else cell)
         if not possible:
             advice = "Write it as 2020-04-03 or 2020-04-03 14:30."
             if re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", str(cell)):

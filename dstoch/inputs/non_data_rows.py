@@ -72,7 +72,9 @@ def _looks_like(data: list[list[Any]], cells: list[Any], columns: list[int]) -> 
     )
 
 
-def refuse_strays(header: Sequence[object], rows: Mapping[int, Sequence[object]], source: str, row_word: str) -> None:
+def refuse_non_data_rows(
+    header: Sequence[object], rows: Mapping[int, Sequence[object]], source: str, row_word: str
+) -> None:
     """Name the rows that are no data: units, totals, notes and repeated headers."""
 
     def stray(number: int, what: str) -> InputError:

@@ -7,19 +7,18 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from dstoch.core.errors import InputError
-from dstoch.inputs.cells import Table
+from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.dates import seconds_in
 from dstoch.inputs.headings import bracketed, column_key
 from dstoch.inputs.life_columns import DATES
-from dstoch.inputs.life_dates import end_dates
-from dstoch.inputs.lives import LifeRows
+from dstoch.inputs.lives import LifeRows, end_dates
 
 _COUNTS = re.compile(r"n|number|num|units|weights?|amount|anzahl|aantal|((n|no\.?|number)_(of_)?)?fail(ures|ed)")
 _ENTRIES = re.compile(r"t?start|start_(age|time|hours)|(age|hours)_at_start|entry_date|(observed|watched)_from")
 _ENDS = re.compile(r"remov|retire|replace|scrap|decommission|dispos|sold")
 
 
-def doubts(table: Table, rows: LifeRows, named: Collection[str], time_unit: str | None) -> Iterator[str]:
+def find_warnings(table: DataTable, rows: LifeRows, named: Collection[str], time_unit: str | None) -> Iterator[str]:
     for text in unused_headings(table, rows):
         key, unused = column_key(text), f'The column "{text}" was not used. If it'
         if rows.counts is None and _COUNTS.fullmatch(key):
@@ -38,11 +37,11 @@ def doubts(table: Table, rows: LifeRows, named: Collection[str], time_unit: str 
         yield from _about_the_unit(table.headings[rows.used[0]], time_unit)
 
 
-def unused_headings(table: Table, rows: LifeRows) -> list[str]:
+def unused_headings(table: DataTable, rows: LifeRows) -> list[str]:
     return [*table.ignored, *(text for name, text in table.headings.items() if name not in rows.used)]
 
 
-def _about_the_ages(table: Table, rows: LifeRows, named: Collection[str]) -> Iterator[str]:
+def _about_the_ages(table: DataTable, rows: LifeRows, named: Collection[str]) -> Iterator[str]:
     heading, ages, numbers = table.headings["time"], rows.lower, table.row_numbers
     if len(ages) > 4 and rows.counts is None:
         total, apart = float(ages[:-1].sum()), numbers[-1] > numbers[-2] + 1
@@ -60,10 +59,10 @@ def _about_the_ages(table: Table, rows: LifeRows, named: Collection[str]) -> Ite
         )
 
 
-def _follow_the_dates(table: Table, rows: LifeRows) -> bool:
+def _follow_the_dates(table: DataTable, rows: LifeRows) -> bool:
     """Say whether the ages are the spans between the dates, in some unit and give or take its rounding."""
     try:
-        spans = (end_dates(table, "ended") - table.moments("installed", missing=True)) / np.timedelta64(1, "D")
+        spans = (end_dates(table, "ended") - table.datetimes("installed", missing=True)) / np.timedelta64(1, "D")
     except InputError:
         return False
     spans, ages = spans[~np.isnan(spans)], rows.lower[~np.isnan(spans)]

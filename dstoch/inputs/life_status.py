@@ -7,7 +7,7 @@ import numpy as np
 
 from dstoch.core.arrays import Bools
 from dstoch.core.errors import InputError
-from dstoch.inputs.cells import Table
+from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.headings import bracketed
 
 STATUS_COLUMNS = ("status", "event", "censored")
@@ -40,14 +40,14 @@ def means_running(text: str) -> bool:
     return _word(text) in _SUSPENDED
 
 
-def is_description(table: Table, column: str) -> bool:
+def is_description(table: DataTable, column: str) -> bool:
     """Say whether a column such as "Failure" tells what happened, in words of which none is a status."""
     words = set(map(_word, table.coded(column)[0]))
     return not words & (_FAILED | _SUSPENDED | _YES | _NO)
 
 
 def failure_flags(
-    table: Table, failed: Sequence[str] | None, suspended: Sequence[str] | None, named: Collection[str]
+    table: DataTable, failed: Sequence[str] | None, suspended: Sequence[str] | None, named: Collection[str]
 ) -> Bools | None:
     """Return which rows are failures, or None if no column says. `failed` and `suspended` are the user's own words."""
     present = [name for name in STATUS_COLUMNS if name in table.columns]
@@ -69,11 +69,11 @@ def failure_flags(
         if (differs := flags != other).any():
             heading = table.headings[columns[0]]
             fix = f'Correct it, or choose with columns.{columns[0]} = "{heading}".'
-            raise table.fault(int(differs.argmax()), name, f'it contradicts the column "{heading}". {fix}')
+            raise table.error_at(int(differs.argmax()), name, f'it contradicts the column "{heading}". {fix}')
     return flags
 
 
-def _flags(table: Table, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None) -> Bools:
+def _flags(table: DataTable, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None) -> Bools:
     labels, codes = table.coded(column)
     words = [_word(label) for label in labels]
     meanings = _usual_meanings(table, column, words)
@@ -95,7 +95,7 @@ def _flags(table: Table, column: str, failed: Sequence[str] | None, suspended: S
         meanings |= {other: meanings.get(other, failed is None)} if other else {}
     for code, word in enumerate(words):
         if word not in meanings:
-            raise table.fault(int((codes == code).argmax()), column, _unclear(labels[code], word, flag=flag))
+            raise table.error_at(int((codes == code).argmax()), column, _unclear(labels[code], word, flag=flag))
     flags = np.zeros(len(codes), bool)
     for code, word in enumerate(words):
         if meanings[word]:
@@ -103,7 +103,7 @@ def _flags(table: Table, column: str, failed: Sequence[str] | None, suspended: S
     return flags
 
 
-def _usual_meanings(table: Table, column: str, words: Sequence[str]) -> dict[str, bool]:
+def _usual_meanings(table: DataTable, column: str, words: Sequence[str]) -> dict[str, bool]:
     meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SUSPENDED, False)
     if "upper" in table.columns:
         meanings |= dict.fromkeys(_FAILED_UNSEEN, True) | {"right": False}

@@ -24,7 +24,7 @@ from typing import Any
 
 import cloudpickle
 
-from dstoch.core.errors import InputError, nearest
+from dstoch.core.errors import InputError, suggest
 from dstoch.inputs.text import read_text
 
 _MAX_MEGABYTES = 10
@@ -71,7 +71,7 @@ def find_function(given: Any, folder: Path) -> UserFunction:
             module = _run_file(path) if place.endswith(".py") else _import(place)
             if not callable(function := getattr(module, name, None)):
                 functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
-                raise InputError(f'{place} has no function "{name}". {nearest(name, functions)}')
+                raise InputError(f'{place} has no function "{name}". {suggest(name, functions)}')
             own = {other.__name__: other for other in (module, *imported()) if _is_users_own(other)}
             return _packed(function, name, list(own.values()), "" if own else _source_of(module))
 
@@ -114,13 +114,13 @@ def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType
 
 
 def _run_file(path: Path) -> types.ModuleType:
-    text, module = read_text(path, most_megabytes=_MAX_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
+    text, module = read_text(path, max_megabytes=_MAX_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
     module.__file__, sys.modules[module.__name__] = str(path), module
     _remember_lines(str(path), text)
     try:
         exec(compile(text, str(path), "exec"), vars(module))  # noqa: S102 - the pipeline asks for this file to be run
     except (Exception, SystemExit) as error:
-        raise InputError(f"{path.name} could not be run:\n{own_traceback(error)}") from None
+        raise InputError(f"{path.name} could not be run:\n{user_traceback(error)}") from None
     return module
 
 
@@ -130,7 +130,7 @@ def _import(name: str) -> types.ModuleType:
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
             raise InputError(f'there is no module "{name}". Install it, or name a file that ends in .py.') from None
-        raise InputError(f"{name} could not be imported:\n{own_traceback(error)}") from None
+        raise InputError(f"{name} could not be imported:\n{user_traceback(error)}") from None
 
 
 def _file_of(module: types.ModuleType) -> Path:
@@ -211,10 +211,10 @@ def _packed(
 
 def _texts(modules: list[types.ModuleType]) -> dict[str, str]:
     files = (file for file in map(_file_of, modules) if file.is_file())
-    return {str(file): read_text(file, most_megabytes=_MAX_MEGABYTES) for file in files}
+    return {str(file): read_text(file, max_megabytes=_MAX_MEGABYTES) for file in files}
 
 
-def own_traceback(error: BaseException) -> str:
+def user_traceback(error: BaseException) -> str:
     """Return an exception with the calls that led to it, without dstoch's and the import system's."""
     frames = traceback.extract_tb(error.__traceback__)
     inner = (_OWN_FOLDER, "<frozen importlib", str(Path(importlib.__file__).parent))
