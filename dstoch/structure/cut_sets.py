@@ -75,7 +75,7 @@ def _sum_products(nodes: NDArray[np.uint32], total: Floats, slope: Floats, great
         slope[lacking] += slope[first + k]
 
 
-def count_of(family: Nested) -> float:
+def count_cut_sets(family: Nested) -> float:
     return float(_evaluated(family, np.ones(family.components))[0, family.root])
 
 

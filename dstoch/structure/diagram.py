@@ -12,7 +12,7 @@ from oxidd.util import DDMemoryError
 
 from dstoch.core.arrays import Ints
 from dstoch.structure.frontier import TooLarge, best_sweep, layers
-from dstoch.structure.logic import Reach, Vote, node_of
+from dstoch.structure.logic import Connectivity, VotingGate, node_of
 from dstoch.structure.modules import Module, uses
 
 FAILED, WORKING = 0, 1  # the two terminal nodes
@@ -37,7 +37,7 @@ def diagram_of(module: Module, most_nodes: int) -> Diagram:
     """Raise TooLarge if every order that is tried needs more than `most_nodes` at once."""
     if vote := module.vote:
         return _of_vote(vote, most_nodes)
-    if isinstance(module.body, Reach):
+    if isinstance(module.body, Connectivity):
         return _of_network(module.body, most_nodes)
     # No one order suits all structures, and a bad one is worse by far. So they compete, on a budget that grows.
     orders, budget = list(_orders(module, module.body)), _FIRST_BUDGET
@@ -55,7 +55,7 @@ def diagram_of(module: Module, most_nodes: int) -> Diagram:
         orders, budget = ranked[:2], 8 * budget
 
 
-def _of_vote(vote: Vote, most_nodes: int) -> Diagram:
+def _of_vote(vote: VotingGate, most_nodes: int) -> Diagram:
     """A node stands for the numbers of failed and of working inputs so far."""
     spare = len(vote.inputs) - vote.needed + 1
     if (size := vote.needed * spare) > most_nodes:
@@ -99,7 +99,7 @@ class _Attempt:
         return function
 
 
-def _orders(module: Module, gates: Sequence[Vote]) -> Iterator[list[int]]:
+def _orders(module: Module, gates: Sequence[VotingGate]) -> Iterator[list[int]]:
     """Walk the gates depth first, which keeps related inputs together. The walks differ in what they take first."""
     count, users = len(module.inputs), uses(module)
     weight, depth = [1.0] * count, [0] * count
@@ -126,7 +126,7 @@ def _orders(module: Module, gates: Sequence[Vote]) -> Iterator[list[int]]:
             yield order
 
 
-def _of_gates(module: Module, gates: Sequence[Vote], attempt: _Attempt) -> BDDFunction:
+def _of_gates(module: Module, gates: Sequence[VotingGate], attempt: _Attempt) -> BDDFunction:
     built, users, manager = dict(attempt.inputs), uses(module), attempt.manager
     for number, gate in enumerate(gates, len(module.inputs)):
         # The lowest input comes first, so that each new one lies above what has been built and costs little.
@@ -151,7 +151,7 @@ def _one_more(works: BDDFunction, at_least: dict[int, BDDFunction], count: int) 
     return works | at_least[count] if count == 1 else works.ite(at_least[count - 1], at_least[count])
 
 
-def _of_network(network: Reach, most_nodes: int) -> Diagram:
+def _of_network(network: Connectivity, most_nodes: int) -> Diagram:
     sweep = best_sweep(network)
 
     def build(attempt: _Attempt) -> BDDFunction:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dstoch.structure.logic import Link, Reach
+from dstoch.structure.logic import Connectivity, Link
 
 LOST, WON = 0, 1
 _SOURCE, _TERMINAL = 0, 1  # the word of all the sources, and the bit of the terminal
@@ -38,12 +38,12 @@ class Sweep(NamedTuple):
     last_step: dict[int, int]
     cost: float
 
-    def guards(self, network: Reach) -> list[int]:
+    def guards(self, network: Connectivity) -> list[int]:
         guards = (step.guard if isinstance(step, Link) else network.guards[step] for step in self.steps)
         return [guard for guard in guards if guard >= 0]
 
 
-def best_sweep(network: Reach) -> Sweep:
+def best_sweep(network: Connectivity) -> Sweep:
     """Try a few orders, and return the one that keeps the frontier narrowest."""
     neighbours: list[set[int]] = [set() for _ in network.guards]
     for link in network.links:
@@ -81,7 +81,7 @@ def _narrowest_first(neighbours: Sequence[set[int]], order: list[int]) -> Iterat
     yield from sorted(frontier)
 
 
-def _sweep(network: Reach, order: list[int], *, late: bool) -> Sweep:
+def _sweep(network: Connectivity, order: list[int], *, late: bool) -> Sweep:
     rank = {junction: i for i, junction in enumerate(order)}
     steps: list[int | Link] = []
     last_step: dict[int, int] = {}
@@ -99,7 +99,7 @@ def _sweep(network: Reach, order: list[int], *, late: bool) -> Sweep:
     return Sweep(steps, place, last_step, cost)
 
 
-def layers(network: Reach, sweep: Sweep, terminal: int, budget: int) -> list[Layer]:
+def layers(network: Connectivity, sweep: Sweep, terminal: int, budget: int) -> list[Layer]:
     """Return the decisions on whether one terminal is reached, first to last."""
     width = max(sweep.place.values()) + 1
     if width > _WIDEST:
@@ -134,7 +134,7 @@ def layers(network: Reach, sweep: Sweep, terminal: int, budget: int) -> list[Lay
     return found
 
 
-def _steps_as_wide(network: Reach, sweep: Sweep) -> list[int]:
+def _steps_as_wide(network: Connectivity, sweep: Sweep) -> list[int]:
     """Count for each step the links that follow before the frontier is narrower, or something else joins states."""
     widths, width = [], 0
     for at, step in enumerate(sweep.steps):

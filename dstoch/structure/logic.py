@@ -32,7 +32,7 @@ def any_of(inputs: Sequence[Gate | str]) -> Gate:
     return Gate(1, tuple(inputs))
 
 
-class Vote(NamedTuple):
+class VotingGate(NamedTuple):
     """True when at least `needed` of its literals are."""
 
     needed: int
@@ -48,7 +48,7 @@ class Link(NamedTuple):
     guard: int
 
 
-class Reach(NamedTuple):
+class Connectivity(NamedTuple):
     """True when every terminal can be reached from some source. Junction j has the guard `guards[j]`, like a link."""
 
     inputs: tuple[int, ...]
@@ -58,7 +58,7 @@ class Reach(NamedTuple):
     terminals: tuple[int, ...]
 
 
-Node = str | Vote | Reach
+Node = str | VotingGate | Connectivity
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,11 @@ class LogicBuilder:
     """Returns literals. Constants are folded away, and equal gates become one."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = [Vote(0, ())]
+        self.nodes: list[Node] = [VotingGate(0, ())]
         self._numbers: dict[Node, int] = {}
 
     def add(self, node: Node) -> int:
-        key = Vote(node.needed, tuple(sorted(node.inputs))) if isinstance(node, Vote) else node
+        key = VotingGate(node.needed, tuple(sorted(node.inputs))) if isinstance(node, VotingGate) else node
         if key not in self._numbers:
             self._numbers[key] = len(self.nodes)
             self.nodes.append(node)
@@ -97,7 +97,7 @@ class LogicBuilder:
         if needed in (1, len(inputs)):
             inputs = list(dict.fromkeys(inputs))
             needed = min(needed, len(inputs))
-        return inputs[0] if len(inputs) == 1 else self.add(Vote(needed, tuple(inputs)))
+        return inputs[0] if len(inputs) == 1 else self.add(VotingGate(needed, tuple(inputs)))
 
     def all_of(self, literals: Sequence[int]) -> int:
         return self.vote(len(literals), literals)
@@ -112,6 +112,6 @@ class LogicBuilder:
         return Logic(tuple(self.nodes), top)
 
 
-def logic_of(gate: Gate) -> Logic:
+def gate_to_logic(gate: Gate) -> Logic:
     builder = LogicBuilder()
     return builder.finish(builder.gate(gate))

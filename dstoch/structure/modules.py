@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from dstoch.structure.logic import Logic, LogicBuilder, Node, Reach, Vote, node_of
+from dstoch.structure.logic import Connectivity, Logic, LogicBuilder, Node, VotingGate, node_of
 
 
 class Module(NamedTuple):
@@ -13,18 +13,18 @@ class Module(NamedTuple):
     """
 
     inputs: tuple[int, ...]
-    body: tuple[Vote, ...] | Reach
+    body: tuple[VotingGate, ...] | Connectivity
 
     @property
-    def vote(self) -> Vote | None:
+    def vote(self) -> VotingGate | None:
         """Return the module's gate, if it is a single one that has each input once."""
-        if isinstance(self.body, Reach) or len(self.body) > 1 or len(self.body[0].inputs) > len(self.inputs):
+        if isinstance(self.body, Connectivity) or len(self.body) > 1 or len(self.body[0].inputs) > len(self.inputs):
             return None
         return self.body[0]
 
     @property
     def is_monotone(self) -> bool:
-        return isinstance(self.body, Reach) or all(min(gate.inputs) >= 0 for gate in self.body)
+        return isinstance(self.body, Connectivity) or all(min(gate.inputs) >= 0 for gate in self.body)
 
 
 def split(logic: Logic, names: tuple[str, ...]) -> list[Module]:
@@ -32,7 +32,7 @@ def split(logic: Logic, names: tuple[str, ...]) -> list[Module]:
     logic = _gathered(_flattened(_without_needless_negation(logic)))
     nodes = list(logic.nodes)
     if logic.top < 0 or isinstance(nodes[logic.top], str):
-        nodes.append(Vote(1, (logic.top,)))
+        nodes.append(VotingGate(1, (logic.top,)))
     top = logic.top if len(nodes) == len(logic.nodes) else len(nodes) - 1
     heads = _find_heads(nodes, top)
     place = {name: i for i, name in enumerate(names)}
@@ -58,7 +58,7 @@ def _users(logic: Logic) -> dict[int, list[int]]:
 
 
 def _kind(node: Node) -> str:
-    if not isinstance(node, Vote):
+    if not isinstance(node, VotingGate):
         return ""
     return "any" if node.needed == 1 else "all" if node.needed == len(node.inputs) else ""
 
@@ -69,7 +69,7 @@ def _mapped(literal: int, new: dict[int, int]) -> int:
 
 def _copy(builder: LogicBuilder, node: Node, inputs: list[int]) -> int:
     """Add a node again with other inputs. An `and` or an `or` may have another number of them."""
-    if isinstance(node, Vote):
+    if isinstance(node, VotingGate):
         return builder.vote(len(inputs) if _kind(node) == "all" else node.needed, inputs)
     return builder.add(node if isinstance(node, str) else node._replace(inputs=tuple(inputs)))
 
@@ -82,7 +82,7 @@ def _without_needless_negation(logic: Logic) -> Logic:
         wanted.update(inputs if i in wanted else [~x for x in inputs] if ~i in wanted else ())
     builder, new = LogicBuilder(), dict[int, int]()
     for i, node in enumerate(logic.nodes):
-        if isinstance(node, Vote) and i not in wanted and ~i in wanted:
+        if isinstance(node, VotingGate) and i not in wanted and ~i in wanted:
             new[i] = ~builder.vote(len(node.inputs) - node.needed + 1, [_mapped(~x, new) for x in node.inputs])
         elif i in wanted or ~i in wanted:
             new[i] = _copy(builder, node, [_mapped(x, new) for x in _inputs(node)])
@@ -154,8 +154,8 @@ def _find_heads(nodes: list[Node], top: int) -> list[int]:
 
 
 def _set_apart(nodes: list[Node], i: int, own: list[list[int]], heads: list[int], *, whole: bool) -> None:
-    def vote(inputs: list[int]) -> Vote:
-        return Vote(len(inputs) if kind == "all" else 1, tuple(inputs))
+    def vote(inputs: list[int]) -> VotingGate:
+        return VotingGate(len(inputs) if kind == "all" else 1, tuple(inputs))
 
     def head(inputs: list[int]) -> int:
         if len(inputs) == 1:
@@ -172,7 +172,7 @@ def _set_apart(nodes: list[Node], i: int, own: list[list[int]], heads: list[int]
 
 
 def _module(nodes: list[Node], head: int, variable: dict[int, int]) -> Module:
-    if isinstance(network := nodes[head], Reach):
+    if isinstance(network := nodes[head], Connectivity):
         local = network._replace(inputs=tuple(range(len(network.inputs))))
         return Module(tuple(variable[x] for x in network.inputs), local)
     inputs, gates, seen, waiting = list[int](), list[int](), set[int](), [head]
@@ -186,12 +186,12 @@ def _module(nodes: list[Node], head: int, variable: dict[int, int]) -> Module:
             else:
                 waiting += [~i, *map(node_of, reversed(_inputs(nodes[i])))]
     number = {i: place for place, i in enumerate(inputs + gates)}
-    votes = [gate for i in gates if isinstance(gate := nodes[i], Vote)]
-    body = tuple(Vote(gate.needed, tuple(_mapped(x, number) for x in gate.inputs)) for gate in votes)
+    votes = [gate for i in gates if isinstance(gate := nodes[i], VotingGate)]
+    body = tuple(VotingGate(gate.needed, tuple(_mapped(x, number) for x in gate.inputs)) for gate in votes)
     return Module(tuple(variable[i] for i in inputs), body)
 
 
 def uses(module: Module) -> Counter[int]:
     """Count the gates that use each of a module's inputs and gates."""
-    gates = () if isinstance(module.body, Reach) else module.body
+    gates = () if isinstance(module.body, Connectivity) else module.body
     return Counter(node_of(x) for gate in gates for x in gate.inputs)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dstoch.structure.logic import ALWAYS, Link, Logic, LogicBuilder, Reach
+from dstoch.structure.logic import ALWAYS, Connectivity, Link, Logic, LogicBuilder
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Network:
     perfect: frozenset[str] = frozenset()
     failing_nodes: tuple[str, ...] = ()
 
-    def reached(self) -> list[str]:
+    def reachable_nodes(self) -> list[str]:
         """List the nodes that the sources can reach when everything works, nearest first."""
         arcs = [*self.edges.values(), *((b, a) for name, (a, b) in self.edges.items() if name not in self.directed)]
         onward: dict[str, list[str]] = {}
@@ -57,7 +57,7 @@ class _Reduction:
     def __init__(self, network: Network) -> None:
         self.builder = LogicBuilder()
         self.guards = {node: self.builder.add(node) for node in network.failing_nodes}
-        self.around: dict[str, dict[_Edge, int]] = {node: {} for node in network.reached()}
+        self.around: dict[str, dict[_Edge, int]] = {node: {} for node in network.reachable_nodes()}
         for name, (a, b) in network.edges.items():
             works = ALWAYS if name in network.perfect else self.builder.add(name)
             if a in self.around and b in self.around:
@@ -126,7 +126,7 @@ def _sections(around: Mapping[str, Mapping[_Edge, int]], network: Network) -> It
                     yield _Section(list(dict.fromkeys([*entries, *nodes])), entries, exits)
 
 
-def logic_of_network(network: Network) -> Logic:
+def network_to_logic(network: Network) -> Logic:
     """Every terminal must be reachable when everything works."""
     reduced = _Reduction(network)
     sections = list(_sections(reduced.around, network))
@@ -143,7 +143,7 @@ def _reach(reduced: _Reduction, section: _Section) -> int:
     sure = {str(i): e for i, (e, works) in enumerate(edges.items()) if works == ALWAYS and unguarded >= {*e[:2]}}
     one_way = frozenset(name for name, edge in sure.items() if edge.directed)
     starts = tuple(node for node in section.entries if node in unguarded)
-    if {*section.exits} <= {*Network({name: e[:2] for name, e in sure.items()}, starts, (), one_way).reached()}:
+    if {*section.exits} <= {*Network({name: e[:2] for name, e in sure.items()}, starts, (), one_way).reachable_nodes()}:
         return ALWAYS
     if len(edges) == len(section.entries) == 1:
         return next(iter(edges.values()))
@@ -155,4 +155,4 @@ def _reach(reduced: _Reduction, section: _Section) -> int:
 
     junctions = tuple(inputs.get(works, -1) for works in guards)
     sources, terminals = numbered(section.entries), numbered(x for x in section.exits if x not in section.entries)
-    return reduced.builder.add(Reach(tuple(inputs), tuple(links), junctions, sources, terminals))
+    return reduced.builder.add(Connectivity(tuple(inputs), tuple(links), junctions, sources, terminals))

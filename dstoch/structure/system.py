@@ -18,7 +18,7 @@ from dstoch.structure.propagation import Nested, nested, propagate
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class CompiledStructure:
     """Components are numbered in the order of `names`, which depends on the names alone.
 
     A module whose diagram would pass `most_nodes` has None. It can be simulated, but not solved exactly.
@@ -45,13 +45,13 @@ class System:
         return found[: len(self.names)]
 
     @property
-    def too_large(self) -> Module | None:
+    def oversized_module(self) -> Module | None:
         return next((module for module, found in zip(self.modules, self.diagrams, strict=True) if found is None), None)
 
     @cached_property
-    def whole(self) -> Nested:
+    def nested_diagram(self) -> Nested:
         """Return all the modules' diagrams as one."""
-        if self.too_large:
+        if self.oversized_module:
             raise TooLarge
         return nested(len(self.names), self.modules, [diagram for diagram in self.diagrams if diagram])
 
@@ -65,11 +65,11 @@ class System:
     def truth_table(self) -> Bools:
         """Say for each state, numbered by the bits of its failed components, whether the system works."""
         down = 1.0 * (np.arange(2 ** len(self.names)) >> np.arange(len(self.names))[:, None] & 1)
-        return propagate(self.whole, down, 1 - down).up > 0
+        return propagate(self.nested_diagram, down, 1 - down).up > 0
 
 
 @functools.lru_cache(maxsize=16)
-def compile_structure(logic: Logic, most_nodes: int) -> System:
+def compile_structure(logic: Logic, most_nodes: int) -> CompiledStructure:
     """The system must be able both to work and to fail."""
     names = tuple(sorted(logic.components(), key=_natural_order))
     modules, diagrams, known = split(logic, names), [], dict[object, Diagram | None]()
@@ -80,7 +80,7 @@ def compile_structure(logic: Logic, most_nodes: int) -> System:
             except TooLarge:
                 known[module.body] = None
         diagrams.append(known[module.body])
-    return System(names, modules, diagrams, most_nodes)
+    return CompiledStructure(names, modules, diagrams, most_nodes)
 
 
 def _natural_order(name: str) -> tuple[str, str]:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.renewal.curves import DOWN_AND_CRITICAL, SYSTEM_CURVES, WITH_NATVIG, OfComponent, OfSystem
-from dstoch.methods.renewal.units import Unit
+from dstoch.methods.renewal.components import ComponentProcess
+from dstoch.methods.renewal.curves import DOWN_AND_CRITICAL, SYSTEM_CURVES, WITH_NATVIG, ComponentCurve, SystemCurve
 
 # Simultaneous events are handled in this order, and then by component.
 REPAIR, FAILURE, FICTIVE_REPAIR, FICTIVE_FAILURE, SAMPLE = range(5)
@@ -24,7 +24,7 @@ class Period(NamedTuple):
 
 def follow_path(
     works: Callable[[Sequence[bool]], bool],
-    units: Sequence[Unit],
+    units: Sequence[ComponentProcess],
     periods: Sequence[Iterator[Period]],
     times: Sequence[float],
     crews: int | None = None,
@@ -57,24 +57,24 @@ def follow_path(
         weights = np.array([after_failure, after_repair, after_failure + after_repair])  # (30)
 
         share = (time - now) / (times[j] - times[j - 1]) if j else 0
-        system[OfSystem.DOWN_INTERVAL, j] += share * down  # (13)
-        components[OfComponent.CRITICAL_INTERVAL, :, j] += share * criticality  # (14)
-        components[OfComponent.FAILURES_INTERVAL, :, j] += share * failures  # (23)
-        components[OfComponent.DOWN_INTERVAL, :, j] += share * np.logical_not(state)
-        components[OfComponent.WEIGHT_INTERVAL :, :, j] += share * weights  # (34)
+        system[SystemCurve.DOWN_INTERVAL, j] += share * down  # (13)
+        components[ComponentCurve.CRITICAL_INTERVAL, :, j] += share * criticality  # (14)
+        components[ComponentCurve.FAILURES_INTERVAL, :, j] += share * failures  # (23)
+        components[ComponentCurve.DOWN_INTERVAL, :, j] += share * np.logical_not(state)
+        components[ComponentCurve.WEIGHT_INTERVAL :, :, j] += share * weights  # (34)
         down_and_critical[:, j] += share * criticality * np.logical_not(state)
         now = time
 
         if kind == SAMPLE:
-            system[[OfSystem.DOWN, OfSystem.FAILURES], j] = down, caused.sum()
-            system[OfSystem.HAS_FAILED, j] = caused.any() or system[OfSystem.DOWN, 0]
-            components[[OfComponent.CRITICAL, OfComponent.FAILURES, OfComponent.CAUSED], :, j] = (
+            system[[SystemCurve.DOWN, SystemCurve.FAILURES], j] = down, caused.sum()
+            system[SystemCurve.HAS_FAILED, j] = caused.any() or system[SystemCurve.DOWN, 0]
+            components[[ComponentCurve.CRITICAL, ComponentCurve.FAILURES, ComponentCurve.CAUSED], :, j] = (
                 criticality,
                 failures,
                 caused,
             )
-            components[OfComponent.DOWN, :, j] = np.logical_not(state)
-            components[OfComponent.WEIGHT : OfComponent.WEIGHT_INTERVAL, :, j] = weights
+            components[ComponentCurve.DOWN, :, j] = np.logical_not(state)
+            components[ComponentCurve.WEIGHT : ComponentCurve.WEIGHT_INTERVAL, :, j] = weights
             j += 1
             if j < len(times):
                 heapq.heappush(queue, (times[j], SAMPLE, 0))

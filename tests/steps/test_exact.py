@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import dstoch
 from dstoch.cli.tables import echo_answers
-from dstoch.methods.renewal import renewal
+from dstoch.methods.renewal import equation
 from dstoch.structure.logic import Gate
 from dstoch.structure.system import compile_structure
 from tests.helpers import SIGMAS, plain_xarray
@@ -165,9 +165,12 @@ def test_causes_are_withheld_only_if_a_fixed_life_ends_on_anothers_schedule(life
 
 def test_another_draw_of_one_law_reuses_the_diagram_and_the_other_solutions():
     exact("a and (b or c)", {"default": AGEING[0]}, 7)
-    before = compile_structure.cache_info().misses, renewal.solve.cache_info().misses
+    before = compile_structure.cache_info().misses, equation.solve_renewal.cache_info().misses
     exact("a and (b or c)", {"default": AGEING[0], "b": unit(3.21, 1, (2, 2))}, 7)
-    assert (compile_structure.cache_info().misses, renewal.solve.cache_info().misses) == (before[0], before[1] + 1)
+    assert (compile_structure.cache_info().misses, equation.solve_renewal.cache_info().misses) == (
+        before[0],
+        before[1] + 1,
+    )
 
 
 def test_a_store_has_the_plain_functions_result_and_prints_it(client, store, capsys):

@@ -32,7 +32,7 @@ def test_states_chances_and_slopes_agree_with_enumeration(structure, seed):
     np.testing.assert_array_equal(system.truth_table, up)
     # Under negation a module can be constant, and hide others beside it.
     np.testing.assert_array_equal(system.relevant & (system.is_coherent | critical.any(axis=1)), critical.any(axis=1))
-    found = propagate(system.whole, q[:, None], 1 - q[:, None])
+    found = propagate(system.nested_diagram, q[:, None], 1 - q[:, None])
     np.testing.assert_allclose([found.down[0], found.up[0]], [chance[~up].sum(), chance[up].sum()], rtol=1e-12)
     allowed = found.rounding[:, 0] + 1e-12 * (np.abs(critical) @ chance)
     assert (np.abs(found.birnbaum[:, 0] - critical @ chance) <= allowed).all()
@@ -47,19 +47,19 @@ def test_minimal_cut_sets_agree_with_enumeration(structure, seed):
     minimal = [cut for cut in cuts if all(up[sum(1 << k for k in cut if k != i)] for i in cut)]
     minimal.sort(key=lambda cut: -q[cut].prod())
     assert list(cut_sets.most_probable(system.cut_sets, q)) == minimal
-    assert cut_sets.count_of(system.cut_sets) == len(minimal)
+    assert cut_sets.count_cut_sets(system.cut_sets) == len(minimal)
     sums = np.array([sum(q[cut].prod() for cut in minimal if i in cut) for i in range(len(q))])
     np.testing.assert_allclose(cut_sets.fussell_vesely(system.cut_sets, q), sums / sum(q[c].prod() for c in minimal))
 
 
 def chance_of_working(system, p):
     up = np.full((len(system.names), 1), p)
-    return propagate(system.whole, 1 - up, up).up[0]
+    return propagate(system.nested_diagram, 1 - up, up).up[0]
 
 
 def test_hundreds_of_components_compile_to_small_diagrams():
     vote = compiled(Gate(180, tuple(f"u{i}" for i in range(200))))
-    assert len(vote.whole.nodes) == 180 * 21
+    assert len(vote.nested_diagram.nodes) == 180 * 21
     assert vote.names[:3] == ("u0", "u1", "u2")
 
     # An n x (n + 1) grid between two bars is its own dual, so at p = 1/2 it works half the time.
@@ -77,7 +77,7 @@ def test_hundreds_of_components_compile_to_small_diagrams():
 def test_the_order_in_which_a_structure_is_written_does_not_decide_its_size():
     lefts = [f"a{i}" for i in range(40)]
     tangled = compiled(all_of([any_of(lefts), any_of([all_of([left, f"b{left}"]) for left in lefts])]))
-    assert len(tangled.whole.nodes) < 200
+    assert len(tangled.nested_diagram.nodes) < 200
     assert chance_of_working(tangled, 0.1) == pytest.approx(1 - 0.99**40)
 
 
@@ -86,7 +86,7 @@ def test_a_diagram_beyond_the_limit_is_left_out():
     tangled = any_of([all_of([f"u{i}" for i in row]) for row in pairs])
     dense = Network({f"{a}-{b}": (str(a), str(b)) for a, b in itertools.combinations(range(12), 2)}, ("0",), ("11",))
     for structure in (tangled, dense):
-        assert len(compile_structure(logic(structure), 2000).too_large.inputs) >= 60
+        assert len(compile_structure(logic(structure), 2000).oversized_module.inputs) >= 60
 
 
 @pytest.mark.parametrize("rest", ["one way", "sources"])
@@ -114,7 +114,7 @@ def test_many_nodes_on_a_few_hubs_have_a_small_diagram():
     for cuts in (cuts for size in range(1, 5) for cuts in itertools.combinations(sides, size)):
         kept = [up for up in states if not any(up & side and up - side for side in cuts)]
         expected -= (-1) ** len(cuts) * sum((1 - q) ** len(up) * q ** (hubs - len(up)) for up in kept) ** nodes
-    assert propagate(system.whole, down, 1 - down).down[0] == pytest.approx(expected, rel=1e-11)
+    assert propagate(system.nested_diagram, down, 1 - down).down[0] == pytest.approx(expected, rel=1e-11)
 
 
 def written(gate):

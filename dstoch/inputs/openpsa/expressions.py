@@ -13,8 +13,8 @@ from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
 from dstoch.core.errors import some_of
 from dstoch.inputs.openpsa.definitions import Definition, Definitions, used_first
 from dstoch.inputs.openpsa.document import Element
-from dstoch.methods.renewal.closed_forms import chance_of_failed
-from dstoch.methods.renewal.units import FOREVER, Chance, Tests, Unit
+from dstoch.methods.renewal.closed_forms import unavailability_at
+from dstoch.methods.renewal.components import FOREVER, ComponentProcess, PeriodicTests, ProbabilityCurve
 
 _MANY = math.inf
 _TIME = "system-mission-time"
@@ -108,7 +108,7 @@ def _apply(tag: str, values: list[Any]) -> Floats:
             )
         if _bad_argument(tag, values[:-1]):
             return np.full(times.shape, np.nan)
-        return np.where(times >= 0, chance_of_failed(_unit(tag, values[:-1], 1.0), np.maximum(times, 0)), np.nan)
+        return np.where(times >= 0, unavailability_at(_unit(tag, values[:-1], 1.0), np.maximum(times, 0)), np.nan)
 
 
 def _named(tag: str, values: list[Any]) -> dict[str, Any]:
@@ -151,7 +151,7 @@ def _lacks_a_level(tag: str, values: list[Any]) -> bool:
     return bool(0 < values[0] < 0.1 and values[1] > 1)
 
 
-def _unit(tag: str, values: list[Any], slope: float) -> Unit:
+def _unit(tag: str, values: list[Any], slope: float) -> ComponentProcess:
     """Return the unit that follows a model, whose clock runs at `slope` times ours."""
     given = {name: float(value) for name, value in _named(tag, values).items()}
 
@@ -160,12 +160,12 @@ def _unit(tag: str, values: list[Any], slope: float) -> Unit:
 
     if tag == "Weibull":
         life = Weibull3(given["scale"] / slope, given["shape"], given["shift"] / slope)
-        return Unit(life, FOREVER, needs_crew=False)
+        return ComponentProcess(life, FOREVER, needs_crew=False)
     if tag == "periodic-test":
-        tests = Tests(given["first test"] / slope, given["interval"] / slope)
+        tests = PeriodicTests(given["first test"] / slope, given["interval"] / slope)
         repair = law("repair rate") if "repair rate" in given else Fixed(0)
-        return Unit(law("rate"), repair, tests=tests, needs_crew=False)
-    return Unit(law("rate"), law("repair rate"), given.get("chance", 0.0), needs_crew=False)
+        return ComponentProcess(law("rate"), repair, tests=tests, needs_crew=False)
+    return ComponentProcess(law("rate"), law("repair rate"), given.get("chance", 0.0), needs_crew=False)
 
 
 class Expressions:
@@ -184,7 +184,7 @@ class Expressions:
     def warnings(self) -> list[str]:
         return [f"<lognormal-deviate> in {some_of(self._doubtful)}: {_NO_LEVEL}"] if self._doubtful else []
 
-    def behaviour(self, event: Definition) -> Unit | Chance | None:
+    def behaviour(self, event: Definition) -> ComponentProcess | ProbabilityCurve | None:
         """Return None for an event that has no expression."""
         if not event.element.arguments(0, 1):
             return None
@@ -193,12 +193,12 @@ class Expressions:
             if not 0 <= value <= 1:
                 advice = " ".join(["Correct it.", *self.warnings])
                 raise event.element.fault(f"its probability is {value:g}, which is outside [0, 1]. {advice}")
-            return Unit(FOREVER, FOREVER, value, needs_crew=False)
+            return ComponentProcess(FOREVER, FOREVER, value, needs_crew=False)
         if value.tag in _MODELS:
             *given, time = value.arguments
             if isinstance(time, Varying) and (time.slope or 0) > 0 and not any(isinstance(x, Varying) for x in given):
                 return _unit(value.tag, given, time.slope or 1)
-        return Chance(functools.partial(_checked_chance, value, event.element))
+        return ProbabilityCurve(functools.partial(_checked_chance, value, event.element))
 
     def _value(self, element: Element, scope: tuple[str, ...]) -> Value:
         if element.tag in ("float", "int"):

@@ -10,7 +10,7 @@ from dstoch.core.errors import InputError, some_of, suggest
 from dstoch.inputs.openpsa.definitions import EVENTS, Definition, Definitions, used_first
 from dstoch.inputs.openpsa.document import Element, read_document
 from dstoch.inputs.openpsa.expressions import Expressions
-from dstoch.methods.renewal.units import Chance, Unit
+from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.structure.logic import ALWAYS, NEVER, Logic, LogicBuilder
 
 _REFERENCES = ("event", *EVENTS)
@@ -24,7 +24,7 @@ class FaultTree:
     """`events` has the basic events that the files give a probability. `places` says where each event is defined."""
 
     logic: Logic
-    events: Mapping[str, Unit | Chance]
+    events: Mapping[str, ComponentProcess | ProbabilityCurve]
     places: Mapping[str, str]
     warnings: Sequence[str]
     digest: str

@@ -10,12 +10,12 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential, Fixed
-from dstoch.methods.renewal.units import FOREVER, Tests, Unit
+from dstoch.methods.renewal.components import FOREVER, ComponentProcess, PeriodicTests
 
 _SAME_INSTANT = 1e-13  # relative; the simulation's clock, too, takes 0.1 + 0.2 for 0.3
 
 
-class Curves(NamedTuple):
+class RenewalCurves(NamedTuple):
     """A unit over time: its chances, its expected failures so far, and its two weight functions (30)."""
 
     down: Floats
@@ -39,31 +39,35 @@ def rate_of(law: Distribution) -> float | None:
     return 1 / law.mean if isinstance(law, Exponential) else 0.0 if law == FOREVER else None
 
 
-def has_closed_form(unit: Unit, horizon: float) -> bool:
-    if unit.tests or None not in map(rate_of, unit.laws) or all(isinstance(law, Fixed) for law in unit.laws):
+def has_closed_form(unit: ComponentProcess, horizon: float) -> bool:
+    if (
+        unit.tests
+        or None not in map(rate_of, unit.distributions)
+        or all(isinstance(law, Fixed) for law in unit.distributions)
+    ):
         return True
-    return any(hazard(law, np.array(horizon)) == 0 for law in unit.laws)
+    return any(hazard(law, np.array(horizon)) == 0 for law in unit.distributions)
 
 
-def chance_of_failed(unit: Unit, t: Floats) -> Floats:
+def unavailability_at(unit: ComponentProcess, t: Floats) -> Floats:
     return closed_form(unit, t).down
 
 
-def closed_form(unit: Unit, t: Floats) -> Curves:
-    failing, repairing = map(rate_of, unit.laws)
+def closed_form(unit: ComponentProcess, t: Floats) -> RenewalCurves:
+    failing, repairing = map(rate_of, unit.distributions)
     if unit.tests:
         return _tested(failing or 0.0, math.inf if repairing is None else repairing, unit.tests, t)
     if failing is not None and repairing is not None:
         return _exponential(failing, repairing, unit.starts_failed, t)
-    if isinstance(unit.life, Fixed) and isinstance(unit.repair, Fixed) and FOREVER not in unit.laws:
+    if isinstance(unit.life, Fixed) and isinstance(unit.repair, Fixed) and FOREVER not in unit.distributions:
         cycle, late = unit.life.value + unit.repair.value, t * (1 + _SAME_INSTANT)
         repairs, since = np.divmod(late, cycle)
         down = np.where(since >= unit.life.value, 1.0, 0.0)
         failures = repairs + down
-        return Curves(down, 1 - down, failures, np.zeros_like(t), np.zeros_like(t))
+        return RenewalCurves(down, 1 - down, failures, np.zeros_like(t), np.zeros_like(t))
     cumulative = hazard(unit.life, t)
     failed = -np.expm1(-cumulative)
-    return Curves(failed, np.exp(-cumulative), failed, prolonged(cumulative), np.zeros_like(t))
+    return RenewalCurves(failed, np.exp(-cumulative), failed, prolonged(cumulative), np.zeros_like(t))
 
 
 def _overlap(a: float, b: float, t: Floats) -> Floats:
@@ -72,7 +76,7 @@ def _overlap(a: float, b: float, t: Floats) -> Floats:
     return np.asarray(np.exp(-min(a, b) * t) * (-np.expm1(-gap * t) / gap if gap else t))
 
 
-def _exponential(failing: float, repairing: float, starts_failed: float, t: Floats) -> Curves:
+def _exponential(failing: float, repairing: float, starts_failed: float, t: Floats) -> RenewalCurves:
     both = failing + repairing
     fading, faded = np.exp(-both * t), _overlap(0, both, t)
 
@@ -81,7 +85,7 @@ def _exponential(failing: float, repairing: float, starts_failed: float, t: Floa
         recent = _overlap(both, rate, t)
         return start * recent + (inflow / both * np.maximum(_overlap(0, rate, t) - recent, 0) if both else 0)
 
-    return Curves(
+    return RenewalCurves(
         starts_failed * fading + failing * faded,
         (1 - starts_failed) * fading + repairing * faded,
         failing * past(0, 1 - starts_failed, repairing),
@@ -90,7 +94,7 @@ def _exponential(failing: float, repairing: float, starts_failed: float, t: Floa
     )
 
 
-def _tested(failing: float, repairing: float, tests: Tests, t: Floats) -> Curves:
+def _tested(failing: float, repairing: float, tests: PeriodicTests, t: Floats) -> RenewalCurves:
     """A test finds a failure and starts its repair. At a test's own time the value is that just before it."""
 
     def since_test(s: Floats) -> tuple[Floats, Floats, Floats]:
@@ -113,7 +117,7 @@ def _tested(failing: float, repairing: float, tests: Tests, t: Floats) -> Curves
     again = failed if repairing == math.inf else np.maximum(-np.expm1(-repairing * since) - back, 0)
     fresh = (1 - at_test) * failed + at_test * again
     early, before = t * (1 - _SAME_INSTANT) <= tests.first, -np.expm1(-failing * t)
-    return Curves(
+    return RenewalCurves(
         np.where(early, before, fresh + at_test * waiting),
         np.where(early, np.exp(-failing * t), (1 - at_test) * np.exp(-failing * since) + at_test * back),
         np.where(early, before, so_far + fresh),

@@ -6,7 +6,7 @@ from enum import IntEnum
 from dstoch.core.arrays import Floats
 
 
-class OfSystem(IntEnum):
+class SystemCurve(IntEnum):
     """A value at each time of the grid. One that belongs to an interval stands at the interval's end."""
 
     DOWN = 0  # (11)
@@ -15,7 +15,7 @@ class OfSystem(IntEnum):
     HAS_FAILED = 3
 
 
-class OfComponent(IntEnum):
+class ComponentCurve(IntEnum):
     """The same for each component. A study that wants fewer measures has only the first few."""
 
     CRITICAL = 0  # (12)
@@ -31,7 +31,7 @@ class OfComponent(IntEnum):
 
 WITHOUT_NATVIG, WITH_CREWS, WITH_NATVIG = 7, 8, 13  # curves a component
 DOWN_AND_CRITICAL = 7  # the last curve of a study with crews, which has no weights; it is an interval's mean
-SYSTEM_CURVES = len(OfSystem)
+SYSTEM_CURVES = len(SystemCurve)
 
 # What a path tallies for each component in each interval, indexed by the kind of event, plus FICTIVE for a fictive one.
 # An area adds up the time from each event to the interval's end. CAUSED adds up the changes in the system being down.
@@ -40,7 +40,7 @@ FICTIVE = 2
 
 
 @dataclass(frozen=True)
-class Layout:
+class CurveLayout:
     """The vector has a row for each time: the system's curves, then each curve of all the components."""
 
     times: int

@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from dstoch.core.arrays import Bools, Floats
+from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.batches import BatchMeans
 from dstoch.core.distributions import Fixed
-from dstoch.methods.renewal.curves import DOWN_AND_CRITICAL, WITH_CREWS, WITH_NATVIG, OfComponent, OfSystem
-from dstoch.methods.renewal.study import Study
+from dstoch.methods.renewal.curves import DOWN_AND_CRITICAL, WITH_CREWS, WITH_NATVIG, ComponentCurve, SystemCurve
+from dstoch.methods.renewal.study import AvailabilityStudy
 
-_WEIGHTS = slice(OfComponent.WEIGHT, OfComponent.WEIGHT + 3)
-_INTERVAL_WEIGHTS = slice(OfComponent.WEIGHT_INTERVAL, OfComponent.WEIGHT_INTERVAL + 3)
+_WEIGHTS = slice(ComponentCurve.WEIGHT, ComponentCurve.WEIGHT + 3)
+_INTERVAL_WEIGHTS = slice(ComponentCurve.WEIGHT_INTERVAL, ComponentCurve.WEIGHT_INTERVAL + 3)
 
 
 class Estimate(NamedTuple):
@@ -26,14 +27,14 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimates:
+class SimulationEstimates:
     """`deviations` holds the jackknife's, from which follow the errors of differences between components."""
 
     values: Mapping[str, Estimate]
     deviations: Mapping[str, Floats]
 
 
-def estimate_all(study: Study, paths: BatchMeans) -> Estimates:
+def estimate_measures(study: AvailabilityStudy, paths: BatchMeans) -> SimulationEstimates:
     with np.errstate(divide="ignore", invalid="ignore"):
         values, deviations = paths.jackknife(lambda means: _derive(study, means))
         found = _means(study, paths)
@@ -42,10 +43,10 @@ def estimate_all(study: Study, paths: BatchMeans) -> Estimates:
             found = {name: Estimate(value, np.zeros_like(se)) for name, (value, se) in found.items()}
         else:
             _allow_for_the_unseen(study, found, paths.size)
-    return Estimates(found, deviations)
+    return SimulationEstimates(found, deviations)
 
 
-def all_deviations(study: Study, paths: BatchMeans) -> Mapping[str, Floats]:
+def jackknife_deviations(study: AvailabilityStudy, paths: BatchMeans) -> Mapping[str, Floats]:
     """Return the jackknife's deviations of the plain means too, which only a comparison of two studies needs."""
     lengths = np.diff(study.times)
 
@@ -59,23 +60,23 @@ def all_deviations(study: Study, paths: BatchMeans) -> Mapping[str, Floats]:
         return paths.jackknife(values)[1]
 
 
-def _means(study: Study, paths: BatchMeans) -> dict[str, Estimate]:
+def _means(study: AvailabilityStudy, paths: BatchMeans) -> dict[str, Estimate]:
     vectors = (paths.mean, paths.mean_se)
     system, components = [study.layout.of_system(v) for v in vectors], [study.layout.of_components(v) for v in vectors]
     curves: dict[str, tuple[list[Floats], int | slice]] = {
-        "unavailability": (system, OfSystem.DOWN),
-        "unavailability_interval": (system, OfSystem.DOWN_INTERVAL),
-        "system_failures": (system, OfSystem.FAILURES),
-        "unreliability": (system, OfSystem.HAS_FAILED),
+        "unavailability": (system, SystemCurve.DOWN),
+        "unavailability_interval": (system, SystemCurve.DOWN_INTERVAL),
+        "system_failures": (system, SystemCurve.FAILURES),
+        "unreliability": (system, SystemCurve.HAS_FAILED),
     }
     if study.curves:
         curves |= {
-            "birnbaum": (components, OfComponent.CRITICAL),
-            "birnbaum_interval": (components, OfComponent.CRITICAL_INTERVAL),
-            "failures": (components, OfComponent.FAILURES),
-            "failures_interval": (components, OfComponent.FAILURES_INTERVAL),
-            "component_down_interval": (components, OfComponent.DOWN_INTERVAL),
-            "caused": (components, OfComponent.CAUSED),
+            "birnbaum": (components, ComponentCurve.CRITICAL),
+            "birnbaum_interval": (components, ComponentCurve.CRITICAL_INTERVAL),
+            "failures": (components, ComponentCurve.FAILURES),
+            "failures_interval": (components, ComponentCurve.FAILURES_INTERVAL),
+            "component_down_interval": (components, ComponentCurve.DOWN_INTERVAL),
+            "caused": (components, ComponentCurve.CAUSED),
         }
     if study.curves == WITH_NATVIG:
         curves |= {"weight": (components, _WEIGHTS), "weight_interval": (components, _INTERVAL_WEIGHTS)}
@@ -85,11 +86,11 @@ def _means(study: Study, paths: BatchMeans) -> dict[str, Estimate]:
     }
 
 
-def _derive(study: Study, means: Floats) -> dict[str, Floats]:
+def _derive(study: AvailabilityStudy, means: Floats) -> dict[str, Floats]:
     """Compute the ratios, and the integrals of products."""
     system, lengths = study.layout.of_system(means), np.diff(study.times)
-    downtime, failures = (system[OfSystem.DOWN_INTERVAL, 1:] * lengths).sum(), system[OfSystem.FAILURES, -1]
-    repairs = failures - system[OfSystem.DOWN, -1] + system[OfSystem.DOWN, 0]
+    downtime, failures = (system[SystemCurve.DOWN_INTERVAL, 1:] * lengths).sum(), system[SystemCurve.FAILURES, -1]
+    repairs = failures - system[SystemCurve.DOWN, -1] + system[SystemCurve.DOWN, 0]
     derived = {
         "mean_up_time": (study.horizon - downtime) / failures,
         "mean_down_time": downtime / (repairs if repairs > 1e-12 * failures else np.float64(0)),
@@ -97,15 +98,15 @@ def _derive(study: Study, means: Floats) -> dict[str, Floats]:
     if not study.curves:
         return derived
     curves = study.layout.of_components(means)
-    critical, critical_between = curves[OfComponent.CRITICAL], curves[OfComponent.CRITICAL_INTERVAL, :, 1:]
-    down, down_between = curves[OfComponent.DOWN], curves[OfComponent.DOWN_INTERVAL, :, 1:]
+    critical, critical_between = curves[ComponentCurve.CRITICAL], curves[ComponentCurve.CRITICAL_INTERVAL, :, 1:]
+    down, down_between = curves[ComponentCurve.DOWN], curves[ComponentCurve.DOWN_INTERVAL, :, 1:]
     critical_trend = _trend(critical, critical_between) * lengths / 12
-    new_failures = np.diff(curves[OfComponent.FAILURES])
+    new_failures = np.diff(curves[ComponentCurve.FAILURES])
     derived |= {
         "birnbaum_mean": (critical_between * lengths).sum(axis=-1) / study.horizon,
         "improvement_potential": (down_between * critical_between * lengths).sum(axis=-1),
         "improvement_potential_bias": (_trend(down, down_between) * critical_trend).sum(axis=-1),
-        "barlow_proschan": _shares(curves[OfComponent.CAUSED, :, -1]),
+        "barlow_proschan": _shares(curves[ComponentCurve.CAUSED, :, -1]),
         "caused_integral": _running(_midway(critical) * new_failures),  # (24)
         "caused_integral_interval": _running(critical_between * new_failures),  # (25)
     }
@@ -144,7 +145,7 @@ def _trend(ends: Floats, between: Floats) -> Floats:
     return np.asarray((np.sign(early) + np.sign(late)) * np.minimum(np.abs(early), np.abs(late)))
 
 
-def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) -> None:
+def _allow_for_the_unseen(study: AvailabilityStudy, found: dict[str, Estimate], paths: int) -> None:
     """Replace each standard error of 0, and each that the jackknife could not find, where the value is not certain."""
 
     def fill(name: str, error: Floats | float, uncertain: Bools | bool = True) -> None:
@@ -153,7 +154,7 @@ def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) 
         found[name] = Estimate(value, np.where(np.isnan(value), np.nan, np.where(unknown, uncertain * error, se)))
 
     one, later = 1 / paths, study.times > 0
-    unsettled = later | any(0 < unit.starts_failed < 1 for unit in study.units)
+    unsettled = later | any(0 < unit.starts_failed < 1 for unit in study.components)
     fill("system_failures", one, later)
     fill("unavailability", one, unsettled)
     fill("unreliability", one, unsettled)
@@ -183,7 +184,7 @@ def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) 
         return
 
     # A fixed duration cannot be prolonged by a minimal repair, so it has no weight.
-    life, repair = np.array([[not isinstance(law, Fixed) for law in pair] for pair in study.laws]).T
+    life, repair = np.array([[not isinstance(law, Fixed) for law in pair] for pair in study.distributions]).T
     weighted = np.array([life, repair, life | repair])
     fill("weight", one, weighted[..., None] & later)
     fill("weight_interval", one, weighted[..., None])
@@ -196,3 +197,27 @@ def _allow_for_the_unseen(study: Study, found: dict[str, Estimate], paths: int) 
     elsewhere = np.sqrt((np.where(zeta == 0, zeta_se, 0) ** 2).sum(axis=-1, keepdims=True))
     error = np.minimum(np.where(zeta == 0, zeta_se, elsewhere) / total, 0.5)
     fill("natvig", error, contenders & (contenders.sum(axis=-1, keepdims=True) > 1))
+
+
+def simulated_rank_ranges(score: Floats, se: Floats, deviations: Floats, confidence: float) -> tuple[Ints, Ints]:
+    """Return each component's best and worst possible rank, where 1 is the highest score.
+
+    All the ranges hold together at the given confidence (Bonferroni's bound over the pairs). The error of a
+    difference comes from the jackknife's `deviations`, so it allows for the components' shared paths.
+    """
+    n = len(score)
+    spread = np.einsum("bi,bj->ij", deviations, deviations)
+    variance = np.diag(spread) + np.diag(spread)[:, None] - 2 * spread
+    unseen = np.maximum(se**2 - np.diag(spread), 0)
+    error = np.sqrt(np.maximum(variance, 0) + unseen + unseen[:, None])
+    critical = -stdtrit(len(deviations) - 1, (1 - confidence) / max(n * (n - 1), 2))
+    with np.errstate(invalid="ignore"):
+        beats = score[:, None] - score > critical * error + 1e-12 * np.abs(score)
+    return 1 + beats.sum(axis=0), n - beats.sum(axis=1)
+
+
+def exact_rank_ranges(score: Floats, error: Floats) -> tuple[Ints, Ints]:
+    """Return each component's best and worst possible rank, where each score may be off by its error."""
+    low, high = np.nan_to_num(score - error - 1e-12 * np.abs(score)), np.nan_to_num(score + error)
+    above, below = len(score) - np.searchsorted(np.sort(low), high, side="right"), np.searchsorted(np.sort(high), low)
+    return 1 + above, len(score) - below

@@ -9,12 +9,12 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Fixed
-from dstoch.methods.renewal import renewal
-from dstoch.methods.renewal.closed_forms import Curves, closed_form, has_closed_form
+from dstoch.methods.renewal import equation
+from dstoch.methods.renewal.closed_forms import RenewalCurves, closed_form, has_closed_form
+from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.methods.renewal.quadrature import COARSE, FINE, Pieces, Rule, integrate
-from dstoch.methods.renewal.units import Chance, Unit
 from dstoch.structure.propagation import Chances, propagate
-from dstoch.structure.system import System
+from dstoch.structure.system import CompiledStructure
 
 TOLERANCE = 1e-6
 MAX_JUMPS = 200_000  # of one unit's curves
@@ -27,7 +27,7 @@ _OF_COMPONENTS = ("birnbaum", "failures", "standard", "dual", "down", "caused", 
 class Snapshot(NamedTuple):
     """The components' curves (component, time), and what follows for the system."""
 
-    units: Curves
+    units: RenewalCurves
     system: Chances
 
 
@@ -39,11 +39,11 @@ class Integrals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class ExactProblem:
     """`units` follows the system's names. `times` runs from 0 to the horizon."""
 
-    system: System
-    units: Sequence[Unit | Chance]
+    system: CompiledStructure
+    components: Sequence[ComponentProcess | ProbabilityCurve]
     times: Floats
     tolerance: float = TOLERANCE
 
@@ -52,37 +52,46 @@ class Problem:
         return float(self.times[-1])
 
     @cached_property
-    def distinct(self) -> dict[Unit | Chance, list[int]]:
+    def distinct(self) -> dict[ComponentProcess | ProbabilityCurve, list[int]]:
         """Map each behaviour to the components that have it."""
-        found: dict[Unit | Chance, list[int]] = {}
-        for i, unit in enumerate(self.units):
+        found: dict[ComponentProcess | ProbabilityCurve, list[int]] = {}
+        for i, unit in enumerate(self.components):
             found.setdefault(unit, []).append(i)
         return found
 
     @cached_property
-    def renewing(self) -> list[Unit]:
+    def without_closed_form(self) -> list[ComponentProcess]:
         """List the units whose renewal equations must be solved numerically."""
-        return [unit for unit in self.distinct if isinstance(unit, Unit) and not has_closed_form(unit, self.horizon)]
+        return [
+            unit
+            for unit in self.distinct
+            if isinstance(unit, ComponentProcess) and not has_closed_form(unit, self.horizon)
+        ]
 
     @cached_property
     def is_static(self) -> bool:
-        return all(isinstance(unit, Unit) and unit.is_constant for unit in self.distinct)
+        return all(isinstance(unit, ComponentProcess) and unit.is_constant for unit in self.distinct)
 
-    def solve(self, number: int) -> renewal.Solution:
-        return renewal.solve(*self.renewing[number].laws, tuple(self.times), self.tolerance)
+    def solve(self, number: int) -> equation.RenewalSolution:
+        return equation.solve_renewal(
+            *self.without_closed_form[number].distributions, tuple(self.times), self.tolerance
+        )
 
-    def obstacle(self) -> tuple[str, str] | None:
+    def find_obstacle(self) -> tuple[str, str] | None:
         """Name a component that the method cannot follow, and say why."""
         for unit, (i, *_) in self.distinct.items():
-            if isinstance(unit, Unit) and sum(count for *_, count in _jumps(unit, self.horizon)) > MAX_JUMPS:
+            if (
+                isinstance(unit, ComponentProcess)
+                and sum(count for *_, count in _jumps(unit, self.horizon)) > MAX_JUMPS
+            ):
                 return self.system.names[i], f"it has more than {MAX_JUMPS:,} tests or scheduled events"
-        for unit in self.renewing:
-            if renewal.cells_needed(*unit.laws, self.horizon) > renewal.MAX_CELLS:
+        for unit in self.without_closed_form:
+            if equation.cells_needed(*unit.distributions, self.horizon) > equation.MAX_CELLS:
                 return self.system.names[self.distinct[unit][0]], "its cycle varies too little for so long a horizon"
         return None
 
 
-def _jumps(unit: Unit, horizon: float) -> list[tuple[float, float, float]]:
+def _jumps(unit: ComponentProcess, horizon: float) -> list[tuple[float, float, float]]:
     """Return the instants at which a unit's curves jump, as series: the first, the step and the count."""
     series = [(*unit.tests,)] if unit.tests else []
     if isinstance(unit.life, Fixed):
@@ -91,16 +100,16 @@ def _jumps(unit: Unit, horizon: float) -> list[tuple[float, float, float]]:
     return [(a, min(step, 2 * horizon), (horizon - a) // step + 1) for a, step in series if a <= horizon]
 
 
-class Solved:
+class ExactSolver:
     """A problem with its renewal equations solved. Each answer comes with a second, moved by the solutions' errors."""
 
-    def __init__(self, problem: Problem, solutions: Sequence[renewal.Solution]) -> None:
-        self.problem, self._solutions = problem, dict(zip(problem.renewing, solutions, strict=True))
+    def __init__(self, problem: ExactProblem, solutions: Sequence[equation.RenewalSolution]) -> None:
+        self.problem, self._solutions = problem, dict(zip(problem.without_closed_form, solutions, strict=True))
 
     def at(self, times: Floats) -> tuple[Snapshot, Snapshot]:
         if self.problem.is_static:
             units, system = ([np.repeat(curve, len(times), -1) for curve in part] for part in self._static)
-            still = Snapshot(Curves(*units), Chances(*system))
+            still = Snapshot(RenewalCurves(*units), Chances(*system))
             return still, still
         best, moved = self._curves(times)
         found = self._snapshot(best)
@@ -108,21 +117,23 @@ class Solved:
 
     @cached_property
     def _static(self) -> Snapshot:
-        down = np.array([[unit.starts_failed] for unit in self.problem.units if isinstance(unit, Unit)])
+        down = np.array(
+            [[unit.starts_failed] for unit in self.problem.components if isinstance(unit, ComponentProcess)]
+        )
         return self._snapshot(np.array([down, 1 - down, *np.zeros((3, *down.shape))]))
 
     def _snapshot(self, curves: Floats) -> Snapshot:
-        units = Curves(*curves)
-        return Snapshot(units, propagate(self.problem.system.whole, units.down, units.up))
+        units = RenewalCurves(*curves)
+        return Snapshot(units, propagate(self.problem.system.nested_diagram, units.down, units.up))
 
     def _curves(self, times: Floats) -> tuple[Floats, Floats]:
-        best, moved = np.zeros((2, len(Curves._fields), len(self.problem.units), len(times)))
+        best, moved = np.zeros((2, len(RenewalCurves._fields), len(self.problem.components), len(times)))
         for unit, components in self.problem.distinct.items():
-            if isinstance(unit, Chance):
+            if isinstance(unit, ProbabilityCurve):
                 down = unit.at(times)
-                pair = (Curves(down, 1 - down, *np.zeros((3, len(times)))),) * 2
+                pair = (RenewalCurves(down, 1 - down, *np.zeros((3, len(times)))),) * 2
             elif unit in self._solutions:
-                pair = renewal.curves_at(*unit.laws, self._solutions[unit], times)
+                pair = equation.curves_at(*unit.distributions, self._solutions[unit], times)
             else:
                 pair = (closed_form(unit, times),) * 2
             best[:, components], moved[:, components] = np.array(pair)[:, :, None]
@@ -130,8 +141,8 @@ class Solved:
 
     def integrals(self) -> tuple[Integrals, Integrals]:
         """Return the integrals and their errors."""
-        problem, n = self.problem, len(self.problem.units)
-        units = [unit for unit in problem.distinct if isinstance(unit, Unit)]
+        problem, n = self.problem, len(self.problem.components)
+        units = [unit for unit in problem.distinct if isinstance(unit, ComponentProcess)]
         series = {jumps for unit in units for jumps in _jumps(unit, problem.horizon)}
         # A jump gets a sliver of a panel to itself.
         knots = [(a + step * np.arange(count)) * (1 + side) for a, step, count in series for side in (-1e-11, 1e-11)]
@@ -142,7 +153,7 @@ class Solved:
             np.concatenate(knots),
             problem.tolerance,
             at_once=max(_VALUES_AT_ONCE // (9 * n), 1),
-            budget=max(_WORK // (problem.system.whole.rows + 30 * n) // 9, 4 * len(problem.times) + 200),
+            budget=max(_WORK // (problem.system.nested_diagram.rows + 30 * n) // 9, 4 * len(problem.times) + 200),
         )
         value, error = (
             Integrals(
@@ -154,14 +165,14 @@ class Solved:
         return value, error
 
     def _pieces(self, times: Floats) -> Pieces:
-        def integrals(rule: Rule, units: Curves, down: Floats, up: Floats, critical: Floats) -> Floats:
+        def integrals(rule: Rule, units: RenewalCurves, down: Floats, up: Floats, critical: Floats) -> Floats:
             def nodes(curve: Floats) -> Floats:
                 return curve.reshape(-1, *times.shape)[..., :: 1 if rule is FINE else 2]
 
             def over_time(curve: Floats) -> Floats:
                 return rule.mean(curve) * (times[:, -1] - times[:, 0])
 
-            own, critical = Curves(*map(nodes, units)), nodes(critical)
+            own, critical = RenewalCurves(*map(nodes, units)), nodes(critical)
             plain = (nodes(down), nodes(up), critical, own.failures, own.standard, own.dual, own.down)
             weighted = (over_time(critical * weight) for weight in (own.down, own.standard, own.dual))  # (28)
             return np.concatenate([*map(over_time, plain), rule.stieltjes(critical, own.failures), *weighted])  # (20)
@@ -175,5 +186,5 @@ class Solved:
         return Pieces(fine, np.abs(fine - coarse), inherited + 1e-14 * np.abs(fine))
 
 
-def solved_here(problem: Problem) -> Solved:
-    return Solved(problem, [problem.solve(number) for number in range(len(problem.renewing))])
+def solved_here(problem: ExactProblem) -> ExactSolver:
+    return ExactSolver(problem, [problem.solve(number) for number in range(len(problem.without_closed_form))])

@@ -1,22 +1,24 @@
 """The exact method's answers, under the names of the result's variables. Each has an estimate of its error."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from dstoch.core.arrays import Floats
+from dstoch.methods.renewal.components import ComponentProcess
+from dstoch.methods.renewal.equation import cells_needed, long_run
 from dstoch.methods.renewal.estimates import Estimate
-from dstoch.methods.renewal.exact import Integrals, Problem, Snapshot, Solved
-from dstoch.methods.renewal.renewal import long_run
-from dstoch.methods.renewal.units import Unit
+from dstoch.methods.renewal.exact import ExactProblem, ExactSolver, Integrals, Snapshot, solved_here
 from dstoch.structure import cut_sets
 from dstoch.structure.propagation import Nested, propagate
+from dstoch.structure.system import CompiledStructure
 
 _ROUNDING = 1e-14
 
 
-def over_time(solved: Solved) -> dict[str, Estimate]:
+def transient_measures(solved: ExactSolver) -> dict[str, Estimate]:
     """Return all that the simulation estimates and the exact method can give, and the measures of risk."""
     with np.errstate(divide="ignore", invalid="ignore"):
         (best, moved), (value, error) = solved.at(solved.problem.times), solved.integrals()
@@ -43,7 +45,7 @@ def _measures(standard: Floats, dual: Floats) -> Floats:
     return np.array([standard, dual, standard + dual])
 
 
-def _pointwise(problem: Problem, snapshot: Snapshot) -> dict[str, Floats]:
+def _pointwise(problem: ExactProblem, snapshot: Snapshot) -> dict[str, Floats]:
     units, system = snapshot
     if_working, if_failed = system.down - units.down * system.birnbaum, system.down + units.up * system.birnbaum
     columns = slice(1 if problem.is_static else None)
@@ -52,7 +54,7 @@ def _pointwise(problem: Problem, snapshot: Snapshot) -> dict[str, Floats]:
         for i in np.flatnonzero((given < 1e-4 * system.down).any(axis=1)):
             down, up = units.down[:, columns].copy(), units.up[:, columns].copy()
             down[i], up[i] = state, 1 - state
-            given[i] = propagate(problem.system.whole, down, up).down
+            given[i] = propagate(problem.system.nested_diagram, down, up).down
     return {
         "availability": system.up,
         "unavailability": system.down,
@@ -66,7 +68,7 @@ def _pointwise(problem: Problem, snapshot: Snapshot) -> dict[str, Floats]:
     }
 
 
-def _sums(problem: Problem, integrals: Integrals) -> dict[str, Floats]:
+def _sums(problem: ExactProblem, integrals: Integrals) -> dict[str, Floats]:
     """Return what is linear in the integrals, with no negative coefficient, so that their errors pass through too."""
     (system, own), lengths = integrals, np.diff(problem.times)
     caused = np.cumulative_sum(own["caused"], axis=-1, include_initial=True)
@@ -97,7 +99,7 @@ def _shares(amounts: Estimate) -> Estimate:
     return _ratio(amounts, Estimate(*(array.sum(axis=-1, keepdims=True) for array in amounts)))
 
 
-def _ratios(problem: Problem, found: dict[str, Estimate]) -> dict[str, Estimate]:
+def _ratios(problem: ExactProblem, found: dict[str, Estimate]) -> dict[str, Estimate]:
     def last(name: str) -> Estimate:
         return Estimate(*(array[..., -1] for array in found[name]))
 
@@ -113,18 +115,18 @@ def _ratios(problem: Problem, found: dict[str, Estimate]) -> dict[str, Estimate]
     }
 
 
-def stationary(problem: Problem) -> dict[str, Floats]:
+def stationary_measures(problem: ExactProblem) -> dict[str, Floats]:
     """Return the limits (2), (3) and (5), and those of the shares. There are none unless all components are renewed."""
-    units = [unit for unit in problem.units if isinstance(unit, Unit) and not unit.tests]
-    if len(units) < len(problem.units) or problem.is_static:
+    units = [unit for unit in problem.components if isinstance(unit, ComponentProcess) and not unit.tests]
+    if len(units) < len(problem.components) or problem.is_static:
         return {}
-    (life, repair), gains = np.array([[long_run(law) for law in unit.laws] for unit in units]).T
+    (life, repair), gains = np.array([[long_run(law) for law in unit.distributions] for unit in units]).T
     with np.errstate(divide="ignore", invalid="ignore"):
         down, up = 1 / (1 + life / repair), 1 / (1 + repair / life)  # (2)
         for i, unit in enumerate(units):
             if unit.is_constant:
                 down[i], up[i] = unit.starts_failed, 1 - unit.starts_failed
-        system = propagate(problem.system.whole, down[:, None], up[:, None])
+        system = propagate(problem.system.nested_diagram, down[:, None], up[:, None])
         caused = system.birnbaum[:, 0] / (life + repair)
         zeta = _measures(*np.where(np.isinf(life + repair), 0, caused * gains))
         return {
@@ -138,7 +140,7 @@ def stationary(problem: Problem) -> dict[str, Floats]:
         }
 
 
-def of_cut_sets(family: Nested, down: Estimate, wanted: int) -> tuple[dict[str, Estimate], list[list[int]]]:
+def cut_set_measures(family: Nested, down: Estimate, wanted: int) -> tuple[dict[str, Estimate], list[list[int]]]:
     """Return what follows from the minimal cut sets, and the most probable ones at the last time."""
 
     def shares(chances: Floats) -> Floats:
@@ -152,3 +154,31 @@ def of_cut_sets(family: Nested, down: Estimate, wanted: int) -> tuple[dict[str, 
         share = shares(best)
         found = {"fussell_vesely": _estimate(share, np.abs(shares(moved) - share))}
     return found | {"cut_set_probability": _estimate(chance, other - chance)}, sets
+
+
+_TOLERANCE = 3e-3  # of the cruder of two estimates; the finer one is far better
+_MAX_WORK, _MAX_CELLS = 2 * 10**7, 2 * 10**5  # a few seconds
+
+
+@functools.lru_cache(maxsize=4)
+def estimate_grid_biases(
+    system: CompiledStructure, units: tuple[ComponentProcess, ...], times: tuple[float, ...]
+) -> dict[str, tuple[Floats, Floats]] | None:
+    """Return each integral's true value at the horizon and its bias, or None where that would take long."""
+    problem = ExactProblem(system, units, np.array(times), _TOLERANCE)
+    if system.oversized_module or system.nested_diagram.rows * len(times) > _MAX_WORK or problem.find_obstacle():
+        return None
+    if sum(cells_needed(*unit.distributions, problem.horizon) for unit in problem.without_closed_form) > _MAX_CELLS:
+        return None
+    solved = solved_here(problem)
+    own, failures = solved.integrals()[0].components, solved.at(problem.times)[0].units.failures
+    critical = own["birnbaum"] / np.diff(times)
+    weights, zetas = (
+        np.array([own[a], own[b], own[a] + own[b]]) for a, b in (("standard", "dual"), ("zeta_standard", "zeta_dual"))
+    )
+    pairs = {
+        "improvement_potential": (own["saved"], own["down"]),
+        "caused_integral_interval": (own["caused"], np.diff(failures)),
+        "zeta_interval": (zetas, weights),
+    }
+    return {name: (true.sum(-1), (factor * critical - true).sum(-1)) for name, (true, factor) in pairs.items()}

@@ -14,13 +14,13 @@ from dstoch.core.batches import split_into_batches
 from dstoch.core.distributions import Distribution, Fixed
 from dstoch.core.inversion import InverseTable, tabulate
 from dstoch.core.streams import stream_key
-from dstoch.methods.renewal import kernel, large, merging
-from dstoch.methods.renewal.criticality import MAX_LOOKED_UP
-from dstoch.methods.renewal.curves import Layout
-from dstoch.methods.renewal.histories import Schedule
+from dstoch.methods.renewal import general_kernel, small_kernel
+from dstoch.methods.renewal.components import ComponentProcess
+from dstoch.methods.renewal.curves import CurveLayout
+from dstoch.methods.renewal.histories import Schedule, suits
 from dstoch.methods.renewal.tallies import Totals, tallies
-from dstoch.methods.renewal.units import Unit
-from dstoch.structure.system import System
+from dstoch.structure.criticality import MAX_LOOKED_UP
+from dstoch.structure.system import CompiledStructure
 
 _TICK_DIGITS = 14
 _BLOCK_NS = 10**8
@@ -29,11 +29,11 @@ _GUIDE_CELLS = 32  # for each interval
 
 
 @dataclass(frozen=True)
-class Study:
+class AvailabilityStudy:
     """`units` follows the system's names. `times` runs from 0 to the horizon. `curves` is the number a component."""
 
-    system: System
-    units: Sequence[Unit]
+    system: CompiledStructure
+    components: Sequence[ComponentProcess]
     times: Floats
     curves: int
     seed: int
@@ -41,21 +41,21 @@ class Study:
     paired_length: int = 0  # of the blocks, where batches must line up with another study's
 
     @cached_property
-    def laws(self) -> list[tuple[Distribution, Distribution]]:
-        return [unit.laws for unit in self.units]
+    def distributions(self) -> list[tuple[Distribution, Distribution]]:
+        return [unit.distributions for unit in self.components]
 
     @property
     def horizon(self) -> float:
         return float(self.times[-1])
 
     @property
-    def layout(self) -> Layout:
-        return Layout(len(self.times), len(self.laws), self.curves)
+    def layout(self) -> CurveLayout:
+        return CurveLayout(len(self.times), len(self.distributions), self.curves)
 
     @property
     def is_deterministic(self) -> bool:
-        certain = all(unit.starts_failed in (0, 1) for unit in self.units)
-        return certain and all(isinstance(law, Fixed) for pair in self.laws for law in pair)
+        certain = all(unit.starts_failed in (0, 1) for unit in self.components)
+        return certain and all(isinstance(law, Fixed) for pair in self.distributions for law in pair)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -64,7 +64,7 @@ class Study:
 
     @property
     def _renews_freely(self) -> bool:
-        return not (self.crews or any(unit.tests or unit.starts_failed for unit in self.units))
+        return not (self.crews or any(unit.tests or unit.starts_failed for unit in self.components))
 
     @cached_property
     def tick(self) -> float:
@@ -76,23 +76,25 @@ class Study:
         return np.rint(self.times / self.tick).astype(np.int64)
 
     @cached_property
-    def means(self) -> dict[Distribution, float]:
+    def mean_durations(self) -> dict[Distribution, float]:
         """Return each law's mean, with durations cut off at the horizon."""
-        return {law: law.mean_up_to(self.horizon) for law in {law for pair in self.laws for law in pair}}
+        return {law: law.mean_up_to(self.horizon) for law in {law for pair in self.distributions for law in pair}}
 
     @cached_property
-    def events(self) -> Floats:
+    def expected_events(self) -> Floats:
         """Estimate each component's number of failures and repairs on a path."""
-        cycles = np.array([self.means[life] + self.means[repair] for life, repair in self.laws])
+        cycles = np.array(
+            [self.mean_durations[life] + self.mean_durations[repair] for life, repair in self.distributions]
+        )
         return np.asarray(2 / np.maximum(cycles / self.horizon, 1e-200))
 
     @cached_property
     def inverses(self) -> InverseTable:
-        return tabulate([law for pair in self.laws for law in pair], self.tick, float(self.grid[-1] + 1))
+        return tabulate([law for pair in self.distributions for law in pair], self.tick, float(self.grid[-1] + 1))
 
     @property
     def is_large(self) -> bool:
-        return len(self.units) > kernel.MAX_TABULATED
+        return len(self.components) > small_kernel.MAX_TABULATED
 
     @cached_property
     def block_length(self) -> int:
@@ -101,7 +103,7 @@ class Study:
             return self.paired_length
         if not self.is_large:
             return self._length_at(10 if self.is_plain else 50)
-        climb = [0] * len(self.units)  # the most that an event costs on its way up to each module
+        climb = [0] * len(self.components)  # the most that an event costs on its way up to each module
         for module in self.system.modules:
             is_walked = not module.vote and len(module.inputs) > MAX_LOOKED_UP
             climb.append(
@@ -112,10 +114,10 @@ class Study:
     @property
     def unrecorded_block_length(self) -> int:
         """Return the length in a result that does not record it, which comes from the first release."""
-        return self._length_at(10 * len(self.units)) if self.is_large and self.is_plain else self.block_length
+        return self._length_at(10 * len(self.components)) if self.is_large and self.is_plain else self.block_length
 
     def _length_at(self, an_event: int) -> int:
-        nanoseconds = self.events.sum() * an_event + 100 * len(self.units) + math.prod(self.layout.shape)
+        nanoseconds = self.expected_events.sum() * an_event + 100 * len(self.components) + math.prod(self.layout.shape)
         return 1 << (min(max(int(_BLOCK_NS / nanoseconds), 1), _LONGEST_BLOCK).bit_length() - 1)
 
     def simulate(self, replications: range) -> dict[str, NDArray[Any]]:
@@ -139,15 +141,17 @@ class Study:
         }
 
     def _kernel(self, plan: Schedule, laws: InverseTable) -> Callable[..., None]:
-        if self.is_plain and not self.is_large and not self.system.too_large:
-            small = kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
-            return partial(kernel.simulate_batch, plan, laws, small)
-        return partial(large.simulate_batch, plan, laws, _copied(self._plant))
+        if self.is_plain and not self.is_large and not self.system.oversized_module:
+            small = small_kernel.small_system(self.system.truth_table, criticality=self.curves > 0)
+            return partial(small_kernel.simulate_batch, plan, laws, small)
+        return partial(general_kernel.simulate_batch, plan, laws, _copied(self._plant))
 
     @cached_property
-    def _plant(self) -> large.Plant:
-        merged = self._renews_freely and merging.suits(self.events)
-        return large.plant(self.system, self.units, self.crews, self.tick, criticality=self.curves > 0, merged=merged)
+    def _plant(self) -> general_kernel.KernelState:
+        merged = self._renews_freely and suits(self.expected_events)
+        return general_kernel.plant(
+            self.system, self.components, self.crews, self.tick, criticality=self.curves > 0, merged=merged
+        )
 
     @cached_property
     def _schedule(self) -> Schedule:
@@ -155,7 +159,9 @@ class Study:
         keys = np.array([stream_key(self.seed, f"component {name}") for name in self.system.names])
         shift = int(self.grid[-1] // (_GUIDE_CELLS * len(self.grid))).bit_length()
         guide = np.searchsorted(self.grid, np.arange(((self.grid[-1] + 1) >> shift) + 1) << shift).astype(np.uint32)
-        return Schedule(keys, self.events / 2 / self.grid[-1], np.append(self.grid, 2**62), guide, shift, self.curves)
+        return Schedule(
+            keys, self.expected_events / 2 / self.grid[-1], np.append(self.grid, 2**62), guide, shift, self.curves
+        )
 
 
 def _copied(part: Any) -> Any:

@@ -17,9 +17,9 @@ from dstoch.methods.renewal.curves import (
     SYSTEM_CURVES,
     TALLIES,
     WITH_NATVIG,
-    Layout,
-    OfComponent,
-    OfSystem,
+    ComponentCurve,
+    CurveLayout,
+    SystemCurve,
 )
 from dstoch.methods.renewal.histories import FAILURE, REPAIR, Schedule
 
@@ -50,7 +50,7 @@ def flag_count(components: int) -> int:
     return (components // LANES + 1) * LANES
 
 
-def tallies(layout: Layout) -> Tallies:
+def tallies(layout: CurveLayout) -> Tallies:
     n, flags = layout.components, flag_count(layout.components)
     exposed, curves = layout.times * flags, np.zeros(layout.shape)
     both = simd.aligned_zeros(exposed + (layout.times + 1) * n * TALLIES, np.float64)
@@ -72,25 +72,25 @@ def draw_curves(plan: Schedule, work: Tallies) -> float:
         for i in range(n):
             failures += tally[i, CAUSED + FAILURE]
         downtime += work.exposure[j, n]
-        row[OfSystem.DOWN_INTERVAL.value] = work.exposure[j, n] / length
-        row[OfSystem.FAILURES.value] = failures
-        row[OfSystem.HAS_FAILED.value] = min(failures + work.curves[0, OfSystem.DOWN.value], 1.0)
+        row[SystemCurve.DOWN_INTERVAL.value] = work.exposure[j, n] / length
+        row[SystemCurve.FAILURES.value] = failures
+        row[SystemCurve.HAS_FAILED.value] = min(failures + work.curves[0, SystemCurve.DOWN.value], 1.0)
         for i in range(n if plan.curves else 0):
-            row[curve_at(OfComponent.CRITICAL_INTERVAL.value, i, n)] = work.exposure[j, i] / length
-            row[curve_at(OfComponent.FAILURES_INTERVAL.value, i, n)] = failed[i] + tally[i, AREA + FAILURE] / length
+            row[curve_at(ComponentCurve.CRITICAL_INTERVAL.value, i, n)] = work.exposure[j, i] / length
+            row[curve_at(ComponentCurve.FAILURES_INTERVAL.value, i, n)] = failed[i] + tally[i, AREA + FAILURE] / length
             failed[i] += tally[i, COUNT + FAILURE]
-            row[curve_at(OfComponent.FAILURES.value, i, n)] = failed[i]
-            row[curve_at(OfComponent.DOWN_INTERVAL.value, i, n)] = _advance_process(
+            row[curve_at(ComponentCurve.FAILURES.value, i, n)] = failed[i]
+            row[curve_at(ComponentCurve.DOWN_INTERVAL.value, i, n)] = _advance_process(
                 tally, down, i, FAILURE, REPAIR, length
             )
-            row[curve_at(OfComponent.DOWN.value, i, n)] = down[i]
-            caused = curve_at(OfComponent.CAUSED.value, i, n)
+            row[curve_at(ComponentCurve.DOWN.value, i, n)] = down[i]
+            caused = curve_at(ComponentCurve.CAUSED.value, i, n)
             row[caused] = tally[i, CAUSED + FAILURE] + (work.curves[j - 1, caused] if j else 0.0)
         for i in range(n if plan.curves == WITH_NATVIG else 0):
             standard = _advance_process(tally, after_failure, i, FAILURE, FICTIVE + FAILURE, length)  # (31, 32)
             dual = _advance_process(tally, after_repair, i, REPAIR, FICTIVE + REPAIR, length)
-            _put_measures(row, OfComponent.WEIGHT_INTERVAL.value, i, n, standard, dual)
-            _put_measures(row, OfComponent.WEIGHT.value, i, n, after_failure[i], after_repair[i])
+            _put_measures(row, ComponentCurve.WEIGHT_INTERVAL.value, i, n, standard, dual)
+            _put_measures(row, ComponentCurve.WEIGHT.value, i, n, after_failure[i], after_repair[i])
     work.running[:] = 0
     for k in range(len(work.both)):
         work.both[k] = 0

@@ -10,33 +10,33 @@ from dstoch.core.errors import some_of
 from dstoch.core.statistic import zero_count_bound
 from dstoch.core.wording import format_count
 from dstoch.methods.renewal.estimates import Estimate
-from dstoch.methods.renewal.grid_bias import grid_biases
-from dstoch.methods.renewal.study import Study
+from dstoch.methods.renewal.measures import estimate_grid_biases
+from dstoch.methods.renewal.study import AvailabilityStudy
 from dstoch.steps.availability.scope import failing_together
-from dstoch.structure.system import System
+from dstoch.structure.system import CompiledStructure
 
 FEW_FAILURES = 30
 
 
-def about_the_structure(system: System) -> Iterator[str]:
+def about_the_structure(system: CompiledStructure) -> Iterator[str]:
     if idle := some_of(name for name, relevant in zip(system.names, system.relevant, strict=True) if not relevant):
         yield f"The system's state never depends on {idle}, which can never matter. Check the structure."
 
 
 def about_the_result(
-    study: Study, found: Mapping[str, Estimate], paths: int, importance: Sequence[str], confidence: float
+    study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int, importance: Sequence[str], confidence: float
 ) -> Iterator[str]:
     if not study.is_deterministic:
         yield from _about_rare_failures(study, found, paths, confidence)
     if study.crews or not importance:  # then there are no integrals
         return
-    if together := _named(study, failing_together(study.units, math.inf)):
+    if together := _named(study, failing_together(study.components, math.inf)):
         yield (
             f"{together} have fixed lives and can fail at the same instant. The order of their names then decides "
             "which causes the system's failure, and the integrals (improvement_potential, caused_integral) "
             "hold only where the grid follows each outage."
         )
-    biases = grid_biases(study.system, tuple(study.units), tuple(study.times))
+    biases = estimate_grid_biases(study.system, tuple(study.components), tuple(study.times))
     if biases is not None:
         worst = _worst_bias(found, biases, counting=not together and study.system.is_coherent)
         size = f" by up to {worst:.1%}, which is" if worst else ""
@@ -62,14 +62,16 @@ def _worst_bias(found: Mapping[str, Estimate], biases: Mapping[str, tuple[Floats
     return worst
 
 
-def _named(study: Study, chosen: Sequence[bool] | np.ndarray) -> str:
+def _named(study: AvailabilityStudy, chosen: Sequence[bool] | np.ndarray) -> str:
     return some_of(name for name, wanted in zip(study.system.names, chosen, strict=True) if wanted)
 
 
-def _about_rare_failures(study: Study, found: Mapping[str, Estimate], paths: int, confidence: float) -> Iterator[str]:
+def _about_rare_failures(
+    study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int, confidence: float
+) -> Iterator[str]:
     failures = round(float(found["system_failures"].value[-1] + found["unavailability"].value[0]) * paths)
     remedy = "Use more replications"
-    if not study.crews and not study.system.too_large:
+    if not study.crews and not study.system.oversized_module:
         remedy = 'Use method = "exact", which needs no failure to be seen, or more replications'
     if failures == 0:
         yield (
@@ -89,14 +91,16 @@ def _about_rare_failures(study: Study, found: Mapping[str, Estimate], paths: int
         )
 
 
-def _rare_but_costly(study: Study, found: Mapping[str, Estimate], paths: int) -> np.ndarray:
+def _rare_but_costly(study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int) -> np.ndarray:
     """The spread of the paths cannot show what they lack, so this asks the components' own laws."""
     with np.errstate(divide="ignore", over="ignore"):
-        chance = -np.expm1([-life.cumulative_hazard(np.array(study.horizon)) for life, _ in study.laws])
-    hidden = [min(unit.tests.interval / 2, study.horizon) if unit.tests else 0 for unit in study.units]
-    outage = np.array([study.means[repair] for _, repair in study.laws]) + hidden
+        chance = -np.expm1([-life.cumulative_hazard(np.array(study.horizon)) for life, _ in study.distributions])
+    hidden = [min(unit.tests.interval / 2, study.horizon) if unit.tests else 0 for unit in study.components]
+    outage = np.array([study.mean_durations[repair] for _, repair in study.distributions]) + hidden
     critical = np.abs(found["birnbaum_mean"]).sum(axis=0) if "birnbaum_mean" in found else study.system.relevant
-    expected = np.maximum(chance, study.events / 2 - 1) + [unit.starts_failed for unit in study.units]  # on a path
+    expected = np.maximum(chance, study.expected_events / 2 - 1) + [
+        unit.starts_failed for unit in study.components
+    ]  # on a path
     share_of_time = expected * outage * critical / study.horizon
     return np.asarray((expected * paths < FEW_FAILURES / 3) & (share_of_time > found["unavailability_mean"].se / 2))
 

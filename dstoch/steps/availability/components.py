@@ -9,7 +9,7 @@ from pydantic import ValidationInfo, model_validator
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, some_of, suggest
 from dstoch.inputs.openpsa.tree import FaultTree
-from dstoch.methods.renewal.units import Chance, Unit
+from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.steps.availability.tables import component_entries, split_off_table
 from dstoch.steps.distribution_keys import Duration
 from dstoch.steps.keys import Number, Spec
@@ -50,19 +50,21 @@ def read_components(value: Any, info: ValidationInfo) -> Any:
     return entries
 
 
-def units_of(names: Sequence[str], components: Mapping[str, Component], tree: FaultTree | None) -> list[Unit | Chance]:
+def units_of(
+    names: Sequence[str], components: Mapping[str, Component], tree: FaultTree | None
+) -> list[ComponentProcess | ProbabilityCurve]:
     """An event with no laws of its own keeps the fault tree's model, unless the default has both laws."""
     known, nothing = set(names), Component()
     for name in components:
         if name != DEFAULT and name not in known:
             raise InputError(f"the structure has no such component. {suggest(name, [*names, DEFAULT])}", name)
-    default, units = components.get(DEFAULT, nothing), list[Unit | Chance]()
+    default, units = components.get(DEFAULT, nothing), list[ComponentProcess | ProbabilityCurve]()
     for name in names:
         own = components.get(name, nothing)
         life, repair = own.life or default.life, own.repair or default.repair
         if life and repair:
             priority = next((p for p in (own.priority, default.priority) if p is not None), math.inf)
-            units.append(Unit(life, repair, priority=priority))
+            units.append(ComponentProcess(life, repair, priority=priority))
         elif tree and name in tree.events and not (own.life or own.repair):
             units.append(tree.events[name])
         else:

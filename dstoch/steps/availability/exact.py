@@ -12,11 +12,10 @@ from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import Blocks, TaskBatch, Work
 from dstoch.methods.renewal import measures
-from dstoch.methods.renewal.estimates import Estimate
-from dstoch.methods.renewal.exact import Problem, Solved
-from dstoch.methods.renewal.ranking import ranks_within
-from dstoch.methods.renewal.renewal import Solution, solve
-from dstoch.methods.renewal.units import Chance, Unit
+from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
+from dstoch.methods.renewal.equation import RenewalSolution, solve_renewal
+from dstoch.methods.renewal.estimates import Estimate, exact_rank_ranges
+from dstoch.methods.renewal.exact import ExactProblem, ExactSolver
 from dstoch.steps.availability.components import units_of
 from dstoch.steps.availability.scope import STATIONARY, scope_of
 from dstoch.steps.availability.variables import labels, ranks, wanted, with_coordinates
@@ -38,19 +37,19 @@ class Exact:
         self._step, self.system = step, compile_structure(step.structure.logic, step.max_nodes)
         with locate_errors("components"):
             units = units_of(self.system.names, step.components, step.structure.tree)
-        if module := self.system.too_large:
+        if module := self.system.oversized_module:
             raise InputError(
                 f"a part with {len(module.inputs):,} inputs needs a decision diagram beyond the limit of "
                 f'{step.max_nodes:,} nodes. Use method = "simulation", which needs none; or study a part at a time; '
                 f"or, at about 200 bytes a node, allow more with max_nodes = {4 * step.max_nodes:_}.",
                 "structure",
             )
-        self._problem = Problem(self.system, units, times, step.tolerance)
-        if obstacle := self._problem.obstacle():
+        self._problem = ExactProblem(self.system, units, times, step.tolerance)
+        if obstacle := self._problem.find_obstacle():
             problem = f'the exact method cannot follow it, as {obstacle[1]}. Shorten the horizon, or use "simulation".'
             raise InputError(problem, "components", obstacle[0])
         with locate_errors("structure", "fault_tree"):
-            for unit in (unit for unit in self._problem.distinct if isinstance(unit, Chance)):
+            for unit in (unit for unit in self._problem.distinct if isinstance(unit, ProbabilityCurve)):
                 unit.at(np.union1d(times, np.linspace(0, times[-1], 1001)))  # finds a bad value before any work
         self.scope = scope_of(self.system, units, step.importance, float(times[-1]), crews=None, exact=True)
 
@@ -70,8 +69,8 @@ class Exact:
         if sets and self.system.cut_sets is None:  # built here, where it stays cached
             sets, attrs["withheld"] = 0, "Cut sets and Fussell-Vesely are withheld: their diagram is beyond max_nodes."
         solutions = []
-        if numbers := list(range(len(problem.renewing))):
-            units_alone = partial(_solve, problem.renewing, tuple(problem.times), step.tolerance)
+        if numbers := list(range(len(problem.without_closed_form))):
+            units_alone = partial(_solve, problem.without_closed_form, tuple(problem.times), step.tolerance)
             solutions = work.map(TaskBatch("renewal equation", units_alone, numbers))
         (summary,) = work.map(TaskBatch("system", partial(_answer, problem, solutions), [sets]))
         found = {name: Estimate(*map(np.array, pair)) for name, pair in summary["found"].items()}
@@ -97,20 +96,20 @@ class Exact:
             bound = np.maximum(1 - outages, 0)
             variables["reliability_lower"] = xr.Variable("time", bound, described("lower bound of reliability"))
         return variables | ranks(
-            list(variables), lambda name, row: ranks_within(*(array[row] for array in found[name])), "error"
+            list(variables), lambda name, row: exact_rank_ranges(*(array[row] for array in found[name])), "error"
         )
 
 
-def _solve(units: Sequence[Unit], times: tuple[float, ...], tolerance: float, number: int) -> BlockSummary:
-    return solve(*units[number].laws, times, tolerance)._asdict()
+def _solve(units: Sequence[ComponentProcess], times: tuple[float, ...], tolerance: float, number: int) -> BlockSummary:
+    return solve_renewal(*units[number].distributions, times, tolerance)._asdict()
 
 
-def _answer(problem: Problem, solutions: BlockSummary, sets: int) -> BlockSummary:
-    found = measures.over_time(Solved(problem, [Solution(**solution) for solution in solutions]))
-    summary: dict[str, Any] = {"stationary": measures.stationary(problem), "count": {}}
+def _answer(problem: ExactProblem, solutions: BlockSummary, sets: int) -> BlockSummary:
+    found = measures.transient_measures(ExactSolver(problem, [RenewalSolution(**solution) for solution in solutions]))
+    summary: dict[str, Any] = {"stationary": measures.stationary_measures(problem), "count": {}}
     if sets and (family := problem.system.cut_sets):
-        more, summary["sets"] = measures.of_cut_sets(family, found["component_unavailability"], sets)
-        found, summary["count"] = found | more, {"cut_set_count": cut_sets.count_of(family)}
+        more, summary["sets"] = measures.cut_set_measures(family, found["component_unavailability"], sets)
+        found, summary["count"] = found | more, {"cut_set_count": cut_sets.count_cut_sets(family)}
     return summary | {"found": {name: list(estimate) for name, estimate in found.items()}}
 
 

@@ -13,8 +13,8 @@ from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.inputs.openpsa.tree import FaultTree, read_fault_tree
 from dstoch.steps.availability.tables import edge_entries, split_off_table
 from dstoch.steps.keys import Spec, listed, spelt
-from dstoch.structure.logic import Logic, all_of, any_of, logic_of
-from dstoch.structure.network import Network, logic_of_network
+from dstoch.structure.logic import Logic, all_of, any_of, gate_to_logic
+from dstoch.structure.network import Network, network_to_logic
 from dstoch.structure.structure_parser import parse_works
 
 _FORMS = ("edges", "works", "paths", "cuts", "fault_tree")
@@ -117,13 +117,13 @@ class StructureKeys(Spec):
             self._logic = self._tree.logic
         elif self.works is not None:
             with locate_errors("works"):
-                self._logic = logic_of(parse_works(self.works))
+                self._logic = gate_to_logic(parse_works(self.works))
         elif self.paths is not None:
-            self._logic = logic_of(any_of([all_of(path) for path in self.paths]))
+            self._logic = gate_to_logic(any_of([all_of(path) for path in self.paths]))
         elif self.cuts is not None:
-            self._logic = logic_of(all_of([any_of(cut) for cut in self.cuts]))
+            self._logic = gate_to_logic(all_of([any_of(cut) for cut in self.cuts]))
         else:
-            self._logic = logic_of_network(_checked(self._network(self.edges or {})))
+            self._logic = network_to_logic(_checked(self._network(self.edges or {})))
         return self
 
     @property
@@ -156,7 +156,7 @@ class StructureKeys(Spec):
 
 
 def _unreached(network: Network) -> Sequence[str]:
-    reached = set(network.reached())
+    reached = set(network.reachable_nodes())
     return [terminal for terminal in network.terminals if terminal not in reached]
 
 
@@ -167,7 +167,7 @@ def _checked(network: Network) -> Network:
         also = " and the edges' directions" if network.directed else ""
         raise InputError(
             f'"{terminal}" cannot be reached from the source, even when every edge works. '
-            f"The source reaches only {some_of(network.reached())}. Check the names of the nodes{also}.",
+            f"The source reaches only {some_of(network.reachable_nodes())}. Check the names of the nodes{also}.",
             "terminal",
         )
     failing = set(network.failing_nodes)

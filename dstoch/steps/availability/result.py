@@ -8,9 +8,8 @@ import xarray as xr
 from scipy.special import betaincinv
 
 from dstoch.core.batches import BatchMeans
-from dstoch.methods.renewal.estimates import Estimate, all_deviations, estimate_all
-from dstoch.methods.renewal.ranking import rank_ranges
-from dstoch.methods.renewal.study import Study
+from dstoch.methods.renewal.estimates import Estimate, estimate_measures, jackknife_deviations, simulated_rank_ranges
+from dstoch.methods.renewal.study import AvailabilityStudy
 from dstoch.steps.availability.cautions import about_the_result
 from dstoch.steps.availability.scope import Scope
 from dstoch.steps.availability.variables import ranks, wanted, with_coordinates
@@ -19,7 +18,7 @@ from dstoch.steps.step import described, deviations, estimate
 
 
 class Recipe(NamedTuple):
-    study: Study
+    study: AvailabilityStudy
     scope: Scope
     confidence: float
     quantiles: Sequence[float]
@@ -28,7 +27,7 @@ class Recipe(NamedTuple):
 
 def build_result(recipe: Recipe, paths: BatchMeans, downtime: dict[str, Any]) -> tuple[xr.Dataset, list[str]]:
     """Return the result and its warnings."""
-    study, estimates = recipe.study, estimate_all(recipe.study, paths)
+    study, estimates = recipe.study, estimate_measures(recipe.study, paths)
     spread = xr.Dataset(spread_variables("downtime", recipe.time_unit, "only", recipe.quantiles, **downtime))
     spread = spread.squeeze("only")
     if study.is_deterministic:
@@ -51,12 +50,12 @@ def build_result(recipe: Recipe, paths: BatchMeans, downtime: dict[str, Any]) ->
 
     def ranges_of(variable: str, row: Any) -> Any:
         (value, se), deviations = estimates.values[variable], estimates.deviations[variable]
-        return rank_ranges(value[row], se[row], deviations[:, row], recipe.confidence)
+        return simulated_rank_ranges(value[row], se[row], deviations[:, row], recipe.confidence)
 
     variables |= _bounds(recipe, found, paths.size) | ranks(list(variables), ranges_of, "noise")
     result = with_coordinates(spread.assign(variables), study.system.names, study.times, recipe.time_unit)
     if study.paired_length:
-        for name, by_batch in all_deviations(study, paths).items():
+        for name, by_batch in jackknife_deviations(study, paths).items():
             if name in result:
                 result.update(deviations(name, list(map(str, result[name].dims)), by_batch))
     return result, list(about_the_result(study, found, paths.size, recipe.scope.importance, recipe.confidence))

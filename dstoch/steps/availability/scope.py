@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import some_of
-from dstoch.methods.renewal.units import Chance, Unit
+from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 
 if TYPE_CHECKING:
-    from dstoch.structure.system import System
+    from dstoch.structure.system import CompiledStructure
 
 _COUNTS = ("system_failures", "mean_up_time", "mean_down_time", "reliability_lower", "failure_frequency_stationary")
 _SHARES = ("barlow-proschan", "natvig")
@@ -25,12 +25,14 @@ class Scope(NamedTuple):
     reasons: Sequence[str]
 
 
-def failing_together(units: Sequence[Unit | Chance], horizon: float) -> list[bool]:
+def failing_together(units: Sequence[ComponentProcess | ProbabilityCurve], horizon: float) -> list[bool]:
     """Say which have a fixed life and can fail just as another changes: they share the life, or keep schedules."""
     fixed = {
         i: unit
         for i, unit in enumerate(units)
-        if isinstance(unit, Unit) and isinstance(unit.life, Fixed) and unit.life.value < horizon * (1 + 1e-9)
+        if isinstance(unit, ComponentProcess)
+        and isinstance(unit.life, Fixed)
+        and unit.life.value < horizon * (1 + 1e-9)
     }
     lives = {i: unit.life.value for i, unit in fixed.items() if isinstance(unit.life, Fixed)}
     shared = Counter(lives.values())
@@ -47,8 +49,8 @@ def failing_together(units: Sequence[Unit | Chance], horizon: float) -> list[boo
 
 
 def scope_of(
-    system: "System",
-    units: Sequence[Unit | Chance],
+    system: "CompiledStructure",
+    units: Sequence[ComponentProcess | ProbabilityCurve],
     importance: Sequence[str],
     horizon: float,
     *,
@@ -67,7 +69,7 @@ def scope_of(
 
     counts = _COUNTS if exact else ()
     also = ", counts of failures" if exact else ""
-    if all(isinstance(unit, Unit) and unit.is_constant for unit in units):
+    if all(isinstance(unit, ComponentProcess) and unit.is_constant for unit in units):
         withhold(
             [*counts, *_SHARES, STATIONARY],
             f"Barlow-Proschan{also} and Natvig do not apply: the probabilities are constants, so nothing ever changes.",
@@ -84,13 +86,13 @@ def scope_of(
             "Natvig, downtime at stake and caused_integral are withheld: they need independent components "
             "(equations 20 and 28), and shared crews make them dependent.",
         )
-    if formulas := named([isinstance(unit, Chance) for unit in units]):
+    if formulas := named([isinstance(unit, ProbabilityCurve) for unit in units]):
         withhold(
             [*counts, *_SHARES, STATIONARY],
             f"Barlow-Proschan{also}, Natvig and stationary values do not apply: "
             f"the tree gives {formulas} a probability over time, but no process.",
         )
-    if tested := named([isinstance(unit, Unit) and unit.tests for unit in units]):
+    if tested := named([isinstance(unit, ComponentProcess) and unit.tests for unit in units]):
         withhold(
             ["natvig", *[STATIONARY] * exact],
             f"Natvig{' and stationary values do' if exact else ' does'} not apply: "

@@ -14,9 +14,9 @@ from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.statistic import combine_statistics
 from dstoch.core.wording import roughly
 from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, Work
+from dstoch.methods.renewal.components import ComponentProcess
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
-from dstoch.methods.renewal.study import Study
-from dstoch.methods.renewal.units import Unit
+from dstoch.methods.renewal.study import AvailabilityStudy
 from dstoch.steps.availability.components import units_of
 from dstoch.steps.availability.result import Recipe, build_result
 from dstoch.steps.availability.scope import scope_of
@@ -39,9 +39,11 @@ class Simulation:
         self.system = compile_structure(step.structure.logic, min(step.max_nodes, MAX_NODES))
         with locate_errors("components"):
             behaviours = units_of(self.system.names, step.components, step.structure.tree)
-        units = [unit for unit in behaviours if isinstance(unit, Unit)]
+        units = [unit for unit in behaviours if isinstance(unit, ComponentProcess)]
         for name in (
-            name for name, unit in zip(self.system.names, behaviours, strict=True) if not isinstance(unit, Unit)
+            name
+            for name, unit in zip(self.system.names, behaviours, strict=True)
+            if not isinstance(unit, ComponentProcess)
         ):
             raise InputError(
                 f'the fault tree gives "{name}" a probability at each time, but no process that could be simulated. '
@@ -51,7 +53,7 @@ class Simulation:
         self.scope = scope_of(self.system, units, step.importance, float(times[-1]), crews=step.crews, exact=False)
         curves = WITH_CREWS if step.crews else WITH_NATVIG if "natvig" in self.scope.importance else WITHOUT_NATVIG
         curves = curves if self.scope.importance else 0
-        self._study = Study(self.system, units, times, curves, step.seed, step.crews, step.paired_length)
+        self._study = AvailabilityStudy(self.system, units, times, curves, step.seed, step.crews, step.paired_length)
         self._refuse_absurd_work()
         self._refuse_what_the_clock_cannot_tell()
         with locate_errors("components"):
@@ -59,12 +61,12 @@ class Simulation:
 
     def _refuse_absurd_work(self) -> None:
         study, limit = self._study, self._step.max_events
-        a_path = float(study.events.sum())
+        a_path = float(study.expected_events.sum())
         total = a_path * self._replications
         absurd = total > ABSURD_EVENTS or a_path > ABSURD_EVENTS_A_PATH
         if total > limit if limit else absurd:
-            busiest = int(study.events.argmax())
-            cycle = 2 * study.horizon / study.events[busiest]
+            busiest = int(study.expected_events.argmax())
+            cycle = 2 * study.horizon / study.expected_events[busiest]
             raise InputError(
                 f"this would take about {total:.2g} events, {a_path:.2g} on each path. "
                 f'"{study.system.names[busiest]}" fails once in {roughly(cycle)}, '
@@ -77,10 +79,10 @@ class Simulation:
         study = self._study
         if (np.diff(study.grid) < _MIN_TICKS).any():
             raise InputError(f"two of them are closer than {_MIN_TICKS * study.tick:g}. Remove one.", "times")
-        for name, pair in zip(study.system.names, study.laws, strict=True):
+        for name, pair in zip(study.system.names, study.distributions, strict=True):
             for key, law in zip(("life", "repair"), pair, strict=True):
-                if law != Fixed(0) and study.means[law] < _MIN_TICKS * study.tick:
-                    problem = f"lasts about {study.means[law]:.2g}, too short to measure beside the horizon."
+                if law != Fixed(0) and study.mean_durations[law] < _MIN_TICKS * study.tick:
+                    problem = f"lasts about {study.mean_durations[law]:.2g}, too short to measure beside the horizon."
                     raise InputError(f"{problem} Check the units.", "components", name, key)
 
     def blocks(self) -> list[Blocks[Any]]:

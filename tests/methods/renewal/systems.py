@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from hypothesis import strategies as st
 
-from dstoch.structure.logic import ALWAYS, NEVER, Gate, LogicBuilder, logic_of
-from dstoch.structure.network import Network, logic_of_network
-from dstoch.structure.system import System, compile_structure
+from dstoch.structure.logic import ALWAYS, NEVER, Gate, LogicBuilder, gate_to_logic
+from dstoch.structure.network import Network, network_to_logic
+from dstoch.structure.system import CompiledStructure, compile_structure
 
 BRIDGE = Network(
     {"c1": ("s", "a"), "c2": ("s", "b"), "c3": ("a", "b"), "c4": ("a", "t"), "c5": ("b", "t")}, ("s",), ("t",)
@@ -58,9 +58,9 @@ def _can_work_and_fail(network):
 
 def logic(structure):
     if isinstance(structure, Gate):
-        return logic_of(structure)
+        return gate_to_logic(structure)
     if isinstance(structure, Network):
-        return logic_of_network(structure)
+        return network_to_logic(structure)
     builder = LogicBuilder()
     signals = [builder.add(name) for name in NAMES]
     for needed, literals in structure.gates:
@@ -79,7 +79,7 @@ coherent = gates | circuits | networks
 def compiled(structure, *, diagrams=True):
     """Without diagrams, the system is as if each had been too large."""
     system = compile_structure(logic(structure), 10**6)
-    return system if diagrams else System(system.names, system.modules, [None] * len(system.modules), 0)
+    return system if diagrams else CompiledStructure(system.names, system.modules, [None] * len(system.modules), 0)
 
 
 def works(structure, state):

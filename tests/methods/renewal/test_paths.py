@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 from dstoch.core.distributions import Exponential, Fixed, GammaDistribution, Lognormal, Uniform, Weibull
 from dstoch.core.streams import fill_exponentials, stream_key
-from dstoch.methods.renewal import kernel, units
-from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG, OfComponent, OfSystem
-from dstoch.methods.renewal.study import Study
-from dstoch.methods.renewal.units import Unit
-from dstoch.structure.logic import Gate, LogicBuilder, Reach, all_of, any_of
+from dstoch.methods.renewal import small_kernel
+from dstoch.methods.renewal.components import ComponentProcess, PeriodicTests
+from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG, ComponentCurve, SystemCurve
+from dstoch.methods.renewal.study import AvailabilityStudy
+from dstoch.structure.logic import Connectivity, Gate, LogicBuilder, all_of, any_of
 from dstoch.structure.network import Network
-from dstoch.structure.system import System, compile_structure
+from dstoch.structure.system import CompiledStructure, compile_structure
 from tests.methods.renewal.systems import BRIDGE, coherent, compiled, gates, negated, works
 from tests.reference.event_queue import Period, follow_path
 
@@ -43,19 +43,19 @@ def exponentials(key, replication, source):
 def periods(study, replication, i):
     key = stream_key(study.seed, f"component {study.system.names[i]}")
     kinds = []
-    for source, law in enumerate(study.laws[i]):
+    for source, law in enumerate(study.distributions[i]):
         real, extra = exponentials(key, replication, source), exponentials(key, replication, source + 2)
         kinds.append(map(Period, law.time_at_hazard(real), law.time_at_hazard(real + extra)))
     in_turn = itertools.chain.from_iterable(zip(*kinds, strict=True))
-    return itertools.islice(in_turn, int(study.units[i].starts_failed), None)
+    return itertools.islice(in_turn, int(study.components[i].starts_failed), None)
 
 
 def make_study(structure, laws, times, curves=WITH_NATVIG, *, crews=None, diagrams=True):
     """`laws` has pairs or whole units, which the components take in turn."""
     system = compiled(structure, diagrams=diagrams)
     taken = itertools.islice(itertools.cycle(laws), len(system.names))
-    own = [unit if isinstance(unit, Unit) else Unit(*unit) for unit in taken]
-    return Study(system, own, np.array(times, float), WITH_CREWS if crews else curves, 1, crews)
+    own = [unit if isinstance(unit, ComponentProcess) else ComponentProcess(*unit) for unit in taken]
+    return AvailabilityStudy(system, own, np.array(times, float), WITH_CREWS if crews else curves, 1, crews)
 
 
 def curves_of(study, replication=0):
@@ -66,9 +66,9 @@ def curves_of(study, replication=0):
 def assert_twins_agree(structure, laws, times, replication, **options):
     study = make_study(structure, laws, times, **options)
     lookup = functools.cache(lambda state: works(structure, dict(zip(study.system.names, state, strict=True))))
-    histories = [periods(study, replication, i) for i in range(len(study.laws))]
-    expected = follow_path(lambda state: lookup(tuple(state)), study.units, histories, study.times, study.crews)
-    expected[1][OfComponent.DOWN_INTERVAL, :, 0] = expected[1][OfComponent.DOWN, :, 0]  # time 0 ends no interval
+    histories = [periods(study, replication, i) for i in range(len(study.distributions))]
+    expected = follow_path(lambda state: lookup(tuple(state)), study.components, histories, study.times, study.crews)
+    expected[1][ComponentCurve.DOWN_INTERVAL, :, 0] = expected[1][ComponentCurve.DOWN, :, 0]  # time 0 ends no interval
     for found, wanted in zip(curves_of(study, replication), expected, strict=True):
         np.testing.assert_allclose(found, wanted[: len(found)], atol=1e-6)
 
@@ -91,7 +91,7 @@ def test_networks_in_series_that_are_too_large_for_a_table(diagrams):
     cliques = [itertools.combinations(nodes, 2) for nodes in ("sabcde", "efght", "hxyz")]
     edges = {a + b: (a, b) for a, b in itertools.chain(*cliques)}
     network = Network(edges, ("s", "a"), ("t", "x"), frozenset({"bc", "fg"}), failing_nodes=("a", "c", "e"))
-    assert sum(isinstance(module.body, Reach) for module in compiled(network).modules) == 3
+    assert sum(isinstance(module.body, Connectivity) for module in compiled(network).modules) == 3
     assert_twins_agree(network, [(Exponential(4), Exponential(5))], UNEVEN, 0, diagrams=diagrams)
 
 
@@ -101,9 +101,11 @@ def test_a_large_module_with_negation():
     terms = [[~x if rng.random() < 0.3 else x for x in rng.permutation(inputs)[:3].tolist()] for _ in range(12)]
     system = compile_structure(builder.finish(builder.any_of([*map(builder.all_of, terms)])), 10**6)
     assert max(len(module.inputs) for module in system.modules if not module.vote) > 10
-    without = System(system.names, system.modules, [None] * len(system.modules), 0)
-    own = [Unit(Exponential(1), Exponential(1))] * 14
-    np.testing.assert_equal(*(Study(s, own, UNEVEN, WITHOUT_NATVIG, 1).simulate(range(9)) for s in (system, without)))
+    without = CompiledStructure(system.names, system.modules, [None] * len(system.modules), 0)
+    own = [ComponentProcess(Exponential(1), Exponential(1))] * 14
+    np.testing.assert_equal(
+        *(AvailabilityStudy(s, own, UNEVEN, WITHOUT_NATVIG, 1).simulate(range(9)) for s in (system, without))
+    )
 
 
 @pytest.mark.slow
@@ -129,12 +131,12 @@ def test_at_one_instant_repairs_come_first_then_failures_by_name_then_the_sample
     # At 0.3, a comes back (0.1 + 0.2, which floats would put later) just as b fails.
     handover = make_study(any_of(["b", "a"]), [(Fixed(0.1), Fixed(0.2)), (Fixed(0.3), Fixed(9))], [0, 0.3, 0.35, 0.4])
     system, components = curves_of(handover)
-    assert system[OfSystem.FAILURES].tolist() == system[OfSystem.DOWN].tolist() == [0, 0, 0, 1]
-    assert components[OfComponent.FAILURES].tolist() == [[0, 1, 1, 2], [0, 1, 1, 1]]
+    assert system[SystemCurve.FAILURES].tolist() == system[SystemCurve.DOWN].tolist() == [0, 0, 0, 1]
+    assert components[ComponentCurve.FAILURES].tolist() == [[0, 1, 1, 2], [0, 1, 1, 1]]
 
     for join, caused in ((all_of, [1, 0]), (any_of, [0, 1])):
         _, components = curves_of(make_study(join(["b", "a"]), [(Fixed(1), Fixed(9))], [0, 2]))
-        assert components[OfComponent.CAUSED, :, -1].tolist() == caused
+        assert components[ComponentCurve.CAUSED, :, -1].tolist() == caused
 
 
 @pytest.mark.parametrize("curves", [0, WITHOUT_NATVIG])
@@ -160,7 +162,7 @@ def test_both_kernels_give_the_same_bits(structure, laws, stretch, start):
     study, paths = make_study(structure, laws, UNEVEN * stretch), range(start, start + 20)
     small = study.simulate(paths)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernel, "MAX_TABULATED", 0)
+        patch.setattr(small_kernel, "MAX_TABULATED", 0)
         np.testing.assert_equal(study.simulate(paths), small)
 
 
@@ -168,7 +170,7 @@ def test_both_kernels_give_the_same_bits(structure, laws, stretch, start):
 @given(coherent | negated, st.none() | st.integers(1, 3), st.booleans(), st.integers(0, 2**36))
 def test_negation_crews_and_structures_without_a_diagram(structure, crews, diagrams, replication):
     pairs = enumerate(itertools.pairwise(LAWS), replication)
-    own = [Unit(*laws, priority=k % 3, needs_crew=k % 7 > 0) for k, laws in pairs]
+    own = [ComponentProcess(*laws, priority=k % 3, needs_crew=k % 7 > 0) for k, laws in pairs]
     assert_twins_agree(structure, own, UNEVEN, replication, crews=crews, diagrams=diagrams)
 
 
@@ -176,16 +178,19 @@ def test_negation_crews_and_structures_without_a_diagram(structure, crews, diagr
 @given(coherent | negated, st.integers(0, 2**36))
 def test_units_that_are_tested_or_start_failed(structure, replication):
     own = [
-        Unit(Exponential(3), Exponential(1), tests=units.Tests(0.3, 1.7)),
-        Unit(Exponential(2), Exponential(1), starts_failed=1),
-        Unit(Exponential(3), Fixed(0), tests=units.Tests(1.2, 0.9)),
+        ComponentProcess(Exponential(3), Exponential(1), tests=PeriodicTests(0.3, 1.7)),
+        ComponentProcess(Exponential(2), Exponential(1), starts_failed=1),
+        ComponentProcess(Exponential(3), Fixed(0), tests=PeriodicTests(1.2, 0.9)),
     ]
     assert_twins_agree(structure, own, UNEVEN, replication, curves=WITHOUT_NATVIG)
 
 
 @given(negated, st.booleans())
 def test_a_path_does_not_depend_on_the_one_before_it(structure, diagrams):
-    own = [Unit(Exponential(2), Exponential(1), starts_failed=0.4), Unit(Weibull(3, 2), Uniform(1, 2))]
+    own = [
+        ComponentProcess(Exponential(2), Exponential(1), starts_failed=0.4),
+        ComponentProcess(Weibull(3, 2), Uniform(1, 2)),
+    ]
     study = make_study(structure, own, UNEVEN, crews=1, diagrams=diagrams)
     alone = [study.simulate(range(i, i + 1))["mean"] for i in (0, 64, 128)]
     np.testing.assert_allclose(study.simulate(range(129))["sums"][0], np.sum(alone, axis=0), atol=1e-12)

@@ -15,7 +15,36 @@ from dstoch.core.arrays import Floats, Ints
 from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import random_words, uniform
-from dstoch.methods.renewal.criticality import (
+from dstoch.methods.renewal.components import ComponentProcess
+from dstoch.methods.renewal.curves import (
+    AREA,
+    CAUSED,
+    COUNT,
+    DOWN_AND_CRITICAL,
+    SYSTEM_CURVES,
+    TALLIES,
+    WITH_CREWS,
+    WITH_NATVIG,
+    SystemCurve,
+)
+from dstoch.methods.renewal.histories import (
+    COMPONENT_MASK,
+    FAILURE,
+    KIND_SHIFT,
+    REPAIR,
+    TIME_SHIFT,
+    Histories,
+    Merger,
+    Schedule,
+    draw_durations,
+    end_fictive,
+    histories,
+    merge,
+    merger,
+    restart,
+)
+from dstoch.methods.renewal.tallies import DOWN_SO_FAR, Tallies, Totals, accumulate, curve_at, draw_curves
+from dstoch.structure.criticality import (
     CLOCK,
     COLUMNS,
     NOW,
@@ -27,33 +56,7 @@ from dstoch.methods.renewal.criticality import (
     reset_clocks,
     settle,
 )
-from dstoch.methods.renewal.curves import (
-    AREA,
-    CAUSED,
-    COUNT,
-    DOWN_AND_CRITICAL,
-    SYSTEM_CURVES,
-    TALLIES,
-    WITH_CREWS,
-    WITH_NATVIG,
-    OfSystem,
-)
-from dstoch.methods.renewal.histories import (
-    COMPONENT_MASK,
-    FAILURE,
-    KIND_SHIFT,
-    REPAIR,
-    TIME_SHIFT,
-    Histories,
-    Schedule,
-    draw_durations,
-    end_fictive,
-    histories,
-)
-from dstoch.methods.renewal.merging import Merger, merge, merger, restart
-from dstoch.methods.renewal.tallies import DOWN_SO_FAR, Tallies, Totals, accumulate, curve_at, draw_curves
-from dstoch.methods.renewal.units import Unit
-from dstoch.structure.system import System
+from dstoch.structure.system import CompiledStructure
 
 _NONE = 2**63 - 1
 _FEW_CYCLES, _CYCLES = 8, 32  # drawn at once
@@ -62,7 +65,7 @@ _START_STATE = 4  # a source of randomness, after those of the durations
 _RANK_SHIFT, _NO_CREW = 49, -1
 
 
-class Plant(NamedTuple):
+class KernelState(NamedTuple):
     """`events` and `waiting` are tournaments: a leaf for each component, and the least of all at position 1.
 
     Where `merger` has components, it orders the events in their place.
@@ -84,13 +87,19 @@ class Plant(NamedTuple):
 
 
 def plant(
-    system: System, units: Sequence[Unit], crews: int | None, tick: float, *, criticality: bool, merged: bool
-) -> Plant:
+    system: CompiledStructure,
+    units: Sequence[ComponentProcess],
+    crews: int | None,
+    tick: float,
+    *,
+    criticality: bool,
+    merged: bool,
+) -> KernelState:
     """Events can be `merged` only if each component starts new and is repaired at once."""
     n, ranks = len(units), np.unique([unit.priority for unit in units], return_inverse=True)[1]
     events, waiting = np.zeros((2, 2 << (n - 1).bit_length()), np.int64)
     merging = merger(n * merged)
-    made = Plant(
+    made = KernelState(
         clocks(system, criticality=criticality, grouped=not crews),
         histories(n) if merged else histories(1)._replace(drawn=np.zeros(n, np.int64)),
         merging,
@@ -118,7 +127,7 @@ def _settle(system: Clocks) -> None:
 def simulate_batch(
     plan: Schedule,
     laws: InverseTable,
-    plant: Plant,
+    plant: KernelState,
     work: Tallies,
     replications: Ints,
     totals: Totals,
@@ -134,7 +143,7 @@ def simulate_batch(
 
 
 @subroutine
-def _start(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, replication: int) -> None:
+def _start(plan: Schedule, laws: InverseTable, plant: KernelState, work: Tallies, replication: int) -> None:
     plant.events[:], plant.waiting[:] = _NONE, _NONE
     plant.counts[0], plant.counts[1] = plant.crews, 0
     restart(plant.merger, plant.own)
@@ -154,7 +163,7 @@ def _start(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, repl
 
 
 @subroutine
-def _follow(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, replication: int) -> None:
+def _follow(plan: Schedule, laws: InverseTable, plant: KernelState, work: Tallies, replication: int) -> None:
     system, ordered, n, top, at, count = plant.system, plant.ordered, len(plan.keys), plant.system.world - 1, 0, 0
     for j in range(len(work.exposure)):
         end = plan.grid[j]
@@ -168,7 +177,7 @@ def _follow(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, rep
             else:
                 at, count = 0, _from_the_queue(plan, laws, plant, work, replication)
         work.exposure[j, n] = down_for
-        work.curves[j, OfSystem.DOWN.value] = 1 - int64(system.working[top])
+        work.curves[j, SystemCurve.DOWN.value] = 1 - int64(system.working[top])
         if plan.curves:
             _sample(plan, system.cells, system.groups, work, j)
 
@@ -195,7 +204,7 @@ def _apply(system: Clocks, events: Ints, tally: Floats, end: int) -> tuple[int, 
 
 
 @subroutine
-def _from_the_queue(plan: Schedule, laws: InverseTable, plant: Plant, work: Tallies, replication: int) -> int:
+def _from_the_queue(plan: Schedule, laws: InverseTable, plant: KernelState, work: Tallies, replication: int) -> int:
     """Put the next events in order, and return how many. After the path's last comes one beyond the horizon."""
     for count in range(_QUEUED):
         event = plant.ordered[count] = plant.events[1]
@@ -215,7 +224,7 @@ def _from_the_queue(plan: Schedule, laws: InverseTable, plant: Plant, work: Tall
 
 
 @inline
-def _finds_a_crew(plant: Plant, i: np.uint64) -> bool:
+def _finds_a_crew(plant: KernelState, i: np.uint64) -> bool:
     """Take an idle crew, or else join those that wait."""
     if plant.counts[0]:
         plant.counts[0] -= 1
@@ -227,7 +236,7 @@ def _finds_a_crew(plant: Plant, i: np.uint64) -> bool:
 
 
 @inline
-def _release_crew(plan: Schedule, plant: Plant, work: Tallies, time: int) -> None:
+def _release_crew(plan: Schedule, plant: KernelState, work: Tallies, time: int) -> None:
     if plant.waiting[1] == _NONE:
         plant.counts[0] += 1
     else:
@@ -252,7 +261,7 @@ def _enter(tournament: Ints, i: np.uint64, value: int) -> None:
 
 
 @inline
-def _begin_period(plan: Schedule, plant: Plant, work: Tallies, i: np.uint64, start: int) -> None:
+def _begin_period(plan: Schedule, plant: KernelState, work: Tallies, i: np.uint64, start: int) -> None:
     never, at = plan.grid[-2] + 1, plant.cursor[i, 0]
     kind, length = REPAIR if at & uint64(1) else FAILURE, plant.periods[0, i, at]
     plant.cursor[i, 0] = at + uint64(1)
@@ -262,7 +271,7 @@ def _begin_period(plan: Schedule, plant: Plant, work: Tallies, i: np.uint64, sta
 
 
 @subroutine
-def _draw(plan: Schedule, laws: InverseTable, plant: Plant, replication: int, i: int) -> None:
+def _draw(plan: Schedule, laws: InverseTable, plant: KernelState, replication: int, i: int) -> None:
     count = _CYCLES if plan.cycle_rates[i] * plan.grid[-2] > plant.own.drawn[i] + 2 * _FEW_CYCLES else _FEW_CYCLES
     draw_durations(plan, laws, plant.own, replication, i, count)
     for fictive in range(2 if plan.curves == WITH_NATVIG else 1):

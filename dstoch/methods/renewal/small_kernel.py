@@ -14,7 +14,7 @@ from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.vectormath import LANES
-from dstoch.methods.renewal.curves import AREA, CAUSED, COUNT, SYSTEM_CURVES, TALLIES, OfSystem
+from dstoch.methods.renewal.curves import AREA, CAUSED, COUNT, SYSTEM_CURVES, TALLIES, SystemCurve
 from dstoch.methods.renewal.histories import (
     BATCH,
     COMPONENT_MASK,
@@ -31,7 +31,7 @@ _ORIGIN = simd.MIN_QUEUED >> TIME_SHIFT  # of the times in linked events
 _HALF_QUEUE = LANES // 2 + 1  # components whose queue fills half of the lanes
 
 
-class Small(NamedTuple):
+class StateTable(NamedTuple):
     """`flags` is flat, with a row for each state. A state is numbered by the bits of its failed components."""
 
     flags: Floats
@@ -41,7 +41,7 @@ class Small(NamedTuple):
     queue: Ints  # the other components' next events, ascending
 
 
-def small_system(works: Bools, *, criticality: bool) -> Small:
+def small_system(works: Bools, *, criticality: bool) -> StateTable:
     """`works` says for each state whether the system does."""
     n, states = len(works).bit_length() - 1, np.arange(len(works))
     flags = simd.aligned_zeros(len(works) * flag_count(n), np.float64).reshape(len(works), -1)
@@ -51,7 +51,7 @@ def small_system(works: Bools, *, criticality: bool) -> Small:
     queue = simd.aligned_zeros(flag_count(n) + LANES, np.int64)
     component, successor = np.divmod(np.arange(n * BATCH), BATCH)
     effects = np.column_stack([flag_count(n) << component, component * TALLIES + successor % 2]).astype(np.uint16)
-    return Small(flags.ravel(), criticality, histories(n, linked=True), effects.ravel(), queue)
+    return StateTable(flags.ravel(), criticality, histories(n, linked=True), effects.ravel(), queue)
 
 
 class _Position(NamedTuple):
@@ -67,7 +67,7 @@ class _Position(NamedTuple):
 def simulate_batch(
     plan: Schedule,
     laws: InverseTable,
-    system: Small,
+    system: StateTable,
     work: Tallies,
     replications: Ints,
     totals: Totals,
@@ -117,7 +117,7 @@ def _slide_in(queue: Ints, start: int, stop: int, event: int) -> None:
 def _advance(
     grid: Ints,
     events: Ints,
-    system: Small,
+    system: StateTable,
     work: Tallies,
     position: _Position,
     most: int,
@@ -163,7 +163,7 @@ def _advance(
             was_down = is_down
         simd.store(exposure, 0, _expose(exposed, exposure, flags, row, width, end - now))
         now = end
-        work.curves[j, OfSystem.DOWN.value] = was_down
+        work.curves[j, SystemCurve.DOWN.value] = was_down
         for i in range(n if system.criticality else uint64(0)):
             work.curves[j, uint64(SYSTEM_CURVES) + i] = flags[row + i]
     return _Position(event, row, now, len(work.exposure)), -1
