@@ -15,20 +15,9 @@ import scipy
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.profile_interval import region_ends
-from dstoch.fitting.surface import Chart, Domain, Loglik
+from dstoch.fitting.surface import Chart, Loglik
+from dstoch.fitting.transforms import Domain
 from dstoch.fitting.trust_region import Summits, climb, restricted
-
-__all__ = [
-    "Domain",
-    "Maximum",
-    "Profile",
-    "is_flat",
-    "likelihood_drop",
-    "maximise",
-    "polished",
-    "profile_bounds",
-    "profile_curve",
-]
 
 Point = Sequence[float] | Floats
 
@@ -120,7 +109,7 @@ def _bound(
     """A walk that stops above the level has met a cliff, or has outgrown its chart. One around its end tells which."""
     axis, side = goal
     for _ in range(_MAX_CHARTS):
-        bound, point = chart.axes[axis].bound(end[axis]), chart.values(end)
+        bound, point = chart.axes[axis].value_or_end(end[axis]), chart.values(end)
         if (
             bound in (domains[axis].low, domains[axis].high)
             or not (room := float(loglik(point)) - level) > _AT_THE_EDGE
@@ -130,9 +119,9 @@ def _bound(
         derivatives, low, high = chart.surface
         start = climb(derivatives, chart.place(point)[None], low, high, np.ones((1, len(point)), bool)).pick(0)
         (end,) = region_ends(chart.surface, start, room, [goal], rising=True).ends
-        if side * (chart.axes[axis].bound(end[axis]) - bound) <= 1e-4 * abs(bound):
+        if side * (chart.axes[axis].value_or_end(end[axis]) - bound) <= 1e-4 * abs(bound):
             return bound
-    return chart.axes[axis].bound(end[axis])
+    return chart.axes[axis].value_or_end(end[axis])
 
 
 def profile_curve(loglik: Loglik, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:

@@ -3,18 +3,15 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dstoch.core.arrays import Floats
+from dstoch.fitting.transforms import Domain, ScaledTransform
 from dstoch.fitting.trust_region import Derivatives
 
 Loglik = Callable[[Floats], float]
-
-_REACH = 100.0  # of a logarithmic coordinate, either way
-_LOGIT_REACH = 30.0  # beyond this a float cannot tell a value from the end of its range
 
 
 class Surface(NamedTuple):
@@ -25,85 +22,20 @@ class Surface(NamedTuple):
     high: Floats
 
 
-@dataclass(frozen=True)
-class Domain:
-    """A parameter's range. With `exclusive` it never equals an end, and is searched on a logarithmic scale."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    exclusive: bool = False
-
-
-class Axis:
-    """A parameter's coordinate. It is logarithmic towards every end that the parameter cannot take."""
-
-    def __init__(self, domain: Domain, centre: float, scale: Callable[[], float]) -> None:
-        low, high = domain.low, domain.high
-        self.domain = domain
-        self._to_value: Callable[[float], float]
-        self._to_place: Callable[[float], float]
-        if math.isfinite(low) and math.isfinite(high):
-            self._between(low, high)
-        elif math.isfinite(low) or math.isfinite(high):
-            end, sign = (low, 1) if math.isfinite(low) else (high, -1)
-            self._beyond(end, sign, abs(centre - end), scale)
-        else:
-            unit = 10 * scale()
-            self._to_value = lambda u: centre + unit * math.sinh(u)
-            self._to_place = lambda x: math.asinh((x - centre) / unit)
-            self.low, self.high = -_REACH, _REACH
-
-    def _between(self, low: float, high: float) -> None:
-        if self.domain.exclusive:
-            self._to_value = lambda u: low + (high - low) / (1 + math.exp(-u))
-            self._to_place = lambda x: math.log(max(x - low, 1e-300)) - math.log(max(high - x, 1e-300))
-            self.low, self.high = -_LOGIT_REACH if low else -_REACH, _LOGIT_REACH
-        else:
-            self._to_value = lambda u: low * (1 - u) + high * u
-            self._to_place = lambda x: (x - low) / (high - low) if high > low else 0.0
-            self.low, self.high = 0.0, float(high > low)
-
-    def _beyond(self, end: float, sign: int, gap: float, scale: Callable[[], float]) -> None:
-        if self.domain.exclusive:
-            unit = gap or 1.0
-            self._to_value = lambda u: end + sign * unit * math.exp(sign * u)
-            self._to_place = lambda x: sign * math.log(max(abs(x - end) / unit, 1e-300))
-            nearest = math.log(abs(end) / unit) - _LOGIT_REACH if end else -_REACH
-        else:
-            unit = max(gap / 100, scale() / 10)
-            self._to_value = lambda u: end + sign * unit * math.expm1(sign * u)
-            self._to_place = lambda x: sign * math.log1p(abs(x - end) / unit)
-            nearest = 0.0
-        self.low, self.high = sorted((sign * min(nearest, 0.0), sign * _REACH))
-
-    def place(self, value: float) -> float:
-        return min(max(self._to_place(value), self.low), self.high)
-
-    def value(self, place: float) -> float:
-        return min(max(self._to_value(place), self.domain.low), self.domain.high)
-
-    def bound(self, place: float) -> float:
-        """Return the value at a place, where the end of the search stands for the end of the range."""
-        return self.domain.low if place <= self.low else self.domain.high if place >= self.high else self.value(place)
-
-    def slope(self, place: float) -> float:
-        return (self._to_value(place + 1e-5) - self._to_value(place - 1e-5)) / 2e-5
-
-
 class Chart:
     """Coordinates around a point, and the surface of a log likelihood in them."""
 
     def __init__(self, loglik: Loglik, centre: Floats, domains: Sequence[Domain]) -> None:
         self._loglik, self._centre = loglik, centre
         self.axes = [
-            Axis(domain, float(centre[i]), lambda i=i, domain=domain: self._scale(i, domain))  # type: ignore[misc]
+            ScaledTransform(domain, float(centre[i]), lambda i=i, domain=domain: self._scale(i, domain))  # type: ignore[misc]
             for i, domain in enumerate(domains)
         ]
-        low, high = np.array([(axis.low, axis.high) for axis in self.axes]).T
+        low, high = np.array([axis.bounds for axis in self.axes]).T
         self.surface = Surface(lambda points, _: self._derivatives(points), low, high)
 
     def place(self, values: Sequence[float] | Floats) -> Floats:
-        return np.array([axis.place(float(x)) for axis, x in zip(self.axes, values, strict=True)])
+        return np.array([axis.coordinate(float(x)) for axis, x in zip(self.axes, values, strict=True)])
 
     def values(self, place: Floats) -> Floats:
         return np.array([axis.value(u) for axis, u in zip(self.axes, place.tolist(), strict=True)])

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dstoch.fitting.profile import Domain, likelihood_drop, maximise, profile_bounds
+from dstoch.fitting.profile import likelihood_drop, maximise, profile_bounds
+from dstoch.fitting.transforms import Domain
 
 LINE, POSITIVE, CHANCE = Domain(), Domain(0, exclusive=True), Domain(0, 1)
 DROP = stats.chi2.ppf(0.95, 1) / 2

@@ -13,7 +13,8 @@ import scipy
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.expression import parse
-from dstoch.fitting.profile import Domain, Profile, maximise, profile_bounds
+from dstoch.fitting.profile import Profile, maximise, profile_bounds
+from dstoch.fitting.transforms import Domain
 from dstoch.methods.gamma.forms import TIME, factor_names, positive_names
 from dstoch.methods.gamma.inspections import Inspections
 from dstoch.methods.gamma.likelihood import GammaLikelihood

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.fitting.profile import Domain
+from dstoch.fitting.transforms import Domain
 from dstoch.methods.hidden.net import ROUNDING_SLACK, Constraint, Net, polynomial_degree
 
 

@@ -10,8 +10,9 @@ import scipy
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Uniform
 from dstoch.core.streams import stream_key
-from dstoch.fitting.profile import Domain, is_flat, likelihood_drop, maximise, polished, profile_bounds, profile_curve
+from dstoch.fitting.profile import is_flat, likelihood_drop, maximise, polished, profile_bounds, profile_curve
 from dstoch.fitting.surface import Chart
+from dstoch.fitting.transforms import Domain
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
 from dstoch.methods.hidden.net import ParametricDelay
 from dstoch.methods.hidden.problem import HiddenProblem

@@ -6,8 +6,9 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.transforms import AnalyticTransform
 from dstoch.methods.lifedata import axes
-from dstoch.methods.lifedata.axes import Axis, Extent
+from dstoch.methods.lifedata.axes import Extent
 from dstoch.methods.lifedata.families import Family, Inner, Weibull, Weibull3
 from dstoch.methods.lifedata.lives import Ages, Lives
 from dstoch.methods.lifedata.nonparametric import product_limit
@@ -27,7 +28,7 @@ class Bathtub(Family):
     parameters = ("p", "early_scale", "early_shape", "wear_scale", "wear_shape", "wear_shift")
     times = ("early_scale", "wear_scale", "wear_shift")
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         early = [axes.shape(high=1, walls=(-30, 0)), axes.scale(extent), axes.shape(high=1, walls=(math.log(0.01), 0))]
         return [*early, axes.scale(extent), axes.shape(1, walls=(0, 9)), axes.shift_among_failures(extent)]
 

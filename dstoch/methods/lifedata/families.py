@@ -13,8 +13,9 @@ import scipy
 
 from dstoch.core.arrays import Floats
 from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.transforms import AnalyticTransform
 from dstoch.methods.lifedata import axes
-from dstoch.methods.lifedata.axes import Axis, Extent
+from dstoch.methods.lifedata.axes import Extent
 
 Inner = Sequence[Jet]
 
@@ -24,7 +25,7 @@ class Family(ABC):
     parameters: ClassVar[tuple[str, ...]]
     times: ClassVar[tuple[str, ...]] = ("scale",)  # the parameters that are in the unit of time
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [axes.scale(extent), axes.shape()]
 
     @abstractmethod
@@ -112,7 +113,7 @@ class Exponential(Weibull):
     name = "exponential"
     parameters = times = ("mean",)
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [axes.scale(extent)]
 
     def location_and_log_slope(self, inner: Inner) -> tuple[Jet, Jet]:
@@ -130,7 +131,7 @@ class Weibull3(Weibull):
     parameters = ("scale", "shape", "shift")
     times = ("scale", "shift")
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [*super().axes(extent), axes.shift_before_failures(extent)]
 
     def parts(self, inner: Inner, t: Floats) -> tuple[Jet, Jet, Floats]:
@@ -182,7 +183,7 @@ class Lognormal(Line):
     parameters = ("mu", "sigma")
     times: ClassVar[tuple[str, ...]] = ()
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [axes.log_scale(extent), axes.shape(walls=(-25, 11))]
 
     def location_and_log_slope(self, inner: Inner) -> tuple[Jet, Jet]:
@@ -215,7 +216,7 @@ class Normal(Lognormal):
     name = "normal"
     parameters = times = ("mean", "sd")
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [axes.location(extent), axes.spread(extent)]
 
     def like_weibull(self, scale: float, shape: float) -> list[float]:

@@ -5,8 +5,9 @@ import scipy
 
 from dstoch.core.arrays import Floats
 from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.transforms import AnalyticTransform
 from dstoch.methods.lifedata import axes
-from dstoch.methods.lifedata.axes import Axis, Extent
+from dstoch.methods.lifedata.axes import Extent
 from dstoch.methods.lifedata.families import Family, Inner
 
 
@@ -14,7 +15,7 @@ class Gamma(Family):
     name = "gamma"
     parameters = ("shape", "scale")
 
-    def axes(self, extent: Extent) -> list[Axis]:
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [axes.shape(walls=(-20, 20)), axes.scale(extent)]
 
     def like_weibull(self, scale: float, shape: float) -> list[float]:

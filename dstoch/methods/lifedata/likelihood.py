@@ -26,7 +26,7 @@ class Model:
         times, counts = lives.rough_failures
         typical = math.exp(float((counts * np.log(times)).sum() / counts.sum()))
         self.axes = family.axes(Extent(typical, lives.first_failure, lives.last_age))
-        self.low, self.high = np.array([axis.walls for axis in self.axes], float).T
+        self.low, self.high = np.array([axis.bounds for axis in self.axes], float).T
         self.closed = np.array([axis.closed for axis in self.axes]).T
         self.free = np.array([name not in self.fixed for name in family.parameters])
         self.logarithmic = np.array([axis.logarithmic for axis in self.axes])
@@ -44,17 +44,17 @@ class Model:
             )
             limits = f"{above} and {below}" if high < math.inf else above
             raise InputError(f"must be {limits}{', the first failure' * (name == 'shift')}, not {value:g}.", key, name)
-        return float(axis.place(value))
+        return float(axis.coordinate(value))
 
     def places(self, values: Any) -> Floats:
         """Return the points of rows of parameters, moved to within the walls."""
         columns = np.asarray(values, float).T
-        points = np.array([axis.place(column) for axis, column in zip(self.axes, columns, strict=True)]).T
+        points = np.array([axis.coordinate(column) for axis, column in zip(self.axes, columns, strict=True)]).T
         return np.asarray(np.minimum(np.maximum(points, self.low), self.high))
 
     def inner(self, points: Floats, *, derivatives: bool = False) -> list[Jet]:
         return [
-            axis.inner(Jet(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
+            axis.theta(Jet(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
             for i, axis in enumerate(self.axes)
         ]
 

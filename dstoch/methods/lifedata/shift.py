@@ -52,7 +52,7 @@ def _grid(model: Model, given: Mapping[str, float]) -> Floats:
     lives = model.lives
     ages = np.unique(np.concatenate([lives.running.times, lives.spans.lower, lives.entered.times]))
     ages = ages[(ages > 0) & (ages < lives.first_failure)]
-    kinks = model.axes[2].place(ages[evenly(len(ages), 40)]) + 1e-13
+    kinks = model.axes[2].coordinate(ages[evenly(len(ages), 40)]) + 1e-13
     places = np.concatenate([_GRID, kinks, [given.get("shift", 0.0)]])
     return np.unique(places.clip(0, model.high[2]))
 

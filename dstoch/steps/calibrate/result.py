@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.inference.calibration.scale import Scale
+from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.methods.inference.calibration.search import FLAT_LOGLIK, Calibration
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.step import NO_UNIT, described, estimate
 
 
-def as_dataset(found: Calibration, scales: Mapping[str, Scale], held: Parameters) -> xr.Dataset:
+def as_dataset(found: Calibration, scales: Mapping[str, UnboundedTransform], held: Parameters) -> xr.Dataset:
     def values(points: Floats) -> Floats:
         return np.stack([scale.values(points[..., i]) for i, scale in enumerate(scales.values())], axis=-1)
 

@@ -12,10 +12,10 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelError
 from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TaskBatch
+from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.methods.inference.calibration.queries import Evaluation, Query, RunMoments
-from dstoch.methods.inference.calibration.scale import Scale
 from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.readings import Plan, derived_seed
@@ -32,7 +32,7 @@ class Scorer:
     patterns: Sequence[Pattern]
     bandwidth: BandwidthRule | float
     held: Parameters
-    scales: Mapping[str, Scale]
+    scales: Mapping[str, UnboundedTransform]
     seed: int
 
     def free(self, point: Floats) -> dict[str, float]:

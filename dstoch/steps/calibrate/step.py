@@ -12,8 +12,8 @@ from pydantic import BeforeValidator, Field, field_serializer, model_validator
 from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.engine.blocks import Blocks, Work
 from dstoch.engine.estimate import TrialWork
+from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.methods.inference.bandwidth import BandwidthRule
-from dstoch.methods.inference.calibration.scale import Scale
 from dstoch.steps.calibrate.answers import answers
 from dstoch.steps.keys import Confidence, Number, Positive, listed, number, spelt, whole
 from dstoch.steps.models.model import Model, Parameters
@@ -91,14 +91,14 @@ class Calibrate(ObservedStep):
                 raise InputError(problem, "start", name)
         return self
 
-    def scales(self) -> dict[str, Scale]:
+    def scales(self) -> dict[str, UnboundedTransform]:
         """The user's bounds can only narrow those that the model knows."""
         scales, domains = {}, self.model.domains_around(self.first_parameters())
         for name, value in self.start.items():
             lows, highs = zip(self.bounds.get(name, _EVERYWHERE), domains.get(name, _EVERYWHERE), strict=True)
             if max(lows) >= min(highs):
                 raise InputError(f"lie outside what the model allows, [{lows[1]:g}, {highs[1]:g}].", "bounds", name)
-            scales[name] = Scale(max(lows), min(highs), abs(value) or 1.0)
+            scales[name] = UnboundedTransform(max(lows), min(highs), abs(value) or 1.0)
         return scales
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import xarray as xr
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import FAMILIES, AboveZero, Distribution, Normal
 from dstoch.core.errors import InputError
+from dstoch.fitting.transforms import LogTransform
 from dstoch.steps.gamma.keys import ProcessKeys
 from dstoch.steps.study.laws import TABLE_ERROR, first_passage
 
@@ -82,66 +83,45 @@ def draw_parameters(step: Any, result: xr.Dataset, count: int, rng: np.random.Ge
     fit = fitted(result)
     if isinstance(fit, _Wear):
         signed = result["keeps_sign"].values > 0 if fit.names else np.zeros(0, bool)
-        chart = _Chart(fit.values, np.ones(len(fit.names), bool), signed)
+        transform = LogTransform(fit.values, np.ones(len(fit.names), bool), signed)
     else:
         plain = (*_NOT_LOGARITHMIC, *["mean"] * (isinstance(fit, _Life) and fit.family == "normal"))
         free = np.array([name not in step.parameters for name in fit.names])
-        chart = _Chart(fit.values, free, np.array([name not in plain for name in fit.names]))
-    if not chart.free.any():
+        transform = LogTransform(fit.values, free, np.array([name not in plain for name in fit.names]))
+    if not transform.free.any():
         return Draws(np.tile(fit.values, (count, 1)), np.empty((count, 0)))
     if "upper" in result and np.isinf([result["lower"].values, result["upper"].values]).any():
         raise InputError("its data leave a parameter without a bound. Fit a simpler law, or hold that parameter.")
-    root = chart.root_of(result)
-    if isinstance(fit, _Life) and (step.reading.lives.failures < _MANY_FAILURES or _near_a_wall(fit, chart, root)):
-        points = _resampled(_log_likelihood(step, fit.family, chart), chart.centre, root, count, rng)
+    root = _covariance_root(transform, result)
+    if isinstance(fit, _Life) and (step.reading.lives.failures < _MANY_FAILURES or _near_a_wall(fit, transform, root)):
+        points = _resampled(_log_likelihood(step, fit.family, transform), transform.centre, root, count, rng)
     else:
         observed = result.attrs["number_of_increments"] if isinstance(fit, _Wear) else step.reading.lives.failures
-        points = chart.centre + _student(count, len(root), max(observed - len(root), 1), rng) @ root.T
-    return Draws(chart.values(points), points)
+        points = transform.centre + _student(count, len(root), max(observed - len(root), 1), rng) @ root.T
+    return Draws(transform.values(points), points)
 
 
-@dataclass(frozen=True)
-class _Chart:
-    """The free parameters, with logarithms in place of those that keep their sign."""
-
-    estimates: Floats
-    free: Any
-    logarithmic: Any
-
-    @property
-    def centre(self) -> Floats:
-        return self._place(self.estimates)
-
-    def _place(self, values: Floats) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.where(self.logarithmic, np.log(abs(values)), values)[self.free])
-
-    def values(self, points: Floats) -> Floats:
-        values = np.tile(self.estimates, (len(points), 1))
-        signed = np.sign(self.estimates[self.free]) * np.exp(np.clip(points, -600, 600))
-        values[:, self.free] = np.where(self.logarithmic[self.free], signed, points)
-        return values
-
-    def root_of(self, result: xr.Dataset) -> Floats:
-        """Return a square root of the covariance. An estimate at an end of its range has only its bounds to go by."""
-        slopes = np.where(self.logarithmic, self.estimates, 1)[self.free]
-        covariance = result["covariance"].values[np.ix_(self.free, self.free)] / np.outer(slopes, slopes)
-        if np.isfinite(covariance).all() and (np.diag(covariance) > 0).all():
-            try:
-                return np.linalg.cholesky(covariance)
-            except np.linalg.LinAlgError:
-                pass
-        if result.attrs["kind"] == "life-fit" and "upper" in result:
-            widths = self._place(result["upper"].values) - self._place(result["lower"].values)
-            if np.isfinite(widths).all() and (widths > 0).all():
-                return np.diag(widths / 4)
-        raise InputError("its estimates have no covariance, as others fit as well. Fit a simpler law, or hold a value.")
+def _covariance_root(transform: LogTransform, result: xr.Dataset) -> Floats:
+    """Return a square root of the covariance. An estimate at an end of its range has only its bounds to go by."""
+    covariance = result["covariance"].values[np.ix_(transform.free, transform.free)] / np.outer(
+        transform.slopes, transform.slopes
+    )
+    if np.isfinite(covariance).all() and (np.diag(covariance) > 0).all():
+        try:
+            return np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:
+            pass
+    if result.attrs["kind"] == "life-fit" and "upper" in result:
+        widths = transform.coordinates(result["upper"].values) - transform.coordinates(result["lower"].values)
+        if np.isfinite(widths).all() and (widths > 0).all():
+            return np.diag(widths / 4)
+    raise InputError("its estimates have no covariance, as others fit as well. Fit a simpler law, or hold a value.")
 
 
-def _near_a_wall(fit: Fitted, chart: _Chart, root: Floats) -> bool:
+def _near_a_wall(fit: Fitted, transform: LogTransform, root: Floats) -> bool:
     """However many failures there are, a likelihood that is cut off at 0 is not normal."""
-    walled = np.isin(fit.names, _FROM_ZERO)[chart.free]
-    return bool((chart.centre < 4 * np.linalg.norm(root, axis=1))[walled].any())
+    walled = np.isin(fit.names, _FROM_ZERO)[transform.free]
+    return bool((transform.centre < 4 * np.linalg.norm(root, axis=1))[walled].any())
 
 
 def _log_density(points: Floats, centre: Floats, root: Floats) -> Floats:
@@ -158,7 +138,7 @@ def _student(count: int, dimension: int, freedom: float, rng: np.random.Generato
     return np.asarray(scipy.special.ndtri(uniform[:, :-1]) / spread)
 
 
-def _log_likelihood(step: Any, family: str, chart: _Chart) -> Callable[[Floats], Floats]:
+def _log_likelihood(step: Any, family: str, transform: LogTransform) -> Callable[[Floats], Floats]:
     from dstoch.methods.lifedata.likelihood import Model
     from dstoch.methods.lifedata.search import FAMILIES
 
@@ -166,7 +146,7 @@ def _log_likelihood(step: Any, family: str, chart: _Chart) -> Callable[[Floats],
 
     def log_likelihood(points: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            places = model.places(values := chart.values(points))
+            places = model.places(values := transform.values(points))
             inside = np.isclose(model.values(places), values, rtol=1e-6, atol=0).all(axis=1)
             found = np.full(len(points), -np.inf)
             found[inside] = model.loglik(places[inside])

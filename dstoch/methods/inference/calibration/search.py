@@ -76,7 +76,7 @@ class StartResult:
 
 @dataclass
 class Calibration:
-    """Points are in the coordinates of `Scale`. `sides` has each parameter's lower and upper one."""
+    """Points are in the coordinates of `UnboundedTransform`. `sides` has each parameter's lower and upper one."""
 
     peak: Peak
     error: Floats  # Monte Carlo standard error of the point
