@@ -1,82 +1,96 @@
-"""Compile numba kernels on first use, with a disk cache that cannot go stale.
+"""These decorators compile functions with numba on first use, and keep the kernels in a cache on disk.
 
-numba's own cache misses an edit to a callee in another file, and races when two processes compile different
-signatures. So each kernel has one signature, and its cache folder is named after every source that it can reach.
+numba's own cache misses an edit to a callee in another file, is tied to the source's path and time, races when two
+processes compile, and loads a damaged file. So kernels are stored by `kernel_cache`, under the key from `kernel_key`.
 """
 
 import functools
-import hashlib
-import inspect
-import os
-import stat
+import pickle
 import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import numba
+from numba.core import serialize
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 
-from dstoch.core.kernel_cache import USER, cache_root
+from dstoch.core.kernel_cache import CacheFile, cache_folder
+from dstoch.core.kernel_key import kernel_key
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
+Signature = tuple[numba.types.Type, ...]
 
 # Kernels allocate nothing, so reference counting is off. Without fastmath, vector and scalar code give the same bits.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _compiling = threading.Lock()
 
 
-def inline(function: F) -> F:
+def inline(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a small helper of kernels. Inlining lets the loop around it vectorise. Only kernels can call it."""
-    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Callable[P, R], numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def subroutine(function: F) -> F:
+def subroutine(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a helper of kernels that has loops of its own. Only kernels can call it."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Callable[P, R], numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def kernel(function: F) -> F:
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Mark an entry point. It releases the GIL, and its first call fixes its argument types."""
-    compiled: Any = None
+    compiled: Callable[..., R] | None = None
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> R:
         nonlocal compiled
         if compiled is None:
             with _compiling:
-                compiled = compiled or _compile(function, tuple(map(numba.typeof, arguments)))
+                compiled = compiled or _load_or_compile(function, tuple(map(numba.typeof, arguments)))
         return compiled(*arguments)
 
-    return cast(F, call)
+    return cast(Callable[P, R], call)
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    folder = cache_folder(Path(inspect.getfile(function)).parent)
-    if folder is not None:
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+def _load_or_compile(function: Callable[..., R], signature: Signature) -> Callable[..., R]:
+    """Return a kernel's machine code. Of the processes that miss it in the cache, one compiles and the rest wait."""
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    folder, key = cache_folder(), kernel_key(dispatcher, signature)
+    if folder is None or key is None:
+        dispatcher.compile(signature)
+    elif not _load(
+        dispatcher, signature, file := CacheFile(folder, f"{function.__module__}.{function.__name__}-{key}")
+    ):
+        with file.lock():
+            if not _load(dispatcher, signature, file):
+                dispatcher.compile(signature)
+                _save(dispatcher.overloads[signature], file)
+    dispatcher.disable_compile()
+    return cast(Callable[..., R], dispatcher)
+
+
+def _load(dispatcher: Dispatcher, signature: Signature, file: CacheFile) -> bool:
+    """Give the dispatcher the machine code in a cache file, and say whether that worked."""
+    content = file.read()
+    if content is None:
+        return False
+    with global_compiler_lock:
+        dispatcher.targetctx.refresh()
         try:
-            return numba.njit([signature], nogil=True, cache=True, **_OPTIONS)(function)
-        except Exception:  # noqa: S110 - a damaged or full cache fails in many ways; a real fault recurs below
-            pass
-        finally:
-            numba.config.CACHE_DIR = users_folder
-    return numba.njit([signature], nogil=True, **_OPTIONS)(function)
+            result = CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(content))  # noqa: S301 - a private file
+        except Exception:  # unpickling fails in many ways, and compiling mends them all
+            return False
+        if tuple(result.signature.args) != signature:  # a class that cannot be imported is unpickled as a copy
+            return False
+        dispatcher.add_overload(result)
+    return True
 
 
-def cache_folder(package: Path) -> Path | None:
-    """Return the private, node-local cache folder for a package's kernels, or None where there can be none."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted({*package.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
-        digest.update(source.read_bytes())
-    try:
-        root = cache_root()
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = root.lstat()
-        # The cache holds machine code, so nobody else may be able to write to it.
-        if USER is not None and (found.st_uid != USER or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
-            return None
-        folder = root / digest.hexdigest()[:20]
-        folder.mkdir(exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+def _save(result: CompileResult, file: CacheFile) -> None:
+    # numba refers to a large global array by its address, which holds in this process only.
+    if not result.library.has_dynamic_globals:
+        with global_compiler_lock:
+            file.write(serialize.dumps(result._reduce()))
