@@ -1,4 +1,4 @@
-from dstoch.core.jit import cache_folder
+from dstoch.core.kernel_cache import cache_folder
 from dstoch.engine import display
 from dstoch.engine.display import explaining_compilation
 from dstoch.engine.progress import ProgressMeter, StepProgress
@@ -41,6 +41,6 @@ def test_reused_blocks_do_not_flatter_the_rate(monkeypatch):
 def test_a_first_compilation_is_explained(tmp_path, monkeypatch):
     monkeypatch.setenv("DSTOCH_CACHE_DIR", str(tmp_path))
     with explaining_compilation((said := []).append):
-        cache_folder(tmp_path)
+        (cache_folder() / "kernel.lock").touch()
         wait_until(lambda: said)
     assert said[0].startswith("Compiling kernels")
