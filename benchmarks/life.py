@@ -14,8 +14,8 @@ from reliability.Fitters import Fit_Everything
 
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
-from dstoch.methods.lifedata.choice import fit_family
-from dstoch.methods.lifedata.lives import Lives, Rows
+from dstoch.methods.lifedata.lives import LifeData, LifeRecords
+from dstoch.methods.lifedata.selection import fit_family
 
 DSTOCH = Path(sys.executable).with_name("dstoch")
 EXAMPLES = Path(__file__).parents[1] / "pipelines"
@@ -68,7 +68,7 @@ def million_rows():
     data = sample(10**6)
 
     def fit_alone():
-        lives = Lives.of(Rows(data["time"], np.where(data["censored"], np.inf, data["time"])))
+        lives = LifeData.of(LifeRecords(data["time"], np.where(data["censored"], np.inf, data["time"])))
         return fit_family("weibull", lives, "mle", {})
 
     np.testing.assert_allclose(dstoch.life_fit(data, "weibull").estimate, peer(data).params, rtol=1e-5)

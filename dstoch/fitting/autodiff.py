@@ -10,7 +10,7 @@ from dstoch.core.arrays import Floats
 _LARGEST_EXPONENT = 300.0  # so that squares do not overflow
 
 
-class Jet:
+class Dual:
     """`first[i]` and `second[i, j]`, with i <= j, are derivatives by the coordinates. Absent ones are zero."""
 
     __slots__ = ("first", "second", "value")
@@ -22,57 +22,57 @@ class Jet:
         self.value: Floats = value
         self.first, self.second = first or {}, second or {}
 
-    def __add__(self, other: "Jet | Floats | float") -> "Jet":
-        if not isinstance(other, Jet):
-            return Jet(self.value + other, self.first, self.second)
-        return Jet(self.value + other.value, _sum(self.first, other.first), _sum(self.second, other.second))
+    def __add__(self, other: "Dual | Floats | float") -> "Dual":
+        if not isinstance(other, Dual):
+            return Dual(self.value + other, self.first, self.second)
+        return Dual(self.value + other.value, _sum(self.first, other.first), _sum(self.second, other.second))
 
-    def __neg__(self) -> "Jet":
-        return Jet(-self.value, {i: -d for i, d in self.first.items()}, {i: -d for i, d in self.second.items()})
+    def __neg__(self) -> "Dual":
+        return Dual(-self.value, {i: -d for i, d in self.first.items()}, {i: -d for i, d in self.second.items()})
 
-    def __sub__(self, other: "Jet | Floats | float") -> "Jet":
+    def __sub__(self, other: "Dual | Floats | float") -> "Dual":
         return self + -other
 
-    def __rsub__(self, other: Floats | float) -> "Jet":
+    def __rsub__(self, other: Floats | float) -> "Dual":
         return -self + other
 
-    def __mul__(self, other: "Jet | Floats | float") -> "Jet":
-        if not isinstance(other, Jet):
-            return Jet(self.value * other, _scaled(self.first, other), _scaled(self.second, other))
+    def __mul__(self, other: "Dual | Floats | float") -> "Dual":
+        if not isinstance(other, Dual):
+            return Dual(self.value * other, _scaled(self.first, other), _scaled(self.second, other))
         second = _sum(_scaled(self.second, other.value), _scaled(other.second, self.value))
         for i, mine in self.first.items():
             for j, theirs in other.first.items():
                 pair, both = (min(i, j), max(i, j)), 2 * mine * theirs if i == j else mine * theirs
                 second[pair] = second[pair] + both if pair in second else both
         first = _sum(_scaled(self.first, other.value), _scaled(other.first, self.value))
-        return Jet(self.value * other.value, first, second)
+        return Dual(self.value * other.value, first, second)
 
-    def through(self, value: Floats, slopes: Callable[[], tuple[Any, Any]]) -> "Jet":
+    def through(self, value: Floats, slopes: Callable[[], tuple[Any, Any]]) -> "Dual":
         """Apply a function, given its value here and, on demand, its first two derivatives."""
         if not self.first:
-            return Jet(value)
+            return Dual(value)
         slope, bend = slopes()
         second = _scaled(self.second, slope)
         for i, outer in _scaled(self.first, bend).items():
             for j, inner in self.first.items():
                 if i <= j:
                     second[i, j] = second[i, j] + outer * inner if (i, j) in second else outer * inner
-        return Jet(value, _scaled(self.first, slope), second)
+        return Dual(value, _scaled(self.first, slope), second)
 
-    def exp(self) -> "Jet":
+    def exp(self) -> "Dual":
         value = np.exp(np.minimum(self.value, _LARGEST_EXPONENT))
         return self.through(value, lambda: (value, value))
 
-    def log(self) -> "Jet":
+    def log(self) -> "Dual":
         return self.through(np.log(self.value), lambda: (inverse := 1 / self.value, -inverse * inverse))
 
-    def sinh(self) -> "Jet":
+    def sinh(self) -> "Dual":
         value = np.sinh(self.value)
         return self.through(value, lambda: (np.cosh(self.value), value))
 
-    def change(self) -> "Jet":
+    def change(self) -> "Dual":
         """Return the departure from the present value, in which a function of two jets has a Taylor series."""
-        return Jet(0.0, self.first, self.second)
+        return Dual(0.0, self.first, self.second)
 
 
 def _sum(these: dict[Any, Any], those: dict[Any, Any]) -> dict[Any, Any]:

@@ -4,8 +4,9 @@ The log likelihood takes an array of parameters within their domains. Where it h
 With k parameters, each Newton step evaluates it about k^2 + k times, and a bound takes about 15 steps.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -14,14 +15,93 @@ import scipy
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.fitting.profile_interval import region_ends
-from dstoch.fitting.surface import Chart, Loglik
-from dstoch.fitting.transforms import Domain
-from dstoch.fitting.trust_region import Summits, climb, restricted
+from dstoch.fitting.profile_interval import find_profile_ends
+from dstoch.fitting.transforms import Domain, ScaledTransform
+from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, restrict_matrices
+
+LogLikelihood = Callable[[Floats], float]
+
+
+class Reparameterisation:
+    """Coordinates around a point, and the surface of a log likelihood in them."""
+
+    def __init__(self, loglik: LogLikelihood, centre: Floats, domains: Sequence[Domain]) -> None:
+        self._loglik, self._centre = loglik, centre
+        self.axes = [
+            ScaledTransform(domain, float(centre[i]), lambda i=i, domain=domain: self._scale(i, domain))  # type: ignore[misc]
+            for i, domain in enumerate(domains)
+        ]
+        low, high = np.array([axis.bounds for axis in self.axes]).T
+        self.objective = Objective(lambda points, _: self._derivatives(points), low, high)
+
+    def coordinates(self, values: Sequence[float] | Floats) -> Floats:
+        return np.array([axis.coordinate(float(x)) for axis, x in zip(self.axes, values, strict=True)])
+
+    def values(self, place: Floats) -> Floats:
+        return np.array([axis.value(u) for axis, u in zip(self.axes, place.tolist(), strict=True)])
+
+    def _at(self, values: Floats) -> float:
+        with np.errstate(all="ignore"):
+            value = float(self._loglik(values))
+        return value if math.isfinite(value) else -math.inf
+
+    def _scale(self, i: int, domain: Domain) -> float:
+        """Return roughly how far one parameter must move to change the log likelihood by 1."""
+        centre, top = self._centre, self._at(self._centre)
+
+        def matters(step: float) -> bool:
+            moved = [x for x in (centre[i] - step, centre[i] + step) if domain.low < x < domain.high]
+            return any(abs(self._at(np.where(np.arange(len(centre)) == i, x, centre)) - top) > 1 for x in moved)
+
+        step = first = abs(float(centre[i])) or 1.0
+        too_long = matters(step)
+        for _ in range(40):
+            step *= 0.25 if too_long else 4
+            if matters(step) != too_long:
+                return step
+        return first
+
+    def _derivatives(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        values, gradients, hessians = zip(*map(self._differences, points), strict=True)
+        return np.array(values), np.array(gradients), np.array(hessians)
+
+    def _differences(self, point: Floats) -> tuple[float, Floats, Floats]:
+        """Take central differences. At a wall, take them just inside it and carry the gradient back."""
+        size, (_, low, high) = len(point), self.objective
+        value = self._at(self.values(point))
+        if value == -math.inf:
+            return value, np.zeros(size), np.zeros((size, size))
+        steps, moving = np.full(size, 1e-3), np.flatnonzero(high > low)
+        ahead, behind, redo = np.zeros(size), np.zeros(size), moving
+        centre, middle = point, value
+
+        def rise(offset: Floats) -> float:
+            return self._at(self.values(centre + offset)) - middle
+
+        for attempt in range(8):
+            offsets = np.diag(steps)
+            inside = np.where(high > low, np.clip(point, low + steps, high - steps), point)
+            if (inside != centre).any():
+                centre, middle, redo = inside, self._at(self.values(inside)), moving
+            for i in redo:
+                ahead[i], behind[i] = rise(offsets[i]), rise(-offsets[i])
+            bend = np.nan_to_num(np.abs(ahead + behind), nan=1.0, posinf=1.0)
+            enough = max(1e-4, 1e-9 * abs(value))
+            redo = np.flatnonzero(bend > 10 * enough)
+            if not len(redo) or attempt == 7:
+                break
+            steps[redo] *= np.maximum(np.sqrt(enough / bend[redo]), 1e-3)
+        hessian = np.diag(ahead + behind)
+        for i, j in itertools.combinations(moving, 2):
+            both = rise(offsets[i] + offsets[j]) + rise(-offsets[i] - offsets[j])
+            hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
+        hessian /= np.outer(steps, steps)
+        return value, (ahead - behind) / (2 * steps) + hessian @ (point - centre), hessian
+
 
 Point = Sequence[float] | Floats
 
-_MAX_CHARTS = 6
+_MAX_RESCALINGS = 6
 _POINTS_A_SIDE = 3  # of a profile that is kept for drawing
 _AT_THE_EDGE = 0.01  # in log likelihood
 
@@ -60,14 +140,14 @@ def likelihood_drop(confidence: float, freedom: int = 1) -> float:
     return float(scipy.special.gammaincinv(freedom / 2, confidence))
 
 
-def maximise(loglik: Loglik, start: Point, domains: Sequence[Domain]) -> Maximum:
+def maximise(loglik: LogLikelihood, start: Point, domains: Sequence[Domain]) -> Maximum:
     """Climb from a start to a local maximum. From a start without a likelihood, `loglik` is -inf."""
-    chart, top = _summit(loglik, np.array(start, float), domains)
+    chart, top = _maximise(loglik, np.array(start, float), domains)
     return Maximum(chart.values(top.point), float(top.value), _covariance(chart, top), bool(top.settled))
 
 
 def profile_bounds(
-    loglik: Loglik,
+    loglik: LogLikelihood,
     estimate: Point,
     domains: Sequence[Domain],
     confidence: float = 0.95,
@@ -87,8 +167,10 @@ def profile_bounds(
     if not math.isfinite(given):
         raise ValueError("Bounds need an estimate that has a likelihood.")
     for _ in range(10):
-        chart, top = _summit(loglik, point, domains)
-        ends, _, higher = region_ends(chart.surface, top, drop, goals, others=[chart.place(x) for x in rivals])
+        chart, top = _maximise(loglik, point, domains)
+        ends, _, higher = find_profile_ends(
+            chart.objective, top, drop, goals, others=[chart.coordinates(x) for x in rivals]
+        )
         if higher is None:
             break
         rivals.append(chart.values(top.point))
@@ -97,34 +179,41 @@ def profile_bounds(
         raise InputError("the likelihood has no maximum: every search finds a higher value. Estimate fewer parameters.")
     bounds = np.full((2, len(point)), np.nan)
     for (axis, side), end in zip(goals, ends, strict=True):
-        bounds[int(side > 0), axis] = _bound(loglik, domains, chart, end, (axis, side), float(top.value) - drop)
+        bounds[int(side > 0), axis] = _refine_bound(loglik, domains, chart, end, (axis, side), float(top.value) - drop)
     value = float(top.value)
     found = (chart.values(top.point), value, _covariance(chart, top), bool(top.settled))
     return Profile(*found, bounds[0], bounds[1], improved=value > given + 1e-3)
 
 
-def _bound(
-    loglik: Loglik, domains: Sequence[Domain], chart: Chart, end: Floats, goal: tuple[int, int], level: float
+def _refine_bound(
+    loglik: LogLikelihood,
+    domains: Sequence[Domain],
+    chart: Reparameterisation,
+    end: Floats,
+    goal: tuple[int, int],
+    level: float,
 ) -> float:
     """A walk that stops above the level has met a cliff, or has outgrown its chart. One around its end tells which."""
     axis, side = goal
-    for _ in range(_MAX_CHARTS):
+    for _ in range(_MAX_RESCALINGS):
         bound, point = chart.axes[axis].value_or_end(end[axis]), chart.values(end)
         if (
             bound in (domains[axis].low, domains[axis].high)
             or not (room := float(loglik(point)) - level) > _AT_THE_EDGE
         ):
             break
-        chart = Chart(loglik, point, domains)
-        derivatives, low, high = chart.surface
-        start = climb(derivatives, chart.place(point)[None], low, high, np.ones((1, len(point)), bool)).pick(0)
-        (end,) = region_ends(chart.surface, start, room, [goal], rising=True).ends
+        chart = Reparameterisation(loglik, point, domains)
+        derivatives, low, high = chart.objective
+        start = maximise_batch(
+            derivatives, chart.coordinates(point)[None], low, high, np.ones((1, len(point)), bool)
+        ).pick(0)
+        (end,) = find_profile_ends(chart.objective, start, room, [goal], rising=True).ends
         if side * (chart.axes[axis].value_or_end(end[axis]) - bound) <= 1e-4 * abs(bound):
             return bound
     return chart.axes[axis].value_or_end(end[axis])
 
 
-def profile_curve(loglik: Loglik, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
+def profile_curve(loglik: LogLikelihood, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
     """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
     best, points = loglik(top), {top[0]: 0.0}
     for end in (end for end in ends if math.isfinite(end) and end != top[0]):
@@ -139,7 +228,7 @@ def profile_curve(loglik: Loglik, top: Floats, domains: Sequence[Domain], ends: 
     return np.array(sorted(points.items()))
 
 
-def polished(loglik: Loglik, top: Maximum) -> Floats:
+def refine_maximum(loglik: LogLikelihood, top: Maximum) -> Floats:
     """Take a last Newton step with finer differences. The climb's are biased where the peak is skewed."""
     if not (top.settled and np.isfinite(top.covariance).all()):
         return top.estimate
@@ -163,7 +252,7 @@ def is_flat(top: Maximum) -> bool:
 
 def inverse_information(hessian: Floats, free: Bools) -> Floats:
     """Invert the observed information of the free coordinates. The others get 0, and all get NaN if it is singular."""
-    information = restricted(-hessian, free)
+    information = restrict_matrices(-hessian, free)
     with np.errstate(all="ignore"):
         scales = np.outer(*[np.sqrt(np.diag(information))] * 2)
         scaled = information / scales
@@ -172,13 +261,15 @@ def inverse_information(hessian: Floats, free: Bools) -> Floats:
     return np.asarray(np.linalg.inv(scaled) / scales * np.outer(free, free))
 
 
-def _summit(loglik: Loglik, start: Floats, domains: Sequence[Domain]) -> tuple[Chart, Summits]:
-    chart = Chart(loglik, start, domains)
-    derivatives, low, high = chart.surface
-    return chart, climb(derivatives, chart.place(start)[None], low, high).pick(0)
+def _maximise(
+    loglik: LogLikelihood, start: Floats, domains: Sequence[Domain]
+) -> tuple[Reparameterisation, OptimizeResult]:
+    chart = Reparameterisation(loglik, start, domains)
+    derivatives, low, high = chart.objective
+    return chart, maximise_batch(derivatives, chart.coordinates(start)[None], low, high).pick(0)
 
 
-def _covariance(chart: Chart, top: Summits) -> Floats:
+def _covariance(chart: Reparameterisation, top: OptimizeResult) -> Floats:
     slopes = np.array([axis.slope(place) for axis, place in zip(chart.axes, top.point, strict=True)])
-    free = (top.point > chart.surface.low) & (top.point < chart.surface.high)
+    free = (top.point > chart.objective.low) & (top.point < chart.objective.high)
     return np.asarray(inverse_information(top.hessian, free) * np.outer(slopes, slopes))

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.fitting.surface import Surface
-from dstoch.fitting.trust_region import Summits, climb, restricted
+from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, restrict_matrices
 
 _CLOSE = 1e-6  # to the level, in log likelihood
 _HIGHER = 1e-4  # than the maximum, beyond what a climb's tolerance explains
@@ -17,10 +16,10 @@ _MAX_POINTS = 150
 _STEEPEST = 400.0  # slope of a ridge that is still believed
 
 # A walk asks for the profile near a point, and is sent the summit found there. So many walks can share each climb.
-Walk = Generator[Floats, Summits, Floats]
+Walk = Generator[Floats, OptimizeResult, Floats]
 
 
-class Region(NamedTuple):
+class ProfileEnds(NamedTuple):
     """The farthest point of the region for each goal, or else a point higher than the maximum."""
 
     ends: Floats
@@ -28,43 +27,43 @@ class Region(NamedTuple):
     higher: Floats | None = None
 
 
-class _Higher(Exception):
+class _HigherPointFound(Exception):
     pass
 
 
-def region_ends(
-    surface: Surface,
-    top: Summits,
+def find_profile_ends(
+    surface: Objective,
+    top: OptimizeResult,
     drop: float,
     goals: Sequence[tuple[int, int]],
     *,
     others: Sequence[Floats] = (),
     rough: Bools | bool = False,
     rising: bool = False,
-) -> Region:
+) -> ProfileEnds:
     """Find how far each goal, a coordinate and a direction of -1 or 1, can go while the surface falls by `drop`.
 
-    An end on the wall of the box is open. `others` are further local maxima, and `rough` is as for `climb`.
+    An end on the wall of the box is open. `others` are further local maxima, and `rough` is as for `maximise_batch`.
     With `rising`, a point above `top` is just a point of the region, as it must be where the surface has spikes.
     """
-    search = _Search(surface, top, drop, goals, rough, rising)
+    search = _ProfileSearch(surface, top, drop, goals, rough, rising)
     try:
-        return Region(search.run(others), np.array(search.accepted))
-    except _Higher as found:
-        return Region(np.empty((0, len(top.point))), np.array(search.accepted), found.args[0])
+        return ProfileEnds(search.run(others), np.array(search.accepted))
+    except _HigherPointFound as found:
+        return ProfileEnds(np.empty((0, len(top.point))), np.array(search.accepted), found.args[0])
 
 
-class _Search:
+class _ProfileSearch:
     def __init__(
         self,
-        surface: Surface,
-        top: Summits,
+        surface: Objective,
+        top: OptimizeResult,
         drop: float,
         goals: Sequence[tuple[int, int]],
         rough: Bools | bool,
         rising: bool,
     ) -> None:
-        self.surface, self.top, self.goals, self.rough, self.rising = surface, top, goals, rough, rising
+        self.objective, self.top, self.goals, self.rough, self.rising = surface, top, goals, rough, rising
         self.drop, self.level = drop, float(top.value) - drop
         self.held = np.eye(len(top.point), dtype=bool)[[axis for axis, _ in goals]]
         self.accepted = [top.point]
@@ -81,18 +80,20 @@ class _Search:
                 break
         return ends
 
-    def _profile(self, points: Sequence[Floats], goals: Sequence[int]) -> Summits:
-        derivatives, low, high = self.surface
+    def _profile(self, points: Sequence[Floats], goals: Sequence[int]) -> OptimizeResult:
+        derivatives, low, high = self.objective
         held = self.held[list(goals)]
-        found = climb(derivatives, np.array(points), low, high, held, rough=self.rough, tolerance=1e-8, most_steps=80)
+        found = maximise_batch(
+            derivatives, np.array(points), low, high, held, rough=self.rough, tolerance=1e-8, most_steps=80
+        )
         if found.value.max() > self.top.value + _HIGHER and not self.rising:
-            raise _Higher(found.point[found.value.argmax()])
+            raise _HigherPointFound(found.point[found.value.argmax()])
         self.accepted.extend(found.point[found.value > self.level - _CLOSE])
         return found
 
-    def _walk_together(self, starts: dict[int, Summits], ends: Floats) -> None:
+    def _walk_together(self, starts: dict[int, OptimizeResult], ends: Floats) -> None:
         walks = {goal: self._walk(goal, start) for goal, start in starts.items()}
-        replies: dict[int, Summits | None] = dict.fromkeys(walks)
+        replies: dict[int, OptimizeResult | None] = dict.fromkeys(walks)
         while replies:
             asked = {}
             for goal, reply in replies.items():
@@ -105,11 +106,11 @@ class _Search:
             found = self._profile(list(asked.values()), list(asked))
             replies = {goal: found.pick(row) for row, goal in enumerate(asked)}
 
-    def _overtaken(self, ends: Floats, others: Sequence[Floats]) -> dict[int, Summits]:
+    def _overtaken(self, ends: Floats, others: Sequence[Floats]) -> dict[int, OptimizeResult]:
         """A walk keeps to one ridge. Look for another that goes farther, from every kind of point that is known."""
         points, goals, accepted = [], [], np.array([*self.accepted, *others])
         is_open = [
-            ends[goal, axis] in (self.surface.low[axis], self.surface.high[axis])
+            ends[goal, axis] in (self.objective.low[axis], self.objective.high[axis])
             for goal, (axis, _) in enumerate(self.goals)
         ]
         # Where one parameter has run off, others often cease to matter, and so are free as well.
@@ -123,13 +124,13 @@ class _Search:
             farthest = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
             afresh = (
                 []
-                if (self.held[goal] | (self.surface.low == self.surface.high)).all()
+                if (self.held[goal] | (self.objective.low == self.objective.high)).all()
                 else [self.top.point, *others, *remote]
             )
             tried = farthest + [np.where(self.held[goal], ends[goal], start) for start in afresh]
             points += tried
             goals += [goal] * len(tried)
-        starts: dict[int, Summits] = {}
+        starts: dict[int, OptimizeResult] = {}
         if points:
             found = self._profile(points, goals)
             for row in np.flatnonzero(found.value > self.level + _HIGHER):
@@ -138,10 +139,10 @@ class _Search:
                     starts[goal] = found.pick(row)
         return starts
 
-    def _walk(self, goal: int, inside: Summits) -> Walk:
+    def _walk(self, goal: int, inside: OptimizeResult) -> Walk:
         """Step outwards until the profile is below the level, and close in on the crossing."""
         axis, side = self.goals[goal]
-        wall = float((self.surface.high if side > 0 else self.surface.low)[axis])
+        wall = float((self.objective.high if side > 0 else self.objective.low)[axis])
         last, outside, longest = inside, None, 0.5
         for _ in range(_MAX_POINTS):
             here = float(inside.point[axis])
@@ -177,17 +178,17 @@ class _Search:
             return np.where(np.arange(len(inside.point)) == axis, wall, inside.point)
         return inside.point
 
-    def _tangent(self, goal: int, at: Summits) -> Floats:
+    def _tangent(self, goal: int, at: OptimizeResult) -> Floats:
         """Return the direction of the ridge, for a unit step in the goal's coordinate."""
         axis = self.goals[goal][0]
-        free = ~self.held[goal] & (at.point > self.surface.low) & (at.point < self.surface.high)
+        free = ~self.held[goal] & (at.point > self.objective.low) & (at.point < self.objective.high)
         free &= ~(self.rough & (np.abs(at.gradient) > 0.01 * np.sqrt(np.abs(np.diag(at.hessian)))))  # stay on a kink
-        curvature, axes = np.linalg.eigh(restricted(-at.hessian, free))
+        curvature, axes = np.linalg.eigh(restrict_matrices(-at.hessian, free))
         tangent: Floats = axes @ ((at.hessian[axis] * free) @ axes / (np.abs(curvature) + 1e-7)) * free
         tangent[axis] = 1
         return tangent
 
-    def _crossing(self, goal: int, at: Summits, tangent: Floats | None) -> float:
+    def _crossing(self, goal: int, at: OptimizeResult, tangent: Floats | None) -> float:
         """Foresee where the profile meets the level, by a Newton step on the nearly linear root of its fall."""
         axis, side = self.goals[goal]
         fall, slope = float(self.top.value - at.value), -side * float(at.gradient[axis])

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.autodiff import Dual
 
 _MAX_UNBOUNDED = 200.0  # of an unbounded coordinate, so that its exponential is finite
 _MAX_LOG = 100.0  # of a logarithmic coordinate, either way
@@ -151,7 +151,7 @@ class AnalyticTransform(NamedTuple):
     them it may equal.
     """
 
-    theta: Callable[[Jet], Jet]
+    theta: Callable[[Dual], Dual]
     coordinate: Callable[[Floats | float], Floats | float]
     logarithmic: bool
     bounds: tuple[float, float]

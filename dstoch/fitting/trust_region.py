@@ -16,7 +16,15 @@ _KINK_RADIUS = 1e-7
 _SADDLE = 1e-4  # upward curvature, beyond what rounding explains
 
 
-class Summits(NamedTuple):
+class Objective(NamedTuple):
+    """A function to maximise, and the bounds that searches keep to."""
+
+    derivatives: Derivatives
+    low: Floats
+    high: Floats
+
+
+class OptimizeResult(NamedTuple):
     """Where each climb ended. It has not `settled` if the function still rises there, or has no value."""
 
     point: Floats
@@ -25,11 +33,11 @@ class Summits(NamedTuple):
     hessian: Floats
     settled: Bools
 
-    def pick(self, rows: Any) -> "Summits":
-        return Summits(*(part[rows] for part in self))
+    def pick(self, rows: Any) -> "OptimizeResult":
+        return OptimizeResult(*(part[rows] for part in self))
 
 
-def climb(
+def maximise_batch(
     derivatives: Derivatives,
     starts: Floats,
     low: Floats,
@@ -39,7 +47,7 @@ def climb(
     rough: Bools | bool = False,
     tolerance: float = 1e-10,
     most_steps: int = 200,
-) -> Summits:
+) -> OptimizeResult:
     """Maximise over the coordinates that are not `held`, until a Newton step would gain less than `tolerance`.
 
     A step of 1 in any coordinate should be a large change, but not an absurd one, as it is for a logarithm.
@@ -74,7 +82,7 @@ def climb(
             taken = rows[up]
             point[taken], value[taken] = trial[up], new_value[up]
             gradient[taken], hessian[taken] = new_gradient[up], new_hessian[up]
-    return Summits(point, value, gradient, hessian, settled)
+    return OptimizeResult(point, value, gradient, hessian, settled)
 
 
 def _checked(derivatives: Derivatives, points: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
@@ -96,7 +104,7 @@ def _step(
 
 
 def _free_step(gradient: Floats, hessian: Floats, free: Bools, radius: Floats) -> tuple[Floats, Floats]:
-    curvature, axes = np.linalg.eigh(restricted(-hessian, free))
+    curvature, axes = np.linalg.eigh(restrict_matrices(-hessian, free))
     slope = ((gradient * free)[:, None, :] @ axes)[:, 0]
     size = np.abs(curvature)
     if (saddle := curvature < -_SADDLE - 1e-7 * size[:, -1:]).any():  # leave it, even where the gradient is zero
@@ -114,6 +122,6 @@ def _free_step(gradient: Floats, hessian: Floats, free: Bools, radius: Floats) -
     return (axes @ step[..., None])[..., 0] * free, gain
 
 
-def restricted(matrices: Floats, free: Bools) -> Floats:
+def restrict_matrices(matrices: Floats, free: Bools) -> Floats:
     """Replace the rows and columns that are not free by those of the identity."""
     return np.where(free[..., :, None] & free[..., None, :], matrices, np.eye(free.shape[-1]))

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from dstoch import DstochWarning, InputError, life_fit
-from dstoch.methods.lifedata.lives import Lives, Rows
+from dstoch.methods.lifedata.lives import LifeData, LifeRecords
 from dstoch.steps.life.keys import LifeKeys
 
 INF = np.inf
@@ -166,5 +166,5 @@ def test_late_entry_that_empties_the_product_limit_is_pointed_out():
 def test_units_at_risk_among_many_tied_ages():
     rng = np.random.default_rng(1)
     ages, failed = rng.integers(1, 4000, 9000).astype(float), rng.random(9000) < 0.4
-    lives = Lives.of(Rows(ages, np.where(failed, ages, INF)))
+    lives = LifeData.of(LifeRecords(ages, np.where(failed, ages, INF)))
     assert lives.at_risk.tolist() == [(ages >= age).sum() for age in lives.failed.times]

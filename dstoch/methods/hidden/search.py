@@ -10,8 +10,15 @@ import scipy
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Uniform
 from dstoch.core.streams import stream_key
-from dstoch.fitting.profile import is_flat, likelihood_drop, maximise, polished, profile_bounds, profile_curve
-from dstoch.fitting.surface import Chart
+from dstoch.fitting.profile import (
+    Reparameterisation,
+    is_flat,
+    likelihood_drop,
+    maximise,
+    profile_bounds,
+    profile_curve,
+    refine_maximum,
+)
 from dstoch.fitting.transforms import Domain
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
 from dstoch.methods.hidden.net import ParametricDelay
@@ -69,10 +76,10 @@ class LikelihoodSearch:
 
     def _is_saddle(self, point: Floats) -> bool:
         box, loglik = self._within(point, self._smooth)
-        chart = Chart(loglik, box.place(point), box.domains)
-        place = chart.place(box.place(point))
-        inner = (place > chart.surface.low + 1e-6) & (place < chart.surface.high - 1e-6)
-        hessian = chart.surface.derivatives(place[None], np.zeros(1, np.intp))[2][0][np.ix_(inner, inner)]
+        chart = Reparameterisation(loglik, box.place(point), box.domains)
+        place = chart.coordinates(box.place(point))
+        inner = (place > chart.objective.low + 1e-6) & (place < chart.objective.high - 1e-6)
+        hessian = chart.objective.derivatives(place[None], np.zeros(1, np.intp))[2][0][np.ix_(inner, inner)]
         return bool(inner.any() and np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[-1] > 0)
 
     def direct(self, point: Floats) -> dict[str, Any]:
@@ -84,7 +91,7 @@ class LikelihoodSearch:
             if self._smooth:
                 box, loglik = self._within(point, self._smooth)
                 top = maximise(loglik, box.place(point), box.domains)
-                point, settled, flat = box.point(polished(loglik, top)), top.settled, is_flat(top)
+                point, settled, flat = box.point(refine_maximum(loglik, top)), top.settled, is_flat(top)
             if (value := self.loglik(point)) < before + 1e-6:
                 break
         return {"point": point, "loglik": value, "settled": settled, "flat": flat, "crowded": self.likelihood.crowded}

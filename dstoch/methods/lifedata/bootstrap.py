@@ -12,36 +12,36 @@ from typing import Self
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.fitting.trust_region import climb
-from dstoch.methods.lifedata.choice import Fit
-from dstoch.methods.lifedata.likelihood import Model
-from dstoch.methods.lifedata.lives import Ages, Lives, Rows, clusters, gathered
-from dstoch.methods.lifedata.maximum import NoEstimate, are_peaks
-from dstoch.methods.lifedata.measures import Bounds, curves, typical_lives
+from dstoch.fitting.trust_region import maximise_batch
+from dstoch.methods.lifedata.families import LIFE_FAMILIES
+from dstoch.methods.lifedata.likelihood import LifeModel
+from dstoch.methods.lifedata.lives import AgeCounts, LifeData, LifeRecords, count_ages, count_rows
+from dstoch.methods.lifedata.maximum import NoEstimate, are_maxima
+from dstoch.methods.lifedata.measures import ConfidenceBounds, curves, life_measures
 from dstoch.methods.lifedata.regression import regress
-from dstoch.methods.lifedata.search import FAMILIES
+from dstoch.methods.lifedata.selection import FamilyFit
 
 _CELLS_A_BATCH = 200_000
 
 
 @dataclass(frozen=True)
-class Sampler:
+class BootstrapSampler:
     """All that a worker needs. `length` samples are drawn together, a number that depends on the data alone."""
 
     family: str
     fixed: Mapping[str, float]
-    lives: Lives
+    lives: LifeData
     estimate: Floats
     high: Floats | None  # the walls of the likelihood's search; a regression has none
     length: int
 
     @classmethod
-    def of(cls, fit: Fit) -> Self:
-        lives, size = fit.whole, fit.whole.size
+    def of(cls, fit: FamilyFit) -> Self:
+        lives, size = fit.data, fit.data.size
         if len(lives.entered.times):
             size = len(lives.rows.lower)
         else:
-            lives = replace(fit.model.lives if fit.maximum else lives, rows=Rows(np.empty(0), np.empty(0)))
+            lives = replace(fit.model.lives if fit.maximum else lives, rows=LifeRecords(np.empty(0), np.empty(0)))
             size = lives.size
         high = fit.maximum.surface.high if fit.maximum else None
         length = int(np.clip(_CELLS_A_BATCH // size, 1, 250))
@@ -58,36 +58,36 @@ class Sampler:
         """Return the parameters from each sample, or NaN where it has no estimate."""
         rng = np.random.Generator(np.random.Philox(np.random.SeedSequence(seed, spawn_key=[number])))
         with np.errstate(all="ignore"):
-            model = Model(FAMILIES[self.family], self.lives, self.fixed)
+            model = LifeModel(LIFE_FAMILIES[self.family], self.lives, self.fixed)
             if self.high is None:
                 return _regress_again(model, self.lives, rng, self.length)
             derivatives = model.surface(_reweighted(self.lives, rng, self.length)).derivatives
             shift = np.array([name == "shift" for name in model.family.parameters])
             starts, high = (
-                np.tile(model.places(self.estimate), (self.length, 1)),
+                np.tile(model.coordinates(self.estimate), (self.length, 1)),
                 np.where(shift, self.high, model.high),
             )
-            found = climb(derivatives, starts, model.low, high, rough=shift)
+            found = maximise_batch(derivatives, starts, model.low, high, rough=shift)
             spiked = (shift & model.free & (found.point >= high)).any(axis=1)
-            return np.where((are_peaks(model, found, shift) & ~spiked)[:, None], model.values(found.point), np.nan)
+            return np.where((are_maxima(model, found, shift) & ~spiked)[:, None], model.values(found.point), np.nan)
 
 
-def _reweighted(lives: Lives, rng: np.random.Generator, count: int) -> Lives:
-    groups = (lives.failed, lives.running, lives.spans)
+def _reweighted(lives: LifeData, rng: np.random.Generator, count: int) -> LifeData:
+    groups = (lives.failed, lives.running, lives.intervals)
     if len(lives.entered.times):
         *weights, entered = _row_weights(lives, rng, count)
-        lives = replace(lives, entered=Ages(lives.entered.times, entered))
+        lives = replace(lives, entered=AgeCounts(lives.entered.times, entered))
     else:
         weights = [rng.standard_gamma(group.counts, (count, len(group.counts))) for group in groups]
-    failed, running = Ages(lives.failed.times, weights[0]), Ages(lives.running.times, weights[1])
-    return replace(lives, failed=failed, running=running, spans=lives.spans._replace(counts=weights[2]))
+    failed, running = AgeCounts(lives.failed.times, weights[0]), AgeCounts(lives.running.times, weights[1])
+    return replace(lives, failed=failed, running=running, intervals=lives.intervals._replace(counts=weights[2]))
 
 
-def _row_weights(lives: Lives, rng: np.random.Generator, count: int) -> list[Floats]:
+def _row_weights(lives: LifeData, rng: np.random.Generator, count: int) -> list[Floats]:
     """With late entry, a unit's entry and its end must share their weight."""
     lower, upper, entry, units = lives.rows
     assert entry is not None  # noqa: S101 - for the type checker
-    (lower, upper, entry), units = clusters([lower, upper, entry], np.ones(len(lower)) if units is None else units)
+    (lower, upper, entry), units = count_rows([lower, upper, entry], np.ones(len(lower)) if units is None else units)
     weights = rng.standard_gamma(units, (count, len(units)))
     exact, running = lower == upper, np.isinf(upper)
 
@@ -104,13 +104,13 @@ def _row_weights(lives: Lives, rng: np.random.Generator, count: int) -> list[Flo
     ]
 
 
-def _regress_again(model: Model, lives: Lives, rng: np.random.Generator, count: int) -> Floats:
+def _regress_again(model: LifeModel, lives: LifeData, rng: np.random.Generator, count: int) -> Floats:
     counts = np.concatenate([lives.failed.counts, lives.running.counts])
     values = np.full((count, len(model.axes)), np.nan)
     for row, drawn in enumerate(rng.multinomial(int(counts.sum()), counts / counts.sum(), count)):
         failed, running = np.split(drawn.astype(float), [len(lives.failed.times)])
         sample = replace(
-            lives, failed=gathered(lives.failed.times, failed), running=gathered(lives.running.times, running)
+            lives, failed=count_ages(lives.failed.times, failed), running=count_ages(lives.running.times, running)
         )
         try:
             values[row] = regress(model.family, sample, model.fixed)[0]
@@ -121,23 +121,25 @@ def _regress_again(model: Model, lives: Lives, rng: np.random.Generator, count: 
     return values
 
 
-def bootstrap_bounds(model: Model, point: Floats, samples: Floats, confidence: float, times: Floats) -> Bounds:
+def bootstrap_bounds(
+    model: LifeModel, point: Floats, samples: Floats, confidence: float, times: Floats
+) -> ConfidenceBounds:
     """Return Efron's bias-corrected percentiles of everything, from the samples that have estimates."""
-    points = model.places(samples)
+    points = model.coordinates(samples)
 
     def limits(drawn: Floats, estimate: Floats) -> Floats:
         return _percentiles(drawn, estimate, confidence)
 
     parameters = limits(samples, model.values(point))
     parts = np.array_split(points, -(-len(points) // 2000))
-    lives = limits(np.concatenate([typical_lives(model, part) for part in parts]), typical_lives(model, point))
+    lives = limits(np.concatenate([life_measures(model, part) for part in parts]), life_measures(model, point))
     pieces = np.array_split(times, -(-len(times) * len(points) // 500_000))
     bands = [
         limits(np.moveaxis(curves(model, points, piece), 1, 0), curves(model, point, piece))
         for piece in pieces
         if len(piece)
     ]
-    return Bounds(parameters, lives, np.concatenate(bands, axis=-1))
+    return ConfidenceBounds(parameters, lives, np.concatenate(bands, axis=-1))
 
 
 def _percentiles(drawn: Floats, estimate: Floats, confidence: float) -> Floats:

@@ -6,49 +6,109 @@ Their readable twins are in `core.distributions`. Scales and shapes arrive as lo
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy
 
 from dstoch.core.arrays import Floats
-from dstoch.fitting.autodiff import Jet
+from dstoch.fitting.autodiff import Dual
 from dstoch.fitting.transforms import AnalyticTransform
-from dstoch.methods.lifedata import axes
-from dstoch.methods.lifedata.axes import Extent
+from dstoch.methods.lifedata.lives import AgeCounts, LifeData
+from dstoch.methods.lifedata.nonparametric import product_limit
+from dstoch.methods.lifedata.weibull import rough_weibull
 
-Inner = Sequence[Jet]
+_FAR = 25.0  # its sinh is beyond any logarithm that a ridge needs, but not so large that rounding takes over
 
 
-class Family(ABC):
+class Extent(NamedTuple):
+    """Ages that set the scale of the data."""
+
+    typical: float
+    first_failure: float
+    last: float
+
+
+def _scale(extent: Extent) -> AnalyticTransform:
+    """With few failures, the logarithm of a scale is as uncertain as 1 / shape. Its asinh keeps that ridge straight."""
+    centre = math.log(extent.typical)
+    return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(np.log(x) - centre), True, (-_FAR, _FAR))
+
+
+def _log_scale(extent: Extent) -> AnalyticTransform:
+    centre = math.log(extent.typical)
+    return AnalyticTransform(
+        lambda u: u.sinh() + centre, lambda x: np.arcsinh(x - centre), False, (-_FAR, _FAR), (-np.inf, np.inf)
+    )
+
+
+def _location(extent: Extent) -> AnalyticTransform:
+    unit = extent.typical
+    return AnalyticTransform(
+        lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, (-_FAR, _FAR), (-np.inf, np.inf)
+    )
+
+
+def _spread(extent: Extent) -> AnalyticTransform:
+    centre = math.log(extent.typical)
+    return AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, (-25, 25))
+
+
+def _shape(low: float = 0, high: float = math.inf, *, walls: tuple[float, float] = (-14, 25)) -> AnalyticTransform:
+    """A pure number above 0, which may equal a limit that is neither 0 nor infinite."""
+    closed = (low > 0, high < math.inf)
+    limits = (math.log(low) if closed[0] else walls[0], math.log(high) if closed[1] else walls[1])
+    return AnalyticTransform(lambda u: u, np.log, True, limits, (low, high), closed)
+
+
+def _shift_before_failures(extent: Extent) -> AnalyticTransform:
+    """The logarithm of the gap to the first failure."""
+    first = extent.first_failure
+
+    def theta(u: Dual) -> Dual:
+        gap = first * np.exp(-u.value)
+        return u.through(-first * np.expm1(-u.value), lambda: (gap, -gap))
+
+    return AnalyticTransform(theta, lambda x: -np.log1p(-x / first), False, (0, 20), (0, first), (True, False))
+
+
+def _shift_among_failures(extent: Extent) -> AnalyticTransform:
+    unit = extent.last / 4
+    return AnalyticTransform(lambda u: u * unit, lambda x: x / unit, False, (0, 4), closed=(True, False))
+
+
+Theta = Sequence[Dual]
+
+
+class LifeFamily(ABC):
     name: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]
-    times: ClassVar[tuple[str, ...]] = ("scale",)  # the parameters that are in the unit of time
+    time_parameters: ClassVar[tuple[str, ...]] = ("scale",)  # the parameters that are in the unit of time
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
-        return [axes.scale(extent), axes.shape()]
+        return [_scale(extent), _shape()]
 
     @abstractmethod
-    def cumulative_hazard(self, inner: Inner, t: Floats) -> Jet: ...
+    def cumulative_hazard(self, inner: Theta, t: Floats) -> Dual: ...
 
     @abstractmethod
-    def log_density(self, inner: Inner, t: Floats) -> Jet: ...
+    def log_density(self, inner: Theta, t: Floats) -> Dual: ...
 
     @abstractmethod
-    def quantile(self, inner: Inner, fraction: Floats | float) -> Floats: ...
+    def quantile(self, inner: Theta, fraction: Floats | float) -> Floats: ...
 
     @abstractmethod
-    def mean(self, inner: Inner) -> Floats: ...
+    def mean(self, inner: Theta) -> Floats: ...
 
     def like_weibull(self, scale: float, shape: float) -> list[float]:
         """Return parameters of a roughly similar law, as a start."""
         return [scale, shape]
 
 
-class Line(Family):
+class LocationScaleFamily(LifeFamily):
     """A law that is a straight line on its probability paper: z = (log t - location) * slope has a fixed law."""
 
-    def location_and_log_slope(self, inner: Inner) -> tuple[Jet, Jet]:
+    def location_and_log_slope(self, inner: Theta) -> tuple[Dual, Dual]:
         return inner[0], inner[1]
 
     def from_line(self, location: float, slope: float) -> list[float]:
@@ -61,27 +121,27 @@ class Line(Family):
     def standard_quantile(self, fraction: Floats | float) -> Floats: ...
 
     @abstractmethod
-    def standard_hazard(self, z: Jet) -> Jet: ...
+    def standard_hazard(self, z: Dual) -> Dual: ...
 
     @abstractmethod
-    def standard_log_density(self, z: Jet) -> Jet: ...
+    def standard_log_density(self, z: Dual) -> Dual: ...
 
-    def _standardised(self, inner: Inner, x: Floats) -> Jet:
+    def _standardised(self, inner: Theta, x: Floats) -> Dual:
         location, log_slope = self.location_and_log_slope(inner)
         return (x - location) * log_slope.exp()
 
-    def cumulative_hazard(self, inner: Inner, t: Floats) -> Jet:
+    def cumulative_hazard(self, inner: Theta, t: Floats) -> Dual:
         return self.standard_hazard(self._standardised(inner, self.paper(t)))
 
-    def log_density(self, inner: Inner, t: Floats) -> Jet:
+    def log_density(self, inner: Theta, t: Floats) -> Dual:
         x = self.paper(t)
         return self.standard_log_density(self._standardised(inner, x)) + self.location_and_log_slope(inner)[1] - x
 
-    def _paper_quantile(self, inner: Inner, fraction: Floats | float) -> Floats:
+    def _paper_quantile(self, inner: Theta, fraction: Floats | float) -> Floats:
         location, log_slope = self.location_and_log_slope(inner)
         return location.value + self.standard_quantile(fraction) * np.exp(-log_slope.value)
 
-    def quantile(self, inner: Inner, fraction: Floats | float) -> Floats:
+    def quantile(self, inner: Theta, fraction: Floats | float) -> Floats:
         return np.exp(self._paper_quantile(inner, fraction))
 
 
@@ -90,34 +150,34 @@ def _log_gamma(x: Floats) -> Floats:
     return np.array([math.lgamma(min(value, 1e300)) for value in x.ravel().tolist()]).reshape(x.shape)
 
 
-class Weibull(Line):
+class WeibullFamily(LocationScaleFamily):
     name = "weibull"
     parameters: ClassVar[tuple[str, ...]] = ("scale", "shape")
 
     def standard_quantile(self, fraction: Floats | float) -> Floats:
         return np.asarray(np.log(-np.log1p(-fraction)))
 
-    def standard_hazard(self, z: Jet) -> Jet:
+    def standard_hazard(self, z: Dual) -> Dual:
         return z.exp()
 
-    def standard_log_density(self, z: Jet) -> Jet:
+    def standard_log_density(self, z: Dual) -> Dual:
         hazard = np.exp(z.value)
         return z.through(z.value - hazard, lambda: (1 - hazard, -hazard))
 
-    def mean(self, inner: Inner) -> Floats:
+    def mean(self, inner: Theta) -> Floats:
         location, log_slope = self.location_and_log_slope(inner)
         return np.exp(location.value + _log_gamma(1 + np.exp(-log_slope.value)))
 
 
-class Exponential(Weibull):
+class ExponentialFamily(WeibullFamily):
     name = "exponential"
-    parameters = times = ("mean",)
+    parameters = time_parameters = ("mean",)
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
-        return [axes.scale(extent)]
+        return [_scale(extent)]
 
-    def location_and_log_slope(self, inner: Inner) -> tuple[Jet, Jet]:
-        return inner[0], Jet(np.zeros(1))
+    def location_and_log_slope(self, inner: Theta) -> tuple[Dual, Dual]:
+        return inner[0], Dual(np.zeros(1))
 
     def from_line(self, location: float, slope: float) -> list[float]:
         return [np.exp(location)]
@@ -126,67 +186,67 @@ class Exponential(Weibull):
         return [scale]
 
 
-class Weibull3(Weibull):
+class Weibull3Family(WeibullFamily):
     name = "weibull3"
     parameters = ("scale", "shape", "shift")
-    times = ("scale", "shift")
+    time_parameters = ("scale", "shift")
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
-        return [*super().axes(extent), axes.shift_before_failures(extent)]
+        return [*super().axes(extent), _shift_before_failures(extent)]
 
-    def parts(self, inner: Inner, t: Floats) -> tuple[Jet, Jet, Floats]:
+    def parts(self, inner: Theta, t: Floats) -> tuple[Dual, Dual, Floats]:
         """Return the logarithms of the cumulative hazard and of the hazard, and 1 where they count: past the shift."""
         log_scale, log_shape, shift = inner
         age = t - shift
         begun = age.value > 0
-        stand_in = Jet(np.where(begun, age.value, np.exp(np.clip(log_scale.value, -200, 200))), age.first, age.second)
+        stand_in = Dual(np.where(begun, age.value, np.exp(np.clip(log_scale.value, -200, 200))), age.first, age.second)
         log_age = stand_in.log()
         z = (log_age - log_scale) * log_shape.exp()
         return z, log_shape - log_age, begun.astype(float)
 
-    def cumulative_hazard(self, inner: Inner, t: Floats) -> Jet:
+    def cumulative_hazard(self, inner: Theta, t: Floats) -> Dual:
         z, _, begun = self.parts(inner, t)
         return z.exp() * begun
 
-    def log_density(self, inner: Inner, t: Floats) -> Jet:
+    def log_density(self, inner: Theta, t: Floats) -> Dual:
         z, log_stretch, begun = self.parts(inner, t)
         return self.standard_log_density(z) + log_stretch + np.log(begun)
 
-    def quantile(self, inner: Inner, fraction: Floats | float) -> Floats:
+    def quantile(self, inner: Theta, fraction: Floats | float) -> Floats:
         return inner[2].value + super().quantile(inner, fraction)
 
-    def mean(self, inner: Inner) -> Floats:
+    def mean(self, inner: Theta) -> Floats:
         return inner[2].value + super().mean(inner)
 
 
-class Loglogistic(Line):
+class LoglogisticFamily(LocationScaleFamily):
     name = "loglogistic"
     parameters = ("scale", "shape")
 
     def standard_quantile(self, fraction: Floats | float) -> Floats:
         return np.asarray(np.log(fraction) - np.log1p(-fraction))
 
-    def standard_hazard(self, z: Jet) -> Jet:
+    def standard_hazard(self, z: Dual) -> Dual:
         hazard = np.logaddexp(0, z.value)
         return z.through(hazard, lambda: (np.exp(z.value - hazard), np.exp(z.value - 2 * hazard)))
 
-    def standard_log_density(self, z: Jet) -> Jet:
+    def standard_log_density(self, z: Dual) -> Dual:
         return z + self.standard_hazard(z) * -2.0
 
-    def mean(self, inner: Inner) -> Floats:
+    def mean(self, inner: Theta) -> Floats:
         inverse = np.exp(-inner[1].value)
         return np.where(inverse < 1, np.exp(inner[0].value) / np.sinc(inverse), np.inf)
 
 
-class Lognormal(Line):
+class LognormalFamily(LocationScaleFamily):
     name = "lognormal"
     parameters = ("mu", "sigma")
-    times: ClassVar[tuple[str, ...]] = ()
+    time_parameters: ClassVar[tuple[str, ...]] = ()
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
-        return [axes.log_scale(extent), axes.shape(walls=(-25, 11))]
+        return [_log_scale(extent), _shape(walls=(-25, 11))]
 
-    def location_and_log_slope(self, inner: Inner) -> tuple[Jet, Jet]:
+    def location_and_log_slope(self, inner: Theta) -> tuple[Dual, Dual]:
         return inner[0], -inner[1]
 
     def from_line(self, location: float, slope: float) -> list[float]:
@@ -198,26 +258,26 @@ class Lognormal(Line):
     def standard_quantile(self, fraction: Floats | float) -> Floats:
         return np.asarray(scipy.special.ndtri(fraction))
 
-    def standard_hazard(self, z: Jet) -> Jet:
+    def standard_hazard(self, z: Dual) -> Dual:
         def slopes() -> tuple[Floats, Floats]:
             rate = math.sqrt(2 / math.pi) / scipy.special.erfcx(z.value / math.sqrt(2))
             return rate, rate * (rate - z.value)
 
         return z.through(-scipy.special.log_ndtr(-z.value), slopes)
 
-    def standard_log_density(self, z: Jet) -> Jet:
+    def standard_log_density(self, z: Dual) -> Dual:
         return z.through(-0.5 * (z.value**2 + math.log(2 * math.pi)), lambda: (-z.value, -1.0))
 
-    def mean(self, inner: Inner) -> Floats:
+    def mean(self, inner: Theta) -> Floats:
         return np.exp(inner[0].value + np.exp(2 * inner[1].value) / 2)
 
 
-class Normal(Lognormal):
+class NormalFamily(LognormalFamily):
     name = "normal"
-    parameters = times = ("mean", "sd")
+    parameters = time_parameters = ("mean", "sd")
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
-        return [axes.location(extent), axes.spread(extent)]
+        return [_location(extent), _spread(extent)]
 
     def like_weibull(self, scale: float, shape: float) -> list[float]:
         return [scale, scale / shape]
@@ -225,11 +285,186 @@ class Normal(Lognormal):
     def paper(self, t: Floats) -> Floats:
         return t
 
-    def log_density(self, inner: Inner, t: Floats) -> Jet:
+    def log_density(self, inner: Theta, t: Floats) -> Dual:
         return self.standard_log_density(self._standardised(inner, t)) - inner[1]
 
-    def quantile(self, inner: Inner, fraction: Floats | float) -> Floats:
+    def quantile(self, inner: Theta, fraction: Floats | float) -> Floats:
         return self._paper_quantile(inner, fraction)
 
-    def mean(self, inner: Inner) -> Floats:
+    def mean(self, inner: Theta) -> Floats:
         return inner[0].value
+
+
+class GammaFamily(LifeFamily):
+    name = "gamma"
+    parameters = ("shape", "scale")
+
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
+        return [_shape(walls=(-20, 20)), _scale(extent)]
+
+    def like_weibull(self, scale: float, shape: float) -> list[float]:
+        alike = max(shape, shape**2)
+        return [alike, scale / alike]
+
+    def log_density(self, inner: Theta, t: Floats) -> Dual:
+        shape, special = inner[0].exp(), scipy.special
+        a = shape.value
+        log_gamma = shape.through(special.gammaln(a), lambda: (special.digamma(a), special.zeta(2, a)))
+        log_t: Floats = np.log(t)
+        return shape * (log_t - inner[1]) - (log_t - inner[1]).exp() - log_gamma - log_t
+
+    def cumulative_hazard(self, inner: Theta, t: Floats) -> Dual:
+        shape, log_x = inner[0].exp(), np.log(t) - inner[1]
+        a, v = np.broadcast_arrays(shape.value, log_x.value)
+        hazard = _gamma_cumulative_hazard(a, v)
+        if not shape.first and not log_x.first:
+            return Dual(hazard)
+        step = 2e-3 * np.minimum(a, np.sqrt(a))
+        far_below, below, above, far_above = (
+            _gamma_cumulative_hazard(a + i * step, v) - hazard for i in (-2, -1, 1, 2)
+        )
+        by_a = (8 * (above - below) - (far_above - far_below)) / (12 * step)
+        by_aa = (16 * (above + below) - (far_above + far_below)) / (12 * step**2)
+        by_v = np.exp(a * v - np.exp(v) - scipy.special.gammaln(shape.value) + hazard)
+        by_vv, by_av = by_v * (a - np.exp(v) + by_v), by_v * (v - scipy.special.digamma(shape.value) + by_a)
+        da, dv = shape.change(), log_x.change()
+        series: Dual = da * (da * (by_aa / 2) + dv * by_av + by_a) + dv * (dv * (by_vv / 2) + by_v)
+        return series + hazard
+
+    def quantile(self, inner: Theta, fraction: Floats | float) -> Floats:
+        return np.asarray(np.exp(inner[1].value) * scipy.special.gammaincinv(np.exp(inner[0].value), fraction))
+
+    def mean(self, inner: Theta) -> Floats:
+        return np.exp(inner[0].value + inner[1].value)
+
+
+def _gamma_cumulative_hazard(a: Floats, log_x: Floats) -> Floats:
+    """Return -ln Q(a, x), also where x or Q underflows."""
+    x, special = np.exp(log_x), scipy.special
+    below: Floats = special.gammainc(a, x)
+    if (tiny := log_x < -600).any():
+        below[tiny] = np.exp(a[tiny] * log_x[tiny] - special.gammaln(a[tiny] + 1))
+    hazard = -np.log1p(-below)
+    if (late := (below > 0.9) & ~tiny).any():
+        a, x = a[late], x[late]
+        above = special.gammaincc(a, x)
+        asymptote = x - a * np.log(x) + special.gammaln(a) + np.log(x - a + 1 + (a - 1) / (x - a + 3))
+        hazard[late] = np.where(above > 1e-290, -np.log(above), asymptote)
+    return hazard
+
+
+_EARLY, _WEAR = WeibullFamily(), Weibull3Family()
+_EARLY_SHARES = (0.02, 0.07, 0.17, 0.35, 0.6, 0.85)  # of the failures, in the starts
+
+# The tanh-sinh rule on (0, 1), which the steep ends of an integrand do not disturb.
+_STEPS = np.arange(-3, 3.01, 1 / 12)
+_NODES = 1 / (1 + np.exp(-math.pi * np.sinh(_STEPS)))
+_WEIGHTS = math.pi / 12 * np.cosh(_STEPS) * _NODES * _NODES[::-1]
+
+
+class BathtubFamily(LifeFamily):
+    name = "bathtub"
+    parameters = ("p", "early_scale", "early_shape", "wear_scale", "wear_shape", "wear_shift")
+    time_parameters = ("early_scale", "wear_scale", "wear_shift")
+
+    def axes(self, extent: Extent) -> list[AnalyticTransform]:
+        early = [_shape(high=1, walls=(-30, 0)), _scale(extent), _shape(high=1, walls=(math.log(0.01), 0))]
+        return [*early, _scale(extent), _shape(1, walls=(0, 9)), _shift_among_failures(extent)]
+
+    def _early(self, inner: Theta, t: Floats) -> tuple[Dual, Dual]:
+        """Return the survival of early failure, and t times its density."""
+        log_p, log_scale, log_shape = inner[:3]
+        z = (np.log(t) - log_scale) * log_shape.exp()
+        weak = log_p - z.exp()
+        return weak.exp() + (1 - log_p.exp()), (weak + z + log_shape).exp()
+
+    def cumulative_hazard(self, inner: Theta, t: Floats) -> Dual:
+        return _WEAR.cumulative_hazard(inner[3:], t) - self._early(inner, t)[0].log()
+
+    def log_density(self, inner: Theta, t: Floats) -> Dual:
+        survival, early_density = self._early(inner, t)
+        z, log_stretch, begun = _WEAR.parts(inner[3:], t)
+        log_t, never = np.log(t), 1e4 * (begun - 1)
+        wear_rate = (z + log_stretch + (log_t + never)).exp()
+        return (early_density + survival * wear_rate).log() - (z + never).exp() - log_t
+
+    def quantile(self, inner: Theta, fraction: Floats | float) -> Floats:
+        """Find the log of the age by bisection, and finish with Newton's method so that it is smooth."""
+        target = -np.log1p(-fraction)
+        high = np.minimum(np.log(_WEAR.quantile(inner[3:], fraction)), 600)
+        # Of the two causes, one has brought half the hazard by then.
+        half = -np.expm1(-target / 2)
+        low = np.maximum(np.log(np.minimum(_EARLY.quantile(inner[1:3], half), _WEAR.quantile(inner[3:], half))), -600)
+        for _ in range(18):
+            middle = (low + high) / 2
+            past = self.cumulative_hazard(inner, np.exp(middle)).value > target
+            low, high = np.where(past, low, middle), np.where(past, middle, high)
+        for _ in range(3):
+            hazard = self.cumulative_hazard(inner, np.exp(middle)).value
+            slope = np.exp(self.log_density(inner, np.exp(middle)).value + hazard + middle)
+            middle = np.fmin(np.fmax(middle - (hazard - target) / slope, low), high)
+        return np.asarray(np.exp(middle))
+
+    def mean(self, inner: Theta) -> Floats:
+        """Integrate the survival over log age, in pieces that end where either cause changes its pace."""
+        early = [_EARLY.quantile(inner[1:3], fraction) for fraction in (0.6, 1 - 1e-15)]
+        wear = [inner[5].value, *(_WEAR.quantile(inner[3:], fraction) for fraction in (0.6, 1 - 1e-15))]
+        ends = np.sort(np.clip([*np.minimum(early, wear[-1]), *wear], 1e-250, 1e250), axis=0)
+        ends = np.log(np.maximum([0 * ends[0], *ends], 1e-12 * np.clip(np.minimum(early[0], wear[1]), 1e-250, 1e250)))
+        widths = np.diff(ends, axis=0)
+        log_t = ends[:-1] + widths * _NODES
+        areas = np.exp(log_t - self.cumulative_hazard(inner, np.exp(log_t)).value) * widths * _WEIGHTS
+        return np.asarray(areas.sum(axis=0).sum(axis=-1, keepdims=True))
+
+    def wear_shares(self, inner: Theta, lives: LifeData) -> Floats:
+        """Return the chance that each cluster of failures came from wear."""
+        lower = np.concatenate([lives.failed.times * (1 - 1e-7), np.maximum(lives.intervals.lower, 1e-300)])
+        ends = np.array([lower, np.concatenate([lives.failed.times, lives.intervals.upper])])
+        wear, whole = _WEAR.cumulative_hazard(inner[3:], ends).value, self.cumulative_hazard(inner, ends).value
+        return np.asarray(np.nan_to_num((wear[1] - wear[0]) / (whole[1] - whole[0])))
+
+
+LIFE_FAMILIES: dict[str, LifeFamily] = {
+    family.name: family()
+    for family in (
+        ExponentialFamily,
+        WeibullFamily,
+        LognormalFamily,
+        GammaFamily,
+        LoglogisticFamily,
+        NormalFamily,
+        Weibull3Family,
+        BathtubFamily,
+    )
+}
+
+
+def shifted_starts(values: Floats) -> Floats:
+    """Return laws with other shifts and much the same wear. Each failure that a shift passes can add a maximum."""
+    scale, shape, shift = values[3:]
+    moves = np.maximum(scale * np.array([-1, -0.4, -0.15, -0.05, -0.02, 0.02, 0.05, 0.15, 0.4]), -shift)
+    moves = np.unique(moves[moves != 0])
+    wear = [scale - moves, np.maximum(shape * (1 - moves / scale), 1.05), shift + moves]
+    return np.column_stack([np.tile(values[:3], (len(moves), 1)), *wear])
+
+
+def bathtub_starts(lives: LifeData) -> list[list[float]]:
+    """Call the first failures early and the rest wear, at several splits and with several shifts."""
+    times, counts = lives.rough_failures
+    failed_by = product_limit(lives, len(times)).cdf
+    splits = np.searchsorted(counts.cumsum(), np.multiply(_EARLY_SHARES, counts.sum())).clip(0, max(len(times) - 3, 0))
+    starts = []
+    for split in np.unique(splits):
+        age, fraction = float(times[split]), min(float(failed_by[split]), 0.9)
+        early_scale = float(np.exp(np.average(np.log(times[: split + 1]), weights=counts[: split + 1])))
+        later = slice(min(split + 1, len(times) - 1), None)
+        for shift in (0.0, 0.5 * age, 0.95 * times[later][0]):
+            running = lives.running.times > shift
+            survivors = AgeCounts(lives.running.times[running] - shift, lives.running.counts[running])
+            scale, shape = rough_weibull(AgeCounts(times[later] - shift, counts[later]), survivors)
+            wear = [scale, min(max(shape, 1.5), 200), shift]
+            starts.append([fraction, 1.5 * early_scale, 0.6, *wear])
+            if shift != 0.5 * age:
+                early_shape = 0.9 if shift else 0.6
+                starts.append([1.0, age * (-math.log1p(-fraction)) ** (-1 / early_shape), early_shape, *wear])
+    return starts

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
-from dstoch.fitting.autodiff import Jet
-from dstoch.fitting.trust_region import climb
-from dstoch.methods.lifedata.likelihood import Model, log_chance
-from dstoch.methods.lifedata.lives import Ages, Lives
-from dstoch.methods.lifedata.nonparametric import evenly
+from dstoch.fitting.autodiff import Dual
+from dstoch.fitting.trust_region import maximise_batch
+from dstoch.methods.lifedata.likelihood import LifeModel, log_failure_probability
+from dstoch.methods.lifedata.lives import AgeCounts, LifeData
+from dstoch.methods.lifedata.nonparametric import even_indices
 
 MIN_PER_CELL = 5
 _SLICES_A_CELL = 6
@@ -26,7 +26,7 @@ _MAX_SPANS = 200_000
 
 
 @dataclass(frozen=True)
-class ChiSquare:
+class ChiSquareTest:
     """`ends` are the cells' upper ages. A failure in an interval is shared among the cells that it spans."""
 
     statistic: float
@@ -37,22 +37,22 @@ class ChiSquare:
     expected: Floats
 
 
-NO_TEST = ChiSquare(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0))
+NO_TEST = ChiSquareTest(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0))
 
 
-def chi_square(model: Model, point: Floats, whole: Lives) -> ChiSquare:
+def chi_square(model: LifeModel, point: Floats, whole: LifeData) -> ChiSquareTest:
     lives = model.lives
     cells = int(min(lives.failures // MIN_PER_CELL, math.ceil(lives.failures**0.4) + 1, _MAX_CELLS))
-    if cells < 2 or len(lives.spans.lower) > _MAX_SPANS:
+    if cells < 2 or len(lives.intervals.lower) > _MAX_SPANS:
         return NO_TEST
     law = _Law(model, point)
     edges = _slice_edges(law, whole, cells * _SLICES_A_CELL)
-    survived = [lives.failed, lives.running, Ages(lives.entered.times, -lives.entered.counts)]
+    survived = [lives.failed, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)]
     exposure, within = np.diff(law.expected_by(survived, edges), prepend=0), np.empty((0, len(edges)))
     exact = observed = np.diff(whole.failed.up_to(edges), prepend=0)
     expected = exposure
-    if len(lives.spans.lower):
-        lower, upper, counts = lives.spans
+    if len(lives.intervals.lower):
+        lower, upper, counts = lives.intervals
         at_edges, before, after = law.hazard(edges), law.hazard(lower)[:, None], law.hazard(upper)[:, None]
         exposure = exposure + counts @ np.diff(np.minimum(at_edges, before), prepend=0)
         passed = np.clip(at_edges, before, np.minimum(after, before + 50)) - before
@@ -66,22 +66,22 @@ def chi_square(model: Model, point: Floats, whole: Lives) -> ChiSquare:
     if freedom < 1 or not np.isfinite(expected).all():
         return NO_TEST
     if len(within):
-        statistic = _likelihood_ratio(design, estimated, exposure, within, exact, lives.spans.counts)
+        statistic = _likelihood_ratio(design, estimated, exposure, within, exact, lives.intervals.counts)
     else:
         statistic = float((((exact - exposure) @ design[:, estimated:]) ** 2).sum())
     ends = edges[np.flatnonzero(np.diff(cell, append=-1))]
     totals = (np.bincount(cell, counts).astype(float) for counts in (observed, expected))
-    return ChiSquare(statistic, freedom, _tail(statistic, freedom), ends, *totals)
+    return ChiSquareTest(statistic, freedom, _tail(statistic, freedom), ends, *totals)
 
 
 class _Law:
-    def __init__(self, model: Model, point: Floats) -> None:
-        self.model, self.point, self.inner = model, point, model.inner(point)
+    def __init__(self, model: LifeModel, point: Floats) -> None:
+        self.model, self.point, self.inner = model, point, model.theta(point)
 
     def hazard(self, t: Floats) -> Floats:
         return np.where(t > 0, self.model.family.cumulative_hazard(self.inner, t).value, 0)
 
-    def expected_by(self, groups: list[Ages], edges: Floats) -> Floats:
+    def expected_by(self, groups: list[AgeCounts], edges: Floats) -> Floats:
         """Return the hazard that the units have borne by each edge, which is the number of failures to expect."""
         total, at_edges = np.zeros(len(edges)), self.hazard(edges)
         for ages in groups:
@@ -93,19 +93,19 @@ class _Law:
     def effects(self, edges: Floats) -> Floats:
         """Return the derivative of the log of each slice's hazard by each estimated parameter."""
         model = self.model
-        hazard = model.family.cumulative_hazard(model.inner(self.point, derivatives=True), edges)
+        hazard = model.family.cumulative_hazard(model.theta(self.point, derivatives=True), edges)
         estimated = np.flatnonzero((self.point > model.low) & (self.point < model.high))
         rises = np.diff([hazard.value, *(hazard.first[i] for i in estimated.tolist())], prepend=0)
         return np.where(rises[0] > 0, rises[1:] / rises[0], 0).T
 
 
-def _slice_edges(law: _Law, whole: Lives, count: int) -> Floats:
+def _slice_edges(law: _Law, whole: LifeData, count: int) -> Floats:
     """Cut age into slices that expect equal numbers of failures, but not through the ages at which failures heap."""
     lives = law.model.lives
-    failures, spans = lives.rough_failures, lives.spans
+    failures, spans = lives.rough_failures, lives.intervals
     ages = np.sort(np.concatenate([failures.times, lives.running.times]))
-    ages = ages[evenly(len(ages), 300)]
-    expected = law.expected_by([failures, lives.running, Ages(lives.entered.times, -lives.entered.counts)], ages)
+    ages = ages[even_indices(len(ages), 300)]
+    expected = law.expected_by([failures, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)], ages)
     edges = np.interp(np.arange(1, count) / count * expected[-1], [0, *expected], [0, *ages])
     heaped = len(whole.failed.times) < 0.8 * whole.failures
     between = (whole.failed.times[1:] + whole.failed.times[:-1]) / 2 if heaped or len(spans.lower) else edges
@@ -155,7 +155,7 @@ def _likelihood_ratio(
 ) -> float:
     def at(change: Floats) -> tuple[float, Floats, Floats]:
         factor = np.exp(design @ change)
-        chance = log_chance(Jet(within @ factor, {0: 1.0}))
+        chance = log_failure_probability(Dual(within @ factor, {0: 1.0}))
         borne = factor * ((counts * chance.first[0]) @ within - exposure)
         slopes = within @ (factor[:, None] * design)
         hessian = (design.T * borne) @ design + (slopes.T * (counts * chance.second[0, 0])) @ slopes
@@ -168,7 +168,9 @@ def _likelihood_ratio(
 
     size = design.shape[1]
     held, walls = np.array([np.arange(size) >= estimated, np.zeros(size, bool)]), np.full(size, np.inf)
-    fitted, widened = climb(derivatives, np.zeros((2, size)), -walls, walls, held, tolerance=1e-6, most_steps=60).value
+    fitted, widened = maximise_batch(
+        derivatives, np.zeros((2, size)), -walls, walls, held, tolerance=1e-6, most_steps=60
+    ).value
     return float(max(2 * (widened - fitted), 0))
 
 

@@ -9,19 +9,18 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.fitting.autodiff import Jet
-from dstoch.fitting.surface import Surface
-from dstoch.methods.lifedata.axes import Extent
-from dstoch.methods.lifedata.families import Family
-from dstoch.methods.lifedata.lives import Lives
+from dstoch.fitting.autodiff import Dual
+from dstoch.fitting.trust_region import Objective
+from dstoch.methods.lifedata.families import Extent, LifeFamily
+from dstoch.methods.lifedata.lives import LifeData
 
 _CELLS = 12_000  # points times ages in one pass, which keeps the arrays in the processor's cache
 
 
-class Model:
+class LifeModel:
     """A family's coordinates for some data. A point is a row of them, and a `fixed` parameter's walls meet."""
 
-    def __init__(self, family: Family, lives: Lives, fixed: Mapping[str, float] | None = None) -> None:
+    def __init__(self, family: LifeFamily, lives: LifeData, fixed: Mapping[str, float] | None = None) -> None:
         self.family, self.lives, self.fixed = family, lives, dict(fixed or {})
         times, counts = lives.rough_failures
         typical = math.exp(float((counts * np.log(times)).sum() / counts.sum()))
@@ -46,20 +45,20 @@ class Model:
             raise InputError(f"must be {limits}{', the first failure' * (name == 'shift')}, not {value:g}.", key, name)
         return float(axis.coordinate(value))
 
-    def places(self, values: Any) -> Floats:
+    def coordinates(self, values: Any) -> Floats:
         """Return the points of rows of parameters, moved to within the walls."""
         columns = np.asarray(values, float).T
         points = np.array([axis.coordinate(column) for axis, column in zip(self.axes, columns, strict=True)]).T
         return np.asarray(np.minimum(np.maximum(points, self.low), self.high))
 
-    def inner(self, points: Floats, *, derivatives: bool = False) -> list[Jet]:
+    def theta(self, points: Floats, *, derivatives: bool = False) -> list[Dual]:
         return [
-            axis.theta(Jet(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
+            axis.theta(Dual(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
             for i, axis in enumerate(self.axes)
         ]
 
     def values(self, points: Floats) -> Floats:
-        inner = np.concatenate([jet.value for jet in self.inner(points)], axis=-1)
+        inner = np.concatenate([jet.value for jet in self.theta(points)], axis=-1)
         values = np.where(self.logarithmic, np.exp(inner), inner)
         for name, value in self.fixed.items():
             values[..., self.family.parameters.index(name)] = value
@@ -67,7 +66,7 @@ class Model:
 
     def slopes(self, point: Floats) -> Floats:
         """Return each parameter's derivative by its coordinate."""
-        inner = self.inner(point, derivatives=True)
+        inner = self.theta(point, derivatives=True)
         slopes = np.array([np.ravel(jet.first.get(i, 0.0))[0] for i, jet in enumerate(inner)])
         return np.where(self.logarithmic, slopes * self.values(point), slopes)
 
@@ -77,22 +76,22 @@ class Model:
             self.free & (((points <= self.low) & ~self.closed[0]) | ((points >= self.high) & ~self.closed[1]))
         )
 
-    def surface(self, lives: Lives | None = None) -> Surface:
+    def surface(self, lives: LifeData | None = None) -> Objective:
         """With a row of counts for each bootstrap sample in `lives`, each climb has its own."""
-        return Surface(lambda points, rows: self._sums(lives or self.lives, points, rows, True), self.low, self.high)
+        return Objective(lambda points, rows: self._sums(lives or self.lives, points, rows, True), self.low, self.high)
 
-    def loglik(self, points: Floats, lives: Lives | None = None) -> Floats:
+    def loglik(self, points: Floats, lives: LifeData | None = None) -> Floats:
         return self._sums(lives or self.lives, points, np.arange(len(points)), False)[0]
 
     def _sums(
-        self, lives: Lives, points: Floats, rows: NDArray[np.intp], derivatives: bool
+        self, lives: LifeData, points: Floats, rows: NDArray[np.intp], derivatives: bool
     ) -> tuple[Floats, Floats, Floats]:
         count, size = points.shape
         value, gradient, hessian = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
         length = max(1, _CELLS // max(lives.size, 1))
         for start in range(0, count, length):
             part = slice(start, start + length)
-            for term, weights in self._terms(self.inner(points[part], derivatives=derivatives), lives):
+            for term, weights in self._terms(self.theta(points[part], derivatives=derivatives), lives):
                 counts = weights if weights.ndim == 1 else weights[rows[part]]
                 value[part] += _total(term.value, counts)
                 for i, slope in term.first.items():
@@ -102,7 +101,7 @@ class Model:
                     hessian[part, j, i] = hessian[part, i, j]
         return value, gradient, hessian
 
-    def _terms(self, inner: list[Jet], lives: Lives) -> Iterator[tuple[Jet, Floats]]:
+    def _terms(self, inner: list[Dual], lives: LifeData) -> Iterator[tuple[Dual, Floats]]:
         """Yield ln f at failures, -H at suspensions, +H at entries, and ln(S(lower) - S(upper)) for intervals."""
         hazard = self.family.cumulative_hazard
         for part in _pieces(lives.failed.times):
@@ -110,13 +109,13 @@ class Model:
         for ages, sign in ((lives.running, -1), (lives.entered, 1)):
             for part in _pieces(ages.times):
                 yield hazard(inner, ages.times[part]), sign * ages.counts[..., part]
-        for part in _pieces(lives.spans.lower):
-            lower, upper, counts = (column[..., part] for column in lives.spans)
+        for part in _pieces(lives.intervals.lower):
+            lower, upper, counts = (column[..., part] for column in lives.intervals)
             before = hazard(inner, np.where(lower > 0, lower, upper)) * np.sign(lower)
-            yield log_chance(hazard(inner, upper) - before) - before, counts
+            yield log_failure_probability(hazard(inner, upper) - before) - before, counts
 
 
-def log_chance(hazard: Jet) -> Jet:
+def log_failure_probability(hazard: Dual) -> Dual:
     """Return ln(1 - exp(-hazard)), the log of the chance of failing under it."""
     odds = 1 / np.expm1(hazard.value)
     return hazard.through(-np.log1p(odds), lambda: (odds, -odds * (1 + odds)))

@@ -12,7 +12,7 @@ from dstoch.core.arrays import Floats
 _RUN = 1024
 
 
-class Ages(NamedTuple):
+class AgeCounts(NamedTuple):
     """Distinct ages in ascending order, and the number of units at each. A bootstrap has a row of counts a sample."""
 
     times: Floats
@@ -26,7 +26,7 @@ class Ages(NamedTuple):
         return np.concatenate([[0.0], values.cumsum()])[places]
 
 
-class Spans(NamedTuple):
+class IntervalCounts(NamedTuple):
     """Distinct intervals (lower, upper] that hold failures. A lower end of 0 is left censoring."""
 
     lower: Floats
@@ -34,7 +34,7 @@ class Spans(NamedTuple):
     counts: Floats
 
 
-class Rows(NamedTuple):
+class LifeRecords(NamedTuple):
     """As a table has them. A unit that is still running has an infinite `upper`."""
 
     lower: Floats
@@ -44,34 +44,40 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lives:
+class LifeData:
     """All that a likelihood needs. Its cost follows the number of distinct ages, and not of units."""
 
-    failed: Ages
-    running: Ages
-    spans: Spans
-    entered: Ages  # left truncation; those that were watched from new are left out
-    rows: Rows
+    failed: AgeCounts
+    running: AgeCounts
+    intervals: IntervalCounts
+    entered: AgeCounts  # left truncation; those that were watched from new are left out
+    rows: LifeRecords
 
     @classmethod
-    def of(cls, rows: Rows) -> Self:
+    def of(cls, rows: LifeRecords) -> Self:
         lower, upper, entry, count = rows
         exact, running = lower == upper, np.isinf(upper)
         between = ~(exact | running)
-        entered = Ages(np.empty(0), np.empty(0))
+        entered = AgeCounts(np.empty(0), np.empty(0))
         if entry is not None:
             # A unit that fails as it enters was at risk at that moment.
             entry = np.where(exact & (entry == upper), np.nextafter(entry, 0), entry)
             lower = np.maximum(lower, entry)
-            entered = gathered(entry, count, entry > 0)
+            entered = count_ages(entry, count, entry > 0)
         weights = np.ones(np.count_nonzero(between)) if count is None else count[between]
-        ends, counts = clusters([lower[between], upper[between]], weights)
-        failed, suspended = gathered(lower, count, exact), gathered(lower, count, running)
-        return cls(failed, suspended, Spans(ends[0], ends[1], counts), entered, Rows(lower, upper, entry, count))
+        ends, counts = count_rows([lower[between], upper[between]], weights)
+        failed, suspended = count_ages(lower, count, exact), count_ages(lower, count, running)
+        return cls(
+            failed,
+            suspended,
+            IntervalCounts(ends[0], ends[1], counts),
+            entered,
+            LifeRecords(lower, upper, entry, count),
+        )
 
     @cached_property
     def failures(self) -> float:
-        return float(self.failed.counts.sum() + self.spans.counts.sum())
+        return float(self.failed.counts.sum() + self.intervals.counts.sum())
 
     @cached_property
     def units(self) -> float:
@@ -79,34 +85,38 @@ class Lives:
 
     @property
     def size(self) -> int:
-        return len(self.failed.times) + len(self.running.times) + len(self.entered.times) + 2 * len(self.spans.lower)
+        return (
+            len(self.failed.times) + len(self.running.times) + len(self.entered.times) + 2 * len(self.intervals.lower)
+        )
 
     @property
-    def plain(self) -> bool:
+    def only_right_censored(self) -> bool:
         """Whether there are only exact failures and suspensions, all watched from new."""
-        return not (len(self.spans.lower) or len(self.entered.times))
+        return not (len(self.intervals.lower) or len(self.entered.times))
 
     @cached_property
     def first_failure(self) -> float:
         """The lowest age by which some unit is known to have failed."""
-        return float(np.concatenate([self.failed.times[:1], self.spans.upper]).min(initial=np.inf))
+        return float(np.concatenate([self.failed.times[:1], self.intervals.upper]).min(initial=np.inf))
 
     @cached_property
     def last_alive(self) -> float:
         """The highest age that some unit is known to have reached."""
-        return float(np.concatenate([self.failed.times[-1:], self.running.times[-1:], self.spans.lower]).max(initial=0))
+        return float(
+            np.concatenate([self.failed.times[-1:], self.running.times[-1:], self.intervals.lower]).max(initial=0)
+        )
 
     @cached_property
     def last_age(self) -> float:
-        return max(self.last_alive, float(self.spans.upper.max(initial=0)))
+        return max(self.last_alive, float(self.intervals.upper.max(initial=0)))
 
     @cached_property
-    def rough_failures(self) -> Ages:
+    def rough_failures(self) -> AgeCounts:
         """The failures, with each interval's at its middle."""
-        if not len(self.spans.lower):
+        if not len(self.intervals.lower):
             return self.failed
-        times = np.concatenate([self.failed.times, (self.spans.lower + self.spans.upper) / 2])
-        return gathered(times, np.concatenate([self.failed.counts, self.spans.counts]))
+        times = np.concatenate([self.failed.times, (self.intervals.lower + self.intervals.upper) / 2])
+        return count_ages(times, np.concatenate([self.failed.counts, self.intervals.counts]))
 
     @cached_property
     def at_risk(self) -> Floats:
@@ -121,7 +131,7 @@ class Lives:
     def condensed(self, bins: int) -> Self:
         """Return fewer ages with nearly the same sum of any smooth function, where there are many."""
         groups = [_condensed(ages, bins) for ages in (self.failed, self.running, self.entered)]
-        if sum(len(ages.times) for ages in groups) + 2 * len(self.spans.lower) == self.size:
+        if sum(len(ages.times) for ages in groups) + 2 * len(self.intervals.lower) == self.size:
             return self
         return replace(self, failed=groups[0], running=groups[1], entered=groups[2])
 
@@ -136,7 +146,7 @@ def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
     return places
 
 
-def gathered(times: Floats, counts: Floats | None, chosen: np.typing.Bools | None = None) -> Ages:
+def count_ages(times: Floats, counts: Floats | None, chosen: np.typing.Bools | None = None) -> AgeCounts:
     """Merge equal ages. Those at 0, or without units, say nothing."""
     times = times.copy() if chosen is None else times.compress(chosen)
     counts = counts if counts is None or chosen is None else counts.compress(chosen)
@@ -152,10 +162,10 @@ def gathered(times: Floats, counts: Floats | None, chosen: np.typing.Bools | Non
     if not (differs := times[1:] != times[:-1]).all():
         starts = np.concatenate([[0], np.flatnonzero(differs) + 1])
         times, counts = times[starts], np.add.reduceat(counts, starts)
-    return Ages(times, counts)
+    return AgeCounts(times, counts)
 
 
-def clusters(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
+def count_rows(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
     """Merge rows that are equal in every column."""
     if not counts.any():
         return np.empty((len(columns), 0)), np.empty(0)
@@ -166,7 +176,7 @@ def clusters(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
     return table[:, starts], np.add.reduceat(counts[order], starts)
 
 
-def _condensed(ages: Ages, bins: int) -> Ages:
+def _condensed(ages: AgeCounts, bins: int) -> AgeCounts:
     """Replace each narrow bin by the two ages of its Gauss rule, which keep the first three moments of age.
 
     Bins shrink to single ages at both ends, where a shift or a steep hazard makes the likelihood change fastest.
@@ -189,4 +199,4 @@ def _condensed(ages: Ages, bins: int) -> Ages:
     half = np.sqrt(variance + lean**2)
     upper_share = 0.5 - 0.5 * lean / np.maximum(half, 1e-300)
     nodes = times[starts] * (1 + np.array([mean + lean - half, mean + lean + half]))
-    return gathered(nodes.ravel(), (total * np.array([1 - upper_share, upper_share])).ravel())
+    return count_ages(nodes.ravel(), (total * np.array([1 - upper_share, upper_share])).ravel())

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.lifedata.likelihood import Model
+from dstoch.methods.lifedata.likelihood import LifeModel
 
 CURVES = ("cdf", "pdf", "hazard")
-LIVES = ("mean_life", "b10_life")
+LIFE_MEASURES = ("mean_life", "b10_life")
 
 
 @dataclass(frozen=True)
-class Bounds:
+class ConfidenceBounds:
     """Each has the lower bounds in its first row and the upper in its second."""
 
     parameters: Floats
@@ -20,13 +20,13 @@ class Bounds:
     curves: Floats  # (side, curve, time)
 
 
-def typical_lives(model: Model, points: Floats) -> Floats:
+def life_measures(model: LifeModel, points: Floats) -> Floats:
     """Return the mean life and the B10 life, in a last dimension."""
-    inner = model.inner(points)
+    inner = model.theta(points)
     return np.concatenate([model.family.mean(inner), model.family.quantile(inner, 0.1)], axis=-1)
 
 
-def curves(model: Model, points: Floats, times: Floats) -> Floats:
+def curves(model: LifeModel, points: Floats, times: Floats) -> Floats:
     """Return the distribution function, the density and the hazard, in a first dimension."""
     if model.family.name == "normal" or times.all():
         return _curves(model, points, times)
@@ -37,8 +37,8 @@ def curves(model: Model, points: Floats, times: Floats) -> Floats:
     return np.where(times > 0, drawn, limits)
 
 
-def _curves(model: Model, points: Floats, times: Floats) -> Floats:
-    inner = model.inner(points)
+def _curves(model: LifeModel, points: Floats, times: Floats) -> Floats:
+    inner = model.theta(points)
     total, log_density = (
         model.family.cumulative_hazard(inner, times).value,
         model.family.log_density(inner, times).value,
@@ -53,10 +53,10 @@ def _curves(model: Model, points: Floats, times: Floats) -> Floats:
     return np.array([-np.expm1(-total), np.exp(log_density), np.exp(log_hazard)])
 
 
-def default_times(model: Model, point: Floats) -> Floats:
+def default_times(model: LifeModel, point: Floats) -> Floats:
     """Return 100 even steps to a round age a little beyond the data, or to where nearly all have failed."""
     last = model.lives.last_age
-    end = min(1.2 * last, max(last / 4, float(model.family.quantile(model.inner(point), 0.9999)[0])))
+    end = min(1.2 * last, max(last / 4, float(model.family.quantile(model.theta(point), 0.9999)[0])))
     end = max(end, float(model.lives.rough_failures.times[-1]))
     power = int(np.floor(np.log10(end))) - 1
     steps = np.arange(1, 101) * np.ceil(end / 10.0**power / 5 - 1e-9) * 5

@@ -6,12 +6,12 @@ import numpy as np
 import scipy
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.lifedata.lives import Lives
+from dstoch.methods.lifedata.lives import LifeData
 
 _MAX_RANKS = 2_000_000
 
 
-class Steps(NamedTuple):
+class CdfEstimate(NamedTuple):
     """The estimate rises to `cdf` somewhere in (start, time], or at `time` if they are equal."""
 
     start: Floats
@@ -20,33 +20,33 @@ class Steps(NamedTuple):
     variance: Floats | None = None  # of ln S, by Greenwood's formula
 
 
-def nonparametric(lives: Lives, most: int) -> Steps:
+def estimate_cdf(lives: LifeData, most: int) -> CdfEstimate:
     """Return the estimate at each of its steps, or at `most` of them."""
-    if not len(lives.spans.lower):
+    if not len(lives.intervals.lower):
         return product_limit(lives, most)
     start, time, cdf, _ = turnbull(lives)
-    shown = evenly(len(time), most)
-    return Steps(start[shown], time[shown], cdf[shown])
+    shown = even_indices(len(time), most)
+    return CdfEstimate(start[shown], time[shown], cdf[shown])
 
 
-def product_limit(lives: Lives, most: int) -> Steps:
+def product_limit(lives: LifeData, most: int) -> CdfEstimate:
     """Kaplan and Meier (1958), with late entry."""
     (times, counts), risk = lives.rough_failures, lives.at_risk
-    left, shown = risk - counts, evenly(len(times), most)
+    left, shown = risk - counts, even_indices(len(times), most)
     runs = np.concatenate([[0], shown[:-1] + 1])
     with np.errstate(divide="ignore"):
         terms = left / risk  # reused, since a new array costs more than the arithmetic
         survival = np.multiply.reduceat(terms, runs)
         variance = np.add.reduceat(np.divide(counts, np.multiply(risk, left, out=terms), out=terms), runs)
-    return Steps(times[shown], times[shown], 1 - survival.cumprod(), variance.cumsum())
+    return CdfEstimate(times[shown], times[shown], 1 - survival.cumprod(), variance.cumsum())
 
 
-def turnbull(lives: Lives) -> Steps:
+def turnbull(lives: LifeData) -> CdfEstimate:
     """Turnbull (1976), with Frydman's (1994) intervals for late entry.
 
     In the hazards of the intervals the log likelihood is concave, with or without truncation.
     """
-    failed, running, spans, entered = lives.failed, lives.running, lives.spans, lives.entered
+    failed, running, spans, entered = lives.failed, lives.running, lives.intervals, lives.entered
     lower = np.concatenate([np.nextafter(failed.times, 0), spans.lower])
     upper, counts = np.concatenate([failed.times, spans.upper]), np.concatenate([failed.counts, spans.counts])
     opening, closing = np.concatenate([lower, running.times]), np.concatenate([upper, entered.times])
@@ -88,10 +88,10 @@ def turnbull(lives: Lives) -> Steps:
     hazards = np.where(certain, np.inf, found.x * scales)
     rises = hazards * survivors > 1e-6
     start = np.where(np.nextafter(start, np.inf) == time, time, start)
-    return Steps(start[rises], time[rises], -np.expm1(-hazards.cumsum())[rises])
+    return CdfEstimate(start[rises], time[rises], -np.expm1(-hazards.cumsum())[rises])
 
 
-def median_ranks(lives: Lives, most: int = _MAX_RANKS) -> tuple[Floats, Floats]:
+def median_ranks(lives: LifeData, most: int = _MAX_RANKS) -> tuple[Floats, Floats]:
     """Return each failure's age, and Bernard's median rank from Johnson's adjusted rank.
 
     For plain data. With more than `most` failures, evenly spaced ones stand for the rest.
@@ -113,9 +113,9 @@ def median_ranks(lives: Lives, most: int = _MAX_RANKS) -> tuple[Floats, Floats]:
     return times[of], (ranks - 0.3) / (units + 0.4)
 
 
-def plot_points(lives: Lives, steps: Steps, most: int) -> tuple[Floats, Floats]:
+def plot_points(lives: LifeData, steps: CdfEstimate, most: int) -> tuple[Floats, Floats]:
     """Return ages and probabilities: median ranks for plain data, and otherwise from the steps of the estimate."""
-    if lives.plain:
+    if lives.only_right_censored:
         return median_ranks(lives, most)
     before = np.concatenate([[0], steps.cdf[:-1]])
     probability = np.where(steps.start == steps.time, (before + steps.cdf) / 2, steps.cdf)
@@ -123,6 +123,6 @@ def plot_points(lives: Lives, steps: Steps, most: int) -> tuple[Floats, Floats]:
     return steps.time[shown], probability[shown]
 
 
-def evenly(count: int, most: int) -> np.typing.NDArray[np.intp]:
+def even_indices(count: int, most: int) -> np.typing.NDArray[np.intp]:
     """Return at most so many places among `count`, with the first and the last."""
     return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.intp)

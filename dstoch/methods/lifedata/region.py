@@ -1,28 +1,29 @@
 """Bounds from the likelihood-ratio region: profile bounds, or with more degrees of freedom the paper's joint box."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.fitting.profile_interval import region_ends
-from dstoch.methods.lifedata.extremes import farthest
-from dstoch.methods.lifedata.likelihood import Model
-from dstoch.methods.lifedata.maximum import Maximum
-from dstoch.methods.lifedata.measures import CURVES, Bounds, curves, typical_lives
-from dstoch.methods.lifedata.nonparametric import evenly
-from dstoch.methods.lifedata.search import has_closed_form, higher_maximum
+from dstoch.fitting.profile_interval import find_profile_ends
+from dstoch.fitting.trust_region import maximise_batch
+from dstoch.methods.lifedata.likelihood import LifeModel
+from dstoch.methods.lifedata.maximum import LifeMaximum, find_higher_maximum, has_closed_form
+from dstoch.methods.lifedata.measures import CURVES, ConfidenceBounds, curves, life_measures
+from dstoch.methods.lifedata.nonparametric import even_indices
 from dstoch.methods.lifedata.weibull import ShapeProfile
 
 _ENDLESS = 1e6  # times the estimate: a life that is so far off where a parameter's bound is open has no bound either
 
 
 @dataclass(frozen=True)
-class Region:
+class LikelihoodRegion:
     """`points` lie in the region or on its edge. The `endless` ones stand for where it has no edge."""
 
-    maximum: Maximum
+    maximum: LifeMaximum
     drop: float
     parameters: Floats
     points: Floats
@@ -30,25 +31,25 @@ class Region:
     closed_curve: bool = False  # whether the points go once round the edge, in small and even steps
 
 
-def explore(maximum: Maximum, drop: float) -> Region:
+def find_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     """Bound the parameters. The region's maximum is a higher one than that given, if one turns up."""
     if has_closed_form(maximum.model) and maximum.model.lives.failures >= 5:
         return _weibull_region(maximum, drop)
     while True:
         region = _walked_region(maximum, drop)
         heights = maximum.model.loglik(region.points)
-        above = np.flatnonzero(heights > maximum.top.value + 1e-4)
-        higher = len(above) and higher_maximum(maximum, region.points[above[evenly(len(above), 6)]])
+        above = np.flatnonzero(heights > maximum.optimum.value + 1e-4)
+        higher = len(above) and find_higher_maximum(maximum, region.points[above[even_indices(len(above), 6)]])
         if not higher:
             return region
         maximum = higher
 
 
-def _weibull_region(maximum: Maximum, drop: float) -> Region:
+def _weibull_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     model = maximum.model
-    logs = np.array(ShapeProfile(model.lives.failed, model.lives.running).contour(maximum.top.point[1], drop)).T
-    points = np.column_stack([np.arcsinh(logs[:, 0] - model.inner(np.zeros(2))[0].value), logs[:, 1]])
-    return Region(maximum, drop, np.exp(_range_on_curve(logs)), points, np.zeros(len(points), bool), True)
+    logs = np.array(ShapeProfile(model.lives.failed, model.lives.running).contour(maximum.optimum.point[1], drop)).T
+    points = np.column_stack([np.arcsinh(logs[:, 0] - model.theta(np.zeros(2))[0].value), logs[:, 1]])
+    return LikelihoodRegion(maximum, drop, np.exp(_range_on_curve(logs)), points, np.zeros(len(points), bool), True)
 
 
 def _range_on_curve(values: Floats) -> Floats:
@@ -59,14 +60,16 @@ def _range_on_curve(values: Floats) -> Floats:
     return np.asarray(at - np.where(np.isfinite(correction), correction, 0))
 
 
-def _walked_region(maximum: Maximum, drop: float) -> Region:
+def _walked_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     model, (derivatives, low, high) = maximum.model, maximum.surface
-    bounds = np.tile(model.values(maximum.top.point), (2, 1))
+    bounds = np.tile(model.values(maximum.optimum.point), (2, 1))
     goals = [(int(axis), side) for axis in np.flatnonzero(model.free) for side in (-1, 1)]
     if not goals:
-        return Region(maximum, drop, bounds, maximum.top.point[None], np.zeros(1, bool))
+        return LikelihoodRegion(maximum, drop, bounds, maximum.optimum.point[None], np.zeros(1, bool))
     shifts = np.array([name.endswith("shift") for name in model.family.parameters])
-    found = region_ends(maximum.surface, maximum.top, drop, goals, others=maximum.others, rough=shifts, rising=True)
+    found = find_profile_ends(
+        maximum.surface, maximum.optimum, drop, goals, others=maximum.others, rough=shifts, rising=True
+    )
     # Where the wall of another coordinate is all that stops a walk, the true profile goes on.
     pressing = np.abs(derivatives(found.ends, np.arange(len(goals)))[1]) > 0.05
     blocked = np.asarray((model.on_wall(found.ends) & pressing).any(axis=1))
@@ -81,15 +84,15 @@ def _walked_region(maximum: Maximum, drop: float) -> Region:
         points = np.concatenate([points, np.linspace(points.min(axis=0), points.max(axis=0), 41)])
     endless = np.zeros(len(points), bool)
     for (axis, side), is_open in zip(goals, open_ends, strict=True):
-        endless |= is_open & (side * (points[:, axis] - maximum.top.point[axis]) > 3)
-    return Region(maximum, drop, bounds, points, endless)
+        endless |= is_open & (side * (points[:, axis] - maximum.optimum.point[axis]) > 3)
+    return LikelihoodRegion(maximum, drop, bounds, points, endless)
 
 
-def region_bounds(region: Region, times: Floats) -> Bounds:
+def region_bounds(region: LikelihoodRegion, times: Floats) -> ConfidenceBounds:
     """Add the bounds of the typical lives and the bands of the curves: their extremes in the same region."""
     model, points = region.maximum.model, region.points
     if region.closed_curve:
-        lives = np.exp(_range_on_curve(np.log(typical_lives(model, points))))
+        lives = np.exp(_range_on_curve(np.log(life_measures(model, points))))
     else:
         if model.free.sum() > 1:
             if times.any():
@@ -97,23 +100,25 @@ def region_bounds(region: Region, times: Floats) -> Bounds:
             points = np.concatenate([points, _life_points(region, points)])
         lives = _life_bounds(region, points)
     drawn = curves(model, points, times)
-    return Bounds(region.parameters, lives, np.array([np.fmin.reduce(drawn, axis=1), np.fmax.reduce(drawn, axis=1)]))
+    return ConfidenceBounds(
+        region.parameters, lives, np.array([np.fmin.reduce(drawn, axis=1), np.fmax.reduce(drawn, axis=1)])
+    )
 
 
-def _life_points(region: Region, known: Floats) -> Floats:
+def _life_points(region: LikelihoodRegion, known: Floats) -> Floats:
     model = region.maximum.model
 
     def goals(points: Floats, which: NDArray[np.intp]) -> Floats:
-        lives = np.take_along_axis(typical_lives(model, points), which[:, None, None] // 2, axis=2)[..., 0]
+        lives = np.take_along_axis(life_measures(model, points), which[:, None, None] // 2, axis=2)[..., 0]
         eased = np.arcsinh(lives / model.lives.last_age) if model.family.name == "normal" else np.log(lives)
         return np.asarray(np.where(which % 2, 1, -1)[:, None] * eased)
 
     return farthest(region.maximum, region.drop, goals, 4, known, tolerance=1e-4)
 
 
-def _life_bounds(region: Region, points: Floats) -> Floats:
+def _life_bounds(region: LikelihoodRegion, points: Floats) -> Floats:
     model = region.maximum.model
-    lives, centre = typical_lives(model, points), typical_lives(model, region.maximum.top.point)
+    lives, centre = life_measures(model, points), life_measures(model, region.maximum.optimum.point)
     lower, upper = np.fmin.reduce(lives), np.fmax.reduce(lives)
     if not region.endless.any():
         return np.array([lower, upper])
@@ -123,16 +128,16 @@ def _life_bounds(region: Region, points: Floats) -> Floats:
     return np.array([np.where(lower < centre / _ENDLESS, 0, lower), np.where(upper > centre * _ENDLESS, np.inf, upper)])
 
 
-def _band_points(region: Region, times: Floats) -> Floats:
+def _band_points(region: LikelihoodRegion, times: Floats) -> Floats:
     """Search for the bands at some of the ages. Between those, a band follows the laws that were found."""
     model = region.maximum.model
-    failed, count = curves(model, region.maximum.top.point, times)[0], 3 + int(model.free.sum())
+    failed, count = curves(model, region.maximum.optimum.point, times)[0], 3 + int(model.free.sum())
     by_share = failed.searchsorted(np.linspace(failed[0], failed[-1], count + 2)[1:-1]).clip(0, len(times) - 1)
-    ages = times[np.union1d(evenly(len(times), count), by_share)]
+    ages = times[np.union1d(even_indices(len(times), count), by_share)]
     place, curve, upper = np.indices((len(ages), len(CURVES), 2)).reshape(3, -1)
     age, side = ages[place], 2 * upper - 1
     # A curve can be 0, before a shift. A floor under it keeps its logarithm smooth.
-    floor = 1e-3 * _eased(model, region.maximum.top.point[None, None], age, curve)[:, 0] + 1e-12
+    floor = 1e-3 * _eased(model, region.maximum.optimum.point[None, None], age, curve)[:, 0] + 1e-12
 
     def goals(points: Floats, which: NDArray[np.intp]) -> Floats:
         return np.asarray(
@@ -142,9 +147,71 @@ def _band_points(region: Region, times: Floats) -> Floats:
     return farthest(region.maximum, region.drop, goals, len(age), region.points, tolerance=0.01)
 
 
-def _eased(model: Model, points: Floats, age: Floats, curve: NDArray[np.intp]) -> Floats:
+def _eased(model: LifeModel, points: Floats, age: Floats, curve: NDArray[np.intp]) -> Floats:
     """Return one curve at one age for each row of points, as a pure number."""
     cdf, pdf, hazard = curves(model, points, age[:, None, None])[..., 0]
     return np.asarray(
         np.choose(curve[:, None], [-np.log1p(-np.minimum(cdf, 1 - 1e-9)), pdf * age[:, None], hazard * age[:, None]])
     )
+
+
+# From points (goal, any, coordinate) and the goals' numbers: the values (goal, any) to make as large as can be.
+Goals = Callable[[Floats, NDArray[np.intp]], Floats]
+
+_POWER = 6
+
+
+def farthest(maximum: LifeMaximum, drop: float, goals: Goals, count: int, known: Floats, tolerance: float) -> Floats:
+    """Return for each goal a point of the region where it is largest, starting from the best of the `known` points.
+
+    A climb maximises goal / reach - depth^6 / 12, where depth is the fall of the log likelihood over `drop`. It ends
+    on the goal's profile, and at a depth of 1 if `reach` is right, so `reach` is corrected until it does.
+    """
+    (likelihood, low, high), top, every = maximum.surface, maximum.optimum, np.arange(count)
+    heights = np.nan_to_num(
+        goals(np.tile([top.point, *known], (count, 1, 1)), every), nan=-np.inf, neginf=-np.inf, posinf=np.inf
+    )
+    best, height = known[heights[:, 1:].argmax(axis=1)], heights[:, 1:].max(axis=1)
+    reach = np.where(np.isfinite(heights[:, 0]), height - heights[:, 0], 1.0)
+    going = every[np.isfinite(height) & (reach > 1e-12)]
+    steps = np.minimum(1e-2 / np.sqrt(np.abs(np.diag(top.hessian))), 1e-3) * (high > low)
+    points, depths, missed, gain = best.copy(), np.zeros(count), np.zeros(count), np.full(count, _POWER - 0.5)
+
+    def penalised(trials: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+        which = going[rows]
+        value, gradient, hessian = likelihood(trials, rows)
+        depth = np.maximum(top.value - value, 0) / drop
+        slope, bend = depth ** (_POWER - 1) / (2 * drop), (_POWER - 1) * depth ** (_POWER - 2) / (2 * drop**2)
+        aim, rise, curve = _differences(lambda x: goals(x, which) / reach[which, None], trials, steps)
+        curve += slope[:, None, None] * hessian - bend[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
+        return aim - depth**_POWER / (2 * _POWER), rise + slope[:, None] * gradient, curve
+
+    for _ in range(16):
+        if not len(going):
+            break
+        points[going] = maximise_batch(penalised, points[going], low, high, tolerance=tolerance**2, most_steps=25).point
+        depths[going] = (top.value - maximum.model.loglik(points[going])) / drop
+        reached = goals(points[going, None], going)[:, 0]
+        better = (depths[going] < 1 + tolerance) & (reached > height[going])
+        stalled = (depths[going] < 1) & ~(reached > height[going] + tolerance * reach[going]) & (depths[going] < 0.2)
+        best[going[better]], height[going[better]] = points[going[better]], reached[better]
+        # A goal that is far from linear makes the correction overshoot, so each overshoot halves the next.
+        miss = np.log(np.clip(depths[going], 0.5, 2))
+        gain[going] *= np.where(miss * missed[going] < -0.3 * missed[going] ** 2, 0.5, 1)
+        reach[going], missed[going] = reach[going] * np.exp(gain[going] * miss), miss
+        going = going[(np.abs(depths[going] - 1) > tolerance) & ~stalled]
+    return np.asarray(best)
+
+
+def _differences(function: Callable[[Floats], Floats], points: Floats, steps: Floats) -> tuple[Floats, Floats, Floats]:
+    size = len(steps)
+    pairs = np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2).T
+    offsets = np.concatenate([np.diag(steps), np.diag(steps)[pairs].sum(axis=0)])
+    values = function(points[:, None] + np.concatenate([np.zeros((1, size)), offsets, -offsets]))
+    ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
+    bends, lengths = ahead + behind, np.where(steps > 0, steps, 1)
+    hessian = bends[:, :size, None] * np.eye(size)
+    hessian[:, pairs[0], pairs[1]] = hessian[:, pairs[1], pairs[0]] = (
+        bends[:, size:] - bends[:, pairs].sum(axis=1)
+    ) / 2
+    return values[:, 0], (ahead - behind)[:, :size] / (2 * lengths), hessian / np.outer(lengths, lengths)

@@ -6,17 +6,17 @@ import numpy as np
 import scipy
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.lifedata.families import Family, Line
-from dstoch.methods.lifedata.lives import Lives
+from dstoch.methods.lifedata.families import LifeFamily, LocationScaleFamily
+from dstoch.methods.lifedata.lives import LifeData
 from dstoch.methods.lifedata.maximum import NoEstimate
 from dstoch.methods.lifedata.nonparametric import median_ranks
 
 _GAPS = np.concatenate([np.linspace(1, 0.1, 19), np.geomspace(0.08, 1e-9, 40)])  # to the first failure, as a share
 
 
-def regress(family: Family, lives: Lives, fixed: Mapping[str, float]) -> tuple[list[float], float]:
+def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> tuple[list[float], float]:
     """Return the parameters, and the square of the correlation of the points."""
-    if not isinstance(family, Line):
+    if not isinstance(family, LocationScaleFamily):
         raise NoEstimate("no probability paper", f'The {family.name} law is no line on any paper. Use method = "mle".')
     location, slope = _held(family, fixed)
     shifting = family.name == "weibull3" and "shift" not in fixed
@@ -46,7 +46,7 @@ def regress(family: Family, lives: Lives, fixed: Mapping[str, float]) -> tuple[l
     return family.from_line(found, 1 / spread) + [shift] * (family.name == "weibull3"), 1 - unexplained
 
 
-def _held(family: Line, fixed: Mapping[str, float]) -> tuple[float | None, float | None]:
+def _held(family: LocationScaleFamily, fixed: Mapping[str, float]) -> tuple[float | None, float | None]:
     """Return the line's location and slope, where they are not estimated."""
     location, slope = (fixed.get(name) for name in (*family.parameters, "")[:2])
     if family.name in ("normal", "lognormal"):

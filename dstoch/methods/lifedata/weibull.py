@@ -9,13 +9,13 @@ import math
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.lifedata.lives import Ages
+from dstoch.methods.lifedata.lives import AgeCounts
 
 _ANGLES = np.linspace(0, math.pi, 49)
 
 
 class ShapeProfile:
-    def __init__(self, failed: Ages, running: Ages) -> None:
+    def __init__(self, failed: AgeCounts, running: AgeCounts) -> None:
         log_ages = np.log(np.concatenate([failed.times, running.times]))
         self.oldest = float(log_ages.max())
         self.x = log_ages - self.oldest  # at most 0, so no power overflows
@@ -70,7 +70,7 @@ class ShapeProfile:
         return place
 
 
-def rough_weibull(failed: Ages, running: Ages) -> tuple[float, float]:
+def rough_weibull(failed: AgeCounts, running: AgeCounts) -> tuple[float, float]:
     """Return the scale and shape that fit best, kept within reason for a start."""
     profile = ShapeProfile(failed, running)
     log_scale, log_shape = profile.maximum()

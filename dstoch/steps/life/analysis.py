@@ -10,10 +10,10 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.profile import likelihood_drop
 from dstoch.methods.lifedata import bootstrap
-from dstoch.methods.lifedata.choice import Fit, fit_family, rank_families
-from dstoch.methods.lifedata.maximum import Maximum, NoEstimate, check_failures
-from dstoch.methods.lifedata.measures import Bounds, default_times
-from dstoch.methods.lifedata.region import Region, explore, region_bounds
+from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, check_failures
+from dstoch.methods.lifedata.measures import ConfidenceBounds, default_times
+from dstoch.methods.lifedata.region import LikelihoodRegion, find_region, region_bounds
+from dstoch.methods.lifedata.selection import FamilyFit, fit_family, rank_families
 from dstoch.steps.life.keys import LifeKeys
 
 # Calls a function on the number of each batch of bootstrap samples, here or on a cluster.
@@ -24,14 +24,14 @@ FanOut = Callable[[Callable[[int], Floats], Sequence[int]], Sequence[Floats]]
 class Analysis:
     """`ranked` begins with `fit`. `kind` is that of the bounds, which a regression may have had to change."""
 
-    fit: Fit
-    ranked: Sequence[Fit]
+    fit: FamilyFit
+    ranked: Sequence[FamilyFit]
     left_out: dict[str, NoEstimate]
     times: Floats
     kind: str
     covariance: Floats
-    bounds: Bounds | None = None
-    region: Region | None = None
+    bounds: ConfidenceBounds | None = None
+    region: LikelihoodRegion | None = None
     samples: Floats | None = None
 
 
@@ -45,9 +45,9 @@ def analyse(keys: LifeKeys, fan_out: FanOut) -> Analysis:
     fit, kind, region, samples, bounds = ranked[0], keys.bounds, None, None, None
     maximum = fit.maximum or _maximum_beside(fit)
     if kind in ("profile", "joint") and maximum:
-        region = explore(maximum, likelihood_drop(keys.confidence, max(fit.size, 1) if kind == "joint" else 1))
+        region = find_region(maximum, likelihood_drop(keys.confidence, max(fit.n_free, 1) if kind == "joint" else 1))
         if fit.maximum and region.maximum is not maximum:
-            fit = replace(fit, point=region.maximum.top.point, maximum=region.maximum)
+            fit = replace(fit, point=region.maximum.optimum.point, maximum=region.maximum)
         maximum = region.maximum
     times = default_times(fit.model, fit.point) if keys.times is None else np.array(keys.times)
     if region:
@@ -62,15 +62,15 @@ def analyse(keys: LifeKeys, fan_out: FanOut) -> Analysis:
     return Analysis(fit, [fit, *ranked[1:]], left_out, times, kind, covariance, bounds, region, samples)
 
 
-def _maximum_beside(regression: Fit) -> Maximum | None:
+def _maximum_beside(regression: FamilyFit) -> LifeMaximum | None:
     try:
-        return fit_family(regression.name, regression.whole, "mle", regression.model.fixed).maximum
+        return fit_family(regression.name, regression.data, "mle", regression.model.fixed).maximum
     except NoEstimate:
         return None
 
 
-def _samples(fit: Fit, keys: LifeKeys, fan_out: FanOut) -> Floats:
-    sampler = bootstrap.Sampler.of(fit)
+def _samples(fit: FamilyFit, keys: LifeKeys, fan_out: FanOut) -> Floats:
+    sampler = bootstrap.BootstrapSampler.of(fit)
     batches = range(-(-keys.replications // sampler.length))
     return np.concatenate(fan_out(partial(sampler.batch, keys.seed), batches))[: keys.replications]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.wording import format_count
-from dstoch.methods.lifedata.search import FAMILIES
+from dstoch.methods.lifedata.families import LIFE_FAMILIES
 from dstoch.steps.life.cautions import p_text
 from dstoch.steps.life.keys import NO_UNIT
 
@@ -37,7 +37,7 @@ def tables(values: Values, attrs: Mapping[Any, Any], unit: str) -> list[Printed]
 
 def _fit(values: Values, attrs: Mapping[Any, Any], unit: str) -> Printed:
     dist = str(values["dist"])
-    timed = () if unit == NO_UNIT else (*FAMILIES[dist].times, "mean_life", "b10_life")
+    timed = () if unit == NO_UNIT else (*LIFE_FAMILIES[dist].time_parameters, "mean_life", "b10_life")
     rows, any_open = [], False
     for name, numbers in estimates(values):
         cells = _figures(numbers)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dstoch.core.wording import format_count
-from dstoch.methods.lifedata.choice import CLOSE, MAX_NEGATIVE
 from dstoch.methods.lifedata.measures import curves
+from dstoch.methods.lifedata.selection import CLOSE_CRITERION, MAX_NEGATIVE_SHARE
 from dstoch.steps.life.analysis import Analysis
 from dstoch.steps.life.keys import LifeKeys
 
@@ -19,7 +19,7 @@ def cautions(found: Analysis, keys: LifeKeys) -> list[str]:
 
 
 def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
-    fit, lives = found.fit, found.fit.whole
+    fit, lives = found.fit, found.fit.data
     if fit.test.p_value < REJECTED:
         passing = [other.name for other in found.ranked if other.test.p_value >= REJECTED]
         if keys.dist == "auto" and not passing:
@@ -31,7 +31,7 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
         else:
             advice = f"It does not reject: {', '.join(passing)}." if passing else 'Try dist = "auto".'
             yield f"The chi-square test rejects the {fit.name} law ({p_text(fit.test.p_value)}). {advice}"
-    if close := [other.name for other in found.ranked[1:] if other.criterion < fit.criterion + CLOSE]:
+    if close := [other.name for other in found.ranked[1:] if other.criterion < fit.criterion + CLOSE_CRITERION]:
         yield (
             f"The data cannot tell {fit.name} from {', '.join(close)}. The bounds assume {fit.name}. "
             "Compare the candidates' lives, and if they differ enough to matter, choose by what you know of the part."
@@ -42,17 +42,17 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
             'assumed, not seen. If you know the shape from experience, use dist = "weibull" with parameters = '
             "{ shape = 2 }, or whatever it is."
         )
-    if lives.failures < FEW_FAILURES * fit.size:
+    if lives.failures < FEW_FAILURES * fit.n_free:
         yield (
-            f"With {format_count(int(lives.failures), 'failure')} for {format_count(fit.size, 'parameter')}, "
+            f"With {format_count(int(lives.failures), 'failure')} for {format_count(fit.n_free, 'parameter')}, "
             "the estimates are rough, and their bounds only approximate."
         )
-    if fit.negative_share > MAX_NEGATIVE:
+    if fit.negative_share > MAX_NEGATIVE_SHARE:
         yield (
             f"This normal law gives {fit.negative_share:.0%} of the units a negative life. As a duration in a "
             "pipeline it is cut off at 0, and so differs from this fit. Prefer another law."
         )
-    if len(lives.entered.times) and not len(lives.spans.lower):
+    if len(lives.entered.times) and not len(lives.intervals.lower):
         for age in lives.failed.times[:-1][(lives.at_risk == lives.failed.counts)[:-1]][:1]:
             yield (
                 f"Every unit on record at the age {age:.6g} failed, and the others entered later. So the Kaplan-Meier "
@@ -68,21 +68,21 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
 
 def _about_the_bounds(found: Analysis, keys: LifeKeys) -> Iterator[str]:
     fit, region = found.fit, found.region
-    if region and region.maximum.valley > region.maximum.top.value - region.drop:
+    if region and region.maximum.profile_minimum > region.maximum.optimum.value - region.drop:
         yield (
             "The likelihood does not rule out a shift right up to the first failure, where it grows without limit. "
             'The bounds leave that spike out, so they may be too narrow. Consider dist = "weibull".'
         )
     if found.kind != keys.bounds:
         yield f"The {fit.name} likelihood has no maximum, so the bounds come from the bootstrap."
-    if region and not fit.maximum and not fit.loglik > region.maximum.top.value - region.drop:
+    if region and not fit.maximum and not fit.loglik > region.maximum.optimum.value - region.drop:
         yield 'The line lies outside the likelihood region, from which the bounds come. Prefer method = "mle".'
     if found.samples is not None:
         if (lost := np.isnan(found.samples).any(axis=1).mean()) > (1 - keys.confidence) / 5:
             yield f"{lost:.0%} of the bootstrap samples have no estimate, so the bounds may be too narrow."
         if len(found.samples) * (1 - keys.confidence) < 19.9:
             yield "Few bootstrap samples lie beyond the bounds, so the bounds are noisy. Use more replications."
-        if fit.maximum and fit.whole.failures < 15 * fit.size:
+        if fit.maximum and fit.data.failures < 15 * fit.n_free:
             yield 'With so few failures, bootstrap bounds tend to be too narrow. Prefer bounds = "profile".'
 
 

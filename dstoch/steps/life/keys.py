@@ -14,9 +14,8 @@ from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.life_checks import find_warnings, unused_headings
 from dstoch.inputs.life_columns import ALIASES, correct_columns
 from dstoch.inputs.lives import MAX_AGE, LifeOptions, LifeRows, read_lives
-from dstoch.methods.lifedata.families import Line
-from dstoch.methods.lifedata.lives import Lives, Rows
-from dstoch.methods.lifedata.search import FAMILIES
+from dstoch.methods.lifedata.families import LIFE_FAMILIES, LocationScaleFamily
+from dstoch.methods.lifedata.lives import LifeData, LifeRecords
 from dstoch.steps.data_keys import DataKeys
 from dstoch.steps.keys import Confidence, Number, Seed, ascending, spelt, whole
 
@@ -25,7 +24,7 @@ NO_UNIT = "arbitrary"
 
 def _check_dist(name: Any) -> str:
     plain = str(name).casefold().replace("-", "").replace("_", "").replace(" ", "")
-    if plain not in (known := ("auto", *FAMILIES)):
+    if plain not in (known := ("auto", *LIFE_FAMILIES)):
         raise InputError(f"{spelt(name)} is unknown. {suggest(name, known)}")
     return plain
 
@@ -81,13 +80,13 @@ class LifeKeys(DataKeys):
         with locate_errors("data"):
             rows = read_lives(table, LifeOptions(self.failed, self.suspended, as_of, unit, named))
         self._reading = Reading(table, rows, self.time_unit, list(find_warnings(table, rows, named, unit)))
-        if self.method == "regression" and not self._reading.lives.plain:
+        if self.method == "regression" and not self._reading.lives.only_right_censored:
             raise InputError('ranks need exact ages and no late entry. Use method = "mle" for these data.', "method")
         return self
 
     def _check_parameters(self) -> None:
-        family = FAMILIES.get(self.dist)
-        if self.method == "regression" and family and not isinstance(family, Line):
+        family = LIFE_FAMILIES.get(self.dist)
+        if self.method == "regression" and family and not isinstance(family, LocationScaleFamily):
             raise InputError(f'the {self.dist} law is no straight line on any paper. Use method = "mle".', "method")
         if self.method == "regression" and self.start:
             raise InputError("a regression needs no start. Remove the key.", "start")
@@ -105,7 +104,7 @@ class Reading:
     """The lives in a table, and an account of how it was read."""
 
     def __init__(self, table: DataTable, rows: LifeRows, time_unit: str, warnings: list[str]) -> None:
-        self.lives = Lives.of(Rows(*rows[:4]))
+        self.lives = LifeData.of(LifeRecords(*rows[:4]))
         self.time_unit = rows.time_unit or time_unit
         ignored = unused_headings(table, rows)
         headings = dict.fromkeys(f'"{table.headings[name]}"' for name in rows.used)
@@ -117,8 +116,8 @@ class Reading:
         self.warnings = warnings
 
 
-def census(lives: Lives) -> str:
-    unseen, late = int(lives.spans.counts.sum()), int(lives.entered.counts.sum())
+def census(lives: LifeData) -> str:
+    unseen, late = int(lives.intervals.counts.sum()), int(lives.entered.counts.sum())
     failures = format_count(int(lives.failures), "failure") + f" ({unseen:,} between inspections)" * bool(unseen)
     return f"{failures} and {format_count(int(lives.units - lives.failures), 'suspension')}" + (
         f", {late:,} of them with late entry," * bool(late)

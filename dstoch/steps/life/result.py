@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.lifedata.measures import CURVES, LIVES, curves, typical_lives
-from dstoch.methods.lifedata.nonparametric import nonparametric, plot_points
+from dstoch.methods.lifedata.measures import CURVES, LIFE_MEASURES, curves, life_measures
+from dstoch.methods.lifedata.nonparametric import estimate_cdf, plot_points
 from dstoch.steps.life.analysis import Analysis, FanOut, analyse
 from dstoch.steps.life.cautions import cautions
 from dstoch.steps.life.keys import NO_UNIT, LifeKeys
@@ -70,7 +70,13 @@ def _bounded(name: str, estimate: Variable, bounds: Floats | None) -> dict[str, 
 
 def _parameters(found: Analysis, unit: str) -> dict[str, Variable]:
     fit, bounds, family = found.fit, found.bounds, found.fit.model.family
-    mixed = NO_UNIT if unit == NO_UNIT else f"{unit} for {', '.join(family.times)}" if family.times else "1"
+    mixed = (
+        NO_UNIT
+        if unit == NO_UNIT
+        else f"{unit} for {', '.join(family.time_parameters)}"
+        if family.time_parameters
+        else "1"
+    )
     estimate = _variable("parameter", fit.model.values(fit.point), "estimate", mixed)
     variables = {
         "dist": _variable("", fit.name, "the distribution"),
@@ -80,8 +86,10 @@ def _parameters(found: Analysis, unit: str) -> dict[str, Variable]:
         "covariance": _variable("parameter other_parameter", found.covariance, "covariance of the estimates", NO_UNIT),
     }
     meanings = ("mean life", "age by which 10% have failed")
-    for i, life in enumerate(typical_lives(fit.model, fit.point)):
-        variables |= _bounded(LIVES[i], _variable("", life, meanings[i], unit), bounds.lives[:, i] if bounds else None)
+    for i, life in enumerate(life_measures(fit.model, fit.point)):
+        variables |= _bounded(
+            LIFE_MEASURES[i], _variable("", life, meanings[i], unit), bounds.lives[:, i] if bounds else None
+        )
     if found.samples is not None:
         variables["resampled"] = _variable("replication parameter", found.samples, "estimate from a sample", mixed)
     return variables
@@ -98,7 +106,7 @@ def _curves(found: Analysis, unit: str) -> dict[str, Variable]:
 
 
 def _tests(found: Analysis, unit: str) -> dict[str, Variable]:
-    fit, test, lives = found.fit, found.fit.test, found.fit.whole
+    fit, test, lives = found.fit, found.fit.test, found.fit.data
     variables = {
         "failures": _variable("", lives.failures, "number of units that failed"),
         "suspensions": _variable("", lives.units - lives.failures, "number of units that had not failed"),
@@ -122,8 +130,8 @@ def _tests(found: Analysis, unit: str) -> dict[str, Variable]:
 
 
 def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]:
-    model, lives = found.fit.model, found.fit.whole
-    steps = nonparametric(lives, MAX_POINTS)
+    model, lives = found.fit.model, found.fit.data
+    steps = estimate_cdf(lives, MAX_POINTS)
     cdf, band = steps.cdf, None
     if steps.variance is not None and found.bounds:  # Greenwood's variance, on the scale of ln(-ln S)
         hazard = -np.log1p(-cdf)
@@ -138,7 +146,7 @@ def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]
     }
     ages, chances = plot_points(lives, steps, MAX_POINTS)
     if len(ages):
-        fitted = model.family.quantile(model.inner(found.fit.point), chances)
+        fitted = model.family.quantile(model.theta(found.fit.point), chances)
         variables |= {
             "plot_time": _variable("point", ages, "age of a point of the probability plot", unit),
             "plot_probability": _variable("point", chances, "plotting position"),
@@ -149,7 +157,7 @@ def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]
 
 def _candidates(found: Analysis, unit: str) -> dict[str, Variable]:
     fits = found.ranked
-    means, b10s = np.array([typical_lives(fit.model, fit.point) for fit in fits]).T
+    means, b10s = np.array([life_measures(fit.model, fit.point) for fit in fits]).T
     columns: dict[str, tuple[Any, ...]] = {
         "criterion": ([fit.criterion for fit in fits], "criterion of the ranking; lower is better"),
         "loglik": ([fit.loglik for fit in fits], "log likelihood of the candidate"),

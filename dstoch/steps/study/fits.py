@@ -139,14 +139,14 @@ def _student(count: int, dimension: int, freedom: float, rng: np.random.Generato
 
 
 def _log_likelihood(step: Any, family: str, transform: LogTransform) -> Callable[[Floats], Floats]:
-    from dstoch.methods.lifedata.likelihood import Model
-    from dstoch.methods.lifedata.search import FAMILIES
+    from dstoch.methods.lifedata.families import LIFE_FAMILIES
+    from dstoch.methods.lifedata.likelihood import LifeModel
 
-    model = Model(FAMILIES[family], step.reading.lives, step.parameters)
+    model = LifeModel(LIFE_FAMILIES[family], step.reading.lives, step.parameters)
 
     def log_likelihood(points: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            places = model.places(values := transform.values(points))
+            places = model.coordinates(values := transform.values(points))
             inside = np.isclose(model.values(places), values, rtol=1e-6, atol=0).all(axis=1)
             found = np.full(len(points), -np.inf)
             found[inside] = model.loglik(places[inside])

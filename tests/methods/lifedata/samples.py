@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 import dstoch
 from dstoch.core.distributions import FAMILIES
-from dstoch.methods.lifedata.lives import Lives, Rows
+from dstoch.methods.lifedata.lives import LifeData, LifeRecords
 
 TRUE = {
     "exponential": {"mean": 90.0},
@@ -39,7 +39,7 @@ def draw(name, plan, n, rng):
 
 
 def as_lives(table):
-    return Lives.of(Rows(table["lower"], table["upper"], table.get("entry"), table.get("count")))
+    return LifeData.of(LifeRecords(table["lower"], table["upper"], table.get("entry"), table.get("count")))
 
 
 @np.errstate(all="ignore")

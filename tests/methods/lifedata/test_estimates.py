@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
-from dstoch.methods.lifedata.search import FAMILIES
+from dstoch.methods.lifedata.families import LIFE_FAMILIES
 from tests.helpers import ROOT
 from tests.methods.lifedata.samples import PLANS, TRUE, as_lives, fit, loglik, profile, sample, simplex, textbook
 
@@ -128,7 +128,7 @@ def test_the_unit_of_time_does_not_matter(name):
     for unit in (1e-9, 3.6e12):
         scaled = fit({key: column * unit for key, column in table.items()}, name, bounds=bounds)
         for variable in {"estimate", "lower", "upper"} & set(plain):
-            factors = [unit if key in FAMILIES[name].times else 1 for key in TRUE[name]]
+            factors = [unit if key in LIFE_FAMILIES[name].time_parameters else 1 for key in TRUE[name]]
             shifts = [np.log(unit) * (key == "mu") for key in TRUE[name]]
             assert_allclose((scaled[variable] - shifts) / factors, plain[variable], rtol=1e-4)
         assert scaled.p_value.item() == pytest.approx(plain.p_value.item(), rel=1e-4)

@@ -8,16 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from dstoch.core.arrays import Floats
-from dstoch.methods.lifedata.families import Line
-from dstoch.methods.lifedata.goodness import ChiSquare, chi_square
-from dstoch.methods.lifedata.likelihood import Model
-from dstoch.methods.lifedata.lives import Lives
-from dstoch.methods.lifedata.maximum import Maximum, NoEstimate
+from dstoch.methods.lifedata.families import LIFE_FAMILIES, LocationScaleFamily
+from dstoch.methods.lifedata.goodness import ChiSquareTest, chi_square
+from dstoch.methods.lifedata.likelihood import LifeModel
+from dstoch.methods.lifedata.lives import LifeData
+from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, find_maximum
 from dstoch.methods.lifedata.regression import regress
-from dstoch.methods.lifedata.search import FAMILIES, find_maximum
 
-CLOSE = 4.0  # in the criterion: odds of about 7 to 1
-MAX_NEGATIVE = 0.01  # share of a normal law's lives
+CLOSE_CRITERION = 4.0  # in the criterion: odds of about 7 to 1
+MAX_NEGATIVE_SHARE = 0.01  # share of a normal law's lives
 
 # The paper asks for 15 failures to estimate a shift. That is 5 a parameter, which gives the bathtub's figure.
 _MIN_FAILURES = {"weibull3": 15, "bathtub": 30}
@@ -26,13 +25,13 @@ _CONDENSING_ERROR = 1e-3  # in the log likelihood
 
 
 @dataclass(frozen=True)
-class Fit:
+class FamilyFit:
     """`whole` is the data, of which the model may hold a condensed copy. A regression has no `maximum`."""
 
-    model: Model
-    whole: Lives
+    model: LifeModel
+    data: LifeData
     point: Floats
-    maximum: Maximum | None
+    maximum: LifeMaximum | None
     r_squared: float = math.nan
 
     @property
@@ -41,31 +40,33 @@ class Fit:
 
     @cached_property
     def loglik(self) -> float:
-        if self.maximum and self.model.lives is self.whole:
-            return float(self.maximum.top.value)
-        return float(self.model.loglik(self.point[None], self.whole)[0])
+        if self.maximum and self.model.lives is self.data:
+            return float(self.maximum.optimum.value)
+        return float(self.model.loglik(self.point[None], self.data)[0])
 
     @cached_property
-    def test(self) -> ChiSquare:
-        return chi_square(self.model, self.point, self.whole)
+    def test(self) -> ChiSquareTest:
+        return chi_square(self.model, self.point, self.data)
 
     @property
-    def size(self) -> int:
+    def n_free(self) -> int:
         return int(self.model.free.sum())
 
     @property
     def aicc(self) -> float:
-        spare = self.whole.units - self.size - 1
-        return 2 * (self.size - self.loglik) + (2 * self.size * (self.size + 1) / spare if spare > 0 else math.inf)
+        spare = self.data.units - self.n_free - 1
+        return 2 * (self.n_free - self.loglik) + (
+            2 * self.n_free * (self.n_free + 1) / spare if spare > 0 else math.inf
+        )
 
     @property
     def bic(self) -> float:
-        return self.size * math.log(self.whole.units) - 2 * self.loglik
+        return self.n_free * math.log(self.data.units) - 2 * self.loglik
 
     @property
     def criterion(self) -> float:
         """BIC with failures as the sample size (Volinsky and Raftery, 2000), but never milder than AIC."""
-        return self.size * max(math.log(self.whole.failures), 2) - 2 * self.loglik
+        return self.n_free * max(math.log(self.data.failures), 2) - 2 * self.loglik
 
     @property
     def negative_share(self) -> float:
@@ -76,36 +77,41 @@ class Fit:
 
 
 def fit_family(
-    name: str, lives: Lives, method: str, fixed: Mapping[str, float], start: Mapping[str, float] | None = None
-) -> Fit:
+    name: str, lives: LifeData, method: str, fixed: Mapping[str, float], start: Mapping[str, float] | None = None
+) -> FamilyFit:
     return _fit(name, lives, lives.condensed(_BINS), method, fixed, start)
 
 
 def _fit(
-    name: str, whole: Lives, lives: Lives, method: str, fixed: Mapping[str, float], start: Mapping[str, float] | None
-) -> Fit:
-    model = Model(FAMILIES[name], lives, fixed)
+    name: str,
+    whole: LifeData,
+    lives: LifeData,
+    method: str,
+    fixed: Mapping[str, float],
+    start: Mapping[str, float] | None,
+) -> FamilyFit:
+    model = LifeModel(LIFE_FAMILIES[name], lives, fixed)
     if method == "regression":
         values, r_squared = regress(model.family, whole, fixed)
-        return Fit(model, whole, model.places(values), None, r_squared)
+        return FamilyFit(model, whole, model.coordinates(values), None, r_squared)
     maximum = find_maximum(model, start)
-    fit = Fit(model, whole, maximum.top.point, maximum)
-    if abs(fit.loglik - maximum.top.value) > _CONDENSING_ERROR:
+    fit = FamilyFit(model, whole, maximum.optimum.point, maximum)
+    if abs(fit.loglik - maximum.optimum.value) > _CONDENSING_ERROR:
         return _fit(name, whole, whole, method, fixed, start)
     return fit
 
 
-def rank_families(whole: Lives, method: str) -> tuple[list[Fit], dict[str, NoEstimate]]:
+def rank_families(whole: LifeData, method: str) -> tuple[list[FamilyFit], dict[str, NoEstimate]]:
     """Return the fits from the best down, and why each other family has no place among them."""
     fits, left_out, lives = [], {}, whole.condensed(_BINS)
-    for name, family in FAMILIES.items():
-        if method == "regression" and not isinstance(family, Line):
+    for name, family in LIFE_FAMILIES.items():
+        if method == "regression" and not isinstance(family, LocationScaleFamily):
             continue
         try:
             if whole.failures < _MIN_FAILURES.get(name, 0):
                 raise NoEstimate(f"needs {_MIN_FAILURES[name]} failures")
             fit = _fit(name, whole, lives, method, {}, None)
-            if fit.negative_share > MAX_NEGATIVE:
+            if fit.negative_share > MAX_NEGATIVE_SHARE:
                 raise NoEstimate(f"{fit.negative_share:.0%} of its lives would be negative")
             if name == "weibull3" and fit.point[2] == 0:
                 raise NoEstimate("its best shift is 0, which is the weibull")
