@@ -5,6 +5,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dstoch.core.kernel_cache import cache_folder
 from dstoch.engine import bucket
 from dstoch.engine.cluster import local_cluster
 from tests.services import accounts
@@ -13,6 +14,10 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# Some tests give a process another home or temporary folder, in which it would compile every kernel again.
+if _kernels := cache_folder():
+    os.environ["DSTOCH_CACHE_DIR"] = str(_kernels.parent)
 
 # No test, and no process that one starts, may find the user's accounts or ask a cloud's metadata service for one.
 _guard = ExitStack()

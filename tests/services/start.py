@@ -93,6 +93,7 @@ c.ClusterConfig.environment = {environment!r}
 c.DBBackendBase.cluster_start_timeout = {patience}
 c.DBBackendBase.worker_start_timeout = {patience}
 """
+_PASSED_ON = ("DSTOCH_CACHE_DIR", "PYTHONPATH")
 
 
 @contextmanager
@@ -100,6 +101,7 @@ def gateway(folder, environment):
     """Yield the address of a Dask Gateway whose workers have these variables."""
     with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
         port, api = one.getsockname()[1], other.getsockname()[1]
+    environment = environment | {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
     values = {"folder": str(folder), "python": sys.executable, "environment": environment, "patience": PATIENCE_S}
     (settings := folder / "gateway.py").write_text(GATEWAY_SETTINGS.format(port=port, api=api, **values))
 
