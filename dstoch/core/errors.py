@@ -69,10 +69,10 @@ def suggest(name: object, known: Iterable[str], otherwise: str | None = None) ->
     return otherwise or (f"Choose from: {some_of(choices, 30)}." if choices else "There are none.")
 
 
-def some_of(items: Iterable[object], most: int = 6) -> str:
+def some_of(items: Iterable[object], limit: int = 6) -> str:
     """List items in a message, without letting a long list swamp it."""
     names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
 
 
 def point_at(text: str, position: int) -> str:

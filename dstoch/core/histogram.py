@@ -80,7 +80,7 @@ def _beta_grid(a: float, b: float) -> Floats:
     return np.asarray(betaincinv(a, b, ndtr(_SCORES)))
 
 
-def _binned(low: Floats, high: Floats, count: Ints, dropped: int) -> BlockSummary:
+def _join_bins(low: Floats, high: Floats, count: Ints, dropped: int) -> BlockSummary:
     """Join ascending bins that agree once at least `dropped` trailing bits are ignored."""
     if len(low) == 0:
         return {"low": low, "high": high, "count": count, "dropped": dropped}
@@ -103,7 +103,7 @@ def _summarise(sample: Floats) -> BlockSummary:
     columns = []
     for column in np.asarray(sample, dtype=np.float64).T:
         values, count = np.unique(column[~np.isnan(column)] + 0.0, return_counts=True)  # adding 0.0 turns -0.0 into it
-        columns.append(_binned(values, values, count, 0))
+        columns.append(_join_bins(values, values, count, 0))
     return columns
 
 
@@ -112,7 +112,7 @@ def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     for a, b in zip(left, right, strict=True):
         low, high, count = (np.concatenate([a[name], b[name]]) for name in ("low", "high", "count"))
         order = np.argsort(low, kind="stable")
-        columns.append(_binned(low[order], high[order], count[order], max(a["dropped"], b["dropped"])))
+        columns.append(_join_bins(low[order], high[order], count[order], max(a["dropped"], b["dropped"])))
     return columns
 
 

@@ -26,7 +26,7 @@ def format_estimate(value: float, error: float) -> str:
     return f"({pair})e{first}"
 
 
-def roughly(value: float) -> str:
+def format_rough(value: float) -> str:
     """Write a number to two digits."""
     return f"{float(f'{value:.2g}'):,.10g}" if abs(value) < 1e10 else f"{value:.2g}"
 
@@ -34,24 +34,24 @@ def roughly(value: float) -> str:
 def format_duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
-            return f"{roughly(seconds / length)} {unit}"
+            return f"{format_rough(seconds / length)} {unit}"
     return f"{seconds:.0f} s" if seconds >= 10 else f"{max(seconds, 0.1):.1f} s"
 
 
 def format_size(size: float) -> str:
     for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= length:
-            return f"{roughly(size / length)} {unit}"
-    return f"{roughly(max(size / 1e3, 1))} kB"
+            return f"{format_rough(size / length)} {unit}"
+    return f"{format_rough(max(size / 1e3, 1))} kB"
 
 
 def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def join_words(items: Iterable[object], word: str = "and", most: int = 5) -> str:
+def join_words(items: Iterable[object], word: str = "and", limit: int = 5) -> str:
     """List items as a sentence does."""
     names = [str(item) for item in items]
-    if len(names) > most:
-        return f"{', '.join(names[: most - 1])} {word} {len(names) - most + 1:,} others"
+    if len(names) > limit:
+        return f"{', '.join(names[: limit - 1])} {word} {len(names) - limit + 1:,} others"
     return f"{', '.join(names[:-1])} {word} {names[-1]}" if len(names) > 1 else "".join(names)

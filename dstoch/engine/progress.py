@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-from dstoch.core.wording import format_count, format_duration, roughly
+from dstoch.core.wording import format_count, format_duration, format_rough
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,9 @@ class StepProgress:
             return f"{self.count}, waiting for workers"
         if not self.rate:
             return self.count
-        return f"{self.count}, {roughly(self.rate)}/s, {format_duration((self.total - self.done) / self.rate)} left"
+        return (
+            f"{self.count}, {format_rough(self.rate)}/s, {format_duration((self.total - self.done) / self.rate)} left"
+        )
 
 
 class Progress:

@@ -198,7 +198,10 @@ def open_step(store: Store, name: str, *, chunked: bool = False) -> xr.Dataset:
 
 def _warned_if_outdated(result: xr.Dataset, step: StoredStep, record: StepRecord) -> xr.Dataset:
     if record.sources and (changed := step.changed_sources()):
-        warning = f"This result is out of date: it rests on an earlier result of {join_words(changed)}. Run its pipeline again."
+        warning = (
+            f"This result is out of date: it rests on an earlier result of {join_words(changed)}. "
+            "Run its pipeline again."
+        )
         result.attrs["warnings"] = "\n".join([warning, *result.attrs["warnings"].splitlines()])
     return result
 

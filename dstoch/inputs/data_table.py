@@ -52,7 +52,7 @@ def is_missing(cell: Any) -> bool:
     return cell.casefold() in _NOT_AVAILABLE if isinstance(cell, str) else is_empty(cell)
 
 
-def _label(cell: Any) -> str:
+def _as_label(cell: Any) -> str:
     # A workbook holds the name 7 as 7.0.
     return "" if is_empty(cell) else str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
@@ -68,7 +68,7 @@ class DataTable:
     columns: Mapping[str, Column]
     row_word: str
     row_numbers: Sequence[int]
-    marks: tuple[numbers.Mark, ...] = (".",)
+    marks: tuple[numbers.DecimalMark, ...] = (".",)
     date_order: dates.Order | None = None
     headings: Mapping[str, str] = field(default_factory=dict)
     ignored: Sequence[str] = ()
@@ -81,13 +81,13 @@ class DataTable:
         if wrong.any():
             raise self.error_at(int(wrong.argmax()), column, problem)
 
-    def renamed(self, old: str, new: str) -> "DataTable":
+    def rename(self, old: str, new: str) -> "DataTable":
         def moved(values: Mapping[str, T]) -> dict[str, T]:
             return {new if name == old else name: value for name, value in values.items()}
 
         return replace(self, columns=moved(self.columns), headings=moved(self.headings))
 
-    def without(self, column: str) -> "DataTable":
+    def drop(self, column: str) -> "DataTable":
         def others(values: Mapping[str, T]) -> dict[str, T]:
             return {name: value for name, value in values.items() if name != column}
 
@@ -102,19 +102,19 @@ class DataTable:
         high: float = math.inf,
         units: str = "",
         missing: bool = False,
-        endless: bool = False,
+        infinite: bool = False,
     ) -> Floats:
         """Return a column of finite numbers within a range. A cell may end in the column's `units`.
 
-        With `missing`, an empty or NA cell gives NaN. With `endless`, a cell may be infinity.
+        With `missing`, an empty or NA cell gives NaN. With `infinite`, a cell may be infinity.
         """
-        values = numbers.plain(self.columns[column], self.marks)
+        values = numbers.parse_plain_column(self.columns[column], self.marks)
         if values is not None and max(low, -1e308) <= values.min() and values.max() <= min(high, 1e308):
             return values
-        allowed = values is not None and np.isfinite(values) | (missing & np.isnan(values)) | (endless & (values > 0))
+        allowed = values is not None and np.isfinite(values) | (missing & np.isnan(values)) | (infinite & (values > 0))
         if values is None or not np.all(allowed):
-            values = np.array(self._each(column, lambda cell: self._number(cell, units, missing, endless)), np.float64)
-        for row in np.flatnonzero((values < low) | ((values > high) & ~(endless & np.isinf(values)))):
+            values = np.array(self._each(column, lambda cell: self._number(cell, units, missing, infinite)), np.float64)
+        for row in np.flatnonzero((values < low) | ((values > high) & ~(infinite & np.isinf(values)))):
             limit = f"below {low:g}" if values[row] < low else f"above {high:g}"
             raise self.error_at(int(row), column, f"{values[row]:g} is impossible, because it is {limit}. Correct it.")
         return values
@@ -125,11 +125,11 @@ class DataTable:
         def label(cell: Any) -> str:
             if is_empty(cell) and not missing:
                 raise _BadCell(_EMPTY)
-            return _label(cell)
+            return _as_label(cell)
 
         return self._each(column, label)
 
-    def coded(self, column: str) -> tuple[list[str], NDArray[np.integer]]:
+    def factorise(self, column: str) -> tuple[list[str], NDArray[np.integer]]:
         """Return a column's distinct labels in the order of their first rows, and each row's place among them."""
         cells = self.columns[column]
         if isinstance(cells, np.ndarray):  # a flag or a letter has two values, which need no loop over the rows
@@ -137,9 +137,9 @@ class DataTable:
             second = plain != plain[0]
             if not second.any() or ((plain == plain[second.argmax()]) == second).all():
                 firsts = cells[[0, second.argmax()][: 1 + second.any()]].tolist()
-                return [_label(cell) for cell in firsts], second.view(np.int8)
+                return [_as_label(cell) for cell in firsts], second.view(np.int8)
         places: dict[str, int] = {}
-        codes = self._each(column, lambda cell: places.setdefault(_label(cell), len(places)))
+        codes = self._each(column, lambda cell: places.setdefault(_as_label(cell), len(places)))
         return list(places), np.array(codes)
 
     def _first(self, column: str) -> Any:
@@ -153,7 +153,7 @@ class DataTable:
     def holds_datetimes(self, column: str) -> bool:
         """Say whether a column begins with a date or a clock time, and not with a number."""
         first = self._first(column)
-        if isinstance(first, str) and any(numbers.parse(first, mark) is not None for mark in numbers.MARKS):
+        if isinstance(first, str) and any(numbers.parse(first, mark) is not None for mark in numbers.DECIMAL_MARKS):
             return False
         return bool(dates.parse_by_order(first))
 
@@ -163,7 +163,7 @@ class DataTable:
         Times with a zone become UTC. A time alone is hours:minutes[:seconds] after 1970-01-01, and may exceed 24 hours.
         """
         kinds: set[tuple[bool, bool]] = set()
-        if (row := dates.half_converted(self.columns[column], self.columns.values())) is not None:
+        if (row := dates.find_swapped_date(self.columns[column], self.columns.values())) is not None:
             raise self.error_at(row, column, _SWAPPED)
 
         def moment(cell: Any) -> dt.datetime | None:
@@ -192,12 +192,12 @@ class DataTable:
             raise self.error_at(len(values), column, str(bad)) from None
         return values
 
-    def _number(self, cell: Any, units: str, missing: bool, endless: bool) -> float:
+    def _number(self, cell: Any, units: str, missing: bool, infinite: bool) -> float:
         if missing and is_missing(cell):
             return math.nan
         if is_empty(cell):
             raise _BadCell(_EMPTY)
-        if endless and str(cell).casefold().lstrip("+") in ("inf", "infinity", "∞"):
+        if infinite and str(cell).casefold().lstrip("+") in ("inf", "infinity", "∞"):
             return math.inf
         readings: set[float | None] = set()
         if isinstance(cell, str):
@@ -217,7 +217,7 @@ class DataTable:
             )
         if dates.parse_by_order(cell):
             raise _BadCell(f'"{cell}" is a date or a time, but the column must hold plain numbers.')
-        other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.MARKS)
+        other = isinstance(cell, str) and any(numbers.parse(cell, mark) is not None for mark in numbers.DECIMAL_MARKS)
         why = f' with the table\'s decimal mark "{self.marks[0]}"' if other else ""
         raise _BadCell(f'"{str(cell)[:40]}" is not a number{why}. Correct it, or remove the row.')
 

@@ -11,7 +11,7 @@ from dstoch.core.errors import InputError, suggest
 from dstoch.inputs.passwords import redact_passwords
 
 _KEYS = ("url", "url_env", "query")
-_CONNECT_S = 20
+_CONNECT_SECONDS = 20
 _SECRET_OPTION = re.compile("pass|pwd|secret|token|key|odbc_connect", re.IGNORECASE)
 
 
@@ -22,7 +22,7 @@ def is_query(source: Any) -> bool:
 
 def run_query(keys: Mapping[str, Any], folder: Path) -> tuple[list[str], list[list[Any]]]:
     """Return the names and the cells of the columns."""
-    text, query = _checked(keys)
+    text, query = _url_and_query(keys)
     try:
         import sqlalchemy as sql
     except ImportError:
@@ -53,7 +53,7 @@ def run_query(keys: Mapping[str, Any], folder: Path) -> tuple[list[str], list[li
     raise InputError(problem)  # outside the handlers, so that no chained error holds the password
 
 
-def _checked(keys: Mapping[str, Any]) -> tuple[str, str]:
+def _url_and_query(keys: Mapping[str, Any]) -> tuple[str, str]:
     for key, value in keys.items():
         if key not in _KEYS:
             raise InputError(f"unknown key. {suggest(key, _KEYS)}", str(key))
@@ -81,7 +81,7 @@ def _fetch(url: Any, query: str, folder: Path) -> tuple[list[str], list[list[Any
     elif url.get_backend_name() == "postgresql":
         options["postgresql_readonly"] = True
         if url.get_driver_name().startswith("psycopg"):
-            url = url.set(query={"connect_timeout": str(_CONNECT_S), **url.query})
+            url = url.set(query={"connect_timeout": str(_CONNECT_SECONDS), **url.query})
     with sql.create_engine(url, poolclass=sql.NullPool).connect() as connection:  # leaving it rolls back
         result = connection.execution_options(**options).exec_driver_sql(query)
         if not result.returns_rows:

@@ -61,7 +61,7 @@ def parse_by_order(cell: object) -> dict[Order, dt.datetime]:
     """Return what a cell means under each order of day, month and year that it allows. A bare time is on `EPOCH`."""
     if isinstance(cell, str):
         try:
-            return _read_text(cell)
+            return _parse_text(cell)
         except OverflowError:
             return {}
     if isinstance(cell, dt.timedelta):
@@ -73,7 +73,7 @@ def parse_by_order(cell: object) -> dict[Order, dt.datetime]:
     return dict.fromkeys(ORDERS, cell) if isinstance(cell, dt.datetime) else {}
 
 
-def half_converted(column: Iterable[Any], table: Iterable[Iterable[Any]]) -> int | None:
+def find_swapped_date(column: Iterable[Any], table: Iterable[Iterable[Any]]) -> int | None:
     """Return the first row of a column that shows that a spreadsheet has swapped the days and months of a table.
 
     One that expects the other order makes wrong dates of those with a day up to 12, and leaves the rest as text.
@@ -93,7 +93,7 @@ def half_converted(column: Iterable[Any], table: Iterable[Iterable[Any]]) -> int
     return next((row for row, cell in enumerate(column) if highest(cell)), None)
 
 
-def _read_text(cell: str) -> dict[Order, dt.datetime]:
+def _parse_text(cell: str) -> dict[Order, dt.datetime]:
     text, since_midnight, zone = cell.casefold(), dt.timedelta(), None
     if clock := _CLOCK.search(text):
         text, hour = text[: clock.start()], int(clock["hour"])
@@ -108,7 +108,9 @@ def _read_text(cell: str) -> dict[Order, dt.datetime]:
             offset = dt.timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
             zone = dt.timezone(-offset if "-" in clock["zone"] else offset)
     found = {}
-    for order, (year, month, day) in (_fields(text) if text or not clock else _any("1970", "1", "1")).items():
+    for order, (year, month, day) in (
+        _split_date(text) if text or not clock else _in_every_order("1970", "1", "1")
+    ).items():
         if len(year) in (2, 4) and len(month) <= 2 and len(day) <= 2:
             century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900  # as in POSIX
             try:
@@ -118,18 +120,18 @@ def _read_text(cell: str) -> dict[Order, dt.datetime]:
     return found
 
 
-def _any(year: str, month: str, day: str) -> dict[Order, tuple[str, str, str]]:
+def _in_every_order(year: str, month: str, day: str) -> dict[Order, tuple[str, str, str]]:
     return dict.fromkeys(ORDERS, (year, month, day))
 
 
-def _fields(text: str) -> dict[Order, tuple[str, str, str]]:
+def _split_date(text: str) -> dict[Order, tuple[str, str, str]]:
     """Return the year, month and day of a date under each order."""
     if compact := _COMPACT.fullmatch(text):
-        return _any(*compact.groups())
+        return _in_every_order(*compact.groups())
     if numeric := _NUMERIC.fullmatch(text):
         first, _, second, third = numeric.groups()
         if len(first) == 4:
-            return _any(first, second, third)
+            return _in_every_order(first, second, third)
         return {"dmy": (third, second, first), "mdy": (third, first, second), "ymd": (first, second, third)}
     plain = "".join(c for c in unicodedata.normalize("NFD", _WEEKDAY.sub("", text)) if not unicodedata.combining(c))
     parts = re.findall(r"[0-9]+|[^\W0-9]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b| (of|de)\b", "", plain))
@@ -138,4 +140,4 @@ def _fields(text: str) -> dict[Order, tuple[str, str, str]]:
         return {}
     months = [i for i, names in enumerate(_MONTHS, 1) if any(name.startswith(words[0]) for name in names.split())]
     day, year = reversed(digits) if len(digits[0]) == 4 else digits
-    return _any(year, str(months[0]), day) if len(months) == 1 else {}
+    return _in_every_order(year, str(months[0]), day) if len(months) == 1 else {}

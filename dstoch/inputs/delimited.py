@@ -8,41 +8,43 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dstoch.core.errors import InputError
-from dstoch.inputs.headings import Wanted
+from dstoch.inputs.headings import WantedColumns
 from dstoch.inputs.non_data_rows import refuse_non_data_rows, split_at_header
-from dstoch.inputs.numbers import MARKS, Mark, parse, tidy
+from dstoch.inputs.numbers import DECIMAL_MARKS, DecimalMark, clean_cell, parse
 
-LINES_ABOVE_HEADER = 100
+MAX_LINES_ABOVE_HEADER = 100
 
-_CHARACTERS_ABOVE_HEADER = 10**6
+_MAX_CHARACTERS_ABOVE_HEADER = 10**6
 _DELIMITERS = ",;\t| "
 _RULE = re.compile(r"(```\w*|[-:+| ]*---[-:+| ]*)")  # Markdown's fence, and the line that it and SQL shells draw
 _CUT_NUMBER = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(\.\d+)?,")  # 1,234 without quotes, before an empty cell
 _MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
 
 
-class Delimited(NamedTuple):
+class DelimitedTable(NamedTuple):
     delimiter: str
     header: list[str]
     rows: dict[int, list[str]]  # by line number
 
 
-def split_table(text: str, wanted: Wanted, source: str, decimal: Mark | None = None) -> Delimited:
+def split_table(text: str, wanted: WantedColumns, source: str, decimal: DecimalMark | None = None) -> DelimitedTable:
     """Take as the header the first row that names the most `wanted` columns, under any delimiter."""
     if _MARKUP.match(text):
         raise InputError(f"{source} is a web page or XML. Open it in a spreadsheet program, and save it as CSV.")
-    top = "\n".join(text[:_CHARACTERS_ABOVE_HEADER].split("\n", 10 * LINES_ABOVE_HEADER)[: 10 * LINES_ABOVE_HEADER])
+    top = "\n".join(
+        text[:_MAX_CHARACTERS_ABOVE_HEADER].split("\n", 10 * MAX_LINES_ABOVE_HEADER)[: 10 * MAX_LINES_ABOVE_HEADER]
+    )
     candidates = [
         (delimiter, line, cells)
         for delimiter in _DELIMITERS
-        for line, cells in itertools.islice(_rows(top, delimiter, strict=False), LINES_ABOVE_HEADER)
+        for line, cells in itertools.islice(_read_rows(top, delimiter, strict=False), MAX_LINES_ABOVE_HEADER)
     ]
     if not candidates:
         columns = ", ".join(wanted.required or wanted.optional[:2])
         raise InputError(f"{source} is empty. It needs a header row with the columns {columns}.")
-    delimiter, header_line, _ = max(candidates, key=lambda row: wanted.merit(row[2], spaced=row[0] == " "))
+    delimiter, header_line, _ = max(candidates, key=lambda row: wanted.score_header(row[2], spaced=row[0] == " "))
     try:
-        rows = dict(_rows(text, delimiter, strict=True))
+        rows = dict(_read_rows(text, delimiter, strict=True))
     except csv.Error as error:
         raise InputError(f"{source} is not a valid table ({error}). Look for an unmatched quotation mark.") from None
     header, rows = split_at_header(rows, header_line, wanted, source, "line")
@@ -50,21 +52,21 @@ def split_table(text: str, wanted: Wanted, source: str, decimal: Mark | None = N
         rows = {line: cells for line, cells in rows.items() if not _is_rule(cells)}
     if len(header) == 1 and delimiter == "," and _cut_at_decimal_commas(list(rows.values()), decimal):
         rows = {line: [",".join(cells)] for line, cells in rows.items()}
-    return Delimited(delimiter, header, rows)
+    return DelimitedTable(delimiter, header, rows)
 
 
 def _is_rule(cells: list[str]) -> bool:
     return all(map(_RULE.fullmatch, filter(None, cells)))
 
 
-def _cut_at_decimal_commas(rows: list[list[str]], decimal: Mark | None) -> bool:
+def _cut_at_decimal_commas(rows: list[list[str]], decimal: DecimalMark | None) -> bool:
     """A spreadsheet saves a single column without quotes. But 0 or 1 after every comma may be an unnamed status."""
     if decimal is None and all(cells[1:] in (["0"], ["1"]) for cells in rows):
         return False
     return all(len(cells) == 1 or parse(",".join(cells), ",") is not None for cells in rows)
 
 
-def check_rows(table: Delimited, source: str) -> None:
+def check_rows(table: DelimitedTable, source: str) -> None:
     """Refuse the rows that would otherwise be misread without a sign."""
     delimiter, header, rows = table
     width = max(i for i, cell in enumerate(header) if cell) + 1
@@ -84,10 +86,10 @@ def check_rows(table: Delimited, source: str) -> None:
     refuse_non_data_rows(header, rows, source, "line")
 
 
-def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
+def _read_rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows that hold anything, with their line numbers."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    quoted, trim = strict and '"' in text, str.strip if text.isascii() else tidy
+    quoted, trim = strict and '"' in text, str.strip if text.isascii() else clean_cell
     try:
         for row in reader:
             if quoted and any(_holds_rows(cell, delimiter) for cell in row if "\n" in cell):
@@ -102,5 +104,7 @@ def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, lis
 
 def _holds_rows(cell: str, delimiter: str) -> bool:
     """Two stray quotation marks, such as ditto marks, make one cell of all the rows between them."""
-    lines = ([tidy(part) for part in line.split(delimiter)] for line in cell.split("\n"))
-    return any(sum(any(parse(part, mark) is not None for mark in MARKS) for part in parts) > 1 for parts in lines)
+    lines = ([clean_cell(part) for part in line.split(delimiter)] for line in cell.split("\n"))
+    return any(
+        sum(any(parse(part, mark) is not None for mark in DECIMAL_MARKS) for part in parts) > 1 for parts in lines
+    )

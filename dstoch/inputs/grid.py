@@ -26,7 +26,7 @@ def read_grid(path: Path, shape: tuple[int, int]) -> Floats:
     delimiter = max("\t;, ", key=lambda d: (len(_cells(first, d)) == shape[1], d in first))
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}
     spellings = {cell for cells in rows.values() for cell in cells}
-    shown = numbers.marks_shown(spellings) or ({"."} if delimiter == "," else set(numbers.MARKS))
+    shown = numbers.detect_marks(spellings) or ({"."} if delimiter == "," else set(numbers.DECIMAL_MARKS))
     values = {cell: {x for mark in shown if (x := numbers.parse(cell, mark)) is not None} for cell in spellings}
     known = {cell: value for cell, found in values.items() for value in found if len(found) == 1 and np.isfinite(value)}
     for number, cells in rows.items():
@@ -43,4 +43,4 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line.rstrip(f" {delimiter}")], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         cells = [line]
-    return [numbers.tidy(cell) for cell in cells]
+    return [numbers.clean_cell(cell) for cell in cells]

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import dates
-from dstoch.inputs.numbers import MARKS, parse, tidy
+from dstoch.inputs.numbers import DECIMAL_MARKS, clean_cell, parse
 
 _DIGIT = re.compile("[0-9]")
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
@@ -20,10 +20,10 @@ def column_key(name: object) -> str:
 
 @lru_cache(maxsize=4096)
 def _key(name: str) -> str:
-    return "_".join(tidy(name).casefold().replace("_", " ").split())
+    return "_".join(clean_cell(name).casefold().replace("_", " ").split())
 
 
-def bracketed(heading: str) -> str:
+def text_in_brackets(heading: str) -> str:
     """Return what follows a heading in brackets, which is usually its unit."""
     return found[1].strip() if (found := _BRACKETED.search(heading[-60:])) else ""
 
@@ -33,7 +33,7 @@ def _loose_key(name: object) -> str:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedColumns:
     """`names` are the headings that the user gave. `aliases` are other headings, which may be loosely spelt."""
 
     required: Sequence[str]
@@ -68,7 +68,7 @@ class Wanted:
                 found[name] = same or [i for i, key in loose.items() if key in aliases]
         return {name: places for name, places in found.items() if places}
 
-    def merit(self, cells: Sequence[object], *, spaced: bool = False) -> tuple[float, bool, bool]:
+    def score_header(self, cells: Sequence[object], *, spaced: bool = False) -> tuple[float, bool, bool]:
         """Say how much a row looks like the header."""
         wordy, found = not any(map(is_value, cells)), self.matches(cells)
         if not (wordy or self.needed):  # "failed" may be a cell of data, but an extra column may be headed 2024
@@ -80,7 +80,7 @@ class Wanted:
             return (needed - 0.5 if needed else 1e-4) if enough else -1, True, True
         return needed + 1e-3 * len(found), wordy, sum(cell != "" for cell in cells) > 1
 
-    def places(self, header: Sequence[object], source: str) -> dict[str, int]:
+    def locate(self, header: Sequence[object], source: str) -> dict[str, int]:
         found = self.matches(header)
         for name, places in found.items():
             if len({column_key(header[i]) for i in places}) > 1:
@@ -91,11 +91,11 @@ class Wanted:
                 raise InputError(f'{source} has {len(places)} columns called "{heading}". Keep one of them.')
         for name in self.needed:
             if name not in found:
-                raise missing_column(source, name, header, self.names.get(name, name))
+                raise missing_column_error(source, name, header, self.names.get(name, name))
         return {name: places[0] for name, places in found.items()}
 
 
-def missing_column(source: str, name: str, header: Sequence[object], heading: str) -> InputError:
+def missing_column_error(source: str, name: str, header: Sequence[object], heading: str) -> InputError:
     cells = [cell for cell in header if cell != ""]
     if cells and _is_number(re.split(r"[,;\t|]", str(cells[0]))[0]):
         return InputError(f'{source} has no header. Add a first row that names the columns, such as "{heading}".')
@@ -115,5 +115,7 @@ def is_value(cell: object) -> bool:
 
 def _is_number(cell: object) -> bool:
     return (
-        any(parse(cell, mark) is not None for mark in MARKS) if isinstance(cell, str) else isinstance(cell, int | float)
+        any(parse(cell, mark) is not None for mark in DECIMAL_MARKS)
+        if isinstance(cell, str)
+        else isinstance(cell, int | float)
     )

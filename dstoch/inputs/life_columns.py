@@ -9,7 +9,7 @@ from functools import cache
 from dstoch.core.errors import InputError
 from dstoch.inputs import dates
 from dstoch.inputs.data_table import DataTable
-from dstoch.inputs.headings import bracketed, column_key, missing_column
+from dstoch.inputs.headings import column_key, missing_column_error, text_in_brackets
 from dstoch.inputs.life_status import STATUS_COLUMNS, is_description, means_running
 
 _ALIASES = {
@@ -30,35 +30,35 @@ _ALIASES = {
     "failed_on": "failedon failuredate datefailed dateoffailure failedat faildate faileddate",
 }
 ALIASES = {name: tuple(words.split()) for name, words in _ALIASES.items()}
-DATES = ["installed", "ended"]
+DATE_COLUMNS = ["installed", "ended"]
 
 _ZEROS = re.compile(r"0[-0./: ]*")
-_AT_LEAST = re.compile(r"[>≥]=? ?(\d.*)|(\d.*?) ?\+")
+_SUSPENDED_AGE = re.compile(r"[>≥]=? ?(\d.*)|(\d.*?) ?\+")
 
 
 def correct_columns(table: DataTable, named: Collection[str]) -> DataTable:
     """Put right what the headings alone got wrong. The user has `named` some columns, and those stay."""
     guessed = table.columns.keys() - named
-    if "count" in guessed and "freq" in column_key(heading := table.headings["count"]) and bracketed(heading):
-        table = table.without("count")  # Frequency (Hz)
+    if "count" in guessed and "freq" in column_key(heading := table.headings["count"]) and text_in_brackets(heading):
+        table = table.drop("count")  # Frequency (Hz)
     if "event" in guessed:
         if "installed" in table.columns and "failed_on" not in table.columns and table.holds_datetimes("event"):
-            table = table.renamed("event", "failed_on")
+            table = table.rename("event", "failed_on")
         elif "status" in table.columns and is_description(table, "event"):
-            table = table.without("event")
+            table = table.drop("event")
     if "failed_on" in table.columns and "ended" not in table.columns:
-        table = table.renamed("failed_on", "ended")
+        table = table.rename("failed_on", "ended")
     if "time" in table.columns and not table.columns.keys() & STATUS_COLUMNS:
-        table = _with_marks_as_status(table)
+        table = _with_status_from_ages(table)
     return _with_blank_ends(table) if "installed" in table.columns else table
 
 
-def _with_marks_as_status(table: DataTable) -> DataTable:
+def _with_status_from_ages(table: DataTable) -> DataTable:
     """5000+ and >5000 are suspensions."""
     cells = table.columns["time"]
     if not isinstance(cells, list):
         return table
-    marked = [_AT_LEAST.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
+    marked = [_SUSPENDED_AGE.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
     if not any(marked):
         return table
     ages = [found[1] or found[2] if found else cell for found, cell in zip(marked, cells, strict=True)]
@@ -82,14 +82,14 @@ def _with_blank_ends(table: DataTable) -> DataTable:
     return replace(table, columns={**table.columns, **ends})
 
 
-def age_columns(table: DataTable, named: Collection[str], *, prefer_dates: bool) -> list[str]:
+def choose_age_columns(table: DataTable, named: Collection[str], *, prefer_dates: bool) -> list[str]:
     """Say which columns give the ages."""
-    layouts = [["time"], ["lower", "upper"], DATES]
+    layouts = [["time"], ["lower", "upper"], DATE_COLUMNS]
     named = {"ended" if name == "failed_on" else name for name in named}
     chosen = [layout for layout in layouts if set(layout) & named]
     present = chosen or [layout for layout in layouts if set(layout) <= set(table.columns)]
-    if prefer_dates and not chosen and DATES in present:
-        return DATES
+    if prefer_dates and not chosen and DATE_COLUMNS in present:
+        return DATE_COLUMNS
     header = [*table.headings.values(), *table.ignored]
     if layouts[:2] == present[:2] or len(chosen) > 1:
         first, second = (" and ".join(f'"{table.headings.get(name, name)}"' for name in one) for one in present[:2])
@@ -100,7 +100,7 @@ def age_columns(table: DataTable, named: Collection[str], *, prefer_dates: bool)
     begun = present or [layout for layout in layouts if set(layout) & set(table.columns)] or layouts
     for name in begun[0]:
         if name not in table.columns:
-            raise missing_column(table.source, name, header, name)
+            raise missing_column_error(table.source, name, header, name)
     if begun[0] == ["time"] and not chosen:
         _check_that_times_are_ages(table, header)
     return begun[0]
@@ -116,7 +116,9 @@ def _check_that_times_are_ages(table: DataTable, header: list[str]) -> None:
     if not table.holds_durations("time"):
         return
     cells = table.columns["time"]
-    dated = table.columns.keys() & DATES or any(re.search("date|datum", heading.casefold()) for heading in header)
+    dated = table.columns.keys() & DATE_COLUMNS or any(
+        re.search("date|datum", heading.casefold()) for heading in header
+    )
     if any(isinstance(cell, str) and re.search(r"[ap]\.?m", cell.casefold()) for cell in cells) or (
         dated and column_key(time) == "time" and all(map(_within_a_day, cells))
     ):

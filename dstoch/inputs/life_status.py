@@ -8,7 +8,7 @@ import numpy as np
 from dstoch.core.arrays import Bools
 from dstoch.core.errors import InputError
 from dstoch.inputs.data_table import DataTable
-from dstoch.inputs.headings import bracketed
+from dstoch.inputs.headings import text_in_brackets
 
 STATUS_COLUMNS = ("status", "event", "censored")
 
@@ -21,14 +21,14 @@ _SUSPENDED = frozenset(
     "operational survived survivor alive active inservice stillrunning ok unfailed notfailed nofailure intakt "
     "inuse inoperation stillinservice runout pass passed".split()
 )
-_FAILED_UNSEEN = frozenset(("interval", "intervalcensored", "left", "leftcensored"))
+_FAILED_IN_INTERVAL = frozenset(("interval", "intervalcensored", "left", "leftcensored"))
 _YES, _NO = (
     frozenset(("1", "true", "yes", "y", "t", "wahr", "ja")),
     frozenset(("0", "false", "no", "n", "falsch", "nein")),
 )
 
 
-def _word(label: str) -> str:
+def _normalise(label: str) -> str:
     """Return a status without the differences that do not matter: 1 is 1.0, and In Service is in-service."""
     text = label.casefold()
     return (
@@ -37,12 +37,12 @@ def _word(label: str) -> str:
 
 
 def means_running(text: str) -> bool:
-    return _word(text) in _SUSPENDED
+    return _normalise(text) in _SUSPENDED
 
 
 def is_description(table: DataTable, column: str) -> bool:
     """Say whether a column such as "Failure" tells what happened, in words of which none is a status."""
-    words = set(map(_word, table.coded(column)[0]))
+    words = set(map(_normalise, table.factorise(column)[0]))
     return not words & (_FAILED | _SUSPENDED | _YES | _NO)
 
 
@@ -52,7 +52,7 @@ def failure_flags(
     """Return which rows are failures, or None if no column says. `failed` and `suspended` are the user's own words."""
     present = [name for name in STATUS_COLUMNS if name in table.columns]
     columns = [name for name in present if name in named] or present
-    everything = failed is not None and list(map(_word, failed)) == ["all"]
+    everything = failed is not None and list(map(_normalise, failed)) == ["all"]
     if not columns:
         if suspended is not None or (failed is not None and not everything):
             raise InputError(f'{table.source} has no column "status" for those words. Name it: columns.status = "...".')
@@ -62,9 +62,11 @@ def failure_flags(
         raise InputError(f'failed = "all" is for a table without a status, but this one has "{heading}". Remove it.')
     if failed is not None or suspended is not None:
         columns = columns[:1]
-    elif len(columns) > 1 and columns[0] == "status" and set(map(_word, table.coded("status")[0])) <= _YES | _NO:
+    elif (
+        len(columns) > 1 and columns[0] == "status" and set(map(_normalise, table.factorise("status")[0])) <= _YES | _NO
+    ):
         columns = columns[1:]  # a flag that says what it means settles a bare one
-    flags, *others = (_flags(table, name, failed, suspended) for name in columns)
+    flags, *others = (_read_flags(table, name, failed, suspended) for name in columns)
     for name, other in zip(columns[1:], others, strict=True):
         if (differs := flags != other).any():
             heading = table.headings[columns[0]]
@@ -73,14 +75,14 @@ def failure_flags(
     return flags
 
 
-def _flags(table: DataTable, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None) -> Bools:
-    labels, codes = table.coded(column)
-    words = [_word(label) for label in labels]
+def _read_flags(table: DataTable, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None) -> Bools:
+    labels, codes = table.factorise(column)
+    words = [_normalise(label) for label in labels]
     meanings = _usual_meanings(table, column, words)
-    given = {_word(word): True for word in failed or ()}
-    if both := given.keys() & map(_word, suspended or ()):
+    given = {_normalise(word): True for word in failed or ()}
+    if both := given.keys() & map(_normalise, suspended or ()):
         raise InputError(f'"{min(both)}" is in both failed and suspended. Keep it in one.')
-    given |= {_word(word): False for word in suspended or ()}
+    given |= {_normalise(word): False for word in suspended or ()}
     if any(word.isdigit() and fails for word, fails in given.items()):  # with failed = 2, a 1 is something else
         meanings = {word: fails for word, fails in meanings.items() if not (fails and word.isdigit())}
     flag = set(words) <= _YES | _NO | {""}
@@ -95,7 +97,7 @@ def _flags(table: DataTable, column: str, failed: Sequence[str] | None, suspende
         meanings |= {other: meanings.get(other, failed is None)} if other else {}
     for code, word in enumerate(words):
         if word not in meanings:
-            raise table.error_at(int((codes == code).argmax()), column, _unclear(labels[code], word, flag=flag))
+            raise table.error_at(int((codes == code).argmax()), column, _explain_unknown(labels[code], word, flag=flag))
     flags = np.zeros(len(codes), bool)
     for code, word in enumerate(words):
         if meanings[word]:
@@ -106,7 +108,7 @@ def _flags(table: DataTable, column: str, failed: Sequence[str] | None, suspende
 def _usual_meanings(table: DataTable, column: str, words: Sequence[str]) -> dict[str, bool]:
     meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SUSPENDED, False)
     if "upper" in table.columns:
-        meanings |= dict.fromkeys(_FAILED_UNSEEN, True) | {"right": False}
+        meanings |= dict.fromkeys(_FAILED_IN_INTERVAL, True) | {"right": False}
     if "c" in words and ({"s", "p", "pm"} & set(words) or len(words) == 1):
         del meanings["c"]  # beside S for suspended or P for preventive, C may be complete or corrective
     if column != "status":
@@ -117,14 +119,16 @@ def _usual_meanings(table: DataTable, column: str, words: Sequence[str]) -> dict
             del meanings["f"]
     elif "t" in words:
         del meanings["f"]
-    legend = re.findall(r"\b([01]) ?[=:] ?([^\W\d]+(?: [^\W\d]+)*)", bracketed(table.headings[column]))
-    said = {code: meanings[_word(text)] for code, text in legend if _word(text) in meanings}  # Status (1 = failed)
+    legend = re.findall(r"\b([01]) ?[=:] ?([^\W\d]+(?: [^\W\d]+)*)", text_in_brackets(table.headings[column]))
+    said = {
+        code: meanings[_normalise(text)] for code, text in legend if _normalise(text) in meanings
+    }  # Status (1 = failed)
     if set(words) <= {"0", "1"}:
         meanings |= {str(1 - int(code)): not fails for code, fails in said.items()}
     return meanings | said
 
 
-def _unclear(label: str, word: str, *, flag: bool) -> str:
+def _explain_unknown(label: str, word: str, *, flag: bool) -> str:
     if not word:
         return 'the cell is empty. Write F for a failure or S for a suspension, or set suspended = "".'
     if flag:
@@ -133,7 +137,7 @@ def _unclear(label: str, word: str, *, flag: bool) -> str:
             f'"{label}" could mean a failure or a suspension, since programs differ. '
             f"Set failed = {yes} if {yes} marks a failure, or failed = {no} if {no} does."
         )
-    unseen = " For a failure at an unknown age, use the columns lower and upper." * (word in _FAILED_UNSEEN)
+    unseen = " For a failure at an unknown age, use the columns lower and upper." * (word in _FAILED_IN_INTERVAL)
     counts = " If it counts units, give failures and suspensions rows of their own, with a count." * word.isdigit()
     return (
         f'"{label[:40]}" is not a known status. Write F for a failure or S for a suspension, '

@@ -12,8 +12,8 @@ from dstoch.core.errors import InputError
 from dstoch.inputs import dates
 from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.dates import EPOCH, seconds_in
-from dstoch.inputs.headings import bracketed, missing_column
-from dstoch.inputs.life_columns import DATES, age_columns
+from dstoch.inputs.headings import missing_column_error, text_in_brackets
+from dstoch.inputs.life_columns import DATE_COLUMNS, choose_age_columns
 from dstoch.inputs.life_status import STATUS_COLUMNS, failure_flags
 
 MIN_AGE, MAX_AGE = 1e-100, 1e100
@@ -43,26 +43,26 @@ class LifeOptions(NamedTuple):
 
 
 def read_lives(table: DataTable, meanings: LifeOptions) -> LifeRows:
-    layout, unit = age_columns(table, meanings.named, prefer_dates=meanings.as_of is not None), None
+    layout, unit = choose_age_columns(table, meanings.named, prefer_dates=meanings.as_of is not None), None
     failed = failure_flags(table, meanings.failed, meanings.suspended, meanings.named)
-    entry, dated = None, layout == DATES
+    entry, dated = None, layout == DATE_COLUMNS
     if not dated and any(map(table.holds_durations, layout)):
         unit = meanings.time_unit or "hours"
         table = _with_durations_as_numbers(table, [name for name in (*layout, "entry") if name in table.columns], unit)
     if layout == ["lower", "upper"]:
-        lower, upper = _intervals(table, failed)
+        lower, upper = _read_intervals(table, failed)
     else:
         if layout == ["time"]:
-            lower, ended = _ages(table, "time"), None
+            lower, ended = _read_ages(table, "time"), None
         else:
             unit = meanings.time_unit or "days"
-            lower, ended, failed, entry = ages_from_dates(table, failed, meanings.as_of, unit)
-        upper = _upper_ends(lower, _without_status(table, layout, meanings, ended) if failed is None else failed)
+            lower, ended, failed, entry = _ages_from_dates(table, failed, meanings.as_of, unit)
+        upper = _upper_ends(lower, _assume_failures(table, layout, meanings, ended) if failed is None else failed)
     if meanings.as_of is not None and not dated:
         raise InputError("as_of is for ages from dates, but the table gives its ages as numbers. Remove the key.")
     if "entry" in table.columns and entry is None:
-        entry = np.nan_to_num(_ages(table, "entry", missing=True))
-    counts = _counts(table)
+        entry = np.nan_to_num(_read_ages(table, "entry", missing=True))
+    counts = _read_counts(table)
     _check_ages(table, layout[-1], lower, upper, entry, counts)
     used = [
         name for name in (*layout, *["failed_on"] * dated, *STATUS_COLUMNS, "entry", "count") if name in table.columns
@@ -81,8 +81,8 @@ def _upper_ends(ages: Floats, failed: Bools) -> Floats:
     return upper
 
 
-def _ages(table: DataTable, column: str, *, missing: bool = False) -> Floats:
-    return table.numbers(column, low=0, high=MAX_AGE, missing=missing, endless=column == "upper")
+def _read_ages(table: DataTable, column: str, *, missing: bool = False) -> Floats:
+    return table.numbers(column, low=0, high=MAX_AGE, missing=missing, infinite=column == "upper")
 
 
 def _with_durations_as_numbers(table: DataTable, columns: list[str], unit: str) -> DataTable:
@@ -92,12 +92,12 @@ def _with_durations_as_numbers(table: DataTable, columns: list[str], unit: str) 
         if table.holds_datetimes(name) and not table.holds_durations(name):
             raise table.error_at(0, name, "the column holds dates, but the other ages are spans of time. Use one kind.")
         spans = table.datetimes(name, missing=name != "time") - np.datetime64(EPOCH)
-        ages[name] = spans / np.timedelta64(1, "s") / seconds_of(unit)
+        ages[name] = spans / np.timedelta64(1, "s") / _require_seconds_in(unit)
     return replace(table, columns={**table.columns, **ages})
 
 
-def _intervals(table: DataTable, failed: Bools | None) -> tuple[Floats, Floats]:
-    lower, upper = _ages(table, "lower", missing=True), _ages(table, "upper", missing=True)
+def _read_intervals(table: DataTable, failed: Bools | None) -> tuple[Floats, Floats]:
+    lower, upper = _read_ages(table, "lower", missing=True), _read_ages(table, "upper", missing=True)
     table.refuse_first(np.isnan(lower) & ~np.isfinite(upper), "lower", "both ends are empty. Fill in at least one.")
     lower, upper = np.nan_to_num(lower), np.where(np.isnan(upper), np.inf, upper)
     table.refuse_first(upper < lower, "upper", "it is below the lower end. Leave it empty if the unit still runs.")
@@ -109,20 +109,20 @@ def _intervals(table: DataTable, failed: Bools | None) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _without_status(table: DataTable, layout: list[str], meanings: LifeOptions, ended: Bools | None) -> Bools:
+def _assume_failures(table: DataTable, layout: list[str], meanings: LifeOptions, ended: Bools | None) -> Bools:
     """Every row that has ended is a failure, unless some other column may say otherwise."""
     others = [
         *table.ignored,
         *(text for name, text in table.headings.items() if name not in (*layout, "count", "entry")),
     ]
     if others and meanings.failed is None:
-        error = missing_column(table.source, "status", [*map(table.headings.get, layout), *others], "status")
+        error = missing_column_error(table.source, "status", [*map(table.headings.get, layout), *others], "status")
         every = "every row" if ended is None else "every end date"
         raise InputError(f'{error.problem} If {every} is a failure, set failed = "all".')
     return np.ones(len(table.row_numbers), bool) if ended is None else ended
 
 
-def _counts(table: DataTable) -> Floats | None:
+def _read_counts(table: DataTable) -> Floats | None:
     if "count" not in table.columns:
         return None
     counts = table.numbers("count", low=0, high=_MAX_UNITS)
@@ -147,19 +147,21 @@ def _check_ages(
 
 
 def _check_units(table: DataTable, columns: list[str]) -> None:
-    units = {seconds_in(unit) or unit.casefold() for name in columns if (unit := bracketed(table.headings[name]))}
+    units = {
+        seconds_in(unit) or unit.casefold() for name in columns if (unit := text_in_brackets(table.headings[name]))
+    }
     if len(units) > 1:
         headings = " and ".join(f'"{table.headings[name]}"' for name in columns)
         raise InputError(f"In {table.source}, {headings} are in different units. Convert them to one.")
 
 
-Moments = NDArray[np.datetime64]
+Datetimes = NDArray[np.datetime64]
 
-_FAR = np.datetime64("2099-01-01")
-_DAY_ZERO = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
+_FAR_FUTURE = np.datetime64("2099-01-01")
+_PLACEHOLDER_DAYS = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
 
 
-class Dated(NamedTuple):
+class _DatedLives(NamedTuple):
     """`failed` is None if neither a status nor a column of failure dates says, and `entry` unless it is a date."""
 
     ages: Floats
@@ -168,7 +170,7 @@ class Dated(NamedTuple):
     entry: Floats | None
 
 
-def seconds_of(unit: str) -> float:
+def _require_seconds_in(unit: str) -> float:
     if (seconds := dates.seconds_in(unit)) is None:
         raise InputError(
             f'Dates and times cannot give ages in "{unit}". Set time_unit to hours, days, weeks, months or years.'
@@ -176,16 +178,16 @@ def seconds_of(unit: str) -> float:
     return seconds
 
 
-def ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime64 | None, unit: str) -> Dated:
-    seconds = seconds_of(unit)
-    start, end = table.datetimes("installed"), end_dates(table, "ended")
+def _ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime64 | None, unit: str) -> _DatedLives:
+    seconds = _require_seconds_in(unit)
+    start, end = table.datetimes("installed"), read_end_dates(table, "ended")
     problem = "this date stands for an unknown one, so the unit's age is unknown. Correct it."
-    table.refuse_first(_stand_ins(start), "installed", problem)
+    table.refuse_first(_is_placeholder(start), "installed", problem)
     if table.holds_durations("installed") and table.holds_datetimes("ended") and not table.holds_durations("ended"):
         raise table.error_at(0, "installed", "it is a time without a date. Give the date.")
     ends = {"ended": end}
     if "failed_on" in table.columns:
-        ends["failed_on"] = end_dates(table, "failed_on")
+        ends["failed_on"] = read_end_dates(table, "failed_on")
         failed = ~np.isnat(ends["failed_on"]) if failed is None else failed
     for column, days in ends.items():
         table.refuse_first(days < start, column, "it is before the installation. Correct it; write years in full.")
@@ -203,23 +205,25 @@ def ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime64
         table.refuse_first(~ended & (start > as_of), "installed", "it is after as_of. Correct one of them.")
         end = np.where(ended, end, as_of)
 
-    def age(moments: Moments) -> Floats:
+    def age(moments: Datetimes) -> Floats:
         return np.asarray((moments - start) / np.timedelta64(1, "s") / seconds)
 
     dated = "entry" in table.columns and table.holds_datetimes("entry")
-    return Dated(age(end), ended, failed, np.fmax(age(table.datetimes("entry", missing=True)), 0) if dated else None)
+    return _DatedLives(
+        age(end), ended, failed, np.fmax(age(table.datetimes("entry", missing=True)), 0) if dated else None
+    )
 
 
-def end_dates(table: DataTable, column: str) -> Moments:
+def read_end_dates(table: DataTable, column: str) -> Datetimes:
     """Return NaT where a unit has not ended, which a database may write as 31.12.9999."""
     ends = table.datetimes(column, missing=True)
     days = ends.astype("M8[D]")
     next_days = days + np.timedelta64(1, "D")
     turn_of_year = (days == days.astype("M8[Y]")) | (next_days == next_days.astype("M8[Y]"))
-    table.refuse_first((ends >= _FAR) & ~turn_of_year, column, "it lies far in the future. Correct it.")
-    return np.where(_stand_ins(ends), np.datetime64("NaT", "us"), ends)
+    table.refuse_first((ends >= _FAR_FUTURE) & ~turn_of_year, column, "it lies far in the future. Correct it.")
+    return np.where(_is_placeholder(ends), np.datetime64("NaT", "us"), ends)
 
 
-def _stand_ins(moments: Moments) -> Bools:
+def _is_placeholder(moments: Datetimes) -> Bools:
     """Databases and spreadsheets write their first or last day where a date is unknown, or yet to come."""
-    return (moments >= _FAR) | np.isin(moments.astype("M8[D]"), _DAY_ZERO)
+    return (moments >= _FAR_FUTURE) | np.isin(moments.astype("M8[D]"), _PLACEHOLDER_DAYS)

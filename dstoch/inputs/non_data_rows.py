@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dstoch.core.errors import InputError
-from dstoch.inputs.headings import Wanted, is_value
-from dstoch.inputs.numbers import MARKS, Mark, parse
+from dstoch.inputs.headings import WantedColumns, is_value
+from dstoch.inputs.numbers import DECIMAL_MARKS, DecimalMark, parse
 
 Rows = dict[int, list[Any]]  # those that hold anything, by their number
 
@@ -23,7 +23,7 @@ _MAX_TOTALS_TRIED = 5
 
 
 def split_at_header(
-    rows: Rows, place: int, wanted: Wanted, source: str, row_word: str, *, ragged: bool = False
+    rows: Rows, place: int, wanted: WantedColumns, source: str, row_word: str, *, ragged: bool = False
 ) -> tuple[list[Any], Rows]:
     """Return the header, which is row number `place`, and the rows below it. `ragged` rows omit empty last cells."""
     above = dict(itertools.takewhile(lambda row: row[0] < place, rows.items()))
@@ -31,10 +31,10 @@ def split_at_header(
     sample = list(itertools.islice(below.values(), 1000))
     header, upper = rows[place], above.get(place - 1, [])
     if ragged or len(upper) == len(header):
-        header = _with_upper_tier(header, upper, sample)
+        header = _join_header_rows(header, upper, sample)
     columns = [places[0] for places in wanted.matches(header).values()]
     for number, cells in above.items():
-        if len(columns) > 1 and _looks_like(sample, cells, columns):
+        if len(columns) > 1 and _looks_like_data(sample, cells, columns):
             raise InputError(
                 f"{source}, {row_word} {number} holds data, but stands above the header in {row_word} {place}. "
                 "Keep one table, with its header on top."
@@ -46,7 +46,7 @@ def cell_at(cells: Sequence[Any], column: int) -> Any:
     return cells[column] if column < len(cells) else ""
 
 
-def _with_upper_tier(header: list[Any], upper: list[Any], data: list[list[Any]]) -> list[Any]:
+def _join_header_rows(header: list[Any], upper: list[Any], data: list[list[Any]]) -> list[Any]:
     """In a header of two rows, a heading that spans both is in the upper one."""
     filled = [cell for cell in upper if cell != ""]
     if len(filled) < 2 or any(is_value(cell) or cell in header for cell in filled):
@@ -56,7 +56,7 @@ def _with_upper_tier(header: list[Any], upper: list[Any], data: list[list[Any]])
     return [own if (own := cell_at(header, i)) != "" else tops.get(i, "") for i in range(width)]
 
 
-def _looks_like(data: list[list[Any]], cells: list[Any], columns: list[int]) -> bool:
+def _looks_like_data(data: list[list[Any]], cells: list[Any], columns: list[int]) -> bool:
     """Say whether a row has values where the data have them, and the data's own words elsewhere."""
     values = [_number(cell, ".") for cell in cells if cell != ""]
     if values in (list(range(len(values))), list(range(1, len(values) + 1))):  # it numbers the columns
@@ -95,13 +95,13 @@ def refuse_non_data_rows(
         # "North total" may be a name, so its numbers decide.
         if " " in label and tried < _MAX_TOTALS_TRIED and _MAY_BE_TOTAL.search(label):
             tried += 1
-            if _sums_up(cells, list(itertools.islice(rows.values(), place))):
+            if _is_total_row(cells, list(itertools.islice(rows.values(), place))):
                 raise stray(number, f'begins with "{label[:40]}" and sums up the rows above it')
 
 
-def _sums_up(cells: Sequence[object], above: list[Sequence[object]]) -> bool:
+def _is_total_row(cells: Sequence[object], above: list[Sequence[object]]) -> bool:
     """Say whether each of a row's numbers is the sum or the mean of those above it."""
-    for mark in MARKS:
+    for mark in DECIMAL_MARKS:
         verdicts, varied = [], False
         for i, cell in enumerate(cells):
             if (value := _number(cell, mark)) is not None:
@@ -114,5 +114,5 @@ def _sums_up(cells: Sequence[object], above: list[Sequence[object]]) -> bool:
     return False
 
 
-def _number(cell: object, mark: Mark) -> float | None:
+def _number(cell: object, mark: DecimalMark) -> float | None:
     return parse(cell, mark) if isinstance(cell, str) else cell if isinstance(cell, int | float) else None

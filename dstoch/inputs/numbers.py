@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
 
-Mark = Literal[".", ","]
+DecimalMark = Literal[".", ","]
 
-MARKS: tuple[Mark, ...] = (".", ",")
-_SPELLINGS: dict[Mark, re.Pattern[str]] = {
+DECIMAL_MARKS: tuple[DecimalMark, ...] = (".", ",")
+_PATTERNS: dict[DecimalMark, re.Pattern[str]] = {
     mark: re.compile(
         rf"[-+]?(?=\{mark}?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other} '’])\d{{3}}(?:(?P=gap)\d{{3}})*)"
         rf"(?:\{mark}\d*)?(?:[eE][-+]?\d+)?",
         re.ASCII,
     )
-    for mark, other in zip(MARKS, reversed(MARKS), strict=True)
+    for mark, other in zip(DECIMAL_MARKS, reversed(DECIMAL_MARKS), strict=True)
 }
 
 
-def tidy(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     """Trim a cell, and turn the typographic spaces and minus signs of a spreadsheet into plain ones.
 
     An accent that was typed as a character of its own, as on a Mac, joins its letter.
@@ -35,15 +35,15 @@ def tidy(cell: str) -> str:
     return cell.strip()
 
 
-def parse(cell: str, mark: Mark) -> float | None:
+def parse(cell: str, mark: DecimalMark) -> float | None:
     """Return the number that a cell spells with this decimal mark, if it spells one."""
-    match = _SPELLINGS[mark].fullmatch(cell)
+    match = _PATTERNS[mark].fullmatch(cell)
     if match is None:
         return None
     return float(cell.replace(match["gap"] or " ", "").replace(mark, "."))
 
 
-def plain(cells: Sequence[Any] | NDArray[Any], marks: Sequence[Mark]) -> Floats | None:
+def parse_plain_column(cells: Sequence[Any] | NDArray[Any], marks: Sequence[DecimalMark]) -> Floats | None:
     """Read a whole column at once, if it is numeric already or its text has only digits and a known decimal mark."""
     if isinstance(cells, np.ndarray):
         return cells.astype(np.float64) if cells.dtype.kind in "iuf" else None
@@ -56,15 +56,15 @@ def plain(cells: Sequence[Any] | NDArray[Any], marks: Sequence[Mark]) -> Floats 
         return None
 
 
-def marks_shown(cells: Iterable[str]) -> set[Mark]:
+def detect_marks(cells: Iterable[str]) -> set[DecimalMark]:
     """Return the decimal marks that some cell can only be read with: 0,27 shows a comma, but 1,234 shows nothing."""
-    shown: set[Mark] = set()
+    shown: set[DecimalMark] = set()
     for cell in cells:
         if "." not in cell and "," not in cell:
             continue
-        possible = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+        possible = [mark for mark, spelling in _PATTERNS.items() if spelling.fullmatch(cell)]
         if len(possible) == 1:
             shown.update(possible)
-            if MARKS[0] in shown:  # it wins over the other
+            if DECIMAL_MARKS[0] in shown:  # it wins over the other
                 break
     return shown

@@ -15,13 +15,17 @@ from dstoch.inputs import dates, numbers
 from dstoch.inputs.data_table import Column, DataTable
 from dstoch.inputs.database import is_query, run_query
 from dstoch.inputs.delimited import check_rows, split_table
-from dstoch.inputs.headings import Wanted, is_value
+from dstoch.inputs.headings import WantedColumns, is_value
 from dstoch.inputs.non_data_rows import cell_at, refuse_non_data_rows
-from dstoch.inputs.text import as_text, read_bytes
-from dstoch.inputs.workbook import COMPOUND, ZIPPED, read_sheet
+from dstoch.inputs.text import decode_text, read_bytes
+from dstoch.inputs.workbook import XLS_SIGNATURE, XLSX_SIGNATURE, read_sheet
 
 MAX_MEGABYTES = 200
-_NAMES = ("unit", "symbol", "status")  # columns of labels: a unit called 1.1 says nothing about the decimal mark
+_LABEL_COLUMNS = (
+    "unit",
+    "symbol",
+    "status",
+)  # columns of labels: a unit called 1.1 says nothing about the decimal mark
 
 
 def read_table(
@@ -31,7 +35,7 @@ def read_table(
     *,
     names: Mapping[str, str] | None = None,
     aliases: Mapping[str, Sequence[str]] | None = None,
-    decimal: numbers.Mark | None = None,
+    decimal: numbers.DecimalMark | None = None,
     date_order: dates.Order | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -41,7 +45,7 @@ def read_table(
 
     `aliases` are other headings that a column may have, in lower case and without spaces.
     """
-    wanted = Wanted(required, optional, names or {}, aliases or {})
+    wanted = WantedColumns(required, optional, names or {}, aliases or {})
     if isinstance(source, str) and "\n" in source:
         table = _read_text(source.replace("\r\n", "\n"), "The table", wanted, decimal)
     elif isinstance(source, str) and re.match(r"\s*[\w+]{2,}://", source):
@@ -59,32 +63,36 @@ def read_table(
 
 
 def _read_file(
-    path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None, decimal: numbers.Mark | None
+    path: Path,
+    wanted: WantedColumns,
+    sheet: str | int | None,
+    encoding: str | None,
+    decimal: numbers.DecimalMark | None,
 ) -> DataTable:
     content = read_bytes(path, max_megabytes=MAX_MEGABYTES)
-    if content.startswith((ZIPPED, COMPOUND)):
+    if content.startswith((XLSX_SIGNATURE, XLS_SIGNATURE)):
         title, header, rows = read_sheet(content, path.name, wanted, sheet)
         table = _from_rows(f'{path.name}, sheet "{title}"', header, rows, "row", wanted)
         refuse_non_data_rows(header, rows, table.source, "row")
-        return replace(table, marks=_marks(table))
+        return replace(table, marks=_decimal_marks(table))
     if sheet is not None:
         raise InputError(f"{path.name} is no workbook, so it has no sheets. Remove the key sheet.")
     if content.startswith(b"PAR1"):
         return _read_parquet(content, path.name, wanted)
     if content.startswith(b"SQLite format 3\0"):
         raise InputError(f'{path.name} is a database. Write {{ url = "sqlite:///{path.name}", query = "SELECT ..." }}.')
-    return _read_text(as_text(content, path, encoding), path.name, wanted, decimal)
+    return _read_text(decode_text(content, path, encoding), path.name, wanted, decimal)
 
 
-def _read_text(text: str, source: str, wanted: Wanted, decimal: numbers.Mark | None) -> DataTable:
+def _read_text(text: str, source: str, wanted: WantedColumns, decimal: numbers.DecimalMark | None) -> DataTable:
     split = split_table(text, wanted, source, decimal)
     table = _from_rows(source, split.header, split.rows, "line", wanted)
     if table.columns:
         check_rows(split, source)
-    return replace(table, marks=_marks(table, split_at_commas=split.delimiter == "," and len(split.header) > 1))
+    return replace(table, marks=_decimal_marks(table, split_at_commas=split.delimiter == "," and len(split.header) > 1))
 
 
-def _read_parquet(content: bytes, source: str, wanted: Wanted) -> DataTable:
+def _read_parquet(content: bytes, source: str, wanted: WantedColumns) -> DataTable:
     try:
         import pyarrow.parquet
     except ImportError:
@@ -122,17 +130,17 @@ def _columns_of(source: Any) -> tuple[list[Any], Callable[[int], Any]]:
     return [name for name, _ in columns], lambda i: columns[i][1]
 
 
-def _from_columns(source: str, header: Sequence[Any], cells: Callable[[int], Any], wanted: Wanted) -> DataTable:
-    places = wanted.places(header, source)
-    columns = {name: _column(cells(i), header[i]) for name, i in places.items()}
+def _from_columns(source: str, header: Sequence[Any], cells: Callable[[int], Any], wanted: WantedColumns) -> DataTable:
+    places = wanted.locate(header, source)
+    columns = {name: _clean_column(cells(i), header[i]) for name, i in places.items()}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {some_of(f'{k} has {n}' for k, n in lengths.items())}.")
-    table = _table(source, header, places, columns, "row", range(1, max(lengths.values(), default=0) + 1))
-    return replace(table, marks=_marks(table))
+    table = _make_table(source, header, places, columns, "row", range(1, max(lengths.values(), default=0) + 1))
+    return replace(table, marks=_decimal_marks(table))
 
 
-def _column(cells: Any, heading: Any) -> Column:
+def _clean_column(cells: Any, heading: Any) -> Column:
     """Keep an array of numbers or flags as it is, so that a million rows are read at once."""
     column = np.asanyarray(cells, dtype=None if hasattr(cells, "dtype") else object)
     if column.ndim != 1:
@@ -145,27 +153,27 @@ def _column(cells: Any, heading: Any) -> Column:
         return column
     if column.dtype.kind == "U" and column.dtype.itemsize == 4 and (column.view(np.uint32) - 33 < 94).all():
         return column  # single letters, which need no tidying
-    return [numbers.tidy(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
+    return [numbers.clean_cell(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
 
 
 def _from_rows(
-    source: str, header: list[Any], rows: Mapping[int, list[Any]], row_word: str, wanted: Wanted
+    source: str, header: list[Any], rows: Mapping[int, list[Any]], row_word: str, wanted: WantedColumns
 ) -> DataTable:
-    places = wanted.places(header, source)
+    places = wanted.locate(header, source)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in places.items()}
-    table = _table(source, header, places, columns, row_word, list(rows))
+    table = _make_table(source, header, places, columns, row_word, list(rows))
     unnamed = [i for i in range(max(map(len, rows.values()), default=0)) if cell_at(header, i) == ""]
-    ignored = [f"column {i + 1}" for i in unnamed if _says_something([cell_at(row, i) for row in rows.values()])]
+    ignored = [f"column {i + 1}" for i in unnamed if _may_hold_data([cell_at(row, i) for row in rows.values()])]
     return replace(table, ignored=[*table.ignored, *ignored])
 
 
-def _says_something(cells: list[Any]) -> bool:
+def _may_hold_data(cells: list[Any]) -> bool:
     """A column without a heading may be empty, or number the rows. Any other may matter."""
     filled = [cell for cell in cells if cell != ""]
     return bool(filled) and not (len(set(filled)) == len(cells) and all(map(is_value, filled[:100])))
 
 
-def _table(
+def _make_table(
     source: str,
     header: Sequence[Any],
     places: Mapping[str, int],
@@ -178,12 +186,14 @@ def _table(
     return DataTable(source, columns, row_word, row_numbers, headings=headings, ignored=ignored)
 
 
-def _marks(table: DataTable, *, split_at_commas: bool = False) -> tuple[numbers.Mark, ...]:
-    lists = [column for name, column in table.columns.items() if name not in _NAMES and isinstance(column, list)]
+def _decimal_marks(table: DataTable, *, split_at_commas: bool = False) -> tuple[numbers.DecimalMark, ...]:
+    lists = [
+        column for name, column in table.columns.items() if name not in _LABEL_COLUMNS and isinstance(column, list)
+    ]
     texts = [cell for column in lists for cell in column if isinstance(cell, str)]
-    if shown := numbers.marks_shown(cell.rstrip("% ") for cell in texts):
-        return (min(shown, key=numbers.MARKS.index),)
+    if shown := numbers.detect_marks(cell.rstrip("% ") for cell in texts):
+        return (min(shown, key=numbers.DECIMAL_MARKS.index),)
     # A file that is split at commas comes from where decimals have points, unless it quotes numbers with commas.
     if split_at_commas and not any("," in cell and not dates.parse_by_order(cell) for cell in texts):
         return (".",)
-    return numbers.MARKS
+    return numbers.DECIMAL_MARKS

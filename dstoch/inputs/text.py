@@ -6,7 +6,7 @@ from pathlib import Path
 from dstoch.core.errors import InputError, suggest
 
 # The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -23,7 +23,7 @@ _NOT_TEXT = {
 
 
 def read_text(path: Path, *, max_megabytes: int) -> str:
-    return as_text(read_bytes(path, max_megabytes=max_megabytes), path)
+    return decode_text(read_bytes(path, max_megabytes=max_megabytes), path)
 
 
 def read_bytes(path: Path, *, max_megabytes: int) -> bytes:
@@ -31,7 +31,7 @@ def read_bytes(path: Path, *, max_megabytes: int) -> bytes:
         with path.open("rb") as file:
             content = file.read(max_megabytes * 10**6 + 1)
     except FileNotFoundError:
-        raise InputError(f"There is no file {path}. {_similar_file(path)}") from None
+        raise InputError(f"There is no file {path}. {_suggest_file(path)}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     if len(content) > max_megabytes * 10**6:
@@ -39,7 +39,7 @@ def read_bytes(path: Path, *, max_megabytes: int) -> bytes:
     return content
 
 
-def as_text(content: bytes, path: Path, encoding: str | None = None) -> str:
+def decode_text(content: bytes, path: Path, encoding: str | None = None) -> str:
     """Return the text, with \\n for every kind of line end. `encoding` is for a file that does not show its own."""
     for mark, what in _NOT_TEXT.items():
         if content.startswith(mark):
@@ -53,7 +53,7 @@ def as_text(content: bytes, path: Path, encoding: str | None = None) -> str:
 
 
 def _decode(content: bytes, code_page: str | None) -> str | None:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     # UTF-16 has a zero beside every digit and delimiter, always on the same side. A stray zero is no sign of it.
     head = content[:2000]
     lead = head[::2].count(0) - head[1::2].count(0)
@@ -74,7 +74,7 @@ def check_encoding(name: str) -> str:
     return name
 
 
-def _similar_file(path: Path) -> str:
+def _suggest_file(path: Path) -> str:
     try:
         neighbours = [other.name for other in path.parent.iterdir()]
     except OSError:

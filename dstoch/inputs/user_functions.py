@@ -43,11 +43,11 @@ class UserFunction:
     sources: tuple[tuple[str, str], ...]
 
     def load(self) -> Callable[..., Any]:
-        return _unpickled(self.pickled, self.sources)
+        return _unpickle(self.pickled, self.sources)
 
 
 @functools.lru_cache(maxsize=16)
-def _unpickled(pickled: bytes, sources: tuple[tuple[str, str], ...]) -> Callable[..., Any]:
+def _unpickle(pickled: bytes, sources: tuple[tuple[str, str], ...]) -> Callable[..., Any]:
     for name, text in sources:
         _remember_lines(name, text)
     function: Callable[..., Any] = pickle.loads(pickled)  # noqa: S301 - made by `find_function`, never read from a store
@@ -62,7 +62,7 @@ def find_function(given: Any, folder: Path) -> UserFunction:
     """Take "file.py:name", "module:name" or a callable. Files and modules are looked for in `folder` first."""
     with _importing:
         if callable(given):
-            return _packed_callable(given)
+            return _pack_callable(given)
         place, _, name = given.rpartition(":") if isinstance(given, str) else ("", "", "")
         if not place or not name.isidentifier():
             raise InputError('must name a function as "file.py:name" or "module:name".')
@@ -73,10 +73,10 @@ def find_function(given: Any, folder: Path) -> UserFunction:
                 functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
                 raise InputError(f'{place} has no function "{name}". {suggest(name, functions)}')
             own = {other.__name__: other for other in (module, *imported()) if _is_users_own(other)}
-            return _packed(function, name, list(own.values()), "" if own else _source_of(module))
+            return _pack(function, name, list(own.values()), "" if own else _source_of(module))
 
 
-def _packed_callable(function: Any) -> UserFunction:
+def _pack_callable(function: Any) -> UserFunction:
     """It takes along the modules that it uses from beside its own file, the script or the notebook."""
     inner = function
     while isinstance(inner, functools.partial):
@@ -85,7 +85,7 @@ def _packed_callable(function: Any) -> UserFunction:
     own = [home] if home and _is_users_own(home) else []
     folders = {Path.cwd(), *map(_import_folder, [*own, sys.modules["__main__"]])}
     label = getattr(inner, "__name__", type(inner).__name__)
-    return _packed(function, label, own, _source_of(inner), folders)
+    return _pack(function, label, own, _source_of(inner), folders)
 
 
 @contextmanager
@@ -192,7 +192,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return super().reducer_override(thing)
 
 
-def _packed(
+def _pack(
     function: Any, label: str, modules: list[types.ModuleType], source: str, folders: Collection[Path] = ()
 ) -> UserFunction:
     """The digest covers `source`, or without one the modules' files, and the files that are used from `folders`."""
@@ -203,13 +203,13 @@ def _packed(
         raise InputError(
             f"{label} cannot be sent to a worker: {error}. Open files, connections and locks inside the function."
         ) from None
-    given, used = _texts(modules), _texts(pickler.modules[len(modules) :])
+    given, used = _read_sources(modules), _read_sources(pickler.modules[len(modules) :])
     text = "\0".join([source or "\0".join(given.values()), *sorted(used.values())])
     digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
     return UserFunction(label, digest, pickled.getvalue(), tuple((given | used).items()))
 
 
-def _texts(modules: list[types.ModuleType]) -> dict[str, str]:
+def _read_sources(modules: list[types.ModuleType]) -> dict[str, str]:
     files = (file for file in map(_file_of, modules) if file.is_file())
     return {str(file): read_text(file, max_megabytes=_MAX_MEGABYTES) for file in files}
 

@@ -10,22 +10,24 @@ from typing import Any
 
 from dstoch.core.errors import InputError, some_of, suggest
 from dstoch.inputs.data_table import Percentage
-from dstoch.inputs.delimited import LINES_ABOVE_HEADER
-from dstoch.inputs.headings import Wanted, column_key
+from dstoch.inputs.delimited import MAX_LINES_ABOVE_HEADER
+from dstoch.inputs.headings import WantedColumns, column_key
 from dstoch.inputs.non_data_rows import Rows, split_at_header
-from dstoch.inputs.numbers import tidy
+from dstoch.inputs.numbers import clean_cell
 
-ZIPPED, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+XLSX_SIGNATURE, XLS_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 _MAX_UNPACKED_MEGABYTES = 1000
 _LITERALS = re.compile(r'"[^"]*"|\\.')
 
 
-def read_sheet(content: bytes, name: str, wanted: Wanted, sheet: str | int | None) -> tuple[str, list[Any], Rows]:
+def read_sheet(
+    content: bytes, name: str, wanted: WantedColumns, sheet: str | int | None
+) -> tuple[str, list[Any], Rows]:
     """Return the title, header and rows of the sheet that was asked for, or of the only one with the columns."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
-            sheets = dict(_xlsx_sheets(content, name) if content.startswith(ZIPPED) else _xls_sheets(content))
+            sheets = dict(_xlsx_sheets(content, name) if content.startswith(XLSX_SIGNATURE) else _xls_sheets(content))
     except (InputError, MemoryError):
         raise
     except Exception:  # the libraries fail in many ways on a damaged file
@@ -34,16 +36,16 @@ def read_sheet(content: bytes, name: str, wanted: Wanted, sheet: str | int | Non
             ".xlsx nor .xls. Save it as an Excel workbook (.xlsx) or as CSV."
         ) from None
     if sheet is not None:
-        title = _title(sheet, list(sheets), name)
+        title = _find_sheet(sheet, list(sheets), name)
         sheets = {title: sheets[title]}
     headers = {
-        title: max(list(rows)[:LINES_ABOVE_HEADER], key=lambda number: wanted.merit(rows[number]))
+        title: max(list(rows)[:MAX_LINES_ABOVE_HEADER], key=lambda number: wanted.score_header(rows[number]))
         for title, rows in sheets.items()
         if rows
     }
     if not headers:
         raise InputError(f"{name} is empty{f' in the sheet {sheet}' * (sheet is not None)}.")
-    merits = {title: wanted.merit(sheets[title][number])[0] for title, number in headers.items()}
+    merits = {title: wanted.score_header(sheets[title][number])[0] for title, number in headers.items()}
     title = max(merits, key=merits.__getitem__)
     if (
         len(rivals := [f'"{other}"' for other, merit in merits.items() if merit and int(merit) == int(merits[title])])
@@ -54,7 +56,7 @@ def read_sheet(content: bytes, name: str, wanted: Wanted, sheet: str | int | Non
     return title, *split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
 
 
-def _title(sheet: str | int, titles: list[str], name: str) -> str:
+def _find_sheet(sheet: str | int, titles: list[str], name: str) -> str:
     for title in titles:
         if column_key(title) == column_key(sheet):
             return title
@@ -89,7 +91,7 @@ def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows]]:
         for cell in cells:
             unknown = cell.value is None and cell.data_type == "n"
             value = formulas.get((title, cell.row, cell.column)) if unknown else cell.value
-            _place(rows, cell.row, cell.column - 1, value, cell.number_format)
+            _put_cell(rows, cell.row, cell.column - 1, value, cell.number_format)
         yield title, rows
 
 
@@ -110,13 +112,13 @@ def _xls_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
                     value = bool(value)
                 elif cell.ctype == xlrd.XL_CELL_ERROR:
                     value = xlrd.error_text_from_code[value]
-                _place(rows, number, column, value, shown)
+                _put_cell(rows, number, column, value, shown)
         yield sheet.name, rows
 
 
-def _place(rows: Rows, number: int, column: int, value: Any, style: str | None) -> None:
+def _put_cell(rows: Rows, number: int, column: int, value: Any, style: str | None) -> None:
     if isinstance(value, str):
-        value = tidy(value)
+        value = clean_cell(value)
     elif type(value) in (int, float) and style and "%" in style and "%" in _LITERALS.sub("", style):
         value = Percentage(f"{100 * value:.15g}")
     if value is not None and value != "":

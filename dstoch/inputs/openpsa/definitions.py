@@ -42,9 +42,9 @@ class Definitions:
             element.allow("name", "role", *["unit"] * (element.tag == "define-parameter"))
             name, role = element.require("name"), element.attributes.get("role", "private" if private else "public")
             if role not in ("public", "private"):
-                raise element.fault(f'its role must be "public" or "private", not "{role}".')
+                raise element.error(f'its role must be "public" or "private", not "{role}".')
             if not name.isprintable():
-                raise element.fault("a name must be on one line.")
+                raise element.error("a name must be on one line.")
             if element.tag in _CONTAINERS:
                 self._collect(element, (*scope, name), private=role == "private")
             else:
@@ -55,7 +55,7 @@ class Definitions:
         new = Definition(kind, path if private else name, scope, element)
         for table, key in [(self._by_path, path), (self._public, new.name)]:
             if (earlier := table.setdefault((kind == "parameter", key), new)) is not new:
-                raise element.fault(f"it is defined twice; the first is in {earlier.element.place}. Keep one of them.")
+                raise element.error(f"it is defined twice; the first is in {earlier.element.place}. Keep one of them.")
         self.all.append(new)
 
     def find(self, reference: Element, scope: tuple[str, ...]) -> Definition:
@@ -71,9 +71,9 @@ class Definitions:
             known = [key for parameter, key in self._public if parameter == is_parameter]
             private = [key for key in known if key.endswith(f".{name}")]
             advice = suggest(name, known, otherwise="Define it, or add the file that does.")
-            raise reference.fault(f"it is not defined. {f'There is a private {private[0]}.' if private else advice}")
+            raise reference.error(f"it is not defined. {f'There is a private {private[0]}.' if private else advice}")
         if kind not in ("event", found.kind):
-            raise reference.fault(f"it is defined as a {found.kind}, in {found.element.place}, not as a {kind}.")
+            raise reference.error(f"it is defined as a {found.kind}, in {found.element.place}, not as a {kind}.")
         return found
 
     def of_kind(self, *kinds: str) -> list[Definition]:
@@ -88,7 +88,9 @@ class Definitions:
         return found
 
 
-def used_first(starts: Iterable[Definition], uses: Callable[[Definition], list[Definition]]) -> Iterator[Definition]:
+def dependency_order(
+    starts: Iterable[Definition], uses: Callable[[Definition], list[Definition]]
+) -> Iterator[Definition]:
     """Yield each definition once, after all that it uses, and refuse a cycle. Chains may be of any length."""
     done: set[Definition] = set()
     for start in starts:
@@ -103,6 +105,6 @@ def used_first(starts: Iterable[Definition], uses: Callable[[Definition], list[D
             elif following in path:
                 names = [definition.name for definition in [*path, following][list(path).index(following) :]]
                 cycle = " -> ".join(names if len(names) < 12 else [*names[:5], "...", *names[-5:]])
-                raise following.element.fault(f"it depends on itself, in the cycle {cycle}. Break the cycle.")
+                raise following.element.error(f"it depends on itself, in the cycle {cycle}. Break the cycle.")
             else:
                 path[following] = iter(uses(following))

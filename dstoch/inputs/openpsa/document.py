@@ -12,7 +12,7 @@ MAX_MEGABYTES = 200
 MAX_DEPTH = 100
 _DESCRIPTIONS = ("label", "attributes")
 # Parts of the format that look like a misspelling of one that is read.
-_BEYOND = [f"define-{what}" for what in ("initiating-event", "event-tree", "alignment", "extern-function", "rule")]
+_UNSUPPORTED = [f"define-{what}" for what in ("initiating-event", "event-tree", "alignment", "extern-function", "rule")]
 
 
 @dataclass(eq=False, slots=True)
@@ -27,37 +27,37 @@ class Element:
     def place(self) -> str:
         return f"{self.file}, line {self.line}"
 
-    def fault(self, problem: str) -> InputError:
+    def error(self, problem: str) -> InputError:
         name = f' name="{self.attributes["name"]}"' if "name" in self.attributes else ""
         return InputError(f"{self.place}, <{self.tag}{name}>: {problem}")
 
     def unsupported(self, known: tuple[str, ...], what: str) -> InputError:
-        meant = None if self.tag in _BEYOND else closest_name(self.tag, known)
+        meant = None if self.tag in _UNSUPPORTED else closest_name(self.tag, known)
         advice = f"Did you mean <{meant}>?" if meant else f"As {what}, dstoch reads: {', '.join(known)}."
-        return self.fault(f"this is not supported here. {advice}")
+        return self.error(f"this is not supported here. {advice}")
 
     def require(self, attribute: str) -> str:
         if not (value := self.attributes.get(attribute, "").strip()):
-            raise self.fault(f'it needs the attribute {attribute}="...".')
+            raise self.error(f'it needs the attribute {attribute}="...".')
         return value
 
     def allow(self, *attributes: str) -> None:
         for name in self.attributes:
             if name not in attributes:
-                raise self.fault(f'the attribute "{name}" is not supported. Remove it, or check its spelling.')
+                raise self.error(f'the attribute "{name}" is not supported. Remove it, or check its spelling.')
 
     def arguments(self, least: int, most: float | None = None) -> list["Element"]:
         most = least if most is None else most
         if not least <= len(self.children) <= most:
             wanted = f"{least}" if least == most else f"{least} or more" if most > 99 else f"{least} to {most}"
-            raise self.fault(f"it takes {wanted} element{'s' * (most != 1)} inside, but has {len(self.children)}.")
+            raise self.error(f"it takes {wanted} element{'s' * (most != 1)} inside, but has {len(self.children)}.")
         return self.children
 
     def boolean(self) -> bool:
         self.allow("value")
         self.arguments(0)
         if (value := self.require("value").lower()) not in ("true", "false", "1", "0"):
-            raise self.fault(f'its value must be "true" or "false", not "{value}".')
+            raise self.error(f'its value must be "true" or "false", not "{value}".')
         return value in ("true", "1")
 
 
@@ -98,7 +98,7 @@ def read_document(path: Path) -> Element:
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, document_type
     try:
-        parser.Parse(_without_declaration(_decoded(path)).encode(errors="replace"), True)
+        parser.Parse(_without_declaration(_read_xml_text(path)).encode(errors="replace"), True)
     except expat.ExpatError as error:
         problem = expat.ErrorString(error.code)
         raise InputError(f"{path.name}, line {error.lineno}: this is not well-formed XML ({problem}).") from None
@@ -107,7 +107,7 @@ def read_document(path: Path) -> Element:
     return holder.children[0]
 
 
-def _decoded(path: Path) -> str:
+def _read_xml_text(path: Path) -> str:
     """Trust the bytes over the declaration, which editors leave as it was. It only settles which code page is meant."""
     text = read_text(path, max_megabytes=MAX_MEGABYTES)
     declared = re.match(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", text)

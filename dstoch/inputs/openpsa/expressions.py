@@ -11,7 +11,7 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
 from dstoch.core.errors import some_of
-from dstoch.inputs.openpsa.definitions import Definition, Definitions, used_first
+from dstoch.inputs.openpsa.definitions import Definition, Definitions, dependency_order
 from dstoch.inputs.openpsa.document import Element
 from dstoch.methods.renewal.closed_forms import unavailability_at
 from dstoch.methods.renewal.components import FOREVER, ComponentProcess, PeriodicTests, ProbabilityCurve
@@ -22,7 +22,7 @@ _LOGNORMAL = "a mean above 0, an error factor of 1 or more and a level between 0
 _NO_LEVEL = "two arguments are read as mu and sigma. If they are a mean and an error factor, add the level, as 0.95."
 
 
-def _folded(function: Any) -> Callable[..., Any]:
+def _fold(function: Any) -> Callable[..., Any]:
     return lambda *values: functools.reduce(function, values)
 
 
@@ -45,16 +45,16 @@ def _lognormal_mean(first: Any, second: Any, level: Any = None) -> Any:
 
 
 _NUMPY_NAMES = {"neg": "negative", "acos": "arccos", "asin": "arcsin", "atan": "arctan", "not": "logical_not"}
-_OF_ONE = "neg abs acos asin atan cos cosh exp log log10 sin sinh tan tanh sqrt ceil floor not"
-_OF_TWO = {"pow": np.power, "mod": np.fmod, "eq": np.equal, "df": np.not_equal}
-_OF_TWO |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
-_OF_MANY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
-_OF_MANY |= {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
+_UNARY = "neg abs acos asin atan cos cosh exp log log10 sin sinh tan tanh sqrt ceil floor not"
+_BINARY = {"pow": np.power, "mod": np.fmod, "eq": np.equal, "df": np.not_equal}
+_BINARY |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
+_N_ARY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+_N_ARY |= {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
 # The least and the most arguments, and the value. An uncertain one stands at its mean.
 _OPERATIONS: dict[str, tuple[int, float, Callable[..., Any]]] = {
-    **{tag: (1, 1, getattr(np, _NUMPY_NAMES.get(tag, tag))) for tag in _OF_ONE.split()},
-    **{tag: (2, 2, function) for tag, function in _OF_TWO.items()},
-    **{tag: (1, _MANY, _folded(function)) for tag, function in _OF_MANY.items()},
+    **{tag: (1, 1, getattr(np, _NUMPY_NAMES.get(tag, tag))) for tag in _UNARY.split()},
+    **{tag: (2, 2, function) for tag, function in _BINARY.items()},
+    **{tag: (1, _MANY, _fold(function)) for tag, function in _N_ARY.items()},
     "pi": (0, 0, lambda: math.pi),
     "mean": (1, _MANY, lambda *values: sum(values) / len(values)),
     "ite": (3, 3, _switch),
@@ -77,24 +77,24 @@ _KNOWN = ("float", "int", "bool", "parameter", _TIME, *_MODELS, *_OPERATIONS)
 
 
 @dataclass(frozen=True, eq=False)
-class Varying:
+class TimeFunction:
     """An operation on values of which some depend on the time. `slope` is set if it is that multiple of the time."""
 
     tag: str
-    arguments: tuple["Varying | float", ...]
+    arguments: tuple["TimeFunction | float", ...]
     slope: float | None = None
 
-    def at(self, times: Floats, known: dict["Varying", Floats] | None = None) -> Floats:
+    def at(self, times: Floats, known: dict["TimeFunction", Floats] | None = None) -> Floats:
         if self.slope is not None:
             return self.slope * times
         known = {} if known is None else known
         if self not in known:
-            values = [x.at(times, known) if isinstance(x, Varying) else x for x in self.arguments]
+            values = [x.at(times, known) if isinstance(x, TimeFunction) else x for x in self.arguments]
             known[self] = _apply(self.tag, values)
         return known[self]
 
 
-Value = Varying | float
+Value = TimeFunction | float
 
 
 def _apply(tag: str, values: list[Any]) -> Floats:
@@ -106,18 +106,18 @@ def _apply(tag: str, values: list[Any]) -> Floats:
             return np.array([_apply(tag, list(row)) for row in np.broadcast(*values)]).reshape(
                 np.broadcast(*values).shape
             )
-        if _bad_argument(tag, values[:-1]):
+        if _argument_problem(tag, values[:-1]):
             return np.full(times.shape, np.nan)
-        return np.where(times >= 0, unavailability_at(_unit(tag, values[:-1], 1.0), np.maximum(times, 0)), np.nan)
+        return np.where(times >= 0, unavailability_at(_make_unit(tag, values[:-1], 1.0), np.maximum(times, 0)), np.nan)
 
 
-def _named(tag: str, values: list[Any]) -> dict[str, Any]:
+def _name_arguments(tag: str, values: list[Any]) -> dict[str, Any]:
     return dict(zip(next(names for names in _MODELS[tag] if len(names) == len(values)), values, strict=True))
 
 
-def _bad_argument(tag: str, values: list[Any]) -> str:
-    for name, value in _named(tag, values).items():
-        if isinstance(value, Varying):
+def _argument_problem(tag: str, values: list[Any]) -> str:
+    for name, value in _name_arguments(tag, values).items():
+        if isinstance(value, TimeFunction):
             continue
         if name == "chance" and not 0 <= value <= 1:
             return f"its probability of failure on demand is {value:g}, which is outside [0, 1]."
@@ -128,9 +128,9 @@ def _bad_argument(tag: str, values: list[Any]) -> str:
     return ""
 
 
-def _bad_deviate(tag: str, values: list[Any]) -> str:
+def _deviate_problem(tag: str, values: list[Any]) -> str:
     """A law that does not exist may still have a plausible mean."""
-    if not tag.endswith("-deviate") or any(isinstance(value, Varying) for value in values):
+    if not tag.endswith("-deviate") or any(isinstance(value, TimeFunction) for value in values):
         return ""
     first, second, *level = values
     if tag == "uniform-deviate":
@@ -146,14 +146,14 @@ def _bad_deviate(tag: str, values: list[Any]) -> str:
 
 def _lacks_a_level(tag: str, values: list[Any]) -> bool:
     """Say whether a lognormal's mu and sigma look like a mean and an error factor. They may still be meant."""
-    if tag != "lognormal-deviate" or len(values) != 2 or any(isinstance(value, Varying) for value in values):
+    if tag != "lognormal-deviate" or len(values) != 2 or any(isinstance(value, TimeFunction) for value in values):
         return False
     return bool(0 < values[0] < 0.1 and values[1] > 1)
 
 
-def _unit(tag: str, values: list[Any], slope: float) -> ComponentProcess:
+def _make_unit(tag: str, values: list[Any], slope: float) -> ComponentProcess:
     """Return the unit that follows a model, whose clock runs at `slope` times ours."""
-    given = {name: float(value) for name, value in _named(tag, values).items()}
+    given = {name: float(value) for name, value in _name_arguments(tag, values).items()}
 
     def law(rate: str) -> Distribution:
         return Exponential(1 / (given[rate] * slope)) if given.get(rate, 0) * slope > 1e-300 else FOREVER
@@ -176,7 +176,7 @@ class Expressions:
         self._depths: dict[Value, int] = {}
         self._doubtful: list[str] = []
         uses = functools.partial(definitions.used_by, tags=("parameter",))
-        for parameter in used_first(definitions.of_kind("parameter"), uses):
+        for parameter in dependency_order(definitions.of_kind("parameter"), uses):
             self._parameters[parameter] = self._value(parameter.element.arguments(1)[0], parameter.scope)
             _refuse_other_units(parameter.element)
 
@@ -189,16 +189,20 @@ class Expressions:
         if not event.element.arguments(0, 1):
             return None
         value = self._value(event.element.children[0], event.scope)
-        if not isinstance(value, Varying):
+        if not isinstance(value, TimeFunction):
             if not 0 <= value <= 1:
                 advice = " ".join(["Correct it.", *self.warnings])
-                raise event.element.fault(f"its probability is {value:g}, which is outside [0, 1]. {advice}")
+                raise event.element.error(f"its probability is {value:g}, which is outside [0, 1]. {advice}")
             return ComponentProcess(FOREVER, FOREVER, value, needs_crew=False)
         if value.tag in _MODELS:
             *given, time = value.arguments
-            if isinstance(time, Varying) and (time.slope or 0) > 0 and not any(isinstance(x, Varying) for x in given):
-                return _unit(value.tag, given, time.slope or 1)
-        return ProbabilityCurve(functools.partial(_checked_chance, value, event.element))
+            if (
+                isinstance(time, TimeFunction)
+                and (time.slope or 0) > 0
+                and not any(isinstance(x, TimeFunction) for x in given)
+            ):
+                return _make_unit(value.tag, given, time.slope or 1)
+        return ProbabilityCurve(functools.partial(_checked_probability, value, event.element))
 
     def _value(self, element: Element, scope: tuple[str, ...]) -> Value:
         if element.tag in ("float", "int"):
@@ -212,27 +216,27 @@ class Expressions:
             element.allow("unit")
             element.arguments(0)
             _refuse_other_units(element)
-            return Varying(_TIME, (), 1.0)
+            return TimeFunction(_TIME, (), 1.0)
         if element.tag not in _KNOWN:
             raise element.unsupported(_KNOWN, "an expression")
         element.allow()
         values = [self._value(child, scope) for child in _operands(element)]
-        if element.tag in _MODELS and (problem := _bad_argument(element.tag, values[:-1])):
-            raise element.fault(problem)
-        if problem := _bad_deviate(element.tag, values):
-            raise element.fault(problem)
+        if element.tag in _MODELS and (problem := _argument_problem(element.tag, values[:-1])):
+            raise element.error(problem)
+        if problem := _deviate_problem(element.tag, values):
+            raise element.error(problem)
         if _lacks_a_level(element.tag, values):
             self._doubtful.append(element.place)
-        if not any(isinstance(value, Varying) for value in values):
+        if not any(isinstance(value, TimeFunction) for value in values):
             if not math.isfinite(result := float(_apply(element.tag, values))):
-                raise element.fault(f"it has no finite value for {', '.join(f'{value:g}' for value in values)}.")
+                raise element.error(f"it has no finite value for {', '.join(f'{value:g}' for value in values)}.")
             return result
         if element.tag == "histogram":
-            raise element.fault("bins that depend on the time are not supported.")
-        varying = Varying(element.tag, tuple(values), _slope(element.tag, values))
+            raise element.error("bins that depend on the time are not supported.")
+        varying = TimeFunction(element.tag, tuple(values), _slope(element.tag, values))
         self._depths[varying] = 1 + max(self._depths.get(value, 0) for value in values)
         if self._depths[varying] > 100:
-            raise element.fault("operations on the time are nested more than 100 deep. Simplify the parameters.")
+            raise element.error("operations on the time are nested more than 100 deep. Simplify the parameters.")
         return varying
 
 
@@ -240,7 +244,7 @@ def _operands(element: Element) -> list[Element]:
     if element.tag in _MODELS:
         counts = [len(names) + 1 for names in _MODELS[element.tag]]
         if element.tag == "periodic-test" and len(element.children) == 11:
-            raise element.fault("its form with 11 arguments is not supported. Use the one with 4 or with 5.")
+            raise element.error("its form with 11 arguments is not supported. Use the one with 4 or with 5.")
         return element.arguments(min(counts), max(counts))
     children = element.arguments(*_OPERATIONS[element.tag][:2])
     if element.tag not in ("switch", "histogram"):
@@ -248,16 +252,16 @@ def _operands(element: Element) -> list[Element]:
     tag, wrapped = ("case", children[:-1]) if element.tag == "switch" else ("bin", children[1:])
     for child in wrapped:
         if child.tag != tag:
-            raise child.fault(f"<{element.tag}> needs a <{tag}> here.")
+            raise child.error(f"<{element.tag}> needs a <{tag}> here.")
     pairs = [part for child in wrapped for part in child.arguments(2)]
     return [*pairs, children[-1]] if element.tag == "switch" else [children[0], *pairs]
 
 
 def _slope(tag: str, values: list[Value]) -> float | None:
-    varying = [value for value in values if isinstance(value, Varying)]
+    varying = [value for value in values if isinstance(value, TimeFunction)]
     if len(varying) > 1 or varying[0].slope is None or not (tag == "mul" or (tag == "div" and values[0] is varying[0])):
         return None
-    slope = float(_apply(tag, [value.slope if isinstance(value, Varying) else value for value in values]))
+    slope = float(_apply(tag, [value.slope if isinstance(value, TimeFunction) else value for value in values]))
     return slope if math.isfinite(slope) else None
 
 
@@ -271,24 +275,24 @@ def _number(element: Element) -> float:
         value = math.nan
     if not math.isfinite(value) or (element.tag == "int" and not value.is_integer()):
         wanted = "a whole number" if element.tag == "int" else "a number with a decimal point, such as 1.5e-4"
-        raise element.fault(f'its value must be {wanted}, not "{text}".')
+        raise element.error(f'its value must be {wanted}, not "{text}".')
     return value
 
 
 def _refuse_other_units(element: Element) -> None:
     """The format gives no rule for converting them, so a rate in years would pass for one in hours."""
     if (unit := element.attributes.get("unit", "float")) not in ("bool", "int", "float", "demands", "hours", "hours-1"):
-        raise element.fault(
+        raise element.error(
             f'unit="{unit}" is not supported, as nothing is converted. Convert the value and remove it.'
         )
 
 
-def _checked_chance(value: Varying, event: Element, times: Floats) -> Floats:
+def _checked_probability(value: TimeFunction, event: Element, times: Floats) -> Floats:
     chance = np.broadcast_to(value.at(times), times.shape)
     for at in np.flatnonzero(~((chance >= 0) & (chance <= 1)))[:1]:
         if np.isnan(chance[at]):
-            raise event.fault(
+            raise event.error(
                 f"its formula has no value at time {times[at]:g}. Look for a negative time, or for 0 / 0."
             )
-        raise event.fault(f"its probability is {chance[at]:g} at time {times[at]:g}, outside [0, 1]. Correct it.")
+        raise event.error(f"its probability is {chance[at]:g} at time {times[at]:g}, outside [0, 1]. Correct it.")
     return chance

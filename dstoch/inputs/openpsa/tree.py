@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dstoch.core.errors import InputError, some_of, suggest
-from dstoch.inputs.openpsa.definitions import EVENTS, Definition, Definitions, used_first
+from dstoch.inputs.openpsa.definitions import EVENTS, Definition, Definitions, dependency_order
 from dstoch.inputs.openpsa.document import Element, read_document
 from dstoch.inputs.openpsa.expressions import Expressions
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
@@ -40,15 +40,15 @@ def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mappin
     used = {definition for inputs in uses.values() for definition in inputs}
     # Every gate is read, so that a fault outside the top's tree is found too.
     everything = _GateFormulas(definitions, house_events)
-    for definition in used_first(definitions.of_kind(*EVENTS), lambda event: uses.get(event, [])):
+    for definition in dependency_order(definitions.of_kind(*EVENTS), lambda event: uses.get(event, [])):
         everything.add(definition)
-    head = _top(gates, used, top, ", ".join(path.name for path in paths))
+    head = _find_top_gate(gates, used, top, ", ".join(path.name for path in paths))
     formulas = _GateFormulas(definitions, house_events)
-    for definition in used_first([head], lambda event: uses.get(event, [])):
+    for definition in dependency_order([head], lambda event: uses.get(event, [])):
         formulas.add(definition)
     if (occurs := formulas.occurs[head]) in (ALWAYS, NEVER):
         how = "always" if occurs == ALWAYS else "never"
-        raise head.element.fault(f"the top event {how} occurs, whatever fails. Check the house events and constants.")
+        raise head.element.error(f"the top event {how} occurs, whatever fails. Check the house events and constants.")
 
     expressions = Expressions(definitions)
     behaviours = {event: expressions.behaviour(event) for event in definitions.of_kind("basic-event")}
@@ -68,7 +68,7 @@ def _states_hours(element: Element) -> bool:
     return element.attributes.get("unit", "").startswith("hours") or any(map(_states_hours, element.children))
 
 
-def _top(gates: list[Definition], used: set[Definition], wanted: str | None, files: str) -> Definition:
+def _find_top_gate(gates: list[Definition], used: set[Definition], wanted: str | None, files: str) -> Definition:
     if not gates:
         raise InputError(f"{files}: no gate is defined, so there is no top event. Add the file with the gates.")
     if wanted is not None:
@@ -136,13 +136,13 @@ class _GateFormulas:
         def limit(attribute: str, low: int) -> int:
             text = element.require(attribute)
             if not (text.isdecimal() and len(text) < 10 and low <= int(text) <= len(inputs)):
-                raise element.fault(f'{attribute} must be a whole number from {low} to {len(inputs)}, not "{text}".')
+                raise element.error(f'{attribute} must be a whole number from {low} to {len(inputs)}, not "{text}".')
             return int(text)
 
         listed = set()
         for child in (child for child in element.children if child.tag in _REFERENCES):
             if (event := self._definitions.find(child, scope)) in listed:
-                raise child.fault(f"it is listed twice in <{element.tag}>, so it would count twice. List it once.")
+                raise child.error(f"it is listed twice in <{element.tag}>, so it would count twice. List it once.")
             listed.add(event)
         if element.tag == "atleast":
             element.allow("min")

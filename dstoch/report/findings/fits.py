@@ -30,8 +30,8 @@ def _parameters(result: xr.Dataset) -> Iterator[str]:
     shown = list(zip(names, *(result[key].values for key in ("estimate", "lower", "upper")), strict=True))
     shown, more = shown[:_MAX_PARAMETERS], f" The table has all {len(names)}." * (len(names) > _MAX_PARAMETERS)
     values = [f"{name} = {number(row[0], digits_between(*row))}" for name, *row in shown]
-    yield f"The best fit has {join_words(values, most=_MAX_PARAMETERS)}."
-    ranges = join_words((f"{name} = {_between(*row)}" for name, *row in shown), most=_MAX_PARAMETERS)
+    yield f"The best fit has {join_words(values, limit=_MAX_PARAMETERS)}."
+    ranges = join_words((f"{name} = {_between(*row)}" for name, *row in shown), limit=_MAX_PARAMETERS)
     yield f"With {level(result)} confidence, the data allow {ranges}.{more}"
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from dstoch.core.errors import some_of
 from dstoch.core.statistic import zero_count_bound
-from dstoch.core.wording import format_count, roughly
+from dstoch.core.wording import format_count, format_rough
 from dstoch.steps.availability.exact_answers import exact_answers
 from dstoch.steps.step import Answer, heading, rounded
 
@@ -79,7 +79,7 @@ def _bounds(end: xr.Dataset) -> dict[str, str]:
         texts |= dict.fromkeys(("system_failures", "mean_up_time"), "none seen")
     elif end["system_failures"] == 0:
         texts |= {"availability_mean": near_one, "reliability": near_one, "system_failures": "none seen"}
-        texts |= {"mean_up_time": f"> {roughly(horizon / rare)}", "mean_down_time": "none seen"}
+        texts |= {"mean_up_time": f"> {format_rough(horizon / rare)}", "mean_down_time": "none seen"}
         texts["downtime_mean"] = f"< {rare * horizon:.2g}"
     return texts
 

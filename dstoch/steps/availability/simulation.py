@@ -12,7 +12,7 @@ from dstoch.core.batches import BATCH_MEANS
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.statistic import combine_statistics
-from dstoch.core.wording import roughly
+from dstoch.core.wording import format_rough
 from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, Work
 from dstoch.methods.renewal.components import ComponentProcess
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
@@ -69,7 +69,7 @@ class Simulation:
             cycle = 2 * study.horizon / study.expected_events[busiest]
             raise InputError(
                 f"this would take about {total:.2g} events, {a_path:.2g} on each path. "
-                f'"{study.system.names[busiest]}" fails once in {roughly(cycle)}, '
+                f'"{study.system.names[busiest]}" fails once in {format_rough(cycle)}, '
                 f"and the horizon is {study.horizon:g}. "
                 f"Are they in the same unit of time? If so, allow it with max_events = {2 * total:.0e}.",
                 "max_events" if limit else "horizon",

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors, suggest
-from dstoch.core.wording import roughly
+from dstoch.core.wording import format_rough
 from dstoch.engine.blocks import Blocks, Work, WorkInMemory
 from dstoch.steps.keys import Positive, SomeReplications, Spec, spelt
 from dstoch.steps.step import Covers
@@ -126,7 +126,7 @@ class Targeted(Wrapper):
         if error > target.se:
             found = "the runs show no standard error"
             if error < math.inf:
-                needed = roughly(count * min(error / target.se, 1e100) ** 2)
+                needed = format_rough(count * min(error / target.se, 1e100) ** 2)
                 found = f"the standard error is {error:.3g}, and {target.se:g} would need about {needed}"
             warnings.append(f"The target for {target.variable} was not met in {count:,} replications: {found}.")
         return result.assign_attrs(warnings="\n".join(warnings), target_met=int(error <= target.se))
