@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from pydantic import Field, field_validator
 
@@ -48,7 +47,7 @@ class AllocationSpec(DriverSchedulerSpec):
 
     @field_validator("launcher", mode="before")
     @classmethod
-    def _as_words(cls, launcher: Any) -> Any:
+    def _as_words(cls, launcher: object) -> object:
         return launcher.split() if isinstance(launcher, str) else launcher
 
     def _cores(self) -> int:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -26,6 +26,7 @@ from dstoch.clusters.worker_jobs import WorkerJobs
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.core.wording import format_duration
 from dstoch.engine.run import Run
+from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import Spec, spelt
 
@@ -34,7 +35,7 @@ _DRIVER_MEMORY = 4 * 10**9
 _OVERRULED = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
 
 
-def _seconds(walltime: Any) -> int:
+def _seconds(walltime: object) -> int:
     """The queues disagree on what "10:00" means, so all three parts are needed."""
     text = str(walltime) if isinstance(walltime, str | datetime.time) else ""
     found = re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):([0-5]\d):([0-5]\d)", text)
@@ -90,7 +91,7 @@ class BatchSpec(DriverSchedulerSpec):
         return self
 
     @abstractmethod
-    def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
+    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         """Return this queue's options for dask-jobqueue, and its further directives."""
 
     def _clock(self) -> str:
@@ -132,7 +133,7 @@ class BatchSpec(DriverSchedulerSpec):
         worker = self.worker_script(name, "tls://ADDRESS-OF-THE-DRIVER", "worker1", processes=processes)
         count = self.jobs.max if self.jobs.min == self.jobs.max else f"{self.jobs.min} to {self.jobs.max}"
 
-        def send() -> dict[str, Any]:
+        def send() -> ClusterRecord:
             try:
                 return {"job": queue.submit(script, make_private_folder(folder))}
             except ClusterError as error:
@@ -167,14 +168,14 @@ class BatchSpec(DriverSchedulerSpec):
 class SlurmSpec(BatchSpec):
     job_class = "SLURMJob"
 
-    def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
+    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         return {"account": _quoted(self.account)}, [f"-o {output}", "--open-mode=append"]
 
 
 class PbsSpec(BatchSpec):
     job_class = "PBSJob"
 
-    def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
+    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         options = {"account": _quoted(self.account), "resource_spec": self.resource_spec}
         return options, ["-S /bin/bash", "-j oe", f"-o {output}"]
 
@@ -184,17 +185,17 @@ class GridEngineSpec(BatchSpec):
 
     parallel_environment: OneLine = "smp"
 
-    def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
+    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         """dask-jobqueue asks Grid Engine for neither cores nor memory. A request for memory counts once a core."""
         memory = self.resource_spec or f"mem_free={math.ceil(self.memory / self.cores / 2**20)}M"
-        cores = [f"-pe {_quoted(self.parallel_environment)} {self.cores}"] * (self.cores > 1)
+        cores = [f"-pe {_quoted(self.parallel_environment)} {self.cores}"] if self.cores > 1 else []
         return {"project": _quoted(self.account), "resource_spec": memory}, [*cores, "-S /bin/bash", f"-o {output}"]
 
 
 class LsfSpec(BatchSpec):
     job_class = "LSFJob"
 
-    def _own_options(self, output: str) -> tuple[dict[str, Any], list[str]]:
+    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         minutes = math.ceil(self.walltime / 60)
         project = [f"-P {_quoted(self.account)}"] if self.account else []
         return {"walltime": f"{minutes // 60}:{minutes % 60:02}"}, [*project, f"-o {output}"]

@@ -7,22 +7,24 @@ its keys and job output; and whatever else the kind needs to find its parts.
 import re
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dstoch.clusters.commands import JobStatus, import_extra, quote_file_end
 from dstoch.clusters.kubectl import Kubectl
 from dstoch.clusters.queues import QUEUES, Queue, workers_name
 from dstoch.core.errors import ClusterError, some_of
 from dstoch.engine.lease import machine_id
+from dstoch.engine.store import ClusterRecord, RunRecord
 
 DRIVER_OUTPUT = "driver.out"
 KEY_FILES = ("tls.crt", "tls.key")
 _JOBS_END_S = 90.0
 
-Record = Mapping[str, Any]
+if TYPE_CHECKING:
+    import psutil
 
 
 class DriverStatus(NamedTuple):
@@ -32,7 +34,7 @@ class DriverStatus(NamedTuple):
     trouble: str = ""
 
 
-def find_driver(run: Record) -> DriverStatus:
+def find_driver(run: RunRecord) -> DriverStatus:
     """Look for a submitted run's driver. Raise ClusterError if this machine cannot tell."""
     cluster = run["cluster"]
     if cluster["driver"] == "queue":
@@ -46,7 +48,7 @@ def find_driver(run: Record) -> DriverStatus:
     return DriverStatus(JobStatus(cluster.get("job", ""), "running" if _process(run) else "ended"))
 
 
-def stop_driver(run: Record, *, force: bool = False) -> None:
+def stop_driver(run: RunRecord, *, force: bool = False) -> None:
     cluster = run.get("cluster", {})
     if cluster.get("driver") == "queue":
         queue = QUEUES[cluster["kind"]]
@@ -60,7 +62,7 @@ def stop_driver(run: Record, *, force: bool = False) -> None:
             process.kill() if force else process.terminate()
 
 
-def _process(run: Record) -> Any:
+def _process(run: RunRecord) -> "psutil.Process | None":
     """A number may have passed to another process, but only the driver has the run's name among its arguments."""
     import psutil
 
@@ -70,13 +72,13 @@ def _process(run: Record) -> Any:
     return None
 
 
-def run_folder(run: Record) -> Path | None:
+def run_folder(run: RunRecord) -> Path | None:
     """A record is only data, so it cannot name just any folder for removal."""
     folder = Path(run.get("cluster", {}).get("folder", ""))
     return folder if folder.name == run.get("name") and re.fullmatch(r"dstoch-\w{6}", folder.name) else None
 
 
-def driver_output(run: Record) -> str:
+def driver_output(run: RunRecord) -> str:
     return quote_file_end(folder / DRIVER_OUTPUT) if (folder := run_folder(run)) else ""
 
 
@@ -84,7 +86,7 @@ def explain_missing_output(output: Path) -> str:
     return f"It wrote no {output}. Set shared_temp_directory to a folder that every node sees."
 
 
-def clean_up_run(run: Record) -> None:
+def clean_up_run(run: RunRecord) -> None:
     """Remove the jobs, keys and cluster of a run whose driver has ended."""
     cluster = run.get("cluster", {})
     try:
@@ -111,7 +113,7 @@ def cancel_jobs(queue: Queue, name: str) -> None:
 
 
 @contextmanager
-def open_gateway(**where: Any) -> Iterator[Any]:
+def open_gateway(**where: str | None) -> Iterator[Any]:
     gateway = import_extra("dask_gateway", "gateway").Gateway(**where)
     try:
         yield gateway
@@ -120,7 +122,7 @@ def open_gateway(**where: Any) -> Iterator[Any]:
         gateway.close = lambda: None  # its finaliser closes it again, which would print a traceback
 
 
-def _stop_gateway_cluster(cluster: Record) -> None:
+def _stop_gateway_cluster(cluster: ClusterRecord) -> None:
     try:
         with open_gateway(**cluster["gateway"]) as gateway:
             gateway.stop_cluster(cluster["gateway_cluster"])

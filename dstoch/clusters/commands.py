@@ -6,7 +6,8 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from types import ModuleType
+from typing import Literal, NamedTuple
 
 from dstoch.core.errors import ClusterError
 from dstoch.engine.redaction import redact
@@ -68,14 +69,14 @@ def quote_file_end(output: Path) -> str:
         return ""
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ClusterError(f"This kind of cluster needs {error.name}: pip install 'dstoch[{extra}]'") from None
 
 
-def import_jobqueue() -> Any:
+def import_jobqueue() -> ModuleType:
     """On import dask-jobqueue takes over Ctrl-C, and fails if that is not on the main thread."""
     if "dask_jobqueue" not in sys.modules:
         import distributed  # noqa: F401 - so that nothing else is imported while `signal` is deaf

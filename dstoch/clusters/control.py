@@ -7,7 +7,6 @@ from typing import Any
 
 from dstoch.clusters.cleanup import (
     DRIVER_OUTPUT,
-    Record,
     clean_up_run,
     driver_output,
     explain_missing_output,
@@ -18,14 +17,14 @@ from dstoch.clusters.cleanup import (
 from dstoch.core.errors import ClusterError, StoreError
 from dstoch.engine.run import CANCEL, Cancelled, log_key, utc_timestamp
 from dstoch.engine.status import read_status
-from dstoch.engine.store import TOKEN, Store
+from dstoch.engine.store import TOKEN, RunRecord, Store
 
 ACTIVE_STATES = ("queued", "running")
 _HANDOVER_S = 180.0  # `submit` holds the lock until the queue has answered
 _FORCE_AFTER_S, _CANCEL_S = 45.0, 150.0
 
 
-def latest_run(store: Store) -> dict[str, Any]:
+def latest_run(store: Store) -> RunRecord:
     """Return the latest run's record, with the state that the run is really in."""
     run = store.latest_run()
     while True:
@@ -35,8 +34,8 @@ def latest_run(store: Store) -> dict[str, Any]:
         run = again  # it moved on while the queue was asked
 
 
-def _judged(store: Store, record: Record) -> dict[str, Any]:
-    run = {"state": "running", **record}
+def _judged(store: Store, record: RunRecord) -> RunRecord:
+    run: RunRecord = {"state": "running", **record}
     recorded = run["state"]
     if not run.get("cluster", {}).get("driver") or recorded not in (*ACTIVE_STATES, "interrupted"):
         return run | {"state": "interrupted"} if recorded in ACTIVE_STATES and not store.is_busy() else run
@@ -60,7 +59,7 @@ def _judged(store: Store, record: Record) -> dict[str, Any]:
         if "FAILED" in how and (folder := run_folder(run)) and not (folder / DRIVER_OUTPUT).exists():
             why += f" {explain_missing_output(folder / DRIVER_OUTPUT)}"
         return run | {"state": "failed" if words or "FAILED" in how else "interrupted", "error": why}
-    ended = {"driver_ended": True} if driver and driver.state == "ended" else {}
+    ended: RunRecord = {"driver_ended": True} if driver and driver.state == "ended" else {}
     return run | {"state": "interrupted", "waiting": None, "error": f"The driver ended{how}." if how else None} | ended
 
 
@@ -68,17 +67,17 @@ def status(store: Store) -> dict[str, Any]:
     return read_status(store, latest_run(store))
 
 
-def read_log(store: Store, run: Record) -> str:
+def read_log(store: Store, run: RunRecord) -> str:
     """Return what a run has logged. A driver that was killed may have left its last words with the queue."""
     log = (store.folder.read(log_key(run)) or b"").decode(errors="replace")
-    if run["state"] in ("failed", "interrupted") and run.get("error") and run["error"] not in log:
-        log += f"{run['error']}\n"
+    if run["state"] in ("failed", "interrupted") and (error := run.get("error")) and error not in log:
+        log += f"{error}\n"
     if run["state"] == "interrupted" and "started" in run and (words := driver_output(run)):
         log += f"The end of the driver's own output:{words}\n"
     return log
 
 
-def refuse_if_active(store: Store, run: Record) -> None:
+def refuse_if_active(store: Store, run: RunRecord) -> None:
     if run["state"] in ACTIVE_STATES and run.get("cluster", {}).get("driver"):
         raise StoreError(
             f"{store.name} is busy: the submitted run {run['name']} is {run['state']}. "
@@ -87,7 +86,7 @@ def refuse_if_active(store: Store, run: Record) -> None:
 
 
 @contextmanager
-def claim_store(store: Store, submitted: str = "") -> Iterator[dict[str, Any] | None]:
+def claim_store(store: Store, submitted: str = "") -> Iterator[RunRecord | None]:
     """Lock a store for a new run, after clearing up after the last. The driver of a `submitted` run gets its record."""
     if submitted:
         with store.locked(_HANDOVER_S):
@@ -96,7 +95,7 @@ def claim_store(store: Store, submitted: str = "") -> Iterator[dict[str, Any] | 
                 raise Cancelled(f"The run {submitted} was cancelled or replaced before it began.")
             yield run
         return
-    before = latest_run(store) if store.latest_run().get("cluster") else {"state": "done"}
+    before: RunRecord = latest_run(store) if store.latest_run().get("cluster") else {"state": "done"}
     refuse_if_active(store, before)
     with _taken_from(store, before):
         if store.latest_run().get("name") != before.get("name") and store.latest_run().get("state") == "queued":
@@ -110,7 +109,7 @@ def claim_store(store: Store, submitted: str = "") -> Iterator[dict[str, Any] | 
 
 
 @contextmanager
-def _taken_from(store: Store, run: Record, patience_s: float = 0.5) -> Iterator[None]:
+def _taken_from(store: Store, run: RunRecord, patience_s: float = 0.5) -> Iterator[None]:
     if run.get("driver_ended"):
         store.folder.break_lock(run["host"], run["pid"])
     with store.locked(patience_s):
@@ -139,7 +138,7 @@ def cancel(store: Store) -> str:
     return f"Nothing runs in {store.name}: its last run is {run['state']}.{doubt or ' It has no job or key left.'}"
 
 
-def _clear_up(run: Record) -> str:
+def _clear_up(run: RunRecord) -> str:
     """Remove what a run has left, and return what could not be made sure of."""
     try:
         clean_up_run(run)
@@ -152,7 +151,7 @@ def _clear_up(run: Record) -> str:
     return ""
 
 
-def _await_end(store: Store, run: dict[str, Any]) -> dict[str, Any]:
+def _await_end(store: Store, run: RunRecord) -> RunRecord:
     name, started, pause = run["name"], time.monotonic(), 0.1
     try:
         stop_driver(run)
@@ -169,7 +168,7 @@ def _await_end(store: Store, run: dict[str, Any]) -> dict[str, Any]:
     return run
 
 
-def _lingers(store: Store, run: Record) -> bool:
+def _lingers(store: Store, run: RunRecord) -> bool:
     """Say whether the driver, which has recorded its end, has yet to leave the queue."""
     if run.get("cluster", {}).get("driver"):
         with suppress(ClusterError):

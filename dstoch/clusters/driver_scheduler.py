@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from pydantic import field_validator
 
@@ -45,7 +44,7 @@ class DriverSchedulerSpec(ClusterSpec):
 
     @field_validator("dashboard", mode="before")
     @classmethod
-    def _check_dashboard(cls, address: Any) -> Any:
+    def _check_dashboard(cls, address: object) -> object:
         found = re.fullmatch(r"[\w.-]+:(\d{1,5})", address) if isinstance(address, str) else None
         if not found or int(found[1]) >= 2**16:
             raise InputError(f'must be the address to serve it at, such as "127.0.0.1:8787", not {spelt(address)}.')
@@ -72,9 +71,9 @@ class DriverSchedulerSpec(ClusterSpec):
         from dstoch.engine.cluster import private_settings
 
         folder, security = self.shared_temp_directory / run.name, Security.temporary()
-        options: dict[str, Any] = {"host": self._host(), "port": 0, "protocol": "tls://", "security": security}
+        options = {"host": (host := self._host()), "port": 0, "protocol": "tls://", "security": security}
         options |= {"dashboard": bool(self.dashboard), "dashboard_address": self.dashboard or "127.0.0.1:0"}
-        if not self.interface and options["host"].startswith("127."):
+        if not self.interface and host.startswith("127."):
             run.say("This machine's name leads to loopback. For workers on other nodes, set `interface`.")
         run.record_cluster(kind=self.kind, folder=str(folder))
         with ExitStack() as started:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from dstoch.clusters.allocation import AllocationSpec
 from dstoch.clusters.batch import GridEngineSpec, LsfSpec, PbsSpec, SlurmSpec
@@ -26,7 +25,7 @@ CLUSTER_KINDS: dict[str, type[ClusterSpec]] = {
     "class": ClusterClassSpec,
 }
 
-ClusterSource = str | os.PathLike[str] | Mapping[str, Any]
+ClusterSource = str | os.PathLike[str] | Mapping[str, object]
 
 
 def load_cluster(source: ClusterSource) -> ClusterSpec:

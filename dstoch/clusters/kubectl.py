@@ -51,7 +51,7 @@ class Kubectl:
 
 def _as_job(pod: Mapping[str, Any]) -> JobStatus:
     name, status = pod["metadata"]["name"], pod.get("status", {})
-    container: dict[str, Any] = next(iter(status.get("containerStatuses", [])), {})
+    container = (status.get("containerStatuses") or [{}])[0]
     now, before = container.get("state", {}), container.get("lastState", {})
     if "running" in now:
         return JobStatus(name, "running")

@@ -8,7 +8,7 @@ import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
@@ -30,6 +30,7 @@ from dstoch.clusters.spec import (
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.engine.files import Files
 from dstoch.engine.run import Run
+from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import Spec, spelt
 
@@ -81,7 +82,7 @@ class KubernetesSpec(ClusterSpec):
             items = [secret, self.job(name, arguments, processes=processes)]
             return json.dumps({"apiVersion": "v1", "kind": "List", "items": items}, indent=2) + "\n"
 
-        def send() -> dict[str, Any]:
+        def send() -> ClusterRecord:
             from distributed import Security
 
             pinned, security = kubectl.pinned(), Security.temporary()
@@ -99,7 +100,7 @@ class KubernetesSpec(ClusterSpec):
             "Submitted to Kubernetes as the DaskJob {job}.",
         )
 
-    def job(self, name: str, arguments: Sequence[str], *, processes: bool) -> dict[str, Any]:
+    def job(self, name: str, arguments: Sequence[str], *, processes: bool) -> dict[str, object]:
         certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
         own = worker_options(self.cores, processes=processes, certificate=certificate, key=key)
         worker = [*module_command("python", "distributed.cli.dask_worker"), _address(name), *own]
@@ -126,9 +127,9 @@ class KubernetesSpec(ClusterSpec):
 
     def _pod(
         self, name: str, part: str, command: Sequence[str], size: "DriverPodSpec | KubernetesSpec"
-    ) -> dict[str, Any]:
+    ) -> dict[str, object]:
         env = NO_HTTP_ROUTES | {"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]"} | self.env
-        container: dict[str, Any] = {
+        container: dict[str, object] = {
             "name": part,
             "image": self.image,
             "command": [_literal(word) for word in command],

@@ -86,7 +86,7 @@ class GatewaySpec(ClusterSpec):
     proxy_address: OneLine | None = None
     auth: Literal["basic", "kerberos", "jupyterhub"] | None = None
     workers: Count = Field(examples=["10"])
-    options: dict[str, Any] = Field(default_factory=dict)
+    options: dict[str, object] = Field(default_factory=dict)
     patience: Minutes = PATIENCE_MIN
 
     @field_validator("address")
@@ -105,7 +105,7 @@ class GatewaySpec(ClusterSpec):
             with _in_its_words("Dask Gateway started no cluster"):
                 gateway = started.enter_context(open_gateway(**where))
                 started.enter_context(silence_logging_cmgr(logging.CRITICAL))
-                name = gateway.submit(**_looked_up(self.options))
+                name = gateway.submit(**_resolve_options(self.options))
                 started.callback(self._stop, run, gateway, name)
                 run.record_cluster(kind=self.kind, gateway=where | {"address": gateway.address}, gateway_cluster=name)
                 self._await_scheduler(run, gateway, name)
@@ -142,7 +142,7 @@ class ClusterClassSpec(ClusterSpec):
 
     name: OneLine = Field(examples=['"dask_cloudprovider.aws.EC2Cluster"'])
     workers: Count | None = None
-    options: dict[str, Any] = Field(default_factory=dict)
+    options: dict[str, object] = Field(default_factory=dict)
     patience: Minutes = PATIENCE_MIN
 
     @model_validator(mode="after")
@@ -151,7 +151,7 @@ class ClusterClassSpec(ClusterSpec):
             self._class()
         return self
 
-    def _class(self) -> Any:
+    def _class(self) -> type:
         module, _, name = self.name.replace(":", ".").rpartition(".")
         if module.partition(".")[0] == "dask_jobqueue":
             with suppress(ClusterError):  # that it is missing is said below
@@ -164,7 +164,7 @@ class ClusterClassSpec(ClusterSpec):
             raise InputError(f"{self.name} is not a class of Dask clusters.")
         return found
 
-    def _private_defaults(self) -> dict[str, Any]:
+    def _private_defaults(self) -> dict[str, object]:
         """Ask for TLS and no dashboard, where the class is known to take them."""
         from distributed import LocalCluster
 
@@ -188,7 +188,9 @@ class ClusterClassSpec(ClusterSpec):
             if not {"dashboard_address", "scheduler_options"} & self.options.keys():
                 started.enter_context(private_settings())
             with _in_its_words(f"{self.name} did not start"), main_hidden():
-                cluster = started.enter_context(self._class()(**self._private_defaults() | _looked_up(self.options)))
+                cluster = started.enter_context(
+                    self._class()(**self._private_defaults() | _resolve_options(self.options))
+                )
                 pool = WorkerPool(started.enter_context(Client(cluster, set_as_default=False)))
             if not pool.address.startswith(_ENCRYPTED):
                 run.say(f"{self.name} does not use TLS: whoever can reach its scheduler can run code as you.")
@@ -198,12 +200,16 @@ class ClusterClassSpec(ClusterSpec):
                 yield pool
 
 
-def _looked_up(option: Any) -> Any:
+def _resolve_options(options: Mapping[str, object]) -> dict[str, object]:
     """Replace each { from_env = "NAME" } by that variable, so that a secret need not be in the file."""
+    return {key: _resolve_option(value) for key, value in options.items()}
+
+
+def _resolve_option(option: object) -> object:
     if not isinstance(option, Mapping):
         return option
     if set(option) != {"from_env"}:
-        return {key: _looked_up(value) for key, value in option.items()}
+        return _resolve_options(option)
     if str(option["from_env"]) not in os.environ:
         raise InputError(f"the environment variable {option['from_env']} is not set.", "options")
     return read_secret_variable(option["from_env"])

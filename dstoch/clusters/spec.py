@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
@@ -22,6 +22,7 @@ from dstoch.engine.files import Files
 from dstoch.engine.lease import machine_id
 from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run
+from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import Spec, spelt, whole
 
@@ -35,7 +36,7 @@ def _one_line(text: str) -> str:
     return text
 
 
-def _bytes(size: Any) -> int:
+def _bytes(size: object) -> int:
     found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?", size, re.IGNORECASE) if isinstance(size, str) else None
     if not found:
         raise InputError(f'must be a size with its unit, such as "4GB" or "512MiB", not {spelt(size)}.')
@@ -71,7 +72,7 @@ class CountRange(Spec):
         return self
 
 
-def _as_span(count: Any) -> Any:
+def _as_span(count: object) -> object:
     return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MAX_JOBS))
 
 
@@ -82,8 +83,8 @@ class DriverLaunch(NamedTuple):
     """A driver that is ready to be sent. `traces` go into the run's record first, and what `send` returns after."""
 
     text: str
-    cluster_record: dict[str, Any]
-    send: Callable[[], dict[str, Any]]
+    cluster_record: ClusterRecord
+    send: Callable[[], ClusterRecord]
     message: str  # for the user, with the traces as its fields
 
 
@@ -95,7 +96,7 @@ class ClusterSpec(Spec):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_secrets(cls, table: Any) -> Any:
+    def _check_secrets(cls, table: object) -> object:
         _refuse_secrets("", table)
         return table
 
@@ -110,17 +111,18 @@ class ClusterSpec(Spec):
         """Prepare the driver, which is dstoch with these arguments. Without a queue it is a process of this machine."""
         command, folder = [*module_command(sys.executable, "dstoch"), *arguments], self.shared_temp_directory / name
 
-        def send() -> dict[str, Any]:
+        def send() -> ClusterRecord:
             with (make_private_folder(folder) / DRIVER_OUTPUT).open("ab") as output:
                 process = subprocess.Popen(  # noqa: S603 - no shell is involved
                     command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
                 )
             return {"job": str(process.pid)}
 
-        here = {"host": socket.gethostname(), "machine": machine_id(), "start_by": time.time() + _DRIVER_STARTS_S}
+        record: ClusterRecord = {"kind": self.kind, "driver": "process", "folder": str(folder)}
+        record |= {"host": socket.gethostname(), "machine": machine_id(), "start_by": time.time() + _DRIVER_STARTS_S}
         return DriverLaunch(
             f"# The driver would run on this machine, detached from the shell:\n{shlex.join(command)}\n",
-            {"kind": self.kind, "driver": "process", "folder": str(folder)} | here,
+            record,
             send,
             "This kind of cluster has no queue for the driver, so it runs detached on this machine ({host}, process "
             "{job}). You may log out, but the machine must stay on.",
@@ -141,7 +143,7 @@ def make_private_folder(folder: Path) -> Path:
     return folder
 
 
-def _refuse_secrets(key: str, value: Any) -> None:
+def _refuse_secrets(key: str, value: object) -> None:
     """A cluster file goes into the store and into job scripts."""
     if isinstance(value, Mapping | list):
         for part, inner in value.items() if isinstance(value, Mapping) else enumerate(value):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dstoch.core.statistic import BlockSummary, MergeTree, Statistic, combine_statistics
 from dstoch.engine.encoding import pack, unpack
 
-R = TypeVar("R")
+R = TypeVar("R", covariant=True)
 T = TypeVar("T")
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -23,7 +23,7 @@ class KeptVariable:
     """A variable that the blocks fill. `sizes` are its dimensions after the one that the blocks divide."""
 
     sizes: Mapping[str, int]
-    attrs: Mapping[str, Any]
+    attrs: Mapping[str, object]
     dtype: str = "float64"
 
 
@@ -67,7 +67,7 @@ class TaskBatch:
 
     unit: str  # what an item is, such as "start"
     function: Callable[[Any], BlockSummary]
-    items: Sequence[Any]
+    items: Sequence[object]
     combine: Callable[[list[BlockSummary]], BlockSummary] = list
     status: str = ""  # shown in place of a count of items
     fraction: float = 0.0  # of the step that is done, where there is a status
@@ -79,7 +79,7 @@ class Work(Protocol):
     def reduce(self, blocks: Blocks[R]) -> R:
         """Compute the blocks, keep their variables, and return their statistic."""
 
-    def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
+    def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
         """Return another statistic of the kept variables of blocks that have been reduced."""
 
     def map(self, wave: TaskBatch) -> BlockSummary:
@@ -88,7 +88,7 @@ class Work(Protocol):
     def run_parts(self, parts: Mapping[str, Callable[["Work"], T]]) -> list[T]:
         """Give each part a `Work` of its own. What it stores is known by the part's name, and is not in the result."""
 
-    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+    def reader(self, blocks: Blocks[object]) -> Callable[[range], Arrays]:
         """Return a function with which a task gets any rows of the kept variables of blocks that have been reduced."""
 
 
@@ -112,10 +112,10 @@ class WorkInMemory:
             self.variables[name] = xr.Variable(blocks.dims(name), whole, dict(blocks.kept[name].attrs))
         return result
 
-    def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
+    def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
         return _fold(blocks, self.reader(blocks), statistic)
 
-    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+    def reader(self, blocks: Blocks[object]) -> Callable[[range], Arrays]:
         return lambda items: {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
 
     def run_parts(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
@@ -125,7 +125,7 @@ class WorkInMemory:
         return unpack(pack(wave.combine([wave.function(item) for item in wave.items])))  # as a store returns it
 
 
-def _fold(blocks: Blocks[Any], arrays_of: Callable[[range], Arrays], statistic: Statistic[T]) -> T:
+def _fold(blocks: Blocks[object], arrays_of: Callable[[range], Arrays], statistic: Statistic[T]) -> T:
     tree = MergeTree(statistic.merge)
     for block in range(len(blocks)):
         tree.add(block, statistic.summarise(arrays_of(blocks.items(block))))

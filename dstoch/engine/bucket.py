@@ -10,14 +10,17 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypedDict
 
 from dstoch.core.errors import StoreError
 from dstoch.engine import lease
 from dstoch.engine.files import A, B, Files, Url
 from dstoch.engine.redaction import redact
+
+if TYPE_CHECKING:
+    from obstore.store import ObjectStore
 
 _BLOCKS_AHEAD = 32
 _KEYS_A_PAGE = 1000
@@ -25,6 +28,14 @@ _KEYS_A_PAGE = 1000
 # Work on a block waits for its requests, so the two cannot share threads.
 _blocks = ThreadPoolExecutor(128, thread_name_prefix="dstoch-block")
 _requests = ThreadPoolExecutor(64, thread_name_prefix="dstoch-request")
+
+
+class ObjectVersion(TypedDict, total=False):
+    """The metadata that identifies one version of an object. It is empty for an object that does not exist."""
+
+    e_tag: str | None
+    version: str | None
+    last_modified: datetime
 
 
 class BucketError(OSError):
@@ -50,7 +61,7 @@ class Bucket(Files):
         return cls(Url("/".join([f"{scheme}://{bucket}", *folders])))
 
     @contextmanager
-    def _reached(self, key: str) -> Iterator[tuple[Any, str]]:
+    def _reached(self, key: str) -> Iterator[tuple["ObjectStore", str]]:
         """Yield the client and the key's path in the bucket."""
         scheme, _, bucket, *folders = self.root.split("/")
         try:
@@ -68,7 +79,7 @@ class Bucket(Files):
     def read(self, key: str) -> bytes | None:
         return self.read_versioned(key)[0]
 
-    def read_versioned(self, key: str) -> tuple[bytes | None, dict[str, Any]]:
+    def read_versioned(self, key: str) -> tuple[bytes | None, ObjectVersion]:
         with self._reached(key) as (client, path), suppress(FileNotFoundError):
             found = client.get(path)
             meta = found.meta
@@ -79,13 +90,13 @@ class Bucket(Files):
         with self._reached(key) as (client, path):
             client.put(path, content, use_multipart=False)  # a killed upload in parts would be billed for ever
 
-    def swap(self, key: str, content: bytes, seen: dict[str, Any]) -> bool:
+    def swap(self, key: str, content: bytes, seen: ObjectVersion) -> bool:
         """Write a file only if it is still as `read_versioned` saw it."""
         with self._reached(key) as (client, path):
             from obstore.exceptions import AlreadyExistsError, PreconditionError
 
             with suppress(AlreadyExistsError, PreconditionError):
-                tags = {tag: seen[tag] for tag in ("e_tag", "version") if seen.get(tag)}
+                tags = {tag: value for tag in ("e_tag", "version") if (value := seen.get(tag))}
                 client.put(path, content, mode=tags if seen else "create")
                 return True
         return False
@@ -138,7 +149,7 @@ class Bucket(Files):
         return list(_requests.map(request, items) if len(items) > 1 else map(request, items))
 
 
-def _remove(client: Any, paths: list[str]) -> None:
+def _remove(client: "ObjectStore", paths: list[str]) -> None:
     try:
         client.delete(paths)
     except FileNotFoundError:  # S3 does not mind a missing file, but for the others obstore drops the rest of the batch
@@ -180,16 +191,16 @@ _AWS_WITHOUT_PROFILE = (
 )
 
 
-def provider_client(scheme: str, bucket: str) -> Any:
+def provider_client(scheme: str, bucket: str) -> "ObjectStore":
     """Return obstore's client. A notebook that changes its credentials gets a new one."""
     settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "AZURE_")))
     return _client(scheme, bucket, settings)
 
 
 @functools.lru_cache(maxsize=8)
-def _client(scheme: str, bucket: str, _settings: object) -> Any:
-    options: dict[str, Any] = _aws_profile() if scheme == "s3" else {}
-    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), options.get("endpoint", ""))
+def _client(scheme: str, bucket: str, _settings: object) -> "ObjectStore":
+    options = _aws_profile() if scheme == "s3" else {}
+    endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS[scheme])), str(options.get("endpoint", "")))
     if endpoint:  # an older obstore may not know the variable, and would go to the provider itself
         options["base_url" if scheme == "gs" else "endpoint"] = endpoint
     if endpoint.startswith("http://"):
@@ -197,13 +208,13 @@ def _client(scheme: str, bucket: str, _settings: object) -> Any:
     return _new_client(scheme, bucket, options)
 
 
-def _new_client(scheme: str, bucket: str, options: dict[str, Any]) -> Any:
+def _new_client(scheme: str, bucket: str, options: dict[str, object]) -> "ObjectStore":
     import obstore.store
 
     return obstore.store.from_url(f"{scheme}://{bucket}", retry_config=_RETRIES, **options)
 
 
-def _aws_profile() -> dict[str, Any]:
+def _aws_profile() -> dict[str, object]:
     """obstore reads neither ~/.aws nor the switch that turns off the search for an instance's role."""
     if any(map(os.environ.get, _AWS_WITHOUT_PROFILE)):
         return {}

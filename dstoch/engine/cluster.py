@@ -32,7 +32,7 @@ MAX_THREADS_IN_PROCESS = 8
 THREADS_A_CHILD = 4
 
 
-def private_settings() -> AbstractContextManager[Any]:
+def private_settings() -> AbstractContextManager[object]:
     """The lists are new each time, because a scheduler may add to them."""
     return dask.config.set(
         {

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from dstoch.engine.files import digest
 from dstoch.engine.progress import ProgressMeter, StepProgress
 from dstoch.engine.run import Run
 from dstoch.engine.stored_blocks import BlockResult, StoredBlocks
-from dstoch.engine.stored_step import StoredStep, parts_epoch
+from dstoch.engine.stored_step import Completion, StoredStep, parts_epoch
 from dstoch.engine.task_sizing import Throughput
 from dstoch.engine.workers import WorkerPool
 
@@ -64,7 +63,7 @@ class WorkOnCluster:
         return self._step.completion_limits()
 
     @functools.cached_property
-    def _wave_marks(self) -> Iterator[dict[str, Any] | None]:
+    def _wave_marks(self) -> Iterator[Completion | None]:
         read = partial(self._step.read_completion, _WAVE, epoch=self._epoch)
         return self._step.folder.read_ahead(read, range(self._unmarked.get(_WAVE, 0)))
 
@@ -79,7 +78,7 @@ class WorkOnCluster:
             total.reused = blocks.count - total.fresh
         return blocks.statistic.finish(summary)
 
-    def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
+    def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
         self._rescans += 1
         meter = ProgressMeter(self._step.name, f"pass {self._rescans + 1}", blocks.dim, blocks.count)
         visit = partial(self._stored(blocks).rescan, statistic)
@@ -112,7 +111,7 @@ class WorkOnCluster:
         total.fresh += count
         return unpack(packed)["summary"]
 
-    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+    def reader(self, blocks: Blocks[object]) -> Callable[[range], Arrays]:
         return partial(_read_rows, self._stored(blocks))
 
     def run_parts(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
@@ -146,7 +145,7 @@ class WorkOnCluster:
         tally = StepProgress(self._step.name, "computing", "point", share, 1000, None, cores, status)
         self._report(tally, sum(work.cores_wanted for work in works))
 
-    def count_damaged(self, blocks: Blocks[Any]) -> int:
+    def count_damaged(self, blocks: Blocks[object]) -> int:
         """Return how many blocks have a chunk that is missing or differs from what was written."""
         meter = ProgressMeter(self._step.name, "checking", blocks.dim, blocks.count)
         try:
@@ -162,12 +161,12 @@ class WorkOnCluster:
         if not self._run.progress.holds_the_store():
             raise StoreError("Another run has taken over the store, after this one's lock had lapsed.")
 
-    def _stored(self, blocks: Blocks[Any]) -> StoredBlocks:
+    def _stored(self, blocks: Blocks[object]) -> StoredBlocks:
         return StoredBlocks(self._step, blocks, self._epoch, self._run.progress.token)
 
     def _visit_all(
         self,
-        blocks: Blocks[Any],
+        blocks: Blocks[object],
         visit: BlockFunction,
         merge: Callable[[BlockSummary, BlockSummary], BlockSummary],
         meter: ProgressMeter,
@@ -229,7 +228,5 @@ def _read_rows(stored: StoredBlocks, items: range) -> Arrays:
     }
 
 
-def _visit_items(
-    function: Callable[[Any], BlockSummary], items: Sequence[Any], numbers: range
-) -> Iterator[BlockResult]:
+def _visit_items(function: Callable[[T], BlockSummary], items: Sequence[T], numbers: range) -> Iterator[BlockResult]:
     return (BlockResult([function(items[number])]) for number in numbers)

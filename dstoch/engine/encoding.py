@@ -19,7 +19,7 @@ _ZSTD = Zstd(level=_LEVEL, checksum=True)  # without the checksum a flipped bit 
 _FILL_BY_KIND = {"f": np.nan, "i": -1, "U": "", "O": "", "T": ""}  # what a missing chunk reads as: never valid data
 
 
-def group_metadata(attrs: Mapping[str, Any]) -> bytes:
+def group_metadata(attrs: Mapping[str, object]) -> bytes:
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attrs}, indent=1, allow_nan=False).encode()
 
 
@@ -48,7 +48,7 @@ def array_metadata(
 
 def chunk_name(dimensions: int, block: int = 0) -> str:
     """Name the chunk of an array that is divided along its first dimension only."""
-    return ".".join(["c", str(block), *"0" * dimensions][: dimensions + 1])
+    return ".".join(["c", str(block), *["0"] * dimensions][: dimensions + 1])
 
 
 def block_of_chunk(key: str) -> int | None:
@@ -57,7 +57,7 @@ def block_of_chunk(key: str) -> int | None:
     return int(numbers[0] if numbers else 0) if first == "c" else None
 
 
-def encode_chunk(values: NDArray[Any], rows: int | None = None) -> bytes:
+def encode_chunk(values: NDArray[np.generic], rows: int | None = None) -> bytes:
     """Encode one chunk, padded to `rows`."""
     fill = _FILL_BY_KIND[values.dtype.kind]
     if rows is not None and rows > len(values):
@@ -67,31 +67,28 @@ def encode_chunk(values: NDArray[Any], rows: int | None = None) -> bytes:
     return bytes(_ZSTD.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<"))))
 
 
-def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[np.generic]:
     return np.frombuffer(_ZSTD.decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape)
 
 
-_RECORD_ZSTD = Zstd(level=1, checksum=True)
-
-
-def pack(record: Any) -> bytes:
+def pack(record: object) -> bytes:
     """Encode dicts and lists of numbers, text and arrays. Unlike a pickle, it cannot run code when it is read."""
-    return bytes(_RECORD_ZSTD.encode(msgpack.packb(record, default=_pack_array)))
+    return bytes(_ZSTD.encode(msgpack.packb(record, default=_pack_array)))
 
 
 def unpack(content: bytes | None) -> Any:
     """Decode what `pack` encoded. Return None for a record that is missing or damaged."""
     try:
-        return msgpack.unpackb(_RECORD_ZSTD.decode(content), ext_hook=_unpack_array) if content else None
+        return msgpack.unpackb(_ZSTD.decode(content), ext_hook=_unpack_array) if content else None
     except (RuntimeError, ValueError, OverflowError, MemoryError):  # a damaged header can claim any length
         return None
 
 
-def _pack_array(value: Any) -> Any:
+def _pack_array(value: object) -> object:
     array = np.asarray(value)
     return msgpack.ExtType(0, msgpack.packb([array.dtype.str, array.shape, array.tobytes()]))
 
 
-def _unpack_array(_code: int, content: bytes) -> NDArray[Any]:
+def _unpack_array(_code: int, content: bytes) -> NDArray[np.generic]:
     dtype, shape, data = msgpack.unpackb(content)
     return np.frombuffer(data, dtype).reshape(shape)

@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class TrialWork:
         self._samples[blocks.dim] = arrays
         return blocks.statistic.finish(summary)
 
-    def rescan(self, blocks: Blocks[Any], statistic: Statistic[T]) -> T:
+    def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
         rows, sample = len(blocks.items(0)), self._samples[blocks.dim]
         whole_block = {name: np.resize(sample[name], blocks.shape(name, rows)) for name in blocks.kept}
         started = time.perf_counter()
@@ -59,7 +58,7 @@ class TrialWork:
         self.estimates[blocks.dim].core_seconds += (time.perf_counter() - started) * blocks.count / rows
         return statistic.finish(summary)
 
-    def reader(self, blocks: Blocks[Any]) -> Callable[[range], Arrays]:
+    def reader(self, blocks: Blocks[object]) -> Callable[[range], Arrays]:
         return blocks.compute
 
     def run_parts(self, parts: Mapping[str, Callable[["TrialWork"], T]]) -> list[T]:

@@ -110,7 +110,7 @@ class Files(ABC):
     def write_all(self, files: Mapping[str, bytes], *, durable: bool = False) -> None:
         self.map_requests(lambda key: self.write(key, files[key], durable=durable), files)
 
-    def write_json(self, key: str, record: Mapping[str, Any], *, durable: bool = True) -> None:
+    def write_json(self, key: str, record: Mapping[str, object], *, durable: bool = True) -> None:
         self.write(key, as_json(record), durable=durable)
 
 
@@ -179,7 +179,7 @@ class Folder(Files):
         shutil.rmtree(self.root / _SCRATCH, ignore_errors=True)
 
 
-def as_json(record: Mapping[str, Any]) -> bytes:
+def as_json(record: Mapping[str, object]) -> bytes:
     return json.dumps(record, indent=1, allow_nan=False).encode()
 
 

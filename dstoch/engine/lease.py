@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from dstoch.engine.files import LOCK, LockHeld, as_json
 
 if TYPE_CHECKING:
-    from dstoch.engine.bucket import Bucket
+    from dstoch.engine.bucket import Bucket, ObjectVersion
 
 RENEW_S = 10.0
 LAPSE_S = 60.0
@@ -38,7 +38,7 @@ def hold(bucket: "Bucket", patience_s: float) -> Iterator[None]:
             raise LockHeld
         time.sleep(0.3)
 
-    def replace_with(new: dict[str, Any]) -> None:
+    def replace_with(new: Mapping[str, object]) -> None:
         with suppress(OSError):  # the next renewal may get through, and a lease that is not released lapses
             lease, seen = _read(bucket)
             if lease.get("holder") == mine["holder"]:
@@ -75,14 +75,14 @@ def machine_id() -> str:
     return socket.gethostname()
 
 
-def _read(bucket: "Bucket") -> tuple[dict[str, Any], dict[str, Any]]:
+def _read(bucket: "Bucket") -> tuple[dict[str, Any], "ObjectVersion"]:
     content, seen = bucket.read_versioned(LOCK)
     with suppress(ValueError, TypeError):
         return dict(json.loads(content or b"")), seen
     return {}, seen
 
 
-def _is_live(lease: dict[str, Any], seen: dict[str, Any]) -> bool:
+def _is_live(lease: Mapping[str, object], seen: "ObjectVersion") -> bool:
     if "holder" not in lease or time.time() - seen["last_modified"].timestamp() > LAPSE_S:
         return False
     if lease.get("machine") != machine_id():

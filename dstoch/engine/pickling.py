@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from dstoch.engine.redaction import MASK, is_secret_name, redact_addresses
 
 
-def pickle_without_secrets(thing: Any) -> bytes:
+def pickle_without_secrets(thing: object) -> bytes:
     """A step has read its data, so the keys that say where from travel without their addresses and passwords.
 
     They are the keys that its settings leave out.
@@ -30,11 +30,11 @@ class _ByName(pickle.Pickler):
 
 
 class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, part: Any) -> Any:
+    def reducer_override(self, part: Any) -> object:
         return _reduced(part) if BaseModel in type(part).__mro__ else super().reducer_override(part)
 
 
-def _reduced(keys: BaseModel) -> Any:
+def _reduced(keys: BaseModel) -> tuple[object, ...]:
     fields, state = type(keys).model_fields, keys.__getstate__()
     state["__dict__"] = {
         key: _scrubbed(key, value) if key in fields and fields[key].exclude else value
@@ -43,7 +43,7 @@ def _reduced(keys: BaseModel) -> Any:
     return object.__new__, (type(keys),), state
 
 
-def _scrubbed(key: object, value: Any) -> Any:
+def _scrubbed(key: object, value: object) -> object:
     if isinstance(value, str):
         return MASK if is_secret_name(key) or "://" in value else redact_addresses(value)
     return {name: _scrubbed(name, part) for name, part in value.items()} if type(value) is dict else value

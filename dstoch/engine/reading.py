@@ -4,7 +4,7 @@ import asyncio
 import json
 from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import xarray as xr
 import zarr.abc.store
@@ -78,7 +78,7 @@ class _CheckedFiles(zarr.abc.store.Store):
         for name in sorted({key.removeprefix(prefix).partition("/")[0] async for key in self.list_prefix(prefix)}):
             yield name
 
-    async def _refuse(self, *_: Any, **__: Any) -> Any:
+    async def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError("A result is read whole chunk by whole chunk, and never changed.")
 
     set = delete = get_partial_values = _refuse

@@ -10,17 +10,17 @@ import time
 import traceback
 import uuid
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from typing import Any
+from typing import Unpack
 
 from dstoch.core.errors import DstochError
 from dstoch.engine.files import METADATA_DIR
 from dstoch.engine.progress import Progress, StepProgress
 from dstoch.engine.redaction import redact
 from dstoch.engine.release import versions
-from dstoch.engine.store import TOKEN, Store
+from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
 
 CANCEL = f"{METADATA_DIR}/cancel"  # names the run that is asked to stop
 _WATCH_S, _WATCH_DISTANT_S = 0.5, 2.0
@@ -37,12 +37,12 @@ def new_run_name() -> str:
     return "dstoch-" + "".join(random.SystemRandom().choices(string.ascii_lowercase + string.digits, k=6))
 
 
-def new_run_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> dict[str, Any]:
-    run = {"state": "queued", "name": name, "number": store.count_runs() + 1, "pipeline": pipeline}
+def new_run_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> RunRecord:
+    run: RunRecord = {"state": "queued", "name": name, "number": store.count_runs() + 1, "pipeline": pipeline}
     return run | {"steps": list(steps), "ended": None, "error": None}
 
 
-def log_key(run: Mapping[str, Any]) -> str:
+def log_key(run: RunRecord) -> str:
     return f"{METADATA_DIR}/logs/{run.get('number', 0):06}.log"
 
 
@@ -53,9 +53,9 @@ def utc_timestamp() -> str:
 class Run(Progress):
     """Passes progress on, and keeps it in the store's log. Any thread may `abort` it; the steps' threads `check`."""
 
-    def __init__(self, store: Store, record: Mapping[str, Any], shown: Progress) -> None:
-        self.store, self.token, self.name = store, uuid.uuid4().hex, str(record["name"])
-        self.record = dict(record)
+    def __init__(self, store: Store, record: RunRecord, shown: Progress) -> None:
+        self.store, self.token, self.name = store, uuid.uuid4().hex, record["name"]
+        self.record = record.copy()
         self._shown, self._fault = shown, list[BaseException]()
         self._lines = deque[str](maxlen=_MAX_LOG_LINES)
         self._unsaved, self._due, self._writing = False, dict[str, float](), threading.Lock()
@@ -78,15 +78,15 @@ class Run(Progress):
         self._lines.append(f"{utc_timestamp()} {redact(message)}\n")
         self._unsaved = True
 
-    def update_record(self, **fields: Any) -> None:
+    def update_record(self, **fields: Unpack[RunRecord]) -> None:
         """Change the record."""
         with self._writing:
             self.record |= fields
             self.store.save_run(self.record)
 
-    def record_cluster(self, **traces: Any) -> None:
+    def record_cluster(self, **fields: Unpack[ClusterRecord]) -> None:
         """Record what `cancel` needs to find a part of the cluster, before that part exists."""
-        self.update_record(cluster=self.record.get("cluster", {}) | traces)
+        self.update_record(cluster=self.record.get("cluster", {}) | fields)
 
     def abort(self, fault: BaseException) -> None:
         self._fault.append(fault)
@@ -119,15 +119,15 @@ class Run(Progress):
 
 
 @contextmanager
-def record_run(store: Store, record: Mapping[str, Any], shown: Progress) -> Iterator[Run]:
+def record_run(store: Store, record: RunRecord, shown: Progress) -> Iterator[Run]:
     """Record a run from its start to its end. The caller holds the lock."""
     run, ended = Run(store, record, shown), threading.Event()
     store.folder.write(TOKEN, run.token.encode())
     store.folder.clear_scratch()
     store.write_root()
-    here = {"host": socket.gethostname(), "pid": os.getpid(), "processor": platform.machine(), "versions": versions()}
-    run.update_record(state="running", started=utc_timestamp(), ended=None, error=None, **here)
-    run.log(f"Run {run.name} started on {here['host']}.")
+    run.record |= {"host": socket.gethostname(), "pid": os.getpid(), "processor": platform.machine()}
+    run.update_record(versions=versions(), state="running", started=utc_timestamp(), ended=None, error=None)
+    run.log(f"Run {run.name} started on {run.record['host']}.")
     (watcher := threading.Thread(target=run.watch, args=(ended,), name="dstoch-watch", daemon=True)).start()
     state, error = "interrupted", None
     try:

@@ -1,13 +1,12 @@
 """The state of a store's steps."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from dstoch.engine.store import Store
+from dstoch.engine.store import RunRecord, Store
 from dstoch.engine.stored_step import StoredStep
 
 
-def read_status(store: Store, run: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def read_status(store: Store, run: RunRecord | None = None) -> dict[str, Any]:
     """Return the latest run's record, with the state of each step. It reads no block, so their number is no matter.
 
     `run` is the record as judged by someone who can ask the run's queue. Without it, the lock tells.
@@ -16,7 +15,7 @@ def read_status(store: Store, run: Mapping[str, Any] | None = None) -> dict[str,
     unfinished = "interrupted" if run["state"] == "done" else run["state"]
     planned = run.get("planned", {}) if "started" not in run and run["state"] == "queued" else {}
 
-    def describe(name: str) -> dict[str, Any]:
+    def describe(name: str) -> dict[str, object]:
         step = StoredStep(store.folder, name)
         record, done = step.record(), step.is_finished() and name not in planned
         changed = step.changed_sources() if done and record and record.sources else []
@@ -31,7 +30,7 @@ def read_status(store: Store, run: Mapping[str, Any] | None = None) -> dict[str,
     return {**run, "steps": dict(zip(names, store.folder.read_ahead(describe, names), strict=True))}
 
 
-def _by_the_lock(store: Store) -> dict[str, Any]:
+def _by_the_lock(store: Store) -> RunRecord:
     run = store.latest_run()
     if run.get("state", "running") == "running":
         busy = store.is_busy()

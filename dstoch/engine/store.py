@@ -1,10 +1,10 @@
 """A store: its format, its lock, and the records of its runs and steps. docs/store.md describes the layout."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypedDict, cast
 
 import numpy as np
 
@@ -20,6 +20,48 @@ _LATEST_RUN = f"{METADATA_DIR}/run.json"
 _LOCK_PATIENCE_S = 0.5  # `status` holds the lock for an instant
 
 Location = str | os.PathLike[str]
+
+
+class ClusterRecord(TypedDict, total=False):
+    """The part of a run's record from which its driver, jobs and TLS keys can be found and removed."""
+
+    kind: str
+    driver: Literal["queue", "pod", "process"]  # where a submitted run's driver is
+    job: str  # the driver's job id, process id or DaskJob
+    folder: str  # holds the TLS keys and the jobs' output
+    host: str  # this and the next two are for a driver that is a process
+    machine: str
+    start_by: float
+    context: str | None  # this and the next are for Kubernetes
+    namespace: str | None
+    launch: str  # this and the next let the other ranks of an allocation join
+    scheduler: str
+    gateway: dict[str, str | None]
+    gateway_cluster: str | None
+    made_by: str  # the Dask cluster class
+
+
+class RunRecord(TypedDict, total=False):
+    """What a store records of one run. Which keys are present depends on how far the run got."""
+
+    state: str  # queued, running, done, failed, cancelled or interrupted
+    name: str
+    number: int
+    pipeline: str | None
+    steps: list[str]
+    submitted: str
+    release: str
+    planned: dict[str, str]  # the kind of each step that a submitted run has to compute
+    started: str
+    ended: str | None
+    error: str | None
+    waiting: str | None  # why the run has no workers yet
+    host: str
+    pid: int
+    processor: str
+    versions: dict[str, str]
+    cluster: ClusterRecord
+    driver_ended: bool  # the queue has confirmed that the driver is gone
 
 
 def open_files(location: Location) -> Files:
@@ -77,7 +119,7 @@ class Store:
             except LockHeld:
                 run = self.latest_run()
                 who = f" (process {run['pid']} on {run['host']})" if run.get("state") == "running" else ""
-                lapse = f" If it was killed, its lock lapses within {LAPSE_S:.0f} s." * self.folder.is_remote
+                lapse = f" If it was killed, its lock lapses within {LAPSE_S:.0f} s." if self.folder.is_remote else ""
                 raise StoreError(
                     f"{self.name} is busy: another run is writing to it{who}. "
                     f"Wait for that run, stop it with `dstoch cancel`, or choose another store.{lapse}"
@@ -99,13 +141,13 @@ class Store:
         }
         self.folder.write_all(files, durable=True)
 
-    def latest_run(self) -> dict[str, Any]:
-        return self.folder.read_json(_LATEST_RUN) or {}
+    def latest_run(self) -> RunRecord:
+        return cast(RunRecord, self.folder.read_json(_LATEST_RUN) or {})
 
     def count_runs(self) -> int:
         return len(self.folder.names(f"{METADATA_DIR}/runs"))
 
-    def save_run(self, run: Mapping[str, Any]) -> None:
+    def save_run(self, run: RunRecord) -> None:
         """Write the latest run's record. The caller holds the lock."""
         keys = [f"{METADATA_DIR}/runs/{run['number']:06}.json"] if "number" in run else []
         self.folder.write_all(dict.fromkeys([*keys, _LATEST_RUN], as_json(run)), durable=True)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class StoredBlocks:
     """`epoch` identifies the step's settings, and `token` the run. No block from `unmarked` on is in the store."""
 
     step: StoredStep
-    blocks: Blocks[Any]
+    blocks: Blocks[object]
     epoch: str
     token: str
     unmarked: float = math.inf
@@ -45,7 +45,7 @@ class StoredBlocks:
         for block, stored in self._load_each(blocks):
             yield BlockResult(stored[0], reused=True) if stored else self._compute(block)[0]
 
-    def rescan(self, statistic: Statistic[Any], blocks: range) -> Iterator[BlockResult]:
+    def rescan(self, statistic: Statistic[object], blocks: range) -> Iterator[BlockResult]:
         """Yield another summary of each block's kept variables."""
         for block, stored in self._load_each(blocks):
             visited, arrays = (BlockResult(None), self._decode(block, stored[1])) if stored else self._compute(block)

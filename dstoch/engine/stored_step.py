@@ -4,8 +4,9 @@ import json
 import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
+from dstoch.core.statistic import BlockSummary
 from dstoch.engine.encoding import ZARR_JSON, array_metadata, chunk_name, encode_chunk, group_metadata, pack, unpack
 from dstoch.engine.files import METADATA_DIR, Files, digest
 from dstoch.engine.progress import StepProgress
@@ -27,6 +28,14 @@ class StepRecord:
     finished: dict[str, Any] | None = None
     digests: dict[str, str] = field(default_factory=dict)  # of the published files that no block vouches for
     sources: dict[str, str] = field(default_factory=dict)  # a digest of each other step's result that it took
+
+
+class Completion(TypedDict):
+    """A completion record: it says that one block or batch is done, and holds its summary."""
+
+    items: list[int] | str  # a block's first item, end and labels, or the digest of a batch's items
+    digests: NotRequired[dict[str, str]]  # of a block's chunks, by key
+    summary: BlockSummary
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,7 @@ class StoredStep:
         record = self.record()
         return (record is None or bool(record.digests)) and self.folder.exists(f"{self.name}/{ZARR_JSON}")
 
-    def read_completion(self, dim: str, block: int, epoch: str) -> dict[str, Any] | None:
+    def read_completion(self, dim: str, block: int, epoch: str) -> Completion | None:
         """Return what says that a block is done, if it is whole and of this epoch."""
         mark = unpack(self.folder.read(self.completion_key(dim, block)))
         return mark if mark and mark.get("epoch") == epoch else None
@@ -64,7 +73,7 @@ class StoredStep:
         return f"{self.metadata_dir}/blocks/{dim}.{block}"
 
     @staticmethod
-    def pack_completion(epoch: str, mark: Mapping[str, Any]) -> bytes:
+    def pack_completion(epoch: str, mark: Completion) -> bytes:
         return pack({"epoch": epoch, **mark})
 
     def completion_limits(self) -> dict[str, int]:
@@ -118,7 +127,7 @@ class StoredStep:
         With `afresh`, also drop the blocks. With another `layout`, drop those of the step but not those of its parts.
         """
         before = None if afresh else self.record()
-        epoch = (parts_epoch(before.epoch) if before else uuid.uuid4().hex) + f".{layout}" * bool(layout)
+        epoch = (parts_epoch(before.epoch) if before else uuid.uuid4().hex) + (f".{layout}" if layout else "")
         self.unpublish()
         if afresh:
             self.folder.delete(f"{self.metadata_dir}/parts")
@@ -131,7 +140,7 @@ class StoredStep:
         self._save(record)
         return record
 
-    def publish(self, record: StepRecord, result: "xr.Dataset", filled: "Iterable[Blocks[Any]]") -> None:
+    def publish(self, record: StepRecord, result: "xr.Dataset", filled: "Iterable[Blocks[object]]") -> None:
         """Write the reduced variables and the metadata of the kept ones, and last of all the group's."""
         files = dict(_array_files(result, filled))
         provenance = {"settings": json.dumps(record.settings), "versions": json.dumps(record.versions)}
@@ -149,7 +158,7 @@ class StoredStep:
     def save_progress(self, tally: StepProgress) -> None:
         self.folder.write_json(f"{self.metadata_dir}/progress.json", asdict(tally), durable=False)
 
-    def progress(self) -> Mapping[str, Any] | None:
+    def progress(self) -> Mapping[str, object] | None:
         return self.folder.read_json(f"{self.metadata_dir}/progress.json")
 
     def _save(self, record: StepRecord) -> None:
@@ -168,7 +177,7 @@ def parts_epoch(epoch: str) -> str:
     return epoch.partition(".")[0]
 
 
-def _array_files(result: "xr.Dataset", filled: "Iterable[Blocks[Any]]") -> Iterable[tuple[str, bytes]]:
+def _array_files(result: "xr.Dataset", filled: "Iterable[Blocks[object]]") -> Iterable[tuple[str, bytes]]:
     for label, variable in result.variables.items():
         dims, shape = [str(dim) for dim in variable.dims], variable.shape
         yield f"{label}/{ZARR_JSON}", array_metadata(dims, shape, shape, variable.dtype, variable.attrs)

@@ -11,7 +11,7 @@ import pickle
 import time
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dstoch.clusters.cleanup import clean_up_run
 from dstoch.clusters.control import ACTIVE_STATES, cancel, claim_store, latest_run, read_log, refuse_if_active
@@ -23,7 +23,7 @@ from dstoch.engine.progress import Progress
 from dstoch.engine.redaction import redact
 from dstoch.engine.release import release
 from dstoch.engine.run import new_run_name, new_run_record, utc_timestamp
-from dstoch.engine.store import Location, Store
+from dstoch.engine.store import Location, RunRecord, Store
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.plan import Action
 from dstoch.pipeline.runner import plan_jobs, run_pipeline
@@ -109,7 +109,7 @@ def _load(store: Store, name: str, digest: str) -> _Capture:
     return capture
 
 
-def _record_failure(store: Store, run: dict[str, Any], error: Exception) -> None:
+def _record_failure(store: Store, run: RunRecord, error: Exception) -> None:
     with suppress(OSError):
         store.save_run(run | {"state": "failed", "error": redact(str(error)), "ended": utc_timestamp()})
 
