@@ -91,7 +91,7 @@ def _row_weights(lives: LifeData, rng: np.random.Generator, count: int) -> list[
     weights = rng.standard_gamma(units, (count, len(units)))
     exact, running = lower == upper, np.isinf(upper)
 
-    def summed(keys: np.typing.NDArray[np.inexact], chosen: np.typing.Bools) -> Floats:
+    def summed(keys: np.typing.NDArray[np.inexact], chosen: np.typing.NDArray[np.bool_]) -> Floats:
         places = np.unique(keys[chosen], return_inverse=True)[1]
         return np.array([np.bincount(places, row) for row in weights[:, chosen]], float)
 

@@ -146,7 +146,7 @@ def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
     return places
 
 
-def count_ages(times: Floats, counts: Floats | None, chosen: np.typing.Bools | None = None) -> AgeCounts:
+def count_ages(times: Floats, counts: Floats | None, chosen: np.typing.NDArray[np.bool_] | None = None) -> AgeCounts:
     """Merge equal ages. Those at 0, or without units, say nothing."""
     times = times.copy() if chosen is None else times.compress(chosen)
     counts = counts if counts is None or chosen is None else counts.compress(chosen)
