@@ -11,11 +11,10 @@ from pathlib import Path
 
 from pydantic import Field, field_validator
 
-from dstoch.clusters.commands import JobStatus
 from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
-from dstoch.clusters.monitor import poll_in_thread
+from dstoch.clusters.monitor import WorkerJobs, poll_in_thread
+from dstoch.clusters.queues import JobStatus
 from dstoch.clusters.spec import Cores, CountRange, OneLine
-from dstoch.clusters.worker_jobs import WorkerJobs
 from dstoch.core.errors import ClusterError, InputError, StoreError
 from dstoch.engine.run import Run
 from dstoch.engine.store import Location, Store

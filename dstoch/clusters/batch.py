@@ -17,12 +17,10 @@ from typing import Annotated, ClassVar, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from dstoch.clusters.cleanup import DRIVER_OUTPUT, cancel_jobs
-from dstoch.clusters.commands import JobStatus, import_jobqueue
 from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
-from dstoch.clusters.monitor import poll_in_thread
-from dstoch.clusters.queues import QUEUES, Queue, workers_name
+from dstoch.clusters.monitor import WorkerJobs, poll_in_thread
+from dstoch.clusters.queues import QUEUES, JobStatus, Queue, import_jobqueue, workers_name
 from dstoch.clusters.spec import Cores, Count, DriverLaunch, Memory, OneLine, make_private_folder, module_command
-from dstoch.clusters.worker_jobs import WorkerJobs
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.core.wording import format_duration
 from dstoch.engine.run import Run

@@ -12,11 +12,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dstoch.clusters.commands import JobStatus, import_extra, quote_file_end
-from dstoch.clusters.kubectl import Kubectl
-from dstoch.clusters.queues import QUEUES, Queue, workers_name
+from dstoch.clusters.queues import QUEUES, JobStatus, Kubectl, Queue, import_extra, quote_file_end, workers_name
 from dstoch.core.errors import ClusterError, some_of
-from dstoch.engine.lease import machine_id
+from dstoch.engine.bucket import machine_id
 from dstoch.engine.store import ClusterRecord, RunRecord
 
 DRIVER_OUTPUT = "driver.out"

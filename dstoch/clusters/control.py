@@ -15,8 +15,7 @@ from dstoch.clusters.cleanup import (
     stop_driver,
 )
 from dstoch.core.errors import ClusterError, StoreError
-from dstoch.engine.run import CANCEL, Cancelled, log_key, utc_timestamp
-from dstoch.engine.status import read_status
+from dstoch.engine.run import CANCEL, Cancelled, log_key, read_status, utc_timestamp
 from dstoch.engine.store import TOKEN, RunRecord, Store
 
 ACTIVE_STATES = ("queued", "running")

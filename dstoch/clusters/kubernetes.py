@@ -14,9 +14,9 @@ from pydantic import AfterValidator, Field
 
 from dstoch.clusters.cleanup import KEY_FILES
 from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, private_options, worker_options
-from dstoch.clusters.kubectl import Kubectl
 from dstoch.clusters.managed import PATIENCE_MIN
 from dstoch.clusters.monitor import ClusterMonitor
+from dstoch.clusters.queues import Kubectl
 from dstoch.clusters.spec import (
     ClusterSpec,
     Cores,

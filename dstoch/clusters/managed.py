@@ -12,8 +12,8 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dstoch.clusters.cleanup import open_gateway
-from dstoch.clusters.commands import import_jobqueue
 from dstoch.clusters.monitor import ClusterMonitor, WaitReporter
+from dstoch.clusters.queues import import_jobqueue
 from dstoch.clusters.spec import ClusterSpec, Count, FilePath, Minutes, OneLine
 from dstoch.core.errors import ClusterError, DstochError, InputError, locate_errors
 from dstoch.engine.redaction import read_secret_variable, redact

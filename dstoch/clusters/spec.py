@@ -18,8 +18,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 
 from dstoch.clusters.cleanup import DRIVER_OUTPUT
 from dstoch.core.errors import ClusterError, InputError, locate_errors
+from dstoch.engine.bucket import machine_id
 from dstoch.engine.files import Files
-from dstoch.engine.lease import machine_id
 from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord

@@ -3,20 +3,24 @@
 import errno
 import functools
 import itertools
+import json
 import os
 import re
+import socket
+import threading
+import time
+import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 from dstoch.core.errors import StoreError
-from dstoch.engine import lease
-from dstoch.engine.files import A, B, Files, Url
+from dstoch.engine.files import LOCK, A, B, Files, LockHeld, Url, as_json
 from dstoch.engine.redaction import redact
 
 if TYPE_CHECKING:
@@ -126,13 +130,13 @@ class Bucket(Files):
         return ((Bucket(Url("/".join(parts[:end]))), parts[end]) for end in range(3, len(parts) - 1))
 
     def lock(self, patience_s: float) -> AbstractContextManager[None]:
-        return lease.hold(self, patience_s)
+        return _hold_lease(self, patience_s)
 
     def is_locked(self) -> bool:
-        return lease.is_held(self)
+        return is_held(self)
 
     def break_lock(self, host: str, pid: int) -> None:
-        lease.revoke(self, host, pid)
+        revoke(self, host, pid)
 
     def read_ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
         started = (_blocks.submit(function, item) for item in items)
@@ -233,3 +237,82 @@ def _aws_profile() -> dict[str, object]:
     elif os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "true":
         return {}
     raise ValueError("there are no AWS credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE")
+
+
+RENEW_S = 10.0
+LAPSE_S = 60.0
+
+
+@contextmanager
+def _hold_lease(bucket: "Bucket", patience_s: float) -> Iterator[None]:
+    mine = {"holder": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "machine": machine_id()}
+    deadline = time.monotonic() + patience_s
+    while True:
+        lease, seen = _read_lease(bucket)
+        # A write whose answer was lost is sent again, and then fails against itself.
+        if lease.get("holder") == mine["holder"]:
+            break
+        if not _is_live(lease, seen):
+            if bucket.swap(LOCK, as_json(mine), seen):
+                break
+            if _read_lease(bucket)[0].get("holder") == mine["holder"]:
+                break
+        if time.monotonic() > deadline:
+            raise LockHeld
+        time.sleep(0.3)
+
+    def replace_with(new: Mapping[str, object]) -> None:
+        with suppress(OSError):  # the next renewal may get through, and a lease that is not released lapses
+            lease, seen = _read_lease(bucket)
+            if lease.get("holder") == mine["holder"]:
+                bucket.swap(LOCK, as_json(new), seen)
+
+    def renew() -> None:
+        while not released.wait(RENEW_S):
+            replace_with(mine | {"renewed": time.time()})
+
+    released = threading.Event()
+    (renewer := threading.Thread(target=renew, name="dstoch-lease", daemon=True)).start()
+    try:
+        yield
+    finally:
+        released.set()
+        renewer.join()
+        replace_with({"released": mine["holder"]})
+
+
+def is_held(bucket: "Bucket") -> bool:
+    return _is_live(*_read_lease(bucket))
+
+
+def revoke(bucket: "Bucket", host: str, pid: int) -> None:
+    lease, seen = _read_lease(bucket)
+    if (lease.get("host"), lease.get("pid")) == (host, pid):
+        bucket.swap(LOCK, as_json({"released": lease.get("holder")}), seen)
+
+
+def machine_id() -> str:
+    """Name the space in which this process's number means something. Containers may share a host name."""
+    with suppress(OSError):
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {os.readlink('/proc/self/ns/pid')}"
+    return socket.gethostname()
+
+
+def _read_lease(bucket: "Bucket") -> tuple[dict[str, Any], "ObjectVersion"]:
+    content, seen = bucket.read_versioned(LOCK)
+    with suppress(ValueError, TypeError):
+        return dict(json.loads(content or b"")), seen
+    return {}, seen
+
+
+def _is_live(lease: Mapping[str, object], seen: "ObjectVersion") -> bool:
+    if "holder" not in lease or time.time() - seen["last_modified"].timestamp() > LAPSE_S:
+        return False
+    if lease.get("machine") != machine_id():
+        return True
+    import psutil
+
+    try:
+        return bool(psutil.Process(lease["pid"]).status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False

@@ -29,7 +29,7 @@ CONNECT_S = 10
 
 # Kernels release the GIL, so threads serve, and start at once. Beyond this many they would queue for it.
 MAX_THREADS_IN_PROCESS = 8
-THREADS_A_CHILD = 4
+THREADS_PER_CHILD = 4
 
 
 def private_settings() -> AbstractContextManager[object]:
@@ -100,7 +100,7 @@ def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
 
     With `processes` each core has a process of its own, for work that holds the GIL.
     """
-    in_process, a_child = (1, 1) if processes else (MAX_THREADS_IN_PROCESS, THREADS_A_CHILD)
+    in_process, a_child = (1, 1) if processes else (MAX_THREADS_IN_PROCESS, THREADS_PER_CHILD)
     security = Security.temporary()
     listen = {"host": LOOPBACK, "protocol": "tls://", "security": security}
     pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from typing import Unpack
+from typing import Any, Unpack
 
 from dstoch.core.errors import DstochError
 from dstoch.engine.files import METADATA_DIR
@@ -21,6 +21,7 @@ from dstoch.engine.progress import Progress, StepProgress
 from dstoch.engine.redaction import redact
 from dstoch.engine.release import versions
 from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
+from dstoch.engine.stored_step import StoredStep
 
 CANCEL = f"{METADATA_DIR}/cancel"  # names the run that is asked to stop
 _WATCH_S, _WATCH_DISTANT_S = 0.5, 2.0
@@ -148,3 +149,37 @@ def record_run(store: Store, record: RunRecord, shown: Progress) -> Iterator[Run
                 run.log(f"Run {run.name} ended: {state}.")
                 run.save_log()
                 run.update_record(state=state, error=error, ended=utc_timestamp(), waiting=None)
+
+
+def read_status(store: Store, run: RunRecord | None = None) -> dict[str, Any]:
+    """Return the latest run's record, with the state of each step. It reads no block, so their number is no matter.
+
+    `run` is the record as judged by someone who can ask the run's queue. Without it, the lock tells.
+    """
+    run = run or _by_the_lock(store)
+    unfinished = "interrupted" if run["state"] == "done" else run["state"]
+    planned = run.get("planned", {}) if "started" not in run and run["state"] == "queued" else {}
+
+    def describe(name: str) -> dict[str, object]:
+        step = StoredStep(store.folder, name)
+        record, done = step.record(), step.is_finished() and name not in planned
+        changed = step.changed_sources() if done and record and record.sources else []
+        return {
+            "kind": planned.get(name) or (record.settings.get("kind") if record else None),
+            "state": "done" if done else unfinished if name in run.get("steps", []) else "interrupted",
+            "progress": None if done else step.progress(),
+            **({"changed_sources": changed} if changed else {}),
+        }
+
+    names = store.step_names()
+    return {**run, "steps": dict(zip(names, store.folder.read_ahead(describe, names), strict=True))}
+
+
+def _by_the_lock(store: Store) -> RunRecord:
+    run = store.latest_run()
+    if run.get("state", "running") == "running":
+        busy = store.is_busy()
+        run = store.latest_run()  # it may have ended meanwhile
+        if run.get("state", "running") == "running":
+            run["state"] = "running" if busy else "interrupted"
+    return run

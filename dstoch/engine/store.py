@@ -9,10 +9,9 @@ from typing import Literal, TypedDict, cast
 import numpy as np
 
 from dstoch.core.errors import StoreError
-from dstoch.engine.bucket import Bucket
+from dstoch.engine.bucket import LAPSE_S, Bucket
 from dstoch.engine.encoding import ZARR_JSON, array_metadata, chunk_name, encode_chunk, group_metadata
 from dstoch.engine.files import METADATA_DIR, Files, Folder, LockHeld, as_json
-from dstoch.engine.lease import LAPSE_S
 
 FORMAT = 1
 TOKEN = f"{METADATA_DIR}/token"  # names the run that may write; tasks of any other run stop

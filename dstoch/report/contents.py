@@ -11,7 +11,7 @@ import xarray as xr
 
 from dstoch.core.errors import DstochError
 from dstoch.engine.reading import open_step
-from dstoch.engine.status import read_status
+from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.engine.stored_step import StoredStep
 from dstoch.report.canvas import Plot

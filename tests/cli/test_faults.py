@@ -15,7 +15,7 @@ import pytest
 import dstoch
 from dstoch.engine import cluster
 from dstoch.engine.progress import Progress
-from dstoch.engine.status import read_status
+from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.pipeline.load import load
 from dstoch.pipeline.runner import run_pipeline
@@ -27,7 +27,7 @@ COMMAND = [sys.executable, "-m", "dstoch"]
 WITH_CHILDREN = [
     sys.executable,
     "-c",
-    "from dstoch.engine import cluster; cluster.MAX_THREADS_IN_PROCESS = cluster.THREADS_A_CHILD = 1\n"
+    "from dstoch.engine import cluster; cluster.MAX_THREADS_IN_PROCESS = cluster.THREADS_PER_CHILD = 1\n"
     "from dstoch.cli.main import main; main()",
 ]
 LONG = 120 * BLOCK + 100

@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 import dstoch
-from dstoch.engine import lease
 from dstoch.engine.bucket import Bucket
 from dstoch.engine.files import LOCK
 from dstoch.engine.store import Store
@@ -118,7 +117,7 @@ def test_the_lock_of_another_machine_lapses_and_is_not_taken_back(url, monkeypat
     assert store.folder.read_json(LOCK) == theirs
     with pytest.raises(dstoch.StoreError, match=r"busy.*lapses"), store.locked():
         pass
-    monkeypatch.setattr(lease, "LAPSE_S", -5)
+    monkeypatch.setattr("dstoch.engine.bucket.LAPSE_S", -5)
     with store.locked():
         assert store.folder.read_json(LOCK)["holder"] != "other"
 

@@ -8,9 +8,8 @@ import sys
 import dask
 import pytest
 
-from dstoch.clusters.commands import JobStatus
 from dstoch.clusters.kinds import load_cluster
-from dstoch.clusters.queues import QUEUES
+from dstoch.clusters.queues import QUEUES, JobStatus
 from tests.clusters.helpers import BATCH, cluster_file, invoke, stand_in, status
 from tests.helpers import DEMO
 

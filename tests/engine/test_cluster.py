@@ -26,7 +26,7 @@ def listening(process):
 def processes(monkeypatch):
     """Make two cores take the route that a large machine takes."""
     monkeypatch.setattr(cluster, "MAX_THREADS_IN_PROCESS", 1)
-    monkeypatch.setattr(cluster, "THREADS_A_CHILD", 1)
+    monkeypatch.setattr(cluster, "THREADS_PER_CHILD", 1)
 
 
 @pytest.mark.parametrize("cores", [1, 2])

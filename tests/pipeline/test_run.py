@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dstoch
-from dstoch.engine.status import read_status
+from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.engine.stored_step import StoredStep
 from dstoch.steps.models.corrosion import Corrosion

@@ -8,7 +8,7 @@ from scipy import stats
 
 import dstoch
 from dstoch.engine.reading import open_variables
-from dstoch.engine.status import read_status
+from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.inference.input_uncertainty import remove_noise
