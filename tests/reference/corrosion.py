@@ -1,6 +1,4 @@
-"""Algorithm 1 of Nicolai and Koning (2006), written literally: the readable twin of the fast corrosion kernel."""
-
-from typing import Any
+"""A slow, readable reference for the corrosion kernel: Algorithm 1 of Nicolai and Koning (2006), step by step."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +19,7 @@ def surface(
     cause = np.full(corroded_at.shape, INTACT, np.int8)
     changes = np.union1d(process.on_nu.changes, process.on_delta.changes)
 
-    def rates(t: float) -> list[Any]:
+    def rates(t: float) -> list[float | NDArray[np.float64]]:
         """Return nu and delta at each site, from t until the next change."""
         return [
             rate * f.levels[f.changes <= t][-1] * (1 if f.sites is None else f.sites)
@@ -29,7 +27,7 @@ def surface(
         ]
 
     def shortfall(t: float, t0: float, at_risk: float, exposed: float, e: float) -> float:
-        """Lambda*(t0) + E - Lambda*(t)."""
+        """Return the exponential variate `e`, less the total intensity integrated from t0 to t."""
         return float(e - at_risk * (t**q - t0**q) - exposed * (t - t0))
 
     t0 = 0.0

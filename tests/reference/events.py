@@ -1,4 +1,4 @@
-"""Algorithm 1 of Nicolai and Koning (2006) for a declared event system: the readable twin of its kernel."""
+"""A slow, readable reference for the kernel of event systems: Algorithm 1 of Nicolai and Koning (2006)."""
 
 import numpy as np
 from scipy.integrate import quad
@@ -17,7 +17,7 @@ def path(system: EventSystem, times: Floats, rng: np.random.Generator) -> Floats
         return np.array([event.rate.evaluate(state | {"t": t}) for event in system.events])
 
     def shortfall(t: float, t0: float, e: float) -> float:
-        """Lambda*(t0) + E - Lambda*(t)."""
+        """Return the exponential variate `e`, less the total rate integrated from t0 to t."""
         return e - float(quad(lambda s: rates(s).sum(), t0, t, epsabs=1e-5, epsrel=1e-5)[0]) if t > t0 else e
 
     while shortfall(times[-1], t0, e := rng.exponential()) <= 0:  # step 1

@@ -1,4 +1,7 @@
-"""Algorithm 1 in plain Python: the slow, readable twin of the compiled pass. It takes ties in the order given."""
+"""A slow, readable reference for the likelihood of a hidden net.
+
+This is Algorithm 1 of Buchholz, Krull and Horton (2011) in plain Python. It takes tied events in the order given.
+"""
 
 import math
 from collections import defaultdict
@@ -13,23 +16,24 @@ State = tuple[tuple[int, ...], tuple[float, ...]]  # a marking, and each transit
 
 
 def loglik(net: Net, point: Floats, times: Sequence[float], symbols: Sequence[int], prune: float = 0.0) -> float:
-    laws, chances, values = net.distributions(point), net.probabilities(point).tolist(), net.named(point)
+    """Return the log likelihood of one log, dropping proxels whose share of the probability is at most `prune`."""
+    delays, probabilities, values = net.distributions(point), net.probabilities(point).tolist(), net.named(point)
     proxels: dict[State, float] = defaultdict(float)
-    for marking, chance in net.initial:
-        proxels[marking, (0.0,) * len(laws)] += chance.evaluate(values)
+    for marking, probability in net.initial:
+        proxels[marking, (0.0,) * len(delays)] += probability.evaluate(values)
     total, before = 0.0, 0.0
     for time, symbol in zip(times, symbols, strict=True):
         successors: dict[State, float] = defaultdict(float)
         for (marking, ages), mass in proxels.items():
             enabled = net.enabled(marking)
-            later = [age + (time - before) * (i in enabled) for i, age in enumerate(ages)]
+            later = [age + (time - before) if i in enabled else age for i, age in enumerate(ages)]
             with np.errstate(all="ignore"):
-                past = sum(float(laws[i].cumulative_hazard(np.array(ages[i]))) for i in enabled)
-                hazards = {i: float(laws[i].cumulative_hazard(np.array(later[i]))) for i in enabled}
+                past = sum(float(delays[i].cumulative_hazard(np.array(ages[i]))) for i in enabled)
+                hazards = {i: float(delays[i].cumulative_hazard(np.array(later[i]))) for i in enabled}
             for fired in enabled:
                 others = sum(hazard for i, hazard in hazards.items() if i != fired)
-                density = math.exp(float(laws[fired].log_density(np.array(later[fired]))) + past - others)
-                successors[_successor(net, marking, later, fired)] += mass * density * chances[fired][symbol]
+                density = math.exp(float(delays[fired].log_density(np.array(later[fired]))) + past - others)
+                successors[_successor(net, marking, later, fired)] += mass * density * probabilities[fired][symbol]
         scale = sum(successors.values())
         proxels = {state: mass / scale for state, mass in successors.items() if mass > prune * scale}
         if not proxels:
@@ -39,8 +43,9 @@ def loglik(net: Net, point: Floats, times: Sequence[float], symbols: Sequence[in
 
 
 def _successor(net: Net, marking: tuple[int, ...], ages: Sequence[float], fired: int) -> State:
+    """Return the marking and the ages after a transition has fired."""
     arcs = zip(marking, net.transitions[fired].takes, net.transitions[fired].gives, strict=True)
     after = tuple(tokens - taken + given for tokens, taken, given in arcs)
     enabled = net.enabled(after)
     kept = [i != fired and not t.memoryless and (t.keeps_age or i in enabled) for i, t in enumerate(net.transitions)]
-    return after, tuple(age * keep for age, keep in zip(ages, kept, strict=True))
+    return after, tuple(age if keep else 0.0 for age, keep in zip(ages, kept, strict=True))

@@ -1,4 +1,7 @@
-"""What a pass needs to know of a delay: its cumulative hazard and log density at an age, as the log shows ages."""
+"""The distribution of a delay as a log shows it, with exact or rounded times, and tables of it for kernels.
+
+The difference of two rounded times has an error with a triangular distribution.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -16,61 +19,69 @@ _QUARTERS = np.linspace(0, 1, 5)[:, None]
 _SIMPSON, _BOOLE = np.array([1, 0, 4, 0, 1]) / 6, np.array([7, 32, 12, 32, 7]) / 90
 
 
-def _crowded_to_the_ends(count: int) -> tuple[Floats, Floats]:
-    """Return a Gauss-Legendre rule on (0, 1), after a substitution that tames the ends of a quantile function."""
+def _quantile_quadrature(count: int) -> tuple[Floats, Floats]:
+    """Return a Gauss-Legendre rule on (0, 1), with nodes moved towards the steep ends of a quantile function."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (2 + 3 * nodes - nodes**3) / 4, weights * (1 - nodes**2) * 3 / 4
 
 
-_SHARES, _WEIGHTS = _crowded_to_the_ends(16)
+_NODES, _WEIGHTS = _quantile_quadrature(16)
 
 
-def blurred(law: Distribution, ages: Floats, step: float) -> tuple[Floats, Floats]:
+def _with_rounding_error(distribution: Distribution, ages: Floats, step: float) -> tuple[Floats, Floats]:
     """Return ln S and ln f of the delay plus an error that is triangular from -step to step."""
-    hazard, log_mass, place = (part.reshape(2, -1) for part in _cells(law, np.concatenate([ages - step, ages]), step))
-    survival = np.logaddexp(*np.logaddexp(-hazard, log_mass + np.log(place))) - np.log(2)
-    density = np.logaddexp(log_mass[0] + np.log(place[0]), log_mass[1] + np.log1p(-place[1])) - np.log(step)
+    moments = _interval_moments(distribution, np.concatenate([ages - step, ages]), step)
+    hazard, log_mass, position = (part.reshape(2, -1) for part in moments)
+    survival = np.logaddexp(*np.logaddexp(-hazard, log_mass + np.log(position))) - np.log(2)
+    density = np.logaddexp(log_mass[0] + np.log(position[0]), log_mass[1] + np.log1p(-position[1])) - np.log(step)
     # Far out in either tail, the differences of hazards have lost their digits.
     if (far := (hazard[1] < 1e-290) | (hazard[1] - hazard[0] < 1e-7 * hazard[0])).any():
-        unblurred = law.log_density(ages[far])
-        density[far] = np.where(np.isfinite(unblurred), unblurred, density[far])
+        exact = distribution.log_density(ages[far])
+        density[far] = np.where(np.isfinite(exact), exact, density[far])
     return survival, density
 
 
-def _cells(law: Distribution, starts: Floats, step: float) -> tuple[Floats, Floats, Floats]:
-    """Return each cell's final hazard, its log probability, and the mean place of a delay in it, from 0 to 1."""
+def _interval_moments(distribution: Distribution, starts: Floats, step: float) -> tuple[Floats, Floats, Floats]:
+    """Describe the delay in the intervals of length `step` that begin at `starts`.
+
+    Return the cumulative hazard at each interval's end, its log probability, and the mean position of a delay in it,
+    from 0 to 1.
+    """
     times = starts + step * _QUARTERS
-    hazards = np.where(times > 0, law.cumulative_hazard(np.maximum(times, 0)), 0)
+    hazards = np.where(times > 0, distribution.cumulative_hazard(np.maximum(times, 0)), 0)
     first, last = hazards[0], hazards[-1]
-    ending = np.where(last > first, -np.expm1(first - last), 0)  # the chance to end in the cell, once it is reached
+    ending = np.where(last > first, -np.expm1(first - last), 0)  # P(ends in the interval | reaches it)
     later = np.where(ending > 0, 1 + np.expm1(first - hazards) / ending, 0.5)
-    place = (_BOOLE[:, None] * later).sum(axis=0)
-    # Where the density is not smooth across a cell, as for a delay narrower than it, the quantiles still are.
-    if (rough := np.abs((_SIMPSON[:, None] * later).sum(axis=0) - place) > 1e-6).any():
-        quantiles = law.time_at_hazard(first[rough] - np.log1p(-_SHARES[:, None] * ending[rough]))
+    position = (_BOOLE[:, None] * later).sum(axis=0)
+    # Where the density is not smooth across an interval, as for a delay narrower than it, the quantiles still are.
+    if (rough := np.abs((_SIMPSON[:, None] * later).sum(axis=0) - position) > 1e-6).any():
+        quantiles = distribution.time_at_hazard(first[rough] - np.log1p(-_NODES[:, None] * ending[rough]))
         mean = (_WEIGHTS[:, None] * (quantiles - starts[rough])).sum(axis=0) / step
-        place[rough] = np.where(np.isfinite(mean), mean, place[rough])
-    return last, np.log(ending) - first, np.clip(place, 1e-12, 1 - 1e-12)
+        position[rough] = np.where(np.isfinite(mean), mean, position[rough])
+    return last, np.log(ending) - first, np.clip(position, 1e-12, 1 - 1e-12)
 
 
-# An age that was kept through pauses sums the errors of its spells. These are triangles: (half-width in steps, weight).
-_MANY_SPELLS = ((1.0, 0.98), (5.0, 0.01999), (32.0, 0.00001))
+# An age that was kept through pauses sums the rounding errors of all its enabled periods. Its error is taken as a
+# mixture of triangular distributions: (half-width in steps, weight).
+_ERRORS_WITH_PAUSES = ((1.0, 0.98), (5.0, 0.01999), (32.0, 0.00001))
 
-_SKETCH_ERROR = 1e-3
+_TABLE_ERROR = 1e-3
 _MAX_NODES = 20_000
 
 
 @dataclass(frozen=True)
 class ObservedDelay:
-    law: Distribution
+    """A transition's delay, as seen through times that are rounded to `resolution` (0 for exact times)."""
+
+    distribution: Distribution
     resolution: float = 0.0
     keeps_age: bool = False
 
     def at(self, ages: Floats) -> tuple[Floats, Floats]:
-        """Return -ln S and ln f."""
+        """Return the cumulative hazard, -ln S, and the log density, ln f, at the given ages."""
         with np.errstate(all="ignore"):
             if not self.resolution:
-                return self.law.cumulative_hazard(ages), self.law.log_density(ages)
+                return self.distribution.cumulative_hazard(ages), self.distribution.log_density(ages)
             hazard, density = self.rounded(ages)
         # Each order of a tie is counted in full, so age 0 needs a density on the half step that follows a start.
         # The pass keeps no clock at age 0, so no hazard may have been spent there.
@@ -78,37 +89,48 @@ class ObservedDelay:
 
     def rounded(self, ages: Floats) -> tuple[Floats, Floats]:
         """Return -ln S and ln f of the delay as a difference of rounded times."""
-        blurs = _MANY_SPELLS if self.keeps_age else ((1.0, 1.0),)
+        errors = _ERRORS_WITH_PAUSES if self.keeps_age else ((1.0, 1.0),)
         with np.errstate(all="ignore"):
-            parts = [np.log(weight) + blurred(self.law, ages, steps * self.resolution) for steps, weight in blurs]
+            parts = [
+                np.log(weight) + _with_rounding_error(self.distribution, ages, steps * self.resolution)
+                for steps, weight in errors
+            ]
             survival, density = np.logaddexp.reduce(parts)
         return -survival, density
 
 
 def observed_delays(net: Net, point: Floats, resolution: float) -> list[ObservedDelay]:
-    """An exponential delay has no age to be uncertain of."""
+    """Return each transition's observed delay. An exponential one needs no age, so rounding is left out."""
     pairs = zip(net.transitions, net.distributions(point), strict=True)
-    return [ObservedDelay(law, 0.0 if t.memoryless else resolution, t.keeps_age) for t, law in pairs]
+    return [ObservedDelay(distribution, 0.0 if t.memoryless else resolution, t.keeps_age) for t, distribution in pairs]
 
 
 class DelayTables(NamedTuple):
-    """Rough tables of the delays, from which a kernel chooses the proxels to keep. No result is computed from them."""
+    """Piecewise linear tables of the delays, from which a kernel chooses the proxels to keep.
+
+    No result is computed from them. Transition i has the nodes from `starts[i]` to `starts[i + 1]`.
+    """
 
     starts: Ints
     nodes: Floats  # rows of (age, cumulative hazard, log density)
 
 
 def tabulate_delays(delays: Sequence[ObservedDelay], shortest: float, longest: float) -> DelayTables:
-    tables = [_sketch(timing, shortest, longest) for timing in delays]
+    """Tabulate the delays for ages from `shortest` to `longest`."""
+    tables = [_tabulate(delay, shortest, longest) for delay in delays]
     return DelayTables(np.cumsum([0, *map(len, tables)]), np.concatenate(tables))
 
 
 @functools.lru_cache(maxsize=256)
-def _sketch(timing: ObservedDelay, shortest: float, longest: float) -> Floats:
-    """Split every cell in which a straight line is a poor fit. That also closes in on the ends of the support."""
+def _tabulate(delay: ObservedDelay, shortest: float, longest: float) -> Floats:
+    """Tabulate one delay, by splitting every interval in which a straight line is a poor fit.
+
+    That also closes in on the ends of the support. A table that stops at `_MAX_NODES` only prunes less well: the
+    forward pass measures what was dropped with the exact distributions.
+    """
 
     def rows(ages: Floats) -> Floats:
-        return np.stack([ages, *(part.reshape(ages.shape) for part in timing.at(ages.ravel()))], axis=-1)
+        return np.stack([ages, *(part.reshape(ages.shape) for part in delay.at(ages.ravel()))], axis=-1)
 
     first = rows(np.geomspace(shortest / 2, 2 * longest, 64))
     found, left, right = [rows(np.zeros(1)), first], first[:-1], first[1:]
@@ -119,7 +141,7 @@ def _sketch(timing: ObservedDelay, shortest: float, longest: float) -> Floats:
         with np.errstate(invalid="ignore"):
             line = left + shares[..., None] * (right - left)
             # The new nodes cut the error by 16.
-            close = np.abs(inner - line) <= 16 * _SKETCH_ERROR * (1 + np.abs(inner) / 100)
+            close = np.abs(inner - line) <= 16 * _TABLE_ERROR * (1 + np.abs(inner) / 100)
         good = (close & np.isfinite(inner)) | ((inner == left) & (inner == right))
         split = ~good[..., 1:].all(axis=(0, 2)) & (right[:, 0] - left[:, 0] > 1e-12 * right[:, 0])
         chain = np.concatenate([left[None], inner, right[None]])[:, split]
@@ -130,7 +152,10 @@ def _sketch(timing: ObservedDelay, shortest: float, longest: float) -> Floats:
 
 @inline
 def look_up(tables: DelayTables, transition: int, age: float) -> tuple[float, float]:
-    """Interpolate a sketch. In a cell that holds an end of the support, take the side that keeps the proxel."""
+    """Interpolate a delay's cumulative hazard and log density at an age.
+
+    In an interval that holds an end of the support, take the side that keeps the proxel.
+    """
     nodes, low = tables.nodes, tables.starts[transition]
     size = tables.starts[transition + 1] - 1 - low
     while size > 1:

@@ -1,11 +1,9 @@
-"""The likelihood of logs under a net, as a function of the unknowns."""
+"""The likelihood of logs under a net, by the forward-backward algorithm on the graph of proxels."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.jit import kernel
@@ -16,12 +14,16 @@ from dstoch.methods.hidden.graph import ProxelGraph, TooManyProxels
 from dstoch.methods.hidden.net import Indices
 from dstoch.methods.hidden.problem import HiddenProblem
 
-_LAST_RESORTS = (1e-60, 1e-150, 0.0)  # thresholds to try before a log is called impossible
-_PATIENCE = 40  # evaluations, after which a graph that was grown large for other parameters is given up
+_LOWER_THRESHOLDS = (1e-60, 1e-150, 0.0)  # thresholds to try before a log is called impossible
+_CALLS_BEFORE_SHRINKING = 40  # after this many, a graph that grew large for other points is built afresh
 
 
 class ForwardBackward:
-    """The exact sums over one graph. `run` sets `loglik`, `dropped`, and `stuck` if a step has no probability."""
+    """The forward and backward passes over one graph, with the exact distributions of the delays.
+
+    `run` sets `loglik`; `dropped`, the shares of probability that pruning lost, summed over the steps; and
+    `impossible_step`, the first step that has no probability, if there is one.
+    """
 
     def __init__(self, problem: HiddenProblem, table: StepIndex, graph: ProxelGraph) -> None:
         self._net, self._resolution = problem.net, problem.logs.resolution
@@ -30,42 +32,44 @@ class ForwardBackward:
         self.weights, self.mass = np.empty(graph.size), np.empty(graph.proxels)
         self.shifts, self.totals = np.empty(steps), np.empty(steps)
         self._hazard, self._density = np.zeros((2, len(graph.clock_age)))
-        self._timings: list[ObservedDelay | None] = [None] * len(problem.net.transitions)
-        self._ages: dict[int, tuple[NDArray[Any], Floats, Any]] = {}
-        self.loglik, self.dropped, self.stuck = -math.inf, 0.0, graph.stuck
+        self._delays: list[ObservedDelay | None] = [None] * len(problem.net.transitions)
+        self._ages: dict[int, tuple[Ints, Floats, Ints | slice]] = {}
+        self.loglik, self.dropped, self.impossible_step = -math.inf, 0.0, graph.impossible_step
 
     def run(self, point: Floats) -> float:
+        """Run the forward pass at a point, and return the log likelihood."""
         graph, edges = self.graph, self.graph.edges
-        if graph.stuck is not None:
+        if graph.impossible_step is not None:
             self.dropped = 1.0
             return -math.inf
-        if self._net.timing_unknowns or self._timings[0] is None:
+        if self._net.timing_unknowns or self._delays[0] is None:
             self._weigh(observed_delays(self._net, point, self._resolution))
-        self.chances = self._net.probabilities(point)
-        steps, self.dropped = forward(
-            *graph.record[:2], edges.source, edges.target, edges.cell, self.weights, self.chances.ravel(),
+        self.probabilities = self._net.probabilities(point)
+        steps, self.dropped = _forward(
+            *graph.index[:2], edges.source, edges.target, edges.cell, self.weights, self.probabilities.ravel(),
             self.mass, self.totals,
         )  # fmt: skip
-        self.stuck = steps if steps < len(self.totals) else None
-        self.loglik = float(np.log(self.totals).sum()) + self.offset if self.stuck is None else -math.inf
+        self.impossible_step = steps if steps < len(self.totals) else None
+        self.loglik = float(np.log(self.totals).sum()) + self.offset if self.impossible_step is None else -math.inf
         return self.loglik
 
     def _weigh(self, wanted: Sequence[ObservedDelay]) -> None:
-        changed = [number for number, timing in enumerate(wanted) if timing != self._timings[number]]
+        """Recompute the weights of the edges, if any delay has changed."""
+        changed = [number for number, delay in enumerate(wanted) if delay != self._delays[number]]
         for number in changed:
             clocks, ages, places = self._ages.get(number) or self._ages_of(number)
             hazard, density = wanted[number].at(ages)
             self._hazard[clocks], self._density[clocks] = hazard[places], density[places]
         if changed:
-            graph, record = self.graph, self.graph.record
-            weigh(
-                record.first_edge, graph.edges.source, graph.edges.clock, record.first_running, record.running,
+            graph, index = self.graph, self.graph.index
+            _weigh_edges(
+                index.first_edge, graph.edges.source, graph.edges.clock, index.first_running, index.running,
                 graph.clock_previous, self._hazard, self._density, self.weights, self.shifts,
             )  # fmt: skip
-            self._timings, self.offset = list(wanted), float(self.shifts.sum()) - self._log_orders
+            self._delays, self.offset = list(wanted), float(self.shifts.sum()) - self._log_orders
 
-    def _ages_of(self, transition: int) -> tuple[NDArray[Any], Floats, Any]:
-        """Return a transition's clocks, their ages, and where each finds its age. Rounded ages repeat."""
+    def _ages_of(self, transition: int) -> tuple[Ints, Floats, Ints | slice]:
+        """Return a transition's clocks, their distinct ages, and each clock's index into those ages."""
         clocks = np.flatnonzero(self.graph.clock_transition == transition)
         ages = self.graph.clock_age[clocks]
         distinct, places = np.unique(ages, return_inverse=True) if self._resolution else (ages, slice(None))
@@ -76,65 +80,73 @@ class ForwardBackward:
 
     def posterior(self) -> tuple[Floats, Floats]:
         """Return each edge's probability and each cell's expected count, at the point of the latest run."""
-        edges, counts = self.graph.edges, np.zeros(self.chances.shape)
+        edges, counts = self.graph.edges, np.zeros(self.probabilities.shape)
         flows = np.empty(self.graph.size)
-        backward(
-            self.graph.record.first_edge, edges.source, edges.target, edges.cell, self.weights, self.chances.ravel(),
-            self.mass, self.totals, np.empty(self.graph.proxels), flows, counts.ravel(),
+        _backward(
+            self.graph.index.first_edge, edges.source, edges.target, edges.cell, self.weights,
+            self.probabilities.ravel(), self.mass, self.totals, np.empty(self.graph.proxels), flows, counts.ravel(),
         )  # fmt: skip
         return flows, counts
 
-    def quiet_chances(self) -> Floats:
-        """Return each step's chance of a gap as long as its own. Under the right net these are uniform."""
-        graph, chances = self.graph, np.empty(len(self.totals))
-        quiet(*graph.record[1:4], graph.clock_previous, self._hazard, self.mass, chances)
-        return chances
+    def gap_probabilities(self) -> Floats:
+        """Return each step's probability of a gap at least as long as its own.
+
+        Under the right net these are uniformly distributed.
+        """
+        graph, probabilities = self.graph, np.empty(len(self.totals))
+        _gap_probabilities(*graph.index[1:4], graph.clock_previous, self._hazard, self.mass, probabilities)
+        return probabilities
 
 
 class HiddenLikelihood:
-    """Call it with a valid point. Every run measures what pruning drops there, and a graph that drops much is regrown.
+    """The log likelihood of a problem's logs, as a function of a valid point.
 
-    Its bits depend on the calls before, so each task makes its own. `latest` is the pass of the latest call.
+    Every call measures what pruning drops at its point, and the graph is rebuilt if that is too much. So the last bits
+    of a value depend on the calls before it, and each task makes its own instance. `latest` is the pass of the latest
+    call.
     """
 
     def __init__(self, problem: HiddenProblem, point: Floats) -> None:
         self.problem, self.table, self.threshold = problem, StepIndex(problem.logs), problem.prune
-        self.crowded = False  # whether a point was passed over for its proxels
-        self.regrow([point])
-        for threshold in (resort for resort in _LAST_RESORTS if resort < problem.prune):
-            # Sketches that were too rough show as a loss beyond what the threshold allows.
-            if self.latest.stuck is None and self.latest.dropped <= 1e-9 + 10 * self.threshold * self.latest.graph.size:
+        self.crowded = False  # whether a point was skipped because it needs too many proxels
+        self.rebuild([point])
+        for threshold in (lower for lower in _LOWER_THRESHOLDS if lower < problem.prune):
+            # Delay tables that were too rough show as a loss beyond what the threshold allows.
+            allowed = 1e-9 + 10 * self.threshold * self.latest.graph.size
+            if self.latest.impossible_step is None and self.latest.dropped <= allowed:
                 break
             before, self.threshold = self.threshold, threshold
             try:
-                self.regrow([point])
+                self.rebuild([point])
             except TooManyProxels:
                 self.threshold = before
                 break
         self._smallest = self.latest.graph.size
         self.loglik = self.latest.loglik
 
-    def regrow(self, points: Sequence[Floats]) -> None:
-        """Grow a graph that suits all the points, and run it at the first."""
+    def rebuild(self, points: Sequence[Floats]) -> None:
+        """Build a graph that suits all the points, and run it at the first."""
         net, logs = self.problem.net, self.problem.logs
         graph = ProxelGraph(net, logs, self.table, points, self.threshold, self.problem.most_proxels)
         self.latest, self._calls = ForwardBackward(self.problem, self.table, graph), 0
         self.latest.run(points[0])
-        usual = self.latest.dropped if self.latest.stuck is None else 0
+        usual = self.latest.dropped if self.latest.impossible_step is None else 0
         self.tolerance = max(math.sqrt(self.problem.prune), min(100 * usual, 0.1))
 
     def __call__(self, point: Floats) -> float:
         self._calls += 1
         last = self.latest
         last.run(point)
-        if last.dropped > self.tolerance or (self._calls > _PATIENCE and last.graph.size > 2 * self._smallest):
+        if last.dropped > self.tolerance or (
+            self._calls > _CALLS_BEFORE_SHRINKING and last.graph.size > 2 * self._smallest
+        ):
             tolerance = self.tolerance
             try:
-                self.regrow([point])
+                self.rebuild([point])
             except TooManyProxels:
                 self.crowded, self._calls = True, 0
                 return -math.inf
-            if self.latest.stuck is not None:
+            if self.latest.impossible_step is not None:
                 self.latest, self.tolerance = last, tolerance
             elif last.dropped <= tolerance:
                 self._smallest = self.latest.graph.size
@@ -142,16 +154,17 @@ class HiddenLikelihood:
 
 
 @kernel
-def weigh(
+def _weigh_edges(
     first_edge: Ints, source: Indices, clock: Indices, first_running: Indices, running: Indices, previous: Indices,
     hazard: Floats, density: Floats, weights: Floats, shifts: Floats,
 ) -> None:  # fmt: skip
-    """Give each edge the density that its transition fires now and no other did before, over exp(its step's shift).
+    """Give each edge the density that its transition fires now and that no other fired before.
 
-    The chance of staying is a ratio of survival functions, so the paper's differential equation is not needed.
+    A step's weights are divided by exp(its shift), so that they do not underflow. The probability of not firing is a
+    ratio of survival functions, so the differential equation of Buchholz, Krull and Horton (2011) is not needed.
     """
     for step in range(len(shifts)):
-        heaviest = -1e300
+        largest = -1e300
         for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
             fired, proxel = np.uint32(clock[edge]), np.uint32(source[edge])
             weight = density[fired]
@@ -159,20 +172,20 @@ def weigh(
                 other = np.uint32(running[i])
                 weight += hazard[np.uint32(previous[other])] - (hazard[other] if other != fired else 0.0)
             weights[edge] = weight = weight if weight < np.inf else -np.inf
-            heaviest = max(heaviest, weight)
+            largest = max(largest, weight)
         for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
-            weights[edge] -= heaviest
-        shifts[step] = heaviest
+            weights[edge] -= largest
+        shifts[step] = largest
     for edge in range(len(weights)):
         weights[edge] = exp(weights[edge]) if weights[edge] > -700 else 0.0
 
 
 @kernel
-def forward(
+def _forward(
     first_edge: Ints, first_proxel: Ints, source: Indices, target: Indices, cell: Indices, weights: Floats,
-    chances: Floats, mass: Floats, totals: Floats,
+    probabilities: Floats, mass: Floats, totals: Floats,
 ) -> tuple[int, float]:  # fmt: skip
-    """Give each proxel its share of its step, and each step the total by which it was divided.
+    """Give each proxel its probability given the log so far, and each step the total that normalised those.
 
     Return the number of steps that were possible, and the sum of the shares that went to pruned proxels.
     """
@@ -182,7 +195,7 @@ def forward(
     mass[1] = 1.0
     for step in range(len(totals)):
         for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
-            factor = weights[edge] * chances[np.uint32(cell[edge])]
+            factor = weights[edge] * probabilities[np.uint32(cell[edge])]
             mass[np.uint32(target[edge])] += mass[np.uint32(source[edge])] * factor
         total, layer = 0.0, range(np.uint64(first_proxel[step + 1]), np.uint64(first_proxel[step + 2]))
         for proxel in layer:
@@ -198,13 +211,13 @@ def forward(
 
 
 @kernel
-def backward(
-    first_edge: Ints, source: Indices, target: Indices, cell: Indices, weights: Floats, chances: Floats,
+def _backward(
+    first_edge: Ints, source: Indices, target: Indices, cell: Indices, weights: Floats, probabilities: Floats,
     mass: Floats, totals: Floats, future: Floats, flows: Floats, counts: Floats,
 ) -> None:  # fmt: skip
     """Give each edge its probability given the whole log, and sum those by cell.
 
-    The sums are the expected counts for which the paper adds a variable to each proxel (section 3.2).
+    The sums are the expected counts, for which Buchholz, Krull and Horton (2011) add a variable to each proxel.
     """
     for proxel in range(len(future)):
         future[proxel] = 0.0
@@ -214,23 +227,23 @@ def backward(
         for edge in range(np.uint64(first_edge[step]), np.uint64(first_edge[step + 1])):
             origin, entry = np.uint32(source[edge]), np.uint32(cell[edge])
             # The future of a proxel that cannot be reached may be likelier than any float.
-            onward = min(weights[edge] * chances[entry] * scale * future[np.uint32(target[edge])], 1e300)
+            onward = min(weights[edge] * probabilities[entry] * scale * future[np.uint32(target[edge])], 1e300)
             future[origin] += onward
             flows[edge] = flow = mass[origin] * onward
             counts[entry] += flow
 
 
 @kernel
-def quiet(
+def _gap_probabilities(
     first_proxel: Ints, first_running: Indices, running: Indices, previous: Indices, hazard: Floats, mass: Floats,
-    chances: Floats,
+    probabilities: Floats,
 ) -> None:  # fmt: skip
-    """Give each step the chance, given the steps before it, that nothing fires in its gap."""
-    for step in range(len(chances)):
+    """Give each step the probability, given the steps before it, that nothing fires in its gap."""
+    for step in range(len(probabilities)):
         total = 0.0
         for proxel in range(first_proxel[step], first_proxel[step + 1]):
             staying = 0.0
             for i in range(first_running[proxel], first_running[proxel + 1]):
                 staying += hazard[previous[running[i]]] - hazard[running[i]]
             total += mass[proxel] * exp(min(staying, 0.0)) if staying > -700 else 0.0
-        chances[step] = min(total, 1.0)
+        probabilities[step] = min(total, 1.0)

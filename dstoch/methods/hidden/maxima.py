@@ -1,61 +1,69 @@
-"""The distinct maxima that searches have found, and their mirror images where sources are alike (section 6.3)."""
+"""Sort the ends of several searches into distinct maxima.
+
+Where sources are built alike, exchanging their unknowns leaves the likelihood as it is (label switching; see Buchholz,
+Krull and Horton, 2011, section 6.3). Such a copy of a maximum is called its image.
+"""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
 from dstoch.methods.hidden.net import Net
-from dstoch.methods.hidden.search import LikelihoodSearch
+from dstoch.methods.hidden.search import LikelihoodSearch, SearchResult
 
-LOGLIK_TOLERANCE = 1e-5  # in log likelihood
-MAX_IMAGES = 720
+LOGLIK_TOLERANCE = 1e-5  # maxima that differ by less are equally high
+MAX_IMAGES = 720  # all the orders of six sources; with more, those that take the fewest swaps are kept
 
-Order = tuple[int, ...]
+Order = tuple[int, ...]  # a permutation of the unknowns
 
 
-def distinct_maxima(search: LikelihoodSearch, summits: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Return the maxima that are not images of each other, highest first, and the orders that give their images."""
-    ranked = sorted((summit for summit in summits if summit["settled"]), key=lambda summit: -summit["loglik"])
+def distinct_maxima(search: LikelihoodSearch, ends: Sequence[SearchResult]) -> dict[str, object]:
+    """Return the maxima that are not images of each other, highest first, and the orders that give their images.
+
+    Searches that did not converge are left out. Stores hold the result under these keys, so they must not change.
+    """
+    ranked = sorted((end for end in ends if end["settled"]), key=lambda end: -end["loglik"])
     if not ranked:
-        raise no_maximum_error(search.region.net, max(summits, key=lambda summit: summit["loglik"])["point"])
+        raise no_maximum_error(search.region.net, max(ends, key=lambda end: end["loglik"])["point"])
     best = ranked[0]
     orders = [tuple(range(len(best["point"])))] if best["flat"] else _symmetries(search, best["point"], best["loglik"])
     kept, flat = [best], best["flat"]
-    for summit in ranked[1:]:
-        if flat and summit["loglik"] > best["loglik"] - LOGLIK_TOLERANCE:
+    for end in ranked[1:]:
+        if flat and end["loglik"] > best["loglik"] - LOGLIK_TOLERANCE:
             continue
-        rivals = (other for other in kept if other["loglik"] < summit["loglik"] + 100 * LOGLIK_TOLERANCE)
-        images = (_nearest(summit["point"], other["point"], orders) for other in rivals)
-        if not any(_joined(search, summit["point"], summit["loglik"], image) for image in images):
-            kept.append(summit)
-    points, logliks = (np.array([summit[key] for summit in kept]) for key in ("point", "loglik"))
+        as_high = (other for other in kept if other["loglik"] < end["loglik"] + 100 * LOGLIK_TOLERANCE)
+        images = (_nearest_image(end["point"], other["point"], orders) for other in as_high)
+        if not any(_is_same_maximum(search, end["point"], end["loglik"], image) for image in images):
+            kept.append(end)
+    points, logliks = np.array([end["point"] for end in kept]), np.array([end["loglik"] for end in kept])
     return {"points": points, "logliks": logliks, "orders": np.array(orders), "flat": flat}
 
 
 def no_maximum_error(net: Net, point: Floats) -> InputError:
-    place = some_of((f"{name} = {value:.4g}" for name, value in net.named(point).items()), 12)
+    """Return the error for a likelihood on which no search converged. `point` is the best that one reached."""
+    values = some_of((f"{name} = {value:.4g}" for name, value in net.named(point).items()), 12)
     return InputError(
-        f"the likelihood has no maximum that a search could settle on: it still rises at {place}. "
+        f"the likelihood has no maximum that a search could settle on: it still rises at {values}. "
         "The log may be too short for so many unknowns. Give bounds, or move some unknowns to parameters.",
         "start",
     )
 
 
-def _joined(search: LikelihoodSearch, point: Floats, loglik: float, other: Floats) -> bool:
-    """Say whether no valley lies between two points."""
+def _is_same_maximum(search: LikelihoodSearch, point: Floats, loglik: float, other: Floats) -> bool:
+    """Say whether no valley lies halfway between two points."""
     return search.loglik((point + other) / 2) > loglik - LOGLIK_TOLERANCE / 10
 
 
-def _nearest(point: Floats, other: Floats, orders: Sequence[Order]) -> Floats:
+def _nearest_image(point: Floats, other: Floats, orders: Sequence[Order]) -> Floats:
     images = other[np.array(orders)]
     return np.asarray(images[np.argmin(relative_distances(images, point))])
 
 
 def relative_distances(points: Floats, point: Floats) -> Floats:
+    """Return the squared distance of each row of `points` from a point, with each unknown scaled by its size."""
     scales = np.maximum(np.abs(points).max(axis=0), np.abs(point)) + 1e-300
     return np.asarray((((points - point) / scales) ** 2).sum(axis=1))
 
@@ -65,7 +73,7 @@ def _symmetries(search: LikelihoodSearch, point: Floats, loglik: float) -> list[
     swaps = []
     for swap in dict.fromkeys(_swaps(search.region.net)):
         image = point[list(swap)]
-        if abs(search.loglik(image) - loglik) < LOGLIK_TOLERANCE and not _joined(search, point, loglik, image):
+        if abs(search.loglik(image) - loglik) < LOGLIK_TOLERANCE and not _is_same_maximum(search, point, loglik, image):
             swaps.append(swap)
     orders = [tuple(range(len(point)))]
     known = set(orders)
@@ -100,10 +108,13 @@ def _swaps(net: Net) -> Iterator[Order]:
 
 
 def indistinguishable_transitions(net: Net, point: Floats, *, in_symbols: bool = False) -> list[list[str]]:
-    """Return the groups of transitions that only their symbols can tell apart, or with `in_symbols` not even those."""
-    groups: dict[Any, list[str]] = {}
-    chances = net.probabilities(point)
-    for row, (t, law) in enumerate(zip(net.transitions, net.distributions(point), strict=True)):
-        first_like_it = np.argmax(np.abs(chances - chances[row]).max(axis=1) < 1e-4) if in_symbols else 0
-        groups.setdefault((t.takes, t.gives, t.blocked_by, t.keeps_age, law, first_like_it), []).append(t.name)
+    """Return the groups of transitions that have the same arcs and delays, by name.
+
+    Only their symbols can tell those apart. With `in_symbols`, their probabilities must agree too.
+    """
+    groups: dict[object, list[str]] = {}
+    probabilities = net.probabilities(point)
+    for row, (t, delay) in enumerate(zip(net.transitions, net.distributions(point), strict=True)):
+        first_like_it = np.argmax(np.abs(probabilities - probabilities[row]).max(axis=1) < 1e-4) if in_symbols else 0
+        groups.setdefault((t.takes, t.gives, t.blocked_by, t.keeps_age, delay, first_like_it), []).append(t.name)
     return [names for names in groups.values() if len(names) > 1]

@@ -1,4 +1,7 @@
-"""A stochastic Petri net in which every firing emits a symbol: the class E_all of section 3.2."""
+"""A stochastic Petri net in which every firing emits a symbol.
+
+Buchholz, Krull and Horton (2011), section 3.2, call this class of models E_all.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,7 +22,7 @@ ROUNDING_SLACK = 1e-13  # by which rounding may put a probability outside [0, 1]
 
 
 class Constraint(NamedTuple):
-    """The range in which an expression must stay."""
+    """The range in which an expression of the unknowns must stay."""
 
     expression: Expression
     low: float
@@ -29,16 +32,18 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class ParametricDelay:
-    """A family of distributions, whose arguments depend on unknowns."""
+    """A delay whose distribution has arguments that depend on the unknowns."""
 
     family: type[Distribution]
     arguments: Mapping[str, Expression]
 
-    def law(self, values: Mapping[str, float]) -> Distribution:
-        law = self.family(**{key: float(argument.evaluate(values)) for key, argument in self.arguments.items()})
-        return AboveZero(law) if self.family is Normal else law
+    def distribution(self, values: Mapping[str, float]) -> Distribution:
+        """Return the distribution at given values of the unknowns. A normal one is truncated at 0."""
+        delay = self.family(**{key: float(argument.evaluate(values)) for key, argument in self.arguments.items()})
+        return AboveZero(delay) if self.family is Normal else delay
 
     def limits(self) -> Iterator[Constraint]:
+        """Yield the constraints under which the arguments are valid."""
         for field in dataclasses.fields(self.family):  # type: ignore[arg-type]
             yield Constraint(self.arguments[field.name], **field.metadata)
         if self.family is Normal:
@@ -51,7 +56,10 @@ class ParametricDelay:
 
 @dataclass(frozen=True)
 class Transition:
-    """`takes` and `gives` count tokens by place. A token in a place that `blocked_by` marks disables it."""
+    """A timed transition, with its arcs, its delay, and the probability of each symbol that it emits.
+
+    `takes` and `gives` count tokens by place. A token in a place that `blocked_by` marks disables the transition.
+    """
 
     name: str
     takes: tuple[int, ...]
@@ -67,12 +75,13 @@ class Transition:
 
     @property
     def delay_names(self) -> tuple[str, ...]:
+        """The unknowns on which the delay depends."""
         arguments = self.delay.arguments.values() if isinstance(self.delay, ParametricDelay) else ()
         return tuple(dict.fromkeys(name for argument in arguments for name in argument.names))
 
 
 class NetArrays(NamedTuple):
-    """The structure of a net, for kernels. The first three are by transition and place."""
+    """The structure of a net as arrays, for kernels. The first three are by transition and place."""
 
     takes: Ints
     change: Ints
@@ -84,10 +93,11 @@ class NetArrays(NamedTuple):
 
 @dataclass(frozen=True)
 class Net:
-    """Its expressions name only `unknowns`. A point is an array with a value for each of those.
+    """A Petri net whose probabilities and delays may depend on `unknowns`.
 
-    All its probabilities form one table of chances. The rows are the transitions, then the initial markings, then the
-    end of a log. The columns are the symbols, and then silence, which is what those last rows emit.
+    A point is an array with a value for each unknown. All the net's probabilities form one table, whose entries are
+    called cells. The rows are the transitions, then the initial markings, then the end of a log. The columns are the
+    symbols, and then "no symbol", which is what those last rows emit.
     """
 
     places: tuple[str, ...]
@@ -101,7 +111,7 @@ class Net:
 
     @cached_property
     def cells(self) -> dict[tuple[int, int], Expression]:
-        """The entries of the table of chances, except for the end of a log."""
+        """The expression in each cell of the table of probabilities, except for the end of a log."""
         columns = {symbol: column for column, symbol in enumerate(self.symbols)}
         cells = {
             (row, columns[symbol]): chance
@@ -113,10 +123,11 @@ class Net:
 
     @cached_property
     def open_cells(self) -> dict[tuple[int, int], Expression]:
+        """The cells that depend on unknowns."""
         return {cell: chance for cell, chance in self.cells.items() if chance.names}
 
     @cached_property
-    def _known_chances(self) -> Floats:
+    def _known_probabilities(self) -> Floats:
         table = np.zeros((len(self.transitions) + len(self.initial) + 1, len(self.symbols) + 1))
         for cell, chance in self.cells.items():
             table[cell] = 0 if chance.names else chance.evaluate({})
@@ -124,32 +135,37 @@ class Net:
         return table
 
     def named(self, point: Sequence[float] | Floats) -> dict[str, float]:
+        """Return a point's values by the names of the unknowns."""
         return dict(zip(self.unknowns, point, strict=True))
 
     def probabilities(self, point: Floats) -> Floats:
-        table, values = self._known_chances.copy(), self.named(point)
+        """Return the table of probabilities at a point."""
+        table, values = self._known_probabilities.copy(), self.named(point)
         for cell, chance in self.open_cells.items():
             table[cell] = chance.evaluate(values)
         return np.maximum(table, 0)
 
     def possible(self) -> Bools:
-        """Mark the chances that are not always 0."""
-        possible = self._known_chances > 0
+        """Mark the cells whose probability is not always 0."""
+        possible = self._known_probabilities > 0
         for cell in self.open_cells:
             possible[cell] = True
         return possible
 
     def distributions(self, point: Floats) -> list[Distribution]:
+        """Return the distribution of each transition's delay at a point."""
         values = self.named(point)
-        return [t.delay.law(values) if isinstance(t.delay, ParametricDelay) else t.delay for t in self.transitions]
+        delays = (transition.delay for transition in self.transitions)
+        return [delay.distribution(values) if isinstance(delay, ParametricDelay) else delay for delay in delays]
 
     @cached_property
     def timing_unknowns(self) -> tuple[str, ...]:
+        """The unknowns on which any delay depends."""
         used = {name for transition in self.transitions for name in transition.delay_names}
         return tuple(name for name in self.unknowns if name in used)
 
     def limits(self) -> list[Constraint]:
-        """Return what the unknowns must respect. Chances that sum to 1 need no upper limit."""
+        """Return the constraints on the unknowns. Probabilities that sum to 1 need no upper limit."""
         delays = (t.delay for t in self.transitions if isinstance(t.delay, ParametricDelay))
         limits = [Constraint(chance, 0, np.inf) for chance in self.open_cells.values()]
         return limits + [limit for delay in delays for limit in delay.limits() if limit.expression.names]
@@ -166,10 +182,14 @@ class Net:
         )
 
     def enabled(self, marking: Sequence[int] | Ints) -> list[int]:
+        """Return the numbers of the transitions that a marking enables."""
         return [
             number
             for number, t in enumerate(self.transitions)
-            if all(n >= need and not (n and bar) for n, need, bar in zip(marking, t.takes, t.blocked_by, strict=True))
+            if all(
+                tokens >= needed and not (tokens and inhibits)
+                for tokens, needed, inhibits in zip(marking, t.takes, t.blocked_by, strict=True)
+            )
         ]
 
     def format_marking(self, marking: Sequence[int] | Ints) -> str:

@@ -1,8 +1,11 @@
-"""The kernel of the event-driven pass (Algorithm 1). It records which proxel leads to which, as a graph.
+"""The kernel that enumerates the hidden states of a net along its logs, as a graph of proxels.
 
-A proxel's key is its marking, each transition's age in ticks, and its count of the tied events that it has taken.
-A clock is one transition at one age at one step; many proxels share it. Clock 0 stands for age 0, and proxel 0 for
-all that was pruned.
+A proxel (probability element) is one hidden state at one step, with its probability. This is the event-driven solver of
+Buchholz, Krull and Horton (2011), Algorithm 1, except that it records which proxel leads to which.
+
+A proxel's key is its marking, each transition's age in ticks, and its count of the tied events that it has explained. A
+clock is one transition at one age at one step; many proxels share it. Clock 0 stands for age 0, and proxel 0 for all
+that was pruned. `now` is the layer of proxels before a step, and `then` the layer of their successors.
 """
 
 from typing import NamedTuple
@@ -18,7 +21,10 @@ from dstoch.methods.hidden.net import Indices, NetArrays
 
 
 class ProxelEdges(NamedTuple):
-    """One for each successor that Algorithm 1 creates. `cell` is its place in the flattened table of chances."""
+    """The edges of the graph: one for each firing that leads from a proxel to a successor.
+
+    `clock` is that of the transition that fires, and `cell` is its entry in the flattened table of probabilities.
+    """
 
     source: Indices
     target: Indices
@@ -28,15 +34,20 @@ class ProxelEdges(NamedTuple):
 
 
 class AgeClocks(NamedTuple):
+    """The clocks of the graph. `previous` and `following` link each to itself at the neighbouring steps."""
+
     transition: Indices
     age: Floats
     previous: Indices
     following: Indices
-    sketched: Floats  # rows of (cumulative hazard, log chance of staying, log density of firing)
+    estimates: Floats  # rows of (cumulative hazard, log probability of not firing, log density of firing)
 
 
 class GraphIndex(NamedTuple):
-    """Step s has the edges from `first_edge[s]`, and they leave the proxels from `first_proxel[s]`."""
+    """The arrays that locate each step's edges and proxels, and each proxel's clocks.
+
+    Step s has the edges from `first_edge[s]`, and they leave the proxels from `first_proxel[s]`.
+    """
 
     first_edge: Ints
     first_proxel: Ints
@@ -46,7 +57,7 @@ class GraphIndex(NamedTuple):
 
 
 class ProxelLayer(NamedTuple):
-    """The proxels of one step. They have a mass under each of several tables of chances."""
+    """The proxels of one step, each with a probability (`mass`) under each of several tables of probabilities."""
 
     keys: Ints
     clocks: Indices
@@ -54,31 +65,36 @@ class ProxelLayer(NamedTuple):
 
 
 class MergeScratch(NamedTuple):
+    """Working arrays for merging and pruning the successors of one step."""
+
     slots: Indices  # a hash table of the successors
     weights: Floats
     numbers: Indices
     totals: Floats
-    fresh: Indices  # each transition's latest clock that began at age 0
+    newest: Indices  # each transition's latest clock that began at age 0
 
 
 class GraphInputs(NamedTuple):
+    """The net, the logs and the pruning threshold, in the form that the kernel reads."""
+
     arcs: NetArrays
     schedule: PassSteps
-    sketches: DelayTables
-    chances: Floats  # by cell and table
+    tables: DelayTables
+    probabilities: Floats  # by cell and table
     possible: Bools  # by row and column
     tick: float
     threshold: float
 
 
-STEP, WIDTH, PROXELS, EDGES, CLOCKS, RUNNING, ENDS, NEEDED = range(8)  # the entries of `tally`
-PAUSED, FULL, STUCK = range(3)
+STEP, WIDTH, PROXELS, EDGES, CLOCKS, RUNNING, ENDS, NEEDED = range(8)  # the entries of `tally`, the kernel's counters
+PAUSED, FULL, IMPOSSIBLE = range(3)
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inline
 def is_enabled(arcs: NetArrays, transition: int, markings: Ints, row: int) -> bool:
+    """Say whether the marking in a row of `markings` enables a transition."""
     enabled = True
     for place in range(arcs.takes.shape[1]):
         tokens = markings[row, place]
@@ -88,42 +104,46 @@ def is_enabled(arcs: NetArrays, transition: int, markings: Ints, row: int) -> bo
 
 @kernel
 def grow(
-    rules: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, record: GraphIndex, now: ProxelLayer, then: ProxelLayer, scratch: MergeScratch,
-    tally: Ints, stop: int,
+    inputs: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, index: GraphIndex, now: ProxelLayer, then: ProxelLayer,
+    scratch: MergeScratch, tally: Ints, stop: int,
 ) -> int:  # fmt: skip
-    """Go on towards step `stop`. Return early to be heard, for want of room, or where no proxel has a successor."""
-    schedule, pause = rules.schedule, tally[EDGES] + 2_000_000
+    """Extend the graph towards step `stop`, and return why it stopped.
+
+    PAUSED means that it got there, or that it returns so that Python can handle Ctrl-C. FULL means that the arrays need
+    more room, and IMPOSSIBLE that no proxel has a successor.
+    """
+    schedule, pause = inputs.schedule, tally[EDGES] + 2_000_000
     while tally[STEP] < stop and tally[EDGES] < pause:
         step, width = tally[STEP], tally[WIDTH]
         kind = schedule.first_run[step]
-        choices = len(rules.arcs.takes) * (schedule.stop_run[step] - kind)
-        most = tally[NEEDED] = width * (len(rules.arcs.initial) if kind == OPEN else 1 if kind == CLOSE else choices)
+        choices = len(inputs.arcs.takes) * (schedule.stop_run[step] - kind)
+        needed = tally[NEEDED] = width * (len(inputs.arcs.initial) if kind == OPEN else 1 if kind == CLOSE else choices)
         if (
-            most > len(then.keys)
-            or tally[EDGES] + most > len(edges.source)
-            or tally[CLOCKS] + most > len(clocks.age)
-            or tally[RUNNING] + most > len(record.running)
-            or tally[PROXELS] + most >= len(record.first_running)
-            or (kind == CLOSE and tally[ENDS] + most > len(record.ends))
+            needed > len(then.keys)
+            or tally[EDGES] + needed > len(edges.source)
+            or tally[CLOCKS] + needed > len(clocks.age)
+            or tally[RUNNING] + needed > len(index.running)
+            or tally[PROXELS] + needed >= len(index.first_running)
+            or (kind == CLOSE and tally[ENDS] + needed > len(index.ends))
         ):
             return FULL
         first = tally[EDGES]
         if kind == OPEN:
-            count = _open(rules, edges, record, then, tally)
+            count = _begin_log(inputs, edges, index, then, tally)
         elif kind == CLOSE:
-            count = _close(rules, edges, record, now, then, tally)
+            count = _end_log(inputs, edges, index, now, then, tally)
         else:
-            _branch(rules, edges, clocks, record, now, scratch, tally)
-            count = _merge(rules, edges, clocks, record, now, then, scratch, tally, first)
-        if not _prune(rules, edges, now, then, scratch, tally, first, count):
-            return STUCK
-        record.first_edge[step + 1], record.first_proxel[step + 2] = tally[EDGES], tally[PROXELS]
+            _branch(inputs, edges, clocks, index, now, scratch, tally)
+            count = _merge(inputs, edges, clocks, index, now, then, scratch, tally, first)
+        if not _prune(inputs, edges, now, then, scratch, tally, first, count):
+            return IMPOSSIBLE
+        index.first_edge[step + 1], index.first_proxel[step + 2] = tally[EDGES], tally[PROXELS]
         tally[STEP] += 1
     return PAUSED
 
 
 @inline
-def _link(edges: ProxelEdges, tally: Ints, source: int, target: int, clock: int, cell: int, run: int) -> None:
+def _add_edge(edges: ProxelEdges, tally: Ints, source: int, target: int, clock: int, cell: int, run: int) -> None:
     edge = tally[EDGES]
     edges.source[edge], edges.target[edge], edges.clock[edge] = source, target, clock
     edges.cell[edge], edges.run[edge] = cell, run
@@ -131,30 +151,32 @@ def _link(edges: ProxelEdges, tally: Ints, source: int, target: int, clock: int,
 
 
 @subroutine
-def _open(rules: GraphInputs, edges: ProxelEdges, record: GraphIndex, then: ProxelLayer, tally: Ints) -> int:
-    initial, columns = rules.arcs.initial, rules.possible.shape[1]
-    record.first_running[tally[PROXELS]] = tally[RUNNING]
+def _begin_log(inputs: GraphInputs, edges: ProxelEdges, index: GraphIndex, then: ProxelLayer, tally: Ints) -> int:
+    """Create a successor for each initial marking, and return how many there are."""
+    initial, columns = inputs.arcs.initial, inputs.possible.shape[1]
+    index.first_running[tally[PROXELS]] = tally[RUNNING]
     for number in range(len(initial)):
-        cell = (len(rules.arcs.takes) + number + 1) * columns - 1
-        _link(edges, tally, tally[PROXELS] - 1, number, 0, cell, OPEN)
+        cell = (len(inputs.arcs.takes) + number + 1) * columns - 1
+        _add_edge(edges, tally, tally[PROXELS] - 1, number, 0, cell, OPEN)
         then.keys[number, :], then.clocks[number, :] = 0, 0
         for place in range(initial.shape[1]):
             then.keys[number, place] = initial[number, place]
         for table in range(then.mass.shape[1]):
-            then.mass[number, table] = rules.chances[cell, table]
+            then.mass[number, table] = inputs.probabilities[cell, table]
     return len(initial)
 
 
 @subroutine
-def _close(
-    rules: GraphInputs, edges: ProxelEdges, record: GraphIndex, now: ProxelLayer, then: ProxelLayer, tally: Ints
+def _end_log(
+    inputs: GraphInputs, edges: ProxelEdges, index: GraphIndex, now: ProxelLayer, then: ProxelLayer, tally: Ints
 ) -> int:
+    """Record the final markings, and join all proxels into one, from which the next log begins."""
     base = tally[PROXELS] - tally[WIDTH]
     for proxel in range(tally[WIDTH]):
-        record.first_running[base + proxel + 1] = tally[RUNNING]
-        _link(edges, tally, base + proxel, 0, 0, len(rules.chances) - 1, CLOSE)
-        for place in range(record.ends.shape[1]):
-            record.ends[tally[ENDS], place] = now.keys[proxel, place]
+        index.first_running[base + proxel + 1] = tally[RUNNING]
+        _add_edge(edges, tally, base + proxel, 0, 0, len(inputs.probabilities) - 1, CLOSE)
+        for place in range(index.ends.shape[1]):
+            index.ends[tally[ENDS], place] = now.keys[proxel, place]
         tally[ENDS] += 1
     then.mass[0, :] = 1
     return 1
@@ -162,16 +184,16 @@ def _close(
 
 @inline
 def _branch(
-    rules: GraphInputs,
+    inputs: GraphInputs,
     edges: ProxelEdges,
     clocks: AgeClocks,
-    record: GraphIndex,
+    index: GraphIndex,
     now: ProxelLayer,
     scratch: MergeScratch,
     tally: Ints,
 ) -> None:
     """Advance each proxel's clocks, and list the firings that can explain the event, with their log weights."""
-    arcs, schedule, step, places = rules.arcs, rules.schedule, tally[STEP], rules.arcs.takes.shape[1]
+    arcs, schedule, step, places = inputs.arcs, inputs.schedule, tally[STEP], inputs.arcs.takes.shape[1]
     base, first_clock, first_edge = tally[PROXELS] - tally[WIDTH], tally[CLOCKS], tally[EDGES]
     first_run, stop_run = schedule.first_run[step], schedule.stop_run[step]
     for proxel in range(tally[WIDTH]):
@@ -180,60 +202,61 @@ def _branch(
             if not is_enabled(arcs, transition, now.keys, proxel):
                 continue
             previous = now.clocks[proxel, transition]
-            clock = clocks.following[previous] if previous else scratch.fresh[transition]
+            clock = clocks.following[previous] if previous else scratch.newest[transition]
             if clock < first_clock:
                 clock = tally[CLOCKS]
                 tally[CLOCKS] += 1
-                age = (now.keys[proxel, places + transition] + schedule.gap[step]) * rules.tick
-                _start_clock(rules.sketches, clocks, clock, previous, transition, age)
+                age = (now.keys[proxel, places + transition] + schedule.gap[step]) * inputs.tick
+                _start_clock(inputs.tables, clocks, clock, previous, transition, age)
                 if not previous:
-                    scratch.fresh[transition] = clock
-            record.running[tally[RUNNING]] = clock
+                    scratch.newest[transition] = clock
+            index.running[tally[RUNNING]] = clock
             tally[RUNNING] += 1
-        record.first_running[base + proxel + 1] = tally[RUNNING]
+        index.first_running[base + proxel + 1] = tally[RUNNING]
         for run in range(first_run, stop_run):
             size, symbol = schedule.run_size[run], schedule.run_symbol[run]
             if stop_run - first_run > 1 and now.keys[proxel, -1] // schedule.run_radix[run] % (size + 1) == size:
                 continue
             for i in range(first, tally[RUNNING]):
-                clock = record.running[i]
-                if rules.possible[clocks.transition[clock], symbol]:
-                    weight = clocks.sketched[clock, 2]
+                clock = index.running[i]
+                if inputs.possible[clocks.transition[clock], symbol]:
+                    weight = clocks.estimates[clock, 2]
                     for j in range(first, tally[RUNNING]):
-                        weight += clocks.sketched[record.running[j], 1] if j != i else 0.0
+                        weight += clocks.estimates[index.running[j], 1] if j != i else 0.0
                     scratch.weights[tally[EDGES] - first_edge] = weight if weight < np.inf else -np.inf
-                    cell = clocks.transition[clock] * rules.possible.shape[1] + symbol
-                    _link(edges, tally, base + proxel, 0, clock, cell, run)
+                    cell = clocks.transition[clock] * inputs.possible.shape[1] + symbol
+                    _add_edge(edges, tally, base + proxel, 0, clock, cell, run)
 
 
 @inline
 def _start_clock(
     tables: DelayTables, clocks: AgeClocks, clock: int, previous: int, transition: int, age: float
 ) -> None:
+    """Create a clock, with the tabulated terms from which `_branch` weighs its edges."""
     hazard, density = look_up(tables, transition, age)
-    before = clocks.sketched[previous, 0]
+    before = clocks.estimates[previous, 0]
     clocks.transition[clock], clocks.age[clock], clocks.previous[clock] = transition, age, previous
     clocks.following[previous], clocks.following[clock] = clock, 0
-    clocks.sketched[clock, 0], clocks.sketched[clock, 1] = hazard, before - hazard
-    clocks.sketched[clock, 2] = density + before
+    clocks.estimates[clock, 0], clocks.estimates[clock, 1] = hazard, before - hazard
+    clocks.estimates[clock, 2] = density + before
 
 
 @inline
 def _merge(
-    rules: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, record: GraphIndex, now: ProxelLayer, then: ProxelLayer, scratch: MergeScratch,
-    tally: Ints, first: int,
+    inputs: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, index: GraphIndex, now: ProxelLayer, then: ProxelLayer,
+    scratch: MergeScratch, tally: Ints, first: int,
 ) -> int:  # fmt: skip
     """Create each edge's successor, or add to an equal one. Return how many there are."""
-    size, heaviest, count, base = 4, -1e300, 0, tally[PROXELS] - tally[WIDTH]
+    size, largest, count, base = 4, -1e300, 0, tally[PROXELS] - tally[WIDTH]
     for edge in range(tally[EDGES] - first):
-        heaviest = max(heaviest, scratch.weights[edge])
+        largest = max(largest, scratch.weights[edge])
     while size < 2 * (tally[EDGES] - first):
         size *= 2
     for empty in range(size):
         scratch.slots[empty] = -1
     for edge in range(first, tally[EDGES]):
         source = edges.source[edge]
-        _fire(rules, edges, clocks, record, now, then, tally[STEP], edge, source - base, count)
+        _fire(inputs, edges, clocks, index, now, then, tally[STEP], edge, source - base, count)
         code = uint64(0)
         for column in range(then.keys.shape[1]):
             code = (code ^ (code >> uint64(29)) ^ uint64(then.keys[count, column])) * _MIX
@@ -246,33 +269,35 @@ def _merge(
                 then.mass[count, table] = 0
             count += 1
         target = edges.target[edge] = scratch.slots[slot]
-        weight = np.exp(scratch.weights[edge - first] - heaviest)
+        weight = np.exp(scratch.weights[edge - first] - largest)
         for table in range(then.mass.shape[1]):
-            then.mass[target, table] += now.mass[source - base, table] * weight * rules.chances[edges.cell[edge], table]
+            then.mass[target, table] += (
+                now.mass[source - base, table] * weight * inputs.probabilities[edges.cell[edge], table]
+            )
     return count
 
 
 @inline
 def _fire(
-    rules: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, record: GraphIndex, now: ProxelLayer, then: ProxelLayer,
+    inputs: GraphInputs, edges: ProxelEdges, clocks: AgeClocks, index: GraphIndex, now: ProxelLayer, then: ProxelLayer,
     step: int, edge: int, proxel: int, row: int,
 ) -> None:  # fmt: skip
     """Write the successor of a proxel along an edge into a row of `then`."""
-    arcs, places, fired = rules.arcs, rules.arcs.takes.shape[1], clocks.transition[edges.clock[edge]]
+    arcs, places, fired = inputs.arcs, inputs.arcs.takes.shape[1], clocks.transition[edges.clock[edge]]
     for place in range(places):
         then.keys[row, place] = now.keys[proxel, place] + arcs.change[fired, place]
-    i, stop = record.first_running[edges.source[edge]], record.first_running[edges.source[edge] + 1]
+    i, stop = index.first_running[edges.source[edge]], index.first_running[edges.source[edge] + 1]
     for transition in range(len(arcs.takes)):
         age, clock = now.keys[proxel, places + transition], now.clocks[proxel, transition]
-        if i < stop and clocks.transition[record.running[i]] == transition:
-            age, clock = age + rules.schedule.gap[step], record.running[i]
+        if i < stop and clocks.transition[index.running[i]] == transition:
+            age, clock = age + inputs.schedule.gap[step], index.running[i]
             i += 1
         kept = arcs.keeps_age[transition] or is_enabled(arcs, transition, then.keys, row)
         if transition == fired or arcs.memoryless[transition] or not kept or age == 0:
             age, clock = 0, 0
         then.keys[row, places + transition], then.clocks[row, transition] = age, clock
-    taken = now.keys[proxel, -1] + rules.schedule.run_radix[edges.run[edge]]
-    then.keys[row, -1] = 0 if rules.schedule.completes[step] else taken
+    taken = now.keys[proxel, -1] + inputs.schedule.run_radix[edges.run[edge]]
+    then.keys[row, -1] = 0 if inputs.schedule.completes[step] else taken
 
 
 @inline
@@ -285,7 +310,7 @@ def _equal(keys: Ints, a: int, b: int) -> bool:
 
 @inline
 def _prune(
-    rules: GraphInputs,
+    inputs: GraphInputs,
     edges: ProxelEdges,
     now: ProxelLayer,
     then: ProxelLayer,
@@ -307,7 +332,7 @@ def _prune(
             then.mass[row, table] /= scratch.totals[table]
             share = max(share, then.mass[row, table])
         scratch.numbers[row] = 0
-        if share > rules.threshold:
+        if share > inputs.threshold:
             for column in range(then.keys.shape[1]):
                 now.keys[width, column] = then.keys[row, column]
             for transition in range(then.clocks.shape[1]):

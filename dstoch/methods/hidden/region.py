@@ -1,4 +1,4 @@
-"""The values that a net's unknowns can take, worked out from its expressions, and coordinates that make them a box."""
+"""The feasible region of a net's unknowns, derived from its expressions, and coordinates that make it a box."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from dstoch.fitting.transforms import Domain
 from dstoch.methods.hidden.net import ROUNDING_SLACK, Constraint, Net, polynomial_degree
 
 
-def _respected(limit: Constraint, values: Mapping[str, float | Floats], slack: float = ROUNDING_SLACK) -> Bools:
+def _is_satisfied(limit: Constraint, values: Mapping[str, float | Floats], slack: float = ROUNDING_SLACK) -> Bools:
     x = limit.expression.evaluate(values)
     if limit.exclusive:
         return np.asarray((x > limit.low) & (x < limit.high))
@@ -18,7 +18,11 @@ def _respected(limit: Constraint, values: Mapping[str, float | Floats], slack: f
 
 
 class FeasibleRegion:
-    """`domains` has each unknown's own range around the start. Limits on several at once, as on 1 - a - b, cut it."""
+    """The values of the unknowns at which every probability and delay is valid, within the user's bounds.
+
+    `domains` has each unknown's own range around the start, with its ends in `low` and `high`. Constraints on several
+    unknowns at once, as on 1 - a - b, cut that box; `planes` holds the linear ones.
+    """
 
     def __init__(self, net: Net, start: Floats, bounds: Mapping[str, tuple[float, float]]) -> None:
         self.net, self.start = net, start
@@ -29,16 +33,16 @@ class FeasibleRegion:
         ]
         self.low, self.high = np.array([(d.low, d.high) for d in self.domains]).reshape(-1, 2).T
         affine = [limit for limit in limits if polynomial_degree(limit.expression) == 1]
-        self._unsure = [x for x in limits if x not in affine or x.exclusive or len(x.expression.names) > 1]
+        self._beyond_the_box = [x for x in limits if x not in affine or x.exclusive or len(x.expression.names) > 1]
         self.planes = self._planes([limit for limit in affine if len(limit.expression.names) > 1])
 
     def contains(self, point: Floats) -> bool:
         inside = bool(((point >= self.low) & (point <= self.high)).all())
         values = self.net.named(point)
-        return inside and all(_respected(limit, values) for limit in self._unsure)
+        return inside and all(_is_satisfied(limit, values) for limit in self._beyond_the_box)
 
     def _planes(self, limits: Sequence[Constraint]) -> Floats:
-        """Return rows r for which r @ (*point, 1) >= 0."""
+        """Return linear constraints as rows r for which r @ (*point, 1) >= 0."""
         count, rows = len(self.start), []
         corners = dict(zip(self.net.unknowns, np.eye(count, count + 1), strict=True))
         for limit in limits:
@@ -50,20 +54,23 @@ class FeasibleRegion:
 
 
 def _domain(name: str, start: float, limits: Sequence[Constraint], bounds: tuple[float, float] | None) -> Domain:
+    """Return the range around `start` in which one unknown satisfies its own constraints and the user's bounds."""
     low, high = bounds or (-math.inf, math.inf)
-    low, high = max(low, _end(name, start, limits, -1)), min(high, _end(name, start, limits, 1))
+    low, high = max(low, _find_end(name, start, limits, -1)), min(high, _find_end(name, start, limits, 1))
     ends = [end for end in (low, high) if math.isfinite(end)]
-    exclusive = not all(_respected(limit, {name: end}) for limit in limits for end in ends)
+    exclusive = not all(_is_satisfied(limit, {name: end}) for limit in limits for end in ends)
     return Domain(min(low, start), max(high, start), exclusive)
 
 
-def _end(name: str, start: float, limits: Sequence[Constraint], side: int) -> float:
-    """Walk away from the start until a limit is broken, and close in on that place."""
+def _find_end(name: str, start: float, limits: Sequence[Constraint], side: int) -> float:
+    """Return the nearest value below (`side` = -1) or above (1) the start at which a constraint is violated."""
     with np.errstate(over="ignore"):
         values = start + side * (abs(start) or 1.0) * np.concatenate([[0], 2 ** np.arange(-40, 300, 1 / 16)])
     values = values[np.isfinite(values)]
-    for _ in range(12):
-        valid = np.all([_respected(limit, {name: values}, 0) for limit in limits] or [values == values], axis=0)
+    for _ in range(12):  # each round narrows the bracket 64-fold, so 12 reach the precision of a float
+        valid = np.ones(len(values), bool)
+        for limit in limits:
+            valid &= _is_satisfied(limit, {name: values}, 0)
         valid[0] = True
         if valid.all():
             return side * math.inf
@@ -71,34 +78,35 @@ def _end(name: str, start: float, limits: Sequence[Constraint], side: int) -> fl
         values = np.linspace(inside, outside, 65)
     if inside * outside <= 0:
         return 0.0
-    sizes = [abs(x.expression.evaluate({name: inside})) for x in limits if not _respected(x, {name: outside}, 0)]
+    sizes = [abs(x.expression.evaluate({name: inside})) for x in limits if not _is_satisfied(x, {name: outside}, 0)]
     if all(size > 1e300 or 0 < size < 1e-300 for size in sizes):  # only the floats have run out, as for exp(x)
         return side * math.inf
     return float(f"{outside:.15g}")
 
 
 class BoxCoordinates:
-    """A box that maps onto the region, for the unknowns numbered in `free`. The others keep their values in `point`.
+    """A map from a box onto the feasible region, so that an optimiser needs only simple bounds.
 
-    The first coordinate is that unknown itself. A later one whose range depends on those before it is its place within
-    that range. The ranges come from Fourier-Motzkin elimination. Limits that are not linear stay inside the box.
+    It covers the unknowns numbered in `free`; the others keep their values in `point`. The first coordinate is that
+    unknown itself. A later one whose range depends on those before it is its relative position within that range. The
+    ranges come from Fourier-Motzkin elimination. Constraints that are not linear remain inside the box.
     """
 
     def __init__(self, region: FeasibleRegion, point: Floats, free: Sequence[int]) -> None:
         self._point, self._free = np.append(point, 1.0), list(free)
-        self._walls: dict[int, tuple[Floats, Floats]] = {}
+        self._bounds: dict[int, tuple[Floats, Floats]] = {}
         domains, rows, unit = {}, region.planes, np.eye(len(self._point))
-        for place, i in reversed(list(enumerate(free))):
+        for position, i in reversed(list(enumerate(free))):
             own = region.domains[i]
-            walls = [
+            own_bounds = [
                 side * (unit[i] - end * unit[-1]) for side, end in ((1, own.low), (-1, own.high)) if abs(end) < np.inf
             ]
             touched = np.abs(rows[:, i]) > 1e-14
-            mine = np.vstack([rows[touched] / np.abs(rows[touched, i : i + 1]), *walls])
-            floors, ceilings = -mine[mine[:, i] > 0], mine[mine[:, i] < 0]
+            relevant = np.vstack([rows[touched] / np.abs(rows[touched, i : i + 1]), *own_bounds])
+            floors, ceilings = -relevant[relevant[:, i] > 0], relevant[relevant[:, i] < 0]
             floors[:, i] = ceilings[:, i] = 0
-            if mine[:, self._free[:place]].any():
-                self._walls[i] = floors, ceilings
+            if relevant[:, self._free[:position]].any():
+                self._bounds[i] = floors, ceilings
                 domains[i] = Domain(0, 1 if len(floors) and len(ceilings) else math.inf)
             else:
                 low, high = _span(floors, ceilings, self._point)
@@ -106,27 +114,33 @@ class BoxCoordinates:
             rows = np.unique(np.vstack([rows[~touched], *(ceilings - floor for floor in floors)]).round(14), axis=0)
         self.domains = [domains[i] for i in free]
 
-    def point(self, place: Floats) -> Floats:
+    def point(self, position: Floats) -> Floats:
+        """Return the unknowns at a position in the box."""
         point = self._point.copy()
-        for i, u in zip(self._free, place, strict=True):
+        for i, u in zip(self._free, position, strict=True):
             point[i] = u
-            if i in self._walls:
-                origin, length = self._ruler(i, point)
+            if i in self._bounds:
+                origin, length = self._origin_and_length(i, point)
                 point[i] = origin + u * length
         return point[:-1]
 
-    def place(self, point: Floats) -> Floats:
-        place, whole = point[self._free], np.append(point, 1.0)
+    def position(self, point: Floats) -> Floats:
+        """Return the position in the box of given unknowns."""
+        position, whole = point[self._free], np.append(point, 1.0)
         for number, i in enumerate(self._free):
-            if i in self._walls:
-                origin, length = self._ruler(i, whole)
-                place[number] = np.clip((point[i] - origin) / length, 0, self.domains[number].high) if length else 0.5
-        return place
+            if i in self._bounds:
+                origin, length = self._origin_and_length(i, whole)
+                position[number] = (
+                    np.clip((point[i] - origin) / length, 0, self.domains[number].high) if length else 0.5
+                )
+        return position
 
-    def _ruler(self, i: int, point: Floats) -> tuple[float, float]:
-        low, high = _span(*self._walls[i], point)
+    def _origin_and_length(self, i: int, point: Floats) -> tuple[float, float]:
+        """Return the value of unknown i at coordinate 0, and its change per unit, given the unknowns before it."""
+        low, high = _span(*self._bounds[i], point)
         return (high, -1) if low == -math.inf else (low, 1) if high == math.inf else (low, max(high - low, 0))
 
 
 def _span(floors: Floats, ceilings: Floats, point: Floats) -> tuple[float, float]:
+    """Return the greatest of the linear lower bounds and the least of the upper ones, at a point."""
     return float((floors @ point).max(initial=-math.inf)), float((ceilings @ point).min(initial=math.inf))

@@ -1,4 +1,4 @@
-"""Simulate a net: its log, with the true cause of each event."""
+"""Simulate a net, to get a log together with the true cause of each event."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ _DELAYS, _SYMBOLS = 0, 1  # sources of randomness
 
 
 class SimulatedLog(NamedTuple):
+    """One simulated log. `causes` numbers the transitions that fired. Stores hold it under these field names."""
+
     times: Floats
     symbols: Ints
     causes: Ints
@@ -22,6 +24,7 @@ class SimulatedLog(NamedTuple):
 
 
 def exponentials(seed: int, purpose: str, replication: int, source: int, count: int) -> Floats:
+    """Return the first `count` unit exponential variates of a random stream."""
     out = np.empty(-(-count // 4) * 4)
     _fill(stream_key(seed, purpose), replication, source, out)
     return out[:count]
@@ -33,22 +36,32 @@ def _fill(key: np.uint64, replication: int, source: int, out: Floats) -> None:
 
 
 def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: int, max_events: int) -> SimulatedLog:
-    """A transition's n-th delay and symbol depend on its name, so another horizon or net sees the same ones."""
-    laws, chances, arcs, count = net.distributions(point), net.probabilities(point), net.arcs(), len(net.transitions)
+    """Simulate one log up to the horizon.
+
+    A transition's n-th delay and symbol depend only on its name, so another horizon or net sees the same ones.
+    """
+    distributions, probabilities, arcs, count = (
+        net.distributions(point),
+        net.probabilities(point),
+        net.arcs(),
+        len(net.transitions),
+    )
     purposes = [f"hidden transition {transition.name}" for transition in net.transitions]
 
     def draw(number: int, size: int) -> Floats:
         with np.errstate(over="ignore"):
-            return laws[number].time_at_hazard(exponentials(seed, purposes[number], replication, _DELAYS, size))
+            return distributions[number].time_at_hazard(
+                exponentials(seed, purposes[number], replication, _DELAYS, size)
+            )
 
-    (initial,) = _choose(chances[count:-1, -1], exponentials(seed, "hidden marking", replication, 0, 1))
+    (initial,) = _choose(probabilities[count:-1, -1], exponentials(seed, "hidden marking", replication, 0, 1))
     delays = [draw(number, 256) for number in range(count)]
     while True:
         ends, marking = np.cumsum([len(some) for some in delays]), arcs.initial[initial : initial + 1].copy()
         times, causes = np.empty(min(ends[-1], max_events + 1)), np.empty(min(ends[-1], max_events + 1), np.int64)
         firsts = np.concatenate([[0], ends[:-1]])
         cursors = firsts.copy()
-        events, spent = _play(
+        events, exhausted = _fire_transitions(
             arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes
         )
         if events > max_events:
@@ -57,30 +70,35 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
                 "Use a shorter horizon or fewer replications.",
                 "horizon",
             )
-        if spent < 0:
+        if exhausted < 0:
             break
-        # Whatever is running short is drawn for the whole horizon, at the pace so far. Disabling uses up delays too.
+        # Draw enough delays for the whole horizon, at the pace so far, and start again. Disabling uses up delays too.
+        # The loop ends: the exhausted supply at least doubles, and a transition uses at most one delay per event.
         pace = min(1.2 * horizon / max(times[events - 1], 1e-300), 64)
         for number, used in enumerate(cursors - firsts):
-            wanted = min(int(used * max(pace, 2 * (number == spent))) + 64, max_events + 64)
+            wanted = min(int(used * (max(pace, 2) if number == exhausted else pace)) + 64, max_events + 64)
             delays[number] = draw(number, wanted) if wanted > len(delays[number]) else delays[number]
     times, causes, symbols = times[:events].copy(), causes[:events].copy(), np.empty(events, np.int64)
     for number, purpose in enumerate(purposes):
         fired = np.flatnonzero(causes == number)
-        symbols[fired] = _choose(chances[number], exponentials(seed, purpose, replication, _SYMBOLS, len(fired)))
+        symbols[fired] = _choose(probabilities[number], exponentials(seed, purpose, replication, _SYMBOLS, len(fired)))
     return SimulatedLog(times, symbols, causes, marking[0])
 
 
-def _choose(chances: Floats, variates: Floats) -> Ints:
-    return np.asarray(np.searchsorted(np.cumsum(chances), np.exp(-variates) * chances.sum()))
+def _choose(probabilities: Floats, variates: Floats) -> Ints:
+    """Draw an index with the given probabilities for each exponential variate."""
+    return np.asarray(np.searchsorted(np.cumsum(probabilities), np.exp(-variates) * probabilities.sum()))
 
 
 @kernel
-def _play(
+def _fire_transitions(
     arcs: NetArrays, delays: Floats, cursors: Ints, ends: Ints, marking: Ints, clocks: Floats, horizon: float,
     times: Floats, causes: Ints,
 ) -> tuple[int, int]:  # fmt: skip
-    """Return the number of events, and the transition that ran out of delays, or else -1."""
+    """Fire transitions up to the horizon, taking each one's delays from `cursors` up to `ends`.
+
+    Return the number of events, and the transition that ran out of delays, or else -1.
+    """
     due, left, now = clocks[0], clocks[1], 0.0  # when each enabled transition fires; what is left of a paused delay
     due[:], left[:] = -1.0, -1.0
     for event in range(len(times)):
