@@ -132,10 +132,8 @@ def _propagate_counts(
             then[row, : length + 1] = 0.0
         for edge in range(first_edge[step], first_edge[step + 1]):
             given = now[source[edge] - first_proxel[step], first : first + length]
-            out, probability = (
-                then[target[edge] - first_proxel[step + 1], 1 if counted[edge] else 0 :],
-                probabilities[edge],
-            )
+            out = then[target[edge] - first_proxel[step + 1], 1 if counted[edge] else 0 :]
+            probability = probabilities[edge]
             for k in range(len(given)):
                 out[k] += probability * given[k]
             work += length + 20

@@ -91,10 +91,7 @@ class ObservedDelay:
         """Return -ln S and ln f of the delay as a difference of rounded times."""
         errors = _ERRORS_WITH_PAUSES if self.keeps_age else ((1.0, 1.0),)
         with np.errstate(all="ignore"):
-            parts = [
-                np.log(weight) + _with_rounding_error(self.distribution, ages, steps * self.resolution)
-                for steps, weight in errors
-            ]
+            parts = [np.log(p) + _with_rounding_error(self.distribution, ages, n * self.resolution) for n, p in errors]
             survival, density = np.logaddexp.reduce(parts)
         return -survival, density
 

@@ -52,10 +52,8 @@ class ProxelGraph:
         longest = max(float(logs.times.max()), table.tick)
         shortest = float(gaps[gaps > 0].min()) * table.tick if gaps.any() else longest
         tables = tabulate_delays(observed_delays(net, points[0], logs.resolution), shortest, longest)
-        probabilities = np.stack([net.probabilities(point).ravel() for point in points], axis=1)
-        inputs = GraphInputs(
-            arcs, table.schedule, tables, probabilities, net.possible(), float(table.tick), float(threshold)
-        )
+        by_cell = np.stack([net.probabilities(point).ravel() for point in points], axis=1)
+        inputs = GraphInputs(arcs, table.schedule, tables, by_cell, net.possible(), float(table.tick), float(threshold))
         transitions, places = arcs.takes.shape
         self._allocate(steps, transitions, places, len(points))
         stop, tally = steps if stop is None else stop, self._tally

@@ -137,9 +137,8 @@ class HiddenLikelihood:
         self._calls += 1
         last = self.latest
         last.run(point)
-        if last.dropped > self.tolerance or (
-            self._calls > _CALLS_BEFORE_SHRINKING and last.graph.size > 2 * self._smallest
-        ):
+        oversized = self._calls > _CALLS_BEFORE_SHRINKING and last.graph.size > 2 * self._smallest
+        if last.dropped > self.tolerance or oversized:
             tolerance = self.tolerance
             try:
                 self.rebuild([point])

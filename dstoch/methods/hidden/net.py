@@ -79,6 +79,10 @@ class Transition:
         arguments = self.delay.arguments.values() if isinstance(self.delay, ParametricDelay) else ()
         return tuple(dict.fromkeys(name for argument in arguments for name in argument.names))
 
+    def is_enabled(self, marking: Sequence[int] | Ints) -> bool:
+        arcs = zip(marking, self.takes, self.blocked_by, strict=True)
+        return all(tokens >= needed and not (tokens and inhibits) for tokens, needed, inhibits in arcs)
+
 
 class NetArrays(NamedTuple):
     """The structure of a net as arrays, for kernels. The first three are by transition and place."""
@@ -183,14 +187,7 @@ class Net:
 
     def enabled(self, marking: Sequence[int] | Ints) -> list[int]:
         """Return the numbers of the transitions that a marking enables."""
-        return [
-            number
-            for number, t in enumerate(self.transitions)
-            if all(
-                tokens >= needed and not (tokens and inhibits)
-                for tokens, needed, inhibits in zip(marking, t.takes, t.blocked_by, strict=True)
-            )
-        ]
+        return [number for number, transition in enumerate(self.transitions) if transition.is_enabled(marking)]
 
     def format_marking(self, marking: Sequence[int] | Ints) -> str:
         return ", ".join(f"{place} = {n}" for place, n in zip(self.places, marking, strict=True) if n) or "no tokens"

@@ -70,9 +70,8 @@ class Piece:
         """
         n = len(self.logs) - 1
         rises = np.diff(np.maximum(self.logs, -1e300))
-        max_turns = _sign_changes(
-            rises[np.abs(rises) > 1e-11 + 1e-14 * np.abs(self.logs[np.isfinite(self.logs)]).max()]
-        )
+        noise = 1e-11 + 1e-14 * np.abs(self.logs[np.isfinite(self.logs)]).max()
+        max_turns = _sign_changes(rises[np.abs(rises) > noise])
         for count in (65, int(8 * math.pi * math.sqrt(n)) + 129):
             values = self.low + (self.high - self.low) * np.sin(np.linspace(0, math.pi / 2, count)) ** 2
             slopes = self.at(values)[1]
@@ -167,9 +166,7 @@ def _split_range(net: Net, low: float, high: float, degrees: Ints) -> list[tuple
     if whole is not None:
         return [(low, high, whole)]
     line = {net.unknowns[0]: Polynomial([low, high - low])}
-    turns = np.concatenate(
-        [_as_polynomial(probability, line).deriv().roots() for probability in net.open_cells.values()]
-    )
+    turns = np.concatenate([_as_polynomial(cell, line).deriv().roots() for cell in net.open_cells.values()])
     inner = np.unique([u.real for u in turns if abs(u.imag) < 1e-9 and 1e-9 < u.real < 1 - 1e-9])
     inner = inner[np.diff(inner, prepend=-1) > 1e-9]
     waiting, pieces = list(itertools.pairwise([low, *(low + (high - low) * inner), high]))[::-1], []

@@ -269,11 +269,9 @@ def _merge(
                 then.mass[count, table] = 0
             count += 1
         target = edges.target[edge] = scratch.slots[slot]
-        weight = np.exp(scratch.weights[edge - first] - largest)
+        weight, cell = np.exp(scratch.weights[edge - first] - largest), edges.cell[edge]
         for table in range(then.mass.shape[1]):
-            then.mass[target, table] += (
-                now.mass[source - base, table] * weight * inputs.probabilities[edges.cell[edge], table]
-            )
+            then.mass[target, table] += now.mass[source - base, table] * weight * inputs.probabilities[cell, table]
     return count
 
 

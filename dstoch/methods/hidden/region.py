@@ -130,9 +130,8 @@ class BoxCoordinates:
         for number, i in enumerate(self._free):
             if i in self._bounds:
                 origin, length = self._origin_and_length(i, whole)
-                position[number] = (
-                    np.clip((point[i] - origin) / length, 0, self.domains[number].high) if length else 0.5
-                )
+                high = self.domains[number].high
+                position[number] = np.clip((point[i] - origin) / length, 0, high) if length else 0.5
         return position
 
     def _origin_and_length(self, i: int, point: Floats) -> tuple[float, float]:

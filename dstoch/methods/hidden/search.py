@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import scipy
@@ -11,15 +11,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Uniform
 from dstoch.core.errors import InputError
 from dstoch.core.streams import stream_key
-from dstoch.fitting.profile import (
-    Reparameterisation,
-    is_flat,
-    likelihood_drop,
-    maximise,
-    profile_bounds,
-    profile_curve,
-    refine_maximum,
-)
+from dstoch.fitting import profile
 from dstoch.fitting.transforms import Domain
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
 from dstoch.methods.hidden.net import ParametricDelay
@@ -65,7 +57,7 @@ class LikelihoodSearch:
     def _within(self, point: Floats, free: Sequence[int]) -> tuple[BoxCoordinates, Callable[[Floats], float]]:
         """Return box coordinates for the unknowns in `free`, and the log likelihood as a function of them."""
         box = BoxCoordinates(self.region, point, free)
-        return box, lambda place: self.loglik(box.point(place))
+        return box, lambda position: self.loglik(box.point(position))
 
     def start(self, number: int, seed: int) -> Floats:
         """Return the user's start as number 0, and after it random ones at which the logs are possible."""
@@ -74,17 +66,15 @@ class LikelihoodSearch:
             return given
         random = np.random.Generator(np.random.Philox(key=stream_key(seed, f"hidden start {number}")))
         box = BoxCoordinates(self.region, given, range(len(given)))
-        place, drawn = box.position(given), []
-        for u, domain in zip(place, box.domains, strict=True):
-            ends, offset = (
-                [end for end in (domain.low, domain.high) if math.isfinite(end)],
-                random.normal(0, _START_SPREAD),
-            )
+        position, drawn = box.position(given), []
+        for u, domain in zip(position, box.domains, strict=True):
+            ends = [end for end in (domain.low, domain.high) if math.isfinite(end)]
+            offset = random.normal(0, _START_SPREAD)
             if len(ends) == 2:
                 drawn.append(ends[0] + (ends[1] - ends[0]) * random.uniform(0.02, 0.98))
             else:
                 drawn.append(ends[0] + (u - ends[0]) * math.exp(offset) if ends else u + offset)
-        nearer = (box.point(place + (np.array(drawn) - place) / 4**k) for k in range(5))
+        nearer = (box.point(position + (np.array(drawn) - position) / 4**k) for k in range(5))
         return next((point for point in nearer if self.loglik(point) > -math.inf), given)
 
     def iterative(self, start: Floats) -> dict[str, object]:
@@ -101,10 +91,10 @@ class LikelihoodSearch:
     def _is_saddle(self, point: Floats) -> bool:
         """Say whether the log likelihood curves upwards in some direction that no bound blocks."""
         box, loglik = self._within(point, self._smooth)
-        chart = Reparameterisation(loglik, box.position(point), box.domains)
-        place = chart.coordinates(box.position(point))
-        inner = (place > chart.objective.low + 1e-6) & (place < chart.objective.high - 1e-6)
-        hessian = chart.objective.derivatives(place[None], np.zeros(1, np.intp))[2][0][np.ix_(inner, inner)]
+        rescaled = profile.Reparameterisation(loglik, box.position(point), box.domains)
+        position = rescaled.coordinates(box.position(point))
+        inner = (position > rescaled.objective.low + 1e-6) & (position < rescaled.objective.high - 1e-6)
+        hessian = rescaled.objective.derivatives(position[None], np.zeros(1, np.intp))[2][0][np.ix_(inner, inner)]
         return bool(inner.any() and np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[-1] > 0)
 
     def direct(self, point: Floats) -> SearchResult:
@@ -119,8 +109,8 @@ class LikelihoodSearch:
                 point = self._simplex(lambda x: -self.loglik(x), point)
             if self._smooth:
                 box, loglik = self._within(point, self._smooth)
-                top = maximise(loglik, box.position(point), box.domains)
-                point, settled, flat = box.point(refine_maximum(loglik, top)), top.settled, is_flat(top)
+                top = profile.maximise(loglik, box.position(point), box.domains)
+                point, settled, flat = box.point(profile.refine_maximum(loglik, top)), top.settled, profile.is_flat(top)
             value = self.loglik(point)
             if not self._uniform_ends or value < before + (1e-6 if round_ < _STRICT_ROUNDS else 1e-3):
                 break
@@ -160,19 +150,19 @@ class LikelihoodSearch:
             return self._uniform_end_bounds(point, which, confidence)
         box, loglik = self._within(point, [which, *(i for i in self._smooth if i != which)])
         rivals = [box.position(other) for other in others]
-        found = profile_bounds(loglik, box.position(point), box.domains, confidence, which=[0], others=rivals)
+        found = profile.profile_bounds(loglik, box.position(point), box.domains, confidence, which=[0], others=rivals)
         higher = box.point(found.estimate) if found.improved else None
         ends, crowded = [found.lower[0], found.upper[0]], self.likelihood.crowded
-        curve = profile_curve(loglik, found.estimate, box.domains, ends)
+        curve = profile.profile_curve(loglik, found.estimate, box.domains, ends)
         return {"ends": ends, "higher": higher, "crowded": crowded, "curve": curve}
 
     def _uniform_end_bounds(self, point: Floats, which: int, confidence: float) -> dict[str, object]:
         """Return what `bounds` does, for an unknown that moves an end of a uniform delay."""
         # Twice the log likelihood ratio at the end of a uniform distribution has two degrees of freedom, not one.
-        level = self.loglik(point) - likelihood_drop(confidence, 2)
+        level = self.loglik(point) - profile.likelihood_drop(confidence, 2)
         ends = [self._furthest(point, which, side, level) for side in (-1, 1)]
         crowded, own = self.likelihood.crowded, np.arange(len(point)) == which
-        curve = profile_curve(lambda x: self.loglik(np.where(own, x[0], point)), point[own], [Domain()], ends)
+        curve = profile.profile_curve(lambda x: self.loglik(np.where(own, x[0], point)), point[own], [Domain()], ends)
         return {"ends": ends, "higher": None, "crowded": crowded, "curve": curve}
 
     def _furthest(self, point: Floats, which: int, side: int, level: float) -> float:
@@ -191,25 +181,14 @@ class LikelihoodSearch:
             if abs(further[which] - far[which]) <= 0.01 * abs(far[which] - point[which]) + 1e-6 * scale:
                 return float(far[which])
             far = further
-        raise InputError(
-            f"the search for the interval of {self.region.net.unknowns[which]} did not converge. "
-            "Give it bounds, or move it to parameters.",
-            "start",
-        )
+        problem = f"the search for the interval of {self.region.net.unknowns[which]} did not converge."
+        raise InputError(f"{problem} Give it bounds, or move it to parameters.", "start")
 
 
-class _EmPath(NamedTuple):
-    """The iterates of the EM algorithm, from the start on."""
+def _run_em(likelihood: HiddenLikelihood, region: FeasibleRegion, start: Floats) -> tuple[Floats, Floats, bool]:
+    """Return the EM algorithm's iterates from the start on, their log likelihoods, and whether it met its tolerance.
 
-    points: Floats
-    logliks: Floats
-    stopped: bool  # whether the changes fell below the tolerance
-
-
-def _run_em(likelihood: HiddenLikelihood, region: FeasibleRegion, start: Floats) -> _EmPath:
-    """Iterate the EM algorithm, in which no step lowers the likelihood.
-
-    This is the iterative analysis of Buchholz, Krull and Horton (2011), Algorithm 2.
+    This is the iterative analysis of Buchholz, Krull and Horton (2011), Algorithm 2. No step lowers the likelihood.
     """
     points, logliks, stopped = [start], [likelihood(start)], False
     while not stopped and len(points) <= _MAX_EM_ITERATIONS:
@@ -220,7 +199,7 @@ def _run_em(likelihood: HiddenLikelihood, region: FeasibleRegion, start: Floats)
         points.append(point)
         logliks.append(loglik)
         stopped = np.abs(likelihood.latest.probabilities - before).max() < _EM_TOLERANCE
-    return _EmPath(np.array(points), np.array(logliks), bool(stopped))
+    return np.array(points), np.array(logliks), bool(stopped)
 
 
 def _maximise_expectation(region: FeasibleRegion, point: Floats, table: Floats) -> Floats:
@@ -246,9 +225,8 @@ def _maximise_expectation(region: FeasibleRegion, point: Floats, table: Floats) 
             break
         for share in 0.5 ** np.arange(12):
             trial = np.clip(point + share * step, region.low, region.high)
-            if region.contains(trial) and expected_loglik(
-                (found := _probabilities_and_slopes(region, trial))[0]
-            ) > expected_loglik(probabilities):
+            found = _probabilities_and_slopes(region, trial) if region.contains(trial) else None
+            if found and expected_loglik(found[0]) > expected_loglik(probabilities):
                 point, (probabilities, slopes) = trial, found
                 break
         else:

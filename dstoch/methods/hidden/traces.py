@@ -40,19 +40,14 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
 
     A transition's n-th delay and symbol depend only on its name, so another horizon or net sees the same ones.
     """
-    distributions, probabilities, arcs, count = (
-        net.distributions(point),
-        net.probabilities(point),
-        net.arcs(),
-        len(net.transitions),
-    )
+    distributions, probabilities = net.distributions(point), net.probabilities(point)
+    arcs, count = net.arcs(), len(net.transitions)
     purposes = [f"hidden transition {transition.name}" for transition in net.transitions]
 
     def draw(number: int, size: int) -> Floats:
+        hazards = exponentials(seed, purposes[number], replication, _DELAYS, size)
         with np.errstate(over="ignore"):
-            return distributions[number].time_at_hazard(
-                exponentials(seed, purposes[number], replication, _DELAYS, size)
-            )
+            return distributions[number].time_at_hazard(hazards)
 
     (initial,) = _choose(probabilities[count:-1, -1], exponentials(seed, "hidden marking", replication, 0, 1))
     delays = [draw(number, 256) for number in range(count)]

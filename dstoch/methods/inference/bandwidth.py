@@ -1,4 +1,4 @@
-"""Bandwidths for a Gaussian kernel density, from a sample's histogram.
+"""Choose the bandwidth of a Gaussian kernel density estimate from a sample's histogram.
 
 The constants are those of R's `bw.nrd0`, `KernSmooth::dpik` and `bw.SJ`, so that results can be compared with them.
 Every rule takes `step`, the distance between possible values of a count. On ties the plug-in rules shrink to nothing,
@@ -17,7 +17,7 @@ from dstoch.core.histogram import Histogram
 BandwidthRule = Literal["sheather-jones", "plug-in", "silverman"]
 
 _KERNEL_ROUGHNESS = 1 / (2 * math.sqrt(math.pi))
-_GRID_A_BANDWIDTH = 400  # grid points in a normal-reference bandwidth
+_POINTS_PER_BANDWIDTH = 400  # grid points in a normal-reference bandwidth
 _MAX_GRID_POINTS = 2**19
 _REACH = 12  # in pilot bandwidths; pairs further apart add nothing
 
@@ -53,6 +53,7 @@ def _sheather_jones(sample: Histogram, step: float) -> float:
         return h > math.pow(_KERNEL_ROUGHNESS / (n * psi(4, pilot_factor * h ** (5 / 7))), 1 / 5)
 
     # The equation can have several roots. Come down from the oversmoothed bandwidth to the largest, then bisect.
+    # Both walks end: the rule's own bandwidth grows only as h^(5/7), and the floor on the pilot keeps it away from 0.
     high = 1.144 * math.pow(n, -1 / 5)
     while not too_wide(high):
         high *= 1.5
@@ -72,6 +73,7 @@ _RULES: dict[BandwidthRule, Callable[[Histogram, float], float]] = {
 
 
 def _scale(sample: Histogram, normal_iqr: float) -> float:
+    """Return the lesser of the standard deviation and the interquartile range over `normal_iqr`, unless that is 0."""
     lower, upper = sample.quantile([0.25, 0.75])
     return min(sample.sd(), float(upper - lower) / normal_iqr or math.inf)
 
@@ -87,7 +89,7 @@ class _Functionals:
         longest = 2 * _REACH * (step * math.ceil(scale / step) if step else scale)
         gaps = np.minimum(np.diff(sample.centre), longest) / scale
         position = np.concatenate([[0], np.cumsum(gaps)])
-        spacing = max(sample.size ** (-1 / 5) / _GRID_A_BANDWIDTH, step / scale, position[-1] / _MAX_GRID_POINTS)
+        spacing = max(sample.size ** (-1 / 5) / _POINTS_PER_BANDWIDTH, step / scale, position[-1] / _MAX_GRID_POINTS)
         fraction, whole = np.modf(position / spacing)
         cell, cells = whole.astype(int), int(whole[-1]) + 2
         grid = np.bincount(cell, sample.count * (1 - fraction), cells)
@@ -98,6 +100,7 @@ class _Functionals:
         self._spacing = float(spacing)
 
     def __call__(self, order: int, pilot: float) -> float:
+        """Estimate psi_r for r = `order`, with a pilot bandwidth."""
         pilot = max(pilot, self._spacing)
         share = self._share[: int(_REACH * pilot / self._spacing) + 1]
         u = np.arange(len(share)) * (self._spacing / pilot)

@@ -1,4 +1,4 @@
-"""From a result at many draws of its inputs to a band, and to each input's share in it. A row is a draw."""
+"""Summarise how a result varies over draws of its uncertain inputs. In every array, a row is a draw."""
 
 from collections.abc import Sequence
 
@@ -8,15 +8,16 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
 
-MOSTLY_NOISE = 0.5  # of the variance over the draws
+MOSTLY_NOISE = 0.5  # the share of Monte Carlo noise in the variance over the draws, above which it dominates
 _RESAMPLES = 100
-_DRAWS_A_TERM = 10
+_DRAWS_PER_TERM = 10
 
 
 def remove_noise(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """Shrink the draws towards their mean by the variance that independent runs added. Return its share too.
+    """Shrink the draws towards their mean, to take out the variance that Monte Carlo error added.
 
-    Where that is most of the variance, too little is known of the rest, and the draws stay too far apart.
+    `errors` are the draws' standard errors. Return the shrunk draws, and the noise's share of their variance. No more
+    than `MOSTLY_NOISE` is taken out: beyond that, too little is known of the rest, and the draws stay too far apart.
     """
     variance, mean = values.var(axis=0, ddof=1), values.mean(axis=0)
     noise = np.divide((errors**2).mean(axis=0), variance, out=np.zeros_like(variance), where=variance > 0)
@@ -24,10 +25,10 @@ def remove_noise(values: Floats, errors: Floats) -> tuple[Floats, Floats]:
 
 
 def uncertainty_band(values: Floats, confidence: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Return the lower and the upper ends, and their standard errors from the number of draws."""
+    """Return the ends of the draws' central interval, and their bootstrap standard errors."""
 
     def ends(rows: Floats) -> Floats:
-        # With this rule, one more draw would lie below the end with just the stated chance.
+        # With this rule, one more draw would lie below the end with exactly the stated probability.
         return np.asarray(np.quantile(rows, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0, method="weibull"))
 
     return ends(values), np.std([ends(rng.choice(values, len(values))) for _ in range(_RESAMPLES)], axis=0, ddof=1)
@@ -39,10 +40,10 @@ def variance_shares(values: Floats, inputs: Sequence[Floats], rng: np.random.Gen
     The model is a sum of a quadratic in each input's coordinates. Ranks stand for the values, so that a few extreme
     draws do not decide.
     """
-    terms = [_terms(_scores(part), quadratic=True) for part in inputs]
-    if _DRAWS_A_TERM * sum(part.shape[1] for part in terms) > len(values):
-        terms = [_terms(_scores(part), quadratic=False) for part in inputs]
-    design, response = np.hstack(terms), _scores(values)
+    terms = [_regressors(_normal_scores(part), quadratic=True) for part in inputs]
+    if _DRAWS_PER_TERM * sum(part.shape[1] for part in terms) > len(values):
+        terms = [_regressors(_normal_scores(part), quadratic=False) for part in inputs]
+    design, response = np.hstack(terms), _normal_scores(values)
     owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in terms])
 
     def explained(rows: NDArray[np.intp]) -> Floats:
@@ -55,12 +56,13 @@ def variance_shares(values: Floats, inputs: Sequence[Floats], rng: np.random.Gen
     return explained(np.arange(len(values))), np.std(resampled, axis=0, ddof=1)
 
 
-def _scores(values: Floats) -> Floats:
+def _normal_scores(values: Floats) -> Floats:
+    """Replace each column's values by the normal quantiles of their ranks."""
     if not values.size:
         return values
     return np.asarray(scipy.special.ndtri((scipy.stats.rankdata(values, axis=0) - 0.5) / len(values)))
 
 
-def _terms(scores: Floats, *, quadratic: bool) -> Floats:
-    first, second = np.triu_indices(scores.shape[1] * quadratic)
+def _regressors(scores: Floats, *, quadratic: bool) -> Floats:
+    first, second = np.triu_indices(scores.shape[1] if quadratic else 0)
     return np.hstack([scores, scores[:, first] * scores[:, second]])

@@ -1,4 +1,13 @@
-"""The density of vectors of readings: the choice of its kernel, and its sums over any batch of runs."""
+"""The kernel density estimate for vectors of readings: its kernel, its bandwidths, and its sums over runs.
+
+The kernel is a product over innovations, so it follows the correlation between readings. Runs are first shrunk towards
+their mean by just enough to undo the variance that the kernel adds (Fryer, 1976; Jones, 1991), so smoothing does not
+widen the density. A count whose kernel would be narrower than a step is counted, and so is a reading at an end of its
+range.
+
+Where too few runs lie near an observation, the kernel is widened level by level. The last of the `LEVELS` is the normal
+distribution with the runs' mean and covariance.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +22,12 @@ from dstoch.core.vectormath import exp
 from dstoch.methods.inference import bandwidth as bandwidths
 from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
 
-RUNGS = 8
-TAIL = RUNGS  # one more rung, for an observation whose counts no run equals
-ENOUGH = 30  # effective runs; a rung that has them needs no wider one
-NARROWEST = 0.8  # in steps; a narrower normal kernel does not sum to 1 over the possible counts
-WIDTHS_TO_AN_END = 5
-_MISS = -1e300
+LEVELS = 8
+TAIL = LEVELS  # one more level, for an observation whose counts no run equals
+_ENOUGH_RUNS = 30  # effective runs; a level that has them needs no wider one
+_MIN_WIDTH = 0.8  # in steps; a narrower normal kernel does not sum to 1 over the possible counts
+_WIDTHS_TO_AN_END = 5
+_LOG_ZERO = -1e300
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -28,45 +37,48 @@ class KernelInputs(NamedTuple):
     values: Floats
     innovations: Floats
     readings: Floats
-    surprises: Floats  # the readings' innovations
+    reading_innovations: Floats
     sd: Floats
     slack: Floats  # within which a continuous coordinate that does not vary is matched
     step: Floats
     width: Floats
     low: Floats
     high: Floats
-    log_unseen: float  # the most that the chance of counts can be, when no run has them
-    plain: bool  # no shrinking, no narrowing near an end, and no ladder
+    log_unseen: float  # an upper bound on the log probability of counts that no run has
+    plain: bool  # no shrinking, no narrowing near an end, and no widening
 
 
 @kernel
-def sum_weights(sample: KernelInputs, weights: Floats, widths: Floats, out: Floats) -> None:
-    """Fill `out[0]` and `out[1]`, by observation and rung, with the logarithms of the sums of weights and of squares.
+def _sum_weights(sample: KernelInputs, weights: Floats, widths: Floats, out: Floats) -> None:
+    """Fill `out[0]` and `out[1]`, by observation and level, with the log sums of the weights and their squares.
 
-    Rungs above the first that has enough runs repeat it.
+    Levels above the first that has enough runs repeat it.
     """
     for observation in range(sample.readings.shape[1]):
         total, squares, enough = -np.inf, -np.inf, False
-        for rung in range(TAIL + 1):
-            if not enough and (rung < TAIL or total == -np.inf):
-                total, squares = _sums(weights, _weigh(sample, observation, rung, weights, widths))
-                enough = total > -np.inf and (sample.plain or 2 * total - squares >= math.log(ENOUGH))
-            out[0, observation, rung], out[1, observation, rung] = total, squares
+        for level in range(TAIL + 1):
+            if not enough and (level < TAIL or total == -np.inf):
+                total, squares = _sums(weights, _log_weights(sample, observation, level, weights, widths))
+                enough = total > -np.inf and (sample.plain or 2 * total - squares >= math.log(_ENOUGH_RUNS))
+            out[0, observation, level], out[1, observation, level] = total, squares
 
 
 @kernel
-def log_weights(sample: KernelInputs, observation: int, rung: int, weights: Floats, widths: Floats) -> float:
+def log_weights(sample: KernelInputs, observation: int, level: int, weights: Floats, widths: Floats) -> float:
     """Fill in each run's log weight, less the constant that is returned, and each coordinate's width (0 if counted)."""
-    return _weigh(sample, observation, rung, weights, widths)
+    return _log_weights(sample, observation, level, weights, widths)
 
 
 @subroutine
 def _sums(weights: Floats, constant: float) -> tuple[float, float]:
-    """Sum relative to the greatest weight, because far from the runs every weight underflows."""
-    top = _MISS
+    """Return the logarithms of the sum of the weights and of the sum of their squares, given log weights.
+
+    Sum relative to the greatest weight, because far from the runs every weight underflows.
+    """
+    top = _LOG_ZERO
     for i in range(len(weights)):
         top = max(top, weights[i])
-    if top <= _MISS:
+    if top <= _LOG_ZERO:
         return -np.inf, -np.inf
     for i in range(len(weights)):
         weights[i] = exp(max(weights[i] - top, -300.0))
@@ -78,51 +90,58 @@ def _sums(weights: Floats, constant: float) -> tuple[float, float]:
 
 
 @subroutine
-def _weigh(s: KernelInputs, observation: int, rung: int, weights: Floats, widths: Floats) -> float:
+def _log_weights(s: KernelInputs, observation: int, level: int, weights: Floats, widths: Floats) -> float:
+    """Do the work of `log_weights`, in a form that other kernels can call."""
     for i in range(len(weights)):
         weights[i] = 0.0
     constant = log_chance = 0.0
     for j in range(len(s.sd)):
-        reading, surprise, step = s.readings[j, observation], s.surprises[j, observation], s.step[j]
+        reading, innovation, step = s.readings[j, observation], s.reading_innovations[j, observation], s.step[j]
         to_an_end = np.inf if s.plain else min(abs(reading - s.low[j]), abs(s.high[j] - reading))
         at_an_end = to_an_end <= (step / 2 or 1e-12 * abs(reading))
-        share = 0.0 if at_an_end or s.sd[j] == 0 else _share_of_sd(s, j, to_an_end, min(rung, RUNGS - 1))
-        widths[j] = width = share * s.sd[j] if share * s.sd[j] >= NARROWEST * step else 0.0
+        share = 0.0 if at_an_end or s.sd[j] == 0 else _relative_width(s, j, to_an_end, min(level, LEVELS - 1))
+        widths[j] = width = share * s.sd[j] if share * s.sd[j] >= _MIN_WIDTH * step else 0.0
         if width > 0:
             shrink, runs = 1.0 if s.plain else math.sqrt(1 - share * share), s.innovations[j]
-            slope, centre = shrink / width, surprise / width
+            slope, centre = shrink / width, innovation / width
             for i in range(len(weights)):
                 weights[i] -= 0.5 * (centre - slope * runs[i]) ** 2
             constant -= math.log(width) + _LOG_ROOT_2PI
             continue
         constant -= math.log(step or 1.0)
-        if rung == TAIL:
-            spread = max(s.sd[j], NARROWEST * step or s.slack[j])
-            log_chance += min(math.log((step or spread) / spread) - _LOG_ROOT_2PI, 0) - 0.5 * (surprise / spread) ** 2
+        if level == TAIL:
+            spread = max(s.sd[j], _MIN_WIDTH * step or s.slack[j])
+            log_chance += min(math.log((step or spread) / spread) - _LOG_ROOT_2PI, 0) - 0.5 * (innovation / spread) ** 2
             continue
-        runs, target = (s.values[j], reading) if at_an_end else (s.innovations[j], surprise)
+        runs, target = (s.values[j], reading) if at_an_end else (s.innovations[j], innovation)
         reach = step / 2 or (1e-12 * abs(reading) if at_an_end else s.slack[j])
         for i in range(len(weights)):
-            weights[i] += 0.0 if abs(runs[i] - target) <= reach else _MISS
-    return constant + min(log_chance, s.log_unseen) if rung == TAIL else constant
+            weights[i] += 0.0 if abs(runs[i] - target) <= reach else _LOG_ZERO
+    return constant + min(log_chance, s.log_unseen) if level == TAIL else constant
 
 
 @subroutine
-def _share_of_sd(s: KernelInputs, j: int, to_an_end: float, rung: int) -> float:
-    """Near an end a density can change severalfold over a short way, however wide the rest of it is."""
+def _relative_width(s: KernelInputs, j: int, to_an_end: float, level: int) -> float:
+    """Return the bandwidth of coordinate j at a level, in standard deviations of its innovation.
+
+    It is narrower near an end of the range, where a density can change severalfold over a short distance.
+    """
     if s.plain:
         return float(s.width[j])
-    first = max(min(s.width[j], to_an_end / (WIDTHS_TO_AN_END * s.sd[j])), NARROWEST / 2 * s.step[j] / s.sd[j], 1e-12)
-    return float(min(first, 1.0) ** (1 - rung / (RUNGS - 1)))
+    first = max(min(s.width[j], to_an_end / (_WIDTHS_TO_AN_END * s.sd[j])), _MIN_WIDTH / 2 * s.step[j] / s.sd[j], 1e-12)
+    return float(min(first, 1.0) ** (1 - level / (LEVELS - 1)))
 
 
-_LUMP = 0.01  # of the runs; where so many share the least or greatest value, that is an end of the range
+_POINT_MASS = 0.01  # of the runs; where so many share the least or greatest value, that is an end of the range
 _SLACK = 1e-5
-_FOR_SLOPES = 0.6
+_WIDENING_FOR_SLOPES = 0.6
 
 
 class Smoothing(NamedTuple):
-    """A pattern's kernel. `width` is in standard deviations of the innovations, and suits `runs` runs (0: any)."""
+    """The bandwidths of a pattern's kernel, and the ends of each coordinate's range.
+
+    `width` is in standard deviations of the innovations, and suits `runs` runs, or any number if that is 0.
+    """
 
     width: Floats
     low: Floats
@@ -130,11 +149,12 @@ class Smoothing(NamedTuple):
     runs: int
 
     def width_for(self, runs: int) -> Floats:
+        """Rescale the bandwidths to another number of runs."""
         return self.width * math.pow((self.runs or runs) / runs, 1 / (len(self.width) + 4))
 
 
 def _normal_reference(dimension: int, runs: int) -> float:
-    """Return the best width for a normal law (Silverman, 1986, equation 4.14)."""
+    """Return the best bandwidth for a normal distribution (Silverman, 1986, equation 4.14)."""
     return math.pow(4 / ((dimension + 2) * runs), 1 / (dimension + 4))
 
 
@@ -147,48 +167,53 @@ def initial_smoothing(pattern: Pattern) -> Smoothing:
 def choose_smoothing(
     pattern: Pattern, values: Floats, bandwidth: bandwidths.BandwidthRule | float, *, for_slopes: bool = False
 ) -> Smoothing:
-    """Apply a rule to each innovation, and widen it from the rate of one dimension to that of the pattern.
+    """Choose a pattern's bandwidths from its runs.
 
-    A slope needs a wider kernel than a density does. Shrinking makes that harmless as far as the runs are normal, which
-    shows in a rule's nearness to the normal reference.
+    A rule is applied to each innovation, and its result is widened to suit the pattern's dimension. With `for_slopes`
+    it is widened further, because a gradient needs a wider kernel than a density does. Shrinking makes that harmless as
+    far as the runs are normal, which shows in the rule's nearness to the normal reference.
     """
-    frame, (dimension, runs) = WHITENING(values), values.shape
-    low = _ends(values, frame.least, pattern.column("low"))
-    high = -_ends(-values, -frame.most, -pattern.column("high"))
-    sd = np.where(frame.sd > 0, frame.sd, np.inf)
+    whitening, (dimension, runs) = WHITENING(values), values.shape
+    low = _lower_ends(values, whitening.least, pattern.column("low"))
+    high = -_lower_ends(-values, -whitening.most, -pattern.column("high"))
+    sd = np.where(whitening.sd > 0, whitening.sd, np.inf)
     if not isinstance(bandwidth, str):
         return Smoothing(bandwidth / sd, low, high, 0)
     width = np.full(dimension, reference := _normal_reference(1, runs))
-    for j, sample in enumerate(HISTOGRAMS(frame.innovations(values).T)):
+    for j, sample in enumerate(HISTOGRAMS(whitening.innovations(values).T)):
         # A rule shrinks to nothing on ties, so values on a grid that nobody declared get the grid's width.
         tied = 1 < len(sample.count) < min(runs, 4000) / 4
         step = pattern.cells[j].step or (float(np.median(np.diff(sample.centre))) if tied else 0.0)
-        found = bandwidths.select_bandwidth(bandwidth, sample, step) if frame.sd[j] else 0.0
+        found = bandwidths.select_bandwidth(bandwidth, sample, step) if whitening.sd[j] else 0.0
         if found > pattern.cells[j].step:
             width[j] = max(found / sd[j], reference / 20)
-            width[j] *= 1 + for_slopes * _FOR_SLOPES * min(width[j] / reference, 1) ** 2
+            if for_slopes:
+                width[j] *= 1 + _WIDENING_FOR_SLOPES * min(width[j] / reference, 1) ** 2
         elif found:
             width[j] = min(found / sd[j], reference)
     return Smoothing(width * _normal_reference(dimension, runs) / reference, low, high, runs)
 
 
-def _ends(values: Floats, least: Floats, known: Floats) -> Floats:
+def _lower_ends(values: Floats, least: Floats, known: Floats) -> Floats:
+    """Return the lower end of each coordinate's range: its least value if many runs tie there, else a known bound."""
     ties = (values == least[:, None]).sum(axis=1)
-    return np.where(ties >= max(_LUMP * values.shape[1], 3), least, np.where(least >= 0, np.maximum(known, 0), known))
+    return np.where(
+        ties >= max(_POINT_MASS * values.shape[1], 3), least, np.where(least >= 0, np.maximum(known, 0), known)
+    )
 
 
 def kernel_inputs(
-    pattern: Pattern, values: Floats, frame: Whitening, smoothing: Smoothing, runs: int, *, plain: bool = False
+    pattern: Pattern, values: Floats, whitening: Whitening, smoothing: Smoothing, runs: int, *, plain: bool = False
 ) -> KernelInputs:
-    """`values` is a batch out of `runs` runs."""
+    """Gather what the kernel needs for `values`, which are one batch out of `runs` runs."""
     readings = np.ascontiguousarray(pattern.readings.T)
-    size = np.sqrt(np.diag(frame.covariance)) + np.maximum(abs(frame.mean), abs(readings).max(axis=1))
+    size = np.sqrt(np.diag(whitening.covariance)) + np.maximum(abs(whitening.mean), abs(readings).max(axis=1))
     return KernelInputs(
         values=values,
-        innovations=frame.innovations(values),
+        innovations=whitening.innovations(values),
         readings=readings,
-        surprises=frame.innovations(readings),
-        sd=frame.sd,
+        reading_innovations=whitening.innovations(readings),
+        sd=whitening.sd,
         slack=_SLACK * size + 1e-300,
         step=pattern.column("step"),
         width=smoothing.width_for(runs),
@@ -200,27 +225,32 @@ def kernel_inputs(
 
 
 def log_sums(samples: Sequence[KernelInputs]) -> Floats:
-    """Return the sums of `sum_weights`, for one pattern's observations after another's. `np.logaddexp` merges them."""
+    """Return the sums of `_sum_weights` for all patterns' observations in turn. `np.logaddexp` merges batches."""
     parts = []
     for sample in samples:
         parts.append(np.empty((2, sample.readings.shape[1], TAIL + 1)))
-        sum_weights(sample, np.empty(sample.values.shape[1]), np.empty(len(sample.sd)), parts[-1])
+        _sum_weights(sample, np.empty(sample.values.shape[1]), np.empty(len(sample.sd)), parts[-1])
     return np.concatenate(parts, axis=1)
 
 
 class Densities(NamedTuple):
+    """The density estimate at each observation."""
+
     log_density: Floats
-    support: Floats  # the effective number of runs on the first rung
-    shares: Floats  # of each rung in the density
+    support: Floats  # the effective number of runs on the first level
+    shares: Floats  # of each level in the density
 
 
 def densities(sums: Floats, runs: int) -> Densities:
-    """Mix the rungs, each as far as it has the runs, so that the density does not jump as a parameter moves."""
+    """Turn the sums over all runs into densities.
+
+    The levels are mixed, each as far as it has enough runs, so that the density does not jump as a parameter moves.
+    """
     total, squares = sums
     with np.errstate(invalid="ignore", divide="ignore"):
         support = np.where(total > -np.inf, np.exp(np.clip(2 * total - squares, 0, math.log(runs))), 0)
-        taken = np.minimum(support / ENOUGH, 1)
-        taken[:, RUNGS - 1 :] = support[:, RUNGS - 1 :] > 0
+        taken = np.minimum(support / _ENOUGH_RUNS, 1)
+        taken[:, LEVELS - 1 :] = support[:, LEVELS - 1 :] > 0
         passed_on = np.cumprod(np.column_stack([np.ones(len(taken)), 1 - taken[:, :-1]]), axis=1)
         parts = np.log(taken * passed_on) + total
         mixed = np.logaddexp.reduce(parts, axis=1)

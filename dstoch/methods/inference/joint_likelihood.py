@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Bools, Floats
 from dstoch.core.moments import MOMENTS
 from dstoch.core.statistic import BlockSummary, Statistic, combine_statistics
 from dstoch.methods.inference import joint
@@ -18,27 +18,32 @@ from dstoch.methods.inference.pairing import influence_pass
 from dstoch.methods.inference.patterns import WHITENING, Pattern, Runs, Whitening
 
 PILOT_RUNS = 16_384  # from which the kernel is chosen
-_NEGLIGIBLE = 1e-4  # share of a rung
+_NEGLIGIBLE = 1e-4  # share of a level
 
 
 def whitening_pass(patterns: Sequence[Pattern]) -> Statistic[dict[str, Any]]:
+    """Return the statistic of the first pass over the runs: each pattern's `Whitening`."""
     return combine_statistics({str(number): WHITENING.of(pattern.values) for number, pattern in enumerate(patterns)})
 
 
 def joint_likelihood(
     patterns: Sequence[Pattern],
     bandwidth: BandwidthRule | float,
-    frames: Sequence[Whitening],
+    whitenings: Sequence[Whitening],
     pilot: Runs,
     next_pass: RunPass,
 ) -> SimulatedLikelihood:
-    """`frames` come from `whitening_pass`, and `pilot` holds the first runs. A given bandwidth is used just as it is."""
-    runs, plain = frames[0].size, not isinstance(bandwidth, str)
+    """Estimate the density of each observation, in two further passes over the runs.
+
+    `whitenings` come from `whitening_pass`, and `pilot` holds the first runs, from which a rule chooses the bandwidths.
+    A bandwidth that is given as a number is used just as it is.
+    """
+    runs, plain = whitenings[0].size, not isinstance(bandwidth, str)
     smoothings = [joint.choose_smoothing(pattern, pattern.values(pilot), bandwidth) for pattern in patterns]
     if not isinstance(bandwidth, str):
-        widths = (bandwidth / np.where(frame.sd > 0, frame.sd, np.inf) for frame in frames)
+        widths = (bandwidth / np.where(whitening.sd > 0, whitening.sd, np.inf) for whitening in whitenings)
         smoothings = [smoothing._replace(width=width) for smoothing, width in zip(smoothings, widths, strict=True)]
-    samples = partial(_samples, patterns, frames, smoothings, plain)
+    samples = partial(_kernel_inputs, patterns, whitenings, smoothings, plain)
     sums = next_pass(Statistic(joint.log_sums, np.logaddexp, np.asarray).of(samples))
     found = joint.densities(sums, runs)
     influence = next_pass(influence_pass(partial(_influence, sums[0] - math.log(runs), found.shares)).of(samples))
@@ -54,39 +59,40 @@ def joint_likelihood(
         log_density_se=np.sqrt(variance[:-1])[order],
         bandwidth=np.array(widths_used)[order],
         counted=np.array(counted)[order],
-        outside=np.concatenate(list(map(_outside, patterns, frames)))[order],
+        outside=np.concatenate(list(map(_is_outside, patterns, whitenings)))[order],
         support=found.support[order],
         deviations=influence["sum"],
     )
 
 
-def _samples(
+def _kernel_inputs(
     patterns: Sequence[Pattern],
-    frames: Sequence[Whitening],
+    whitenings: Sequence[Whitening],
     smoothings: Sequence[joint.Smoothing],
     plain: bool,
     runs: Runs,
 ) -> list[KernelInputs]:
     return [
-        joint.kernel_inputs(pattern, pattern.values(runs), frame, smoothing, frame.size, plain=plain)
-        for pattern, frame, smoothing in zip(patterns, frames, smoothings, strict=True)
+        joint.kernel_inputs(pattern, pattern.values(runs), whitening, smoothing, whitening.size, plain=plain)
+        for pattern, whitening, smoothing in zip(patterns, whitenings, smoothings, strict=True)
     ]
 
 
-def _each(samples: Sequence[KernelInputs]) -> list[tuple[KernelInputs, int]]:
+def _observations(samples: Sequence[KernelInputs]) -> list[tuple[KernelInputs, int]]:
     return [(sample, observation) for sample in samples for observation in range(sample.readings.shape[1])]
 
 
-def _outside(pattern: Pattern, frame: Whitening) -> Any:
+def _is_outside(pattern: Pattern, whitening: Whitening) -> Bools:
     slack = pattern.column("step") / 2 + 1e-9 * abs(pattern.readings)
-    return ((pattern.readings < frame.least - slack) | (pattern.readings > frame.most + slack)).any(axis=1)
+    beyond = (pattern.readings < whitening.least - slack) | (pattern.readings > whitening.most + slack)
+    return np.asarray(beyond.any(axis=1))
 
 
 def _widths(samples: Sequence[KernelInputs], shares: Floats) -> list[tuple[float, bool]]:
-    """Return the geometric mean of each observation's widths on its main rung, and whether it was wholly counted."""
+    """Return the geometric mean of each observation's widths on its main level, and whether it was wholly counted."""
     found = []
-    for (sample, observation), rung in zip(_each(samples), shares.argmax(axis=1).tolist(), strict=True):
-        log_weights(sample, observation, rung, np.empty(1), widths := np.empty(len(sample.sd)))
+    for (sample, observation), level in zip(_observations(samples), shares.argmax(axis=1).tolist(), strict=True):
+        log_weights(sample, observation, level, np.empty(1), widths := np.empty(len(sample.sd)))
         shown = [width or step for width, step in zip(widths, sample.step, strict=True) if width or step]
         found.append((float(np.exp(np.mean(np.log(shown)))) if shown else 0.0, not widths.any()))
     return found
@@ -96,22 +102,25 @@ def _influence(log_means: Floats, shares: Floats, samples: Sequence[KernelInputs
     """Summarise each run's influence on each log density, and on their sum, which holds their correlation."""
     size = samples[0].values.shape[1]
     parts, on_the_sum, weights = [], np.zeros(size), np.empty(size)
-    for (sample, observation), log_mean, share in zip(_each(samples), log_means, shares, strict=True):
+    for (sample, observation), log_mean, share in zip(_observations(samples), log_means, shares, strict=True):
         influence, widths = np.zeros(size), np.empty(len(sample.sd))
-        for rung in np.flatnonzero(share > _NEGLIGIBLE).tolist():
-            constant = log_weights(sample, observation, rung, weights, widths)
-            influence += share[rung] * np.exp(np.minimum(weights + constant - log_mean[rung], 30))
+        for level in np.flatnonzero(share > _NEGLIGIBLE).tolist():
+            constant = log_weights(sample, observation, level, weights, widths)
+            influence += share[level] * np.exp(np.minimum(weights + constant - log_mean[level], 30))
             if not sample.plain:
-                influence += share[rung] * _through_the_frame(sample, observation, widths)
+                influence += share[level] * _influence_on_whitening(sample, observation, widths)
         parts.append(MOMENTS.summarise(influence[:, None]))
         on_the_sum += influence
     return parts, on_the_sum
 
 
-def _through_the_frame(sample: KernelInputs, observation: int, widths: Floats) -> Floats:
-    """A run also moves the mean and covariance on which the kernel rests. This is that effect for a normal law."""
+def _influence_on_whitening(sample: KernelInputs, observation: int, widths: Floats) -> Floats:
+    """Return each run's influence on a log density through the mean and covariance on which the kernel rests.
+
+    The formula is that for a normal distribution.
+    """
     smooth = widths > 0
-    h, y = widths[smooth] / sample.sd[smooth], sample.surprises[smooth, observation] / sample.sd[smooth]
+    h, y = widths[smooth] / sample.sd[smooth], sample.reading_innovations[smooth, observation] / sample.sd[smooth]
     z, y = sample.innovations[smooth] / sample.sd[smooth, None], np.clip(y, -1e30, 1e30)
     on_mean = np.einsum("j,jn->n", (1 - np.sqrt(np.maximum(1 - h * h, 0))) * y, z)
     return np.asarray(on_mean + (np.einsum("j,jn->n", h * y, z) ** 2 - np.einsum("j,jn->n", h * h, z * z)) / 2)

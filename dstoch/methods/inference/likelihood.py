@@ -1,4 +1,6 @@
-"""The simulated likelihood of independent readings (Nicolai and Koning, 2006, section 2.2).
+"""The simulated likelihood of independent readings, by kernel density estimation.
+
+The method is that of Nicolai and Koning (2006), section 2.2.
 
 It takes three passes over the simulated runs, each a mergeable statistic: the first chooses the kernels, the second
 sums their weights, and the third finds what each run does to the result, which gives the standard errors.
@@ -24,11 +26,11 @@ from dstoch.methods.inference.pairing import influence_pass
 
 @dataclass(frozen=True)
 class ReadingKernel:
-    """Gives each simulated value a weight at one reading. The density is the mean weight (section 2.2 of the paper).
+    """The kernel that weighs each simulated value at one reading. The density is the mean weight.
 
-    A count has lumps of probability at the ends of its range, such as the runs in which nothing corroded. With
-    `inside`, those runs get no weight, so that a lump is not smeared over its neighbours.
-    With `counting`, only runs that equal the reading have weight.
+    A count has point masses at the ends of its range, such as the runs in which nothing corroded. With `inside`, those
+    runs get no weight, so that a point mass is not smeared over its neighbours. With `counting`, only runs that equal
+    the reading have weight.
     """
 
     output: Output
@@ -39,40 +41,40 @@ class ReadingKernel:
 
     def log_weights(self, values: Floats) -> Floats:
         if self.counting:
-            return np.where(same_count(self.output, values, self.reading), -math.log(self.bandwidth), -np.inf)
+            return np.where(_is_same_count(self.output, values, self.reading), -math.log(self.bandwidth), -np.inf)
         u = (values - self.reading) / self.bandwidth
         log_weights = -0.5 * u * u - math.log(self.bandwidth * math.sqrt(2 * math.pi))
         if not self.inside:
             return log_weights
-        return np.where(at_an_end(self.output, values), -np.inf, log_weights)
+        return np.where(_is_at_an_end(self.output, values), -np.inf, log_weights)
 
     def as_count(self) -> "ReadingKernel":
         """Return the box kernel that is one step wide."""
         return replace(self, bandwidth=self.output.step, inside=False, counting=True)
 
 
-def same_count(output: Output, values: Floats | float, other: float) -> Bools:
+def _is_same_count(output: Output, values: Floats | float, other: float) -> Bools:
     """Say which values round to the same count as `other`."""
     return np.asarray(np.rint(np.divide(values, output.step)) == np.rint(other / output.step))
 
 
-def at_an_end(output: Output, values: Floats | float) -> Bools:
+def _is_at_an_end(output: Output, values: Floats | float) -> Bools:
     """Say which values of a count round to the least or the greatest that it can be."""
     if not output.step:
         return np.zeros(np.shape(values), bool)
-    return same_count(output, values, output.low) | same_count(output, values, output.high)
+    return _is_same_count(output, values, output.low) | _is_same_count(output, values, output.high)
 
 
 RunPass = Callable[[Statistic[Any]], Any]  # applies a statistic to the runs, which have a column for each time
-Placed = tuple[int, ReadingKernel]  # a kernel, and the column that it reads
+ColumnKernel = tuple[int, ReadingKernel]  # a kernel, and the column that it reads
 
-_WIDTHS_TO_AN_END = 5
+_BANDWIDTHS_TO_AN_END = 5
 _LOG_HALF = math.log(0.5)
 
 
 @dataclass(frozen=True)
 class SimulatedLikelihood:
-    """The log-likelihood, and one value a reading of everything else."""
+    """The log likelihood with its standard error, and the density and its diagnostics for each observation."""
 
     loglik: float
     loglik_se: float
@@ -82,10 +84,10 @@ class SimulatedLikelihood:
     counted: Bools
     outside: Bools  # the reading lies beyond every run
     support: Floats  # about how many runs lie near the reading
-    deviations: Floats  # of loglik, by batch
+    deviations: Floats  # of loglik, by batch; see `pairing`
 
 
-class _Weights(NamedTuple):
+class _WeightSums(NamedTuple):
     """For each kernel, the logarithms of the greatest weight and of the sum of all the others."""
 
     top: Floats
@@ -117,11 +119,11 @@ def simulated_likelihood(
     # A reading that could be counted is tried both ways, because no run may equal it.
     rows = np.flatnonzero(countable)
     tried = smooth + [(smooth[row][0], smooth[row][1].as_count()) for row in rows]
-    sums: _Weights = next_pass(Statistic(partial(_sum_weights, tried), _merge_weights, lambda s: _Weights(**s)))
+    sums: _WeightSums = next_pass(Statistic(partial(_sum_weights, tried), _merge_weights, lambda s: _WeightSums(**s)))
     choice = np.arange(len(readings))
     matched = np.isfinite(sums.top[len(readings) :])
     choice[rows[matched]] = len(readings) + np.flatnonzero(matched)
-    kernels, weights = [tried[i] for i in choice], _Weights(sums.top[choice], sums.rest[choice])
+    kernels, weights = [tried[i] for i in choice], _WeightSums(sums.top[choice], sums.rest[choice])
     counted = choice >= len(readings)
 
     influence = next_pass(influence_pass(partial(_influence, kernels, weights)))
@@ -150,7 +152,7 @@ def simulated_likelihood(
 
 
 def _without_ends(output: Output, runs: Floats) -> Floats:
-    return np.where(at_an_end(output, runs), np.nan, runs)
+    return np.where(_is_at_an_end(output, runs), np.nan, runs)
 
 
 def _choose_kernels(
@@ -159,14 +161,14 @@ def _choose_kernels(
     columns: NDArray[np.intp],
     bandwidth: bandwidths.BandwidthRule | float,
     inside: Sequence[Histogram],
-) -> tuple[list[Placed], Bools]:
+) -> tuple[list[ColumnKernel], Bools]:
     """Return a smooth kernel for each reading, and whether counting would serve it better."""
     if isinstance(bandwidth, str):
         widths = np.array([bandwidths.select_bandwidth(bandwidth, sample, output.step) for sample in inside])[columns]
         if output.step:
             # Near an end a count's probabilities can change severalfold a step, however wide the rest of the sample.
             to_an_end = np.minimum(readings - output.low, output.high - readings)
-            widths = np.maximum(np.minimum(widths, to_an_end / _WIDTHS_TO_AN_END), output.step)
+            widths = np.maximum(np.minimum(widths, to_an_end / _BANDWIDTHS_TO_AN_END), output.step)
         countable = widths <= output.step
     else:
         widths = np.full(len(readings), max(bandwidth, output.step))
@@ -179,7 +181,7 @@ def _choose_kernels(
     return kernels, countable
 
 
-def _sum_weights(kernels: Sequence[Placed], runs: Floats) -> BlockSummary:
+def _sum_weights(kernels: Sequence[ColumnKernel], runs: Floats) -> BlockSummary:
     """Sum in logarithms, because far from the runs every weight underflows."""
     top, rest = np.empty(len(kernels)), np.full(len(kernels), -np.inf)
     for i, (column, kernel) in enumerate(kernels):
@@ -196,7 +198,9 @@ def _merge_weights(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     return {"top": np.maximum(left["top"], right["top"]), "rest": rest}
 
 
-def _influence(kernels: Sequence[Placed], weights: _Weights, runs: Floats) -> tuple[list[BlockSummary], Floats]:
+def _influence(
+    kernels: Sequence[ColumnKernel], weights: _WeightSums, runs: Floats
+) -> tuple[list[BlockSummary], Floats]:
     """Summarise the change in each log density, and in their sum, when one run is left out.
 
     The sum is taken run by run, which is how readings that share the runs get their correlation.

@@ -1,4 +1,4 @@
-"""Observations that are vectors of readings, and the linear frame in which their kernels work."""
+"""Observations that are vectors of readings, and the linear transformation that decorrelates their coordinates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _DETERMINED = 1e-12  # of a coordinate's variance; with less left over, the coor
 
 
 class Cell(NamedTuple):
-    """A coordinate: an output in one column of the runs, less its value in the column `since`, or less `origin`.
+    """One coordinate of an observation: an output at one time (`column`), less its value at `since`, or `origin`.
 
     `low` and `high` are ends of its range, where probability may gather. `step` is 0 unless it is a count.
     """
@@ -32,7 +32,7 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Pattern:
-    """The observations that have the same cells. `readings` has a row for each of them."""
+    """The observations that have the same cells, and so share one density. `readings` has a row for each."""
 
     cells: tuple[Cell, ...]
     readings: Floats
@@ -48,11 +48,15 @@ class Pattern:
         )
 
     def column(self, field: str) -> Floats:
+        """Return one field of all the cells as an array."""
         return np.array([getattr(cell, field) for cell in self.cells], np.float64)
 
 
 class Whitening(NamedTuple):
-    """A coordinate's innovation is what a linear regression on the earlier coordinates leaves of it."""
+    """The moments of a pattern's runs, and the transformation of their coordinates to uncorrelated innovations.
+
+    A coordinate's innovation is its residual from a linear regression on the earlier coordinates.
+    """
 
     size: int
     mean: Floats
@@ -63,6 +67,7 @@ class Whitening(NamedTuple):
     sd: Floats  # of each innovation
 
     def innovations(self, values: Floats) -> Floats:
+        """Return the innovations of values that have a row for each coordinate."""
         # Unlike BLAS, einsum sums in the same order on any number of threads.
         return np.ascontiguousarray(np.einsum("ij,jn->in", self.unmix, values - self.mean[:, None]))
 
@@ -87,7 +92,7 @@ def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
 
 
 def _finish(summary: BlockSummary) -> Whitening:
-    """Eliminate one coordinate after another, which unlike a Cholesky factor allows for one that does not vary."""
+    """Find the whitening by Gaussian elimination, which unlike Cholesky's method allows a constant coordinate."""
     covariance = summary["products"] / summary["size"]
     left, unmix = covariance.copy(), np.eye(len(covariance))
     sd = np.zeros(len(covariance))

@@ -1,1 +1,1 @@
-"""Marked point processes: the corrosion lattice of Nicolai and Koning (2006)."""
+"""Simulation of marked point processes (Nicolai and Koning, 2006): the corrosion lattice and event systems."""

@@ -33,21 +33,21 @@ class CorrosionProcess:
 
 def count_corroded(process: CorrosionProcess, times: Floats, seed: int, replications: range) -> Floats:
     """Return the number of corroded sites, with a row for each replication and a column for each ascending time."""
-    return _run(*_law(process, times, seed), replications)[0]
+    return _run(*_compile(process, times, seed), replications)[0]
 
 
 def surface(process: CorrosionProcess, horizon: float, seed: int, replication: int) -> tuple[Floats, NDArray[np.int8]]:
-    """Return each site's time of corrosion (inf if it is intact at the horizon) and its cause, as in Figure 2."""
-    (law, times), one = _law(process, np.array([horizon]), seed), range(replication, replication + 1)
-    corroded_at = _run(law, times, one)[1]
-    started_at = _run(law._replace(mean_delay=math.inf), times, one)[1]  # the starts do not depend on delta
-    intact = corroded_at > law.horizon
+    """Return each site's time of corrosion (inf if it is intact at the horizon) and its cause."""
+    (lattice, times), one = _compile(process, np.array([horizon]), seed), range(replication, replication + 1)
+    corroded_at = _run(lattice, times, one)[1]
+    started_at = _run(lattice._replace(mean_delay=math.inf), times, one)[1]  # the starts do not depend on delta
+    intact = corroded_at > lattice.horizon
     cause = np.where(corroded_at < started_at, np.int8(INFECTED), np.int8(STARTED))
-    corroded_at = np.minimum(factors.from_tau(law.stretches, corroded_at), horizon)
+    corroded_at = np.minimum(factors.from_tau(lattice.change, corroded_at), horizon)
     return np.where(intact, np.inf, corroded_at), np.where(intact, np.int8(INTACT), cause)
 
 
-def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolation.Lattice, Floats]:
+def _compile(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolation.Lattice, Floats]:
     """Return the process as the kernel takes it, and the times on the kernel's clock."""
     rows, columns, on_nu, on_delta = int(process.rows), int(process.columns), process.on_nu, process.on_delta
     # The kernel sizes its windows by delta, so that should be typical of the sites.
@@ -55,13 +55,13 @@ def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolati
     delta_factor = 1.0 if on_delta.sites is None else float(on_delta.sites.mean())
     nu, delta, nothing = process.nu * nu_factor, process.delta * delta_factor, np.empty(0)
     by_cell = (
-        nothing if sites is None else percolation.framed(rows, columns, factors.slowness(sites, reference), 1.0)
+        nothing if sites is None else percolation.framed(rows, columns, factors.stretch_factors(sites, reference), 1.0)
         for sites, reference in ((on_nu.sites, nu_factor), (on_delta.sites, delta_factor))
     )
     steady = all((factor.levels == 1).all() for factor in (on_nu, on_delta))
-    stretches = TimeChange(*by_cell, *([nothing] * 5 if steady else factors.pieces(on_nu, on_delta, process.q)))
-    times = factors.to_tau(stretches, np.array(times, dtype=np.float64))
-    law = percolation.Lattice(
+    change = TimeChange(*by_cell, *([nothing] * 5 if steady else factors.pieces(on_nu, on_delta, process.q)))
+    times = factors.to_tau(change, np.array(times, dtype=np.float64))
+    lattice = percolation.Lattice(
         rows=rows,
         columns=columns,
         neighbours=int(process.neighbours),
@@ -70,22 +70,22 @@ def _law(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolati
         mean_delay=1 / delta if delta > 0 else math.inf,
         horizon=float(times[-1]),
         key=stream_key(seed, "corrosion"),
-        stretches=stretches,
+        change=change,
     )
-    return law, times
+    return lattice, times
 
 
-def _run(law: percolation.Lattice, times: Floats, replications: range) -> tuple[Floats, Floats]:
+def _run(lattice: percolation.Lattice, times: Floats, replications: range) -> tuple[Floats, Floats]:
     """Return the counts of all the replications, and the lattice of the last one."""
     counts = np.empty((len(replications), len(times)))
-    queue_length = 2 * law.rows * law.columns + 2 * percolation.HEADROOM
-    work, done, on_lattice = percolation.workspace(law, queue_length), 0, 0
+    queue_length = 2 * lattice.rows * lattice.columns + 2 * percolation.HEADROOM
+    work, done, on_lattice = percolation.workspace(lattice, queue_length), 0, 0
     while done < len(replications):
         rows, on_lattice = percolation.count_corroded(
-            law, work, on_lattice, replications.start + done, times, counts[done:]
+            lattice, work, on_lattice, replications.start + done, times, counts[done:]
         )
         done += rows
         if on_lattice == percolation.QUEUE_FULL:
             queue_length *= 2
-            work, on_lattice = percolation.workspace(law, queue_length), 0
-    return counts, percolation.sites_of(law.rows, law.columns, work.corroded_at)
+            work, on_lattice = percolation.workspace(lattice, queue_length), 0
+    return counts, percolation.sites_of(lattice.rows, lattice.columns, work.corroded_at)

@@ -1,4 +1,7 @@
-"""Marked point processes declared by their state, rates and changes (Nicolai and Koning, 2006, section 2.1)."""
+"""Simulate marked point processes that are declared by their state, rates and changes.
+
+The model is that of Nicolai and Koning (2006), section 2.1. This module compiles it for `next_reaction`.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -22,7 +25,7 @@ _ONE, _SCRATCH = " one", " scratch"  # registers; no expression can name them
 
 @dataclass(frozen=True)
 class Event:
-    """Its expressions hold only t and the state."""
+    """A kind of event: its rate, and what it adds to each state variable. The expressions name only t and the state."""
 
     name: str
     rate: Expression
@@ -31,7 +34,10 @@ class Event:
 
 @dataclass(frozen=True)
 class EventSystem:
-    """`state` holds at the time `since`. A path with more than `max_events` counts as an explosion."""
+    """The state variables of a process, and the events that change them.
+
+    `state` holds at the time `since`. A path with more than `max_events` counts as an explosion.
+    """
 
     state: Mapping[str, float]
     events: Sequence[Event]
@@ -47,11 +53,12 @@ def simulate_paths(system: EventSystem, times: Floats, seed: int, replications: 
     while done < len(replications):
         done = kernel.run_paths(compiled, path, replications.start, done, times, out)
         if path.progress[kernel.STATUS] > kernel.FINISHED:
-            raise _fault(system, path)
+            raise _path_error(system, path)
     return out
 
 
 def _compile(system: EventSystem, seed: int) -> kernel.CompiledEvents:
+    """Translate an event system into the kernel's arrays."""
     names = [*system.state, "t", _ONE, _SCRATCH]
     place = {name: i for i, name in enumerate(names)}
     factors, timed = zip(*(_split(event.rate) for event in system.events), strict=True)
@@ -63,7 +70,7 @@ def _compile(system: EventSystem, seed: int) -> kernel.CompiledEvents:
     coefficient, left, right = zip(*(product or (0.0, _ONE, _ONE) for product in products), strict=True)
     changes = _padded([_additions(event) for event in system.events], (_SCRATCH, constant(0)))
     targets, amounts = zip(*(change for row in changes for change in row), strict=True)
-    computed, cheap = _computed(changes, system.state), all(form == kernel.PRODUCT for form in forms)
+    computed, cheap = _needs_formulas(changes, system.state), all(form == kernel.PRODUCT for form in forms)
     affected = _affected(system.events, timed, cheap=cheap)
     few_products = cheap and len(forms) <= kernel.FEW_PRODUCTS and not any(computed)
     dependents, reopens = zip(*(entry for row in affected for entry in row), strict=True)
@@ -90,12 +97,15 @@ def _compile(system: EventSystem, seed: int) -> kernel.CompiledEvents:
         reopens=np.array(reopens),
         shifts=_shifts(changes, left, right) if few_products else np.zeros((0, 0, 3)),
         since=float(system.since),
-        most_steps=float(system.max_events),
+        max_steps=float(system.max_events),
     )
 
 
 def _additions(event: Event) -> list[tuple[str, Expression]]:
-    """A change such as `t - last` sets its variable. Clearing it first makes that exact, so no age is negative."""
+    """Return an event's change as amounts to add to variables, in order.
+
+    A change such as `t - last` sets its variable. Clearing it first makes that exact, so no age is negative.
+    """
     additions = []
     for name, amount in event.change.items():
         if (rest := _without(amount, name)) is not None:
@@ -117,7 +127,7 @@ def _without(amount: Expression, name: str) -> Expression | None:
     return None if rest is None else Expression(amount.operation, (rest, right))
 
 
-def _computed(changes: Sequence[Sequence[tuple[str, Expression]]], state: Mapping[str, float]) -> list[bool]:
+def _needs_formulas(changes: Sequence[Sequence[tuple[str, Expression]]], state: Mapping[str, float]) -> list[bool]:
     """Say which events need more than the kernel's plain addition of whole numbers."""
     values = [*state.items(), *((name, amount.value) for row in changes for name, amount in row)]
     fractional = {name for name, value in values if not float(value).is_integer()}
@@ -125,6 +135,8 @@ def _computed(changes: Sequence[Sequence[tuple[str, Expression]]], state: Mappin
 
 
 def _shifts(changes: Sequence[Sequence[tuple[str, Expression]]], left: Sequence[str], right: Sequence[str]) -> Floats:
+    """Return `CompiledEvents.shifts`: what each event adds to the two registers of each mass-action rate."""
+
     def added(row: Sequence[tuple[str, Expression]], register: str) -> float:
         return sum(amount.value for name, amount in row if name == register)
 
@@ -183,16 +195,19 @@ def _affected(events: Sequence[Event], timed: Sequence[Expression], *, cheap: bo
 
 
 def _padded(rows: list[list[T]], filler: T) -> list[list[T]]:
+    """Fill short rows up to one length."""
     longest = max(map(len, rows))
     return [row + [filler] * (longest - len(row)) for row in rows] if longest <= _PADDED else rows
 
 
-def _fault(system: EventSystem, path: kernel.PathState) -> ModelError:
-    status, event = path.progress[kernel.STATUS], system.events[int(path.progress[kernel.CULPRIT])]
+def _path_error(system: EventSystem, path: kernel.PathState) -> ModelError:
+    """Return the error that explains why a path failed."""
+    status, event = path.progress[kernel.STATUS], system.events[int(path.progress[kernel.FAULTY_EVENT])]
     state = dict(zip(system.state, path.registers.tolist(), strict=False))
     now = float(path.progress[kernel.NOW])
     used = [name for name in state if name in event.rate.names] or state
-    when = f"at t = {now * (now > kernel.FIRST_MOMENT):.6g}, with {some_of(f'{n} = {state[n]:.10g}' for n in used)}"
+    values = some_of(f"{name} = {state[name]:.10g}" for name in used)
+    when = f"at t = {now if now > kernel.FIRST_MOMENT else 0:.6g}, with {values}"
     if status == kernel.TOO_MANY:
         return ModelError(
             f'the process seems to explode: one path passed {system.max_events:,} events, the last "{event.name}" '
@@ -202,7 +217,7 @@ def _fault(system: EventSystem, path: kernel.PathState) -> ModelError:
         return ModelError(f"makes the state infinite or not a number {when}.", "events", event.name, "change")
     value = float(event.rate.evaluate(state | {"t": now}))
     problem = {
-        kernel.NEGATIVE: f"turns negative{f' ({value:.4g})' * (value < 0)} {when}. "
+        kernel.NEGATIVE: f"turns negative{f' ({value:.4g})' if value < 0 else ''} {when}. "
         "Make it 0 where the event cannot happen, for example with max(0, ...).",
         kernel.NOT_FINITE: f"is {'not a number' if np.isnan(value) else 'not finite'} {when}. "
         "Look for a division by 0, an overflow, or the root or logarithm of a negative number.",

@@ -1,4 +1,4 @@
-"""Factors r(beta z) on the corrosion rates (Nicolai and Koning, 2006, section 2.1), and what the kernel makes of them.
+"""Covariate factors r(beta z) on the corrosion rates (Nicolai and Koning, 2006, section 2.1), as changes of time.
 
 The kernel knows one nu and one delta. A site's factor stretches its own clock. A factor on delta that changes in time
 is a change of the time scale, so the kernel runs on the clock tau(t), the integral of that factor.
@@ -12,13 +12,16 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.jit import subroutine
 
-_STANDSTILL = 1e-9  # a clock that stopped could not tell its times apart, so it runs at least at this share of its best
-_SLOWEST = 1e300
+_MIN_PACE = 1e-9  # as a share of the greatest; a clock that stopped could not tell its times apart
+_MAX_STRETCH = 1e300
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A site's rate is multiplied by `sites` there, and by `levels[i]` from `changes[i]` on. The first change is 0."""
+    """A factor on a rate, which may vary by site and step in time.
+
+    A site's rate is multiplied by `sites` there, and by `levels[i]` from `changes[i]` on. The first change is 0.
+    """
 
     sites: Floats | None = None
     changes: Floats = field(default_factory=lambda: np.zeros(1))
@@ -26,7 +29,10 @@ class Factor:
 
 
 class TimeChange(NamedTuple):
-    """Arrays by cell are empty where all sites are alike, and arrays by piece of time where nothing changes."""
+    """The factors on nu and delta, in the form that the kernel uses.
+
+    Arrays by cell are empty where all sites are alike, and arrays by piece of time where nothing changes.
+    """
 
     start_by_cell: Floats  # at least 1, so that the unstretched starts stay a bound for all later ones
     delay_by_cell: Floats
@@ -37,16 +43,17 @@ class TimeChange(NamedTuple):
     pace: Floats  # the factor on delta
 
 
-def slowness(sites: Floats, reference: float) -> Floats:
+def stretch_factors(sites: Floats, reference: float) -> Floats:
+    """Return how many times longer a wait is at each site than where the factor is `reference`."""
     with np.errstate(divide="ignore", over="ignore"):
-        return np.minimum((reference or 1.0) / sites, _SLOWEST)
+        return np.minimum((reference or 1.0) / sites, _MAX_STRETCH)
 
 
 def pieces(on_nu: Factor, on_delta: Factor, q: float) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Return the arrays by piece of `TimeChange`."""
     begins = np.union1d(on_nu.changes, on_delta.changes)
     level, pace = (f.levels[np.searchsorted(f.changes, begins, "right") - 1] for f in (on_nu, on_delta))
-    pace = np.maximum(pace, _STANDSTILL * (pace.max() or 1e-200))
+    pace = np.maximum(pace, _MIN_PACE * (pace.max() or 1e-200))
     with np.errstate(divide="ignore"):
         log_level, log_power = np.log(level), q * np.log(begins)
     log_growth = log_level[:-1] + log_power[1:] + np.log(-np.expm1(log_power[:-1] - log_power[1:]))
@@ -54,30 +61,32 @@ def pieces(on_nu: Factor, on_delta: Factor, q: float) -> tuple[Floats, Floats, F
     return begins, log_scale, log_level, np.concatenate([[0], np.cumsum(pace[:-1] * np.diff(begins))]), pace
 
 
-def to_tau(stretches: TimeChange, times: Floats) -> Floats:
-    if not len(stretches.begins):
+def to_tau(change: TimeChange, times: Floats) -> Floats:
+    """Convert times to the kernel's clock."""
+    if not len(change.begins):
         return times
-    i = np.searchsorted(stretches.begins, times, "right") - 1
-    return stretches.tau[i] + (times - stretches.begins[i]) * stretches.pace[i]
+    i = np.searchsorted(change.begins, times, "right") - 1
+    return change.tau[i] + (times - change.begins[i]) * change.pace[i]
 
 
-def from_tau(stretches: TimeChange, tau: Floats) -> Floats:
-    if not len(stretches.begins):
+def from_tau(change: TimeChange, tau: Floats) -> Floats:
+    """Convert times on the kernel's clock back."""
+    if not len(change.begins):
         return tau
-    i = np.searchsorted(stretches.tau, tau, "right") - 1
-    return stretches.begins[i] + (tau - stretches.tau[i]) / stretches.pace[i]
+    i = np.searchsorted(change.tau, tau, "right") - 1
+    return change.begins[i] + (tau - change.tau[i]) / change.pace[i]
 
 
 @subroutine
-def start_time(stretches: TimeChange, log_scale: float, q: float) -> float:
+def start_time(change: TimeChange, log_scale: float, q: float) -> float:
     """Return tau when the integral of q t^(q-1) times the factor on nu reaches exp(log_scale)."""
-    i = len(stretches.begins) - 1
+    i = len(change.begins) - 1
     if i < 0:
         return float(np.exp(log_scale / q))
-    while i > 0 and stretches.log_scale[i] >= log_scale:
+    while i > 0 and change.log_scale[i] >= log_scale:
         i -= 1
-    log_rest = log_scale + np.log1p(-np.exp(stretches.log_scale[i] - log_scale)) - stretches.log_level[i]
+    log_rest = log_scale + np.log1p(-np.exp(change.log_scale[i] - log_scale)) - change.log_level[i]
     if not log_rest < np.inf:
         return np.inf
-    time = np.exp(np.logaddexp(q * np.log(stretches.begins[i]), log_rest) / q)
-    return float(stretches.tau[i] + max(time - stretches.begins[i], 0.0) * stretches.pace[i])
+    time = np.exp(np.logaddexp(q * np.log(change.begins[i]), log_rest) / q)
+    return float(change.tau[i] + max(time - change.begins[i], 0.0) * change.pace[i])

@@ -4,7 +4,7 @@ Each kind of event has a unit Poisson process of its own, and uses it up at its 
 leaves the other kinds their random numbers, and paths stay coupled when a parameter moves.
 
 A rate is a factor that is constant between events, times a part that depends on t. Interval arithmetic bounds that part
-over a window of time. Candidates arrive at the bound, and each is kept with the chance rate / bound (Lewis and
+over a window of time. Candidates arrive at the bound, and each is kept with probability rate / bound (Lewis and
 Shedler, 1979).
 """
 
@@ -24,10 +24,10 @@ from dstoch.core.vectormath import from_bits, to_bits
 Indices = NDArray[np.uint32]
 
 DRAWS = 32  # exponential variates drawn together
-STEPS_A_CALL = 500_000  # the kernel then returns, so that Ctrl-C is heard
+STEPS_PER_CALL = 500_000  # the kernel then returns, so that Python can handle Ctrl-C
 FIRST_MOMENT = 1e-250  # time starts here, because a rate may be infinite at 0
 MAX_MISSED = 1e-9  # of FIRST_MOMENT times the rate then, which measures the events before it
-_WASTE = 1.0  # rejected candidates that a window may expect
+_MAX_REJECTIONS = 1.0  # rejected candidates that a window may expect
 _LOOSENESS = 1.25  # a window whose limits are closer than this ratio may expect more
 _SIGN_CHECKS = 256  # along the horizon, where the limits cannot rule out a negative rate
 _TINY, _NEVER = 1e-300, 1e300
@@ -38,15 +38,16 @@ _ROUNDING = 4e-16  # of a sum, relative to its terms
 
 RUNNING, FINISHED, NEGATIVE, NOT_FINITE, NOT_INTEGRABLE, TOO_MANY, BAD_CHANGE = range(7)
 PRODUCT, GENERAL, TIMED = range(3)  # the form of a rate: a number times two registers, any factor, or one with t
-NOW, STEPS, RECORDED, STATUS, CULPRIT = range(5)  # the entries of `PathState.progress`
+NOW, STEPS, RECORDED, STATUS, FAULTY_EVENT = range(5)  # the entries of `PathState.progress`
 _WAITS, _THINNING = range(2)  # sources of randomness
 
 
 class CompiledEvents(NamedTuple):
-    """Registers begin with the state, then t, the number 1 and a scratch value.
+    """An event system, in the form that the kernel uses.
 
-    For event k, the program has the factor at 2k and the part with t at 2k + 1. Its changes and the events that it
-    affects are the entries from `changes[k]` and `affected[k]` up to those of k + 1.
+    Registers begin with the state, then t, the number 1 and a scratch value. For event k, the program has the factor at
+    2k and the part with t at 2k + 1. Its changes and the events that it affects are the entries from `changes[k]` and
+    `affected[k]` up to those of k + 1.
     """
 
     program: Program
@@ -67,7 +68,7 @@ class CompiledEvents(NamedTuple):
     reopens: Bools  # beside `dependent`: whether the part with t has changed
     shifts: Floats  # for FEW_PRODUCTS, by event and other: what it adds to the other's two registers, and 1 for itself
     since: float
-    most_steps: float
+    max_steps: float
 
 
 class PathState(NamedTuple):
@@ -89,6 +90,7 @@ class PathState(NamedTuple):
 
 
 def empty_path(system: CompiledEvents) -> PathState:
+    """Allocate the state of a path, marked as finished so that the kernel begins a new one."""
     events = len(system.keys)
     progress = np.zeros(5)
     progress[STATUS] = FINISHED
@@ -108,7 +110,7 @@ def run_paths(system: CompiledEvents, path: PathState, first: int, done: int, ti
     It may stop inside a path, for the next call to go on with, or at a fault, which is then the path's status.
     """
     effort = 0.0
-    while done < out.shape[1] and effort < STEPS_A_CALL:
+    while done < out.shape[1] and effort < STEPS_PER_CALL:
         if path.progress[STATUS] == FINISHED:
             _begin(system, path, first + done, times[-1])
         before = path.progress[STEPS]
@@ -122,6 +124,7 @@ def run_paths(system: CompiledEvents, path: PathState, first: int, done: int, ti
 
 @subroutine
 def _begin(system: CompiledEvents, path: PathState, replication: int, horizon: float) -> None:
+    """Set a path to the initial state, and schedule the first candidate of each event."""
     now = max(system.since, FIRST_MOMENT)
     path.progress[NOW], path.progress[STEPS], path.progress[RECORDED], path.progress[STATUS] = now, 0, 0, RUNNING
     for i in range(system.variables):
@@ -134,9 +137,10 @@ def _begin(system: CompiledEvents, path: PathState, replication: int, horizon: f
 
 @subroutine
 def _advance(system: CompiledEvents, path: PathState, replication: int, times: Floats, out: Floats, row: int) -> None:
+    """Simulate a path until it ends, fails or has taken `STEPS_PER_CALL` steps, and record its state at `times`."""
     progress, due, registers, horizon = path.progress, path.due, path.registers, times[-1]
     recorded, steps = uint64(progress[RECORDED]), progress[STEPS]
-    pause = min(steps + STEPS_A_CALL, system.most_steps + 1)
+    pause = min(steps + STEPS_PER_CALL, system.max_steps + 1)
     while progress[STATUS] == RUNNING and steps < pause:
         if len(system.shifts):
             steps += _run_products(system, path, replication, times[recorded], int64(pause - steps) - 1)
@@ -162,9 +166,9 @@ def _advance(system: CompiledEvents, path: PathState, replication: int, times: F
                 registers[system.target[uint64(i)]] += system.amount[uint64(i)]
         for i in range(system.affected[k], system.affected[k + uint64(1)]):
             _update(system, path, system.dependent[uint64(i)], now, horizon, system.reopens[uint64(i)])
-        if steps > system.most_steps:
+        if steps > system.max_steps:
             _fail(path, TOO_MANY, k)
-    if progress[STATUS] == RUNNING and steps > system.most_steps:
+    if progress[STATUS] == RUNNING and steps > system.max_steps:
         _fail(path, TOO_MANY, k)
     progress[RECORDED], progress[STEPS] = recorded, steps
 
@@ -178,7 +182,7 @@ def _soonest(due: Floats) -> tuple[int, float]:
 
 
 @subroutine
-def _run_products(system: CompiledEvents, path: PathState, replication: int, until: float, most: int) -> int:
+def _run_products(system: CompiledEvents, path: PathState, replication: int, until: float, max_steps: int) -> int:
     """Take events of mass action up to a time, and return how many.
 
     Each event waits for the one before. So every rate keeps its own copy of its registers, which saves looking them up.
@@ -189,8 +193,8 @@ def _run_products(system: CompiledEvents, path: PathState, replication: int, unt
     for j in range(events):
         factors[j, 0], factors[j, 1] = path.registers[system.left[j]], path.registers[system.right[j]]
         factors[j, 2] = path.drawn[j]
-    (k, now), steps, sound, last = _soonest(path.due), 0, True, path.progress[NOW]
-    while now <= until and steps < most and sound:
+    (k, now), steps, valid, last = _soonest(path.due), 0, True, path.progress[NOW]
+    while now <= until and steps < max_steps and valid:
         wait, fired, last, steps = _next_wait(system, path, replication, k), k, now, steps + 1
         now, tagged = np.inf, _NEVER
         for j in range(events):
@@ -201,7 +205,7 @@ def _run_products(system: CompiledEvents, path: PathState, replication: int, unt
             remaining = remaining * (1 - shifts[fired, j, 2]) + wait * shifts[fired, j, 2]
             path.remaining[j], path.updated[j], rates[j] = remaining, last, rate
             path.due[j] = due = last + remaining / abs(rate)
-            now, sound = min(now, due), sound & (rate >= 0) & (rate < np.inf)
+            now, valid = min(now, due), valid & (rate >= 0) & (rate < np.inf)
             tagged = min(tagged, from_bits(to_bits(min(due, _NEVER)) & ~_TAG | j))
         k = uint64(to_bits(tagged) & _TAG)
     path.progress[NOW] = last
@@ -214,6 +218,7 @@ def _run_products(system: CompiledEvents, path: PathState, replication: int, unt
 
 @inline
 def _next_wait(system: CompiledEvents, path: PathState, replication: int, k: int) -> float:
+    """Return event k's next unit exponential variate."""
     drawn = path.drawn[k]
     if drawn % uint64(DRAWS) == 0:
         fill_exponentials(system.keys[k], replication, _WAITS, int64(drawn), path.draws[k])
@@ -251,8 +256,9 @@ def _check_rate(path: PathState, rate: float, k: int) -> None:
 
 @inline
 def _fail(path: PathState, status: int, k: int) -> None:
+    """Record a path's first fault."""
     if path.progress[STATUS] == RUNNING:
-        path.progress[STATUS], path.progress[CULPRIT] = status, k
+        path.progress[STATUS], path.progress[FAULTY_EVENT] = status, k
 
 
 @subroutine
@@ -294,6 +300,7 @@ def _is_kept(system: CompiledEvents, path: PathState, replication: int, k: int, 
 
 @subroutine
 def _rate_at(system: CompiledEvents, path: PathState, k: int, factor: float, time: float) -> float:
+    """Return event k's rate at a time, and record a fault if it is invalid."""
     path.registers[system.variables] = time
     rate = factor * evaluate(system.program, 2 * k + 1, path.registers)
     _check_rate(path, rate, k)
@@ -310,7 +317,7 @@ def _bound(
         window[0] = now
     if factor == 0 or now >= horizon:
         return 0.0, np.inf
-    if now < window[0] and _will_do(factor, window[2], window[3], window[0] - now, horizon):
+    if now < window[0] and _is_tight(factor, window[2], window[3], window[0] - now, horizon):
         return max(factor * window[2], factor * window[3], 0.0), window[0]
     rate = _rate_at(system, path, k, factor, now)
     if now == FIRST_MOMENT and rate * now > MAX_MISSED:
@@ -320,11 +327,13 @@ def _bound(
     for i in range(system.variables):
         path.lows[i] = path.highs[i] = path.registers[i]
     width, soonest = min(max(4 * window[1], 1 / rate), horizon), np.nextafter(now, np.inf)
+    # The width at least halves each time, so at worst the window ends at the next float. The bound holds for any width;
+    # a loose one only costs rejections, which count towards `max_steps`.
     while True:
         end = max(min(now + width, horizon), soonest)
         path.lows[system.variables], path.highs[system.variables] = now, end
         low, high = evaluate_interval(system.program, 2 * k + 1, path.lows, path.highs)
-        if end == soonest or _will_do(factor, low, high, end - now, horizon):
+        if end == soonest or _is_tight(factor, low, high, end - now, horizon):
             break
         # Close to a singularity at 0 the width must fall by powers of ten, which halving would take too long to do.
         width, waste = end - now, abs(factor) * (high - low) * (end - now)
@@ -337,7 +346,8 @@ def _bound(
 
 
 @inline
-def _will_do(factor: float, low: float, high: float, width: float, horizon: float) -> bool:
+def _is_tight(factor: float, low: float, high: float, width: float, horizon: float) -> bool:
+    """Say whether limits on a rate over a window are close enough for thinning, and for noticing a negative rate."""
     least, most = min(factor * low, factor * high), max(factor * low, factor * high)
-    tight = (most - least) * width <= _WASTE or (most <= _LOOSENESS * least and most < np.inf)
+    tight = (most - least) * width <= _MAX_REJECTIONS or (most <= _LOOSENESS * least and most < np.inf)
     return tight and (least >= 0 or width <= horizon / _SIGN_CHECKS)

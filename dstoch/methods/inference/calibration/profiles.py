@@ -1,4 +1,4 @@
-"""Intervals from the profile of a simulated likelihood, followed along its ridges by prediction and correction.
+"""Profile-likelihood intervals for a simulated likelihood, by following each profile with predictor and corrector.
 
 All points share one set of random numbers, so the noise mostly cancels from their differences.
 """
@@ -11,19 +11,24 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.methods.inference.calibration.queries import Search, logliks
-from dstoch.methods.inference.calibration.scoring import Peak, climb, principal
+from dstoch.methods.inference.calibration.scoring import Peak, fisher_scoring, orthogonalise
 from dstoch.methods.inference.patterns import Pattern
 
 DRAW = "profile"
-REACH = 7.0  # a side is open if the profile is still high this far beyond the estimate and the start: 1,000-fold
+_REACH = 7.0  # a side is open if the profile is still high this far beyond the estimate and the start: 1,000-fold
 _MAX_POINTS = 18
 _CORRECTIONS = 8
 _FIRST_STEP, _LONGEST_STEP = 0.8, 2.0
 _NEAR = 0.12  # in standard errors; from there the limit is interpolated
+_NARROW = 0.03  # a bracket of this share of its distance from the estimate has converged
 
 
 class ProfileLimit(NamedTuple):
-    """`limit` is a coordinate, infinite if the side is open. `blocked` means that the model cannot go beyond it."""
+    """One end of an interval, with the points of the profile that led to it and their log likelihoods.
+
+    `limit` is a coordinate, infinite if the side is open. `blocked` means that the model cannot be simulated beyond it.
+    If the search has not `converged`, the limit may be wrong.
+    """
 
     limit: float
     points: list[tuple[Floats, float]]
@@ -32,19 +37,23 @@ class ProfileLimit(NamedTuple):
 
 
 class ProfileRuns(NamedTuple):
-    """Noise in the place of a ridge costs only its square in height, so the ridge is sought with fewer runs."""
+    """The numbers of runs with which a point of a profile is sought, and then evaluated.
+
+    An error in the point's position costs only its square in height, so the search needs fewer.
+    """
 
     to_seek: int
     to_score: int
 
 
-class _Station(NamedTuple):
+class _ProfilePoint(NamedTuple):
     distance: float
-    root: float  # of twice the fall in log likelihood
+    root: float  # the square root of twice the fall in log likelihood
     point: Floats
+    converged: bool = True  # whether the other coordinates reached their maximum
 
 
-def follow(
+def find_limit(
     peak: Peak,
     index: int,
     sign: int,
@@ -64,47 +73,48 @@ def follow(
 
     origin, along = peak.point[index], peak.axes[index]
     slope = sign * (peak.axes @ along) / (along @ along)
-    axes = principal(peak.axes - np.outer(sign * slope, along))[:, :-1]
+    axes = orthogonalise(peak.axes - np.outer(sign * slope, along))[:, :-1]
     axes[index] = 0
-    reach = max(sign * (start - origin), 0) + REACH
-    inner, outer, points = _Station(0.0, root(peak.loglik), peak.point), None, []
+    reach = max(sign * (start - origin), 0) + _REACH
+    inner, outer, points = _ProfilePoint(0.0, root(peak.loglik), peak.point), None, []
     distance = min(critical * float(np.linalg.norm(along)), _FIRST_STEP)
     for _ in range(_MAX_POINTS):
         guesses = [inner.point + slope * (distance - inner.distance) * share for share in (1, 0.5, 0)]
         for guess in guesses:
             guess[index] = origin + sign * distance
         guesses = guesses if axes.size else guesses[:1]
-        found = yield from climb(guesses, axes, patterns, DRAW, runs.to_seek, _CORRECTIONS)
+        found = yield from fisher_scoring(guesses, axes, patterns, DRAW, runs.to_seek, _CORRECTIONS)
         if runs.to_score != runs.to_seek:
             (loglik,) = yield from logliks([found.point], DRAW, runs.to_score)
             found = found._replace(loglik=float(loglik))
         points.append((found.point, found.loglik))
-        here = _Station(distance, root(found.loglik), found.point)
+        here = _ProfilePoint(distance, root(found.loglik), found.point, found.converged)
         behind = inner
         inner, outer, axes = (here, outer, found.axes) if here.root < critical else (inner, here, axes)
         axes[index] = 0
         other = (outer or behind) if here is inner else inner
         crossing = _crossing(here, other, critical)
         if abs(here.root - critical) < _NEAR and abs(crossing - distance) < 0.15 * distance:
-            return ProfileLimit(origin + sign * crossing, points)
+            return ProfileLimit(origin + sign * crossing, points, converged=here.converged)
         if other.root < math.inf and here.root < math.inf:
             slope = (here.point - other.point) / (here.distance - other.distance)
         if outer is None:
             if distance >= reach:
-                break
+                return ProfileLimit(sign * math.inf, points)
             distance = min(crossing, 2.5 * distance + 0.1, distance + _LONGEST_STEP, reach)
             continue
         gap = outer.distance - inner.distance
-        if gap < 0.03 * outer.distance:
+        if gap < _NARROW * outer.distance:
             break
         distance = inner.distance + gap * min(max((crossing - inner.distance) / gap, 0.1), 0.9)
-    if outer is None:
-        return ProfileLimit(sign * math.inf, points)
-    return ProfileLimit(origin + sign * _crossing(inner, outer, critical), points, blocked=outer.root == math.inf)
+    if outer is None:  # the points ran out before the side was shown to be open
+        return ProfileLimit(sign * math.inf, points, converged=False)
+    limit, narrow = origin + sign * _crossing(inner, outer, critical), gap < _NARROW * outer.distance
+    return ProfileLimit(limit, points, blocked=outer.root == math.inf, converged=narrow and outer.converged)
 
 
-def _crossing(a: _Station, b: _Station, critical: float) -> float:
-    """Return the distance at which the line through two stations reaches the critical value."""
+def _crossing(a: _ProfilePoint, b: _ProfilePoint, critical: float) -> float:
+    """Return the distance at which the line through two points of a profile reaches the critical value."""
     if math.inf in (a.root, b.root):
         return (a.distance + b.distance) / 2
     rise = (b.root - a.root) / (b.distance - a.distance)

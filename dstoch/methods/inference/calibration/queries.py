@@ -1,4 +1,8 @@
-"""A search is a generator that yields probes and is sent their scores, so that many searches can share one wave."""
+"""How a search asks for likelihoods.
+
+A search is a generator that yields a list of queries and is sent their evaluations. So it knows nothing of where the
+model is simulated, and many searches can share one batch of tasks.
+"""
 
 from collections.abc import Generator, Sequence
 from typing import Literal, NamedTuple, TypeVar
@@ -11,10 +15,11 @@ T = TypeVar("T")
 
 
 class Query(NamedTuple):
-    """A request for the likelihood at a point. Probes with the same `draw` have common random numbers.
+    """A request for the simulated likelihood at a point. Queries with the same `draw` have common random numbers.
 
     `wants` asks for more: the runs' "moments", a "smoothing" that suits them, the "support" of each observation, or
-    that and the "error" of the log likelihood.
+    that and the "error" of the log likelihood. `widening` multiplies the bandwidths. A store recognises finished work
+    by these values, so the texts of `draw` and `wants` must not change.
     """
 
     point: Floats
@@ -33,7 +38,10 @@ class RunMoments(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """Where the model cannot be simulated, `loglik` is minus infinity and `fault` says why."""
+    """The answer to a query. Stores hold it under these field names.
+
+    Where the model cannot be simulated, `loglik` is minus infinity and `fault` says why.
+    """
 
     loglik: float
     fault: str = ""
@@ -63,13 +71,14 @@ def together(searches: Sequence[Search[T]]) -> Search[list[T]]:
                 results[number] = end.value
         if not asked:
             return [results[number] for number in range(len(searches))]
-        scores = iter((yield [probe for probes in asked.values() for probe in probes]))
-        replies = {number: [next(scores) for _ in probes] for number, probes in asked.items()}
+        evaluations = iter((yield [query for queries in asked.values() for query in queries]))
+        replies = {number: [next(evaluations) for _ in queries] for number, queries in asked.items()}
 
 
 def logliks(points: Sequence[Floats], draw: str, runs: int) -> Search[Floats]:
-    scores = yield [Query(point, draw, runs) for point in points]
-    return np.array([score.loglik for score in scores])
+    """Ask for the log likelihood at each point, on common random numbers."""
+    evaluations = yield [Query(point, draw, runs) for point in points]
+    return np.array([evaluation.loglik for evaluation in evaluations])
 
 
 def either_side(point: Floats, offsets: Floats) -> list[Floats]:
