@@ -9,10 +9,10 @@ from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.jit import inline, kernel
 from dstoch.methods.hidden.consistency import require_possible
 from dstoch.methods.hidden.event_log import CLOSE, StepIndex
-from dstoch.methods.hidden.graph import TooManyProxels
 from dstoch.methods.hidden.likelihood import ForwardBackward, HiddenLikelihood
 from dstoch.methods.hidden.net import Indices
 from dstoch.methods.hidden.problem import HiddenProblem
+from dstoch.methods.hidden.proxels import TooManyProxels
 
 _STRICTER = 1e-10  # the factor on the threshold with which pruning is checked
 _NEGLIGIBLE = 1e-18  # a probability, given the whole log

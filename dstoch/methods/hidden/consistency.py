@@ -8,9 +8,9 @@ from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError, some_of
 from dstoch.methods.hidden.delays import observed_delays
 from dstoch.methods.hidden.event_log import apparent_resolution, apparent_step
-from dstoch.methods.hidden.graph import ProxelGraph
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
 from dstoch.methods.hidden.problem import HiddenProblem
+from dstoch.methods.hidden.proxels import ProxelGraph
 
 
 def check_logs(problem: HiddenProblem, point: Floats, *, may_round: bool) -> dict[str, float]:

@@ -10,9 +10,9 @@ from dstoch.core.jit import kernel
 from dstoch.core.vectormath import exp
 from dstoch.methods.hidden.delays import ObservedDelay, observed_delays
 from dstoch.methods.hidden.event_log import StepIndex
-from dstoch.methods.hidden.graph import ProxelGraph, TooManyProxels
 from dstoch.methods.hidden.net import Indices
 from dstoch.methods.hidden.problem import HiddenProblem
+from dstoch.methods.hidden.proxels import ProxelGraph, TooManyProxels
 
 _LOWER_THRESHOLDS = (1e-60, 1e-150, 0.0)  # thresholds to try before a log is called impossible
 _CALLS_BEFORE_SHRINKING = 40  # after this many, a graph that grew large for other points is built afresh

@@ -10,8 +10,7 @@ import xarray as xr
 from dstoch.core.errors import some_of
 from dstoch.core.wording import join_words
 from dstoch.methods.hidden.event_log import apparent_step
-from dstoch.methods.hidden.maxima import LOGLIK_TOLERANCE, indistinguishable_transitions
-from dstoch.methods.hidden.search import uniform_end_unknowns
+from dstoch.methods.hidden.search import LOGLIK_TOLERANCE, indistinguishable_transitions, uniform_end_unknowns
 from dstoch.steps.hidden.study import Fit, Study
 
 PRUNING_ERROR = 1e-3  # in the log likelihood

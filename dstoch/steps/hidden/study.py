@@ -16,10 +16,15 @@ from dstoch.fitting.profile import likelihood_drop
 from dstoch.methods.hidden import polynomial
 from dstoch.methods.hidden.causes import reconstruct_causes
 from dstoch.methods.hidden.consistency import check_logs
-from dstoch.methods.hidden.maxima import LOGLIK_TOLERANCE, distinct_maxima, no_maximum_error, relative_distances
 from dstoch.methods.hidden.problem import HiddenProblem, Method
 from dstoch.methods.hidden.region import FeasibleRegion
-from dstoch.methods.hidden.search import LikelihoodSearch
+from dstoch.methods.hidden.search import (
+    LOGLIK_TOLERANCE,
+    LikelihoodSearch,
+    distinct_maxima,
+    no_maximum_error,
+    relative_distances,
+)
 
 Item = Mapping[str, Any]
 
