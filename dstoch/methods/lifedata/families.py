@@ -6,11 +6,14 @@ Their readable twins are in `core.distributions`. Scales and shapes arrive as lo
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import fields
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy
 
+from dstoch.core import distributions
 from dstoch.core.arrays import Floats
 from dstoch.fitting.autodiff import Dual
 from dstoch.fitting.transforms import AnalyticTransform
@@ -81,9 +84,16 @@ Theta = Sequence[Dual]
 
 
 class LifeFamily(ABC):
-    name: ClassVar[str]
-    parameters: ClassVar[tuple[str, ...]]
+    distribution: ClassVar[type[distributions.Distribution]]
     time_parameters: ClassVar[tuple[str, ...]] = ("scale",)  # the parameters that are in the unit of time
+
+    @property
+    def name(self) -> str:
+        return self.distribution.name
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(self.distribution))  # type: ignore[arg-type]
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [_scale(extent), _shape()]
@@ -151,8 +161,7 @@ def _log_gamma(x: Floats) -> Floats:
 
 
 class WeibullFamily(LocationScaleFamily):
-    name = "weibull"
-    parameters: ClassVar[tuple[str, ...]] = ("scale", "shape")
+    distribution: ClassVar[type[distributions.Distribution]] = distributions.Weibull
 
     def standard_quantile(self, fraction: Floats | float) -> Floats:
         return np.asarray(np.log(-np.log1p(-fraction)))
@@ -170,8 +179,8 @@ class WeibullFamily(LocationScaleFamily):
 
 
 class ExponentialFamily(WeibullFamily):
-    name = "exponential"
-    parameters = time_parameters = ("mean",)
+    distribution = distributions.Exponential
+    time_parameters = ("mean",)
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [_scale(extent)]
@@ -187,8 +196,7 @@ class ExponentialFamily(WeibullFamily):
 
 
 class Weibull3Family(WeibullFamily):
-    name = "weibull3"
-    parameters = ("scale", "shape", "shift")
+    distribution = distributions.Weibull3
     time_parameters = ("scale", "shift")
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
@@ -220,8 +228,7 @@ class Weibull3Family(WeibullFamily):
 
 
 class LoglogisticFamily(LocationScaleFamily):
-    name = "loglogistic"
-    parameters = ("scale", "shape")
+    distribution = distributions.Loglogistic
 
     def standard_quantile(self, fraction: Floats | float) -> Floats:
         return np.asarray(np.log(fraction) - np.log1p(-fraction))
@@ -239,8 +246,7 @@ class LoglogisticFamily(LocationScaleFamily):
 
 
 class LognormalFamily(LocationScaleFamily):
-    name = "lognormal"
-    parameters = ("mu", "sigma")
+    distribution: ClassVar[type[distributions.Distribution]] = distributions.Lognormal
     time_parameters: ClassVar[tuple[str, ...]] = ()
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
@@ -273,8 +279,8 @@ class LognormalFamily(LocationScaleFamily):
 
 
 class NormalFamily(LognormalFamily):
-    name = "normal"
-    parameters = time_parameters = ("mean", "sd")
+    distribution = distributions.Normal
+    time_parameters = ("mean", "sd")
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [_location(extent), _spread(extent)]
@@ -296,8 +302,7 @@ class NormalFamily(LognormalFamily):
 
 
 class GammaFamily(LifeFamily):
-    name = "gamma"
-    parameters = ("shape", "scale")
+    distribution = distributions.GammaDistribution
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
         return [_shape(walls=(-20, 20)), _scale(extent)]
@@ -363,8 +368,7 @@ _WEIGHTS = math.pi / 12 * np.cosh(_STEPS) * _NODES * _NODES[::-1]
 
 
 class BathtubFamily(LifeFamily):
-    name = "bathtub"
-    parameters = ("p", "early_scale", "early_shape", "wear_scale", "wear_shape", "wear_shift")
+    distribution = distributions.Bathtub
     time_parameters = ("early_scale", "wear_scale", "wear_shift")
 
     def axes(self, extent: Extent) -> list[AnalyticTransform]:
@@ -425,7 +429,7 @@ class BathtubFamily(LifeFamily):
 
 
 LIFE_FAMILIES: dict[str, LifeFamily] = {
-    family.name: family()
+    family.distribution.name: family()
     for family in (
         ExponentialFamily,
         WeibullFamily,

@@ -35,6 +35,7 @@ class ChiSquareTest:
     ends: Floats
     observed: Floats
     expected: Floats
+    converged: bool = True  # whether the searches behind a likelihood ratio did
 
 
 NO_TEST = ChiSquareTest(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0))

@@ -18,6 +18,7 @@ class ConfidenceBounds:
     parameters: Floats
     lives: Floats
     curves: Floats  # (side, curve, time)
+    converged: bool = True  # if not, a search stopped early and some bounds may be too narrow
 
 
 def life_measures(model: LifeModel, points: Floats) -> Floats:

@@ -18,15 +18,16 @@ class CdfEstimate(NamedTuple):
     time: Floats
     cdf: Floats
     variance: Floats | None = None  # of ln S, by Greenwood's formula
+    converged: bool = True  # whether the search for Turnbull's estimate did
 
 
 def estimate_cdf(lives: LifeData, most: int) -> CdfEstimate:
     """Return the estimate at each of its steps, or at `most` of them."""
     if not len(lives.intervals.lower):
         return product_limit(lives, most)
-    start, time, cdf, _ = turnbull(lives)
+    start, time, cdf, _, converged = turnbull(lives)
     shown = even_indices(len(time), most)
-    return CdfEstimate(start[shown], time[shown], cdf[shown])
+    return CdfEstimate(start[shown], time[shown], cdf[shown], converged=converged)
 
 
 def product_limit(lives: LifeData, most: int) -> CdfEstimate:

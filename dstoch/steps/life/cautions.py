@@ -31,6 +31,8 @@ def _about_the_law(found: Analysis, keys: LifeKeys) -> Iterator[str]:
         else:
             advice = f"It does not reject: {', '.join(passing)}." if passing else 'Try dist = "auto".'
             yield f"The chi-square test rejects the {fit.name} law ({p_text(fit.test.p_value)}). {advice}"
+    if not fit.test.converged:
+        yield "The search behind the chi-square test did not converge. Judge the fit by the probability plot instead."
     if close := [other.name for other in found.ranked[1:] if other.criterion < fit.criterion + CLOSE_CRITERION]:
         yield (
             f"The data cannot tell {fit.name} from {', '.join(close)}. The bounds assume {fit.name}. "
@@ -72,6 +74,11 @@ def _about_the_bounds(found: Analysis, keys: LifeKeys) -> Iterator[str]:
         yield (
             "The likelihood does not rule out a shift right up to the first failure, where it grows without limit. "
             'The bounds leave that spike out, so they may be too narrow. Consider dist = "weibull".'
+        )
+    if found.bounds and not found.bounds.converged:
+        yield (
+            "The search for some bounds did not converge, so they may be too narrow. "
+            'Compare them with bounds = "bootstrap", or fit a distribution with fewer parameters.'
         )
     if found.kind != keys.bounds:
         yield f"The {fit.name} likelihood has no maximum, so the bounds come from the bootstrap."

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
 from dstoch.methods.lifedata.measures import CURVES, LIFE_MEASURES, curves, life_measures
-from dstoch.methods.lifedata.nonparametric import estimate_cdf, plot_points
+from dstoch.methods.lifedata.nonparametric import CdfEstimate, estimate_cdf, plot_points
 from dstoch.steps.life.analysis import Analysis, FanOut, analyse
 from dstoch.steps.life.cautions import cautions
 from dstoch.steps.life.keys import NO_UNIT, LifeKeys
@@ -32,10 +32,17 @@ class Result(NamedTuple):
 def life_result(keys: LifeKeys, fan_out: FanOut) -> Result:
     with np.errstate(all="ignore"):  # searches visit parameters at which the formulas overflow
         found, unit = analyse(keys, fan_out), keys.reading.time_unit
-        variables = _parameters(found, unit) | _curves(found, unit) | _tests(found, unit) | _observed(found, keys, unit)
+        steps = estimate_cdf(found.fit.data, MAX_POINTS)
+        variables = _parameters(found, unit) | _curves(found, unit) | _tests(found, unit)
+        variables |= _observed(found, steps, keys, unit)
         if keys.dist == "auto":
             variables |= _candidates(found, unit)
         warnings = [*keys.reading.warnings, *cautions(found, keys)]
+    if not steps.converged:
+        warnings.append(
+            "Turnbull's estimate did not converge, so the nonparametric curve and the probability plot are only "
+            "approximate. The fitted distribution does not depend on them."
+        )
     fit, estimate = found.fit, variables["estimate"].values.tolist()
     law = ", ".join(f"{name} = {x:.10g}" for name, x in zip(fit.model.family.parameters, estimate, strict=True))
     attrs = {
@@ -129,9 +136,8 @@ def _tests(found: Analysis, unit: str) -> dict[str, Variable]:
     return variables
 
 
-def _observed(found: Analysis, keys: LifeKeys, unit: str) -> dict[str, Variable]:
+def _observed(found: Analysis, steps: CdfEstimate, keys: LifeKeys, unit: str) -> dict[str, Variable]:
     model, lives = found.fit.model, found.fit.data
-    steps = estimate_cdf(lives, MAX_POINTS)
     cdf, band = steps.cdf, None
     if steps.variance is not None and found.bounds:  # Greenwood's variance, on the scale of ln(-ln S)
         hazard = -np.log1p(-cdf)
