@@ -66,6 +66,18 @@ def test_the_life_of_a_gamma_process_keeps_its_relative_accuracy(c, power, seen)
     np.testing.assert_allclose(np.exp(law.log_density(times) + hazards), slope, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_plant_takes_the_life_of_any_stationary_gamma_process(seed):
+    rng = np.random.default_rng(seed)
+    c, b = rng.uniform([1, 2], [3, 4]).tolist()
+    data = {"unit": [1, 2, 3], "time": rng.uniform(1, 100, 3), "value": [5, 6, 7]}
+    wear = WEAR_FIT | {"data": data, "parameters": {"c": c, "b": b}}
+    result = run_in_memory({"wear": wear, "plant": system(pipe={"from": "wear"})})["plant"].isel(time=slice(1, None))
+    expected = stats.gamma(c * result["time"].values, scale=1 / b).cdf(4)
+    np.testing.assert_allclose(result["availability"], expected, rtol=1e-5)
+
+
 def test_wear_that_levels_off_is_no_life():
     with pytest.raises(dstoch.InputError, match="may never reach the threshold"):
         first_passage(Process.of("1 - exp(-t)", "3", {}), 4, 1)

@@ -1,0 +1,102 @@
+"""A table of a gamma process's life distribution: polynomial pieces of the log cumulative hazard over log age."""
+
+import math
+
+import numpy as np
+import scipy
+
+from dstoch.core.arrays import Floats
+from dstoch.core.errors import InputError
+from dstoch.core.intervals import enclose
+from dstoch.methods.gamma.life import evaluate_wear
+from dstoch.methods.gamma.process import Process
+
+_CERTAIN, _NEARLY_CERTAIN = 40.0, 14.0  # cumulative hazards; the second leaves one unit in a million
+_NEGLIGIBLE = -60.0  # a logarithm of the cumulative hazard
+_MAX_ROUNDING = 1e-5  # of the shape's growth, relative, at the ages in a table
+_MIN_WIDTH = 1e-10  # of a piece, in log age
+_MAX_DOUBLINGS, _MAX_PIECES = 60, 2000
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
+_TO_POWERS = np.array(
+    [
+        np.pad(np.polynomial.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial).coef, (0, 10 - n))
+        for n in range(len(_NODES))
+    ]
+)
+
+
+def tabulate_life(process: Process, margin: float, seen: float, allowed: float) -> "scipy.interpolate.PPoly":
+    """Return ln H over ln t, for the cumulative hazard H of the age t at which a process has risen by `margin`.
+
+    `seen` is any age that was inspected, and `allowed` is the relative error of H. Where a shape such as exp(t) - 1
+    loses its first growth to rounding, it is the absolute error. Pieces are halved until they meet it, or until they
+    fix the age to ten digits, which only a sudden rise of the shape needs. Otherwise this raises an InputError.
+    """
+    end = math.log(_end_of_life(process, margin, seen))
+    edges = end - np.append(np.geomspace(256, 0.5, 10), 0)
+    edges = edges[max(int(np.argmax(_log_hazard(process, margin, edges) > _NEGLIGIBLE)) - 1, 0) :]
+    starts, widths, pieces, first = edges[:-1], np.diff(edges), list[tuple[float, float, Floats]](), -math.inf
+    while len(starts):  # every width reaches _MIN_WIDTH within 41 halvings
+        log_ages = starts[:, None] + widths[:, None] * _NODES
+        levels, rounding = _log_hazard(process, margin, log_ages), _shape_rounding(process, log_ages)
+        error = abs(levels @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
+        hazard, worst = np.exp(np.clip(levels[:, -1], _NEGLIGIBLE, 700)), rounding.max(axis=1)
+        done = (error <= allowed / 10 + np.minimum(worst, allowed / 10 / hazard)) & (worst <= _MAX_ROUNDING)
+        narrow = ~done & (widths < _MIN_WIDTH)
+        # The table starts after the ages at which failure is negligible, or the wear is too slight to be resolved.
+        early = (levels[:, -1] < _NEGLIGIBLE) | ((rounding[:, -1] > _MAX_ROUNDING / 10) & (hazard < allowed))
+        early |= narrow & (levels[:, 0] < _NEGLIGIBLE)
+        first = starts[early].max(initial=first)
+        levels[narrow] = levels[narrow, :1] + (levels[narrow, -1:] - levels[narrow, :1]) * _NODES
+        kept, halved = (done | narrow) & (starts > first), ~(done | narrow) & (starts > first)
+        pieces += zip(starts[kept], widths[kept], levels[kept], strict=True)
+        if halved.sum() > _MAX_PIECES or np.isnan(levels).any():
+            raise InputError(
+                f"the life of the fitted process cannot be computed to a relative error of {allowed:g} near the age "
+                f"{math.exp(starts[np.argmax(error * halved)]):.6g}. Fit a simpler or smoother shape and rate."
+            )
+        starts, widths = starts[halved], widths[halved] / 2
+        starts, widths = np.append(starts, starts + widths), np.append(widths, widths)
+    pieces = sorted((piece for piece in pieces if piece[0] > first), key=lambda piece: piece[0])
+    starts, widths, levels = map(np.array, zip(*pieces, strict=True))
+    powers = (levels - levels[:, :1]) @ _TO_CHEBYSHEV.T @ _TO_POWERS / widths[:, None] ** np.arange(len(_NODES))
+    powers[:, 0] = levels[:, 0]
+    return scipy.interpolate.PPoly(powers.T[::-1], np.append(starts, end))
+
+
+def _log_hazard(process: Process, margin: float, log_ages: Floats) -> Floats:
+    """Return the logarithm of the life's cumulative hazard."""
+    found = evaluate_wear(process, 0, np.exp(log_ages), margin)
+    with np.errstate(divide="ignore"):
+        levels = np.where(found.log_sf < -30, found.log_sf, np.log(-found.log_cdf))
+    return np.maximum(levels, -1e30).reshape(log_ages.shape)
+
+
+def _shape_rounding(process: Process, log_ages: Floats) -> Floats:
+    """Return a bound on the relative error of the shape's growth since 0, from rounding in the shape and in the age."""
+    ages, blur = np.exp(log_ages), 2.0**-52 * (1 + abs(log_ages))
+    low, high = enclose(process.shape, (ages * (1 - blur)).ravel(), (ages * (1 + blur)).ravel())
+    growth = process.growth(0.0, ages)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(growth > 0, np.nan_to_num(high - low).reshape(ages.shape) / growth, np.inf)
+
+
+def _end_of_life(process: Process, margin: float, seen: float) -> float:
+    """Return an age by which failure is certain, and not many times more than the first such."""
+
+    def hazard(age: float) -> float:
+        return float(-evaluate_wear(process, 0, age, margin).log_cdf[0])
+
+    age, checked, ending = seen, 0.0, "the wear slows so much that it may never reach the threshold"
+    for _ in range(_MAX_DOUBLINGS):
+        if fault := process.find_fault(checked, age):
+            age, ending = max(fault.time * (1 - 1e-6), checked), fault.summary()
+        if fault or hazard(age) > _CERTAIN:
+            break
+        age, checked = 2 * age, age
+    if age == 0 or hazard(age) < _NEARLY_CERTAIN:
+        raise InputError(f"the fitted process gives no whole life, as {ending}. Fit a form that goes on wearing.")
+    while hazard(age / 2) > _CERTAIN:
+        age /= 2
+    return age
