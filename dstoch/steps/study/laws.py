@@ -6,27 +6,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential
-from dstoch.core.errors import InputError
 
 if TYPE_CHECKING:
     from dstoch.methods.gamma.process import Process
 
 TABLE_ERROR = 1e-7  # relative, of the cumulative hazard
-_CERTAIN, _NEARLY_CERTAIN = 40.0, 14.0  # cumulative hazards; the second leaves one unit in a million
-_NEGLIGIBLE = -60.0  # a logarithm of the hazard
-_MAX_DOUBLINGS, _MAX_HALVINGS, _MAX_PIECES = 60, 24, 500
-_NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
-_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
-_TO_POWERS = np.array(
-    [
-        np.pad(np.polynomial.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial).coef, (0, 10 - n))
-        for n in range(len(_NODES))
-    ]
-)
 
 
 @dataclass(frozen=True)
@@ -89,52 +76,6 @@ class Tabulated(Distribution):
 @functools.lru_cache(maxsize=8)  # every point of a sweep asks for it
 def first_passage(process: "Process", margin: float, seen: float, allowed: float = TABLE_ERROR) -> Tabulated:
     """Return the law of the time at which a process has risen by `margin`. `seen` is any age that was inspected."""
-    from dstoch.methods.gamma.life import evaluate_wear
+    from dstoch.methods.gamma.life_table import tabulate_life
 
-    def log_hazard(x: Floats) -> Floats:
-        found = evaluate_wear(process, 0, np.exp(x), margin)
-        with np.errstate(divide="ignore"):
-            levels = np.where(found.log_sf < -30, found.log_sf, np.log(-found.log_cdf))
-        return np.maximum(levels, -1e30).reshape(x.shape)
-
-    end = math.log(_end_of_life(process, margin, seen))
-    edges = end - np.append(np.geomspace(256, 0.5, 10), 0)
-    levels = log_hazard(edges)
-    edges = edges[max(int(np.argmax(levels > _NEGLIGIBLE)) - 1, 0) :]
-    starts, widths, pieces = edges[:-1], np.diff(edges), list[tuple[float, float, Floats]]()
-    for depth in range(_MAX_HALVINGS + 1):
-        levels = log_hazard(starts[:, None] + widths[:, None] * _NODES)
-        error = abs(levels @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
-        done = (error <= allowed / 10) | (depth == _MAX_HALVINGS or len(starts) > _MAX_PIECES)
-        early = levels[:, -1] < _NEGLIGIBLE
-        kept = done & ~early
-        pieces += zip(starts[kept], widths[kept], levels[kept], strict=True)
-        starts, widths = starts[~done & ~early], widths[~done & ~early] / 2
-        starts, widths = np.append(starts, starts + widths), np.append(widths, widths)
-        if not len(starts):
-            break
-    starts, widths, levels = map(np.array, zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True))
-    powers = (levels - levels[:, :1]) @ _TO_CHEBYSHEV.T @ _TO_POWERS / widths[:, None] ** np.arange(len(_NODES))
-    powers[:, 0] = levels[:, 0]
-    return Tabulated(scipy.interpolate.PPoly(powers.T[::-1], np.append(starts, end)))
-
-
-def _end_of_life(process: "Process", margin: float, seen: float) -> float:
-    """Return an age by which failure is certain, and not many times more than the first such."""
-    from dstoch.methods.gamma.life import evaluate_wear
-
-    def hazard(age: float) -> float:
-        return float(-evaluate_wear(process, 0, age, margin).log_cdf[0])
-
-    age, checked, ending = seen, 0.0, "the wear slows so much that it may never reach the threshold"
-    for _ in range(_MAX_DOUBLINGS):
-        if fault := process.find_fault(checked, age):
-            age, ending = max(fault.time * (1 - 1e-6), checked), fault.summary()
-        if fault or hazard(age) > _CERTAIN:
-            break
-        age, checked = 2 * age, age
-    if age == 0 or hazard(age) < _NEARLY_CERTAIN:
-        raise InputError(f"the fitted process gives no whole life, as {ending}. Fit a form that goes on wearing.")
-    while hazard(age / 2) > _CERTAIN:
-        age /= 2
-    return age
+    return Tabulated(tabulate_life(process, margin, seen, allowed))
