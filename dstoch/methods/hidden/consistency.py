@@ -58,7 +58,7 @@ def _impossible_event_error(likelihood: HiddenLikelihood, point: Floats, step: i
         names = some_of(net.transitions[transition].name for transition in enabled)
         reason = f"{where}, where no enabled transition ({names}) can emit it."
     else:
-        gap, emits = table.schedule.gap[step] * table.tick, probabilities[:, symbols].any(axis=1)
+        gap, emits = table.schedule.gap[step] * table.tick, np.asarray(probabilities[:, symbols].any(axis=1))
         reason = _explain_timing(problem, point, before, gap, emits)
         if (step_shown := apparent_step(logs)) > logs.resolution:
             hint = f" The times look rounded to {step_shown:g}. If they are, set resolution = {step_shown:g}."

@@ -1,7 +1,8 @@
-"""The kernel that enumerates the hidden states of a net along its logs, as a graph of proxels.
+"""The graph of proxels, which enumerates the hidden states of a net along its logs, and the kernel that builds it.
 
 A proxel (probability element) is one hidden state at one step, with its probability. This is the event-driven solver of
-Buchholz, Krull and Horton (2011), Algorithm 1, except that it records which proxel leads to which.
+Buchholz, Krull and Horton (2011), Algorithm 1, except that it records which proxel leads to which. So a graph is built
+once, and then serves any values of the unknowns at which its pruning drops little.
 
 A proxel's key is its marking, each transition's age in ticks, and its count of the tied events that it has explained. A
 clock is one transition at one age at one step; many proxels share it. Clock 0 stands for age 0, and proxel 0 for all
@@ -21,6 +22,10 @@ from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.methods.hidden.delays import DelayTables, look_up, observed_delays, tabulate_delays
 from dstoch.methods.hidden.event_log import CLOSE, OPEN, Logs, PassSteps, StepIndex
 from dstoch.methods.hidden.net import Indices, Net, NetArrays
+
+S = TypeVar("S", bound=np.generic)
+T = TypeVar("T", "ProxelEdges", "AgeClocks")
+BYTES_PER_PROXEL = 80  # about what the graph and the passes over it need, for each proxel that is created
 
 
 class ProxelEdges(NamedTuple):
@@ -350,12 +355,6 @@ def _prune(
     return width > 0
 
 
-T = TypeVar("T", ProxelEdges, AgeClocks, ProxelLayer)
-S = TypeVar("S", bound=np.generic)
-
-BYTES_PER_PROXEL = 80  # about what the graph and the passes over it need, for each proxel that is created
-
-
 class TooManyProxels(InputError):
     """The graph needs more proxels than `most_proxels` allows."""
 
@@ -459,8 +458,8 @@ class ProxelGraph:
     def _widen(self, rows: int) -> None:
         """Let a layer hold `rows` proxels."""
         width = int(self._tally[WIDTH])
-        self._now = ProxelLayer(*(_resized(column, width, rows) for column in self._now))
-        self._then = ProxelLayer(*(_resized(column, 0, rows) for column in self._now))
+        self._now = ProxelLayer._make(_resized(column, width, rows) for column in self._now)
+        self._then = ProxelLayer._make(_resized(column, 0, rows) for column in self._now)
         slots, numbers = np.empty(4 * rows, np.int32), np.empty(rows, np.int32)
         self._scratch = self._scratch._replace(slots=slots, weights=np.empty(rows), numbers=numbers)
 
@@ -487,4 +486,4 @@ def _longer(array: NDArray[S], used: int, more: int) -> NDArray[S]:
 
 
 def _with_room(columns: T, used: int, more: int) -> T:
-    return type(columns)(*(_longer(column, used, more) for column in columns))
+    return columns._make(_longer(column, used, more) for column in columns)

@@ -1,4 +1,8 @@
-"""Maximise a net's likelihood from a start, by EM or directly, and find each unknown's profile interval."""
+"""Find the maxima of a net's likelihood, by EM or directly, and each unknown's profile interval.
+
+Where sources are built alike, exchanging their unknowns leaves the likelihood as it is (label switching; see Buchholz,
+Krull and Horton, 2011, section 6.3). Such a copy of a maximum is called its image.
+"""
 
 import itertools
 import math
@@ -24,6 +28,10 @@ _MAX_EM_ITERATIONS = 200
 _EM_TOLERANCE = 1e-7  # on the change of any probability
 _MAX_ROUNDS = 25  # of simplex searches
 _STRICT_ROUNDS = 4  # after these, a gain in log likelihood below 1e-3 counts as none; before, below 1e-6
+LOGLIK_TOLERANCE = 1e-5  # maxima that differ by less are equally high
+_MAX_IMAGES = 720  # all the orders of six sources; with more, those that take the fewest swaps are kept
+
+Order = tuple[int, ...]  # a permutation of the unknowns
 
 
 class SearchResult(TypedDict):
@@ -246,12 +254,6 @@ def _probabilities_and_slopes(region: FeasibleRegion, point: Floats) -> tuple[Fl
     return probabilities[:, -1], np.where(np.isfinite(slopes), slopes, 0)
 
 
-LOGLIK_TOLERANCE = 1e-5  # maxima that differ by less are equally high
-MAX_IMAGES = 720  # all the orders of six sources; with more, those that take the fewest swaps are kept
-
-Order = tuple[int, ...]  # a permutation of the unknowns
-
-
 def distinct_maxima(search: LikelihoodSearch, ends: Sequence[SearchResult]) -> dict[str, object]:
     """Return the maxima that are not images of each other, highest first, and the orders that give their images.
 
@@ -311,7 +313,7 @@ def _symmetries(search: LikelihoodSearch, point: Floats, loglik: float) -> list[
     known = set(orders)
     for order in orders:
         for swap in swaps:
-            if (composed := tuple(order[i] for i in swap)) not in known and len(orders) < MAX_IMAGES:
+            if (composed := tuple(order[i] for i in swap)) not in known and len(orders) < _MAX_IMAGES:
                 known.add(composed)
                 orders.append(composed)
     return orders

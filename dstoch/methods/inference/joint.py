@@ -197,9 +197,8 @@ def choose_smoothing(
 def _lower_ends(values: Floats, least: Floats, known: Floats) -> Floats:
     """Return the lower end of each coordinate's range: its least value if many runs tie there, else a known bound."""
     ties = (values == least[:, None]).sum(axis=1)
-    return np.where(
-        ties >= max(_POINT_MASS * values.shape[1], 3), least, np.where(least >= 0, np.maximum(known, 0), known)
-    )
+    bound = np.where(least >= 0, np.maximum(known, 0), known)
+    return np.where(ties >= max(_POINT_MASS * values.shape[1], 3), least, bound)
 
 
 def kernel_inputs(

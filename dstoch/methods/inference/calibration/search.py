@@ -170,9 +170,8 @@ class Calibrator:
         """Bring every start near a maximum, by moment matching and Fisher scoring with few runs."""
         if fault := self._evaluate([Query(self._start, "approach", MATCHING_RUNS)], "approaching")[0].fault:
             raise InputError(f"the model cannot be simulated there. {fault}", "start")
-        starts = self._run_search(
-            together([self._rough_peak(n) for n in range(self._options.starts)]), "approaching", 0.1
-        )
+        searches = [self._rough_peak(number) for number in range(self._options.starts)]
+        starts = self._run_search(together(searches), "approaching", 0.1)
         if not any(start.peak.loglik > -math.inf for start in starts):
             raise InputError("the readings are impossible wherever the search went. Check the model and the start.")
         return starts
@@ -220,12 +219,12 @@ class Calibrator:
         Only the approximation's stopping rule decides whether a start has converged.
         """
 
+        runs = 2 * settings.runs
+
         def rescored(start: StartResult) -> Search[None]:
-            peak = yield from fisher_scoring(
-                [start.peak.point], start.peak.axes, self._patterns, "pilot", 2 * settings.runs, 10
-            )
+            peak = yield from fisher_scoring([start.peak.point], start.peak.axes, self._patterns, "pilot", runs, 10)
             start.trace += [(*step, SCORING) for step in peak.path]
-            start.peak = yield from scoring.shorten_axes(peak, "pilot", 2 * settings.runs)
+            start.peak = yield from scoring.shorten_axes(peak, "pilot", runs)
 
         self._run_search(together(list(map(rescored, starts))), "scoring", 0.2)
         best = max(start.peak.loglik for start in starts)
@@ -238,9 +237,8 @@ class Calibrator:
         searches = [
             approximate_maximum(s.peak, settings, f"start {n}", self._rng(1, n), paths[n]) for n, s in promising.items()
         ]
-        for start, approximation in zip(
-            promising.values(), self._run_search(together(searches), settings.method, 0.6), strict=True
-        ):
+        ends = self._run_search(together(searches), settings.method, 0.6)
+        for start, approximation in zip(promising.values(), ends, strict=True):
             start.approximation = approximation
             start.trace += [(*step, APPROXIMATION) for step in approximation.path]
 
@@ -286,9 +284,8 @@ class Calibrator:
         directions = [(index, sign) for index in range(len(peak.point)) for sign in (-1, 1)]
 
         def side(origin: Peak, index: int, sign: int) -> Search[profiles.ProfileLimit]:
-            return profiles.find_limit(
-                origin, index, sign, self._start[index], critical, self._patterns, runs, peak.loglik
-            )
+            start = self._start[index]
+            return profiles.find_limit(origin, index, sign, start, critical, self._patterns, runs, peak.loglik)
 
         sides = self._run_search(together([side(peak, *direction) for direction in directions]), "profiling", 0.97)
         rivals = [s.peak._replace(point=s.end, loglik=s.loglik) for s in found.starts]
