@@ -1,12 +1,14 @@
 import itertools
 from fractions import Fraction
 from math import comb
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import dstoch
+from dstoch.methods.hidden import polynomial, search
 from tests.helpers import SIGMAS, assert_frequencies
 from tests.methods.hidden.nets import (
     DELAYS,
@@ -142,6 +144,36 @@ def test_the_ends_of_a_uniform_delay_are_the_extreme_gaps():
     assert "jumps with a and b" in result.attrs["warnings"]
 
 
+UNIFORM = {"t": machine({"dist": "uniform", "low": "a", "high": "b"}, {"ok": 1})}
+GAPS = np.random.default_rng(0).uniform(3, 8, 40)
+UNIFORM_LOG = {"time": np.cumsum(GAPS), "symbol": ["ok"] * len(GAPS)}
+
+
+@pytest.fixture
+def weak_simplex(monkeypatch):
+    """Let every simplex search stop halfway."""
+    simplex = search.LikelihoodSearch._simplex
+    monkeypatch.setattr(
+        search.LikelihoodSearch, "_simplex", lambda self, cost, point: (point + simplex(self, cost, point)) / 2
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("weak_simplex")
+def test_a_simplex_search_that_stops_short_is_continued():
+    result, reach = fit(UNIFORM, UNIFORM_LOG, {"a": 1, "b": 12}, starts=1), np.ptp(GAPS) * (20 ** (1 / 40) - 1)
+    np.testing.assert_allclose(result.estimate, [GAPS.min(), GAPS.max()], atol=1e-3)
+    np.testing.assert_allclose([result.lower[0], result.upper[1]], [GAPS.min() - reach, GAPS.max() + reach], atol=0.01)
+
+
+@pytest.mark.usefixtures("weak_simplex")
+@pytest.mark.parametrize(("margin", "message"), [(1, "has no maximum"), (1e-9, "interval of a did not converge")])
+def test_a_simplex_search_that_runs_out_of_rounds_gives_no_answer(monkeypatch, margin, message):
+    monkeypatch.setattr(search, "_MAX_ROUNDS", 1)
+    with pytest.raises(dstoch.InputError, match=message):
+        fit(UNIFORM, UNIFORM_LOG, {"a": GAPS.min() - margin, "b": GAPS.max() + margin}, starts=1)
+
+
 def test_hidden_delays_are_recovered_from_a_poor_start(log):
     net = machines(normal("m", "s"), DELAYS[1], chances=[0.1, 0.046])
     result = fit(net, log, {"m": 190, "s": 60}, starts=1)
@@ -210,6 +242,25 @@ def test_the_curve_is_the_likelihood_over_the_whole_valid_range(other):
     curve = np.concatenate([[-np.inf], result.curve, [-np.inf]])
     peaks = result["value"].values[(curve[1:-1] > curve[:-2]) & (curve[1:-1] > curve[2:])]
     np.testing.assert_allclose(result.maxima, peaks, atol=0.002)
+
+
+def test_the_polynomials_graph_is_rebuilt_until_it_suits_the_whole_range(monkeypatch):
+    class SuitsOnlyItsPoints:
+        tolerance = 0.1
+
+        def __init__(self, problem, point):
+            self.latest = self
+
+        def rebuild(self, points):
+            self.values = {point.item() for point in points}
+
+        def run(self, point):
+            self.dropped = float(point.item() not in self.values)
+            return 0.0
+
+    monkeypatch.setattr(polynomial, "HiddenLikelihood", SuitsOnlyItsPoints)
+    region = SimpleNamespace(low=np.zeros(1), high=np.ones(1), start=np.full(1, 0.5))
+    assert polynomial._likelihood_over_range(None, region).values == set(np.linspace(0, 1, 65))
 
 
 def test_maxima_that_lie_close_together_are_both_found():
