@@ -45,7 +45,7 @@ class ParametricDelay:
     def limits(self) -> Iterator[Constraint]:
         """Yield the constraints under which the arguments are valid."""
         for field in dataclasses.fields(self.family):  # type: ignore[arg-type]
-            yield Constraint(self.arguments[field.name], **field.metadata)
+            yield Constraint(self.arguments[field.name], **field.metadata["domain"])
         if self.family is Normal:
             yield Constraint(self.arguments["mean"], 0, np.inf)
         if self.family is Uniform:
