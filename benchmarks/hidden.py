@@ -9,7 +9,7 @@ import numpy as np
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
-from dstoch.steps.hidden.fit import HiddenFit
+from dstoch.steps.hidden_fit.spec import HiddenFit
 from tests.reference import proxels as reference_proxels
 
 PLACES, RATES, NO_UNKNOWNS = {"running": 1}, {"p0": 0.1, "p1": 0.046}, np.zeros(0)

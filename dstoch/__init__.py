@@ -8,20 +8,20 @@ if TYPE_CHECKING:
     from dstoch.pipeline.api import open, run
     from dstoch.report.api import plot, plots, write_report
     from dstoch.steps.availability.components import Component
-    from dstoch.steps.availability.step import availability
-    from dstoch.steps.calibrate.step import calibrate
-    from dstoch.steps.gamma.cdf import gamma_cdf
-    from dstoch.steps.gamma.fit import gamma_fit
-    from dstoch.steps.gamma.fitted import gamma_life_cdf
-    from dstoch.steps.hidden.fit import hidden_fit
-    from dstoch.steps.hidden.trace import hidden_trace
-    from dstoch.steps.life.step import life_fit
-    from dstoch.steps.likelihood import likelihood
+    from dstoch.steps.availability.spec import availability
+    from dstoch.steps.calibrate.spec import calibrate
+    from dstoch.steps.gamma_cdf.run import gamma_cdf
+    from dstoch.steps.gamma_fit.fitted import gamma_life_cdf
+    from dstoch.steps.gamma_fit.run import gamma_fit
+    from dstoch.steps.hidden_fit.spec import hidden_fit
+    from dstoch.steps.hidden_trace.run import hidden_trace
+    from dstoch.steps.life_fit.kind import life_fit
+    from dstoch.steps.likelihood.run import likelihood
     from dstoch.steps.models.corrosion import Corrosion
     from dstoch.steps.models.events import Events
     from dstoch.steps.models.gamma import Gamma
     from dstoch.steps.models.python import Python
-    from dstoch.steps.simulate import simulate
+    from dstoch.steps.simulate.run import simulate
 
 __version__ = "0.1.0"
 __all__ = [

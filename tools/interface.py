@@ -7,7 +7,7 @@ import click
 import dstoch
 from dstoch.cli.main import cli
 from dstoch.clusters.kinds import CLUSTER_KINDS
-from dstoch.steps.keys import Spec
+from dstoch.inputs.spec import Spec
 from tools.schema import keys_of, pipeline_schema
 
 

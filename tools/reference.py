@@ -3,7 +3,8 @@
 import json
 
 from dstoch.steps.kinds import KINDS
-from dstoch.steps.model_step import MODELS
+
+from dstoch.steps.common.model_spec import MODELS
 from tools.schema import keys_of, pipeline_schema
 
 _PAGES = {

@@ -10,23 +10,23 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin
 
+from dstoch.steps.kinds import KINDS
+from dstoch.steps.parameters import ParameterStep
+from dstoch.steps.study.axes import Axis
+from dstoch.steps.study.target import Target
+from dstoch.steps.study.uncertainty import Uncertainty
 from pydantic import BeforeValidator, PlainValidator
 from pydantic_core import to_jsonable_python
 
 from dstoch.core.distributions import FAMILIES
+from dstoch.inputs.distributions import INVERSE_OF_RATE, read_distribution, read_duration
 from dstoch.steps import keys
 from dstoch.steps.availability.components import Component, read_components
-from dstoch.steps.availability.keys import StructureKeys
-from dstoch.steps.data_keys import DataKeys
-from dstoch.steps.distribution_keys import INVERSE_OF_RATE, read_distribution, read_duration
-from dstoch.steps.kinds import KINDS
-from dstoch.steps.model_step import MODELS
+from dstoch.steps.availability.structure import StructureKeys
+from dstoch.steps.common.data import DataSpec
+from dstoch.steps.common.model_spec import MODELS
 from dstoch.steps.models.model import Model
-from dstoch.steps.parameters import ParameterStep
 from dstoch.steps.step import Step
-from dstoch.steps.study.axes import Axis
-from dstoch.steps.study.target import Target
-from dstoch.steps.study.uncertainty import Uncertainty
 
 _TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", Path: "string"}
 _TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
@@ -132,21 +132,21 @@ def _of_type(annotation, metadata=()):
 
 def _read_by(reader, annotation):
     function, limits = (reader.func, reader.keywords) if isinstance(reader, partial) else (reader, {})
-    if function is keys.number:
+    if function is keys.check_number:
         return _limits(**limits)
-    if function is keys.whole:
+    if function is keys.check_integer:
         return _limits(**limits) | {"type": "integer"}
-    if function is keys.ascending:
+    if function is keys.check_ascending:
         steps = _table(dict.fromkeys(("start", "stop", "step"), _NUMBER))
         return steps | {"type": ["array", "object"], "items": _limits(**limits)}
-    if function is keys.formula:
+    if function is keys.check_formula:
         return {"type": ["string", "number"]}
     if function in (read_distribution, read_duration):
         return _ref("distribution")
     if annotation is Model:
         return _ref("model")
     if function is read_components:
-        of_a_table = {name: {} for name in DataKeys.model_fields}
+        of_a_table = {name: {} for name in DataSpec.model_fields}
         return {"type": ["object", "string"], "properties": of_a_table, "additionalProperties": _of_keys(Component)}
     # Any other reader takes more forms than its result has. The rules for a list or a table still hold for those.
     schema = _of_type(annotation)

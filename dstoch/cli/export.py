@@ -15,7 +15,7 @@ import xarray as xr
 from dstoch.cli.selection import Selection, windows
 from dstoch.cli.tables import echo_table
 from dstoch.core.wording import format_estimate
-from dstoch.steps.step import heading
+from dstoch.steps.summary import heading
 
 MAX_TABLE_ROWS = 60
 _VALUES_A_SLAB = 2**18

@@ -10,7 +10,7 @@ from dstoch.cli.tables import echo_table
 from dstoch.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dstoch.steps.life.result import Result
+    from dstoch.steps.life_fit.result import Result
 
 _PAIRS = {"columns": "--column", "parameters": "--fix", "start": "--start"}
 _PLAIN = (
@@ -69,8 +69,8 @@ def fit(file: str, query: str | None, form: str, **options: Any) -> None:
     FILE is a CSV file, an Excel workbook or a Parquet file. It has the columns time and status (F for a failure, S for
     a unit that has not failed), or lower and upper, or the dates installed and ended; and perhaps count and entry.
     """
-    from dstoch.steps.life.keys import LifeKeys
-    from dstoch.steps.life.result import life_result
+    from dstoch.steps.life_fit.result import life_result
+    from dstoch.steps.life_fit.spec import LifeKeys
 
     options["times"] = sorted(set(options["times"]))
     given = {key: value for key, value in options.items() if value not in (None, (), [], {})}
@@ -115,7 +115,7 @@ def _as_options(text: str) -> str:
 
 
 def _echo_tables(result: "Result", *, at_ages: bool) -> None:
-    from dstoch.steps.life.answers import chances, tables
+    from dstoch.steps.life_fit.summary import chances, tables
 
     values = {name: variable.values for name, variable in result.variables.items()}
     printed = tables(values, result.attrs, result.variables["time"].attrs["units"])
@@ -128,7 +128,7 @@ def _echo_tables(result: "Result", *, at_ages: bool) -> None:
 
 def _export(result: "Result", form: str) -> None:
     from dstoch.cli.export import echo_records, json_value
-    from dstoch.steps.life.answers import estimates
+    from dstoch.steps.life_fit.summary import estimates
 
     values = {name: variable.values for name, variable in result.variables.items()}
     if form == "csv":

@@ -153,7 +153,7 @@ def _list(store: "Store", step: str | None, form: str) -> None:
 
 
 def _echo_labels(result: "xr.Dataset") -> None:
-    from dstoch.steps.step import heading
+    from dstoch.steps.summary import heading
 
     rows = []
     for name in sorted(map(str, result.coords)):

@@ -26,7 +26,7 @@ from dstoch.core.wording import format_duration
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
-from dstoch.steps.keys import Spec, spelt
+from dstoch.inputs.spec import Spec, format_value
 
 _DRIVER_MEMORY = 4 * 10**9
 # In a user's or a site's jobqueue.yaml these would win over `cores` and `memory`, or send a job's errors elsewhere.
@@ -39,7 +39,7 @@ def _seconds(walltime: object) -> int:
     found = re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):([0-5]\d):([0-5]\d)", text)
     parts = zip(found.groups("0"), (86400, 3600, 60, 1), strict=True) if found else ()
     if not (seconds := sum(int(part) * length for part, length in parts)):
-        raise InputError(f'must be hours, minutes and seconds, such as "02:30:00", not {spelt(walltime)}.')
+        raise InputError(f'must be hours, minutes and seconds, such as "02:30:00", not {format_value(walltime)}.')
     return seconds
 
 

@@ -16,7 +16,7 @@ from dstoch.clusters.spec import ClusterSpec, OneLine, make_private_folder, modu
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
-from dstoch.steps.keys import spelt
+from dstoch.inputs.spec import format_value
 
 MAX_THREADS = 8  # in one process; more would queue for the GIL
 NO_HTTP_ROUTES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
@@ -47,7 +47,9 @@ class DriverSchedulerSpec(ClusterSpec):
     def _check_dashboard(cls, address: object) -> object:
         found = re.fullmatch(r"[\w.-]+:(\d{1,5})", address) if isinstance(address, str) else None
         if not found or int(found[1]) >= 2**16:
-            raise InputError(f'must be the address to serve it at, such as "127.0.0.1:8787", not {spelt(address)}.')
+            raise InputError(
+                f'must be the address to serve it at, such as "127.0.0.1:8787", not {format_value(address)}.'
+            )
         if not find_spec("bokeh"):
             raise InputError("needs Bokeh: pip install bokeh")
         return address

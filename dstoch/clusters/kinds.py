@@ -10,8 +10,8 @@ from dstoch.clusters.kubernetes import KubernetesSpec
 from dstoch.clusters.managed import ClusterClassSpec, GatewaySpec, RunningSchedulerSpec
 from dstoch.clusters.spec import ClusterSpec
 from dstoch.core.errors import InputError, locate_errors
+from dstoch.inputs.spec import read_tagged
 from dstoch.inputs.toml_file import read_toml
-from dstoch.steps.keys import read_tagged
 
 CLUSTER_KINDS: dict[str, type[ClusterSpec]] = {
     "slurm": SlurmSpec,

@@ -32,7 +32,7 @@ from dstoch.engine.files import Files
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
-from dstoch.steps.keys import Spec, spelt
+from dstoch.inputs.spec import Spec, format_value
 
 PORT = 8786
 _PORT_NAME = "tcp-comm"
@@ -42,7 +42,7 @@ _USER = 1000  # as in the container recipe
 
 def _check_name(name: str) -> str:
     if not re.fullmatch(r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?", name):
-        raise InputError(f"must be a Kubernetes name, of small letters, digits, - and ., not {spelt(name)}.")
+        raise InputError(f"must be a Kubernetes name, of small letters, digits, - and ., not {format_value(name)}.")
     return name
 
 

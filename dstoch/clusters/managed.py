@@ -19,7 +19,7 @@ from dstoch.core.errors import ClusterError, DstochError, InputError, locate_err
 from dstoch.engine.redaction import read_secret_variable, redact
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
-from dstoch.steps.keys import Spec, spelt
+from dstoch.inputs.spec import Spec, format_value
 
 PATIENCE_MIN = 30.0
 _ENCRYPTED = ("tls://", "wss://", "gateway://", "inproc://")
@@ -93,7 +93,7 @@ class GatewaySpec(ClusterSpec):
     @classmethod
     def _check_address(cls, address: str) -> str:
         if not address.startswith(("http://", "https://")):
-            raise InputError(f"must begin with https:// or http://, not {spelt(address)}.")
+            raise InputError(f"must begin with https:// or http://, not {format_value(address)}.")
         return address
 
     @contextmanager

@@ -24,7 +24,8 @@ from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
-from dstoch.steps.keys import Spec, spelt, whole
+from dstoch.inputs.spec import Spec, format_value
+from dstoch.inputs.values import check_integer
 
 MAX_JOBS = 10_000
 _DRIVER_STARTS_S = 120
@@ -32,17 +33,17 @@ _DRIVER_STARTS_S = 120
 
 def _one_line(text: str) -> str:
     if not text.strip() or not text.isprintable():
-        raise InputError(f"must be one line of text, not {spelt(text)}.")
+        raise InputError(f"must be one line of text, not {format_value(text)}.")
     return text
 
 
 def _bytes(size: object) -> int:
     found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?", size, re.IGNORECASE) if isinstance(size, str) else None
     if not found:
-        raise InputError(f'must be a size with its unit, such as "4GB" or "512MiB", not {spelt(size)}.')
+        raise InputError(f'must be a size with its unit, such as "4GB" or "512MiB", not {format_value(size)}.')
     count = float(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2].upper()))
     if count < 2e8:
-        raise InputError(f"must be at least 200MB, which Python and its libraries need, not {spelt(size)}.")
+        raise InputError(f"must be at least 200MB, which Python and its libraries need, not {format_value(size)}.")
     return int(count)
 
 
@@ -53,8 +54,8 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
 
 OneLine = Annotated[str, AfterValidator(_one_line)]
 Memory = Annotated[int, BeforeValidator(_bytes)]
-Cores = Annotated[int, BeforeValidator(partial(whole, low=1, high=4096))]
-PositiveCount = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_JOBS))]
+Cores = Annotated[int, BeforeValidator(partial(check_integer, low=1, high=4096))]
+PositiveCount = Annotated[int, BeforeValidator(partial(check_integer, low=1, high=MAX_JOBS))]
 Minutes = Annotated[float, Field(gt=0, le=10**6, strict=True)]
 FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 
@@ -62,7 +63,7 @@ FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 class CountRange(Spec):
     """How many jobs or workers to have."""
 
-    min: Annotated[int, BeforeValidator(partial(whole, low=0, high=MAX_JOBS))] = 0
+    min: Annotated[int, BeforeValidator(partial(check_integer, low=0, high=MAX_JOBS))] = 0
     max: PositiveCount = Field(examples=["20"])
 
     @model_validator(mode="after")
@@ -73,7 +74,11 @@ class CountRange(Spec):
 
 
 def _as_span(count: object) -> object:
-    return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MAX_JOBS))
+    return (
+        count
+        if isinstance(count, Mapping)
+        else dict.fromkeys(("min", "max"), check_integer(count, low=1, high=MAX_JOBS))
+    )
 
 
 Count = Annotated[CountRange, BeforeValidator(_as_span)]

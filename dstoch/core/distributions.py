@@ -326,3 +326,24 @@ FAMILIES: dict[str, type[Distribution]] = {
         Bathtub,
     )
 }
+
+
+@dataclass(frozen=True)
+class Stretched(Distribution):
+    law: Distribution
+    factor: float
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        return self.law.cumulative_hazard(t / self.factor)
+
+    def log_density(self, t: Floats) -> Floats:
+        return self.law.log_density(t / self.factor) - math.log(self.factor)
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        return self.law.time_at_hazard(hazard) * self.factor
+
+
+def stretch_distribution(law: Distribution, factor: float) -> Distribution:
+    if isinstance(law, Exponential):  # the methods have closed forms for it
+        return Exponential(law.mean * factor)
+    return law if factor == 1 else Stretched(law, factor)

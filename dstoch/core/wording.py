@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from decimal import Decimal
 
+NO_UNIT = "arbitrary"  # the units of a quantity whose unit the user has not named
 _PLAIN = (-5, 9)  # powers of ten between which a number is written out
 
 

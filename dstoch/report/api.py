@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dstoch.core.errors import DstochWarning, InputError
 from dstoch.engine.reading import describe_choices
 from dstoch.engine.store import Location, Store
-from dstoch.report.canvas import Plot
+from dstoch.presentation.canvas import Plot
 from dstoch.report.kinds import KINDS, plots_of
 
 Result = xr.Dataset | xr.DataTree

@@ -14,7 +14,7 @@ from dstoch.engine.reading import open_step
 from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.engine.stored_step import StoredStep
-from dstoch.report.canvas import Plot
+from dstoch.presentation.canvas import Plot
 from dstoch.report.kinds import KINDS, plots_of
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dstoch.core.errors import InputError
 from dstoch.engine.store import Store
-from dstoch.report.canvas import encoded
+from dstoch.presentation.canvas import encode_figure
 from dstoch.report.contents import Contents, stem
 from dstoch.report.page import render
 
@@ -43,7 +43,7 @@ def write_plots(folder: Path, contents: Contents, forms: Sequence[str]) -> list[
                 while f"{name}.{forms[0]}".lower() in written:  # outputs S and s are one name to some file systems
                     name += "_"
                 for form in forms:
-                    _write(path := folder / f"{name}.{form}", encoded(figure, form))
+                    _write(path := folder / f"{name}.{form}", encode_figure(figure, form))
                     written[path.name.lower()] = path
     return list(written.values())
 

@@ -10,12 +10,13 @@ import jinja2
 
 from dstoch import __version__
 from dstoch.core.wording import join_words
-from dstoch.report.canvas import encoded
+from dstoch.presentation.canvas import encode_figure
 from dstoch.report.contents import Contents, stem
 from dstoch.report.kinds import KINDS, findings_of
 from dstoch.report.tables import answers_of, some_rows
 from dstoch.steps import kinds
-from dstoch.steps.step import Answer, Step
+from dstoch.steps.step import Step
+from dstoch.steps.summary import Table
 
 _MAX_ROWS = 40
 _MAX_SETTINGS = 200
@@ -34,7 +35,7 @@ class Section(NamedTuple):
     findings: list[str]
     warnings: list[str]
     pictures: list[Picture]
-    tables: list[tuple[Answer, int]]  # each with the number of rows that it had
+    tables: list[tuple[Table, int]]  # each with the number of rows that it had
 
 
 def render(contents: Contents, title: str | None) -> str:
@@ -80,7 +81,7 @@ def _section(contents: Contents, name: str) -> Section:
             section.tables.extend((some_rows(table, _MAX_ROWS), len(table.rows)) for table in answers_of(result))
     for plot in contents.plots(name):
         with contents.attempt(f'The plot "{plot.name}" of step "{name}"'):
-            svg = base64.b64encode(encoded(plot.figure(), "svg")).decode()
+            svg = base64.b64encode(encode_figure(plot.figure(), "svg")).decode()
             section.pictures.append(Picture(f"{plot.title} {plot.point}".strip(), plot.caption, svg))
     return section
 

@@ -1,1 +1,1 @@
-"""The kinds of step. Each has its keys, its blocks of work and its result."""
+"""The steps of a pipeline: what every kind has in common, and a folder for each kind. contract.py is the way in."""

@@ -1,184 +1,169 @@
-"""What every kind of step provides."""
+"""A step of a pipeline: a kind with its keys, and the references that join it to other steps."""
 
-import re
+import dataclasses
 import warnings
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import xarray as xr
-from pydantic import AfterValidator, PrivateAttr, ValidationInfo
 
 from dstoch.core.errors import DstochWarning, InputError, locate_errors
-from dstoch.core.wording import format_estimate
-from dstoch.engine.blocks import Blocks, Work, WorkInMemory
-from dstoch.engine.estimate import TrialWork
-from dstoch.steps.headline import Headline, of_a_fit, single_numbers
-from dstoch.steps.keys import Seed, Spec, spelt
+from dstoch.engine.blocks import WorkInMemory
+from dstoch.inputs.spec import KeyPath, Keys, set_key
+from dstoch.steps.contract import Extends, Job, Kind, Settings, StepSpec
+from dstoch.steps.refs import Ref, find_references
 
-NO_UNIT = "arbitrary"
-BATCH, DEVIATION = "batch", " deviation"  # the dimension and the suffix of what a sweep pairs its points by
-
-RunsAs = Literal["readings", "levels", "lives"]  # of every output; of one, as `value`; until one reaches a threshold
-Covers = Callable[[Any, Any], bool]  # whether a key's new value asks for all that its old one did
+FindExport = Callable[[Ref[object]], object]
 
 
-def _check_time_unit(unit: str) -> str:
-    # xarray would decode "days since ..." as dates.
-    if not re.fullmatch(r"[\w ./-]{1,40}", unit) or "since" in unit:
-        raise InputError(f'must be a short name such as "years", not {spelt(unit)}.')
-    return unit
+class Step(ABC):
+    """What a pipeline runs: one kind's keys, or a sweep, a target or a propagation of uncertainty around another step.
 
+    A step is frozen. Whatever chooses values for its keys does so in the same way: `step.replace(values).job.run(work)`.
+    """
 
-TimeUnit = Annotated[str, AfterValidator(_check_time_unit)]
+    @property
+    @abstractmethod
+    def points(self) -> Sequence["PlainStep"]:
+        """The plain steps inside this one: the points of a sweep, and otherwise just one."""
 
+    @property
+    def plain(self) -> "PlainStep":
+        return self.points[0]
 
-class Answer(NamedTuple):
-    """A table for people to read, with its numbers already rounded. Without a header, its rows are labelled values."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    notes: Sequence[str] = ()
-    ranked: bool = False  # whether the first rows matter most
-
-
-class Step(Spec):
-    """A validated step. A result carries its `kind`, and any `warnings`, as attributes."""
-
-    # The keys whose values may grow without disturbing the stored blocks: a number may rise and a list lengthen.
-    growing: ClassVar[tuple[str, ...]] = ("replications",)
-    is_a_fit: ClassVar[bool] = False  # whether its result is an estimate from limited data
-    takes_runs_as: ClassVar[RunsAs | None] = None  # if its `data` can be the runs of a simulate step
-    takes_a_target: ClassVar[bool] = False  # whether it can run until a standard error is met
-
-    kind: str
-    seed: Seed = 0
-    time_unit: TimeUnit = NO_UNIT
-
-    _paired: bool = PrivateAttr(False)
+    @property
+    @abstractmethod
+    def job(self) -> Job:
+        """The step, prepared to run. Preparing may refuse it."""
 
     @abstractmethod
-    def blocks(self) -> list[Blocks[Any]]:
-        """Describe the work that `compute` fans out."""
+    def settings(self, *, defaults: bool = True) -> Settings:
+        """Return everything that the result depends on, with references by name. Ask before `resolve`."""
 
     @abstractmethod
-    def compute(self, work: Work) -> xr.Dataset:
-        """Return the result, without the variables that the blocks keep."""
+    def extendable_keys(self) -> Mapping[str, Extends]:
+        """Return the dotted keys of the settings that may grow without disturbing the stored work."""
 
-    @staticmethod
     @abstractmethod
-    def answers(result: xr.Dataset) -> list[Answer]:
-        """Pick from a result what a user wants to see first."""
+    def replace(self, values: Mapping[KeyPath, object]) -> Self:
+        """Return the step with other values for some of its kind's keys."""
 
-    @staticmethod
-    def headlines(result: xr.Dataset) -> Iterator[Headline]:
-        """Name what a sweep compares its points by, the most telling first."""
-        return of_a_fit(result) if "loglik" in result else single_numbers(result)
-
-    def given(self, results: Mapping[str, xr.Dataset]) -> Self:
-        """Return the step with its references filled in. `results` has each step that `source_step` was asked for."""
-        return self
-
-    def changed(self, **keys: Any) -> Self:
-        """Return a copy with other values, which must be valid, for some keys."""
-        return self.model_copy(update=keys)
-
-    def paired_with(self, leader: "Step") -> Self:
-        """Return a copy whose result also has its estimates' `deviations`, in the same batches as the leader's."""
-        step = self.model_copy()
-        step._paired = True
-        return step
-
-    def unwrapped(self) -> "Step":
-        return self
-
-    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
-        """Describe the blocks behind the result that has these attributes."""
-        return self.blocks()
-
-    def extendable_keys(self) -> dict[str, Covers]:
-        return dict.fromkeys(self.growing, _covers)
-
-    def layout(self) -> str:
-        """Return a text that changes when the step grows so that its kept arrays must be written anew."""
-        return ""
-
-    def estimate_cost(self, trial: TrialWork) -> None:
-        """Do enough of the work to estimate its cost. References are not filled in."""
-        self.compute(trial)
-
-    def parameter_starts(self) -> dict[str, float] | None:
-        """Return a stand-in for each parameter that `parameters = { from = ... }` takes from this step, if any."""
-        return None
-
-    def holds_the_gil(self) -> bool:
-        """Say whether the work is Python code, which needs a process for each core."""
-        return False
-
-    def remarks(self) -> list[str]:
-        """Return what is worth saying before any work starts."""
-        return []
-
-    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
-        """Return everything that the result depends on, as JSON."""
-        return self.model_dump(mode="json", exclude_defaults=not defaults)
-
-    def in_memory(self) -> xr.Dataset:
-        """Compute the whole result on this thread, with no store."""
-        work = WorkInMemory()
-        result = self.compute(work)
-        result = result.assign(work.variables) if work.variables else result
-        for warning in result.attrs["warnings"].splitlines():
-            warnings.warn(warning, DstochWarning, stacklevel=3)
-        return result
-
-    def result_attrs(self, warnings: Sequence[str], **others: str | float) -> dict[str, Any]:
-        """Return a result's attributes. They are text and numbers only, which any netCDF format can hold."""
-        return {"kind": self.kind, **others, "warnings": "\n".join(warnings)}
-
-    def time_attrs(self, long_name: str = "time") -> dict[str, str]:
-        return described(long_name, self.time_unit)
+    @abstractmethod
+    def resolve(self, sources: "Sources") -> Self:
+        """Return the step with its sources' results in place of their stand-ins."""
 
 
-def _covers(new: Any, old: Any) -> bool:
-    """Say whether a number is at least as high, or a list begins with the old one."""
-    return new is not None and bool(new[: len(old)] == old if isinstance(new, list) else new >= old)
+class Link(NamedTuple):
+    """A reference, with what its source gave it: a stand-in, or the real thing."""
+
+    ref: Ref[object]
+    export: object
 
 
-def source_step(name: Any, info: ValidationInfo) -> Step:
-    """Return the validated step that a reference names, and make the step that is being read wait for its result."""
-    if "step" not in (context := info.context or {}):
+@dataclass(frozen=True)
+class PlainStep(Step):
+    """A step with no sweep, target or uncertainty. In `spec`, each of the `links` has been replaced by its value."""
+
+    kind: Kind[Any]
+    spec: StepSpec
+    links: Mapping[KeyPath, Link] = field(default_factory=dict)
+    paired_length: int | None = None  # set in a sweep, whose points are paired; see `Replicated`
+
+    @classmethod
+    def read(cls, kind: Kind[Any], spec: StepSpec, find_export: FindExport, paired_length: int | None = None) -> Self:
+        """Give every reference in a spec its value, which also checks the spec."""
+        links, values = {}, {}
+        for path, ref in find_references(spec):
+            with locate_errors(*path):
+                export = find_export(ref)
+                links[path] = Link(ref.checked(export, spec), export)
+                values[path] = links[path].ref.take(export, spec)
+        return cls(kind, spec.replace(values) if values else spec, links, paired_length)
+
+    def replace(self, values: Mapping[KeyPath, object]) -> Self:
+        return self._read_again(self.kind.spec.set_keys(self.as_table(), values), self._own_export)
+
+    def resolve(self, sources: "Sources") -> Self:
+        return self._read_again(self.as_table(), sources.export) if self.links else self
+
+    def _read_again(self, table: Keys, find_export: FindExport) -> Self:
+        return self.read(self.kind, self.kind.spec.read_again(table), find_export, self.paired_length)
+
+    def _own_export(self, ref: Ref[object]) -> object:
+        for known, export in self.links.values():
+            if (known.step, known.wants) == (ref.step, ref.wants):
+                return export
+        raise InputError(f'cannot start to take from "{ref.step}" during a run.', "from")
+
+    def as_table(self) -> Keys:
+        """Return the keys, with the references in their places again."""
+        return self.kind.spec.set_keys(self.spec.as_table(), {path: link.ref for path, link in self.links.items()})
+
+    @property
+    def points(self) -> Sequence[Self]:
+        return [self]
+
+    @cached_property
+    def job(self) -> Job:
+        if self.kind.replicated and self.paired_length is not None:
+            job = self.kind.replicated.prepare_paired(self.spec, self.paired_length)
+        else:
+            job = self.kind.prepare(self.spec)
+        remarks = [remark for link in self.links.values() if (remark := link.ref.remark())]
+        return dataclasses.replace(job, remarks=remarks or job.remarks)
+
+    def settings(self, *, defaults: bool = True) -> Settings:
+        settings = {"kind": self.kind.name, **self.spec.settings(defaults=defaults)}
+        for path, link in self.links.items():
+            settings = set_key(settings, path, link.ref.settings())
+        return settings
+
+    def extendable_keys(self) -> Mapping[str, Extends]:
+        return self.spec.extendable_keys
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The steps that others may refer to. They give stand-ins, or with `open_result` what they really found."""
+
+    find_step: Callable[[str], Step]
+    open_result: Callable[[str], xr.Dataset] | None = None
+    _exports: dict[tuple[str, type], object] = field(default_factory=dict)
+
+    def export(self, ref: Ref[object]) -> object:
+        """Return what a reference asks of its source. It is made once, however many references ask."""
+        source, key = self.find_step(ref.step).plain, (ref.step, ref.wants)
+        if (export := source.kind.exports.get(ref.wants)) is None:
+            raise InputError(f'"{ref.step}" is a {source.kind.name} step, which {ref.what}.', "from")
+        if key not in self._exports:
+            if self.open_result:
+                self._exports[key] = export.from_result(source.resolve(self).spec, self.open_result(ref.step))
+            else:
+                try:
+                    self._exports[key] = export.stand_in(source.spec)
+                except InputError as error:
+                    raise InputError(f'"{ref.step}" cannot be taken: {error}', "from") from None
+        return self._exports[key]
+
+
+def compute_in_memory(step: Step) -> xr.Dataset:
+    """Run a step on this thread, with no cluster and no store. The bits are the same as in a pipeline."""
+    work = WorkInMemory()
+    result = step.job.run(work).to_dataset(step.plain.kind.name)
+    return result.assign(work.variables) if work.variables else result
+
+
+def call_step(kind: Kind[Any], keys: Keys) -> xr.Dataset:
+    """Do what a kind's plain function does. An argument that is None counts as left out."""
+
+    def no_steps(_ref: Ref[object]) -> object:
         raise InputError("only a pipeline has other steps to refer to. Pass the values themselves.", "from")
-    with locate_errors("from"):
-        if not isinstance(name, str):
-            raise InputError(f"must be the name of a step, in quotes, not {spelt(name)}.")
-    found: Step = context["step"](name)
-    return found.unwrapped()
 
-
-def described(long_name: str, units: str = "1") -> dict[str, str]:
-    """Return a variable's attributes. A pure number has the units "1", as in the CF conventions."""
-    return {"long_name": long_name, "units": units}
-
-
-def estimate(name: str, dims: Any, value: Any, error: Any, attrs: dict[str, str]) -> dict[str, xr.Variable]:
-    """Return a Monte Carlo estimate and its standard error as variables."""
-    of_error = attrs | {"long_name": f"standard error of {name}"}
-    return {name: xr.Variable(dims, value, attrs), f"{name}_se": xr.Variable(dims, error, of_error)}
-
-
-def deviations(name: str, dims: Sequence[str], by_batch: Any) -> dict[str, xr.Variable]:
-    """Return an estimate's deviations as a variable. Their squares add up, over the batches, to its variance."""
-    return {f"{name}{DEVIATION}": xr.Variable((BATCH, *dims), by_batch)}
-
-
-def heading(name: str, variable: xr.DataArray) -> str:
-    units = variable.attrs.get("units", "1")
-    return name if units in ("1", NO_UNIT) else f"{name} ({units})"
-
-
-def rounded(result: xr.Dataset, name: str) -> list[str]:
-    """Write each value of an estimate with its standard error."""
-    pairs = zip(result[name].values.ravel(), result[f"{name}_se"].values.ravel(), strict=True)
-    return [format_estimate(value, error) for value, error in pairs]
+    spec = kind.spec.read({key: value for key, value in keys.items() if value is not None})
+    result = compute_in_memory(PlainStep.read(kind, spec, no_steps))
+    for warning in result.attrs["warnings"].splitlines():
+        warnings.warn(warning, DstochWarning, stacklevel=3)
+    return result

@@ -11,7 +11,7 @@ import pytest
 import xlwt
 
 from dstoch import InputError
-from dstoch.steps.life.keys import LifeKeys
+from dstoch.steps.life_fit.spec import LifeKeys
 
 INF = np.inf
 EXPECTED = [(12.5, 12.5), (1300, INF), (48, 48)]

@@ -9,7 +9,7 @@ import pytest
 
 from dstoch import DstochWarning, InputError, life_fit
 from dstoch.methods.lifedata.lives import LifeData, LifeRecords
-from dstoch.steps.life.keys import LifeKeys
+from dstoch.steps.life_fit.spec import LifeKeys
 
 INF = np.inf
 AS_OF = {"as_of": "2020-01-31"}

@@ -1,9 +1,9 @@
 import pytest
+from dstoch.report.kinds import findings_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dstoch.report.kinds import findings_of
-from dstoch.report.words import number, percent
+from dstoch.presentation.words import format_number, format_percent
 
 
 @pytest.mark.parametrize(
@@ -37,9 +37,11 @@ def test_a_tie_names_no_winner(tree):
 
 @given(st.floats(1e-14, 0.1), st.integers(1, 3))
 def test_an_availability_is_never_rounded_up_to_perfection(missing, digits):
-    assert 100 - float(percent(1 - missing, digits).removesuffix("%")) == pytest.approx(100 * missing, rel=0.51, abs=0)
+    assert 100 - float(format_percent(1 - missing, digits).removesuffix("%")) == pytest.approx(
+        100 * missing, rel=0.51, abs=0
+    )
 
 
 @given(st.floats(-1e300, 1e300, allow_subnormal=False))
 def test_a_number_keeps_its_three_digits(value):
-    assert float(number(value).replace(",", "")) == float(f"{value:.3g}")
+    assert float(format_number(value).replace(",", "")) == float(f"{value:.3g}")

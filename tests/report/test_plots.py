@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dstoch
-from dstoch.report.canvas import Plot, encoded, histogram, line, one_panel, rows
+from dstoch.presentation.canvas import Plot, encode_figure, histogram, line, one_panel, rows
 from dstoch.report.kinds import KINDS, findings_of
 from dstoch.steps import kinds
 
@@ -40,7 +40,7 @@ def band_at(figure, label, x):
 
 
 def texts(figure):
-    root = ElementTree.fromstring(encoded(figure, "svg"))
+    root = ElementTree.fromstring(encode_figure(figure, "svg"))
     return ["".join(each.itertext()).lstrip("\u200b") for each in root.iter("{http://www.w3.org/2000/svg}text")]
 
 

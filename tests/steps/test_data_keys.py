@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from dstoch import InputError
-from dstoch.steps.data_keys import DataKeys, data_digest
+from dstoch.steps.common.data import DataSpec, data_digest
 
 
 def test_the_table_is_read_beside_the_pipeline_and_leaves_no_setting(tmp_path):
     (tmp_path / "t.csv").write_text("age;x\n1,250;2\n")
-    keys = DataKeys(data="t.csv", columns={"time": "age"}, decimal=",")
+    keys = DataSpec(data="t.csv", columns={"time": "age"}, decimal=",")
     info = SimpleNamespace(context={"folder": tmp_path})
     assert keys.table(["time"], ["x"], info).numbers("time").tolist() == [1.25]
     assert keys.model_dump() == {}

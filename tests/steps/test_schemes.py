@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import dstoch
-from dstoch.steps.likelihood import Likelihood
+from dstoch.steps.likelihood.run import Likelihood
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, events
 
 # Two units, inspected at different times and listed out of order.

@@ -8,12 +8,13 @@ from pydantic import ValidationInfo, model_validator
 
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, some_of, suggest
+from dstoch.core.wording import NO_UNIT
 from dstoch.inputs.openpsa.tree import FaultTree
+from dstoch.inputs.spec import Spec
+from dstoch.inputs.values import Number
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.steps.availability.tables import component_entries, split_off_table
-from dstoch.steps.distribution_keys import Duration
-from dstoch.steps.keys import Number, Spec
-from dstoch.steps.step import NO_UNIT
+from dstoch.steps.common.fits import Duration
 
 DEFAULT = "default"
 

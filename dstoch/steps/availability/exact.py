@@ -19,12 +19,12 @@ from dstoch.methods.renewal.exact import ExactProblem, ExactSolver
 from dstoch.steps.availability.components import units_of
 from dstoch.steps.availability.scope import STATIONARY, scope_of
 from dstoch.steps.availability.variables import labels, ranks, wanted, with_coordinates
-from dstoch.steps.step import described
+from dstoch.steps.result import variable_attrs
 from dstoch.structure import cut_sets
 from dstoch.structure.system import compile_structure
 
 if TYPE_CHECKING:
-    from dstoch.steps.availability.step import Availability
+    from dstoch.steps.availability.spec import Availability
 
 ROUGH = 1e-3  # the relative error of a main answer at which there is a warning
 _MAIN = ("unavailability", "downtime_mean", "system_failures", "improvement_potential", "barlow_proschan", "natvig")
@@ -94,7 +94,7 @@ class Exact:
         if "system_failures" in variables:  # Markov's inequality
             outages = np.sum(found["system_failures"], axis=0) + found["unavailability"].value[0]
             bound = np.maximum(1 - outages, 0)
-            variables["reliability_lower"] = xr.Variable("time", bound, described("lower bound of reliability"))
+            variables["reliability_lower"] = xr.Variable("time", bound, variable_attrs("lower bound of reliability"))
         return variables | ranks(
             list(variables), lambda name, row: exact_rank_ranges(*(array[row] for array in found[name])), "error"
         )

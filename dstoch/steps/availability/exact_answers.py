@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.errors import some_of
-from dstoch.steps.step import Answer, heading
+from dstoch.steps.summary import Table, heading
 
 _SYSTEM = {
     "availability_mean": "mean availability",
@@ -32,14 +32,14 @@ _AT_THE_END = {
 }
 
 
-def exact_answers(result: xr.Dataset) -> list[Answer]:
+def exact_answers(result: xr.Dataset) -> list[Table]:
     end = result.isel(time=-1).sel(measure="extended") if "measure" in result.dims else result.isel(time=-1)
     when = heading(f"time {float(end['time']):.10g}", result["time"])
     down = result["unavailability"].values
     static = "system_failures" not in result and np.allclose([*down, end["unavailability_mean"]], down[0], 1e-12, 0)
     shown = {"unavailability": "probability of the top event"} if static else _SYSTEM
     rows = [(heading(label, end[name]), _texts(end, name, 6)[0]) for name, label in shown.items() if name in end]
-    found = [Answer(f"the system up to {when}, by the exact method", [], rows)]
+    found = [Table(f"the system up to {when}, by the exact method", [], rows)]
     if not static and (over_time := _components(end, _OVER_TIME, "importance of the components over the whole time")):
         found.append(over_time._replace(notes=_advice(end)))
     if at_the_end := _components(end, _AT_THE_END, f"importance of the components at {when}"):
@@ -48,18 +48,18 @@ def exact_answers(result: xr.Dataset) -> list[Answer]:
     if end.sizes.get("cut_set"):
         title = f"the most probable of {float(end['cut_set_count']):,.15g} minimal cut sets at {when}"
         rows = list(zip(end["cut_set"].values, _texts(end, "cut_set_probability", 4), strict=True))
-        found.append(Answer(title, ["cut set", "probability"], rows, ranked=True))
+        found.append(Table(title, ["cut set", "probability"], rows, ranked=True))
     return found
 
 
-def _components(end: xr.Dataset, columns: dict[str, str], title: str) -> Answer | None:
+def _components(end: xr.Dataset, columns: dict[str, str], title: str) -> Table | None:
     if not (names := [name for name in columns if name in end and not np.isnan(end[name]).all()]):
         return None
     rounded = [float(f"{value:.9g}") for value in end[names[0]].values]  # so that equal ones keep their order
     end = end.isel(component=np.argsort(np.negative(rounded), kind="stable"))
     header = ["component", *(heading(columns[name], end[name]) for name in names)]
     rows = zip(end["component"].values, *(_texts(end, name, 4) for name in names), strict=True)
-    return Answer(title, header, list(rows), ranked=True)
+    return Table(title, header, list(rows), ranked=True)
 
 
 def _advice(end: xr.Dataset) -> list[str]:

@@ -10,11 +10,12 @@ from scipy.special import betaincinv
 from dstoch.core.batches import BatchMeans
 from dstoch.methods.renewal.estimates import Estimate, estimate_measures, jackknife_deviations, simulated_rank_ranges
 from dstoch.methods.renewal.study import AvailabilityStudy
-from dstoch.steps.availability.cautions import about_the_result
+from dstoch.steps.availability.diagnostics import about_the_result
 from dstoch.steps.availability.scope import Scope
 from dstoch.steps.availability.variables import ranks, wanted, with_coordinates
-from dstoch.steps.spread import spread_variables
-from dstoch.steps.step import described, deviations, estimate
+from dstoch.steps.common.spread import spread_variables
+from dstoch.steps.result import variable_attrs
+from dstoch.steps.step import deviations, estimate
 
 
 class Recipe(NamedTuple):
@@ -72,9 +73,9 @@ def _bounds(recipe: Recipe, found: dict[str, Estimate], paths: int) -> dict[str,
     level = f"{100 * recipe.confidence:g}%"
     return {
         "unavailability_upper": xr.Variable(
-            "time", upper(found["unavailability"]), described(f"{level} upper bound of unavailability")
+            "time", upper(found["unavailability"]), variable_attrs(f"{level} upper bound of unavailability")
         ),
         "reliability_lower": xr.Variable(
-            "time", 1 - upper(found["unreliability"]), described(f"{level} lower bound of reliability")
+            "time", 1 - upper(found["unreliability"]), variable_attrs(f"{level} lower bound of reliability")
         ),
     }

@@ -20,11 +20,11 @@ from dstoch.methods.renewal.study import AvailabilityStudy
 from dstoch.steps.availability.components import units_of
 from dstoch.steps.availability.result import Recipe, build_result
 from dstoch.steps.availability.scope import scope_of
-from dstoch.steps.spread import SPREAD
+from dstoch.steps.common.spread import SPREAD
 from dstoch.structure.system import compile_structure
 
 if TYPE_CHECKING:
-    from dstoch.steps.availability.step import Availability
+    from dstoch.steps.availability.spec import Availability
 
 ABSURD_EVENTS, ABSURD_EVENTS_A_PATH = 1e12, 1e7
 MAX_NODES = 640_000  # a larger diagram would take longer to build than it saves

@@ -10,9 +10,9 @@ from pydantic import ValidationInfo
 from dstoch.core.distributions import FAMILIES
 from dstoch.core.errors import InputError, closest_name, some_of, suggest
 from dstoch.inputs.data_table import DataTable
+from dstoch.inputs.distributions import read_duration
 from dstoch.inputs.headings import column_key
-from dstoch.steps.data_keys import DataKeys
-from dstoch.steps.distribution_keys import read_duration
+from dstoch.steps.common.data import DataSpec
 
 _MEANS = {"life": "mttf", "repair": "mttr"}  # a column that stands for an exponential law with that mean
 _EASILY_MISSED = ("mttf", "mttr", "priority", "directed", "perfect")  # without one, a default would quietly apply
@@ -25,20 +25,20 @@ _NO_LAW = re.compile(r"\b(costs?|price|modes?|crew|team|notes?|date|flow|effects
 _FLAGS = dict.fromkeys(("yes", "y", "true", "x", "1"), True) | dict.fromkeys(("no", "n", "false", "0", ""), False)
 
 
-def split_off_table(value: Any) -> tuple[DataKeys | None, dict[Any, Any]]:
+def split_off_table(value: Any) -> tuple[DataSpec | None, dict[Any, Any]]:
     """Tell a table, or its `data` with the reader's other keys, from the entries that are written out."""
     if not isinstance(value, Mapping):
-        return DataKeys.read({"data": value}), {}
+        return DataSpec.read({"data": value}), {}
     data = value.get("data")
     is_ends = isinstance(data, list | tuple) and len(data) == 2 and all(isinstance(end, str | int) for end in data)
     is_component = hasattr(data, "life") and not hasattr(data, "columns")
     if data is None or is_ends or is_component or (isinstance(data, Mapping) and set(data) <= {*_MEANS, "priority"}):
         return None, dict(value)
-    options = {key: value[key] for key in value if key in DataKeys.model_fields}
-    return DataKeys.read(options), {key: value[key] for key in value if key not in options}
+    options = {key: value[key] for key in value if key in DataSpec.model_fields}
+    return DataSpec.read(options), {key: value[key] for key in value if key not in options}
 
 
-def _read(source: DataKeys, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> DataTable:
+def _read(source: DataSpec, required: Sequence[str], optional: Sequence[str], info: ValidationInfo) -> DataTable:
     table = source.table(required, optional, info)
     absent = [column for column in optional if column not in table.columns]
     for heading in table.ignored:
@@ -62,7 +62,7 @@ def _names(table: DataTable) -> list[str]:
     return names
 
 
-def component_entries(source: DataKeys, info: ValidationInfo) -> dict[str, dict[str, Any]]:
+def component_entries(source: DataSpec, info: ValidationInfo) -> dict[str, dict[str, Any]]:
     """A row has a `name`, and for its life a family in `life` with its parameters in `life_scale` and so on."""
     parameters = dict.fromkeys(["rate", *(key for family in FAMILIES.values() for key in family.__match_args__)])  # type: ignore[attr-defined]
     numeric = [*(f"{law}_{key}" for law in _MEANS for key in parameters), *_MEANS.values(), "priority"]
@@ -124,7 +124,7 @@ def _law(table: DataTable, row: int, law: str, family: str, given: Mapping[str, 
     return keys
 
 
-def edge_entries(source: DataKeys, info: ValidationInfo) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+def edge_entries(source: DataSpec, info: ValidationInfo) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
     """Return each edge's two nodes, and the edges that the columns `directed` and `perfect` mark."""
     table = _read(source, ["name", "from", "to"], ["directed", "perfect"], info)
     names, marked = _names(table), {}

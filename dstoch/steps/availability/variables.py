@@ -8,7 +8,7 @@ import xarray as xr
 
 from dstoch.core.arrays import Floats
 from dstoch.steps.availability.scope import Scope
-from dstoch.steps.step import described
+from dstoch.steps.result import variable_attrs
 
 MEASURES = ("standard", "dual", "extended")
 
@@ -89,14 +89,14 @@ def wanted(scope: Scope, time_unit: str) -> Iterator[tuple[str, list[str], dict[
     for group in ("system", *scope.importance):
         for name, dims, meaning in _VARIABLES[group]:
             if name not in scope.withheld:
-                yield name, dims.split(), described(meaning, units.get(name, "1"))
+                yield name, dims.split(), variable_attrs(meaning, units.get(name, "1"))
 
 
 def with_coordinates(result: xr.Dataset, names: Sequence[str], times: Floats, time_unit: str) -> xr.Dataset:
     midpoints = [float(f"{time:.15g}") for time in (times[1:] + times[:-1]) / 2]
     coords = {
-        "time": xr.Variable("time", times, described("time", time_unit)),
-        "interval": xr.Variable("interval", midpoints, described("midpoint of the interval", time_unit)),
+        "time": xr.Variable("time", times, variable_attrs("time", time_unit)),
+        "interval": xr.Variable("interval", midpoints, variable_attrs("midpoint of the interval", time_unit)),
         "component": labels("component", names, "name of the component"),
         "measure": labels("measure", MEASURES, "Natvig measure"),
     }
@@ -104,7 +104,7 @@ def with_coordinates(result: xr.Dataset, names: Sequence[str], times: Floats, ti
 
 
 def labels(dim: str, names: Sequence[str], meaning: str) -> xr.Variable:
-    return xr.Variable(dim, np.array(names, object), described(meaning))
+    return xr.Variable(dim, np.array(names, object), variable_attrs(meaning))
 
 
 def ranks(present: Sequence[str], ranges_of: Callable[[str, Any], Any], limit: str) -> dict[str, xr.Variable]:
@@ -121,6 +121,8 @@ def ranks(present: Sequence[str], ranges_of: Callable[[str, Any], Any], limit: s
     best, worst = np.array([ranges_of(*score) for score in scores.values()], np.float64).swapaxes(0, 1)
     return {
         "ranking": labels("ranking", list(scores), "importance measure by which components are ranked"),
-        "rank_best": xr.Variable(("ranking", "component"), best, described(f"best rank that the {limit} allows")),
-        "rank_worst": xr.Variable(("ranking", "component"), worst, described(f"worst rank that the {limit} allows")),
+        "rank_best": xr.Variable(("ranking", "component"), best, variable_attrs(f"best rank that the {limit} allows")),
+        "rank_worst": xr.Variable(
+            ("ranking", "component"), worst, variable_attrs(f"worst rank that the {limit} allows")
+        ),
     }

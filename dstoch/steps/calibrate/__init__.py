@@ -1,1 +1,1 @@
-"""The `calibrate` step."""
+"""The `calibrate` step: the parameters of a simulated model, estimated from readings."""

@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.arrays import Floats
+from dstoch.core.wording import NO_UNIT
 from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.methods.inference.calibration.search import FLAT_LOGLIK, Calibration
 from dstoch.steps.models.model import Parameters
-from dstoch.steps.step import NO_UNIT, described, estimate
+from dstoch.steps.result import variable_attrs
+from dstoch.steps.step import estimate
 
 
 def as_dataset(found: Calibration, scales: Mapping[str, UnboundedTransform], held: Parameters) -> xr.Dataset:
@@ -18,7 +20,7 @@ def as_dataset(found: Calibration, scales: Mapping[str, UnboundedTransform], hel
         return np.stack([scale.values(points[..., i]) for i, scale in enumerate(scales.values())], axis=-1)
 
     def variable(dims: Any, data: Any, long_name: str, units: str = "1") -> xr.Variable:
-        return xr.Variable(dims, np.asarray(data, np.float64), described(long_name, units))
+        return xr.Variable(dims, np.asarray(data, np.float64), variable_attrs(long_name, units))
 
     each, point, gains, starts = "parameter", found.point, found.settings, found.starts
     slopes = np.array([scale.slope(u) for scale, u in zip(scales.values(), point.tolist(), strict=True)])
@@ -32,8 +34,8 @@ def as_dataset(found: Calibration, scales: Mapping[str, UnboundedTransform], hel
     level = (np.ptp(values(_top_points(found)), axis=0) > (upper - lower) / 3) & found.on_bound.any()
     along, across = ("start", "iteration"), (each, "point")
     variables = (
-        estimate("estimate", each, values(point), found.error * slopes, described("estimate", NO_UNIT))
-        | estimate("loglik", (), found.fresh.loglik, found.fresh.error, described("log likelihood, on fresh runs"))
+        estimate("estimate", each, values(point), found.error * slopes, variable_attrs("estimate", NO_UNIT))
+        | estimate("loglik", (), found.fresh.loglik, found.fresh.error, variable_attrs("log likelihood, on fresh runs"))
         | {
             "lower": variable(each, lower, "lower end of the profile interval", NO_UNIT),
             "upper": variable(each, upper, "upper end of the profile interval", NO_UNIT),
@@ -63,10 +65,14 @@ def as_dataset(found: Calibration, scales: Mapping[str, UnboundedTransform], hel
             ),
         }
     )
-    coords = {each: (each, np.array(list(scales), object), described("name of the parameter"))}
+    coords = {each: (each, np.array(list(scales), object), variable_attrs("name of the parameter"))}
     if held:
         variables["held"] = variable("held_parameter", list(held.values()), "value that was held fixed", NO_UNIT)
-        coords["held_parameter"] = ("held_parameter", np.array(list(held), object), described("name of the parameter"))
+        coords["held_parameter"] = (
+            "held_parameter",
+            np.array(list(held), object),
+            variable_attrs("name of the parameter"),
+        )
     return xr.Dataset(variables, coords)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelError
+from dstoch.core.seeds import derive_seed
 from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TaskBatch
 from dstoch.fitting.transforms import UnboundedTransform
@@ -17,8 +18,8 @@ from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.methods.inference.calibration.queries import Evaluation, Query, RunMoments
 from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
+from dstoch.steps.common.readings import Plan
 from dstoch.steps.models.model import Parameters
-from dstoch.steps.readings import Plan, derived_seed
 
 UNIT = "evaluation"
 _BATCH = 4096
@@ -61,7 +62,7 @@ class Scorer:
         """Each batch has a frame of its own, so that one pass is enough."""
         free, draw, total, wants, widening, first, last = item
         try:
-            runs = self.plan.simulate({**self.held, **free}, derived_seed(self.seed, draw), range(first, last))
+            runs = self.plan.simulate({**self.held, **free}, derive_seed(self.seed, draw), range(first, last))
         except ModelError as fault:
             return {"fault": str(fault)}
         except InputError as error:

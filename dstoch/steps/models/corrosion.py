@@ -11,10 +11,11 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
-from dstoch.steps.keys import NotNegative, Spec, listed, number, spelt, whole
+from dstoch.inputs.spec import Spec, format_value
+from dstoch.inputs.values import NotNegative, check_integer, check_list, check_number
 from dstoch.steps.models.covariates import Covariate, by_beta, combined
 from dstoch.steps.models.model import Model, Parameters, naming_parameters
-from dstoch.steps.step import described
+from dstoch.steps.result import variable_attrs
 
 if TYPE_CHECKING:
     from dstoch.methods.pointprocess.corrosion import CorrosionProcess
@@ -26,9 +27,9 @@ _LONGEST_BLOCK = 2**15
 
 
 def _check_lattice(value: Any) -> tuple[int, int]:
-    if len(sides := listed(value)) != 2:
-        raise InputError(f"must be [rows, columns], such as [100, 100], not {spelt(value)}.")
-    rows, columns = map(partial(whole, low=1, high=2**64), sides)
+    if len(sides := check_list(value)) != 2:
+        raise InputError(f"must be [rows, columns], such as [100, 100], not {format_value(value)}.")
+    rows, columns = map(partial(check_integer, low=1, high=2**64), sides)
     if rows * columns > MAX_SITES:
         raise InputError(
             f"{rows:,} x {columns:,} is beyond the limit of {MAX_SITES:,} sites. "
@@ -39,7 +40,9 @@ def _check_lattice(value: Any) -> tuple[int, int]:
 
 class _Parameters(Spec):
     nu: NotNegative = Field(examples=["2e-4"])
-    q: Annotated[float, BeforeValidator(partial(number, low=0, high=STEEPEST, exclusive=True))] = Field(examples=["1"])
+    q: Annotated[float, BeforeValidator(partial(check_number, low=0, high=STEEPEST, exclusive=True))] = Field(
+        examples=["1"]
+    )
     delta: NotNegative = Field(examples=["0.08"])
 
 
@@ -76,7 +79,7 @@ class Corrosion(Model):
                 if name not in parameters:
                     raise InputError(f"is missing. Each covariate needs its beta, such as {name} = 0.5.")
                 low, high = covariate.domain()
-                betas[name] = number(parameters[name], low=low, high=high)
+                betas[name] = check_number(parameters[name], low=low, high=high)
         return _Parameters.read({k: v for k, v in parameters.items() if k not in betas}).model_dump() | betas
 
     def domains(self) -> dict[str, tuple[float, float]]:
@@ -103,9 +106,9 @@ class Corrosion(Model):
         flags = {"flag_values": [0, 1, 2], "flag_meanings": "intact started infected"}
         return {
             "corrosion_time": KeptVariable(
-                sizes, described("when the site corroded; inf if it stayed intact", time_unit)
+                sizes, variable_attrs("when the site corroded; inf if it stayed intact", time_unit)
             ),
-            "corrosion_cause": KeptVariable(sizes, described("0 intact, 1 started, 2 infected") | flags, "int8"),
+            "corrosion_cause": KeptVariable(sizes, variable_attrs("0 intact, 1 started, 2 infected") | flags, "int8"),
         }
 
     def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:

@@ -12,7 +12,8 @@ from pydantic import BeforeValidator, PrivateAttr, field_serializer, model_valid
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelError, locate_errors
 from dstoch.inputs.grid import read_grid
-from dstoch.steps.keys import Number, Spec, Times, listed, whole
+from dstoch.inputs.spec import Spec
+from dstoch.inputs.values import Number, Times, check_integer, check_list
 
 if TYPE_CHECKING:
     from dstoch.methods.pointprocess.factors import Factor
@@ -30,7 +31,7 @@ class Covariate(Spec):
     rows: Any = None
     columns: Any = None
     times: Times | None = None
-    values: Annotated[tuple[Number, ...], BeforeValidator(listed)] | None = None
+    values: Annotated[tuple[Number, ...], BeforeValidator(check_list)] | None = None
 
     _z: Floats = PrivateAttr()
 
@@ -76,7 +77,7 @@ class Covariate(Spec):
 def _band(span: Any, size: int) -> Floats:
     if span is None:
         return np.ones(1)
-    ends = [whole(end, low=0, high=size - 1) for end in listed(span)]
+    ends = [check_integer(end, low=0, high=size - 1) for end in check_list(span)]
     if len(ends) != 2 or ends[0] > ends[1]:
         raise InputError(f"must be [first, last], counted from 0, such as [0, {size // 5}].")
     band = np.zeros(size)

@@ -13,7 +13,8 @@ from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
-from dstoch.steps.keys import Formula, Number, Spec, whole
+from dstoch.inputs.spec import Spec
+from dstoch.inputs.values import Formula, Number, check_integer
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
 MAX_VARIABLES = 1000
@@ -35,7 +36,7 @@ class Events(Model):
     type: Literal["events"] = "events"
     state: dict[str, Number] = Field(examples=["{ n = 0 }"])
     events: dict[str, _Event] = Field(examples=['{ arrive = { rate = "lam", change = { n = 1 } } }'])
-    max_events: Annotated[int, BeforeValidator(partial(whole, low=1, high=4 * 10**9))] = 10**7
+    max_events: Annotated[int, BeforeValidator(partial(check_integer, low=1, high=4 * 10**9))] = 10**7
 
     @model_validator(mode="after")
     def _check_declarations(self) -> Self:

@@ -12,12 +12,13 @@ from pydantic import BeforeValidator, StrictBool, model_validator
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import locate_errors
 from dstoch.core.output import Output
+from dstoch.core.wording import NO_UNIT
 from dstoch.engine.blocks import Arrays
+from dstoch.inputs.values import Positive, check_number
 from dstoch.methods.gamma.forms import positive_names
-from dstoch.steps.gamma.keys import ProcessKeys
-from dstoch.steps.keys import Positive, number
+from dstoch.steps.common.gamma_process import ProcessKeys
 from dstoch.steps.models.model import Model, Parameters, naming_parameters
-from dstoch.steps.step import NO_UNIT, described
+from dstoch.steps.result import variable_attrs
 
 if TYPE_CHECKING:
     from dstoch.methods.gamma.sampling import IncrementSampler
@@ -39,7 +40,7 @@ class Gamma(ProcessKeys, Model):
 
     type: Literal["gamma"] = "gamma"
     method: Literal["exact", "bondesson", "rejection", "piecewise"] = "exact"
-    tolerance: Annotated[float, BeforeValidator(functools.partial(number, low=1e-100, high=0.5))] | None = None
+    tolerance: Annotated[float, BeforeValidator(functools.partial(check_number, low=1e-100, high=0.5))] | None = None
     epsilon: Positive | None = None
     bounds: StrictBool = False
 
@@ -92,15 +93,17 @@ class Gamma(ProcessKeys, Model):
         bias, settings = np.zeros(len(times)), {}
         if isinstance(sampler, SeriesSampler):
             bias = -(self.tolerance or TOLERANCE) * mean
-            settings["cutoff"] = xr.Variable((), sampler.cutoff, described("where the series is cut off"))
+            settings["cutoff"] = xr.Variable((), sampler.cutoff, variable_attrs("where the series is cut off"))
         elif isinstance(sampler, PiecewiseSampler):
             bias = sampler.means() - mean
-            about = described("most change of 1 / rate in a piece since the time before", NO_UNIT)
+            about = variable_attrs("most change of 1 / rate in a piece since the time before", NO_UNIT)
             settings["epsilon"] = xr.Variable("time", sampler.epsilons, about)
         return settings | {
-            "level_exact_mean": xr.Variable("time", mean, described("exact mean of the process", NO_UNIT)),
-            "level_exact_sd": xr.Variable("time", np.sqrt(variance), described("exact standard deviation", NO_UNIT)),
-            "level_bias": xr.Variable("time", bias, described("error of the method in the mean", NO_UNIT)),
+            "level_exact_mean": xr.Variable("time", mean, variable_attrs("exact mean of the process", NO_UNIT)),
+            "level_exact_sd": xr.Variable(
+                "time", np.sqrt(variance), variable_attrs("exact standard deviation", NO_UNIT)
+            ),
+            "level_bias": xr.Variable("time", bias, variable_attrs("error of the method in the mean", NO_UNIT)),
         }
 
     def _increases(self, parameters: Parameters, times: tuple[float, ...], seed: int, runs: range) -> Arrays:

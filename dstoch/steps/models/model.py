@@ -14,7 +14,7 @@ from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.expression import NAME
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
-from dstoch.steps.keys import Spec
+from dstoch.inputs.spec import Spec
 
 Parameters = Mapping[str, float]
 

@@ -15,7 +15,7 @@ from dstoch.core.errors import InputError, ModelError, locate_errors, some_of, s
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
 from dstoch.inputs.user_functions import UserFunction, find_function, user_traceback
-from dstoch.steps.keys import NotNegative
+from dstoch.inputs.values import NotNegative
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
 _TRIAL_RUNS = 8

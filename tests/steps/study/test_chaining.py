@@ -14,7 +14,7 @@ from dstoch.methods.gamma.process import Process
 from dstoch.methods.inference.input_uncertainty import remove_noise
 from dstoch.pipeline.load import load
 from dstoch.report.kinds import findings_of
-from dstoch.steps.study.laws import TABLE_ERROR, first_passage
+from dstoch.steps.gamma_fit.life_distribution import TABLE_ERROR, first_passage
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, simulate_keys
 from tests.steps.study.in_memory import run_in_memory
 

@@ -1,0 +1,7 @@
+"""Independent seeds, derived from a step's seed."""
+
+import hashlib
+
+
+def derive_seed(seed: int, purpose: str) -> int:
+    return int.from_bytes(hashlib.blake2b(f"{seed}:{purpose}".encode(), digest_size=12).digest(), "little")

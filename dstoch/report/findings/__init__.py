@@ -1,1 +1,0 @@
-"""What each kind of result says, in plain words. The first sentence is the headline."""

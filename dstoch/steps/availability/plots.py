@@ -1,0 +1,165 @@
+"""A system's availability, its components' importance, its downtime, and what limited data leave open."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dstoch.presentation.canvas import AMBER, BLUE, GREY, Plot, band, histogram, line, one_panel, ranked_bars, rule
+from dstoch.presentation.run_plots import first_runs, mark_mean_and_tail, quantile_curve, sampled
+from dstoch.presentation.words import axis_label, format_confidence, format_percent, z_value
+from dstoch.steps.availability.findings import input_band, is_static, up_to_date
+
+# Variable: the plot's title, its axis, and what the measure means. The first is called "importance".
+_MEASURES = {
+    "improvement_potential": (
+        "What to improve first",
+        "downtime at stake",
+        "The downtime that would be saved if the component never failed. Savings overlap, so they do not add up.",
+    ),
+    "critical_downtime": (
+        "Whose repair the outages wait for",
+        "critical downtime",
+        "The downtime during which that repair alone would have ended the outage.",
+    ),
+    "barlow_proschan": (
+        "What causes the system's failures",
+        "share of system failures",
+        "The share of the system's failures in which the component was the last straw (Barlow-Proschan importance).",
+    ),
+    "natvig": (
+        "Importance by Natvig's measure",
+        "share of the extended measure",
+        "A specialist's view, which weighs how the length of each life and repair tells on the system.",
+    ),
+    "criticality": (
+        "What keeps the system down",
+        "criticality at the end",
+        "The chance that the component is down and that its repair would restore a system that is down.",
+    ),
+    "birnbaum_mean": (
+        "What the system depends on most",
+        "mean Birnbaum importance",
+        "The share of the time in which the component alone decides whether the system works.",
+    ),
+    "fussell_vesely": (
+        "What is part of the likeliest failures",
+        "Fussell-Vesely importance at the end",
+        "The share of the minimal cut sets' chances that involves the component.",
+    ),
+}
+_MAX_MEASURES = 3
+_RARE = 1e-4  # below this, availability would be a row of nines
+
+
+def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+    result = up_to_date(result)
+    if not is_static(result):
+        caption = "The chance that the system works at each moment, and the share of each interval in which it does."
+        if rare := bool(result["unavailability"].max() < _RARE and 0 < result["unavailability_mean"] < _RARE):
+            caption = (
+                "The chance that the system is down at each moment, and the share of each interval in which it is."
+            )
+        if "availability_input_lower" in result:
+            caption += " More runs would narrow the simulation error; only more field data would narrow the other band."
+        title = f"{'Unavailability' if rare else 'Availability'} over time"
+        yield Plot("availability", title, caption, partial(_curves, result, rare))
+    end = result.isel(time=-1).sel(measure="extended") if "measure" in result.dims else result.isel(time=-1)
+    skipped = ("improvement_potential", "critical_downtime") * is_static(result)
+    known = [name for name in _MEASURES if name in end and name not in skipped and (end[name] > 0).any()]
+    for place, name in enumerate(known[:_MAX_MEASURES] if end.sizes.get("component", 0) > 1 else ()):
+        title, axis, caption = _MEASURES[name]
+        caption += " The bars take the fits as exact." * ("unavailability_mean_draws" in result)
+        slug = "importance" + f"-{name.replace('_', '-')}" * bool(place)
+        yield Plot(slug, title, caption, partial(_bars, end, name, axis_label(axis, end[name])))
+    varies = "downtime_sd" in result and result["downtime_sd"] > 0
+    if varies and "downtime" in result:
+        caption = f"The total downtime differs from one history to another. From {sampled(result['downtime'])}."
+        yield Plot("downtime", "How much downtime to expect", caption, partial(_downtime, result))
+    elif varies:
+        draw = partial(quantile_curve, result, "downtime", axis_label("total downtime", result["downtime_mean"]))
+        yield Plot("downtime", "How much downtime to expect", "From the quantiles of all runs.", draw)
+    if "unavailability_mean_draws" in result:
+        caption = "Each draw is one set of lives and repair times that the field data allow."
+        yield Plot("uncertainty", "What the limited data leave open", caption, partial(_draws, result))
+    if "uncertainty_share" in result:
+        caption = "Each fit's share of the uncertainty in the mean availability. More data help most at the top."
+        yield Plot("uncertainty-shares", "Where more data would help", caption, partial(_shares, result))
+
+
+def _curves(result: xr.Dataset, rare: bool, figure: Figure) -> None:
+    name, scale = ("unavailability", 1) if rare else ("availability", 100)
+    axes, time = (
+        one_panel(figure, axis_label("time", result["time"]), name + " (%)" * (not rare)),
+        result["time"].values,
+    )
+    if "availability_input_lower" in result:
+        ends = (
+            1 - result[side] if rare else 100 * result[side]
+            for side in ("availability_input_lower", "availability_input_upper")
+        )
+        band(axes, time, next(ends), next(ends), f"{format_confidence(result)} band from limited data", AMBER, 0.3)
+
+    def draw(variable: str, x: Any, repeats: int, label: str, colour: str, width: float) -> None:
+        value = np.repeat(result[variable].values, repeats)
+        line(axes, x, scale * value, label, colour, linewidth=width)
+        if f"{variable}_se" in result:
+            margin = z_value(result) * np.repeat(result[f"{variable}_se"].values, repeats)
+            low, high = scale * np.clip([value - margin, value + margin], 0, 1)
+            band(axes, x, low, high, f"{format_confidence(result)} simulation error", colour, 0.22)
+
+    draw(name, time, 1, "at that moment", GREY, 1.1)
+    if f"{name}_interval" in result:
+        draw(f"{name}_interval", np.repeat(time, 2)[1:-1], 2, "mean of the interval", BLUE, 1.6)
+
+
+def _bars(result: xr.Dataset, name: str, label: str, figure: Figure) -> None:
+    margins = z_value(result) * result[f"{name}_se"].values if f"{name}_se" in result else None
+    names, values = result["component"].values, result[name].values
+    ranked_bars(figure, label, "component", names, values, margins, f"{format_confidence(result)} simulation error")
+
+
+def _downtime(result: xr.Dataset, figure: Figure) -> None:
+    axes = one_panel(figure, axis_label("total downtime", result["downtime"]), "share of runs (%)")
+    downtime = first_runs(result["downtime"])
+    some, notes = downtime[downtime > 0], []
+    if 0 < len(some) < 0.8 * len(downtime):  # a bar at 0 would dwarf the others
+        notes.append(f"{format_percent(1 - len(some) / len(downtime), 2)} with none")
+    else:
+        some = downtime
+    limit = np.quantile(some, 0.999)
+    if some.max() > 1.5 * limit > 0:
+        notes.append(f"{format_percent((downtime > limit).mean(), 1)} further right")
+        some = some[some <= limit]
+    histogram(axes, some, len(some) / len(downtime))
+    mark_mean_and_tail(axes, result, "downtime")
+    if notes:
+        axes.set_title(f"Runs not drawn: {', '.join(notes)}", loc="right")
+
+
+def _draws(result: xr.Dataset, figure: Figure) -> None:
+    axes = one_panel(figure, "mean availability (%)", "share of draws (%)")
+    histogram(axes, 100 * (1 - result["unavailability_mean_draws"].values))
+    low, high = input_band(result)
+    axes.axvspan(
+        100 * low, 100 * high, color=AMBER, alpha=0.2, lw=0, zorder=0, label=f"{format_confidence(result)} band"
+    )
+    rule(axes, "x", 100 * result["availability_mean"], "estimate")
+
+
+def _shares(result: xr.Dataset, figure: Figure) -> None:
+    error = result.get("uncertainty_share_se")
+    margins = None if error is None else 100 * z_value(result) * error.values
+    names, shares = result["fit"].values, 100 * result["uncertainty_share"].values
+    ranked_bars(
+        figure,
+        "share of the variance (%)",
+        "fit",
+        names,
+        shares,
+        margins,
+        f"{format_confidence(result)} simulation error",
+    )

@@ -1,0 +1,1 @@
+"""Keys, references and variables that several kinds of step share."""

@@ -1,0 +1,92 @@
+"""The keys that can take a fit: any distribution, and `parameters`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Self
+
+from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator
+
+from dstoch.core.distributions import Distribution, Weibull, stretch_distribution
+from dstoch.core.errors import InputError
+from dstoch.core.wording import NO_UNIT
+from dstoch.fitting.fit import Fit, LifetimeFit
+from dstoch.inputs.dates import seconds_in
+from dstoch.inputs.distributions import describe_distribution, read_distribution, read_duration
+from dstoch.inputs.values import IN_TIME, Number, Positive
+from dstoch.steps.contract import StepSpec
+from dstoch.steps.refs import Ref, or_reference
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class DistributionRef(Ref[LifetimeFit]):
+    """The life distribution that a fit found, in place of a distribution."""
+
+    wants = LifetimeFit
+    what = "gives no distribution"
+
+    stretch: Positive | None = None
+    """Multiplies the fitted durations. It is required when the two steps name different units of time."""
+
+    def checked(self, fit: LifetimeFit, spec: StepSpec) -> Self:
+        if self.stretch is not None:
+            return self
+        if NO_UNIT not in (fit.time_unit, spec.time_unit):
+            theirs, ours = seconds_in(fit.time_unit), seconds_in(spec.time_unit)
+            if (theirs or fit.time_unit.casefold()) != (ours or spec.time_unit.casefold()):
+                factor = f" = {theirs / ours:.10g}" if theirs and ours else f", the {spec.time_unit} in one of them"
+                raise InputError(
+                    f'"{self.step}" is in {fit.time_unit}, and this step is in {spec.time_unit}. Add stretch{factor}.'
+                )
+        return self.replace({("stretch",): 1.0})
+
+    def take(self, fit: LifetimeFit, spec: StepSpec) -> Distribution:
+        try:
+            return stretch_distribution(fit.distribution, self.stretch or 1.0)
+        except InputError as error:
+            raise InputError(f'the distribution of "{self.step}" cannot be taken: {error.problem}') from None
+
+
+class ParametersRef(Ref[Fit]):
+    """The values that a fit estimated or held. Any beside `from` replace them, and any in `start` are left out."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Number]
+
+    wants = Fit
+    what = "estimates no parameters"
+
+    def take(self, fit: Fit, spec: StepSpec) -> dict[str, float]:
+        own, start = self.__pydantic_extra__, getattr(spec, "start", {})
+        return {name: x for name, x in fit.parameters.items() if name not in own and name not in start} | own
+
+
+_FITTED = (PlainSerializer(describe_distribution), or_reference(DistributionRef))
+AnyDistribution = Annotated[Distribution, PlainValidator(read_distribution), *_FITTED]
+Duration = Annotated[Distribution, PlainValidator(read_duration), *_FITTED, IN_TIME]
+
+
+class ParametersSpec(StepSpec):
+    """The keys of a step whose model has named parameters."""
+
+    parameters: Annotated[dict[str, Number], or_reference(ParametersRef)] = Field(default_factory=dict)
+    """The value of each parameter that is not estimated. `{ from = "STEP" }` takes those that a fit estimated or held;
+    values beside `from` replace them."""
+
+
+def read_fit(result: "xr.Dataset") -> Fit:
+    """Return the `estimate` and the `held` values of a fitting step's result."""
+
+    def by_name(variable: str) -> dict[str, float]:
+        return dict(result[variable].to_series().items()) if variable in result else {}
+
+    return Fit(estimates=by_name("estimate"), held=by_name("held"))
+
+
+def rough_lifetime_fit(typical_life: float, time_unit: str) -> LifetimeFit:
+    """Return a stand-in for a fit that has yet to run: a Weibull distribution of about the right length."""
+    return LifetimeFit(estimates={"scale": typical_life, "shape": 2.0}, time_unit=time_unit, life=_weibull)
+
+
+def _weibull(parameters: Mapping[str, float], _tolerance: float) -> Distribution:
+    return Weibull(**parameters)

@@ -1,1 +1,0 @@
-"""The steps of the extended gamma process: `gamma-cdf` and `gamma-fit`."""

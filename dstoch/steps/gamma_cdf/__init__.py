@@ -1,0 +1,1 @@
+"""The `gamma-cdf` step: the distribution of an extended gamma process at one time."""

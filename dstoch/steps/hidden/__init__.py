@@ -1,1 +1,0 @@
-"""The `hidden-trace` and `hidden-fit` steps."""

@@ -1,0 +1,1 @@
+"""The `life-fit` step: a life distribution fitted to failures and suspensions."""

@@ -1,0 +1,1 @@
+"""The `likelihood` step: the likelihood of readings under a simulated model, by kernel density."""

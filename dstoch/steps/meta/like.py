@@ -1,0 +1,66 @@
+"""`like = "STEP"`: a step that starts from another step's keys."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from dstoch.core.errors import InputError, locate_errors
+from dstoch.inputs.spec import KeyPath, Keys, Spec, require_table, without
+from dstoch.steps.meta.axes import read_axes
+
+
+def inherit_keys(spec: type[Spec], inherited: Keys, own: Keys) -> Keys:
+    """Merge a step's own keys into those that it inherits, table by table. `false` removes an inherited key."""
+    table: Keys = inherited
+    for ours, theirs in (("target", "replications"), ("replications", "target")):
+        if own.get(ours, False) is not False:  # one takes the place of the other
+            table = without(table, theirs)
+    for key, value in without(own, "like").items():
+        with locate_errors(key):
+            table = _merge(spec, table, (key,), value)
+    if table.get("sweep") == {}:
+        table = without(table, "sweep")
+    if "sweep" in inherited and "sweep" in table:
+        with locate_errors("sweep"):
+            axes = read_axes(table["sweep"])
+        for dim, axis in axes.items():
+            if _find(own, axis.path) is not None and _find(own, ("sweep", dim)) is None:
+                problem = (
+                    f"would be ignored, as the sweep that this step inherits replaces it. Add sweep.{dim} = false."
+                )
+                raise InputError(problem, *axis.path)
+    return table
+
+
+def _merge(spec: type[Spec], table: Keys, path: KeyPath, value: object) -> Keys:
+    old = _find(table, path)
+    if value is False and old is not None and not isinstance(old, bool):
+        rest = without(require_table(_find(table, path[:-1])), path[-1])
+        return spec.set_keys(table, {path[:-1]: rest}) if len(path) > 1 else rest
+    if isinstance(value, Mapping) and value and not _stands_alone(path, old, value):
+        with suppress(InputError):  # an inherited value that is no table is replaced whole
+            merged = table
+            for key, inner in value.items():
+                merged = _merge(spec, merged, (*path, key), inner)
+            return merged
+    return spec.set_keys(table, {path: value})
+
+
+def _stands_alone(path: KeyPath, old: object, new: Keys) -> bool:
+    """Say whether a table is another thing than the inherited one, whose keys would then be wrong for it.
+
+    So is another family of distribution, another type of model, a reference in place of values, and columns of data.
+    """
+    old = old if isinstance(old, Mapping) else {}
+    is_other_choice = any(tag in new and new[tag] != old.get(tag) for tag in ("dist", "type"))
+    has_columns = path[-1] == "data" and any(np.iterable(x) and not isinstance(x, str) for x in new.values())
+    return is_other_choice or has_columns or ("from" in new and "from" not in old)
+
+
+def _find(table: object, path: KeyPath) -> object:
+    """Return the value at a path, or None."""
+    for key in path:
+        table = table.as_table() if isinstance(table, Spec) else table
+        table = table.get(key) if isinstance(table, Mapping) else None
+    return table.as_table() if isinstance(table, Spec) else table
