@@ -1,1 +1,1 @@
-"""What every method shares: random streams, mergeable statistics, kernels and errors."""
+"""This package holds what every method shares: distributions, random streams, statistics, kernels and errors."""

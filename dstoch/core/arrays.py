@@ -1,4 +1,4 @@
-"""Names for the types of arrays."""
+"""These aliases name the types of NumPy arrays."""
 
 import numpy as np
 from numpy.typing import NDArray

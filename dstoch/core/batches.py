@@ -1,13 +1,13 @@
-"""Means of very many quantities, with standard errors for any smooth function of them.
+"""Batch means estimate very many means at once, with standard errors for any smooth function of them.
 
-A full covariance matrix would be too large. So replications are dealt into batches, whose sums are kept, and a
-function's error comes from leaving out one batch at a time. The means' own errors come from every replication.
+A full covariance matrix would be too large. So replications are split into batches, whose sums are kept, and a
+function's error comes from the jackknife, which leaves out one batch at a time. The standard errors of the means
+themselves come from every replication.
 """
 
 import heapq
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,18 +17,25 @@ from dstoch.core.statistic import BlockSummary, Statistic
 Named = Mapping[str, Floats]
 
 MAX_BATCHES = 96
-_IN_FIRST_BLOCK = 64
+_BATCHES_IN_FIRST_BLOCK = 64
 
 
 def split_into_batches(replications: range, block_length: int) -> list[range]:
-    """Deal a block into batches. Early blocks get many, so that a short run has enough and a long one stays small."""
-    count = max(1, _IN_FIRST_BLOCK >> (replications.start // block_length).bit_length())
+    """Split a block's replications into batches.
+
+    Early blocks get many, so that a short run has enough batches and a long one does not have too many.
+    """
+    count = max(1, _BATCHES_IN_FIRST_BLOCK >> (replications.start // block_length).bit_length())
     return [replications[i::count] for i in range(min(count, len(replications)))]
 
 
 @dataclass(frozen=True)
 class BatchMeans:
-    """`m2` holds the sums of squared deviations from `mean`, and `sums` a row for each batch."""
+    """This holds the means of many quantities over all replications, and their sums over each batch.
+
+    `m2` holds the sums of squared deviations from `mean`. `sums` has a row for each batch, and `sizes` its number of
+    replications.
+    """
 
     mean: Floats
     m2: Floats
@@ -44,9 +51,12 @@ class BatchMeans:
         return np.sqrt(self.m2 / (self.size * (self.size - 1.0)))
 
     def jackknife(self, function: Callable[[Floats], Named]) -> tuple[Named, Named]:
-        """Return functions of the means, and their deviations: a row a batch, whose products add up to covariances."""
+        """Return functions of the means, and their jackknife deviations.
+
+        The deviations have a row for each batch, and are scaled so that their products add up to covariances.
+        """
         total, shares = self.sums.sum(axis=0), self.sizes / self.size
-        # Against the functions of the batches' own total, rounding in the means adds nothing.
+        # Deviations are taken from the batches' own total, so that rounding in `mean` does not enter them.
         centre = function(total / self.size)
         deviations = {name: np.empty((len(shares), *np.shape(value))) for name, value in centre.items()}
         for row, scale in enumerate((1 - shares) / np.sqrt(1 - (shares**2).sum())):
@@ -55,12 +65,13 @@ class BatchMeans:
         return function(self.mean), deviations
 
 
-def _summarise(block: Mapping[str, Any]) -> BlockSummary:
-    """A block's kernel has done the summing."""
+def _summarise(block: Mapping[str, Floats | Ints]) -> BlockSummary:
+    """Pick out the sums that the block's kernel has already computed."""
     return {name: block[name] for name in ("mean", "m2", "sizes", "sums")}
 
 
 def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
+    """Pool two summaries, and join batches until at most MAX_BATCHES are left."""
     a, b = float(left["sizes"].sum()), float(right["sizes"].sum())
     gap = right["mean"] - left["mean"]
     # A list of rows, because copying them all at each merge would cost more than simulating a large system.

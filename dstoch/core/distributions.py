@@ -22,6 +22,7 @@ _LN_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
 def _parameter(meaning: str, low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False) -> Any:
+    """Declare a parameter, with its meaning and its domain. Like `field`, it stands in for a value of any type."""
     return field(metadata={"meaning": meaning, "domain": {"low": low, "high": high, "exclusive": exclusive}})
 
 
@@ -54,7 +55,10 @@ class Distribution(ABC):
         return high.view(np.float64)
 
     def mean_up_to(self, limit: float) -> float:
-        """Return E min(T, limit), to about three digits. It is finite even where the mean is not."""
+        """Return the restricted mean E min(T, limit), to about three digits.
+
+        It is finite even where the mean is not. The rule has fixed nodes, and serves only to estimate work.
+        """
         hazard = np.geomspace(1e-12, 50, 2000)
         with np.errstate(over="ignore"):
             times = np.clip(self.time_at_hazard(hazard), 0, limit)
@@ -161,17 +165,19 @@ class GammaDistribution(Distribution):
     scale: float = _positive("The mean duration of one stage, which is 1 / rate.")
 
     def cumulative_hazard(self, t: Floats) -> Floats:
-        below, above = (
-            scipy.special.gammainc(self.shape, t / self.scale),
-            scipy.special.gammaincc(self.shape, t / self.scale),
-        )
+        below = scipy.special.gammainc(self.shape, t / self.scale)
+        above = scipy.special.gammaincc(self.shape, t / self.scale)
         hazard = np.asarray(np.where(below < 0.5, -np.log1p(-np.minimum(below, 0.5)), -np.log(above + (above == 0))))
         if np.any(far := above < 1e-300):
             hazard[far] = self._far_hazard(np.asarray(t)[far])
         return hazard
 
     def _far_hazard(self, t: Floats) -> Floats:
-        """Return H where S underflows, by Legendre's continued fraction, which needs few terms so far out."""
+        """Return H where S underflows, by Legendre's continued fraction for the incomplete gamma function.
+
+        Twenty terms suffice: with S below 1e-300, x lies at least 37 standard deviations above the mean, so term k
+        shrinks the error by a factor of about 1000 / k or more.
+        """
         x = np.minimum(t / self.scale, 1e300)
         fraction = x
         for k in range(20, 0, -1):
@@ -186,6 +192,8 @@ class GammaDistribution(Distribution):
         return np.asarray(scipy.special.xlogy(self.shape - 1, x) - x - constant)
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
+        # SciPy's inverses report no status. They are right to 1e-13 in probability for shapes up to 1e6, which a test
+        # checks, and only to about 1e-6 beyond, where the duration is constant to within 0.1%.
         early = scipy.special.gammaincinv(self.shape, -np.expm1(-hazard))
         late = scipy.special.gammainccinv(self.shape, np.exp(-hazard))
         return np.asarray(self.scale * np.where(hazard < _LN2, early, late))
@@ -267,10 +275,8 @@ class Bathtub(Distribution):
         return wear + (early if self.p == 1 else -np.log1p(self.p * np.expm1(-early)))
 
     def log_density(self, t: Floats) -> Floats:
-        early, wear = (
-            Weibull(self.early_scale, self.early_shape),
-            Weibull3(self.wear_scale, self.wear_shape, self.wear_shift),
-        )
+        early = Weibull(self.early_scale, self.early_shape)
+        wear = Weibull3(self.wear_scale, self.wear_shape, self.wear_shift)
         wear_hazard = wear.cumulative_hazard(t)
         by_wear = wear.log_density(t) + wear_hazard - self.cumulative_hazard(t)
         if self.p == 0:

@@ -1,4 +1,4 @@
-"""The errors and warnings that users are meant to read."""
+"""This module has the errors and warnings that users are meant to read, and helpers for their messages."""
 
 import difflib
 import re
@@ -7,11 +7,15 @@ from contextlib import contextmanager
 
 
 class DstochError(Exception):
-    """A failure whose message says all there is to say. The command line prints it without a traceback."""
+    """This is the base of errors that a message fully explains. The command line prints them without a traceback."""
 
 
 class InputError(DstochError, ValueError):
-    """A pipeline, its data or an argument is at fault. Each layer that it passes through adds where."""
+    """A pipeline, its data or an argument is wrong.
+
+    `key` is the path to the wrong value. Each layer that the error passes through adds to it, and sets `step` and
+    `file`, with `locate_errors`.
+    """
 
     def __init__(self, problem: str, *key: str | int) -> None:
         super().__init__(problem)
@@ -39,12 +43,12 @@ class ClusterError(DstochError):
 
 
 class DstochWarning(UserWarning):
-    """An answer needs care in its reading."""
+    """A result was computed, but may mislead unless the warning is heeded."""
 
 
 @contextmanager
 def locate_errors(*key: str | int, step: str | None = None, file: str | None = None) -> Iterator[None]:
-    """Say where any InputError raised inside belongs."""
+    """Add a key, a step or a file to the location of any InputError that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -62,7 +66,7 @@ def closest_name(name: object, known: Iterable[str]) -> str | None:
 
 
 def suggest(name: object, known: Iterable[str], otherwise: str | None = None) -> str:
-    """Suggest the known name that is nearest to a wrong one. Failing that, say `otherwise` or list them all."""
+    """Return advice for a wrong name: the closest known name, or else `otherwise`, or else a list of them all."""
     choices = list(known)
     if meant := closest_name(name, choices):
         return f'Did you mean "{meant}"?'
@@ -70,13 +74,13 @@ def suggest(name: object, known: Iterable[str], otherwise: str | None = None) ->
 
 
 def some_of(items: Iterable[object], limit: int = 6) -> str:
-    """List items in a message, without letting a long list swamp it."""
+    """Join the first `limit` items with commas, and say how many more there are."""
     names = [str(item) for item in items]
     return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
 
 
 def point_at(text: str, position: int) -> str:
-    """Return lines for a message, which quote the text around a position and point at it."""
+    """Return lines for a message that quote the text around a position, with a caret under it."""
     start = max(0, position - 60)
     excerpt = re.sub(r"\s", " ", text[start : position + 30])
     return f"\n    {excerpt}\n    {' ' * (position - start)}^"

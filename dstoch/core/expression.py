@@ -1,14 +1,18 @@
-"""The expression language: arithmetic over named numbers. Text is parsed into a tree, and never executed as code."""
+"""The expression language lets users write arithmetic over named numbers.
+
+Text is parsed into a tree, and is never executed as code.
+"""
 
 import functools
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, point_at, suggest
 
 MAX_LENGTH = 4000
@@ -16,7 +20,7 @@ MAX_DEPTH = 100
 NAME = re.compile(r"[^\W\d]\w*")
 
 # A comparison is 1 or 0. Nothing raises: as in IEEE arithmetic, 1 / 0 is inf and sqrt(-1) is NaN.
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, np.ufunc] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -58,7 +62,10 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Expression:
-    """A node of the tree. `operation` is "number" (see `value`), "name" (see `name`), or a key of OPERATIONS."""
+    """An expression is a tree of operations on numbers and names.
+
+    `operation` is "number" (see `value`), "name" (see `name`), or a key of OPERATIONS that applies to `operands`.
+    """
 
     operation: str
     operands: tuple["Expression", ...] = ()
@@ -67,7 +74,7 @@ class Expression:
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """The names that it uses, in the order in which they first appear."""
+        """Return the names that the expression uses, in the order in which they first appear."""
         if self.operation == "name":
             return (self.name,)
         return tuple(dict.fromkeys(name for operand in self.operands for name in operand.names))
@@ -81,7 +88,7 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._evaluate(values)
 
-    def _evaluate(self, values: Mapping[str, Any]) -> Any:
+    def _evaluate(self, values: Mapping[str, float | Floats]) -> Any:
         if not self.operands:
             return 1.0 * values[self.name] if self.name else self.value
         return 1.0 * OPERATIONS[self.operation](*(operand._evaluate(values) for operand in self.operands))
@@ -111,21 +118,25 @@ def variable(name: str) -> Expression:
 
 @functools.lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
+    """Parse text into an expression. A syntax error is an InputError that points at its position."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
-    return _ExpressionParser(text).whole()
+    return _ExpressionParser(text).parse()
 
 
 class _ExpressionParser:
-    """Precedence is Python's: comparisons bind least, then + and -, * and /, signs, and ** most."""
+    """This recursive-descent parser has one method for each level of precedence.
+
+    Precedence is Python's: comparisons bind least, then + and -, * and /, signs, and ** most.
+    """
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self._waiting = list(_TOKEN.finditer(text))[::-1]
+        self._tokens = list(_TOKEN.finditer(text))[::-1]  # the next one is last
 
-    def whole(self) -> Expression:
+    def parse(self) -> Expression:
         tree = self._comparison(0)
-        if self._waiting:
+        if self._tokens:
             raise self._unexpected("an operator such as *")
         return tree
 
@@ -133,7 +144,9 @@ class _ExpressionParser:
         """Read a < b < c as (a < b) * (b < c)."""
         left, tests = self._sum(depth), []
         while sign := self._accept(*COMPARISONS):
-            tests.append(self._node(sign, left, left := self._sum(depth)))
+            right = self._sum(depth)
+            tests.append(self._node(sign, left, right))
+            left = right
         return functools.reduce(functools.partial(self._node, "*"), tests) if tests else left
 
     def _sum(self, depth: int) -> Expression:
@@ -160,30 +173,31 @@ class _ExpressionParser:
     def _operand(self, depth: int) -> Expression:
         if self._accept("("):
             inner = self._comparison(depth + 1)
-            self._take(")")
+            self._expect(")")
             return inner
-        if not self._waiting or not self._waiting[-1].lastgroup:
+        if not self._tokens or not self._tokens[-1].lastgroup:
             raise self._unexpected("a number, a name or a bracket")
-        token = self._waiting.pop()
+        token = self._tokens.pop()
         if token["number"]:
             if math.isinf(value := float(token[0])):
-                raise self._fault("this number is too large.", token)
+                raise self._error("this number is too large.", token)
             return constant(value)
         if token[0] in FUNCTIONS:
             return self._call(token, depth + 1)
         if self._accept("("):
             advice = "Write log." if token[0] == "ln" else f"The functions are {', '.join(FUNCTIONS)}."
-            raise self._fault(f'"{token[0]}" is not a function: an expression is arithmetic, not code. {advice}', token)
+            raise self._error(f'"{token[0]}" is not a function: an expression is arithmetic, not code. {advice}', token)
         return constant(math.pi) if token[0] == "pi" else variable(token[0])
 
     def _call(self, function: re.Match[str], depth: int) -> Expression:
-        self._take("(")
+        self._expect("(")
         name, arguments = function[0], [self._comparison(depth)]
         while self._accept(","):
             arguments.append(self._comparison(depth))
-        self._take(")")
-        if (several := name in ("min", "max")) != (len(arguments) > 1):
-            raise self._fault(f"{name} takes {'two arguments or more' if several else 'one argument'}.", function)
+        self._expect(")")
+        several = name in ("min", "max")
+        if several != (len(arguments) > 1):
+            raise self._error(f"{name} takes {'two arguments or more' if several else 'one argument'}.", function)
         join = functools.partial(self._node, name)
         return functools.reduce(join, arguments) if several else join(*arguments)
 
@@ -194,22 +208,23 @@ class _ExpressionParser:
         return node
 
     def _accept(self, *signs: str) -> str | None:
-        return self._waiting.pop()[0] if self._waiting and self._waiting[-1][0] in signs else None
+        """Consume and return the next token if it is one of `signs`."""
+        return self._tokens.pop()[0] if self._tokens and self._tokens[-1][0] in signs else None
 
-    def _take(self, sign: str) -> None:
+    def _expect(self, sign: str) -> None:
         if not self._accept(sign):
             raise self._unexpected(f'"{sign}"')
 
     def _too_deep(self) -> InputError:
-        return self._fault(f"operations are nested or chained more than {MAX_DEPTH} deep.")
+        return self._error(f"operations are nested or chained more than {MAX_DEPTH} deep.")
 
     def _unexpected(self, expected: str) -> InputError:
-        if not self._waiting:
-            return self._fault(f"expected {expected}, but found the end.")
-        found = self._waiting[-1][0]
-        return self._fault(f'expected {expected}, but found "{found[:30]}".{_HINTS.get(found, "")}')
+        if not self._tokens:
+            return self._error(f"expected {expected}, but found the end.")
+        found = self._tokens[-1][0]
+        return self._error(f'expected {expected}, but found "{found[:30]}".{_HINTS.get(found, "")}')
 
-    def _fault(self, problem: str, token: re.Match[str] | None = None) -> InputError:
-        token = token or (self._waiting[-1] if self._waiting else None)
+    def _error(self, problem: str, token: re.Match[str] | None = None) -> InputError:
+        token = token or (self._tokens[-1] if self._tokens else None)
         position = token.start() if token else len(self._text.rstrip())
         return InputError(f"at position {position + 1} of the expression, {problem}{point_at(self._text, position)}")

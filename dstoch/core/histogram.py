@@ -1,4 +1,4 @@
-"""A mergeable histogram of each column of a sample, and the quantiles that follow from it.
+"""This statistic keeps a mergeable histogram of each column of a sample, from which quantiles follow.
 
 It is exact while a column has at most CAPACITY distinct values, as counts usually do. Beyond that, values that agree
 in their leading bits share a bin, with as many bits as still fit. That adapts to narrow and to heavy-tailed samples
@@ -15,13 +15,13 @@ from dstoch.core.arrays import Floats, Ints
 from dstoch.core.statistic import BlockSummary, Statistic
 
 CAPACITY = 4096
-_SCORES = np.linspace(-6, 6, 97)  # normal scores at which a beta law is known exactly
+_SCORES = np.linspace(-6, 6, 97)  # normal scores at which a beta distribution is tabulated
 _SIGN = np.uint64(1 << 63)
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """Ascending bins, each with its least and greatest value and its count."""
+    """A histogram has ascending bins, each with its smallest value, its largest value and its count."""
 
     low: Floats
     high: Floats
@@ -40,11 +40,11 @@ class Histogram:
         return float(np.sqrt((self.count * deviation**2).sum() / (self.size - 1)))
 
     def quantile(self, levels: ArrayLike) -> Floats:
-        """Interpolate between order statistics, as NumPy and R do by default."""
+        """Return quantiles, interpolated between order statistics as NumPy and R do by default."""
         return self._at_ranks(np.asarray(levels) * (self.size - 1))
 
     def quantile_se(self, level: float) -> float:
-        """Return the spread of the quantile under resampling (Maritz and Jarrett, 1978), which allows for ties.
+        """Return a quantile's standard error under resampling (Maritz and Jarrett, 1978), which allows for ties.
 
         It is NaN where the sample is too small to have a value beyond the quantile.
         """
@@ -54,20 +54,20 @@ class Histogram:
         if (beyond := n * min(level, 1 - level)) < 1 - 1e-9:
             return np.nan
         rank = level * (n - 1) + 1
-        # The resampled quantile is the sample's value at a level that has a beta law. Cut that law at the bins' edges.
+        # The resampled quantile is the sample's value at a beta-distributed level. Integrate over that, bin by bin.
         grid, edges = _beta_grid(rank, n + 1 - rank), np.cumsum(self.count) / n
         cuts = np.union1d(grid, edges[(edges > grid[0]) & (edges < grid[-1])])
-        chance = np.diff(ndtr(np.interp(cuts, grid, _SCORES)))
+        weights = np.diff(ndtr(np.interp(cuts, grid, _SCORES)))
         value = self._at_ranks(np.floor((cuts[:-1] + cuts[1:]) / 2 * n))
-        value -= value[chance.argmax()]
-        error = float(np.sqrt((chance * (value - (chance * value).sum()) ** 2).sum()))
-        return np.nan if error == 0 and beyond < 3 else error  # ties among so few runs settle nothing
+        value -= value[weights.argmax()]
+        error = float(np.sqrt((weights * (value - (weights * value).sum()) ** 2).sum()))
+        return np.nan if error == 0 and beyond < 3 else error  # so few runs may tie by chance
 
     def _at_ranks(self, ranks: Floats) -> Floats:
-        return np.asarray(np.interp(ranks, *self._known))
+        return np.asarray(np.interp(ranks, *self._bin_ends))
 
     @functools.cached_property
-    def _known(self) -> tuple[Floats, Floats]:
+    def _bin_ends(self) -> tuple[Floats, Floats]:
         """Return the ranks of each bin's ends, and their values."""
         last = np.cumsum(self.count) - 1.0
         return np.column_stack([last - self.count + 1, last]).ravel(), np.column_stack([self.low, self.high]).ravel()
@@ -75,6 +75,7 @@ class Histogram:
 
 @functools.lru_cache(maxsize=256)
 def _beta_grid(a: float, b: float) -> Floats:
+    """Return the quantiles of Beta(a, b) at the probabilities of `_SCORES`."""
     from scipy.special import betaincinv, ndtr
 
     return np.asarray(betaincinv(a, b, ndtr(_SCORES)))
@@ -102,7 +103,7 @@ def _summarise(sample: Floats) -> BlockSummary:
     """Summarise each column, leaving out NaN."""
     columns = []
     for column in np.asarray(sample, dtype=np.float64).T:
-        values, count = np.unique(column[~np.isnan(column)] + 0.0, return_counts=True)  # adding 0.0 turns -0.0 into it
+        values, count = np.unique(column[~np.isnan(column)] + 0.0, return_counts=True)  # + 0.0 turns -0.0 into 0.0
         columns.append(_join_bins(values, values, count, 0))
     return columns
 

@@ -1,4 +1,4 @@
-"""Mean, standard deviation and range of each column of a sample, with standard errors."""
+"""This statistic gives the mean, standard deviation and range of each column of a sample, with standard errors."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from dstoch.core.statistic import BlockSummary, Statistic
 
 
 class Moments(NamedTuple):
-    """One value a column. With a single replication the spread and the standard errors are NaN."""
+    """Each array has one value for each column. With one replication, `sd` and the standard errors are NaN."""
 
     size: int
     mean: Floats
@@ -21,13 +21,14 @@ class Moments(NamedTuple):
 
 
 def _summarise(sample: Floats) -> BlockSummary:
+    """Return each column's mean, range and sums of central powers. The keys are part of the store format."""
     columns = np.ascontiguousarray(sample.T, dtype=np.float64)
-    least, most = columns.min(axis=1), columns.max(axis=1)
-    mean = np.clip(columns.mean(axis=1), least, most)  # a constant column then has exactly no spread
+    minimum, maximum = columns.min(axis=1), columns.max(axis=1)
+    mean = np.clip(columns.mean(axis=1), minimum, maximum)  # a constant column then has exactly no spread
     deviation = columns - mean[:, None]
     square = deviation * deviation
     sums = {"m2": square.sum(axis=1), "m3": (square * deviation).sum(axis=1), "m4": (square * square).sum(axis=1)}
-    return {"size": len(sample), "mean": mean, "least": least, "most": most, **sums}
+    return {"size": len(sample), "mean": mean, "least": minimum, "most": maximum, **sums}
 
 
 def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:

@@ -1,1 +1,1 @@
-"""Users' files, read into arrays."""
+"""This package reads users' files: tables, fault trees, TOML and Python functions."""

@@ -1,27 +1,30 @@
-"""The result of a SQL query, read without changing the database and without showing its password."""
+"""This module reads the result of a SQL query, without changing the database or showing its password."""
 
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 from urllib.parse import quote
 
 from dstoch.core.errors import InputError, suggest
 from dstoch.inputs.passwords import redact_passwords
+
+if TYPE_CHECKING:
+    from sqlalchemy import URL
 
 _KEYS = ("url", "url_env", "query")
 _CONNECT_SECONDS = 20
 _SECRET_OPTION = re.compile("pass|pwd|secret|token|key|odbc_connect", re.IGNORECASE)
 
 
-def is_query(source: Any) -> bool:
-    """A table of columns holds lists, so text under one of these keys means a query."""
+def is_query(source: object) -> TypeGuard[Mapping[str, str]]:
+    """Say whether the data are given as a query. A table of columns would hold lists under these keys, not text."""
     return isinstance(source, Mapping) and any(isinstance(source.get(key), str) for key in _KEYS)
 
 
-def run_query(keys: Mapping[str, Any], folder: Path) -> tuple[list[str], list[list[Any]]]:
-    """Return the names and the cells of the columns."""
+def run_query(keys: Mapping[str, str], folder: Path) -> tuple[list[str], list[list[object]]]:
+    """Run a query, and return the names and the cells of its columns. A SQLite file is relative to `folder`."""
     text, query = _url_and_query(keys)
     try:
         import sqlalchemy as sql
@@ -34,7 +37,7 @@ def run_query(keys: Mapping[str, Any], folder: Path) -> tuple[list[str], list[li
     # An @ in a password turns the rest of it into the host's name, which the driver's message would show.
     if url is None or (url.host and "@" in f"{url.host}{url.database}{url.query}" and text.count("@") > 1):
         raise InputError(
-            'is no database URL. Write "sqlite:///FILE" or "postgresql://USER@HOST/DATABASE", '
+            'is not a database URL. Write "sqlite:///FILE" or "postgresql://USER@HOST/DATABASE", '
             "with %40 for an @ in a name or password.",
             "url" if "url" in keys else "url_env",
         )
@@ -46,14 +49,15 @@ def run_query(keys: Mapping[str, Any], folder: Path) -> tuple[list[str], list[li
     except InputError:
         raise
     except Exception as error:  # drivers raise their own errors, and plain ones for a wrong option
-        said = " ".join(str(getattr(error, "orig", None) or error).split())
+        message = " ".join(str(getattr(error, "orig", None) or error).split())
         for secret in filter(None, secrets):
-            said = said.replace(str(secret), "***")
-        problem = f"The database did not answer the query: {redact_passwords(said)[:400]}"
+            message = message.replace(str(secret), "***")
+        problem = f"The database did not answer the query: {redact_passwords(message)[:400]}"
     raise InputError(problem)  # outside the handlers, so that no chained error holds the password
 
 
-def _url_and_query(keys: Mapping[str, Any]) -> tuple[str, str]:
+def _url_and_query(keys: Mapping[str, str]) -> tuple[str, str]:
+    """Check a query's keys, and return the database's URL and the SQL."""
     for key, value in keys.items():
         if key not in _KEYS:
             raise InputError(f"unknown key. {suggest(key, _KEYS)}", str(key))
@@ -69,7 +73,8 @@ def _url_and_query(keys: Mapping[str, Any]) -> tuple[str, str]:
     return keys["url"] if "url" in keys else os.environ[keys["url_env"]], keys["query"]
 
 
-def _fetch(url: Any, query: str, folder: Path) -> tuple[list[str], list[list[Any]]]:
+def _fetch(url: "URL", query: str, folder: Path) -> tuple[list[str], list[list[object]]]:
+    """Run the query in a transaction that is rolled back, and is read-only where the database allows."""
     import sqlalchemy as sql
 
     options = {"no_parameters": True}  # so that % and : in a query stay as they are

@@ -1,10 +1,10 @@
-"""Dates and clock times as tables spell them."""
+"""This module parses dates and clock times in the many ways that tables write them."""
 
 import datetime as dt
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 Order = Literal["dmy", "mdy", "ymd"]
 
@@ -58,7 +58,7 @@ def is_clock(cell: object) -> bool:
 
 
 def parse_by_order(cell: object) -> dict[Order, dt.datetime]:
-    """Return what a cell means under each order of day, month and year that it allows. A bare time is on `EPOCH`."""
+    """Return a cell's date under each order of day, month and year that it allows. A bare time is on `EPOCH`."""
     if isinstance(cell, str):
         try:
             return _parse_text(cell)
@@ -73,34 +73,36 @@ def parse_by_order(cell: object) -> dict[Order, dt.datetime]:
     return dict.fromkeys(ORDERS, cell) if isinstance(cell, dt.datetime) else {}
 
 
-def find_swapped_date(column: Iterable[Any], table: Iterable[Iterable[Any]]) -> int | None:
-    """Return the first row of a column that shows that a spreadsheet has swapped the days and months of a table.
+def find_swapped_date(column: Iterable[object], table: Iterable[Iterable[object]]) -> int | None:
+    """Return the first row of a column that shows that a spreadsheet has swapped a table's days and months.
 
-    One that expects the other order makes wrong dates of those with a day up to 12, and leaves the rest as text.
+    A spreadsheet that expects the other order makes wrong dates of those with a day up to 12, and leaves the rest as
+    text.
     """
     columns = [cells for cells in table if isinstance(cells, list)]
-    true = {cell for cells in columns for cell in cells if isinstance(cell, dt.date) and cell == cell}
-    days = {date.day for date in true}
-    if len(true) < 4 or len(days) < 2 or max(days) > 12:
+    converted = {cell for cells in columns for cell in cells if isinstance(cell, dt.date) and cell == cell}
+    days = {date.day for date in converted}
+    if len(converted) < 4 or len(days) < 2 or max(days) > 12:
         return None
 
-    def highest(cell: object) -> int | None:
+    def larger_field(cell: object) -> int | None:
         found = _NUMERIC.match(cell) if isinstance(cell, str) and parse_by_order(cell) else None
         return max(int(found[1]), int(found[3])) if found and len(found[1]) < 4 else None
 
-    if any((field := highest(cell)) and field <= 12 for cells in columns for cell in cells):
+    if any((field := larger_field(cell)) and field <= 12 for cells in columns for cell in cells):
         return None
-    return next((row for row, cell in enumerate(column) if highest(cell)), None)
+    return next((row for row, cell in enumerate(column) if larger_field(cell)), None)
 
 
 def _parse_text(cell: str) -> dict[Order, dt.datetime]:
+    """Parse a date, a time or both from text, under each order of day, month and year that it allows."""
     text, since_midnight, zone = cell.casefold(), dt.timedelta(), None
     if clock := _CLOCK.search(text):
         text, hour = text[: clock.start()], int(clock["hour"])
-        if hour > (12 if clock["half"] else 24 if text else hour):
+        if (clock["half"] and hour > 12) or (text and hour > 24):  # a time alone may be a duration, such as 1250:30
             return {}
         if clock["half"]:
-            hour = hour % 12 + 12 * (clock["half"] == "p")
+            hour = hour % 12 + (12 if clock["half"] == "p" else 0)
         seconds = float((clock["second"] or "0").replace(",", "."))
         since_midnight = dt.timedelta(hours=hour, minutes=int(clock["minute"]), seconds=seconds)
         if clock["zone"]:
@@ -108,9 +110,8 @@ def _parse_text(cell: str) -> dict[Order, dt.datetime]:
             offset = dt.timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
             zone = dt.timezone(-offset if "-" in clock["zone"] else offset)
     found = {}
-    for order, (year, month, day) in (
-        _split_date(text) if text or not clock else _in_every_order("1970", "1", "1")
-    ).items():
+    fields = _in_every_order("1970", "1", "1") if clock and not text else _split_date(text)
+    for order, (year, month, day) in fields.items():
         if len(year) in (2, 4) and len(month) <= 2 and len(day) <= 2:
             century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900  # as in POSIX
             try:

@@ -1,4 +1,4 @@
-"""Find the header and the rows in the text of a CSV or TSV file."""
+"""This module finds the delimiter, the header and the rows in the text of a CSV or TSV file."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dstoch.core.errors import InputError
 from dstoch.inputs.headings import WantedColumns
 from dstoch.inputs.non_data_rows import refuse_non_data_rows, split_at_header
-from dstoch.inputs.numbers import DECIMAL_MARKS, DecimalMark, clean_cell, parse
+from dstoch.inputs.numbers import DecimalMark, clean_cell, is_number, parse
 
 MAX_LINES_ABOVE_HEADER = 100
 
@@ -22,18 +22,19 @@ _MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
 
 
 class DelimitedTable(NamedTuple):
+    """This is a text table, split into cells."""
+
     delimiter: str
     header: list[str]
     rows: dict[int, list[str]]  # by line number
 
 
 def split_table(text: str, wanted: WantedColumns, source: str, decimal: DecimalMark | None = None) -> DelimitedTable:
-    """Take as the header the first row that names the most `wanted` columns, under any delimiter."""
+    """Split text into cells. The header is the first row that names the most `wanted` columns, under any delimiter."""
     if _MARKUP.match(text):
         raise InputError(f"{source} is a web page or XML. Open it in a spreadsheet program, and save it as CSV.")
-    top = "\n".join(
-        text[:_MAX_CHARACTERS_ABOVE_HEADER].split("\n", 10 * MAX_LINES_ABOVE_HEADER)[: 10 * MAX_LINES_ABOVE_HEADER]
-    )
+    max_lines = 10 * MAX_LINES_ABOVE_HEADER
+    top = "\n".join(text[:_MAX_CHARACTERS_ABOVE_HEADER].split("\n", max_lines)[:max_lines])
     candidates = [
         (delimiter, line, cells)
         for delimiter in _DELIMITERS
@@ -56,28 +57,31 @@ def split_table(text: str, wanted: WantedColumns, source: str, decimal: DecimalM
 
 
 def _is_rule(cells: list[str]) -> bool:
+    """Say whether a row is only a drawn line or a Markdown fence."""
     return all(map(_RULE.fullmatch, filter(None, cells)))
 
 
 def _cut_at_decimal_commas(rows: list[list[str]], decimal: DecimalMark | None) -> bool:
-    """A spreadsheet saves a single column without quotes. But 0 or 1 after every comma may be an unnamed status."""
+    """Say whether the commas in a table of one column are decimal commas, and not delimiters.
+
+    A spreadsheet saves a single column without quotes. But 0 or 1 after every comma may be an unnamed status.
+    """
     if decimal is None and all(cells[1:] in (["0"], ["1"]) for cells in rows):
         return False
     return all(len(cells) == 1 or parse(",".join(cells), ",") is not None for cells in rows)
 
 
 def check_rows(table: DelimitedTable, source: str) -> None:
-    """Refuse the rows that would otherwise be misread without a sign."""
+    """Refuse rows that would be misread silently: those with too many or too few cells, and those that are not data."""
     delimiter, header, rows = table
     width = max(i for i, cell in enumerate(header) if cell) + 1
-    even = delimiter == "," and any(len(cells) == len(header) for cells in rows.values())
+    has_full_rows = delimiter == "," and any(len(cells) == len(header) for cells in rows.values())
     for line, cells in rows.items():
-        if any(cells[width:]) or (even and len(cells) > len(header) and _CUT_NUMBER.search(",".join(cells))):
+        if any(cells[width:]) or (has_full_rows and len(cells) > len(header) and _CUT_NUMBER.search(",".join(cells))):
+            hint = ' If these are decimal commas, set decimal = ",".' if len(header) == 1 else ""
             raise InputError(
-                f"{source}, line {line} has more cells than the header has names. "
-                "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
-                + ' If these are decimal commas, set decimal = ",".'
-                * (len(header) == 1)
+                f"{source}, line {line} has more cells than the header has names. Name every column, "
+                f"and put quotes around a cell that holds the delimiter, such as a decimal comma.{hint}"
             )
         if delimiter == " " and sum(map(bool, cells)) < width:
             raise InputError(
@@ -103,8 +107,6 @@ def _read_rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:
-    """Two stray quotation marks, such as ditto marks, make one cell of all the rows between them."""
+    """Say whether a quoted cell holds rows of data, as when two ditto marks enclose the lines between them."""
     lines = ([clean_cell(part) for part in line.split(delimiter)] for line in cell.split("\n"))
-    return any(
-        sum(any(parse(part, mark) is not None for mark in DECIMAL_MARKS) for part in parts) > 1 for parts in lines
-    )
+    return any(sum(map(is_number, parts)) > 1 for parts in lines)

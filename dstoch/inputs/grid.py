@@ -1,4 +1,4 @@
-"""A map of sites: rows of numbers with no header, in a CSV or TSV file."""
+"""This module reads a map of a lattice's sites: rows of numbers with no header, in a CSV or TSV file."""
 
 import csv
 from pathlib import Path
@@ -14,7 +14,7 @@ _MAX_MEGABYTES = 500
 
 
 def read_grid(path: Path, shape: tuple[int, int]) -> Floats:
-    """Read a map that must have the given rows and columns, which also settles what separates its cells."""
+    """Read a map with the given numbers of rows and columns. The expected width decides which delimiter it has."""
     lines = dict(enumerate(read_text(path, max_megabytes=_MAX_MEGABYTES).split("\n"), start=1))
     lines = {number: line for number, line in lines.items() if line.strip(' \t,;"') and not line.startswith("sep=")}
     if len(lines) != shape[0]:
@@ -32,7 +32,8 @@ def read_grid(path: Path, shape: tuple[int, int]) -> Floats:
     for number, cells in rows.items():
         if len(cells) != shape[1]:
             raise InputError(f"{path.name}, line {number}: {len(cells):,} cells, but the lattice has {shape[1]:,}.")
-        for cell in set(cells) - known.keys():
+        if unreadable := set(cells) - known.keys():
+            cell = min(unreadable, key=cells.index)
             problem = "could have a decimal point or comma" if len(values[cell]) > 1 else "is not a number"
             raise InputError(f'{path.name}, line {number}, column {cells.index(cell) + 1}: "{cell[:40]}" {problem}.')
     return np.array([[known[cell] for cell in cells] for cells in rows.values()], np.float64)

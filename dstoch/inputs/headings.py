@@ -1,4 +1,4 @@
-"""Match the columns that a step wants with the headings of a table."""
+"""This module matches the columns that a step wants with the headings of a table."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from dstoch.core.errors import InputError, some_of
 from dstoch.inputs import dates
-from dstoch.inputs.numbers import DECIMAL_MARKS, clean_cell, parse
+from dstoch.inputs.numbers import clean_cell, is_number
 
 _DIGIT = re.compile("[0-9]")
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
@@ -29,12 +29,16 @@ def text_in_brackets(heading: str) -> str:
 
 
 def _loose_key(name: object) -> str:
+    """Return a heading's letters and digits, without any unit in brackets, to compare with aliases."""
     return re.sub(r"[\W_]", "", _BRACKETED.sub("", column_key(name)[:200]))
 
 
 @dataclass(frozen=True)
 class WantedColumns:
-    """`names` are the headings that the user gave. `aliases` are other headings, which may be loosely spelt."""
+    """These are the columns that a step reads from a table.
+
+    `names` are the headings that the user gave. `aliases` are other headings, which may be loosely spelt.
+    """
 
     required: Sequence[str]
     optional: Sequence[str] = ()
@@ -43,10 +47,11 @@ class WantedColumns:
 
     @property
     def needed(self) -> list[str]:
+        """Return the columns that must be present: the required ones, and those that the user named."""
         return list(dict.fromkeys([*self.required, *self.names]))
 
     def matches(self, header: Sequence[object]) -> dict[str, list[int]]:
-        """Return the places of the headings that fit each column."""
+        """Return the positions of the headings that fit each column."""
         found: dict[str, list[int]] = {}
         keys: dict[str, list[int]] = {}
         for i, cell in enumerate(header):
@@ -57,45 +62,55 @@ class WantedColumns:
             if name in self.names or name in self.required or key not in given:
                 found[name] = keys.get(key, [])
         # Columns such as S and s are told apart by their case, where a table has both.
-        for name, places in found.items():
-            if len(places) > 1 and sum(other == places for other in found.values()) > 1:
-                found[name] = [i for i in places if header[i] == self.names.get(name, name)] or places
-        taken = {i for places in found.values() for i in places}
+        for name, positions in found.items():
+            if len(positions) > 1 and sum(other == positions for other in found.values()) > 1:
+                found[name] = [i for i in positions if header[i] == self.names.get(name, name)] or positions
+        taken = {i for positions in found.values() for i in positions}
         loose = {i: _loose_key(cell) for i, cell in enumerate(header) if i not in taken} if self.aliases else {}
         for name, aliases in self.aliases.items():
             if loose and not found.get(name) and name not in self.names:
                 same = [i for i, key in loose.items() if key == name]
                 found[name] = same or [i for i, key in loose.items() if key in aliases]
-        return {name: places for name, places in found.items() if places}
+        return {name: positions for name, positions in found.items() if positions}
 
     def score_header(self, cells: Sequence[object], *, spaced: bool = False) -> tuple[float, bool, bool]:
-        """Say how much a row looks like the header."""
-        wordy, found = not any(map(is_value, cells)), self.matches(cells)
-        if not (wordy or self.needed):  # "failed" may be a cell of data, but an extra column may be headed 2024
-            return 5e-4 * (len(found) > 1 and not spaced) - spaced, False, sum(cell != "" for cell in cells) > 1
+        """Score how much a row looks like the header: higher is better, and the whole part counts needed columns.
+
+        Ties go to a row without numbers or dates, and then to one with several cells. `spaced` means that the row was
+        split at spaces.
+        """
+        only_words, found = not any(map(is_value, cells)), self.matches(cells)
+        several = sum(cell != "" for cell in cells) > 1
+        if not (only_words or self.needed):  # "failed" may be a cell of data, but an extra column may be headed 2024
+            if spaced:
+                return -1, False, several
+            return 5e-4 if len(found) > 1 else 0, False, several
         needed = sum(name in found for name in self.needed)
         # Titles and longer names hold the wanted words between spaces too, so spaces count only when all else fails.
         if spaced:
             enough = needed == len(self.needed) and (needed or len(found) > 1)
             return (needed - 0.5 if needed else 1e-4) if enough else -1, True, True
-        return needed + 1e-3 * len(found), wordy, sum(cell != "" for cell in cells) > 1
+        return needed + 1e-3 * len(found), only_words, several
 
     def locate(self, header: Sequence[object], source: str) -> dict[str, int]:
+        """Return the position of each column in the header. Refuse one that is ambiguous, or needed and missing."""
         found = self.matches(header)
-        for name, places in found.items():
-            if len({column_key(header[i]) for i in places}) > 1:
-                rivals = " or ".join(f'"{header[i]}"' for i in places)
-                raise InputError(f'In {source}, the {name} could be {rivals}. Choose with columns.{name} = "...".')
-            if len(places) > 1:
-                heading = self.names.get(name, name if column_key(header[places[0]]) == name else header[places[0]])
-                raise InputError(f'{source} has {len(places)} columns called "{heading}". Keep one of them.')
+        for name, positions in found.items():
+            if len({column_key(header[i]) for i in positions}) > 1:
+                candidates = " or ".join(f'"{header[i]}"' for i in positions)
+                raise InputError(f'In {source}, the {name} could be {candidates}. Choose with columns.{name} = "...".')
+            if len(positions) > 1:
+                first = header[positions[0]]
+                heading = self.names.get(name, name if column_key(first) == name else first)
+                raise InputError(f'{source} has {len(positions)} columns called "{heading}". Keep one of them.')
         for name in self.needed:
             if name not in found:
                 raise missing_column_error(source, name, header, self.names.get(name, name))
-        return {name: places[0] for name, places in found.items()}
+        return {name: positions[0] for name, positions in found.items()}
 
 
 def missing_column_error(source: str, name: str, header: Sequence[object], heading: str) -> InputError:
+    """Return the error for a column that the header lacks, or for a table that has no header at all."""
     cells = [cell for cell in header if cell != ""]
     if cells and _is_number(re.split(r"[,;\t|]", str(cells[0]))[0]):
         return InputError(f'{source} has no header. Add a first row that names the columns, such as "{heading}".')
@@ -114,8 +129,4 @@ def is_value(cell: object) -> bool:
 
 
 def _is_number(cell: object) -> bool:
-    return (
-        any(parse(cell, mark) is not None for mark in DECIMAL_MARKS)
-        if isinstance(cell, str)
-        else isinstance(cell, int | float)
-    )
+    return is_number(cell) if isinstance(cell, str) else isinstance(cell, int | float)

@@ -1,4 +1,4 @@
-"""Signs that a table of lives means something other than what was read."""
+"""These checks warn where a table of life data may mean something other than what was read."""
 
 import math
 import re
@@ -19,6 +19,7 @@ _ENDS = re.compile(r"remov|retire|replace|scrap|decommission|dispos|sold")
 
 
 def find_warnings(table: DataTable, rows: LifeRows, named: Collection[str], time_unit: str | None) -> Iterator[str]:
+    """Yield a warning for each sign of a misreading. `named` are the columns that the user chose."""
     for text in unused_headings(table, rows):
         key, unused = column_key(text), f'The column "{text}" was not used. If it'
         if rows.counts is None and _COUNTS.fullmatch(key):
@@ -38,10 +39,12 @@ def find_warnings(table: DataTable, rows: LifeRows, named: Collection[str], time
 
 
 def unused_headings(table: DataTable, rows: LifeRows) -> list[str]:
+    """Return the headings of the columns that the life data did not come from."""
     return [*table.ignored, *(text for name, text in table.headings.items() if name not in rows.used)]
 
 
 def _check_ages(table: DataTable, rows: LifeRows, named: Collection[str]) -> Iterator[str]:
+    """Warn of a last row that is a total or a mean, and of ages that disagree with the dates beside them."""
     heading, ages, numbers = table.headings["time"], rows.lower, table.row_numbers
     if len(ages) > 4 and rows.counts is None:
         total, apart = float(ages[:-1].sum()), numbers[-1] > numbers[-2] + 1
@@ -70,6 +73,7 @@ def _ages_match_dates(table: DataTable, rows: LifeRows) -> bool:
 
 
 def _check_time_unit(heading: str, time_unit: str) -> Iterator[str]:
+    """Warn if a heading such as "Age (days)" states another unit than `time_unit`."""
     words = [text_in_brackets(heading), *(word for word in re.findall(r"[^\W\d_]+", heading) if len(word) > 2)]
     stated = next((word for word in words if seconds_in(word)), None)
     if stated and seconds_in(time_unit) not in (None, seconds_in(stated)):

@@ -1,4 +1,4 @@
-"""Which column of a table of lives is which, by its heading and by what it holds."""
+"""This module identifies the columns of a table of life data, by their headings and by what they hold."""
 
 import datetime as dt
 import re
@@ -37,7 +37,7 @@ _SUSPENDED_AGE = re.compile(r"[>≥]=? ?(\d.*)|(\d.*?) ?\+")
 
 
 def correct_columns(table: DataTable, named: Collection[str]) -> DataTable:
-    """Put right what the headings alone got wrong. The user has `named` some columns, and those stay."""
+    """Correct the columns that were misidentified by their headings alone. Those that the user `named` stay."""
     guessed = table.columns.keys() - named
     if "count" in guessed and "freq" in column_key(heading := table.headings["count"]) and text_in_brackets(heading):
         table = table.drop("count")  # Frequency (Hz)
@@ -54,7 +54,7 @@ def correct_columns(table: DataTable, named: Collection[str]) -> DataTable:
 
 
 def _with_status_from_ages(table: DataTable) -> DataTable:
-    """5000+ and >5000 are suspensions."""
+    """Add a status column if some ages are written as suspensions, such as 5000+ or >5000."""
     cells = table.columns["time"]
     if not isinstance(cells, list):
         return table
@@ -75,15 +75,15 @@ def _with_blank_ends(table: DataTable) -> DataTable:
         return means_running(text) or (zeros and bool(_ZEROS.fullmatch(text)))
 
     def blanked(cell: object) -> object:
-        nought = zeros and isinstance(cell, dt.time | int | float) and cell in (0, dt.time())
-        return "" if nought or (isinstance(cell, str) and is_blank(cell)) else cell
+        is_zero = zeros and isinstance(cell, dt.time | int | float) and cell in (0, dt.time())
+        return "" if is_zero or (isinstance(cell, str) and is_blank(cell)) else cell
 
     ends = {name: list(map(blanked, table.columns[name])) for name in table.columns.keys() & {"ended", "failed_on"}}
     return replace(table, columns={**table.columns, **ends})
 
 
 def choose_age_columns(table: DataTable, named: Collection[str], *, prefer_dates: bool) -> list[str]:
-    """Say which columns give the ages."""
+    """Return the columns that give the ages: a time, the ends of an interval, or two dates."""
     layouts = [["time"], ["lower", "upper"], DATE_COLUMNS]
     named = {"ended" if name == "failed_on" else name for name in named}
     chosen = [layout for layout in layouts if set(layout) & named]
@@ -97,16 +97,17 @@ def choose_age_columns(table: DataTable, named: Collection[str], *, prefer_dates
             f"{table.source} gives ages twice, in {first} and in {second}. "
             f'Choose by naming only one in columns, such as columns.time = "{table.headings.get("time", "...")}".'
         )
-    begun = present or [layout for layout in layouts if set(layout) & set(table.columns)] or layouts
-    for name in begun[0]:
+    candidates = present or [layout for layout in layouts if set(layout) & set(table.columns)] or layouts
+    for name in candidates[0]:
         if name not in table.columns:
             raise missing_column_error(table.source, name, header, name)
-    if begun[0] == ["time"] and not chosen:
+    if candidates[0] == ["time"] and not chosen:
         _check_that_times_are_ages(table, header)
-    return begun[0]
+    return candidates[0]
 
 
 def _check_that_times_are_ages(table: DataTable, header: list[str]) -> None:
+    """Refuse a column "time" that may be one end of an interval, or the time of day."""
     time = table.headings["time"]
     if half := {"lower", "upper"} & set(table.columns):
         raise InputError(
@@ -116,9 +117,7 @@ def _check_that_times_are_ages(table: DataTable, header: list[str]) -> None:
     if not table.holds_durations("time"):
         return
     cells = table.columns["time"]
-    dated = table.columns.keys() & DATE_COLUMNS or any(
-        re.search("date|datum", heading.casefold()) for heading in header
-    )
+    dated = table.columns.keys() & DATE_COLUMNS or re.search("date|datum", " ".join(header).casefold())
     if any(isinstance(cell, str) and re.search(r"[ap]\.?m", cell.casefold()) for cell in cells) or (
         dated and column_key(time) == "time" and all(map(_within_a_day, cells))
     ):
@@ -129,6 +128,5 @@ def _check_that_times_are_ages(table: DataTable, header: list[str]) -> None:
 
 
 def _within_a_day(cell: object) -> bool:
-    return not isinstance(cell, dt.timedelta) and all(
-        moment.date() == dates.EPOCH.date() for moment in dates.parse_by_order(cell).values()
-    )
+    parsed = dates.parse_by_order(cell).values()
+    return not isinstance(cell, dt.timedelta) and all(value.date() == dates.EPOCH.date() for value in parsed)

@@ -1,4 +1,4 @@
-"""Whether each unit failed, from the words and flags that tables use for it."""
+"""This module tells failures from suspensions, by the words and flags that tables use for them."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -22,28 +22,30 @@ _SUSPENDED = frozenset(
     "inuse inoperation stillinservice runout pass passed".split()
 )
 _FAILED_IN_INTERVAL = frozenset(("interval", "intervalcensored", "left", "leftcensored"))
-_YES, _NO = (
-    frozenset(("1", "true", "yes", "y", "t", "wahr", "ja")),
-    frozenset(("0", "false", "no", "n", "falsch", "nein")),
-)
+_YES = frozenset(("1", "true", "yes", "y", "t", "wahr", "ja"))
+_NO = frozenset(("0", "false", "no", "n", "falsch", "nein"))
 
 
 def _normalise(label: str) -> str:
     """Return a status without the differences that do not matter: 1 is 1.0, and In Service is in-service."""
     text = label.casefold()
-    return (
-        re.sub(r"[.,]0*$", "", text) if re.fullmatch(r"-?\d+[.,]?0*", text) else re.sub(r"[\s_-]+(?=\D)|\.$", "", text)
-    )
+    if re.fullmatch(r"-?\d+[.,]?0*", text):
+        return re.sub(r"[.,]0*$", "", text)
+    return re.sub(r"[\s_-]+(?=\D)|\.$", "", text)
+
+
+def _words(table: DataTable, column: str) -> set[str]:
+    return set(map(_normalise, table.factorise(column)[0]))
 
 
 def means_running(text: str) -> bool:
+    """Say whether text is one of the usual words for a unit that has not failed."""
     return _normalise(text) in _SUSPENDED
 
 
 def is_description(table: DataTable, column: str) -> bool:
     """Say whether a column such as "Failure" tells what happened, in words of which none is a status."""
-    words = set(map(_normalise, table.factorise(column)[0]))
-    return not words & (_FAILED | _SUSPENDED | _YES | _NO)
+    return not _words(table, column) & (_FAILED | _SUSPENDED | _YES | _NO)
 
 
 def failure_flags(
@@ -62,10 +64,8 @@ def failure_flags(
         raise InputError(f'failed = "all" is for a table without a status, but this one has "{heading}". Remove it.')
     if failed is not None or suspended is not None:
         columns = columns[:1]
-    elif (
-        len(columns) > 1 and columns[0] == "status" and set(map(_normalise, table.factorise("status")[0])) <= _YES | _NO
-    ):
-        columns = columns[1:]  # a flag that says what it means settles a bare one
+    elif len(columns) > 1 and columns[0] == "status" and _words(table, "status") <= _YES | _NO:
+        columns = columns[1:]  # 0 and 1 are ambiguous under "status", but not under "event" or "censored"
     flags, *others = (_read_flags(table, name, failed, suspended) for name in columns)
     for name, other in zip(columns[1:], others, strict=True):
         if (differs := flags != other).any():
@@ -76,6 +76,7 @@ def failure_flags(
 
 
 def _read_flags(table: DataTable, column: str, failed: Sequence[str] | None, suspended: Sequence[str] | None) -> Bools:
+    """Return which rows one status column marks as failures. The user's own words overrule the usual ones."""
     labels, codes = table.factorise(column)
     words = [_normalise(label) for label in labels]
     meanings = _usual_meanings(table, column, words)
@@ -94,18 +95,19 @@ def _read_flags(table: DataTable, column: str, failed: Sequence[str] | None, sus
     meanings |= given
     if len(words) == 2 and (failed is None) != (suspended is None) and len(known := given.keys() & words) == 1:
         other = next(word for word in words if word not in known)
-        meanings |= {other: meanings.get(other, failed is None)} if other else {}
+        if other:  # the user named one of two words, so the other is its opposite unless it has a usual meaning
+            meanings.setdefault(other, failed is None)
+    flags = np.zeros(len(codes), bool)
     for code, word in enumerate(words):
         if word not in meanings:
             raise table.error_at(int((codes == code).argmax()), column, _explain_unknown(labels[code], word, flag=flag))
-    flags = np.zeros(len(codes), bool)
-    for code, word in enumerate(words):
         if meanings[word]:
             flags |= codes == code
     return flags
 
 
 def _usual_meanings(table: DataTable, column: str, words: Sequence[str]) -> dict[str, bool]:
+    """Map each usual status word to whether it means a failure, given the column's heading and its other words."""
     meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SUSPENDED, False)
     if "upper" in table.columns:
         meanings |= dict.fromkeys(_FAILED_IN_INTERVAL, True) | {"right": False}
@@ -119,16 +121,16 @@ def _usual_meanings(table: DataTable, column: str, words: Sequence[str]) -> dict
             del meanings["f"]
     elif "t" in words:
         del meanings["f"]
+    # A heading may have a legend, as in "Status (1 = failed)".
     legend = re.findall(r"\b([01]) ?[=:] ?([^\W\d]+(?: [^\W\d]+)*)", text_in_brackets(table.headings[column]))
-    said = {
-        code: meanings[_normalise(text)] for code, text in legend if _normalise(text) in meanings
-    }  # Status (1 = failed)
+    from_legend = {code: meanings[_normalise(text)] for code, text in legend if _normalise(text) in meanings}
     if set(words) <= {"0", "1"}:
-        meanings |= {str(1 - int(code)): not fails for code, fails in said.items()}
-    return meanings | said
+        meanings |= {str(1 - int(code)): not fails for code, fails in from_legend.items()}
+    return meanings | from_legend
 
 
 def _explain_unknown(label: str, word: str, *, flag: bool) -> str:
+    """Say why a status cannot be read, and how to fix that. `flag` means that the column holds only yes and no."""
     if not word:
         return 'the cell is empty. Write F for a failure or S for a suspension, or set suspended = "".'
     if flag:
@@ -137,9 +139,12 @@ def _explain_unknown(label: str, word: str, *, flag: bool) -> str:
             f'"{label}" could mean a failure or a suspension, since programs differ. '
             f"Set failed = {yes} if {yes} marks a failure, or failed = {no} if {no} does."
         )
-    unseen = " For a failure at an unknown age, use the columns lower and upper." * (word in _FAILED_IN_INTERVAL)
-    counts = " If it counts units, give failures and suspensions rows of their own, with a count." * word.isdigit()
+    hint = ""
+    if word in _FAILED_IN_INTERVAL:
+        hint = " For a failure at an unknown age, use the columns lower and upper."
+    elif word.isdigit():
+        hint = " If it counts units, give failures and suspensions rows of their own, with a count."
     return (
         f'"{label[:40]}" is not a known status. Write F for a failure or S for a suspension, '
-        f'or list the words: failed = ["..."], suspended = ["..."].{unseen}{counts}'
+        f'or list the words: failed = ["..."], suspended = ["..."].{hint}'
     )

@@ -1,4 +1,4 @@
-"""A table of failures and suspensions, in any of the layouts and spellings that people use."""
+"""This module reads life data: failures and suspensions, given as ages, as intervals or as dates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,20 +9,28 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.inputs import dates
 from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.dates import EPOCH, seconds_in
 from dstoch.inputs.headings import missing_column_error, text_in_brackets
 from dstoch.inputs.life_columns import DATE_COLUMNS, choose_age_columns
 from dstoch.inputs.life_status import STATUS_COLUMNS, failure_flags
 
+Datetimes = NDArray[np.datetime64]
+
 MIN_AGE, MAX_AGE = 1e-100, 1e100
 
 _MAX_UNITS = 1e12
+_FAR_FUTURE = np.datetime64("2099-01-01")
+_PLACEHOLDER_DAYS = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
 
 
 class LifeRows(NamedTuple):
-    """A unit fails in (lower, upper], or at `lower` if they are equal. `time_unit` is set unless ages were numbers."""
+    """These are the life data of a table, with one value for each row.
+
+    A unit fails in (lower, upper], or at `lower` if they are equal; a suspension has an infinite `upper`. `entry` is
+    the age of left truncation, and `used` names the columns that were read. `time_unit` is None if the ages were plain
+    numbers.
+    """
 
     lower: Floats
     upper: Floats
@@ -33,7 +41,7 @@ class LifeRows(NamedTuple):
 
 
 class LifeOptions(NamedTuple):
-    """What the user has said about the table: the keys `failed`, `suspended`, `as_of`, `time_unit` and `columns`."""
+    """These options are the user's keys `failed`, `suspended`, `as_of` and `time_unit`, and the names in `columns`."""
 
     failed: Sequence[str] | None
     suspended: Sequence[str] | None
@@ -42,12 +50,13 @@ class LifeOptions(NamedTuple):
     named: Sequence[str]
 
 
-def read_lives(table: DataTable, meanings: LifeOptions) -> LifeRows:
-    layout, unit = choose_age_columns(table, meanings.named, prefer_dates=meanings.as_of is not None), None
-    failed = failure_flags(table, meanings.failed, meanings.suspended, meanings.named)
+def read_lives(table: DataTable, options: LifeOptions) -> LifeRows:
+    """Read the life data from a table whose columns have been through `correct_columns`."""
+    layout, unit = choose_age_columns(table, options.named, prefer_dates=options.as_of is not None), None
+    failed = failure_flags(table, options.failed, options.suspended, options.named)
     entry, dated = None, layout == DATE_COLUMNS
     if not dated and any(map(table.holds_durations, layout)):
-        unit = meanings.time_unit or "hours"
+        unit = options.time_unit or "hours"
         table = _with_durations_as_numbers(table, [name for name in (*layout, "entry") if name in table.columns], unit)
     if layout == ["lower", "upper"]:
         lower, upper = _read_intervals(table, failed)
@@ -55,18 +64,17 @@ def read_lives(table: DataTable, meanings: LifeOptions) -> LifeRows:
         if layout == ["time"]:
             lower, ended = _read_ages(table, "time"), None
         else:
-            unit = meanings.time_unit or "days"
-            lower, ended, failed, entry = _ages_from_dates(table, failed, meanings.as_of, unit)
-        upper = _upper_ends(lower, _assume_failures(table, layout, meanings, ended) if failed is None else failed)
-    if meanings.as_of is not None and not dated:
+            unit = options.time_unit or "days"
+            lower, ended, failed, entry = _ages_from_dates(table, failed, options.as_of, unit)
+        upper = _upper_ends(lower, _assume_failures(table, layout, options, ended) if failed is None else failed)
+    if options.as_of is not None and not dated:
         raise InputError("as_of is for ages from dates, but the table gives its ages as numbers. Remove the key.")
     if "entry" in table.columns and entry is None:
         entry = np.nan_to_num(_read_ages(table, "entry", missing=True))
     counts = _read_counts(table)
     _check_ages(table, layout[-1], lower, upper, entry, counts)
-    used = [
-        name for name in (*layout, *["failed_on"] * dated, *STATUS_COLUMNS, "entry", "count") if name in table.columns
-    ]
+    ages = [*layout, "failed_on"] if dated else layout
+    used = [name for name in (*ages, *STATUS_COLUMNS, "entry", "count") if name in table.columns]
     if unit is None:
         _check_units(table, [name for name in (*layout, "entry") if name in table.columns])
     return LifeRows(lower, upper, entry, counts, used, unit)
@@ -97,6 +105,7 @@ def _with_durations_as_numbers(table: DataTable, columns: list[str], unit: str) 
 
 
 def _read_intervals(table: DataTable, failed: Bools | None) -> tuple[Floats, Floats]:
+    """Return the ends of interval-censored lives, and check them against any status."""
     lower, upper = _read_ages(table, "lower", missing=True), _read_ages(table, "upper", missing=True)
     table.refuse_first(np.isnan(lower) & ~np.isfinite(upper), "lower", "both ends are empty. Fill in at least one.")
     lower, upper = np.nan_to_num(lower), np.where(np.isnan(upper), np.inf, upper)
@@ -109,13 +118,11 @@ def _read_intervals(table: DataTable, failed: Bools | None) -> tuple[Floats, Flo
     return lower, upper
 
 
-def _assume_failures(table: DataTable, layout: list[str], meanings: LifeOptions, ended: Bools | None) -> Bools:
-    """Every row that has ended is a failure, unless some other column may say otherwise."""
-    others = [
-        *table.ignored,
-        *(text for name, text in table.headings.items() if name not in (*layout, "count", "entry")),
-    ]
-    if others and meanings.failed is None:
+def _assume_failures(table: DataTable, layout: list[str], options: LifeOptions, ended: Bools | None) -> Bools:
+    """Treat every row that has ended as a failure, but refuse if an unused column might be the status."""
+    unused = [text for name, text in table.headings.items() if name not in (*layout, "count", "entry")]
+    others = [*table.ignored, *unused]
+    if others and options.failed is None:
         error = missing_column_error(table.source, "status", [*map(table.headings.get, layout), *others], "status")
         every = "every row" if ended is None else "every end date"
         raise InputError(f'{error.problem} If {every} is a failure, set failed = "all".')
@@ -123,6 +130,7 @@ def _assume_failures(table: DataTable, layout: list[str], meanings: LifeOptions,
 
 
 def _read_counts(table: DataTable) -> Floats | None:
+    """Return the number of units that each row stands for, or None if the table has no counts."""
     if "count" not in table.columns:
         return None
     counts = table.numbers("count", low=0, high=_MAX_UNITS)
@@ -135,6 +143,7 @@ def _read_counts(table: DataTable) -> Floats | None:
 def _check_ages(
     table: DataTable, column: str, lower: Floats, upper: Floats, entry: Floats | None, counts: Floats | None
 ) -> None:
+    """Refuse a failure at age 0, and a unit that enters observation after its end."""
     if lower.min() < MIN_AGE:
         problem = (
             "a failure at age 0 has no likelihood under a life distribution. If the unit never worked, remove the "
@@ -147,22 +156,19 @@ def _check_ages(
 
 
 def _check_units(table: DataTable, columns: list[str]) -> None:
-    units = {
-        seconds_in(unit) or unit.casefold() for name in columns if (unit := text_in_brackets(table.headings[name]))
-    }
+    """Refuse columns of ages whose headings state different units."""
+    stated = (text_in_brackets(table.headings[name]) for name in columns)
+    units = {seconds_in(unit) or unit.casefold() for unit in stated if unit}
     if len(units) > 1:
         headings = " and ".join(f'"{table.headings[name]}"' for name in columns)
         raise InputError(f"In {table.source}, {headings} are in different units. Convert them to one.")
 
 
-Datetimes = NDArray[np.datetime64]
-
-_FAR_FUTURE = np.datetime64("2099-01-01")
-_PLACEHOLDER_DAYS = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
-
-
 class _DatedLives(NamedTuple):
-    """`failed` is None if neither a status nor a column of failure dates says, and `entry` unless it is a date."""
+    """These are ages that were computed from dates.
+
+    `failed` is None without a status or a column of failure dates, and `entry` is None unless it was given as dates.
+    """
 
     ages: Floats
     ended: Bools
@@ -171,7 +177,7 @@ class _DatedLives(NamedTuple):
 
 
 def _require_seconds_in(unit: str) -> float:
-    if (seconds := dates.seconds_in(unit)) is None:
+    if (seconds := seconds_in(unit)) is None:
         raise InputError(
             f'Dates and times cannot give ages in "{unit}". Set time_unit to hours, days, weeks, months or years.'
         )
@@ -179,6 +185,7 @@ def _require_seconds_in(unit: str) -> float:
 
 
 def _ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime64 | None, unit: str) -> _DatedLives:
+    """Compute ages in `unit`, from installation to the earlier of failure and removal, or else to `as_of`."""
     seconds = _require_seconds_in(unit)
     start, end = table.datetimes("installed"), read_end_dates(table, "ended")
     problem = "this date stands for an unknown one, so the unit's age is unknown. Correct it."
@@ -205,17 +212,16 @@ def _ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime6
         table.refuse_first(~ended & (start > as_of), "installed", "it is after as_of. Correct one of them.")
         end = np.where(ended, end, as_of)
 
-    def age(moments: Datetimes) -> Floats:
-        return np.asarray((moments - start) / np.timedelta64(1, "s") / seconds)
+    def age(datetimes: Datetimes) -> Floats:
+        return np.asarray((datetimes - start) / np.timedelta64(1, "s") / seconds)
 
     dated = "entry" in table.columns and table.holds_datetimes("entry")
-    return _DatedLives(
-        age(end), ended, failed, np.fmax(age(table.datetimes("entry", missing=True)), 0) if dated else None
-    )
+    entry = np.fmax(age(table.datetimes("entry", missing=True)), 0) if dated else None
+    return _DatedLives(age(end), ended, failed, entry)
 
 
 def read_end_dates(table: DataTable, column: str) -> Datetimes:
-    """Return NaT where a unit has not ended, which a database may write as 31.12.9999."""
+    """Read a column of end dates, with NaT where a unit has not ended, which a database may write as 31.12.9999."""
     ends = table.datetimes(column, missing=True)
     days = ends.astype("M8[D]")
     next_days = days + np.timedelta64(1, "D")
@@ -224,6 +230,6 @@ def read_end_dates(table: DataTable, column: str) -> Datetimes:
     return np.where(_is_placeholder(ends), np.datetime64("NaT", "us"), ends)
 
 
-def _is_placeholder(moments: Datetimes) -> Bools:
-    """Databases and spreadsheets write their first or last day where a date is unknown, or yet to come."""
-    return (moments >= _FAR_FUTURE) | np.isin(moments.astype("M8[D]"), _PLACEHOLDER_DAYS)
+def _is_placeholder(datetimes: Datetimes) -> Bools:
+    """Find the first and last days that databases and spreadsheets write for a date that is unknown or to come."""
+    return (datetimes >= _FAR_FUTURE) | np.isin(datetimes.astype("M8[D]"), _PLACEHOLDER_DAYS)

@@ -1,16 +1,17 @@
-"""Rows that are out of place: data above the header, and totals, units and notes below it."""
+"""This module finds rows that are out of place: data above the header, and totals, units and notes below it."""
 
 import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 from dstoch.core.errors import InputError
 from dstoch.inputs.headings import WantedColumns, is_value
 from dstoch.inputs.numbers import DECIMAL_MARKS, DecimalMark, parse
 
-Rows = dict[int, list[Any]]  # those that hold anything, by their number
+Cell = TypeVar("Cell", str, object)  # a text file has only text, and a workbook also numbers and dates
+Rows = dict[int, list[Cell]]  # the rows that are not empty, by their number
 
 _SUMMARY = (
     r"(grand |sub-?)?totals?|sum|average|avg|mean|median|mt[bt]f|summe|gesamt|mittelwert"
@@ -23,31 +24,34 @@ _MAX_TOTALS_TRIED = 5
 
 
 def split_at_header(
-    rows: Rows, place: int, wanted: WantedColumns, source: str, row_word: str, *, ragged: bool = False
-) -> tuple[list[Any], Rows]:
-    """Return the header, which is row number `place`, and the rows below it. `ragged` rows omit empty last cells."""
-    above = dict(itertools.takewhile(lambda row: row[0] < place, rows.items()))
-    below = {number: cells for number, cells in rows.items() if number > place}
+    rows: Rows[Cell], header_row: int, wanted: WantedColumns, source: str, row_word: str, *, ragged: bool = False
+) -> tuple[list[Cell], Rows[Cell]]:
+    """Return the header, which is row number `header_row`, and the rows below it. Refuse data above it.
+
+    `ragged` means that rows omit their empty last cells.
+    """
+    above = dict(itertools.takewhile(lambda row: row[0] < header_row, rows.items()))
+    below = {number: cells for number, cells in rows.items() if number > header_row}
     sample = list(itertools.islice(below.values(), 1000))
-    header, upper = rows[place], above.get(place - 1, [])
+    header, upper = rows[header_row], above.get(header_row - 1, [])
     if ragged or len(upper) == len(header):
         header = _join_header_rows(header, upper, sample)
     columns = [places[0] for places in wanted.matches(header).values()]
     for number, cells in above.items():
         if len(columns) > 1 and _looks_like_data(sample, cells, columns):
             raise InputError(
-                f"{source}, {row_word} {number} holds data, but stands above the header in {row_word} {place}. "
+                f"{source}, {row_word} {number} holds data, but stands above the header in {row_word} {header_row}. "
                 "Keep one table, with its header on top."
             )
     return header, below
 
 
-def cell_at(cells: Sequence[Any], column: int) -> Any:
+def cell_at(cells: Sequence[Cell], column: int) -> Cell:
     return cells[column] if column < len(cells) else ""
 
 
-def _join_header_rows(header: list[Any], upper: list[Any], data: list[list[Any]]) -> list[Any]:
-    """In a header of two rows, a heading that spans both is in the upper one."""
+def _join_header_rows(header: list[Cell], upper: list[Cell], data: list[list[Cell]]) -> list[Cell]:
+    """Fill the header's empty cells from the row above, where a heading that spans two rows is written."""
     filled = [cell for cell in upper if cell != ""]
     if len(filled) < 2 or any(is_value(cell) or cell in header for cell in filled):
         return header
@@ -56,7 +60,7 @@ def _join_header_rows(header: list[Any], upper: list[Any], data: list[list[Any]]
     return [own if (own := cell_at(header, i)) != "" else tops.get(i, "") for i in range(width)]
 
 
-def _looks_like_data(data: list[list[Any]], cells: list[Any], columns: list[int]) -> bool:
+def _looks_like_data(data: list[list[Cell]], cells: list[Cell], columns: list[int]) -> bool:
     """Say whether a row has values where the data have them, and the data's own words elsewhere."""
     values = [_number(cell, ".") for cell in cells if cell != ""]
     if values in (list(range(len(values))), list(range(1, len(values) + 1))):  # it numbers the columns
@@ -75,28 +79,28 @@ def _looks_like_data(data: list[list[Any]], cells: list[Any], columns: list[int]
 def refuse_non_data_rows(
     header: Sequence[object], rows: Mapping[int, Sequence[object]], source: str, row_word: str
 ) -> None:
-    """Name the rows that are no data: units, totals, notes and repeated headers."""
+    """Refuse the rows that are not data: units, totals, notes and repeated headers."""
 
-    def stray(number: int, what: str) -> InputError:
-        return InputError(f"{source}, {row_word} {number} {what}, so it is no reading. Remove the row.")
+    def error(number: int, what: str) -> InputError:
+        return InputError(f"{source}, {row_word} {number} {what}, so it is not data. Remove the row.")
 
-    for number, cells in itertools.islice(rows.items(), 1):
-        if all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells):
-            raise stray(number, "holds only units or dashes")
+    first = next(iter(rows), None)
+    if first is not None and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in rows[first]):
+        raise error(first, "holds only units or dashes")
     tried = 0
-    for place, (number, cells) in enumerate(rows.items()):
+    for index, (number, cells) in enumerate(rows.items()):
         if cells == header:
-            raise stray(number, "repeats the header")
+            raise error(number, "repeats the header")
         label = cells[0] or next(filter(None, cells), 0)
         if not isinstance(label, str):
             continue
         if _TOTAL.fullmatch(label) or (label[:2] == "# " and not any(cells[1:])):
-            raise stray(number, f'begins with "{label[:40]}"')
+            raise error(number, f'begins with "{label[:40]}"')
         # "North total" may be a name, so its numbers decide.
         if " " in label and tried < _MAX_TOTALS_TRIED and _MAY_BE_TOTAL.search(label):
             tried += 1
-            if _is_total_row(cells, list(itertools.islice(rows.values(), place))):
-                raise stray(number, f'begins with "{label[:40]}" and sums up the rows above it')
+            if _is_total_row(cells, list(itertools.islice(rows.values(), index))):
+                raise error(number, f'begins with "{label[:40]}" and sums up the rows above it')
 
 
 def _is_total_row(cells: Sequence[object], above: list[Sequence[object]]) -> bool:
@@ -115,4 +119,6 @@ def _is_total_row(cells: Sequence[object], above: list[Sequence[object]]) -> boo
 
 
 def _number(cell: object, mark: DecimalMark) -> float | None:
-    return parse(cell, mark) if isinstance(cell, str) else cell if isinstance(cell, int | float) else None
+    if isinstance(cell, str):
+        return parse(cell, mark)
+    return cell if isinstance(cell, int | float) else None

@@ -1,4 +1,4 @@
-"""Numbers as tables spell them: with a decimal point or comma, and perhaps with separators of thousands."""
+"""This module parses numbers as tables write them: with a decimal point or comma, and separators of thousands."""
 
 import re
 import unicodedata
@@ -36,14 +36,19 @@ def clean_cell(cell: str) -> str:
 
 
 def parse(cell: str, mark: DecimalMark) -> float | None:
-    """Return the number that a cell spells with this decimal mark, if it spells one."""
+    """Return the number in a cell under this decimal mark, or None if it holds none."""
     match = _PATTERNS[mark].fullmatch(cell)
     if match is None:
         return None
     return float(cell.replace(match["gap"] or " ", "").replace(mark, "."))
 
 
-def parse_plain_column(cells: Sequence[Any] | NDArray[Any], marks: Sequence[DecimalMark]) -> Floats | None:
+def is_number(cell: str) -> bool:
+    """Say whether text is a number under either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def parse_plain_column(cells: Sequence[Any] | NDArray[np.generic], marks: Sequence[DecimalMark]) -> Floats | None:
     """Read a whole column at once, if it is numeric already or its text has only digits and a known decimal mark."""
     if isinstance(cells, np.ndarray):
         return cells.astype(np.float64) if cells.dtype.kind in "iuf" else None
@@ -52,7 +57,7 @@ def parse_plain_column(cells: Sequence[Any] | NDArray[Any], marks: Sequence[Deci
         if not re.fullmatch(f"[-+0-9eE{mark}]*", "".join(cells)):
             return None
         return np.array([float(cell.replace(",", ".")) for cell in cells] if mark == "," else list(map(float, cells)))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # a cell is not text, or is not a number
         return None
 
 
@@ -62,7 +67,7 @@ def detect_marks(cells: Iterable[str]) -> set[DecimalMark]:
     for cell in cells:
         if "." not in cell and "," not in cell:
             continue
-        possible = [mark for mark, spelling in _PATTERNS.items() if spelling.fullmatch(cell)]
+        possible = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(possible) == 1:
             shown.update(possible)
             if DECIMAL_MARKS[0] in shown:  # it wins over the other

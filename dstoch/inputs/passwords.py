@@ -1,4 +1,4 @@
-"""Keep passwords out of any text of a user's that a message quotes."""
+"""This module keeps passwords out of the user's text that a message quotes."""
 
 import re
 
@@ -7,4 +7,5 @@ _AS_OPTION = re.compile(r"((?:password|passwd|pwd)(?:\s*=|%3D)\s*[\"']?)[^\s&;\"
 
 
 def redact_passwords(text: str) -> str:
+    """Replace with *** the password of any URL, and the value of any option such as password=."""
     return _AS_OPTION.sub(r"\1***", _IN_URL.sub(r"\1***@", text))

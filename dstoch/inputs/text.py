@@ -1,4 +1,4 @@
-"""Read a user's text file, however their editor or spreadsheet saved it."""
+"""This module reads a user's text file, in whatever encoding their editor or spreadsheet saved it."""
 
 import codecs
 from pathlib import Path
@@ -27,6 +27,7 @@ def read_text(path: Path, *, max_megabytes: int) -> str:
 
 
 def read_bytes(path: Path, *, max_megabytes: int) -> bytes:
+    """Read a file. One that is missing, unreadable or too large is an InputError."""
     try:
         with path.open("rb") as file:
             content = file.read(max_megabytes * 10**6 + 1)
@@ -47,12 +48,13 @@ def decode_text(content: bytes, path: Path, encoding: str | None = None) -> str:
     text = _decode(content, encoding)
     if text is None or "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1 if text else 0
-        where = f" Line {line} holds a NUL character, so the file may be damaged." * bool(line)
+        where = f" Line {line} holds a NUL character, so the file may be damaged." if line else ""
         raise InputError(f"{path} is not readable text. Save it as UTF-8.{where}")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decode(content: bytes, code_page: str | None) -> str | None:
+    """Decode by the byte-order mark, or as UTF-16, UTF-8 or else the code page. Return None for broken Unicode."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     # UTF-16 has a zero beside every digit and delimiter, always on the same side. A stray zero is no sign of it.
     head = content[:2000]
@@ -67,10 +69,11 @@ def _decode(content: bytes, code_page: str | None) -> str | None:
 
 
 def check_encoding(name: str) -> str:
+    """Return the name of an encoding, or refuse it if Python does not know it."""
     try:
         b"0".decode(name, errors="replace")
     except (LookupError, ValueError):
-        raise InputError(f'"{name}" is no known encoding. Examples: "cp1250", "cp1251", "shift-jis".') from None
+        raise InputError(f'"{name}" is not a known encoding. Examples: "cp1250", "cp1251", "shift-jis".') from None
     return name
 
 

@@ -1,4 +1,4 @@
-"""Read a user's TOML file."""
+"""This module reads a user's TOML file."""
 
 import re
 import tomllib
@@ -13,6 +13,7 @@ MAX_MEGABYTES = 10
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file. A syntax error is an InputError that quotes the line."""
     text = read_text(path, max_megabytes=MAX_MEGABYTES)
     try:
         return tomllib.loads(text)
@@ -22,6 +23,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _quote_line(text: str, problem: str) -> str:
+    """Return the line that the parser's message names, with a hint for common slips."""
     if not (place := re.search(r"at line (\d+)", problem)):
         return ""
     line = text.split("\n")[int(place[1]) - 1]

@@ -1,4 +1,4 @@
-"""A user's Python function: found by name, and packed so that a worker which lacks its file can run it.
+"""This module finds a user's Python function by name, and packs it so that a worker without its file can run it.
 
 This is the one place where a pipeline runs code. Nothing here is used when a store is opened.
 """
@@ -20,7 +20,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 import cloudpickle
 
@@ -35,31 +35,36 @@ _importing = threading.Lock()
 
 @dataclass(frozen=True)
 class UserFunction:
-    """`sources` holds the text of the user's own files, by the names that tracebacks give them."""
+    """This is a user's function, pickled for workers.
+
+    `digest` changes when its source does. `sources` holds the text of the user's own files, by the names that
+    tracebacks give them.
+    """
 
     label: str
     digest: str
     pickled: bytes
     sources: tuple[tuple[str, str], ...]
 
-    def load(self) -> Callable[..., Any]:
+    def load(self) -> Callable[..., object]:
         return _unpickle(self.pickled, self.sources)
 
 
 @functools.lru_cache(maxsize=16)
-def _unpickle(pickled: bytes, sources: tuple[tuple[str, str], ...]) -> Callable[..., Any]:
+def _unpickle(pickled: bytes, sources: tuple[tuple[str, str], ...]) -> Callable[..., object]:
     for name, text in sources:
         _remember_lines(name, text)
-    function: Callable[..., Any] = pickle.loads(pickled)  # noqa: S301 - made by `find_function`, never read from a store
+    function: Callable[..., object] = pickle.loads(pickled)  # noqa: S301 - made by `find_function`, never read from a store
     return function
 
 
 def _remember_lines(name: str, text: str) -> None:
+    """Let tracebacks quote a file that this machine may not have."""
     linecache.cache[name] = (len(text), None, text.splitlines(keepends=True), name)
 
 
-def find_function(given: Any, folder: Path) -> UserFunction:
-    """Take "file.py:name", "module:name" or a callable. Files and modules are looked for in `folder` first."""
+def find_function(given: object, folder: Path) -> UserFunction:
+    """Find and pack the function "file.py:name" or "module:name", or a callable. `folder` is searched first."""
     with _importing:
         if callable(given):
             return _pack_callable(given)
@@ -76,8 +81,8 @@ def find_function(given: Any, folder: Path) -> UserFunction:
             return _pack(function, name, list(own.values()), "" if own else _source_of(module))
 
 
-def _pack_callable(function: Any) -> UserFunction:
-    """It takes along the modules that it uses from beside its own file, the script or the notebook."""
+def _pack_callable(function: object) -> UserFunction:
+    """Pack a callable, with the modules that it uses from beside its own file, the script or the notebook."""
     inner = function
     while isinstance(inner, functools.partial):
         inner = inner.func
@@ -90,7 +95,10 @@ def _pack_callable(function: Any) -> UserFunction:
 
 @contextmanager
 def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType]]]:
-    """Let code import its neighbours afresh, and forget them afterwards, so that a notebook's next run sees an edit."""
+    """Let code import modules afresh from `folder`, and yield a function that lists those it has imported.
+
+    They are forgotten afterwards, so that a notebook's next run sees an edit.
+    """
     earlier = {name: module for name, module in sys.modules.copy().items() if _lies_in(module, {folder})}
     for name in earlier:
         del sys.modules[name]
@@ -114,6 +122,7 @@ def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType
 
 
 def _run_file(path: Path) -> types.ModuleType:
+    """Run a Python file as a new module."""
     text, module = read_text(path, max_megabytes=_MAX_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
     module.__file__, sys.modules[module.__name__] = str(path), module
     _remember_lines(str(path), text)
@@ -144,34 +153,38 @@ def _import_folder(module: types.ModuleType) -> Path:
     return file.parents[depth] if depth < len(file.parents) else file
 
 
-def _lies_in(module: Any, folders: Collection[Path]) -> bool:
+def _lies_in(module: object, folders: Collection[Path]) -> TypeGuard[types.ModuleType]:
     return isinstance(module, types.ModuleType) and _is_users_own(module) and _import_folder(module) in folders
 
 
 def _is_users_own(module: types.ModuleType) -> bool:
-    """A worker has the installed libraries, but not the user's files. A script or notebook travels by value anyway."""
+    """Say whether a module is one of the user's files, which a worker lacks, and not an installed library.
+
+    A script or a notebook does not count, because it is pickled by value anyway.
+    """
     file = _file_of(module)
     if file.suffix != ".py" or not {"site-packages", "dist-packages"}.isdisjoint(file.parts):
         return False
     return _LIBRARIES.isdisjoint(file.parents) and module.__name__ not in ("__main__", "__mp_main__")
 
 
-def _source_of(thing: Any) -> str:
+def _source_of(thing: object) -> str:
+    """Return the source of a function or a module, or a description of its bytecode if it has no file."""
     with suppress(OSError, TypeError):
-        return inspect.getsource(thing)
+        return inspect.getsource(thing)  # type: ignore[arg-type]
     code = getattr(thing, "__code__", None)
     plain = [constant for constant in code.co_consts if isinstance(constant, int | float | str)] if code else []
     return f"{code.co_code.hex()} {code.co_names} {plain}" if code else ""
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """It packs `modules` by value, and adds to them those that it meets from `folders`."""
+    """This pickler packs `modules` by value, and adds to them those that it meets from `folders`."""
 
     def __init__(self, file: io.BytesIO, modules: list[types.ModuleType], folders: Collection[Path]) -> None:
         super().__init__(file)
         self.modules, self._folders = list(modules), folders
 
-    def pack(self, function: Any) -> None:
+    def pack(self, function: object) -> None:
         registered = cloudpickle.list_registry_pickle_by_value()
         try:
             for module in self.modules:
@@ -181,11 +194,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             for name in cloudpickle.list_registry_pickle_by_value() - registered:
                 cloudpickle.unregister_pickle_by_value(sys.modules[name])
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> object:
         # From 3.1.3 on, cloudpickle drops the name of a function's file, which a traceback needs.
         if isinstance(thing, types.CodeType):
             return marshal.loads, (marshal.dumps(thing),)
-        module: Any = sys.modules.get(thing.__module__) if isinstance(thing, types.FunctionType | type) else thing
+        module = sys.modules.get(thing.__module__) if isinstance(thing, types.FunctionType | type) else thing
         if _lies_in(module, self._folders) and module not in self.modules and module.__name__ in sys.modules:
             self.modules.append(module)
             cloudpickle.register_pickle_by_value(module)
@@ -193,9 +206,12 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _pack(
-    function: Any, label: str, modules: list[types.ModuleType], source: str, folders: Collection[Path] = ()
+    function: object, label: str, modules: list[types.ModuleType], source: str, folders: Collection[Path] = ()
 ) -> UserFunction:
-    """The digest covers `source`, or without one the modules' files, and the files that are used from `folders`."""
+    """Pickle a function, and compute its digest.
+
+    The digest covers `source`, or without one the modules' files, and also the files that are used from `folders`.
+    """
     pickler = _Pickler(pickled := io.BytesIO(), modules, folders)
     try:
         pickler.pack(function)
@@ -215,7 +231,7 @@ def _read_sources(modules: list[types.ModuleType]) -> dict[str, str]:
 
 
 def user_traceback(error: BaseException) -> str:
-    """Return an exception with the calls that led to it, without dstoch's and the import system's."""
+    """Format an exception with the calls that led to it, leaving out those of dstoch and of the import system."""
     frames = traceback.extract_tb(error.__traceback__)
     inner = (_OWN_FOLDER, "<frozen importlib", str(Path(importlib.__file__).parent))
     lines = traceback.format_list([frame for frame in frames if not frame.filename.startswith(inner)][-20:])

@@ -1,4 +1,4 @@
-"""The cells of an Excel workbook as they are shown: a percentage stays one, and an error is not an empty cell."""
+"""This module reads an Excel workbook's cells as they are shown: a percentage stays one, and an error is not empty."""
 
 import datetime as dt
 import io
@@ -23,7 +23,7 @@ _LITERALS = re.compile(r'"[^"]*"|\\.')
 
 def read_sheet(
     content: bytes, name: str, wanted: WantedColumns, sheet: str | int | None
-) -> tuple[str, list[Any], Rows]:
+) -> tuple[str, list[object], Rows[object]]:
     """Return the title, header and rows of the sheet that was asked for, or of the only one with the columns."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
@@ -44,19 +44,18 @@ def read_sheet(
         if rows
     }
     if not headers:
-        raise InputError(f"{name} is empty{f' in the sheet {sheet}' * (sheet is not None)}.")
-    merits = {title: wanted.score_header(sheets[title][number])[0] for title, number in headers.items()}
-    title = max(merits, key=merits.__getitem__)
-    if (
-        len(rivals := [f'"{other}"' for other, merit in merits.items() if merit and int(merit) == int(merits[title])])
-        > 1
-    ):
-        raise InputError(f'{name} has such columns in the sheets {some_of(rivals)}. Choose one with sheet = "...".')
+        raise InputError(f"{name} is empty." if sheet is None else f"{name} is empty in the sheet {sheet}.")
+    scores = {title: wanted.score_header(sheets[title][number])[0] for title, number in headers.items()}
+    title = max(scores, key=scores.__getitem__)
+    tied = [f'"{other}"' for other, score in scores.items() if score and int(score) == int(scores[title])]
+    if len(tied) > 1:
+        raise InputError(f'{name} has such columns in the sheets {some_of(tied)}. Choose one with sheet = "...".')
     source = f'{name}, sheet "{title}"'
     return title, *split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
 
 
 def _find_sheet(sheet: str | int, titles: list[str], name: str) -> str:
+    """Return the title of the sheet that the user chose, by name or by its number from 1."""
     for title in titles:
         if column_key(title) == column_key(sheet):
             return title
@@ -65,7 +64,8 @@ def _find_sheet(sheet: str | int, titles: list[str], name: str) -> str:
     raise InputError(f'{name} has no sheet "{sheet}". {suggest(sheet, titles)}')
 
 
-def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows]]:
+def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows[object]]]:
+    """Yield the title and the rows of each sheet of an .xlsx file."""
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -87,7 +87,7 @@ def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows]]:
         if cell.data_type == "f"
     }
     for title, cells in filled(True):
-        rows: Rows = {}
+        rows: Rows[object] = {}
         for cell in cells:
             unknown = cell.value is None and cell.data_type == "n"
             value = formulas.get((title, cell.row, cell.column)) if unknown else cell.value
@@ -95,19 +95,20 @@ def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows]]:
         yield title, rows
 
 
-def _xls_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
+def _xls_sheets(content: bytes) -> Iterator[tuple[str, Rows[object]]]:
+    """Yield the title and the rows of each sheet of an .xls file."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO(), ragged_rows=True)
     for sheet in book.sheets():
-        rows: Rows = {}
+        rows: Rows[object] = {}
         for number, row in enumerate(sheet.get_rows(), 1):
             for column, cell in enumerate(row):
                 value, style = cell.value, book.format_map.get(book.xf_list[cell.xf_index].format_key)
                 shown = style.format_str if style else ""
                 if cell.ctype == xlrd.XL_CELL_DATE:
-                    lapse = value < 1 or "[h" in shown.lower()
-                    value = dt.timedelta(days=value) if lapse else xlrd.xldate_as_datetime(value, book.datemode)
+                    is_duration = value < 1 or "[h" in shown.lower()
+                    value = dt.timedelta(days=value) if is_duration else xlrd.xldate_as_datetime(value, book.datemode)
                 elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
                     value = bool(value)
                 elif cell.ctype == xlrd.XL_CELL_ERROR:
@@ -116,10 +117,11 @@ def _xls_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
         yield sheet.name, rows
 
 
-def _put_cell(rows: Rows, number: int, column: int, value: Any, style: str | None) -> None:
+def _put_cell(rows: Rows[object], number: int, column: int, value: object, style: str | None) -> None:
+    """Put a cell that is not empty into its row. `style` is its number format, which shows a percentage."""
     if isinstance(value, str):
         value = clean_cell(value)
-    elif type(value) in (int, float) and style and "%" in style and "%" in _LITERALS.sub("", style):
+    elif style and "%" in style and "%" in _LITERALS.sub("", style) and (type(value) is int or type(value) is float):
         value = Percentage(f"{100 * value:.15g}")
     if value is not None and value != "":
         row = rows.setdefault(number, [])

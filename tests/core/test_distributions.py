@@ -1,9 +1,12 @@
+import dataclasses
+
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from dstoch.core.distributions import (
+    FAMILIES,
     AboveZero,
     Bathtub,
     Exponential,
@@ -17,6 +20,7 @@ from dstoch.core.distributions import (
     Weibull,
     Weibull3,
 )
+from dstoch.core.errors import InputError
 from dstoch.core.inversion import PROBABILITY_ERROR, invert, tabulate
 
 PEERS = [
@@ -36,35 +40,37 @@ BATHTUBS = [Bathtub(0.14, 0.3, 0.5, 2, 3, 1), Bathtub(0.3, 0.001, 1, 2, 1, 5), B
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 
 
-@pytest.mark.parametrize(("law", "peer"), PEERS)
-def test_a_law_agrees_with_scipy(law, peer):
+@pytest.mark.parametrize(("distribution", "peer"), PEERS)
+def test_a_distribution_agrees_with_scipy(distribution, peer):
     times, hazards = peer.ppf(LEVELS), -np.log1p(-LEVELS)
-    np.testing.assert_allclose(law.cumulative_hazard(times), hazards, rtol=1e-7)
-    np.testing.assert_allclose(law.time_at_hazard(hazards), times, rtol=1e-7)
-    assert law.mean_up_to(5) == pytest.approx(peer.expect(lambda t: t, ub=5) + 5 * peer.sf(5), rel=1e-3)
+    np.testing.assert_allclose(distribution.cumulative_hazard(times), hazards, rtol=1e-7)
+    np.testing.assert_allclose(distribution.time_at_hazard(hazards), times, rtol=1e-7)
+    assert distribution.mean_up_to(5) == pytest.approx(peer.expect(lambda t: t, ub=5) + 5 * peer.sf(5), rel=1e-3)
 
 
-@pytest.mark.parametrize("law", BATHTUBS)
-def test_the_bathtub_is_early_failures_times_wear(law):
-    early = stats.weibull_min(law.early_shape, scale=law.early_scale)
-    wear = stats.weibull_min(law.wear_shape, law.wear_shift, law.wear_scale)
-    times = law.time_at_hazard(-np.log1p(-LEVELS[law.p != LEVELS]))
-    np.testing.assert_allclose((1 - law.p * early.cdf(times)) * wear.sf(times), 1 - LEVELS[law.p != LEVELS], rtol=1e-9)
+@pytest.mark.parametrize("distribution", BATHTUBS)
+def test_the_bathtub_is_early_failures_times_wear(distribution):
+    early = stats.weibull_min(distribution.early_shape, scale=distribution.early_scale)
+    wear = stats.weibull_min(distribution.wear_shape, distribution.wear_shift, distribution.wear_scale)
+    times = distribution.time_at_hazard(-np.log1p(-LEVELS[distribution.p != LEVELS]))
+    np.testing.assert_allclose(
+        (1 - distribution.p * early.cdf(times)) * wear.sf(times), 1 - LEVELS[distribution.p != LEVELS], rtol=1e-9
+    )
 
 
-@pytest.mark.parametrize(("law", "peer"), PEERS)
-def test_a_log_density_agrees_with_scipy(law, peer):
+@pytest.mark.parametrize(("distribution", "peer"), PEERS)
+def test_a_log_density_agrees_with_scipy(distribution, peer):
     times = np.array([*peer.ppf(LEVELS), 0.5, 7])
-    np.testing.assert_allclose(law.log_density(times), peer.logpdf(times), rtol=1e-10, atol=1e-11)
+    np.testing.assert_allclose(distribution.log_density(times), peer.logpdf(times), rtol=1e-10, atol=1e-11)
     with np.errstate(divide="ignore"):
-        assert np.exp(law.log_density(np.zeros(1))) == pytest.approx(peer.pdf(0))
+        assert np.exp(distribution.log_density(np.zeros(1))) == pytest.approx(peer.pdf(0))
 
 
-@pytest.mark.parametrize("law", [*BATHTUBS, Bathtub(0, 3, 0.7, 2, 2, 0)])
-def test_the_bathtubs_density_is_the_slope_of_its_distribution_function(law):
-    times = law.time_at_hazard(np.array([0.01, 0.2, 1, 5]))
-    before, after = (np.exp(-law.cumulative_hazard(times * factor)) for factor in (1 - 1e-6, 1 + 1e-6))
-    np.testing.assert_allclose(np.exp(law.log_density(times)), (before - after) / (2e-6 * times), rtol=1e-6)
+@pytest.mark.parametrize("distribution", [*BATHTUBS, Bathtub(0, 3, 0.7, 2, 2, 0)])
+def test_the_bathtubs_density_is_the_slope_of_its_distribution_function(distribution):
+    times = distribution.time_at_hazard(np.array([0.01, 0.2, 1, 5]))
+    before, after = (np.exp(-distribution.cumulative_hazard(times * factor)) for factor in (1 - 1e-6, 1 + 1e-6))
+    np.testing.assert_allclose(np.exp(distribution.log_density(times)), (before - after) / (2e-6 * times), rtol=1e-6)
 
 
 def test_the_gamma_hazard_is_right_where_the_survival_function_underflows():
@@ -77,25 +83,78 @@ def test_the_gamma_hazard_is_right_where_the_survival_function_underflows():
     assert GammaDistribution(2, 1).cumulative_hazard(np.array(np.inf)) == np.inf
 
 
+@pytest.mark.parametrize("shape", [1e-6, 0.01, 0.5, 30, 1e3, 1e6])
+def test_the_gamma_continued_fraction_has_converged_where_it_takes_over(shape):
+    time = special.gammainccinv(shape, np.array([1e-302]))  # S is below the switch, but has not yet underflowed
+    exact = -np.log(special.gammaincc(shape, time))
+    np.testing.assert_allclose(GammaDistribution(shape, 1).cumulative_hazard(time), exact, rtol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.5, 30, 1e3, 1e6])
+def test_gamma_quantiles_have_converged(shape):
+    gamma, hazards = GammaDistribution(shape, 1), np.geomspace(2.0**-36, 128, 3000)
+    times = gamma.time_at_hazard(hazards)
+    normal = times > 1e-300
+    survival = np.exp(-gamma.cumulative_hazard(times[normal]))
+    np.testing.assert_allclose(survival, np.exp(-hazards[normal]), rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("bathtub", BATHTUBS)
+def test_bisection_ends_on_the_first_float_that_reaches_the_hazard(bathtub):
+    hazards = np.geomspace(1e-100, 1e100, 201)
+    times = bathtub.time_at_hazard(hazards)
+    assert (bathtub.cumulative_hazard(times) >= hazards).all()
+    assert (bathtub.cumulative_hazard(np.nextafter(times, 0)) < hazards).all()
+
+
+def test_the_names_that_stores_hold_are_fixed():
+    assert {
+        name: " ".join(field.name for field in dataclasses.fields(family)) for name, family in FAMILIES.items()
+    } == {
+        "exponential": "mean",
+        "weibull": "scale shape",
+        "weibull3": "scale shape shift",
+        "lognormal": "mu sigma",
+        "gamma": "shape scale",
+        "loglogistic": "scale shape",
+        "normal": "mean sd",
+        "uniform": "low high",
+        "fixed": "value",
+        "bathtub": "p early_scale early_shape wear_scale wear_shape wear_shift",
+    }
+
+
 @numba.njit
-def drawn(inverses, law, hazards):
+def drawn(inverses, distribution, hazards):
     out = hazards.copy()
-    invert(inverses, law, out)
+    invert(inverses, distribution, out)
     return out
 
 
 def test_tables_shift_no_distribution_function_noticeably():
     gap = FromScipy(stats.rv_histogram(([1, 0, 2], [1, 2, 5, 6]), density=False)())
-    laws, unit, limit = [*(law for law, _ in PEERS), *BATHTUBS, gap], 1e-12, 1e14
-    inverses = tabulate(laws, unit, limit)
+    distributions, unit, limit = [*(distribution for distribution, _ in PEERS), *BATHTUBS, gap], 1e-12, 1e14
+    inverses = tabulate(distributions, unit, limit)
     hazards = np.concatenate([np.random.default_rng(0).exponential(size=50_000), np.geomspace(1e-10, 46, 5000)])
     chance = -np.expm1(-hazards)
-    for number, law in enumerate(laws):
+    for number, distribution in enumerate(distributions):
         times = drawn(inverses, number, hazards) * unit
         with np.errstate(divide="ignore"):
-            below, above = (-np.expm1(-law.cumulative_hazard(np.maximum(times + d, 0))) for d in (-unit, unit))
-        assert (below - PROBABILITY_ERROR <= chance).all(), law
-        assert (above + PROBABILITY_ERROR >= chance)[times < limit * unit].all(), law
+            below, above = (-np.expm1(-distribution.cumulative_hazard(np.maximum(times + d, 0))) for d in (-unit, unit))
+        assert (below - PROBABILITY_ERROR <= chance).all(), distribution
+        assert (above + PROBABILITY_ERROR >= chance)[times < limit * unit].all(), distribution
+
+
+@pytest.mark.parametrize(
+    "quantiles",
+    [lambda hazard: hazard + np.sin(1e6 * hazard) / 1e6, lambda hazard: np.where(hazard < 1, hazard, np.nan)],
+)
+def test_a_table_that_cannot_be_made_accurate_is_refused(quantiles):
+    class Irregular(Weibull):
+        time_at_hazard = staticmethod(quantiles)
+
+    with pytest.raises(InputError, match="too irregular"):
+        tabulate([Irregular(1, 1)], 1e-12, 1e14)
 
 
 def test_a_fixed_duration_is_exact():

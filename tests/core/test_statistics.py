@@ -68,9 +68,9 @@ def test_quantiles_of_few_distinct_values_equal_numpys(sample, length):
     np.testing.assert_allclose(histogram.quantile(LEVELS), np.quantile(sample, LEVELS), atol=1e-7)
 
 
-@pytest.mark.parametrize("law", [stats.norm(), stats.norm(1e9, 1), stats.cauchy(), stats.lognorm(4)])
-def test_a_continuous_sample_stays_bounded_and_accurate_however_it_is_split(law):
-    sample = law.rvs(200_000, random_state=0)
+@pytest.mark.parametrize("distribution", [stats.norm(), stats.norm(1e9, 1), stats.cauchy(), stats.lognorm(4)])
+def test_a_continuous_sample_stays_bounded_and_accurate_however_it_is_split(distribution):
+    sample = distribution.rvs(200_000, random_state=0)
     (histogram,), (other,) = in_blocks(HISTOGRAMS, sample, 5000), in_blocks(HISTOGRAMS, sample[::-1], 70_001)
     assert len(histogram.count) <= CAPACITY
     for part in ("low", "high", "count"):
@@ -79,10 +79,10 @@ def test_a_continuous_sample_stays_bounded_and_accurate_however_it_is_split(law)
     np.testing.assert_array_less(rank_error, 0.25 * np.sqrt(LEVELS * (1 - LEVELS) / len(sample)))
 
 
-@pytest.mark.parametrize("law", [stats.gamma(3), stats.poisson(400)])
-def test_standard_errors_match_the_spread_over_samples(law):
+@pytest.mark.parametrize("distribution", [stats.gamma(3), stats.poisson(400)])
+def test_standard_errors_match_the_spread_over_samples(distribution):
     samples = 400
-    columns = law.rvs((2000, samples), random_state=1).astype(float)
+    columns = distribution.rvs((2000, samples), random_state=1).astype(float)
     moments, histograms = MOMENTS(columns), HISTOGRAMS(columns)
     pairs = [(moments.mean, moments.mean_se), (moments.sd, moments.sd_se)]
     pairs += [([h.quantile(q) for h in histograms], [h.quantile_se(q) for h in histograms]) for q in (0.05, 0.5)]

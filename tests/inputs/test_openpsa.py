@@ -181,7 +181,7 @@ def test_a_long_chain_of_gates(write):
     assert top_chance(write(*chain, gate("g3000", C), *EVENTS)) == pytest.approx(1 - 0.9 * (1 - 0.2 * 0.35))
 
 
-def test_laws_turn_a_static_tree_into_a_repairable_system(write):
+def test_distributions_turn_a_static_tree_into_a_repairable_system(write):
     tree = {"fault_tree": write(gate("top", tag("or", A, tag("and", B, C))), *EVENTS)}
     for keys in ({"method": "exact"}, {"replications": 2000}):
         with_tree, written = (

@@ -142,7 +142,7 @@ def test_what_would_be_misread_is_refused(read, data, keys, message):
         ),
     ],
 )
-def test_a_doubt_is_raised_and_a_key_settles_it(read, data, keys, warning, remedy):
+def test_a_warning_is_given_and_a_key_settles_it(read, data, keys, warning, remedy):
     (raised,) = read(data, **keys).warnings
     assert warning in raised
     assert read(data, **keys | remedy).warnings == []
@@ -153,7 +153,7 @@ def test_a_last_row_without_a_label_may_sum_up_the_others(read, last, what):
     assert f"is the {what} of the rows above" in read(f"Hours\n10\n25\n31\n47\n52\n{last}").warnings[0]
 
 
-def test_ages_that_follow_their_dates_raise_no_doubt(read):
+def test_ages_that_follow_their_dates_give_no_warning(read):
     assert read("Age,Installed,Removed,Status\n4,2010-01-01,2014-02-01,F\n9,2010-01-01,,S").warnings == []
 
 

@@ -1,1 +1,1 @@
-"""Fault trees in the Open-PSA Model Exchange Format."""
+"""This package reads fault trees in the Open-PSA Model Exchange Format."""

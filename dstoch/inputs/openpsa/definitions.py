@@ -1,4 +1,4 @@
-"""What a model's files define, and which definition a name refers to."""
+"""This module collects what a model's files define, and finds the definition that a name refers to."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -9,11 +9,15 @@ from dstoch.inputs.openpsa.document import Element
 EVENTS = ("gate", "basic-event", "house-event")
 _CONTAINERS = ("define-fault-tree", "define-component", "model-data")
 _DEFINITIONS = tuple(f"define-{kind}" for kind in (*EVENTS, "parameter"))
+_EXTRA_ATTRIBUTES = {"define-parameter": ("unit",), "parameter": ("unit",), "event": ("type",)}
 
 
 @dataclass(eq=False, slots=True)
 class Definition:
-    """`scope` names the tree and the components around it. A private one's `name` is its whole dotted path."""
+    """A definition is a named gate, basic event, house event or parameter.
+
+    `scope` names the fault tree and the components around it. A private one's `name` is its whole dotted path.
+    """
 
     kind: str
     name: str
@@ -22,7 +26,7 @@ class Definition:
 
 
 class Definitions:
-    """Events of all kinds share one set of names, and parameters have another."""
+    """This is the index of a model's definitions. All events share one set of names, and parameters have another."""
 
     def __init__(self, documents: Iterable[Element]) -> None:
         self.all: list[Definition] = []
@@ -32,6 +36,7 @@ class Definitions:
             self._collect(document, (), private=False)
 
     def _collect(self, container: Element, scope: tuple[str, ...], *, private: bool) -> None:
+        """Index the definitions in a container and in those inside it. `private` is their default role."""
         for element in container.children:
             if element.tag == "model-data":
                 element.allow()
@@ -39,7 +44,7 @@ class Definitions:
                 continue
             if element.tag not in (*_CONTAINERS, *_DEFINITIONS):
                 raise element.unsupported((*_CONTAINERS, *_DEFINITIONS), "a definition")
-            element.allow("name", "role", *["unit"] * (element.tag == "define-parameter"))
+            element.allow("name", "role", *_EXTRA_ATTRIBUTES.get(element.tag, ()))
             name, role = element.require("name"), element.attributes.get("role", "private" if private else "public")
             if role not in ("public", "private"):
                 raise element.error(f'its role must be "public" or "private", not "{role}".')
@@ -59,13 +64,17 @@ class Definitions:
         self.all.append(new)
 
     def find(self, reference: Element, scope: tuple[str, ...]) -> Definition:
-        """Look in the reference's own container, then for a public name or a whole path, then in those around it."""
+        """Return the definition that a reference names.
+
+        It is looked for in the reference's own container, then as a public name or a whole path, and then in the
+        containers further out.
+        """
         name, is_parameter = reference.require("name"), reference.tag == "parameter"
         kind = reference.attributes.get("type", "event") if reference.tag == "event" else reference.tag
-        reference.allow("name", *["type"] * (reference.tag == "event"), *["unit"] * is_parameter)
+        reference.allow("name", *_EXTRA_ATTRIBUTES.get(reference.tag, ()))
         reference.arguments(0)
         found = self._by_path.get((is_parameter, ".".join((*scope, name)))) or self._public.get((is_parameter, name))
-        for outer in range(len(scope) - 1, -1, -1) if found is None else ():
+        for outer in reversed(range(len(scope))):
             found = found or self._by_path.get((is_parameter, ".".join((*scope[:outer], name))))
         if found is None:
             known = [key for parameter, key in self._public if parameter == is_parameter]
@@ -80,6 +89,7 @@ class Definitions:
         return [definition for definition in self.all if definition.kind in kinds]
 
     def used_by(self, definition: Definition, tags: tuple[str, ...]) -> list[Definition]:
+        """Return the definitions that one refers to with any of `tags`, in the order of the file."""
         found, waiting = [], definition.element.children[::-1]
         while waiting:
             if (element := waiting.pop()).tag in tags:

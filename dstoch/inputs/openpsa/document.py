@@ -1,4 +1,4 @@
-"""XML as elements that know their file and line. No entity is expanded and nothing is fetched."""
+"""This module parses XML into elements that know their file and line. No entity is expanded and nothing is fetched."""
 
 import re
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ _UNSUPPORTED = [f"define-{what}" for what in ("initiating-event", "event-tree", 
 
 @dataclass(eq=False, slots=True)
 class Element:
+    """An element is one XML tag, with its attributes, its children and its place in a file."""
+
     tag: str
     attributes: dict[str, str]
     file: str
@@ -28,32 +30,40 @@ class Element:
         return f"{self.file}, line {self.line}"
 
     def error(self, problem: str) -> InputError:
+        """Return an error that names this element and its place."""
         name = f' name="{self.attributes["name"]}"' if "name" in self.attributes else ""
         return InputError(f"{self.place}, <{self.tag}{name}>: {problem}")
 
     def unsupported(self, known: tuple[str, ...], what: str) -> InputError:
+        """Return the error for a tag that is not among those `known` as `what`."""
         meant = None if self.tag in _UNSUPPORTED else closest_name(self.tag, known)
         advice = f"Did you mean <{meant}>?" if meant else f"As {what}, dstoch reads: {', '.join(known)}."
         return self.error(f"this is not supported here. {advice}")
 
     def require(self, attribute: str) -> str:
+        """Return an attribute that must be given."""
         if not (value := self.attributes.get(attribute, "").strip()):
             raise self.error(f'it needs the attribute {attribute}="...".')
         return value
 
     def allow(self, *attributes: str) -> None:
+        """Refuse any attribute but these."""
         for name in self.attributes:
             if name not in attributes:
                 raise self.error(f'the attribute "{name}" is not supported. Remove it, or check its spelling.')
 
-    def arguments(self, least: int, most: float | None = None) -> list["Element"]:
-        most = least if most is None else most
-        if not least <= len(self.children) <= most:
-            wanted = f"{least}" if least == most else f"{least} or more" if most > 99 else f"{least} to {most}"
-            raise self.error(f"it takes {wanted} element{'s' * (most != 1)} inside, but has {len(self.children)}.")
+    def arguments(self, minimum: int, maximum: float | None = None) -> list["Element"]:
+        """Return the children, of which there must be `minimum`, or from `minimum` to `maximum`."""
+        maximum = minimum if maximum is None else maximum
+        if not minimum <= len(self.children) <= maximum:
+            span = f"{minimum} or more" if maximum > 99 else f"{minimum} to {maximum}"
+            noun = "element" if maximum == 1 else "elements"
+            count = minimum if minimum == maximum else span
+            raise self.error(f"it takes {count} {noun} inside, but has {len(self.children)}.")
         return self.children
 
     def boolean(self) -> bool:
+        """Return the value of a constant that is true or false."""
         self.allow("value")
         self.arguments(0)
         if (value := self.require("value").lower()) not in ("true", "false", "1", "0"):
@@ -62,38 +72,38 @@ class Element:
 
 
 def read_document(path: Path) -> Element:
-    """Return the root, without labels and attributes, which only describe."""
+    """Parse a file and return its root. <label> and <attributes> elements only describe, and are left out."""
     parser, holder = expat.ParserCreate("utf-8"), Element("", {}, path.name, 0)
-    open_elements, describing = [holder], 0
+    open_elements, skipped_depth = [holder], 0
 
-    def fault(problem: str) -> InputError:
+    def error(problem: str) -> InputError:
         return InputError(f"{path.name}, line {parser.CurrentLineNumber}: {problem}")
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal describing
-        if describing or tag in _DESCRIPTIONS:
-            describing += 1
+        nonlocal skipped_depth
+        if skipped_depth or tag in _DESCRIPTIONS:
+            skipped_depth += 1
             return
         if len(open_elements) > MAX_DEPTH:
-            raise fault(f"elements are nested more than {MAX_DEPTH} deep. Give the inner formula a gate of its own.")
+            raise error(f"elements are nested more than {MAX_DEPTH} deep. Give the inner formula a gate of its own.")
         element = Element(tag, attributes, path.name, parser.CurrentLineNumber)
         open_elements[-1].children.append(element)
         open_elements.append(element)
 
     def end(_tag: str) -> None:
-        nonlocal describing
-        if describing:
-            describing -= 1
+        nonlocal skipped_depth
+        if skipped_depth:
+            skipped_depth -= 1
         else:
             open_elements.pop()
 
     def text(content: str) -> None:
-        if not describing and content.strip():
-            raise fault(f'the text "{content.strip()[:40]}" has no meaning in <{open_elements[-1].tag}>. Remove it.')
+        if not skipped_depth and content.strip():
+            raise error(f'the text "{content.strip()[:40]}" has no meaning in <{open_elements[-1].tag}>. Remove it.')
 
     def document_type(_name: str, system: str | None, _public: str | None, declarations: int) -> None:
         if system or declarations:  # under an external one, the parser would drop unknown entities without a word
-            raise fault("a <!DOCTYPE> with entities or an external file is not read. Remove it.")
+            raise error("a <!DOCTYPE> with entities or an external file is not read. Remove it.")
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, document_type
@@ -108,7 +118,10 @@ def read_document(path: Path) -> Element:
 
 
 def _read_xml_text(path: Path) -> str:
-    """Trust the bytes over the declaration, which editors leave as it was. It only settles which code page is meant."""
+    """Decode a file by its bytes, and use its XML declaration only to choose among code pages.
+
+    Editors leave the declaration as it was when they save in another encoding.
+    """
     text = read_text(path, max_megabytes=MAX_MEGABYTES)
     declared = re.match(r"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", text)
     if declared and not text.isascii() and not declared[1].lower().startswith("utf"):
@@ -122,5 +135,5 @@ def _read_xml_text(path: Path) -> str:
 
 
 def _without_declaration(text: str) -> str:
-    """XML allows nothing before it, not even a blank line. The lines keep their numbers."""
+    """Remove the XML declaration, before which not even a blank line is allowed. Lines keep their numbers."""
     return re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda found: "\n" * found[0].count("\n"), text)

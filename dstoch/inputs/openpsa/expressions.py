@@ -1,12 +1,16 @@
-"""Open-PSA expressions as numbers or as functions of the mission time, and as the units that they describe."""
+"""This module evaluates Open-PSA expressions, and turns those of basic events into components.
+
+An expression is a number, or a function of the mission time.
+"""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
@@ -16,31 +20,34 @@ from dstoch.inputs.openpsa.document import Element
 from dstoch.methods.renewal.closed_forms import unavailability_at
 from dstoch.methods.renewal.components import FOREVER, ComponentProcess, PeriodicTests, ProbabilityCurve
 
+T = TypeVar("T")
+
 _MANY = math.inf
 _TIME = "system-mission-time"
 _LOGNORMAL = "a mean above 0, an error factor of 1 or more and a level between 0 and 1"
 _NO_LEVEL = "two arguments are read as mu and sigma. If they are a mean and an error factor, add the level, as 0.95."
 
 
-def _fold(function: Any) -> Callable[..., Any]:
+def _fold(function: np.ufunc) -> Callable[..., ArrayLike]:
+    """Extend a function of two arguments to any number of them, from left to right."""
     return lambda *values: functools.reduce(function, values)
 
 
-def _switch(*values: Any) -> Any:
-    """Take conditions and values in turn, and then the default."""
+def _switch(*values: Floats) -> ArrayLike:
+    """Return the first value whose condition holds. The arguments are conditions and values in turn, then a default."""
     return np.select([np.not_equal(value, 0) for value in values[:-1:2]], values[1::2], values[-1])
 
 
-def _histogram_mean(*values: Any) -> Any:
-    """Take the lower bound, and then each bin's upper bound and weight."""
+def _histogram_mean(*values: Floats) -> ArrayLike:
+    """Return a histogram's mean. The arguments are its lower bound, and then each bin's upper bound and weight."""
     bounds, weights = np.array([values[0], *values[1::2]]), np.array(values[2::2])
     if (np.diff(bounds) <= 0).any() or (weights < 0).any():
         return math.nan
-    return (bounds[1:] + bounds[:-1]) / 2 @ weights / weights.sum()
+    return float((bounds[1:] + bounds[:-1]) / 2 @ weights / weights.sum())
 
 
-def _lognormal_mean(first: Any, second: Any, level: Any = None) -> Any:
-    """Take the mean, the error factor and its level; or mu and sigma."""
+def _lognormal_mean(first: Floats, second: Floats, level: Floats | None = None) -> ArrayLike:
+    """Return a lognormal's mean. The arguments are the mean, the error factor and its level; or mu and sigma."""
     return np.exp(first + second**2 / 2) if level is None else first
 
 
@@ -48,10 +55,10 @@ _NUMPY_NAMES = {"neg": "negative", "acos": "arccos", "asin": "arcsin", "atan": "
 _UNARY = "neg abs acos asin atan cos cosh exp log log10 sin sinh tan tanh sqrt ceil floor not"
 _BINARY = {"pow": np.power, "mod": np.fmod, "eq": np.equal, "df": np.not_equal}
 _BINARY |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
-_N_ARY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+_N_ARY: dict[str, np.ufunc] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 _N_ARY |= {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
-# The least and the most arguments, and the value. An uncertain one stands at its mean.
-_OPERATIONS: dict[str, tuple[int, float, Callable[..., Any]]] = {
+# Each operation's minimum and maximum number of arguments, and its function. A random deviate gives its mean.
+_OPERATIONS: dict[str, tuple[int, float, Callable[..., ArrayLike]]] = {
     **{tag: (1, 1, getattr(np, _NUMPY_NAMES.get(tag, tag))) for tag in _UNARY.split()},
     **{tag: (2, 2, function) for tag, function in _BINARY.items()},
     **{tag: (1, _MANY, _fold(function)) for tag, function in _N_ARY.items()},
@@ -70,7 +77,7 @@ _OPERATIONS: dict[str, tuple[int, float, Callable[..., Any]]] = {
 _MODELS: dict[str, list[tuple[str, ...]]] = {
     "exponential": [("rate",)],
     "Weibull": [("scale", "shape", "shift")],
-    "GLM": [("chance", "rate", "repair rate")],
+    "GLM": [("probability", "rate", "repair rate")],
     "periodic-test": [("rate", "interval", "first test"), ("rate", "repair rate", "interval", "first test")],
 }
 _KNOWN = ("float", "int", "bool", "parameter", _TIME, *_MODELS, *_OPERATIONS)
@@ -78,13 +85,17 @@ _KNOWN = ("float", "int", "bool", "parameter", _TIME, *_MODELS, *_OPERATIONS)
 
 @dataclass(frozen=True, eq=False)
 class TimeFunction:
-    """An operation on values of which some depend on the time. `slope` is set if it is that multiple of the time."""
+    """This is an operation on values of which some depend on the mission time.
+
+    `slope` is set if the result is that multiple of the time.
+    """
 
     tag: str
     arguments: tuple["TimeFunction | float", ...]
     slope: float | None = None
 
     def at(self, times: Floats, known: dict["TimeFunction", Floats] | None = None) -> Floats:
+        """Return the values at `times`. `known` keeps those of shared parts, so that each is computed once."""
         if self.slope is not None:
             return self.slope * times
         known = {} if known is None else known
@@ -98,28 +109,30 @@ Value = TimeFunction | float
 
 
 def _apply(tag: str, values: list[Any]) -> Floats:
+    """Apply an operation, or a failure model whose last argument is the time. Invalid arguments give NaN."""
     with np.errstate(all="ignore"):
         if tag not in _MODELS:
             return np.asarray(_OPERATIONS[tag][2](*(np.asarray(value, np.float64) for value in values)), np.float64)
         times = np.asarray(values[-1], np.float64)
         if any(np.ndim(value) for value in values[:-1]):
-            return np.array([_apply(tag, list(row)) for row in np.broadcast(*values)]).reshape(
-                np.broadcast(*values).shape
-            )
+            rows = np.broadcast(*values)
+            return np.array([_apply(tag, list(row)) for row in rows]).reshape(rows.shape)
         if _argument_problem(tag, values[:-1]):
             return np.full(times.shape, np.nan)
-        return np.where(times >= 0, unavailability_at(_make_unit(tag, values[:-1], 1.0), np.maximum(times, 0)), np.nan)
+        component = _make_component(tag, values[:-1], 1.0)
+        return np.where(times >= 0, unavailability_at(component, np.maximum(times, 0)), np.nan)
 
 
-def _name_arguments(tag: str, values: list[Any]) -> dict[str, Any]:
+def _name_arguments(tag: str, values: Sequence[T]) -> dict[str, T]:
     return dict(zip(next(names for names in _MODELS[tag] if len(names) == len(values)), values, strict=True))
 
 
-def _argument_problem(tag: str, values: list[Any]) -> str:
+def _argument_problem(tag: str, values: Sequence[Value]) -> str:
+    """Say what is wrong with the constant arguments of a failure model, or return ""."""
     for name, value in _name_arguments(tag, values).items():
         if isinstance(value, TimeFunction):
             continue
-        if name == "chance" and not 0 <= value <= 1:
+        if name == "probability" and not 0 <= value <= 1:
             return f"its probability of failure on demand is {value:g}, which is outside [0, 1]."
         if name in ("scale", "shape", "interval") and not value > 0:
             return f"its {name} must be above 0, not {value:g}."
@@ -128,9 +141,12 @@ def _argument_problem(tag: str, values: list[Any]) -> str:
     return ""
 
 
-def _deviate_problem(tag: str, values: list[Any]) -> str:
-    """A law that does not exist may still have a plausible mean."""
-    if not tag.endswith("-deviate") or any(isinstance(value, TimeFunction) for value in values):
+def _deviate_problem(tag: str, values: list[float]) -> str:
+    """Say what is wrong with the parameters of a random deviate, or return "".
+
+    Only its mean is used, and that may look plausible although the distribution does not exist.
+    """
+    if not tag.endswith("-deviate"):
         return ""
     first, second, *level = values
     if tag == "uniform-deviate":
@@ -144,18 +160,16 @@ def _deviate_problem(tag: str, values: list[Any]) -> str:
     return "" if valid else f"it needs {needs}, but has {', '.join(f'{value:g}' for value in values)}."
 
 
-def _lacks_a_level(tag: str, values: list[Any]) -> bool:
+def _lacks_a_level(tag: str, values: list[float]) -> bool:
     """Say whether a lognormal's mu and sigma look like a mean and an error factor. They may still be meant."""
-    if tag != "lognormal-deviate" or len(values) != 2 or any(isinstance(value, TimeFunction) for value in values):
-        return False
-    return bool(0 < values[0] < 0.1 and values[1] > 1)
+    return tag == "lognormal-deviate" and len(values) == 2 and 0 < values[0] < 0.1 and values[1] > 1
 
 
-def _make_unit(tag: str, values: list[Any], slope: float) -> ComponentProcess:
-    """Return the unit that follows a model, whose clock runs at `slope` times ours."""
+def _make_component(tag: str, values: list[float], slope: float) -> ComponentProcess:
+    """Return the component that follows a failure model, whose clock runs at `slope` times the mission time."""
     given = {name: float(value) for name, value in _name_arguments(tag, values).items()}
 
-    def law(rate: str) -> Distribution:
+    def exponential(rate: str) -> Distribution:
         return Exponential(1 / (given[rate] * slope)) if given.get(rate, 0) * slope > 1e-300 else FOREVER
 
     if tag == "Weibull":
@@ -163,18 +177,19 @@ def _make_unit(tag: str, values: list[Any], slope: float) -> ComponentProcess:
         return ComponentProcess(life, FOREVER, needs_crew=False)
     if tag == "periodic-test":
         tests = PeriodicTests(given["first test"] / slope, given["interval"] / slope)
-        repair = law("repair rate") if "repair rate" in given else Fixed(0)
-        return ComponentProcess(law("rate"), repair, tests=tests, needs_crew=False)
-    return ComponentProcess(law("rate"), law("repair rate"), given.get("chance", 0.0), needs_crew=False)
+        repair = exponential("repair rate") if "repair rate" in given else Fixed(0)
+        return ComponentProcess(exponential("rate"), repair, tests=tests, needs_crew=False)
+    life, repair = exponential("rate"), exponential("repair rate")
+    return ComponentProcess(life, repair, given.get("probability", 0.0), needs_crew=False)
 
 
 class Expressions:
-    """Reads every parameter at once, so that a fault in an unused one is found too."""
+    """This evaluates a model's expressions. It reads all parameters at once, to find errors in unused ones too."""
 
     def __init__(self, definitions: Definitions) -> None:
         self._definitions, self._parameters = definitions, dict[Definition, Value]()
         self._depths: dict[Value, int] = {}
-        self._doubtful: list[str] = []
+        self._lacking_levels: list[str] = []
         uses = functools.partial(definitions.used_by, tags=("parameter",))
         for parameter in dependency_order(definitions.of_kind("parameter"), uses):
             self._parameters[parameter] = self._value(parameter.element.arguments(1)[0], parameter.scope)
@@ -182,10 +197,14 @@ class Expressions:
 
     @property
     def warnings(self) -> list[str]:
-        return [f"<lognormal-deviate> in {some_of(self._doubtful)}: {_NO_LEVEL}"] if self._doubtful else []
+        return [f"<lognormal-deviate> in {some_of(self._lacking_levels)}: {_NO_LEVEL}"] if self._lacking_levels else []
 
     def behaviour(self, event: Definition) -> ComponentProcess | ProbabilityCurve | None:
-        """Return None for an event that has no expression."""
+        """Return how a basic event occurs, or None if it has no expression.
+
+        A constant or a built-in failure model gives a component that can be simulated. Any other function of the time
+        gives only a probability at each time.
+        """
         if not event.element.arguments(0, 1):
             return None
         value = self._value(event.element.children[0], event.scope)
@@ -196,15 +215,13 @@ class Expressions:
             return ComponentProcess(FOREVER, FOREVER, value, needs_crew=False)
         if value.tag in _MODELS:
             *given, time = value.arguments
-            if (
-                isinstance(time, TimeFunction)
-                and (time.slope or 0) > 0
-                and not any(isinstance(x, TimeFunction) for x in given)
-            ):
-                return _make_unit(value.tag, given, time.slope or 1)
+            constants = [x for x in given if not isinstance(x, TimeFunction)]
+            if isinstance(time, TimeFunction) and time.slope and time.slope > 0 and len(constants) == len(given):
+                return _make_component(value.tag, constants, time.slope)
         return ProbabilityCurve(functools.partial(_checked_probability, value, event.element))
 
     def _value(self, element: Element, scope: tuple[str, ...]) -> Value:
+        """Evaluate an element as far as it does not depend on the time, and check its arguments."""
         if element.tag in ("float", "int"):
             return _number(element)
         if element.tag == "bool":
@@ -223,11 +240,12 @@ class Expressions:
         values = [self._value(child, scope) for child in _operands(element)]
         if element.tag in _MODELS and (problem := _argument_problem(element.tag, values[:-1])):
             raise element.error(problem)
-        if problem := _deviate_problem(element.tag, values):
-            raise element.error(problem)
-        if _lacks_a_level(element.tag, values):
-            self._doubtful.append(element.place)
-        if not any(isinstance(value, TimeFunction) for value in values):
+        constants = [value for value in values if not isinstance(value, TimeFunction)]
+        if len(constants) == len(values):
+            if problem := _deviate_problem(element.tag, constants):
+                raise element.error(problem)
+            if _lacks_a_level(element.tag, constants):
+                self._lacking_levels.append(element.place)
             if not math.isfinite(result := float(_apply(element.tag, values))):
                 raise element.error(f"it has no finite value for {', '.join(f'{value:g}' for value in values)}.")
             return result
@@ -241,6 +259,7 @@ class Expressions:
 
 
 def _operands(element: Element) -> list[Element]:
+    """Return an operation's arguments, with those in <case> and <bin> elements unwrapped."""
     if element.tag in _MODELS:
         counts = [len(names) + 1 for names in _MODELS[element.tag]]
         if element.tag == "periodic-test" and len(element.children) == 11:
@@ -258,6 +277,7 @@ def _operands(element: Element) -> list[Element]:
 
 
 def _slope(tag: str, values: list[Value]) -> float | None:
+    """Return c if an operation's result is c times the mission time, and otherwise None."""
     varying = [value for value in values if isinstance(value, TimeFunction)]
     if len(varying) > 1 or varying[0].slope is None or not (tag == "mul" or (tag == "div" and values[0] is varying[0])):
         return None
@@ -280,7 +300,10 @@ def _number(element: Element) -> float:
 
 
 def _refuse_other_units(element: Element) -> None:
-    """The format gives no rule for converting them, so a rate in years would pass for one in hours."""
+    """Refuse units of time other than hours.
+
+    The format gives no rule for converting them, so a rate in years would pass for one in hours.
+    """
     if (unit := element.attributes.get("unit", "float")) not in ("bool", "int", "float", "demands", "hours", "hours-1"):
         raise element.error(
             f'unit="{unit}" is not supported, as nothing is converted. Convert the value and remove it.'
@@ -288,11 +311,12 @@ def _refuse_other_units(element: Element) -> None:
 
 
 def _checked_probability(value: TimeFunction, event: Element, times: Floats) -> Floats:
-    chance = np.broadcast_to(value.at(times), times.shape)
-    for at in np.flatnonzero(~((chance >= 0) & (chance <= 1)))[:1]:
-        if np.isnan(chance[at]):
-            raise event.error(
-                f"its formula has no value at time {times[at]:g}. Look for a negative time, or for 0 / 0."
-            )
-        raise event.error(f"its probability is {chance[at]:g} at time {times[at]:g}, outside [0, 1]. Correct it.")
-    return chance
+    """Evaluate a basic event's probability at `times`, and refuse a value outside [0, 1]."""
+    probability = np.broadcast_to(value.at(times), times.shape)
+    invalid = ~((probability >= 0) & (probability <= 1))
+    if invalid.any():
+        time, found = times[invalid][0], probability[invalid][0]
+        if np.isnan(found):
+            raise event.error(f"its formula has no value at time {time:g}. Look for a negative time, or for 0 / 0.")
+        raise event.error(f"its probability is {found:g} at time {time:g}, outside [0, 1]. Correct it.")
+    return probability

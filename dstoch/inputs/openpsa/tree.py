@@ -1,4 +1,4 @@
-"""A model's gates as the logic of a system, which works while the top event has not occurred."""
+"""This module turns a fault tree's gates into the logic of a system, which works until the top event occurs."""
 
 import hashlib
 import math
@@ -21,7 +21,10 @@ _ARGUMENTS = {"not": (1, 1), "imply": (2, 2), "iff": (2, 2), "xor": (2, math.inf
 
 @dataclass(frozen=True)
 class FaultTree:
-    """`events` has the basic events that the files give a probability. `places` says where each event is defined."""
+    """This is a fault tree as read from Open-PSA files.
+
+    `events` has the basic events that the files give a probability. `places` says where each event is defined.
+    """
 
     logic: Logic
     events: Mapping[str, ComponentProcess | ProbabilityCurve]
@@ -32,13 +35,16 @@ class FaultTree:
 
 
 def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mapping[str, bool]) -> FaultTree:
-    """`top` names the top gate where there are several. `house_events` replaces the files' values."""
+    """Read the fault tree that the files define together.
+
+    `top` names the top gate where there are several. `house_events` replaces the files' values.
+    """
     documents = [read_document(path) for path in paths]
     definitions = Definitions(documents)
     gates = definitions.of_kind("gate")
     uses = {gate: definitions.used_by(gate, _REFERENCES) for gate in gates}
     used = {definition for inputs in uses.values() for definition in inputs}
-    # Every gate is read, so that a fault outside the top's tree is found too.
+    # Every gate is read, so that an error outside the top's tree is found too.
     everything = _GateFormulas(definitions, house_events)
     for definition in dependency_order(definitions.of_kind(*EVENTS), lambda event: uses.get(event, [])):
         everything.add(definition)
@@ -56,7 +62,7 @@ def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mappin
     warnings = expressions.warnings
     if unused := [event.name for event in definitions.of_kind("basic-event", "house-event") if event not in used]:
         warnings.append(f"No gate uses {some_of(unused)}. Check that the fault tree is complete.")
-    if unset := [e.name for e in formulas.occurs if e.kind == "house-event" and e not in formulas.given]:
+    if unset := [e.name for e in formulas.occurs if e.kind == "house-event" and e not in formulas.house_values]:
         warnings.append(f"No value is given for the house events {some_of(unset)}, so they are taken as false.")
     events = {event.name: found for event in below if (found := behaviours[event]) is not None}
     places = {event.name: event.element.place for event in below}
@@ -69,6 +75,7 @@ def _states_hours(element: Element) -> bool:
 
 
 def _find_top_gate(gates: list[Definition], used: set[Definition], wanted: str | None, files: str) -> Definition:
+    """Return the `wanted` gate, or else the only one that no other gate uses."""
     if not gates:
         raise InputError(f"{files}: no gate is defined, so there is no top event. Add the file with the gates.")
     if wanted is not None:
@@ -86,21 +93,25 @@ def _find_top_gate(gates: list[Definition], used: set[Definition], wanted: str |
 
 
 class _GateFormulas:
-    """`occurs` has a literal for each event that has been added. A basic event occurs when its component has failed."""
+    """This builds the logic of gates, each of which is added after its inputs.
+
+    `occurs` has a literal for each event that has been added. A basic event occurs when its component has failed.
+    """
 
     def __init__(self, definitions: Definitions, house_events: Mapping[str, bool]) -> None:
         self.builder, self.occurs, self._definitions = LogicBuilder(), dict[Definition, int](), definitions
         houses = {house.name: house for house in definitions.of_kind("house-event")}
-        self.given: dict[Definition, bool] = {}
+        self.house_values: dict[Definition, bool] = {}
         for house in houses.values():
-            for constant in house.element.arguments(0, 1):
+            if house.element.arguments(0, 1):
+                constant = house.element.children[0]
                 if constant.tag != "constant":
                     raise constant.unsupported(("constant",), "a house event's value")
-                self.given[house] = constant.boolean()
+                self.house_values[house] = constant.boolean()
         for name, value in house_events.items():
             if name not in houses:
                 raise InputError(f'the model has no house event "{name}". {suggest(name, houses)}')
-            self.given[houses[name]] = value
+            self.house_values[houses[name]] = value
 
     def add(self, event: Definition) -> None:
         if event.kind == "gate":
@@ -108,9 +119,10 @@ class _GateFormulas:
         elif event.kind == "basic-event":
             self.occurs[event] = ~self.builder.add(event.name)
         else:
-            self.occurs[event] = ALWAYS if self.given.get(event) else NEVER
+            self.occurs[event] = ALWAYS if self.house_values.get(event) else NEVER
 
     def _formula(self, element: Element, scope: tuple[str, ...]) -> int:
+        """Return the literal that is true when a formula holds."""
         if element.tag in _REFERENCES:
             return self.occurs[self._definitions.find(element, scope)]
         if element.tag == "constant":
@@ -133,6 +145,8 @@ class _GateFormulas:
         return plain if element.tag in ("and", "or") else ~plain
 
     def _count(self, element: Element, inputs: list[int], scope: tuple[str, ...]) -> int:
+        """Return the literal of an <atleast> or a <cardinality> formula."""
+
         def limit(attribute: str, low: int) -> int:
             text = element.require(attribute)
             if not (text.isdecimal() and len(text) < 10 and low <= int(text) <= len(inputs)):
@@ -148,13 +162,13 @@ class _GateFormulas:
             element.allow("min")
             return self.builder.vote(limit("min", 1), inputs)
         element.allow("min", "max")
-        least = limit("min", 0)
-        most = limit("max", least)
-        return self.builder.all_of([self.builder.vote(least, inputs), ~self.builder.vote(most + 1, inputs)])
+        minimum = limit("min", 0)
+        maximum = limit("max", minimum)
+        return self.builder.all_of([self.builder.vote(minimum, inputs), ~self.builder.vote(maximum + 1, inputs)])
 
 
 def _digest(definitions: Definitions) -> str:
-    """Describe what the model says, so that a change shows, but not one of layout, labels or file names."""
+    """Return a digest that changes with the model's content, but not with its layout, labels or file names."""
 
     def content(element: Element) -> tuple[object, ...]:
         return element.tag, sorted(element.attributes.items()), [content(child) for child in element.children]
