@@ -1,86 +1,73 @@
 """Distributed Monte Carlo simulation and inference for reliability engineering."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dstoch.core.errors import ClusterError, DstochError, DstochWarning, InputError, StoreError
-    from dstoch.pipeline.api import open, run
-    from dstoch.report.api import plot, plots, write_report
-    from dstoch.steps.availability.components import Component
-    from dstoch.steps.availability.spec import availability
-    from dstoch.steps.calibrate.spec import calibrate
-    from dstoch.steps.gamma_cdf.run import gamma_cdf
-    from dstoch.steps.gamma_fit.fitted import gamma_life_cdf
-    from dstoch.steps.gamma_fit.run import gamma_fit
-    from dstoch.steps.hidden_fit.spec import hidden_fit
-    from dstoch.steps.hidden_trace.run import hidden_trace
-    from dstoch.steps.life_fit.kind import life_fit
-    from dstoch.steps.likelihood.run import likelihood
-    from dstoch.steps.models.corrosion import Corrosion
-    from dstoch.steps.models.events import Events
-    from dstoch.steps.models.gamma import Gamma
-    from dstoch.steps.models.python import Python
-    from dstoch.steps.simulate.run import simulate
+    from dstoch.core.errors import ClusterError as ClusterError
+    from dstoch.core.errors import DstochError as DstochError
+    from dstoch.core.errors import DstochWarning as DstochWarning
+    from dstoch.core.errors import InputError as InputError
+    from dstoch.core.errors import StoreError as StoreError
+    from dstoch.pipeline.api import open as open
+    from dstoch.pipeline.api import run as run
+    from dstoch.report.api import plot as plot
+    from dstoch.report.api import plots as plots
+    from dstoch.report.api import write_report as write_report
+    from dstoch.steps.availability.components import Component as Component
+    from dstoch.steps.availability.kind import availability as availability
+    from dstoch.steps.calibrate.kind import calibrate as calibrate
+    from dstoch.steps.gamma_cdf.kind import gamma_cdf as gamma_cdf
+    from dstoch.steps.gamma_fit.kind import gamma_fit as gamma_fit
+    from dstoch.steps.gamma_fit.kind import gamma_life_cdf as gamma_life_cdf
+    from dstoch.steps.hidden_fit.kind import hidden_fit as hidden_fit
+    from dstoch.steps.hidden_trace.kind import hidden_trace as hidden_trace
+    from dstoch.steps.life_fit.kind import life_fit as life_fit
+    from dstoch.steps.likelihood.kind import likelihood as likelihood
+    from dstoch.steps.models.corrosion import Corrosion as Corrosion
+    from dstoch.steps.models.events import Events as Events
+    from dstoch.steps.models.gamma import Gamma as Gamma
+    from dstoch.steps.models.python import Python as Python
+    from dstoch.steps.simulate.kind import simulate as simulate
 
 __version__ = "0.1.0"
-__all__ = [
-    "ClusterError",
-    "Component",
-    "Corrosion",
-    "DstochError",
-    "DstochWarning",
-    "Events",
-    "Gamma",
-    "InputError",
-    "Python",
-    "StoreError",
-    "availability",
-    "calibrate",
-    "gamma_cdf",
-    "gamma_fit",
-    "gamma_life_cdf",
-    "hidden_fit",
-    "hidden_trace",
-    "life_fit",
-    "likelihood",
-    "open",
-    "plot",
-    "plots",
-    "run",
-    "simulate",
-    "write_report",
-]
 
-# Names load on first use, so that `dstoch --help` waits for no numerical library.
-_HOMES = {
-    "core.errors": ("ClusterError", "DstochError", "DstochWarning", "InputError", "StoreError"),
-    "pipeline.api": ("open", "run"),
-    "report.api": ("plot", "plots", "write_report"),
-    "steps.availability.components": ("Component",),
-    "steps.availability.step": ("availability",),
-    "steps.calibrate.step": ("calibrate",),
-    "steps.gamma.cdf": ("gamma_cdf",),
-    "steps.gamma.fit": ("gamma_fit",),
-    "steps.gamma.fitted": ("gamma_life_cdf",),
-    "steps.hidden.fit": ("hidden_fit",),
-    "steps.hidden.trace": ("hidden_trace",),
-    "steps.life.step": ("life_fit",),
-    "steps.likelihood": ("likelihood",),
-    "steps.models.corrosion": ("Corrosion",),
-    "steps.models.events": ("Events",),
-    "steps.models.gamma": ("Gamma",),
-    "steps.models.python": ("Python",),
-    "steps.simulate": ("simulate",),
+# Each public name, and its module. Names load on first use, so that `dstoch --help` waits for no numerical library.
+_MODULES = {
+    "ClusterError": "core.errors",
+    "DstochError": "core.errors",
+    "DstochWarning": "core.errors",
+    "InputError": "core.errors",
+    "StoreError": "core.errors",
+    "open": "pipeline.api",
+    "run": "pipeline.api",
+    "plot": "report.api",
+    "plots": "report.api",
+    "write_report": "report.api",
+    "Component": "steps.availability.components",
+    "availability": "steps.availability.kind",
+    "calibrate": "steps.calibrate.kind",
+    "gamma_cdf": "steps.gamma_cdf.kind",
+    "gamma_fit": "steps.gamma_fit.kind",
+    "gamma_life_cdf": "steps.gamma_fit.kind",
+    "hidden_fit": "steps.hidden_fit.kind",
+    "hidden_trace": "steps.hidden_trace.kind",
+    "life_fit": "steps.life_fit.kind",
+    "likelihood": "steps.likelihood.kind",
+    "Corrosion": "steps.models.corrosion",
+    "Events": "steps.models.events",
+    "Gamma": "steps.models.gamma",
+    "Python": "steps.models.python",
+    "simulate": "steps.simulate.kind",
 }
 
+if not TYPE_CHECKING:  # a type checker takes the names from the imports above
+    __all__ = sorted(_MODULES)
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"dstoch.{module}"), name)
-    raise AttributeError(f"module 'dstoch' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'dstoch' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"dstoch.{_MODULES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULES})

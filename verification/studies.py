@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import dstoch
-from tests.steps.study.in_memory import run_in_memory
+from tests.steps.meta.in_memory import run_in_memory
 
 TRUTH = {"pump": {"scale": 6, "shape": 2.4}, "valve": {"scale": 5, "shape": 1.3}}
 REPAIR = {"dist": "exponential", "mean": 0.5}

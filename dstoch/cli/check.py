@@ -24,15 +24,21 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
 
     rows, seconds, stored = [], 0.0, 0.0
     for name, step in load(pipeline, overrides).steps.items():
-        for remark in step.remarks():
+        for remark in step.job.remarks:
             click.echo(f"{name}: {remark}", err=True)
         trial = TrialWork()
         with locate_errors(step=name):
-            step.estimate_cost(trial)
+            step.job.try_out(trial)
         for cost in trial.estimates.values():
             seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
             rows.append(
-                [name, step.kind, cost.work, format_duration(cost.core_seconds), format_size(cost.stored_bytes)]
+                [
+                    name,
+                    step.plain.kind.name,
+                    cost.work,
+                    format_duration(cost.core_seconds),
+                    format_size(cost.stored_bytes),
+                ]
             )
     click.echo(
         f"{pipeline.name} is valid. It needs about {format_duration(seconds)} on one core, and {format_size(stored)}."

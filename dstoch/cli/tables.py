@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dstoch.report.tables import answers_of, some_rows
-
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -30,15 +28,17 @@ def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Co
 
 def echo_answers(name: str, result: "xr.Dataset") -> None:
     """Print a step's answers, and its warnings on standard error."""
-    for answer in answers_of(result):
+    from dstoch.report.summaries import tables_of
+
+    for table in tables_of(result):
         click.echo()
-        if answer.title:
-            click.secho(f"{name}: {answer.title}", bold=True)
-        shown = some_rows(answer, MAX_ANSWER_ROWS).rows
-        echo_table(answer.header, shown, left=[0] if answer.ranked or not answer.header else [])
-        if len(shown) < len(answer.rows):
-            click.echo(f"  {len(shown)} of {len(answer.rows):,} rows; `dstoch show` has them all.")
-        for note in answer.notes:
+        if table.title:
+            click.secho(f"{name}: {table.title}", bold=True)
+        shown = table.shortened(MAX_ANSWER_ROWS).rows
+        echo_table(table.header, shown, left=[0] if table.ranked or not table.header else [])
+        if len(shown) < len(table.rows):
+            click.echo(f"  {len(shown)} of {len(table.rows):,} rows; `dstoch show` has them all.")
+        for note in table.notes:
             click.echo(f"  {note}")
     echo_warnings(name, result)
 

@@ -10,7 +10,7 @@ from dstoch.clusters.kubernetes import KubernetesSpec
 from dstoch.clusters.managed import ClusterClassSpec, GatewaySpec, RunningSchedulerSpec
 from dstoch.clusters.spec import ClusterSpec
 from dstoch.core.errors import InputError, locate_errors
-from dstoch.inputs.spec import read_tagged
+from dstoch.inputs.spec import read_tagged, relative_to
 from dstoch.inputs.toml_file import read_toml
 
 CLUSTER_KINDS: dict[str, type[ClusterSpec]] = {
@@ -35,7 +35,7 @@ def load_cluster(source: ClusterSource) -> ClusterSpec:
         raise InputError(f"A cluster is the path of a TOML file or a dict, not a {type(source).__name__}.")
     path = Path(source).expanduser()
     table = read_toml(path)
-    with locate_errors(file=path.name):
+    with locate_errors(file=path.name), relative_to(path.parent):
         if "steps" in table:
             raise InputError("this is a pipeline, not a cluster file. `dstoch example slurm` copies one.")
-        return read_tagged(table, "kind", CLUSTER_KINDS, {"folder": path.parent})
+        return read_tagged(table, "kind", CLUSTER_KINDS)

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dstoch.clusters.cleanup import DRIVER_OUTPUT
 from dstoch.core.errors import ClusterError, InputError, locate_errors
@@ -24,7 +24,7 @@ from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
-from dstoch.inputs.spec import Spec, format_value
+from dstoch.inputs.spec import Spec, base_folder, format_value
 from dstoch.inputs.values import check_integer
 
 MAX_JOBS = 10_000
@@ -47,9 +47,9 @@ def _bytes(size: object) -> int:
     return int(count)
 
 
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+def _beside_the_file(path: Path) -> Path:
     _one_line(str(path))
-    return Path(os.path.abspath((info.context or {}).get("folder", Path()) / os.path.expanduser(path)))
+    return Path(os.path.abspath(base_folder() / os.path.expanduser(path)))
 
 
 OneLine = Annotated[str, AfterValidator(_one_line)]

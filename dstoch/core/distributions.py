@@ -336,20 +336,23 @@ FAMILIES: dict[str, type[Distribution]] = {
 
 @dataclass(frozen=True)
 class Stretched(Distribution):
-    law: Distribution
+    """Another distribution with every duration multiplied by `factor`, as when the unit of time changes."""
+
+    original: Distribution
     factor: float
 
     def cumulative_hazard(self, t: Floats) -> Floats:
-        return self.law.cumulative_hazard(t / self.factor)
+        return self.original.cumulative_hazard(t / self.factor)
 
     def log_density(self, t: Floats) -> Floats:
-        return self.law.log_density(t / self.factor) - math.log(self.factor)
+        return self.original.log_density(t / self.factor) - math.log(self.factor)
 
     def time_at_hazard(self, hazard: Floats) -> Floats:
-        return self.law.time_at_hazard(hazard) * self.factor
+        return self.original.time_at_hazard(hazard) * self.factor
 
 
-def stretch_distribution(law: Distribution, factor: float) -> Distribution:
-    if isinstance(law, Exponential):  # the methods have closed forms for it
-        return Exponential(law.mean * factor)
-    return law if factor == 1 else Stretched(law, factor)
+def stretch_distribution(distribution: Distribution, factor: float) -> Distribution:
+    """Multiply every duration by a factor."""
+    if isinstance(distribution, Exponential):  # it stays exponential, for which the methods have closed forms
+        return Exponential(distribution.mean * factor)
+    return distribution if factor == 1 else Stretched(distribution, factor)

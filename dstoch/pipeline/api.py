@@ -11,7 +11,7 @@ import xarray as xr
 from dstoch.core.errors import DstochWarning, InputError
 from dstoch.engine.reading import finished_steps, open_tree
 from dstoch.engine.store import Location, Store
-from dstoch.pipeline.load import Source, load
+from dstoch.pipeline.load import PipelineSource, load
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -24,7 +24,7 @@ def default_store(pipeline: Path) -> str:
 
 
 def run(
-    pipeline: Source,
+    pipeline: PipelineSource,
     out: Location | None = None,
     client: "Client | None" = None,
     *,

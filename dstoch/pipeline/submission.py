@@ -26,7 +26,7 @@ from dstoch.engine.run import new_run_name, new_run_record, utc_timestamp
 from dstoch.engine.store import Location, RunRecord, Store
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.plan import Action
-from dstoch.pipeline.runner import plan_jobs, run_pipeline
+from dstoch.pipeline.runner import plan_steps, run_pipeline
 
 CAPTURE = f"{METADATA_DIR}/submitted"
 _FOLLOW_S = 2.0
@@ -50,7 +50,7 @@ def dry_run_text(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, ove
     store = Store(out, create=True)
     if store.latest_run():
         refuse_if_active(store, latest_run(store))
-    plan_jobs(pipeline, store, overwrite=overwrite)
+    plan_steps(pipeline, store, overwrite=overwrite)
     return _prepare(_Capture(pipeline, cluster, overwrite), store)[2].text
 
 
@@ -59,8 +59,8 @@ def submit(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, overwrite
     store = Store(out, create=True)
     name, content, launch = _prepare(_Capture(pipeline, cluster, overwrite), store)
     with claim_store(store):
-        jobs = plan_jobs(pipeline, store, overwrite=overwrite)
-        planned = {job.stored.name: job.step.kind for job in jobs if job.action is not Action.SKIP}
+        plans = plan_steps(pipeline, store, overwrite=overwrite)
+        planned = {plan.stored.name: plan.step.plain.kind.name for plan in plans if plan.action is not Action.SKIP}
         run = new_run_record(store, name, str(pipeline.path) if pipeline.path else None, list(pipeline.steps))
         run |= {
             "submitted": utc_timestamp(),

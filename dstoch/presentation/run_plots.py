@@ -39,6 +39,10 @@ def settings_of(result: xr.Dataset) -> dict[str, Any]:
     return dict(json.loads(result.attrs.get("settings", "{}")))
 
 
+def has_readings(result: xr.Dataset) -> bool:
+    return "observed" in result or "reading_time" in result.variables
+
+
 def readings_of(result: xr.Dataset, name: str, label: str = "readings") -> ReadingPoints | None:
     if f"reading_{name}" in result and "reading_time" in result.variables:
         return ReadingPoints(result["reading_time"].values, result[f"reading_{name}"].values, label)

@@ -11,12 +11,14 @@ from dstoch.core.errors import DstochWarning, InputError
 from dstoch.engine.reading import describe_choices
 from dstoch.engine.store import Location, Store
 from dstoch.presentation.canvas import Plot
-from dstoch.report.kinds import KINDS, plots_of
+from dstoch.presentation.run_plots import has_readings
+from dstoch.report.summaries import plots_of
+from dstoch.steps.registry import KINDS
 
-Result = xr.Dataset | xr.DataTree
+StepResult = xr.Dataset | xr.DataTree
 
 
-def plot(result: Result, name: str | None = None, *, readings: Result | None = None) -> Figure:
+def plot(result: StepResult, name: str | None = None, *, readings: StepResult | None = None) -> Figure:
     """Draw one of a step's plots, by default its first, as a matplotlib Figure.
 
     `result` is a node of `dstoch.open` or `dstoch.run`, or what a step's plain function returns. `readings` is a
@@ -28,25 +30,25 @@ def plot(result: Result, name: str | None = None, *, readings: Result | None = N
     return chosen.figure()
 
 
-def plots(result: Result, *, readings: Result | None = None) -> dict[str, Figure]:
+def plots(result: StepResult, *, readings: StepResult | None = None) -> dict[str, Figure]:
     """Draw all of a step's plots, by name. The arguments are those of `plot`."""
     return {name: each.figure() for name, each in _plots(result, readings).items()}
 
 
-def _plots(result: Result, readings: Result | None) -> dict[str, Plot]:
+def _plots(result: StepResult, readings: StepResult | None) -> dict[str, Plot]:
     if isinstance(result, xr.DataTree) and result.children:
         raise InputError(f'Plots are of one step, such as tree["{next(iter(result.children))}"].', "result")
-    if not isinstance(result, Result) or result.attrs.get("kind") not in KINDS:
+    if not isinstance(result, StepResult) or result.attrs.get("kind") not in KINDS:
         raise InputError("must be the whole result of a step, with its attributes.", "result")
     others = {name: _dataset(node) for name, node in result.siblings.items()} if isinstance(result, xr.DataTree) else {}
     if readings is not None:
-        if not isinstance(readings, Result) or not {"observed", "reading_time"} & set(readings.variables):
-            raise InputError("must be the result of a likelihood step that holds its readings.", "readings")
+        if not isinstance(readings, StepResult) or not has_readings(_dataset(readings)):
+            raise InputError("must be the result of a step that compares a model with readings.", "readings")
         others = {"": _dataset(readings).assign_attrs(settings="{}")}
     return {each.name: each for each in plots_of(_dataset(result), others)}
 
 
-def _dataset(result: Result) -> xr.Dataset:
+def _dataset(result: StepResult) -> xr.Dataset:
     return result.to_dataset() if isinstance(result, xr.DataTree) else result
 
 

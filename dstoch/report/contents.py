@@ -15,7 +15,8 @@ from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.engine.stored_step import StoredStep
 from dstoch.presentation.canvas import Plot
-from dstoch.report.kinds import KINDS, plots_of
+from dstoch.report.summaries import plots_of
+from dstoch.steps.registry import KINDS
 
 
 @dataclass

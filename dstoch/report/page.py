@@ -7,15 +7,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jinja2
+import xarray as xr
 
 from dstoch import __version__
 from dstoch.core.wording import join_words
+from dstoch.fitting.fit import Fit
 from dstoch.presentation.canvas import encode_figure
 from dstoch.report.contents import Contents, stem
-from dstoch.report.kinds import KINDS, findings_of
-from dstoch.report.tables import answers_of, some_rows
-from dstoch.steps import kinds
-from dstoch.steps.step import Step
+from dstoch.report.summaries import findings_of, tables_of
+from dstoch.steps.meta.uncertainty import has_band
+from dstoch.steps.registry import KINDS, load_kind
 from dstoch.steps.summary import Table
 
 _MAX_ROWS = 40
@@ -69,7 +70,7 @@ def render(contents: Contents, title: str | None) -> str:
 
 def _section(contents: Contents, name: str) -> Section:
     result = contents.results[name]
-    kind = KINDS.get(result.attrs["kind"])
+    kind = load_kind(result.attrs["kind"]) if result.attrs["kind"] in KINDS else None
     section = Section(
         name, kind.topic if kind else result.attrs["kind"], [], result.attrs["warnings"].splitlines(), [], []
     )
@@ -78,7 +79,7 @@ def _section(contents: Contents, name: str) -> Section:
             section.findings.extend(findings_of(result))
             section.findings.extend(_taken_as_exact(contents, name))
         with contents.attempt(f'Every table of step "{name}"'):
-            section.tables.extend((some_rows(table, _MAX_ROWS), len(table.rows)) for table in answers_of(result))
+            section.tables.extend((table.shortened(_MAX_ROWS), len(table.rows)) for table in tables_of(result))
     for plot in contents.plots(name):
         with contents.attempt(f'The plot "{plot.name}" of step "{name}"'):
             svg = base64.b64encode(encode_figure(plot.figure(), "svg")).decode()
@@ -87,15 +88,19 @@ def _section(contents: Contents, name: str) -> Section:
 
 
 def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
-    """Or a reader would take the simulation's small error for all the doubt that there is."""
+    """Say that a result leaves out the uncertainty of its fits. A reader would take its small errors for all there is."""
     result = contents.results[name]
-    sources = [(source, contents.results[source]) for source in contents.results if source in contents.sources[name]]
-    fits = [source for source, fit in sources if kinds.KINDS.get(fit.attrs["kind"], Step).is_a_fit]
-    if fits and result.attrs["kind"] in ("availability", "simulate") and "unavailability_mean_draws" not in result:
+    fits = [source for source, other in contents.results.items() if source in contents.sources[name] and _is_fit(other)]
+    if fits and not _is_fit(result) and not has_band(result):
         yield (
-            f"This takes the estimates of {join_words(fits)} as exact. What limited data leave open is not included, "
-            "and may be far more than the simulation's error."
+            f"This takes the estimates of {join_words(fits)} as exact. The uncertainty from the fitted parameters is not "
+            "included, and may be far larger than any error shown."
         )
+
+
+def _is_fit(result: xr.Dataset) -> bool:
+    kind = result.attrs["kind"]
+    return kind in KINDS and any(issubclass(export, Fit) for export in load_kind(kind).exports)
 
 
 def _settings_text(settings: Mapping[str, Any]) -> str:

@@ -1,17 +1,16 @@
 """The corrosion model's keys."""
 
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
-from dstoch.inputs.spec import Spec, format_value
+from dstoch.inputs.spec import Spec, base_folder, format_value
 from dstoch.inputs.values import NotNegative, check_integer, check_list, check_number
 from dstoch.steps.models.covariates import Covariate, by_beta, combined
 from dstoch.steps.models.model import Model, Parameters, naming_parameters
@@ -61,10 +60,10 @@ class Corrosion(Model):
     _placed: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
-    def _read_maps(self, info: ValidationInfo) -> Self:
+    def _read_maps(self) -> Self:
         for name, covariate in () if self._placed else self.covariates.items():
             with locate_errors("covariates", name):
-                self.covariates[name] = covariate.on(self.lattice, (info.context or {}).get("folder", Path()))
+                self.covariates[name] = covariate.on(self.lattice, base_folder())
         self._placed = True
         return self
 

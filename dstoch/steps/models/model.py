@@ -7,14 +7,13 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, Self
 
-import xarray as xr
-
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.expression import NAME
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
 from dstoch.inputs.spec import Spec
+from dstoch.steps.result import Array
 
 Parameters = Mapping[str, float]
 
@@ -25,7 +24,12 @@ _SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantil
 
 
 class Model(Spec):
+    """A stochastic model that a step can simulate."""
+
     type: str
+
+    def as_table(self) -> dict[str, object]:
+        return {"type": self.type, **super().as_table()}
 
     @abstractmethod
     def check_parameters(self, parameters: Any) -> dict[str, float]:
@@ -81,7 +85,7 @@ class Model(Spec):
         """Return each output at `until`, as one column, given that the outputs were `state` at `since`."""
         raise InputError(f'a "{self.type}" model cannot go on from a reading.')
 
-    def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, xr.Variable]:
+    def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, Array]:
         """Return what a simulation's result can say without noise, such as the error of an approximate method."""
         return {}
 

@@ -4,16 +4,16 @@ import hashlib
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, field_serializer, model_validator
+from pydantic import Field, PrivateAttr, field_serializer, model_validator
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, ModelError, locate_errors, some_of, suggest
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
+from dstoch.inputs.spec import base_folder
 from dstoch.inputs.user_functions import UserFunction, find_function, user_traceback
 from dstoch.inputs.values import NotNegative
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
@@ -41,10 +41,10 @@ class Python(Model):
     _is_random: bool = PrivateAttr(True)
 
     @model_validator(mode="after")
-    def _find(self, info: ValidationInfo) -> Self:
+    def _find(self) -> Self:
         if not hasattr(self, "_function"):
             with locate_errors("function"):
-                self._function = find_function(self.function, (info.context or {}).get("folder", Path()))
+                self._function = find_function(self.function, base_folder())
         return self
 
     @field_serializer("function")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -32,10 +32,10 @@ _MAX_SURFACES = 3
 _STATES = {"intact": "#dfe8e4", "spread from a neighbour": "#e69f00", "started here": "#7a1f00"}
 
 
-def simulate_plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+def plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
     outputs, end = result.attrs["outputs"].split(), format_time(result["time"][-1], result["time"])
     for name in outputs:
-        suffix = f"-{name}" * (len(outputs) > 1)
+        suffix = f"-{name}" if len(outputs) > 1 else ""
         if result.sizes["time"] > 1:
             readings = next(filter(None, (_readings_for(result, name, *other) for other in others.items())), None)
             caption = "The bands show how much one run differs from another. Straight lines join the simulated times."
@@ -50,7 +50,7 @@ def simulate_plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iter
     for place, run in enumerate(result["surface"].values[:_MAX_SURFACES] if "surface" in result.dims else ()):
         caption = "One simulated surface. Spots start at random, and then spread to the sites next to them."
         draw = partial(_surface, result["corrosion_cause"].isel(surface=place))
-        yield Plot("surface" + f"-{run}" * bool(place), f"The surface of run {run} at {end}", caption, draw)
+        yield Plot(f"surface-{run}" if place else "surface", f"The surface of run {run} at {end}", caption, draw)
 
 
 def _readings_for(result: xr.Dataset, name: str, step: str, other: xr.Dataset) -> ReadingPoints | None:
@@ -82,7 +82,7 @@ def _surface(cause: xr.DataArray, figure: Figure) -> None:
     figure.set_figheight(4.4)
     axes = one_panel(figure, "column", "row")
     extent, colours = (0, width, height, 0), ListedColormap(list(_STATES.values()))
-    aspect: Any = "equal" if 0.1 < height / width < 10 else "auto"
+    aspect: Literal["equal", "auto"] = "equal" if 0.1 < height / width < 10 else "auto"
     axes.imshow(states[::every, ::every], colours, vmin=0, vmax=2, extent=extent, interpolation="none", aspect=aspect)
     axes.grid(False)
     axes.locator_params(integer=True, min_n_ticks=1)

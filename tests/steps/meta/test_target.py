@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from dstoch.steps.study.target import Target
 
 import dstoch
 from dstoch.engine.cluster import local_cluster
 from dstoch.pipeline.load import load
-from dstoch.steps.study.target import Target
 from tests.helpers import ARRIVALS, result_files
 
 

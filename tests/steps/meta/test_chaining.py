@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from dstoch.report.kinds import findings_of
 from scipy import stats
 
 import dstoch
@@ -13,10 +14,9 @@ from dstoch.engine.store import Store
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.inference.input_uncertainty import remove_noise
 from dstoch.pipeline.load import load
-from dstoch.report.kinds import findings_of
 from dstoch.steps.gamma_fit.life_distribution import TABLE_ERROR, first_passage
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, simulate_keys
-from tests.steps.study.in_memory import run_in_memory
+from tests.steps.meta.in_memory import run_in_memory
 
 NEVER = {"dist": "fixed", "value": 1e9}
 AGES = np.array([3.0, 9, 14, 20, 41, 63])

@@ -6,13 +6,13 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from dstoch.report.kinds import findings_of
+from dstoch.steps.study.headlines import swept_answers
 from scipy import stats
 
 import dstoch
 from dstoch.engine.blocks import WorkInMemory
 from dstoch.pipeline.load import load
-from dstoch.report.kinds import findings_of
-from dstoch.steps.study.headlines import swept_answers
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, likelihood_keys, plain_xarray, result_files, simulate_keys
 
 PUMP = {
