@@ -14,7 +14,7 @@ def inherit_keys(spec: type[Spec], inherited: Keys, own: Keys) -> Keys:
     """Merge a step's own keys into those that it inherits, table by table. `false` removes an inherited key."""
     table: Keys = inherited
     for ours, theirs in (("target", "replications"), ("replications", "target")):
-        if own.get(ours, False) is not False:  # one takes the place of the other
+        if own.get(ours, False) is not False and theirs not in own:  # one takes the place of the other
             table = without(table, theirs)
     for key, value in without(own, "like").items():
         with locate_errors(key):
