@@ -1,1 +1,1 @@
-"""Cluster files: start what they describe, send a driver there, and follow or stop it from the store alone."""
+"""This package reads cluster files, starts the clusters that they describe, and follows or stops runs on them."""

@@ -1,4 +1,4 @@
-"""A cluster inside an allocation that the user already holds."""
+"""This module runs a cluster inside an allocation that the user already holds."""
 
 import os
 import signal
@@ -20,40 +20,50 @@ from dstoch.engine.run import Run
 from dstoch.engine.store import Location, Store
 from dstoch.engine.workers import WorkerPool
 
-# Each launcher's names for a process's rank, the number of ranks, and the launch.
-_RANKS = (
+# Each launcher's environment variables for a process's rank, the number of ranks, and the id of the launch.
+_RANK_VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "PMIX_NAMESPACE"),
     ("PMI_RANK", "PMI_SIZE", "PMI_KVSNAME"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_ID"),
 )
 _DRIVER_STARTS_S = 300.0
 _STOP_S = 20.0
+_QUIET = {"DASK_LOGGING__DISTRIBUTED": "error"}  # the ranks share the driver's terminal
 
 
-def _place() -> tuple[int, str] | None:
-    """Return this process's rank and a name for its launch, if it is one of several."""
-    for rank, size, launch in () if "SLURM_PTY_PORT" in os.environ else _RANKS:  # a shell from `srun --pty` is alone
+def _find_rank() -> tuple[int, str] | None:
+    """Return this process's rank and an id for its launch, or None unless it is one of several ranks."""
+    if "SLURM_PTY_PORT" in os.environ:  # a shell from `srun --pty` runs alone
+        return None
+    for rank, size, launch in _RANK_VARIABLES:
         if rank in os.environ and int(os.environ.get(size, 1)) > 1:
             return int(os.environ[rank]), f"{os.environ.get('SLURM_JOB_ID', '')}.{os.environ.get(launch, '')}"
     return None
 
 
 class AllocationSpec(DriverSchedulerSpec):
-    """Started once, the driver runs `launcher` to start a worker a task. Started once a task, the others join it."""
+    """A cluster inside an allocation, such as one from `salloc`.
+
+    If dstoch is started once, the driver runs `launcher` to start one worker per task. If it is started once per task,
+    as by `mpirun`, rank 0 is the driver and the other ranks join it as workers.
+    """
 
     launcher: list[OneLine] = Field(default_factory=lambda: ["srun"], min_length=1)
+    """The command that starts one worker per task, such as "mpirun". The default is "srun"."""
     cores: Cores | None = None
+    """The cores of one task. The default is Slurm's --cpus-per-task, or 1."""
 
     @field_validator("launcher", mode="before")
     @classmethod
-    def _as_words(cls, launcher: object) -> object:
+    def _split_launcher(cls, launcher: object) -> object:
         return launcher.split() if isinstance(launcher, str) else launcher
 
     def _cores(self) -> int:
         return self.cores or int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
 
     def _launcher(self) -> list[str]:
-        if _place():
+        """Return the words to put before a worker's command. Rank 0 of several starts only its own worker."""
+        if _find_rank():
             return []
         if self.launcher != ["srun"]:
             return self.launcher
@@ -68,21 +78,22 @@ class AllocationSpec(DriverSchedulerSpec):
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         launcher = self._launcher()
         with self.scheduler(run) as (pool, folder):
-            address = pool.address
-            worker = self.worker_command(sys.executable, address, folder, self._cores(), processes=processes)
-            if place := _place():
-                run.record_cluster(launch=place[1], scheduler=address)
-            launches = _Launches([*launcher, *worker], folder)
+            worker = self.worker_command(sys.executable, pool.address, folder, self._cores(), processes=processes)
+            if rank_info := _find_rank():
+                run.record_cluster(launch=rank_info[1], scheduler=pool.address)
+            job_launcher = _AllocationLauncher([*launcher, *worker], folder)
+            jobs = WorkerJobs(run, pool, job_launcher, CountRange(min=1, max=1), self._cores())
             try:
-                with poll_in_thread(run, WorkerJobs(run, pool, launches, CountRange(min=1, max=1), self._cores()).poll):
+                with poll_in_thread(run, jobs.poll):
                     yield pool
             finally:
-                launches.cancel([job.id for job in launches.jobs()])
+                job_launcher.cancel([job.id for job in job_launcher.jobs()])
 
     def join(self, out: Location, *, processes: bool) -> bool:
-        """Say whether this process is a rank other than the driver's. If so it has been a worker, to the run's end."""
-        if not (place := _place()) or not place[0]:
+        """If this process is a rank other than 0, work for the driver until the run ends, and return True."""
+        if not (rank_info := _find_rank()) or not rank_info[0]:
             return False
+        rank, launch = rank_info
         deadline, earlier = time.monotonic() + _DRIVER_STARTS_S, None
         while time.monotonic() < deadline:
             try:
@@ -91,25 +102,20 @@ class AllocationSpec(DriverSchedulerSpec):
                 run = {}
             earlier = run.get("name", "") if earlier is None else earlier
             cluster = run.get("cluster", {})
-            if cluster.get("launch") == place[1] and run["state"] == "running" and store.is_busy():
-                folder = self.shared_temp_directory / run["name"]
-                worker = self.worker_command(
-                    sys.executable, cluster["scheduler"], folder, self._cores(), processes=processes
-                )
+            if cluster.get("launch") == launch and run["state"] == "running" and store.is_busy():
+                address, folder = cluster["scheduler"], self.shared_temp_directory / run["name"]
+                worker = self.worker_command(sys.executable, address, folder, self._cores(), processes=processes)
                 subprocess.run(worker, env=os.environ | NO_HTTP_ROUTES | _QUIET, check=False)  # noqa: S603
                 return True
-            ours = run.get("name", "") != earlier or (cluster.get("launch") == place[1] and not place[1].endswith("."))
+            ours = run.get("name", "") != earlier or (cluster.get("launch") == launch and not launch.endswith("."))
             if ours and run.get("ended"):
                 return True
             time.sleep(0.5)
-        raise ClusterError(f"Rank {place[0]} found no driver in {out}. See what rank 0 said.")
+        raise ClusterError(f"Rank {rank} found no driver in {out}. See the output of rank 0.")
 
 
-_QUIET = {"DASK_LOGGING__DISTRIBUTED": "error"}  # the ranks share the driver's terminal
-
-
-class _Launches:
-    """One launch at a time is one job, with all the workers."""
+class _AllocationLauncher:
+    """This `JobLauncher` runs the launcher as a child process. One launch is one job, with all the workers."""
 
     def __init__(self, command: list[str], folder: Path) -> None:
         self._command, self._folder, self._label = command, folder, ""
@@ -134,14 +140,14 @@ class _Launches:
 
     def jobs(self) -> list[JobStatus]:
         return [
-            JobStatus(number, "running")
+            JobStatus(job_id, "running")
             if process.poll() is None
-            else JobStatus(number, "ended", f"status {process.returncode}")
-            for number, process in self._started.items()
+            else JobStatus(job_id, "ended", f"status {process.returncode}")
+            for job_id, process in self._started.items()
         ]
 
     def cancel(self, ids: Sequence[str]) -> None:
-        for process in (self._started[number] for number in ids):
+        for process in (self._started[job_id] for job_id in ids):
             process.terminate()
             try:
                 process.wait(_STOP_S)

@@ -1,4 +1,7 @@
-"""Cluster files for Slurm, PBS, Grid Engine and LSF. dask-jobqueue writes each job's request for resources."""
+"""This module defines cluster files for the batch queues Slurm, PBS, Grid Engine and LSF, and writes their job scripts.
+
+dask-jobqueue writes the directives with which each job requests its resources.
+"""
 
 import datetime
 import math
@@ -29,12 +32,12 @@ from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import Spec, spelt
 
 _DRIVER_MEMORY = 4 * 10**9
-# In a user's or a site's jobqueue.yaml these would win over `cores` and `memory`, or send a job's errors elsewhere.
-_OVERRULED = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
+# If set in a jobqueue.yaml, these would override `cores` and `memory`, or send a job's errors elsewhere.
+_IGNORED_SETTINGS = ("job-cpu", "job-mem", "ncpus", "mem", "resource-spec", "log-directory")
 
 
-def _seconds(walltime: object) -> int:
-    """The queues disagree on what "10:00" means, so all three parts are needed."""
+def _parse_walltime(walltime: object) -> int:
+    """Convert [DAYS-]HH:MM:SS to seconds. The queues disagree on what "10:00" means, so all three parts are needed."""
     text = str(walltime) if isinstance(walltime, str | datetime.time) else ""
     found = re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):([0-5]\d):([0-5]\d)", text)
     parts = zip(found.groups("0"), (86400, 3600, 60, 1), strict=True) if found else ()
@@ -43,35 +46,55 @@ def _seconds(walltime: object) -> int:
     return seconds
 
 
-Walltime = Annotated[int, BeforeValidator(_seconds)]
+Walltime = Annotated[int, BeforeValidator(_parse_walltime)]
 
 
 class DriverJobSpec(Spec):
-    """What the driver's job asks for, where it differs from a worker's."""
+    """The resources of the driver's job, where they differ from a worker job's."""
 
     cores: Cores = 1
+    """The cores of the driver's job."""
     memory: Memory | None = None
+    """The memory of the driver's job. The default is a worker job's, up to 4GB."""
     walltime: Walltime | None = None
+    """The time limit of the driver's job, which should cover the whole run. The default is a worker job's."""
     queue: OneLine | None = None
+    """The partition or queue of the driver's job. The default is the workers'."""
     account: OneLine | None = None
+    """The account or project that the driver's job is charged to. The default is the workers'."""
     resource_spec: OneLine | None = None
+    """For PBS and Grid Engine, the driver's own `-l` request. The workers' is not inherited."""
     job_extra_directives: list[OneLine] | None = None
+    """Directives to add to the driver's job script, in place of the workers' extra directives."""
 
 
 class BatchSpec(DriverSchedulerSpec):
+    """A cluster of worker jobs in a batch queue. With `dstoch submit`, the driver is a job too."""
+
     job_class: ClassVar[str]
 
     jobs: Count = Field(examples=["4"])
+    """The number of worker jobs, or { min, max } to follow the work that is left."""
     cores: Cores = Field(examples=["16"])
+    """The cores of one worker job."""
     memory: Memory = Field(examples=['"16GB"'])
+    """The memory of one worker job, such as "16GB"."""
     walltime: Walltime = Field(examples=['"01:00:00"'])
+    """The time limit of one worker job, such as "01:00:00". A job that reaches it is replaced."""
     queue: OneLine | None = None
+    """The partition or queue to submit to."""
     account: OneLine | None = None
+    """The account or project that the jobs are charged to."""
     resource_spec: OneLine | None = None
+    """For PBS and Grid Engine, a `-l` request that replaces the one that dstoch would write."""
     job_extra_directives: list[OneLine] = Field(default_factory=list)
+    """Directives to add to each job script, such as "--qos=normal". They are copied as written."""
     job_directives_skip: list[OneLine] = Field(default_factory=list)
+    """Each of dask-jobqueue's own directives that contains one of these texts is left out."""
     job_script_prologue: list[str] = Field(default_factory=list)
+    """Shell lines that every job runs first, in the folder from which you submitted."""
     driver: DriverJobSpec = Field(default_factory=dict, validate_default=True)
+    """The resources of the driver's job under `dstoch submit`, where they differ from a worker job's."""
 
     @model_validator(mode="after")
     def _check_resource_spec(self) -> Self:
@@ -89,35 +112,40 @@ class BatchSpec(DriverSchedulerSpec):
         return self
 
     @abstractmethod
-    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
+    def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         """Return this queue's options for dask-jobqueue, and its further directives."""
 
-    def _clock(self) -> str:
+    def _format_walltime(self) -> str:
         return f"{self.walltime // 3600:02}:{self.walltime // 60 % 60:02}:{self.walltime % 60:02}"
 
     def _script(self, name: str, output: str, command: Sequence[str], exports: dict[str, str]) -> str:
-        """No path is in a directive, where each queue has its own rules: `output` lies where the job is submitted."""
+        """Return a job script that runs `command`.
+
+        `output` is a bare file name in the folder from which the job is submitted, because each queue has its own rules
+        for paths in directives.
+        """
         import dask
 
-        options, directives = self._own_options(output)
+        options, directives = self._queue_options(output)
         job_class = getattr(getattr(import_jobqueue(), self.kind), self.job_class)
-        with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _OVERRULED}):
+        with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _IGNORED_SETTINGS}):
             job = job_class(
                 name=name,
                 job_name=name,
                 cores=self.cores,
                 memory=self.memory,
-                queue=_quoted(self.queue),
+                queue=_quote_if_set(self.queue),
                 job_extra_directives=[*directives, *self.job_extra_directives],
                 job_directives_skip=self.job_directives_skip,
-                **{"walltime": self._clock()} | options,
+                **{"walltime": self._format_walltime()} | options,
             )
         # A prologue or a Python model may name files relative to where the user was.
-        lines = ["#!/bin/bash", job.job_header, "", f"cd {_shell(os.getcwd())} 2>/dev/null"]
+        lines = ["#!/bin/bash", job.job_header, "", f"cd {_shell_line(os.getcwd())} 2>/dev/null"]
         lines += [*self.job_script_prologue, *(f"export {key}={shlex.quote(value)}" for key, value in exports.items())]
-        return "\n".join([*lines, f"exec {_shell(*command)}", ""])
+        return "\n".join([*lines, f"exec {_shell_line(*command)}", ""])
 
     def worker_script(self, name: str, address: str, label: str, *, processes: bool) -> str:
+        """Return the script of one worker job of the run `name`, which connects to the scheduler at `address`."""
         folder = self.shared_temp_directory / name
         command = self.worker_command(sys.executable, address, folder, self.cores, processes=processes)
         return self._script(workers_name(name), f"{label}.out", [*command, "--name", label], NO_HTTP_ROUTES)
@@ -152,55 +180,70 @@ class BatchSpec(DriverSchedulerSpec):
         cancel_jobs(queue, workers_name(run.name))  # a driver that was queued again may have left some
         with self.scheduler(run) as (pool, folder):
             script = partial(self.worker_script, run.name, pool.address, processes=processes)
-            jobs = _QueuedJobs(queue, workers_name(run.name), folder, script)
+            jobs = _QueueLauncher(queue, workers_name(run.name), folder, script)
             try:
                 with poll_in_thread(run, WorkerJobs(run, pool, jobs, self.jobs, self.cores).poll):
                     yield pool
             finally:
                 try:
                     cancel_jobs(queue, jobs.name)
-                except ClusterError as error:  # the result is none the worse for it
+                except ClusterError as error:  # this does not affect the result
                     run.say(f"Some worker jobs may be left. {error}")
 
 
 class SlurmSpec(BatchSpec):
+    """A cluster of Slurm jobs."""
+
     job_class = "SLURMJob"
 
-    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
-        return {"account": _quoted(self.account)}, [f"-o {output}", "--open-mode=append"]
+    def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
+        return {"account": _quote_if_set(self.account)}, [f"-o {output}", "--open-mode=append"]
 
 
 class PbsSpec(BatchSpec):
+    """A cluster of PBS Professional, OpenPBS or Torque jobs."""
+
     job_class = "PBSJob"
 
-    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
-        options = {"account": _quoted(self.account), "resource_spec": self.resource_spec}
+    def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
+        options = {"account": _quote_if_set(self.account), "resource_spec": self.resource_spec}
         return options, ["-S /bin/bash", "-j oe", f"-o {output}"]
 
 
 class GridEngineSpec(BatchSpec):
+    """A cluster of Grid Engine jobs."""
+
     job_class = "SGEJob"
 
     parallel_environment: OneLine = "smp"
+    """A parallel environment that keeps a job on one node. `qconf -spl` lists them."""
 
-    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
-        """dask-jobqueue asks Grid Engine for neither cores nor memory. A request for memory counts once a core."""
+    def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
+        """Request cores and memory, which dask-jobqueue does not do here. Grid Engine counts memory per core."""
         memory = self.resource_spec or f"mem_free={math.ceil(self.memory / self.cores / 2**20)}M"
-        cores = [f"-pe {_quoted(self.parallel_environment)} {self.cores}"] if self.cores > 1 else []
-        return {"project": _quoted(self.account), "resource_spec": memory}, [*cores, "-S /bin/bash", f"-o {output}"]
+        cores = [f"-pe {_quote_if_set(self.parallel_environment)} {self.cores}"] if self.cores > 1 else []
+        return {"project": _quote_if_set(self.account), "resource_spec": memory}, [
+            *cores,
+            "-S /bin/bash",
+            f"-o {output}",
+        ]
 
 
 class LsfSpec(BatchSpec):
+    """A cluster of LSF jobs."""
+
     job_class = "LSFJob"
 
-    def _own_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
+    def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         minutes = math.ceil(self.walltime / 60)
-        project = [f"-P {_quoted(self.account)}"] if self.account else []
+        project = [f"-P {_quote_if_set(self.account)}"] if self.account else []
         return {"walltime": f"{minutes // 60}:{minutes % 60:02}"}, [*project, f"-o {output}"]
 
 
 @dataclass(frozen=True)
-class _QueuedJobs:
+class _QueueLauncher:
+    """This `JobLauncher` submits each worker job to a batch queue."""
+
     queue: Queue
     name: str
     folder: Path
@@ -222,10 +265,10 @@ class _QueuedJobs:
         return worker.partition("-")[0]
 
 
-def _shell(*words: str) -> str:
-    """Quote words on one line, because Grid Engine would read a directive even inside quotes."""
+def _shell_line(*words: str) -> str:
+    """Quote words for a shell on a single line, because Grid Engine would read a directive even inside quotes."""
     return shlex.join(words).replace("\n", "'$'\\n''")
 
 
-def _quoted(name: str | None) -> str | None:
+def _quote_if_set(name: str | None) -> str | None:
     return name and shlex.quote(name)

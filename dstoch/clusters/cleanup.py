@@ -1,8 +1,4 @@
-"""Find a run's driver, and remove what a run has left on its cluster, from the run's record alone.
-
-The record's `cluster` has `kind`; `driver`, which is "queue", "pod" or "process" for a submitted run; the `folder` of
-its keys and job output; and whatever else the kind needs to find its parts.
-"""
+"""This module finds a run's driver, and removes what a run has left on its cluster, from the run's record alone."""
 
 import re
 import shutil
@@ -26,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class DriverStatus(NamedTuple):
-    """`driver` is None where the queue does not know it. `trouble` is what ails the rest of the cluster."""
+    """The driver's job, or None if the queue does not know it, and any `trouble` with the rest of the cluster."""
 
     driver: JobStatus | None
     trouble: str = ""
@@ -43,25 +39,26 @@ def find_driver(run: RunRecord) -> DriverStatus:
         if run["state"] == "queued" and time.time() < cluster["start_by"]:
             raise ClusterError(f"The driver is starting on {cluster['host']}.")
         return DriverStatus(None)
-    return DriverStatus(JobStatus(cluster.get("job", ""), "running" if _process(run) else "ended"))
+    return DriverStatus(JobStatus(cluster.get("job", ""), "running" if _find_process(run) else "ended"))
 
 
 def stop_driver(run: RunRecord, *, force: bool = False) -> None:
+    """Ask a submitted run's driver to stop. With `force`, a local process is killed outright."""
     cluster = run.get("cluster", {})
     if cluster.get("driver") == "queue":
         queue = QUEUES[cluster["kind"]]
         queue.cancel([job.id for job in queue.jobs(run["name"]) if job.state != "ended"])
     elif cluster.get("driver") == "pod":
         Kubectl(cluster["context"], cluster["namespace"]).remove(run["name"])
-    elif cluster.get("driver") == "process" and cluster["machine"] == machine_id() and (process := _process(run)):
+    elif cluster.get("driver") == "process" and cluster["machine"] == machine_id() and (process := _find_process(run)):
         import psutil
 
         with suppress(psutil.Error):
-            process.kill() if force else process.terminate()
+            (process.kill if force else process.terminate)()
 
 
-def _process(run: RunRecord) -> "psutil.Process | None":
-    """A number may have passed to another process, but only the driver has the run's name among its arguments."""
+def _find_process(run: RunRecord) -> "psutil.Process | None":
+    """Return the driver's process. Process ids are reused, so check that its command line holds the run's name."""
     import psutil
 
     with suppress(psutil.Error, KeyError):
@@ -71,16 +68,21 @@ def _process(run: RunRecord) -> "psutil.Process | None":
 
 
 def run_folder(run: RunRecord) -> Path | None:
-    """A record is only data, so it cannot name just any folder for removal."""
+    """Return the folder with a run's TLS key and job output.
+
+    The folder gets deleted and the record may have been edited, so only one that is named after the run is accepted.
+    """
     folder = Path(run.get("cluster", {}).get("folder", ""))
     return folder if folder.name == run.get("name") and re.fullmatch(r"dstoch-\w{6}", folder.name) else None
 
 
 def driver_output(run: RunRecord) -> str:
+    """Return the end of the driver's output, indented for a message."""
     return quote_file_end(folder / DRIVER_OUTPUT) if (folder := run_folder(run)) else ""
 
 
 def explain_missing_output(output: Path) -> str:
+    """Return advice for a job that wrote no output file."""
     return f"It wrote no {output}. Set shared_temp_directory to a folder that every node sees."
 
 
@@ -101,17 +103,18 @@ def clean_up_run(run: RunRecord) -> None:
 
 def cancel_jobs(queue: Queue, name: str) -> None:
     """Cancel the jobs of this name, and wait until they have left the queue."""
-    deadline, pause, told = time.monotonic() + _JOBS_END_S, 0.1, set[str]()
+    deadline, pause, cancelled = time.monotonic() + _JOBS_END_S, 0.1, set[str]()
     while left := {job.id for job in queue.jobs(name) if job.state != "ended"}:
         if time.monotonic() > deadline:
             raise ClusterError(f"{queue.title} still has the jobs {some_of(sorted(left))}. Run `dstoch cancel` again.")
-        queue.cancel(sorted(left - told))
-        told |= left
+        queue.cancel(sorted(left - cancelled))
+        cancelled |= left
         time.sleep(pause := min(1.5 * pause, 5))
 
 
 @contextmanager
 def open_gateway(**where: str | None) -> Iterator[Any]:
+    """Yield a Dask Gateway client, and close it on exit."""
     gateway = import_extra("dask_gateway", "gateway").Gateway(**where)
     try:
         yield gateway

@@ -1,4 +1,4 @@
-"""A scheduler inside the driver, for workers on other machines that share a folder with it."""
+"""This module runs a Dask scheduler inside the driver, for workers on other machines that share a folder with it."""
 
 import logging
 import os
@@ -18,7 +18,7 @@ from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
 from dstoch.steps.keys import spelt
 
-MAX_THREADS = 8  # in one process; more would queue for the GIL
+MAX_THREADS = 8  # in one process; more would contend for the GIL
 NO_HTTP_ROUTES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 _NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # Dask's HTTP server cannot be turned off
 
@@ -27,20 +27,29 @@ def worker_options(cores: int, *, processes: bool, certificate: str, key: str) -
     """Return the options of `dask worker` that do not depend on where it runs."""
     threads = 1 if processes else max(n for n in range(1, MAX_THREADS + 1) if cores % n == 0)
     sizes = ["--nworkers", str(cores // threads), "--nthreads", str(threads)]
-    # The queue enforces its own limit on memory. Near Dask's, a worker would pause in silence.
+    # The queue enforces the limit on memory. Near a limit of Dask's, a worker would silently pause.
     return [*sizes, "--memory-limit", "0", *private_options(certificate, key)]
 
 
 def private_options(certificate: str, key: str) -> list[str]:
+    """Return the options that make `dask worker` or `dask scheduler` use TLS and serve no dashboard."""
     tls = ["--protocol", "tls", "--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
     return [*tls, *_NO_DASHBOARD]
 
 
 class DriverSchedulerSpec(ClusterSpec):
+    """The base of the kinds of cluster whose scheduler runs inside the driver: queues and allocations."""
+
     interface: OneLine | None = None
+    """The only network interface on which anything listens, such as "ib0". By default the driver listens on the address
+    of its machine's name."""
     dashboard: str | None = None
+    """The address at which to serve Dask's dashboard, such as "127.0.0.1:8787". It needs Bokeh, and has no TLS and no
+    login."""
     python: OneLine | None = None
+    """The Python to run on the nodes, if it is not the one that runs dstoch here."""
     local_directory: OneLine | None = None
+    """The workers' scratch folder."""
 
     @field_validator("dashboard", mode="before")
     @classmethod
@@ -53,6 +62,7 @@ class DriverSchedulerSpec(ClusterSpec):
         return address
 
     def worker_command(self, python: str, address: str, folder: Path, cores: int, *, processes: bool) -> list[str]:
+        """Return the command that starts workers on `cores` cores, with the TLS key in `folder`."""
         certificate, key = (str(folder / name) for name in KEY_FILES)
         chosen = {"--interface": self.interface, "--local-directory": self.local_directory}
         return [
@@ -65,7 +75,7 @@ class DriverSchedulerSpec(ClusterSpec):
 
     @contextmanager
     def scheduler(self, run: Run) -> Iterator[tuple[WorkerPool, Path]]:
-        """Yield the pool, which has no workers yet, and the folder with the throwaway key that they need."""
+        """Start the scheduler. Yield a pool without workers, and the folder with the TLS key that they need."""
         from distributed import Client, Scheduler, Security, SpecCluster
 
         from dstoch.engine.cluster import private_settings
@@ -74,7 +84,7 @@ class DriverSchedulerSpec(ClusterSpec):
         options = {"host": (host := self._host()), "port": 0, "protocol": "tls://", "security": security}
         options |= {"dashboard": bool(self.dashboard), "dashboard_address": self.dashboard or "127.0.0.1:0"}
         if not self.interface and host.startswith("127."):
-            run.say("This machine's name leads to loopback. For workers on other nodes, set `interface`.")
+            run.say("This machine's name resolves to a loopback address. For workers on other nodes, set `interface`.")
         run.record_cluster(kind=self.kind, folder=str(folder))
         with ExitStack() as started:
             make_private_folder(folder)
@@ -96,13 +106,16 @@ class DriverSchedulerSpec(ClusterSpec):
             yield WorkerPool(client), folder
 
     def _host(self) -> str:
-        """Dask's default would listen on every network, and look up a route to the internet to choose its address."""
+        """Return the one address to listen on.
+
+        Dask's default would listen on every network, and look up a route to the internet to choose its address.
+        """
         from distributed.utils import get_ip_interface
 
         try:
-            return (
-                str(get_ip_interface(self.interface)) if self.interface else socket.gethostbyname(socket.gethostname())
-            )
+            if self.interface:
+                return str(get_ip_interface(self.interface))
+            return socket.gethostbyname(socket.gethostname())
         except ValueError as error:
             raise InputError(f"on {socket.gethostname()}, {error}.", "interface") from None
         except OSError as error:

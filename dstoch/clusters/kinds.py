@@ -1,4 +1,4 @@
-"""The kinds of cluster file, and how one is read."""
+"""This module lists the kinds of cluster, and reads a cluster file as one of them."""
 
 import os
 from collections.abc import Mapping
@@ -29,6 +29,7 @@ ClusterSource = str | os.PathLike[str] | Mapping[str, object]
 
 
 def load_cluster(source: ClusterSource) -> ClusterSpec:
+    """Read and validate a cluster file, or a dict with the same keys."""
     if isinstance(source, Mapping):
         return read_tagged(source, "kind", CLUSTER_KINDS)
     if not isinstance(source, str | os.PathLike):

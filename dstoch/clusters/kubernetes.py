@@ -1,4 +1,4 @@
-"""A run as one DaskJob of the Dask operator: a driver, a scheduler and workers, which end together.
+"""This module submits a run as one DaskJob of the Dask operator: a driver, a scheduler and workers that end together.
 
 dask-kubernetes' own client cannot speak TLS, so the manifests are written here and sent with kubectl.
 """
@@ -17,16 +17,7 @@ from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, private_options, wo
 from dstoch.clusters.managed import PATIENCE_MIN
 from dstoch.clusters.monitor import ClusterMonitor
 from dstoch.clusters.queues import Kubectl
-from dstoch.clusters.spec import (
-    ClusterSpec,
-    Cores,
-    DriverLaunch,
-    Memory,
-    Minutes,
-    OneLine,
-    PositiveCount,
-    module_command,
-)
+from dstoch.clusters.spec import ClusterSpec, Cores, DriverLaunch, Memory, Minutes, OneLine, Replicas, module_command
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.engine.files import Files
 from dstoch.engine.run import Run
@@ -37,7 +28,7 @@ from dstoch.steps.keys import Spec, spelt
 PORT = 8786
 _PORT_NAME = "tcp-comm"
 _KEYS = "/etc/dstoch"
-_USER = 1000  # as in the container recipe
+_USER = 1000  # as in cluster/Dockerfile
 
 
 def _check_name(name: str) -> str:
@@ -49,25 +40,44 @@ def _check_name(name: str) -> str:
 KubernetesName = Annotated[str, AfterValidator(_check_name)]
 
 
-class DriverPodSpec(Spec):
+class PodSpec(Spec):
+    """The size of the driver's pod, and of the scheduler's."""
+
     cores: Cores = 1
+    """The cores that each of the two pods requests."""
     memory: Memory = 4 * 10**9
+    """The memory of each of the two pods, such as "4GB"."""
 
 
 class KubernetesSpec(ClusterSpec):
+    """A cluster of Kubernetes pods. It needs kubectl, the Dask operator and a store in object storage."""
+
     image: OneLine = Field(examples=['"registry.example.org/dstoch:latest"'])
-    workers: PositiveCount = Field(examples=["10"])
+    """The container image of every pod. It must have the same dstoch and Python as you submit with."""
+    workers: Replicas = Field(examples=["10"])
+    """The number of worker pods."""
     cores: Cores = Field(examples=["4"])
+    """The cores that one worker pod requests."""
     memory: Memory = Field(examples=['"4GB"'])
-    driver: DriverPodSpec = Field(default_factory=dict, validate_default=True)
+    """The memory of one worker pod, such as "4GB"."""
+    driver: PodSpec = Field(default_factory=dict, validate_default=True)
+    """The size of the driver's pod, and of the scheduler's."""
     context: OneLine | None = None
+    """The kubectl context. The default is the current one."""
     namespace: KubernetesName | None = None
+    """The namespace to run in. The default is the context's."""
     service_account: KubernetesName | None = None
+    """The service account of the pods, such as one that may use the store's bucket."""
     env: dict[OneLine, str] = Field(default_factory=dict)
+    """Environment variables for every pod. Put secrets in `env_from_secrets` instead."""
     env_from_secrets: list[KubernetesName] = Field(default_factory=list)
+    """The Kubernetes Secrets whose entries become environment variables of the driver and the workers."""
     image_pull_secrets: list[KubernetesName] = Field(default_factory=list)
+    """The Kubernetes Secrets with the credentials for pulling the image."""
     node_selector: dict[OneLine, OneLine] = Field(default_factory=dict)
+    """The labels that a node must have to run the pods."""
     patience: Minutes = PATIENCE_MIN
+    """The minutes to wait for the scheduler, or with no worker, before the run fails."""
 
     def check_store(self, files: Files) -> None:
         if not files.is_remote:
@@ -101,6 +111,7 @@ class KubernetesSpec(ClusterSpec):
         )
 
     def job(self, name: str, arguments: Sequence[str], *, processes: bool) -> dict[str, object]:
+        """Return the manifest of the run's DaskJob."""
         certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
         own = worker_options(self.cores, processes=processes, certificate=certificate, key=key)
         worker = [*module_command("python", "distributed.cli.dask_worker"), _address(name), *own]
@@ -125,24 +136,23 @@ class KubernetesSpec(ClusterSpec):
             "spec": {"job": {"spec": driver | {"restartPolicy": "Never"}}, "cluster": {"spec": cluster}},
         }
 
-    def _pod(
-        self, name: str, part: str, command: Sequence[str], size: "DriverPodSpec | KubernetesSpec"
-    ) -> dict[str, object]:
+    def _pod(self, name: str, role: str, command: list[str], size: "PodSpec | KubernetesSpec") -> dict[str, object]:
+        """Return the specification of the pod of the driver, the scheduler or a worker."""
         env = NO_HTTP_ROUTES | {"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": "[]"} | self.env
         container: dict[str, object] = {
-            "name": part,
+            "name": role,
             "image": self.image,
-            "command": [_literal(word) for word in command],
-            "env": [{"name": key, "value": _literal(value)} for key, value in env.items()],
-            "envFrom": [{"secretRef": {"name": secret}} for secret in self.env_from_secrets if part != "scheduler"],
+            "command": [_escape(word) for word in command],
+            "env": [{"name": key, "value": _escape(value)} for key, value in env.items()],
+            "envFrom": [{"secretRef": {"name": secret}} for secret in self.env_from_secrets if role != "scheduler"],
             "resources": {
                 "requests": {"cpu": str(size.cores), "memory": str(size.memory)},
                 "limits": {"memory": str(size.memory)},
             },
             "volumeMounts": [{"name": "tls", "mountPath": _KEYS, "readOnly": True}],
-            "terminationMessagePolicy": "FallbackToLogsOnError",  # so that `status` has its last words
+            "terminationMessagePolicy": "FallbackToLogsOnError",  # so that `status` can show why it died
         }
-        if part == "scheduler":
+        if role == "scheduler":
             container["ports"] = [{"name": _PORT_NAME, "protocol": "TCP", "containerPort": PORT}]
         pod = {
             "containers": [container],
@@ -156,7 +166,7 @@ class KubernetesSpec(ClusterSpec):
 
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
-        """This runs in the driver's pod. The operator starts the rest, and replaces a worker that is lost."""
+        """Connect to the scheduler from the driver's pod. The operator starts the workers, and replaces lost ones."""
         from distributed import Security
 
         from dstoch.engine.cluster import reach
@@ -167,9 +177,8 @@ class KubernetesSpec(ClusterSpec):
         run.update_record(waiting="The driver waits for the scheduler's pod.")
         with reach(_address(run.name), security, 60 * self.patience) as client:
             run.update_record(waiting=None)
-            with ClusterMonitor(
-                run, pool := WorkerPool(client), advice=advice, patience_min=self.patience, processes=False
-            ).running():
+            pool = WorkerPool(client)
+            with ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=False).running():
                 yield pool
 
 
@@ -177,6 +186,6 @@ def _address(name: str) -> str:
     return f"tls://{name}-scheduler:{PORT}"
 
 
-def _literal(text: str) -> str:
-    """Kubernetes expands $(NAME) in a command or a variable, and reads $$ as $."""
+def _escape(text: str) -> str:
+    """Escape dollar signs, because Kubernetes expands $(NAME) in a command or a variable, and reads $$ as $."""
     return text.replace("$", "$$")

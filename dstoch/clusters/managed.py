@@ -1,4 +1,4 @@
-"""Clusters that something else manages: a running scheduler, Dask Gateway, or any Dask cluster class."""
+"""This module uses clusters that something else manages: a running scheduler, Dask Gateway or a Dask cluster class."""
 
 import importlib
 import inspect
@@ -26,25 +26,36 @@ _ENCRYPTED = ("tls://", "wss://", "gateway://", "inproc://")
 
 
 @contextmanager
-def _in_its_words(failure: str) -> Iterator[None]:
+def _as_cluster_error(failure: str) -> Iterator[None]:
+    """Turn another library's exception into a ClusterError that quotes it, with secrets masked."""
     try:
         yield
     except DstochError:
         raise
-    except Exception as error:  # each library has its own
+    except Exception as error:  # each library has its own classes of error
         raise ClusterError(f"{failure}: {redact(str(error)) or type(error).__name__}") from None
 
 
 class TlsSpec(Spec):
+    """The files with which the driver proves itself to a scheduler that needs TLS."""
+
     ca_file: FilePath = Field(examples=['"ca.pem"'])
+    """The certificate of the authority that signed the scheduler's certificate."""
     cert: FilePath = Field(examples=['"client.pem"'])
+    """The client's certificate."""
     key: FilePath | None = None
+    """The client's private key, unless it is in the `cert` file."""
 
 
 class RunningSchedulerSpec(ClusterSpec):
+    """A Dask scheduler that is already running. It is left running."""
+
     address: OneLine = Field(examples=['"tls://scheduler.example.org:8786"'])
+    """The scheduler's address, as tcp://HOST:PORT or tls://HOST:PORT."""
     tls: TlsSpec | None = None
+    """The client's TLS files. By default they come from Dask's own settings."""
     patience: Minutes | None = None
+    """The minutes to wait with no worker before the run fails. By default there is no limit."""
 
     @field_validator("address")
     @classmethod
@@ -73,21 +84,26 @@ class RunningSchedulerSpec(ClusterSpec):
         run.record_cluster(kind=self.kind)
         with reach(self.address, security) as client:
             advice = f"The scheduler at {self.address} has none. Start some with `dask worker`."
-            with ClusterMonitor(
-                run, pool := WorkerPool(client), advice=advice, patience_min=self.patience, processes=processes
-            ).running():
+            pool = WorkerPool(client)
+            with ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes).running():
                 yield pool
 
 
 class GatewaySpec(ClusterSpec):
-    """What is not given comes from Dask's own settings, as do the credentials."""
+    """A cluster from Dask Gateway. The credentials, and any key that is left out, come from Dask's own settings."""
 
     address: OneLine | None = None
+    """The gateway's address, beginning with https:// or http://. On JupyterHub, leave it out."""
     proxy_address: OneLine | None = None
+    """The address of the gateway's scheduler proxy, if it differs from `address`."""
     auth: Literal["basic", "kerberos", "jupyterhub"] | None = None
+    """How to authenticate with the gateway."""
     workers: Count = Field(examples=["10"])
+    """The number of workers, or { min, max } to follow the work that is left."""
     options: dict[str, object] = Field(default_factory=dict)
+    """The gateway's own cluster options. A value { from_env = "NAME" } is read from that environment variable."""
     patience: Minutes = PATIENCE_MIN
+    """The minutes to wait for the scheduler, or with no worker, before the run fails."""
 
     @field_validator("address")
     @classmethod
@@ -102,7 +118,7 @@ class GatewaySpec(ClusterSpec):
 
         where = {"address": self.address, "proxy_address": self.proxy_address, "auth": self.auth}
         with ExitStack() as started:
-            with _in_its_words("Dask Gateway started no cluster"):
+            with _as_cluster_error("Dask Gateway started no cluster"):
                 gateway = started.enter_context(open_gateway(**where))
                 started.enter_context(silence_logging_cmgr(logging.CRITICAL))
                 name = gateway.submit(**_resolve_options(self.options))
@@ -111,12 +127,13 @@ class GatewaySpec(ClusterSpec):
                 self._await_scheduler(run, gateway, name)
                 cluster = started.enter_context(gateway.connect(name))
                 pool = WorkerPool(started.enter_context(cluster.get_client(set_as_default=False)))
-            advice = f"Dask Gateway tells a client no reason. Its log has the workers' words, under {name}."
-            scaler = ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes)
-            with scaler.running(self.workers, cluster.scale):
+            advice = f"Dask Gateway does not say why. Look for the workers' output in its log, under {name}."
+            monitor = ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes)
+            with monitor.running(self.workers, cluster.scale):
                 yield pool
 
     def _await_scheduler(self, run: Run, gateway: Any, name: str) -> None:
+        """Wait until the gateway has started the cluster's scheduler, or raise when `patience` runs out."""
         waiting = WaitReporter(run)
         while gateway.get_cluster(name).status.name == "PENDING":
             run.raise_if_aborted()
@@ -128,9 +145,10 @@ class GatewaySpec(ClusterSpec):
 
     @staticmethod
     def _stop(run: Run, gateway: Any, name: str) -> None:
+        """Stop the gateway's cluster. A failure is reported, but does not fail the run."""
         try:
             gateway.stop_cluster(name)
-        except Exception as error:  # the result is none the worse for it
+        except Exception as error:  # this does not affect the result
             run.say(f"Dask Gateway did not stop {name}: {error}. Run `dstoch cancel`.")
             return
         with suppress(OSError):  # so that a later run, from anywhere, need not ask the gateway
@@ -138,12 +156,17 @@ class GatewaySpec(ClusterSpec):
 
 
 class ClusterClassSpec(ClusterSpec):
-    """`name` is imported and called with `options`, so this file runs code, like a `python` model."""
+    """A cluster made by a Dask cluster class. The class is imported and called, so this file runs code."""
 
     name: OneLine = Field(examples=['"dask_cloudprovider.aws.EC2Cluster"'])
+    """The class, as MODULE.CLASS."""
     workers: Count | None = None
+    """The number of workers, or { min, max } to follow the work that is left. By default the class and its options
+    decide."""
     options: dict[str, object] = Field(default_factory=dict)
+    """The class's keyword arguments. A value { from_env = "NAME" } is read from that environment variable."""
     patience: Minutes = PATIENCE_MIN
+    """The minutes to wait with no worker before the run fails."""
 
     @model_validator(mode="after")
     def _check_class(self) -> Self:
@@ -152,9 +175,10 @@ class ClusterClassSpec(ClusterSpec):
         return self
 
     def _class(self) -> type:
+        """Import the class, and check that it makes Dask clusters."""
         module, _, name = self.name.replace(":", ".").rpartition(".")
         if module.partition(".")[0] == "dask_jobqueue":
-            with suppress(ClusterError):  # that it is missing is said below
+            with suppress(ClusterError):  # the import below reports that it is missing
                 import_jobqueue()
         try:
             found = getattr(importlib.import_module(module), name)
@@ -165,14 +189,14 @@ class ClusterClassSpec(ClusterSpec):
         return found
 
     def _private_defaults(self) -> dict[str, object]:
-        """Ask for TLS and no dashboard, where the class is known to take them."""
+        """Return the options that turn TLS on and the dashboard off, if the class is known to take them."""
         from distributed import LocalCluster
 
-        cls, pages = self._class(), {"dashboard_address": "127.0.0.1:0"}
+        cls, dashboard = self._class(), {"dashboard_address": "127.0.0.1:0"}
         if hasattr(cls, "job_cls"):  # the other queues of dask-jobqueue
-            return {"security": True, "scheduler_options": pages | {"dashboard": False}}
+            return {"security": True, "scheduler_options": dashboard | {"dashboard": False}}
         if issubclass(cls, LocalCluster):
-            return {"security": True, "host": "127.0.0.1", "silence_logs": logging.CRITICAL} | pages
+            return {"security": True, "host": "127.0.0.1", "silence_logs": logging.CRITICAL} | dashboard
         takes_tls = "security" in inspect.signature(cls).parameters and cls.__module__.startswith("dask_cloudprovider")
         return {"security": True} if takes_tls else {}
 
@@ -187,16 +211,15 @@ class ClusterClassSpec(ClusterSpec):
         with ExitStack() as started:
             if not {"dashboard_address", "scheduler_options"} & self.options.keys():
                 started.enter_context(private_settings())
-            with _in_its_words(f"{self.name} did not start"), main_hidden():
-                cluster = started.enter_context(
-                    self._class()(**self._private_defaults() | _resolve_options(self.options))
-                )
+            with _as_cluster_error(f"{self.name} did not start"), main_hidden():
+                options = self._private_defaults() | _resolve_options(self.options)
+                cluster = started.enter_context(self._class()(**options))
                 pool = WorkerPool(started.enter_context(Client(cluster, set_as_default=False)))
             if not pool.address.startswith(_ENCRYPTED):
                 run.say(f"{self.name} does not use TLS: whoever can reach its scheduler can run code as you.")
-            advice = f"{self.name} tells a client no reason. Its own logs have the workers' words."
-            scaler = ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes)
-            with scaler.running(self.workers, cluster.scale):
+            advice = f"{self.name} does not say why. Look for the workers' output in its own logs."
+            monitor = ClusterMonitor(run, pool, advice=advice, patience_min=self.patience, processes=processes)
+            with monitor.running(self.workers, cluster.scale):
                 yield pool
 
 

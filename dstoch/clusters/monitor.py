@@ -1,4 +1,4 @@
-"""Watch over a cluster from a thread, so that a run never waits for it in silence."""
+"""This module monitors a cluster from a thread: it scales the workers to the work, and explains any wait for them."""
 
 import math
 import threading
@@ -17,18 +17,23 @@ from dstoch.core.wording import format_count, format_duration
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
 
-TICK_S = 0.25
+POLL_S = 0.25
 SHRINK_AFTER_S = 60.0
 ASK_AGAIN_S = 30.0
-_FIRST_WORD_S, _REPEAT_S = 5.0, 600.0
+_FIRST_REPORT_S, _REPEAT_S = 5.0, 600.0
+MAX_FAILURES = 3  # failed rounds of submissions in a row, with no worker running
+_SUBMITS_PER_POLL = 5  # so that the run can end without waiting for a long series
+_MIN_INTERVAL_S, _MAX_INTERVAL_S = 1.0, 30.0  # between polls of the queue, which other users share
+_LONGEST_PAUSE_S = 300.0
+_UNLISTED_S = 10.0  # a queue may take a moment to list a new job
 
 
 @contextmanager
-def poll_in_thread(run: Run, poll: Callable[[], None], every_s: float = TICK_S) -> Iterator[None]:
-    """Call `poll` again and again. What it raises ends the run."""
+def poll_in_thread(run: Run, poll: Callable[[], None], every_s: float = POLL_S) -> Iterator[None]:
+    """Call `poll` at intervals from a thread while the context is open. An exception from it aborts the run."""
     ended = threading.Event()
 
-    def keep_tending() -> None:
+    def keep_polling() -> None:
         try:
             while not ended.is_set():
                 poll()
@@ -36,7 +41,7 @@ def poll_in_thread(run: Run, poll: Callable[[], None], every_s: float = TICK_S) 
         except Exception as error:
             run.abort(error)
 
-    (thread := threading.Thread(target=keep_tending, name="dstoch-overseer", daemon=True)).start()
+    (thread := threading.Thread(target=keep_polling, name="dstoch-monitor", daemon=True)).start()
     try:
         yield
     finally:
@@ -45,63 +50,70 @@ def poll_in_thread(run: Run, poll: Callable[[], None], every_s: float = TICK_S) 
 
 
 class WaitReporter:
-    """Says why a run waits, once it has waited a while, and keeps the reason for `status`."""
+    """This tells the user why a run has no workers, once it has waited a while, and records the reason for `status`."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._since, self._said, self._said_at = run, time.monotonic(), "", 0.0
+        self._run, self._since, self._reported, self._reported_at = run, time.monotonic(), "", 0.0
 
     def seconds(self) -> float:
+        """Return how long the present wait has lasted."""
         return time.monotonic() - self._since
 
     def set_reason(self, reason: str) -> None:
-        """An empty reason ends the wait."""
+        """Set why the run is waiting. An empty reason ends the wait."""
         if not reason:
             self._since = time.monotonic()
-        elif self.seconds() < _FIRST_WORD_S:
+        elif self.seconds() < _FIRST_REPORT_S:
             return
-        elif reason != self._said or time.monotonic() - self._said_at > _REPEAT_S:
+        elif reason != self._reported or time.monotonic() - self._reported_at > _REPEAT_S:
             self._run.say(f"No worker yet, after {format_duration(self.seconds())}. {reason}")
-            self._said_at = time.monotonic()
-        if reason != self._said:
-            self._said = reason
+            self._reported_at = time.monotonic()
+        if reason != self._reported:
+            self._reported = reason
             with suppress(OSError):  # the work itself reports a store that fails
                 self._run.update_record(waiting=reason or None)
 
 
 class ScalingTarget:
-    """How many jobs the work that is left could use. It rises at once, and falls only when it has stayed low.
+    """The number of jobs that the remaining work could use. It rises at once, but falls only after staying low.
 
-    Dask's own adaptive target counts submitted tasks. A run keeps only two a core in flight, so that would never grow.
+    Dask's own adaptive target counts submitted tasks. A run keeps only two per core in flight, so that target would
+    never grow.
     """
 
-    def __init__(self, pool: WorkerPool, span: CountRange) -> None:
-        self._pool, self._span = pool, span
+    def __init__(self, pool: WorkerPool, limits: CountRange) -> None:
+        self._pool, self._limits = pool, limits
         self._count, self._held_at = 0, time.monotonic()
 
-    def count(self, cores_a_job: int) -> int:
+    def count(self, cores_per_job: int) -> int:
+        """Return how many jobs of this size to have now."""
         needs = list(self._pool.cores_wanted.values())
-        wanted = max(math.ceil(sum(needs) / cores_a_job), bool(needs))
-        wanted = min(max(wanted, self._span.min), self._span.max)
+        wanted = max(math.ceil(sum(needs) / cores_per_job), 1) if needs else 0
+        wanted = min(max(wanted, self._limits.min), self._limits.max)
         if wanted >= self._count or time.monotonic() - self._held_at > SHRINK_AFTER_S:
             self._count, self._held_at = wanted, time.monotonic()
         return self._count
 
 
 class ClusterMonitor:
-    """Tends a cluster whose own manager starts the workers, and tells a client nothing of them."""
+    """This monitors a cluster whose own manager starts the workers, and does not tell a client why they fail.
+
+    The run fails with `advice` after `patience_min` minutes without a worker.
+    """
 
     def __init__(self, run: Run, pool: WorkerPool, *, advice: str, patience_min: float | None, processes: bool) -> None:
         self._run, self._pool, self._waiting = run, pool, WaitReporter(run)
         self._advice, self._patience_s, self._warn_of_threads = advice, 60 * (patience_min or math.inf), processes
-        self._count, self._present, self._cores_a_worker, self._asked_at = -1, 0, 1, time.monotonic()
+        self._count, self._present, self._cores_per_worker, self._asked_at = -1, 0, 1, time.monotonic()
 
     @contextmanager
-    def running(self, span: CountRange | None = None, scale: Callable[[int], object] | None = None) -> Iterator[None]:
-        demand = ScalingTarget(self._pool, span) if span else None
+    def running(self, limits: CountRange | None = None, scale: Callable[[int], object] | None = None) -> Iterator[None]:
+        """Monitor the cluster while the context is open. With `limits`, also call `scale` to resize it."""
+        target = ScalingTarget(self._pool, limits) if limits else None
 
         def poll() -> None:
-            self._watch()
-            if demand and scale and (count := demand.count(self._cores_a_worker)) != self._count:
+            self._check_workers()
+            if target and scale and (count := target.count(self._cores_per_worker)) != self._count:
                 try:
                     scale(count)
                 except Exception as error:
@@ -115,14 +127,15 @@ class ClusterMonitor:
         with poll_in_thread(self._run, poll, 1.0):
             yield
 
-    def _watch(self) -> None:
+    def _check_workers(self) -> None:
+        """Count the connected workers, and raise ClusterError if there has been none for too long."""
         try:
             threads = list(self._pool.client.nthreads().values())
         except (OSError, AttributeError, RuntimeError):  # the work itself reports a scheduler that is lost
             return
-        self._present, self._cores_a_worker = len(threads), max(threads, default=self._cores_a_worker)
-        if self._warn_of_threads and self._cores_a_worker > 1:
-            self._run.say("A Python model uses one core a worker, whatever its threads. Ask for workers of one core.")
+        self._present, self._cores_per_worker = len(threads), max(threads, default=self._cores_per_worker)
+        if self._warn_of_threads and self._cores_per_worker > 1:
+            self._run.say("A Python model uses only one core of each worker. Ask for workers with one core each.")
             self._warn_of_threads = False
         self._waiting.set_reason("" if threads else self._advice)
         if self._waiting.seconds() > self._patience_s:
@@ -132,15 +145,8 @@ class ClusterMonitor:
             )
 
 
-MAX_FAILURES = 3  # rounds of starts in a row, with no worker at work
-_SUBMITS_A_TICK = 5  # so that the run can end between them
-_QUICKEST_S, _SLOWEST_S = 1.0, 30.0  # between questions to the queue, which others share
-_LONGEST_PAUSE_S = 300.0
-_UNLISTED_S = 10.0  # a queue may take a moment to list a new job
-
-
 class JobLauncher(Protocol):
-    """Where worker jobs run. A job's workers have its label as their name, or the label and "-N"."""
+    """A place where worker jobs run. A job's workers are named by its label, or by the label and "-N"."""
 
     def submit(self, label: str) -> str: ...
     def jobs(self) -> list[JobStatus]: ...
@@ -151,6 +157,8 @@ class JobLauncher(Protocol):
 
 @dataclass
 class _SubmittedJob:
+    """A worker job that has not been seen to end, and when it was submitted."""
+
     label: str
     at: float
     job: JobStatus
@@ -158,68 +166,77 @@ class _SubmittedJob:
 
 
 class WorkerJobs:
-    def __init__(self, run: Run, pool: WorkerPool, jobs: JobLauncher, span: CountRange, cores_a_job: int) -> None:
-        self._run, self._pool, self._jobs, self._cores_a_job = run, pool, jobs, cores_a_job
-        self._demand, self._waiting = ScalingTarget(pool, span), WaitReporter(run)
-        self._sent: dict[str, _SubmittedJob] = {}
+    """This keeps the wanted number of worker jobs, replaces lost ones, and explains those that fail to start.
+
+    Each job has `cores` cores. dask-jobqueue's own clusters will not do: they wait for ever when a job is rejected or
+    dies at start, and do not replace a lost job.
+    """
+
+    def __init__(self, run: Run, pool: WorkerPool, launcher: JobLauncher, limits: CountRange, cores: int) -> None:
+        self._run, self._pool, self._launcher, self._cores_per_job = run, pool, launcher, cores
+        self._target, self._waiting = ScalingTarget(pool, limits), WaitReporter(run)
+        self._active: dict[str, _SubmittedJob] = {}
         self._working: set[str] = set()
         self._submitted = self._failures = 0
         self._changed_at = self._asked_at = self._pause_until = time.monotonic()
-        self._unanswered = ""
+        self._queue_error = ""
 
     def poll(self) -> None:
-        self._see_workers()
-        # Soon after a change the queue is asked often, and then ever more seldom.
+        """Update the state of the jobs, submit or cancel some as needed, and report any wait."""
+        self._update_connected()
+        # Poll the queue often just after a change, and less often as time passes.
         now = time.monotonic()
-        if self._sent and now - self._asked_at >= min(max((now - self._changed_at) / 5, _QUICKEST_S), _SLOWEST_S):
+        interval = min(max((now - self._changed_at) / 5, _MIN_INTERVAL_S), _MAX_INTERVAL_S)
+        if self._active and now - self._asked_at >= interval:
             self._ask_queue()
-        self._resize(self._demand.count(self._cores_a_job))
+        self._resize(self._target.count(self._cores_per_job))
         self._waiting.set_reason("" if self._working else self._reason())
 
-    def _see_workers(self) -> None:
+    def _update_connected(self) -> None:
+        """Note which jobs have a worker connected to the scheduler."""
         cluster: Any = self._pool.client.cluster
-        working = {self._jobs.label_of(str(name)) for name in list(cluster.scheduler.aliases)}
+        working = {self._launcher.label_of(str(name)) for name in list(cluster.scheduler.aliases)}
         if working != self._working:
             self._working, self._changed_at = working, time.monotonic()
-        for sent in self._sent.values():
-            if sent.label in working and not sent.connected:
-                sent.connected, self._failures, self._pause_until = True, 0, 0.0
+        for entry in self._active.values():
+            if entry.label in working and not entry.connected:
+                entry.connected, self._failures, self._pause_until = True, 0, 0.0
 
     def _ask_queue(self) -> None:
+        """Update each job's state from the queue, and report those that have ended."""
         self._asked_at = time.monotonic()
         try:
-            listed, self._unanswered = {job.id: job for job in self._jobs.jobs()}, ""
+            listed, self._queue_error = {job.id: job for job in self._launcher.jobs()}, ""
         except ClusterError as error:  # a busy queue fails now and then
-            self._unanswered = str(error)
+            self._queue_error = str(error)
             return
-        self._see_workers()
-        stillborn = ""
-        for number, sent in list(self._sent.items()):
-            if number not in listed and (sent.label in self._working or self._asked_at - sent.at < _UNLISTED_S):
+        self._update_connected()
+        failure = ""
+        for job_id, entry in list(self._active.items()):
+            if job_id not in listed and (entry.label in self._working or self._asked_at - entry.at < _UNLISTED_S):
                 continue
-            sent.job = listed.get(number, JobStatus(number, "ended"))
-            if sent.job.state != "ended":
+            entry.job = listed.get(job_id, JobStatus(job_id, "ended"))
+            if entry.job.state != "ended":
                 continue
-            del self._sent[number]
-            how = f" ({sent.job.detail})" if sent.job.detail else ""
-            if sent.connected:
-                self._run.say(f"Worker job {number} has ended{how}. Its unfinished blocks go to other workers.")
+            del self._active[job_id]
+            how = f" ({entry.job.detail})" if entry.job.detail else ""
+            if entry.connected:
+                self._run.say(f"Worker job {job_id} has ended{how}. Its unfinished blocks go to other workers.")
             else:
-                stillborn = f"Worker job {number} ended{how} before its worker connected. {self._epitaph(sent)}"
-        if stillborn:
-            self._failed(stillborn)
+                failure = f"Worker job {job_id} ended{how} before its worker connected. {self._describe_output(entry)}"
+        if failure:
+            self._count_failure(failure)
 
-    def _epitaph(self, sent: _SubmittedJob) -> str:
-        output = self._jobs.output(sent.label)
-        if words := quote_file_end(output):
-            return f"It said:{words}"
-        if output.exists():
-            return f"It said nothing more in {output}."
-        return explain_missing_output(output)
+    def _describe_output(self, entry: _SubmittedJob) -> str:
+        output = self._launcher.output(entry.label)
+        if tail := quote_file_end(output):
+            return f"Its output ends:{tail}"
+        return f"Its output, {output}, gives no reason." if output.exists() else explain_missing_output(output)
 
-    def _failed(self, message: str) -> None:
+    def _count_failure(self, message: str) -> None:
+        """Report a failed start and back off, or raise ClusterError after too many with no job left alive."""
         self._failures += 1
-        alive = self._working or any(sent.connected or sent.job.state == "waiting" for sent in self._sent.values())
+        alive = self._working or any(entry.connected or entry.job.state == "waiting" for entry in self._active.values())
         if self._failures >= MAX_FAILURES and not alive:
             raise ClusterError(f"No worker could be started, in {self._failures} tries. {message}")
         self._run.say(message if self._failures == 1 else message.partition(". ")[0].partition("\n")[0])
@@ -227,28 +244,33 @@ class WorkerJobs:
         self._pause_until = self._changed_at + min(2.0 ** min(self._failures - 1, 20), _LONGEST_PAUSE_S)
 
     def _resize(self, wanted: int) -> None:
-        if (surplus := len(self._sent) - wanted) > 0:
-            idle_first = sorted(self._sent, key=lambda number: (self._sent[number].connected, -self._sent[number].at))
-            self._jobs.cancel(idle_first[:surplus])
-            for number in idle_first[:surplus]:
-                del self._sent[number]
-        for _ in range(min(-surplus, _SUBMITS_A_TICK) if time.monotonic() >= self._pause_until else 0):
+        """Cancel surplus jobs, the unconnected and newest first, or submit a few more."""
+        if (surplus := len(self._active) - wanted) > 0:
+            idle_first = sorted(self._active, key=lambda key: (self._active[key].connected, -self._active[key].at))
+            self._launcher.cancel(idle_first[:surplus])
+            for job_id in idle_first[:surplus]:
+                del self._active[job_id]
+        if time.monotonic() < self._pause_until:
+            return
+        for _ in range(min(-surplus, _SUBMITS_PER_POLL)):
             label = f"worker{self._submitted + 1}"
             try:
-                number = self._jobs.submit(label)
+                job_id = self._launcher.submit(label)
             except ClusterError as error:
                 if not self._submitted:
                     raise ClusterError(f"The first worker job was rejected. {error}") from None
-                self._failed(f"A worker job was rejected, and will be tried again. {error}")
+                self._count_failure(f"A worker job was rejected, and will be tried again. {error}")
                 return
             self._submitted, self._changed_at = self._submitted + 1, time.monotonic()
-            self._sent[number] = _SubmittedJob(label, self._changed_at, JobStatus(number, "waiting", "just submitted"))
-            self._run.log(f"Submitted worker job {number}. Its output is {self._jobs.output(label)}")
+            status = JobStatus(job_id, "waiting", "just submitted")
+            self._active[job_id] = _SubmittedJob(label, self._changed_at, status)
+            self._run.log(f"Submitted worker job {job_id}. Its output is {self._launcher.output(label)}")
 
     def _reason(self) -> str:
-        jobs = [sent.job for sent in self._sent.values()]
-        if self._unanswered or not jobs:
-            return self._unanswered
+        """Return why no worker has connected."""
+        jobs = [entry.job for entry in self._active.values()]
+        if self._queue_error or not jobs:
+            return self._queue_error
         if running := [job for job in jobs if job.state == "running"]:
             return f"Job {running[0].id} is running, but its worker has not connected."
         return f"Job {jobs[0].id} waits in the queue: {jobs[0].detail}"

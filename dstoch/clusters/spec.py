@@ -1,4 +1,4 @@
-"""What every kind of cluster file provides."""
+"""This module defines what every kind of cluster file provides, and the types of its keys."""
 
 import os
 import re
@@ -30,13 +30,14 @@ MAX_JOBS = 10_000
 _DRIVER_STARTS_S = 120
 
 
-def _one_line(text: str) -> str:
+def _check_one_line(text: str) -> str:
     if not text.strip() or not text.isprintable():
         raise InputError(f"must be one line of text, not {spelt(text)}.")
     return text
 
 
-def _bytes(size: object) -> int:
+def _parse_memory(size: object) -> int:
+    """Convert a size such as "4GB" or "512MiB" to bytes."""
     found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?", size, re.IGNORECASE) if isinstance(size, str) else None
     if not found:
         raise InputError(f'must be a size with its unit, such as "4GB" or "512MiB", not {spelt(size)}.')
@@ -46,24 +47,27 @@ def _bytes(size: object) -> int:
     return int(count)
 
 
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
-    _one_line(str(path))
+def _resolve_path(path: Path, info: ValidationInfo) -> Path:
+    """Make a path absolute. A relative one starts from the cluster file's folder."""
+    _check_one_line(str(path))
     return Path(os.path.abspath((info.context or {}).get("folder", Path()) / os.path.expanduser(path)))
 
 
-OneLine = Annotated[str, AfterValidator(_one_line)]
-Memory = Annotated[int, BeforeValidator(_bytes)]
+OneLine = Annotated[str, AfterValidator(_check_one_line)]
+Memory = Annotated[int, BeforeValidator(_parse_memory)]
 Cores = Annotated[int, BeforeValidator(partial(whole, low=1, high=4096))]
-PositiveCount = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_JOBS))]
+Replicas = Annotated[int, BeforeValidator(partial(whole, low=1, high=MAX_JOBS))]
 Minutes = Annotated[float, Field(gt=0, le=10**6, strict=True)]
-FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+FilePath = Annotated[Path, AfterValidator(_resolve_path)]
 
 
 class CountRange(Spec):
-    """How many jobs or workers to have."""
+    """The limits between which the number of jobs or workers follows the work that is left."""
 
     min: Annotated[int, BeforeValidator(partial(whole, low=0, high=MAX_JOBS))] = 0
-    max: PositiveCount = Field(examples=["20"])
+    """The fewest to keep, even when there is little work."""
+    max: Replicas = Field(examples=["20"])
+    """The most to ask for."""
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -72,27 +76,34 @@ class CountRange(Spec):
         return self
 
 
-def _as_span(count: object) -> object:
+def _as_count_range(count: object) -> object:
+    """Read a plain number as a range whose limits are equal."""
     return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MAX_JOBS))
 
 
-Count = Annotated[CountRange, BeforeValidator(_as_span)]
+Count = Annotated[CountRange, BeforeValidator(_as_count_range)]
 
 
 class DriverLaunch(NamedTuple):
-    """A driver that is ready to be sent. `traces` go into the run's record first, and what `send` returns after."""
+    """A driver that is ready to be submitted.
+
+    `text` is what a dry run prints. `cluster_record` is saved in the run's record first. Then `send` submits the
+    driver, and returns further fields for that record.
+    """
 
     text: str
     cluster_record: ClusterRecord
     send: Callable[[], ClusterRecord]
-    message: str  # for the user, with the traces as its fields
+    message: str  # for the user; a format string whose fields are those of the cluster's record
 
 
 class ClusterSpec(Spec):
-    """A validated cluster file. `shared_temp_directory` takes a run's keys and its jobs' output."""
+    """A validated cluster file. Each kind of cluster is a subclass."""
 
     kind: str
+    """The kind of cluster, which decides what other keys the file takes."""
     shared_temp_directory: FilePath = Field(default=Path("~/.cache/dstoch"), validate_default=True)
+    """A folder for each run's TLS key and job output. On a queue or in an allocation, every node must see it."""
 
     @model_validator(mode="before")
     @classmethod
@@ -102,13 +113,13 @@ class ClusterSpec(Spec):
 
     @abstractmethod
     def start(self, run: Run, *, processes: bool) -> AbstractContextManager[WorkerPool]:
-        """Start or reach the cluster. With `processes` the work holds the GIL, and needs a process a core."""
+        """Start or connect to the cluster. With `processes` the work holds the GIL, and needs one process per core."""
 
     def check_store(self, files: Files) -> None:
         """Refuse a store that this kind of cluster can never see."""
 
     def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> DriverLaunch:
-        """Prepare the driver, which is dstoch with these arguments. Without a queue it is a process of this machine."""
+        """Prepare the driver, which runs dstoch with these arguments. By default it is a detached local process."""
         command, folder = [*module_command(sys.executable, "dstoch"), *arguments], self.shared_temp_directory / name
 
         def send() -> ClusterRecord:
@@ -130,10 +141,12 @@ class ClusterSpec(Spec):
 
 
 def module_command(python: str, module: str) -> list[str]:
-    return [python, "-P", "-m", module]  # -P, or a file of the user's could stand in for a library
+    """Return the command that runs a module with this Python."""
+    return [python, "-P", "-m", module]  # without -P, a file in the working folder could shadow a library
 
 
 def make_private_folder(folder: Path) -> Path:
+    """Create a folder that only this user can read, and return it."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -144,7 +157,7 @@ def make_private_folder(folder: Path) -> Path:
 
 
 def _refuse_secrets(key: str, value: object) -> None:
-    """A cluster file goes into the store and into job scripts."""
+    """Refuse any value that looks like a secret, because a cluster file is copied into the store and job scripts."""
     if isinstance(value, Mapping | list):
         for part, inner in value.items() if isinstance(value, Mapping) else enumerate(value):
             with locate_errors(part):

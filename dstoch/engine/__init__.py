@@ -1,1 +1,1 @@
-"""Clusters, fan-out, reduction, the store and progress. The engine knows no model."""
+"""The engine runs a step's work on a Dask cluster and keeps the results in a store. It knows no model."""

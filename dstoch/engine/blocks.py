@@ -1,4 +1,8 @@
-"""How a step describes its work to the engine, and the engine that needs neither cluster nor store."""
+"""This module is the contract between a step and the engine.
+
+A step describes its work as `Blocks` or as a `TaskBatch`, and hands it to a `Work`. `WorkInMemory` is the
+implementation that needs neither cluster nor store.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +24,10 @@ NO_STATISTIC = combine_statistics({})
 
 @dataclass(frozen=True)
 class KeptVariable:
-    """A variable that the blocks fill. `sizes` are its dimensions after the one that the blocks divide."""
+    """A result variable that is stored with one row for each item, such as each replication.
+
+    `sizes` gives its dimensions after the first, along which the blocks divide it.
+    """
 
     sizes: Mapping[str, int]
     attrs: Mapping[str, object]
@@ -29,11 +36,11 @@ class KeptVariable:
 
 @dataclass(frozen=True)
 class Blocks(Generic[R]):
-    """`count` independent items along the dimension `dim`, in blocks of `length`.
+    """A computation over `count` independent items along the dimension `dim`, divided into blocks of `length` items.
 
-    `compute` is pure: it maps item numbers to arrays, which `statistic` reduces. Those named in `kept` have a row for
-    each item, and become variables of the result.
-    `length` must not depend on `count` or on the cluster.
+    `compute` must be pure. It maps a range of item numbers to arrays, which `statistic` reduces. The arrays named in
+    `kept` have a row for each item, and become variables of the result. `length` must not depend on `count` or on the
+    cluster, or extending a run would change its bits.
     """
 
     dim: str
@@ -42,27 +49,31 @@ class Blocks(Generic[R]):
     compute: Callable[[range], Arrays]
     statistic: Statistic[R]
     kept: Mapping[str, KeptVariable] = field(default_factory=dict)
-    labels: Sequence[int] = ()  # what each item stands for, where its number does not tell
+    labels: Sequence[int] = ()  # identifies each item, if its position does not; stored blocks must match it
 
     def __len__(self) -> int:
         return -(-self.count // self.length)
 
     def items(self, block: int) -> range:
+        """Return the numbers of the items in one block."""
         return range(block * self.length, min((block + 1) * self.length, self.count))
 
     def dims(self, name: str) -> tuple[str, ...]:
+        """Return the dimension names of a kept variable."""
         return (self.dim, *self.kept[name].sizes)
 
     def shape(self, name: str, rows: int) -> tuple[int, ...]:
+        """Return the shape of `rows` rows of a kept variable."""
         return (rows, *self.kept[name].sizes.values())
 
 
 @dataclass(frozen=True)
 class TaskBatch:
-    """Pure tasks whose small results come back together: one round of a search, or one task a start or a log.
+    """A pure function to apply to each of a list of items, such as the starting points of a fit.
 
-    Items and the combined result are dicts and lists of numbers, text and arrays, so that a store holds them. A wave
-    is known by its place in the step's sequence of waves and by its items, so they must say all that varies.
+    The results are small, and `combine` joins them into one. The items and the combined result must be dicts and lists
+    of numbers, text and arrays, so that a store can hold them. A stored batch is identified only by its position among
+    the step's batches and by its items, so the items must include everything that varies.
     """
 
     unit: str  # what an item is, such as "start"
@@ -74,26 +85,32 @@ class TaskBatch:
 
 
 class Work(Protocol):
-    """What a step can ask for. Every implementation gives the same bits."""
+    """The operations that a step can ask of the engine. Every implementation gives the same bits."""
 
     def reduce(self, blocks: Blocks[R]) -> R:
-        """Compute the blocks, keep their variables, and return their statistic."""
+        """Compute the blocks, store their kept variables, and return their statistic."""
 
     def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
-        """Return another statistic of the kept variables of blocks that have been reduced."""
+        """Compute another statistic from the kept variables of blocks that `reduce` has already computed."""
 
-    def map(self, wave: TaskBatch) -> BlockSummary:
-        """Return the combined results of a wave. A resumed step gets them from the store, and so replays its search."""
+    def map(self, batch: TaskBatch) -> BlockSummary:
+        """Apply a batch's function to each item, and return the combined result.
+
+        A resumed step gets finished batches from the store, so an iterative search replays up to where it stopped.
+        """
 
     def run_parts(self, parts: Mapping[str, Callable[["Work"], T]]) -> list[T]:
-        """Give each part a `Work` of its own. What it stores is known by the part's name, and is not in the result."""
+        """Run independent parts of a step, such as the points of a sweep, and return their results in order.
+
+        Each part gets its own `Work`. What it stores is filed under the part's name, and is not in the step's result.
+        """
 
     def reader(self, blocks: Blocks[object]) -> Callable[[range], Arrays]:
-        """Return a function with which a task gets any rows of the kept variables of blocks that have been reduced."""
+        """Return a function with which a task can read any rows of the kept variables of already reduced blocks."""
 
 
 class WorkInMemory:
-    """Does the work here and now, for the steps' plain functions."""
+    """This `Work` computes on the calling thread and keeps variables in memory, for the plain Python functions."""
 
     def __init__(self) -> None:
         self.variables: dict[str, xr.Variable] = {}
@@ -103,17 +120,17 @@ class WorkInMemory:
 
         def compute(items: range) -> Arrays:
             arrays = blocks.compute(items)
-            for name, whole in kept.items():
-                whole[items.start : items.stop] = arrays[name]
+            for name, array in kept.items():
+                array[items.start : items.stop] = arrays[name]
             return arrays
 
-        result = _fold(blocks, compute, blocks.statistic)
-        for name, whole in kept.items():
-            self.variables[name] = xr.Variable(blocks.dims(name), whole, dict(blocks.kept[name].attrs))
+        result = _reduce_in_memory(blocks, compute, blocks.statistic)
+        for name, array in kept.items():
+            self.variables[name] = xr.Variable(blocks.dims(name), array, dict(blocks.kept[name].attrs))
         return result
 
     def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
-        return _fold(blocks, self.reader(blocks), statistic)
+        return _reduce_in_memory(blocks, self.reader(blocks), statistic)
 
     def reader(self, blocks: Blocks[object]) -> Callable[[range], Arrays]:
         return lambda items: {name: self.variables[name].values[items.start : items.stop] for name in blocks.kept}
@@ -121,11 +138,12 @@ class WorkInMemory:
     def run_parts(self, parts: Mapping[str, Callable[[Work], T]]) -> list[T]:
         return [part(WorkInMemory()) for part in parts.values()]
 
-    def map(self, wave: TaskBatch) -> BlockSummary:
-        return unpack(pack(wave.combine([wave.function(item) for item in wave.items])))  # as a store returns it
+    def map(self, batch: TaskBatch) -> BlockSummary:
+        return unpack(pack(batch.combine([batch.function(item) for item in batch.items])))  # as a store would
 
 
-def _fold(blocks: Blocks[object], arrays_of: Callable[[range], Arrays], statistic: Statistic[T]) -> T:
+def _reduce_in_memory(blocks: Blocks[object], arrays_of: Callable[[range], Arrays], statistic: Statistic[T]) -> T:
+    """Summarise each block, and merge the summaries in the same tree as a cluster does."""
     tree = MergeTree(statistic.merge)
     for block in range(len(blocks)):
         tree.add(block, statistic.summarise(arrays_of(blocks.items(block))))

@@ -1,4 +1,7 @@
-"""How a run gets its Dask client. Nothing else differs between a laptop and a cluster."""
+"""This module gives a run its Dask client, which is all that differs between a laptop and a cluster.
+
+Importing it also installs the TLS guard of `dstoch.engine.tls`, so schedulers name it in `--preload`.
+"""
 
 import gc
 import logging
@@ -27,21 +30,24 @@ LOOPBACK = "127.0.0.1"
 MAX_WORKERS = 4096
 CONNECT_S = 10
 
-# Kernels release the GIL, so threads serve, and start at once. Beyond this many they would queue for it.
+# Kernels release the GIL, so threads suffice and start at once. More than this many would contend for the GIL.
 MAX_THREADS_IN_PROCESS = 8
 THREADS_PER_CHILD = 4
 
 
 def private_settings() -> AbstractContextManager[object]:
-    """The lists are new each time, because a scheduler may add to them."""
+    """Return a context in which Dask serves no HTTP pages and spends little time on monitoring.
+
+    The lists of routes are new on each call, because a scheduler may append to them.
+    """
     return dask.config.set(
         {
-            # TLS does not cover Dask's HTTP servers, which cannot be turned off. These leave them nothing to serve.
+            # TLS does not cover Dask's HTTP servers, which cannot be turned off. Give them no routes to serve.
             "distributed.scheduler.http.routes": [],
             "distributed.worker.http.routes": [],
             "distributed.worker.profile.enabled": False,
             "distributed.admin.system-monitor.gil.enabled": False,
-            # These only feed the dashboard, and at Dask's pace they take several percent of a core.
+            # These only feed the dashboard, and at Dask's default rate they take several percent of a core.
             "distributed.admin.system-monitor.interval": "5s",
             "distributed.admin.tick.interval": "500ms",
             # With this set, every array of some size is mapped and faulted in afresh.
@@ -53,7 +59,10 @@ def private_settings() -> AbstractContextManager[object]:
 def connect(
     *, client: Client | None = None, scheduler: str | None = None, workers: int | None = None, processes: bool = False
 ) -> AbstractContextManager[Client]:
-    """Check the choice of cluster now, and start or reach it on entry. A user's own cluster is left running."""
+    """Check the choice of cluster, and return a context that starts it or connects to it on entry.
+
+    With no choice, a local cluster uses every core. A user's own cluster is left running on exit.
+    """
     if sum(choice is not None for choice in (client, scheduler, workers)) > 1:
         raise InputError("Give a number of workers for a local cluster, or a scheduler or a client, but only one.")
     if client is not None:
@@ -69,6 +78,7 @@ def connect(
 
 
 def check_address(address: str) -> None:
+    """Raise InputError unless the address has a host and a valid port."""
     try:
         host, port = get_address_host_port(address)
     except (ValueError, NotImplementedError):
@@ -79,6 +89,7 @@ def check_address(address: str) -> None:
 
 @contextmanager
 def reach(address: str, security: Security | None = None, patience_s: float | None = None) -> Iterator[Client]:
+    """Connect to a running scheduler, and yield the client. Raise ClusterError if it does not answer in time."""
     patience_s = patience_s or CONNECT_S
     try:
         client = Client(address, timeout=patience_s, security=security, set_as_default=False)
@@ -88,78 +99,83 @@ def reach(address: str, security: Security | None = None, patience_s: float | No
         ) from None
     except (OSError, RuntimeError) as error:
         raise ClusterError(f"No Dask scheduler answered at {address} within {patience_s:g} s.") from error
-    client.rpc.timeout = CONNECT_S  # or every call to a scheduler that is lost would wait for as long as the first
-    # The client would log a traceback for a lost scheduler, which the run reports in its own words.
+    client.rpc.timeout = CONNECT_S  # or each call to a lost scheduler would wait for all of `patience_s`
+    # The client would log a traceback for a lost scheduler, which the run reports itself.
     with silence_logging_cmgr(logging.CRITICAL), client:
         yield client
 
 
 @contextmanager
 def local_cluster(cores: int, *, processes: bool = False) -> Iterator[Client]:
-    """Start a cluster on loopback that needs a throwaway TLS key, so that the machine's other users are shut out.
+    """Start a cluster on loopback, and yield its client. A temporary TLS key keeps the machine's other users out.
 
     With `processes` each core has a process of its own, for work that holds the GIL.
     """
-    in_process, a_child = (1, 1) if processes else (MAX_THREADS_IN_PROCESS, THREADS_PER_CHILD)
+    in_process, per_child = (1, 1) if processes else (MAX_THREADS_IN_PROCESS, THREADS_PER_CHILD)
     security = Security.temporary()
     listen = {"host": LOOPBACK, "protocol": "tls://", "security": security}
-    pages = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    no_dashboard = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     with tempfile.TemporaryDirectory(prefix="dstoch-", ignore_cleanup_errors=True) as scratch:
-        options = listen | pages | {"memory_limit": 0, "local_directory": scratch}
+        options = listen | no_dashboard | {"memory_limit": 0, "local_directory": scratch}
         if cores <= in_process:
-            workers = {0: {"cls": _PromptWorker, "options": options | {"nthreads": cores}}}
+            workers = {0: {"cls": _QuickClosingWorker, "options": options | {"nthreads": cores}}}
         else:
             if sys.platform != "win32":
-                resource_tracker.ensure_running()  # started later, it would lift the mask of _interrupt_held
+                resource_tracker.ensure_running()  # started later, it would lift the signal mask
             options |= {"worker_class": _ChildWorker, "silence_logs": logging.CRITICAL}
             workers = {
-                first: {"cls": Nanny, "options": options | {"nthreads": min(a_child, cores - first)}}
-                for first in range(0, cores, a_child)
+                first: {"cls": Nanny, "options": options | {"nthreads": min(per_child, cores - first)}}
+                for first in range(0, cores, per_child)
             }
-        scheduler = {"cls": Scheduler, "options": listen | pages | {"port": 0}}
+        scheduler = {"cls": Scheduler, "options": listen | no_dashboard | {"port": 0}}
         with private_settings(), ExitStack() as running:
-            with _interrupt_held(), main_hidden():
+            with _defer_interrupt(), main_hidden():
                 cluster = SpecCluster(workers, scheduler, security=security, silence_logs=logging.CRITICAL)
                 client = running.enter_context(Client(running.enter_context(cluster), set_as_default=False))
             yield client
 
 
-class _PromptWorker(Worker):
-    """Closes without waiting for a running kernel."""
+class _QuickClosingWorker(Worker):
+    """This worker closes without waiting for a running kernel."""
 
     async def close(self, *args: Any, **kwargs: Any) -> Any:
         kwargs["executor_wait"] = False
         return await super().close(*args, **kwargs)
 
 
-class _ChildWorker(_PromptWorker):
+class _ChildWorker(_QuickClosingWorker):
+    """This worker has a process of its own, so it may tune the garbage collector."""
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        # A full collection walks all the libraries. The young ones stay as they are, for a user's function's garbage.
+        # Full collections scan every library, so make them rare. Young ones still free a user function's garbage.
         gc.set_threshold(*gc.get_threshold()[:2], 100)
         super().__init__(*args, **kwargs)
 
 
 @contextmanager
-def _interrupt_held() -> Iterator[None]:
-    """Put off Ctrl-C until the cluster can be closed. Its threads and processes inherit the mask, and never hear it."""
+def _defer_interrupt() -> Iterator[None]:
+    """Defer Ctrl-C until the cluster has started and can be closed.
+
+    The cluster's threads and processes inherit the signal mask, so they never receive the interrupt.
+    """
     if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    heard = []
-    handler = signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+    received = []
+    handler = signal.signal(signal.SIGINT, lambda *_: received.append(True))
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        if heard:
+        if received:
             signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager
 def main_hidden() -> Iterator[None]:
-    """Keep child processes from running the user's script again, so that it needs no `__main__` guard."""
+    """Hide `__main__`, so that child processes do not run the user's script again if it has no guard."""
     main = sys.modules["__main__"]
     sys.modules["__main__"] = types.ModuleType("__main__")
     try:

@@ -1,4 +1,4 @@
-"""The engine that does a step's work on a Dask cluster, into a store."""
+"""This module implements `Work` on a Dask cluster, with every finished block and batch kept in a store."""
 
 import functools
 import operator
@@ -17,7 +17,7 @@ from dstoch.core.statistic import BlockSummary, Statistic
 from dstoch.core.wording import format_count
 from dstoch.engine.blocks import Arrays, Blocks, R, T, TaskBatch, Work
 from dstoch.engine.encoding import pack, unpack
-from dstoch.engine.fanout import BlockFunction, ProgressUpdate, fan_out
+from dstoch.engine.fanout import BlockFunction, Merge, ProgressUpdate, fan_out
 from dstoch.engine.files import digest
 from dstoch.engine.progress import ProgressMeter, StepProgress
 from dstoch.engine.run import Run
@@ -26,11 +26,11 @@ from dstoch.engine.stored_step import Completion, StoredStep, parts_epoch
 from dstoch.engine.task_sizing import Throughput
 from dstoch.engine.workers import WorkerPool
 
-WORK_PER_CORE_S = 60.0  # a core is worth asking for if there is this much for it to do
-_NOTE_PROGRESS_S, _NOTE_PROGRESS_DISTANT_S = 0.5, 2.0
+WORK_PER_CORE_S = 60.0  # ask for one core for each this many seconds of work
+_SAVE_PROGRESS_S, _SAVE_PROGRESS_REMOTE_S = 0.5, 2.0
 _MAX_WRITES_BEHIND = 16
 _PARTS_AT_ONCE = 8
-_WAVE = "_wave"  # in place of a dimension, in the names of marks
+_BATCH = "_wave"  # stands for the dimension in the file names of batches' completion records
 
 
 class Stopped(Exception):
@@ -39,7 +39,7 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class RunContext:
-    """What all the steps of one run share."""
+    """The workers, the log and the stop signal that all the steps of one run share."""
 
     pool: WorkerPool
     progress: Run
@@ -47,33 +47,38 @@ class RunContext:
 
 
 class WorkOnCluster:
-    """Implements `Work` for one step. `meters` tells how much was computed and reused along each dimension."""
+    """This `Work` runs one step on the cluster, and reuses whatever the store holds for the step's `epoch`.
+
+    `meters` counts, for each unit of work, how many items were computed and how many were reused.
+    """
 
     def __init__(self, run: RunContext, step: StoredStep, epoch: str) -> None:
         self._run, self._step, self._epoch = run, step, epoch
-        self._rescans = self._waves = 0
-        self._note_due = 0.0
+        self._rescans = self._batches = 0
+        self._save_due = 0.0
         self._throughputs: dict[str, Throughput] = defaultdict(Throughput)
         self._writes: deque[Future[None]] = deque()
         self._parts: dict[str, _PartWork] = {}
         self.meters: dict[str, ProgressMeter] = {}
 
     @functools.cached_property
-    def _unmarked(self) -> dict[str, int]:
+    def _limits(self) -> dict[str, int]:
+        """For each dimension, the block number from which on the store holds nothing."""
         return self._step.completion_limits()
 
     @functools.cached_property
-    def _wave_marks(self) -> Iterator[Completion | None]:
-        read = partial(self._step.read_completion, _WAVE, epoch=self._epoch)
-        return self._step.folder.read_ahead(read, range(self._unmarked.get(_WAVE, 0)))
+    def _stored_batches(self) -> Iterator[Completion | None]:
+        """The completion records of earlier runs' batches, in the order in which `map` needs them."""
+        read = partial(self._step.read_completion, _BATCH, epoch=self._epoch)
+        return self._step.folder.read_ahead(read, range(self._limits.get(_BATCH, 0)))
 
     def reduce(self, blocks: Blocks[R]) -> R:
         meter = ProgressMeter(self._step.name, "gathering" if self._parts else "computing", blocks.dim, blocks.count)
-        stored = replace(self._stored(blocks), unmarked=(unmarked := self._unmarked.get(blocks.dim, 0)))
-        summary = self._visit_all(blocks, stored.produce, blocks.statistic.merge, meter)
-        self._unmarked[blocks.dim] = max(unmarked, len(blocks))
+        stored = replace(self._stored(blocks), stored_limit=(limit := self._limits.get(blocks.dim, 0)))
+        summary = self._run_blocks(blocks, stored.produce, blocks.statistic.merge, meter)
+        self._limits[blocks.dim] = max(limit, len(blocks))
         if not self._parts:
-            total = self.meters.setdefault(blocks.dim, ProgressMeter(self._step.name, "computing", blocks.dim, 0))
+            total = self._total(blocks.dim)
             total.fresh = min(total.fresh + meter.fresh, blocks.count)  # a later round reuses the earlier ones
             total.reused = blocks.count - total.fresh
         return blocks.statistic.finish(summary)
@@ -81,33 +86,34 @@ class WorkOnCluster:
     def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
         self._rescans += 1
         meter = ProgressMeter(self._step.name, f"pass {self._rescans + 1}", blocks.dim, blocks.count)
-        visit = partial(self._stored(blocks).rescan, statistic)
-        return statistic.finish(self._visit_all(blocks, visit, statistic.merge, meter))
+        compute = partial(self._stored(blocks).rescan, statistic)
+        return statistic.finish(self._run_blocks(blocks, compute, statistic.merge, meter))
 
-    def map(self, wave: TaskBatch) -> BlockSummary:
-        number, count, known_by = self._waves, len(wave.items), digest(pack(list(wave.items)))
-        self._waves += 1
-        total = self.meters.setdefault(wave.unit, ProgressMeter(self._step.name, "computing", wave.unit, 0))
-        mark = next(self._wave_marks, None)
-        if mark and mark["items"] == known_by:
+    def map(self, batch: TaskBatch) -> BlockSummary:
+        number, count, items_digest = self._batches, len(batch.items), digest(pack(list(batch.items)))
+        self._batches += 1
+        total = self._total(batch.unit)
+        completion = next(self._stored_batches, None)
+        if completion and completion["items"] == items_digest:
             total.reused += count
-            return mark["summary"]
-        meter, throughput = ProgressMeter(self._step.name, "computing", wave.unit, count), self._throughputs[wave.unit]
+            return completion["summary"]
+        meter = ProgressMeter(self._step.name, "computing", batch.unit, count)
+        throughput = self._throughputs[batch.unit]
 
-        def report(headway: ProgressUpdate) -> None:
-            tally = meter.add(len(headway.fresh), 0, headway.cores)
-            if wave.status:
-                tally = replace(tally, done=round(1000 * wave.fraction), total=1000, rate=None, status=wave.status)
-            # A search does not know its length. It is taken to go on for as long as it has.
-            self._report(tally, min(count, max(headway.seconds_left, throughput.seconds_spent) / WORK_PER_CORE_S))
+        def report(update: ProgressUpdate) -> None:
+            state = meter.add(len(update.fresh), 0, update.cores)
+            if batch.status:
+                state = replace(state, done=round(1000 * batch.fraction), total=1000, rate=None, status=batch.status)
+            # The length of a search is unknown, so assume that it goes on for as long as it has run.
+            self._report(state, min(count, max(update.seconds_left, throughput.seconds_spent) / WORK_PER_CORE_S))
 
-        # Neighbours cost alike. In the order of their reversed bits, every task gets an even mix of them.
+        # Neighbouring items cost about the same. Bit-reversed order gives each task an even mix of cheap and dear.
         order = sorted(range(count), key=lambda item: f"{item:032b}"[::-1])
-        visit = partial(_visit_items, wave.function, [wave.items[item] for item in order])
-        found = fan_out(self._run.pool.client, count, visit, operator.add, report, throughput)
-        combined = wave.combine([found[place] for place in np.argsort(order)])
-        packed = self._step.pack_completion(self._epoch, {"items": known_by, "summary": combined})
-        self._write_behind(partial(self._step.folder.write, self._step.completion_key(_WAVE, number), packed))
+        compute = partial(_apply_to_items, batch.function, [batch.items[item] for item in order])
+        found = fan_out(self._run.pool.client, count, compute, operator.add, report, throughput)
+        combined = batch.combine([found[place] for place in np.argsort(order)])
+        packed = self._step.pack_completion(self._epoch, {"items": items_digest, "summary": combined})
+        self._write_behind(partial(self._step.folder.write, self._step.completion_key(_BATCH, number), packed))
         total.fresh += count
         return unpack(packed)["summary"]
 
@@ -119,7 +125,7 @@ class WorkOnCluster:
             self._parts[name] = _PartWork(self._run, self._step.part(name), parts_epoch(self._epoch))
         works = [self._parts[name] for name in parts]
         with ThreadPoolExecutor(_PARTS_AT_ONCE, thread_name_prefix="dstoch-part") as threads:
-            futures = [threads.submit(work.do, part) for work, part in zip(works, parts.values(), strict=True)]
+            futures = [threads.submit(work.run_part, part) for work, part in zip(works, parts.values(), strict=True)]
             try:
                 waiting = set(futures)
                 while waiting:
@@ -134,63 +140,68 @@ class WorkOnCluster:
                 raise
         self.meters = {}
         for unit, meter in (item for work in works for item in work.meters.items()):
-            total = self.meters.setdefault(unit, ProgressMeter(self._step.name, "computing", unit, 0))
+            total = self._total(unit)
             total.fresh, total.reused = total.fresh + meter.fresh, total.reused + meter.reused
         return [future.result() for future in futures]
 
     def _report_parts(self, works: Sequence["_PartWork"], finished: int) -> None:
+        """Report the parts' mean progress as the step's."""
         share = round(1000 * sum(work.share for work in works) / len(works))
         cores = min((work.cores for work in works if work.cores is not None and work.share < 1), default=1)
         status = f"{finished:,} of {format_count(len(works), 'point')}"
-        tally = StepProgress(self._step.name, "computing", "point", share, 1000, None, cores, status)
-        self._report(tally, sum(work.cores_wanted for work in works))
+        state = StepProgress(self._step.name, "computing", "point", share, 1000, None, cores, status)
+        self._report(state, sum(work.cores_wanted for work in works))
 
     def count_damaged(self, blocks: Blocks[object]) -> int:
         """Return how many blocks have a chunk that is missing or differs from what was written."""
         meter = ProgressMeter(self._step.name, "checking", blocks.dim, blocks.count)
         try:
-            return int(self._visit_all(blocks, self._stored(blocks).count_damaged, operator.add, meter))
+            return int(self._run_blocks(blocks, self._stored(blocks).count_damaged, operator.add, meter))
         finally:
             self._run.pool.cores_wanted.pop(self._step.name, None)
 
     def finish(self) -> None:
-        """End the work. After this the step may be published."""
+        """Wait for pending writes, and check that this run still holds the store. The step may then be published."""
         self._run.pool.cores_wanted.pop(self._step.name, None)
         while self._writes:
             self._writes.popleft().result()
         if not self._run.progress.holds_the_store():
             raise StoreError("Another run has taken over the store, after this one's lock had lapsed.")
 
+    def _total(self, unit: str) -> ProgressMeter:
+        return self.meters.setdefault(unit, ProgressMeter(self._step.name, "computing", unit, 0))
+
     def _stored(self, blocks: Blocks[object]) -> StoredBlocks:
         return StoredBlocks(self._step, blocks, self._epoch, self._run.progress.token)
 
-    def _visit_all(
-        self,
-        blocks: Blocks[object],
-        visit: BlockFunction,
-        merge: Callable[[BlockSummary, BlockSummary], BlockSummary],
-        meter: ProgressMeter,
+    def _run_blocks(
+        self, blocks: Blocks[object], compute: BlockFunction, merge: Merge, meter: ProgressMeter
     ) -> BlockSummary:
-        def report(headway: ProgressUpdate) -> None:
-            fresh, reused = (sum(len(blocks.items(block)) for block in some) for some in headway[:2])
-            cores_wanted = min(headway.blocks_left, headway.seconds_left / WORK_PER_CORE_S)
-            self._report(meter.add(fresh, reused, headway.cores), cores_wanted)
+        """Apply `compute` to all the blocks on the cluster, report progress, and return the merged summary."""
 
-        self._note_due = 0.0
-        return fan_out(self._run.pool.client, len(blocks), visit, merge, report)
+        def report(update: ProgressUpdate) -> None:
+            fresh = sum(len(blocks.items(block)) for block in update.fresh)
+            reused = sum(len(blocks.items(block)) for block in update.reused)
+            cores_wanted = min(update.blocks_left, update.seconds_left / WORK_PER_CORE_S)
+            self._report(meter.add(fresh, reused, update.cores), cores_wanted)
 
-    def _report(self, tally: StepProgress, cores_wanted: float) -> None:
+        self._save_due = 0.0
+        return fan_out(self._run.pool.client, len(blocks), compute, merge, report)
+
+    def _report(self, state: StepProgress, cores_wanted: float) -> None:
+        """Pass progress on, and save it now and then for `status`. Raise if the run must stop."""
         if self._run.stop.is_set():
             raise Stopped
         self._run.progress.raise_if_aborted()
         self._run.pool.cores_wanted[self._step.name] = cores_wanted
-        self._run.progress.update(tally)
-        if time.monotonic() >= self._note_due:
-            self._write_behind(partial(self._step.save_progress, tally))
-            pause = _NOTE_PROGRESS_DISTANT_S if self._step.folder.is_remote else _NOTE_PROGRESS_S
-            self._note_due = time.monotonic() + pause
+        self._run.progress.update(state)
+        if time.monotonic() >= self._save_due:
+            self._write_behind(partial(self._step.save_progress, state))
+            pause = _SAVE_PROGRESS_REMOTE_S if self._step.folder.is_remote else _SAVE_PROGRESS_S
+            self._save_due = time.monotonic() + pause
 
     def _write_behind(self, write: Callable[[], None]) -> None:
+        """Start a write without waiting for it, unless too many are pending."""
         while self._writes and (self._writes[0].done() or len(self._writes) >= _MAX_WRITES_BEHIND):
             self._writes.popleft().result()
         if started := self._step.folder.write_behind(write):
@@ -198,12 +209,12 @@ class WorkOnCluster:
 
 
 class _PartWork(WorkOnCluster):
-    """It only notes how far it has come. Its step reports for all the parts."""
+    """The `Work` of one part of a step. It only records its progress, which the step reports for all parts."""
 
     share, cores_wanted, abandoned = 0.0, 0.0, False
     cores: int | None = None
 
-    def do(self, part: Callable[[Work], T]) -> T:
+    def run_part(self, part: Callable[[Work], T]) -> T:
         self.share = 0.0
         result = part(self)
         while self._writes:
@@ -211,22 +222,23 @@ class _PartWork(WorkOnCluster):
         self.share, self.cores_wanted = 1.0, 0.0
         return result
 
-    def _report(self, tally: StepProgress, cores_wanted: float) -> None:
+    def _report(self, state: StepProgress, cores_wanted: float) -> None:
         if self.abandoned or self._run.stop.is_set():
             raise Stopped
-        self.share = max(self.share, min(tally.done / max(tally.total, 1), 0.99))
-        self.cores, self.cores_wanted = tally.cores, cores_wanted
+        self.share = max(self.share, min(state.done / max(state.total, 1), 0.99))
+        self.cores, self.cores_wanted = state.cores, cores_wanted
 
 
 def _read_rows(stored: StoredBlocks, items: range) -> Arrays:
+    """Read a range of rows of every kept variable from the stored blocks that cover it."""
     length = stored.blocks.length
     covering, skipped = range(items.start // length, (items.stop - 1) // length + 1), items.start % length
-    blocks = [visited.summary for visited in stored.rescan(Statistic(dict, operator.or_, dict), covering)]
+    blocks = [result.summary for result in stored.rescan(Statistic(dict, operator.or_, dict), covering)]
     return {
         name: np.concatenate([block[name] for block in blocks])[skipped : skipped + len(items)].copy()
         for name in stored.blocks.kept
     }
 
 
-def _visit_items(function: Callable[[T], BlockSummary], items: Sequence[T], numbers: range) -> Iterator[BlockResult]:
+def _apply_to_items(function: Callable[[T], BlockSummary], items: Sequence[T], numbers: range) -> Iterator[BlockResult]:
     return (BlockResult([function(items[number])]) for number in numbers)

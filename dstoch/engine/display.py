@@ -1,4 +1,4 @@
-"""Progress on standard error: bars on a terminal, and a plain line now and then in a log."""
+"""This module shows progress on standard error: bars on a terminal, and an occasional plain line in a log."""
 
 import sys
 import threading
@@ -19,20 +19,24 @@ _LOOK_FOR_KERNELS_S = 1.0
 
 @contextmanager
 def display(*, quiet: bool = False) -> Iterator[Progress]:
+    """Yield the progress display that suits standard error, or a silent one."""
     console = rich.console.Console(stderr=True, markup=False, highlight=False, emoji=False)
     if quiet:
         yield Progress()
     elif console.is_interactive or console.is_jupyter:
-        with _Bars.widget(console) as widget, explaining_compilation((bars := _Bars(widget)).say):
+        with _BarDisplay.widget(console) as widget, announce_compilation((bars := _BarDisplay(widget)).say):
             yield bars
     else:
-        with explaining_compilation((lines := _Lines()).say):
+        with announce_compilation((lines := _LineDisplay()).say):
             yield lines
 
 
 @contextmanager
-def explaining_compilation(say: Callable[[str], None]) -> Iterator[None]:
-    """Say once why the work stalls. Workers in other processes compile too, so this watches the cache."""
+def announce_compilation(say: Callable[[str], None]) -> Iterator[None]:
+    """Tell the user, once, when kernels are being compiled, since the work then seems to stall.
+
+    Workers in other processes compile too, so this watches the kernel cache.
+    """
     before, ended = cached_packages(), threading.Event()
 
     def watch() -> None:
@@ -48,16 +52,18 @@ def explaining_compilation(say: Callable[[str], None]) -> Iterator[None]:
         ended.set()
 
 
-class _Lines(Progress):
+class _LineDisplay(Progress):
+    """This display prints a line for each step at growing intervals, up to a minute."""
+
     def __init__(self) -> None:
         self._started = time.monotonic()
         self._due: dict[str, float] = {}
 
-    def update(self, tally: StepProgress) -> None:
+    def update(self, state: StepProgress) -> None:
         now = time.monotonic()
-        if now >= self._due.setdefault(tally.step, now + FIRST_LINE_S):
-            self._due[tally.step] = now + min(now - self._started, LONGEST_SILENCE_S)
-            self.say(f"{tally.step}: {tally.activity}, {tally}")
+        if now >= self._due.setdefault(state.step, now + FIRST_LINE_S):
+            self._due[state.step] = now + min(now - self._started, LONGEST_SILENCE_S)
+            self.say(f"{state.step}: {state.activity}, {state}")
 
     def finish(self, step: str, outcome: str) -> None:
         self.say(f"{step}: {outcome}")
@@ -67,7 +73,9 @@ class _Lines(Progress):
         sys.stderr.flush()
 
 
-class _Bars(Progress):
+class _BarDisplay(Progress):
+    """This display shows a progress bar for each running step."""
+
     def __init__(self, widget: rich.progress.Progress) -> None:
         self._widget = widget
         self._bars: dict[str, rich.progress.TaskID] = {}
@@ -85,13 +93,13 @@ class _Bars(Progress):
             refresh_per_second=4,
         )
 
-    def update(self, tally: StepProgress) -> None:
-        label = tally.step if tally.activity == "computing" else f"{tally.step} ({tally.activity})"
+    def update(self, state: StepProgress) -> None:
+        label = state.step if state.activity == "computing" else f"{state.step} ({state.activity})"
         with self._lock:
-            if tally.step not in self._bars:
-                self._bars[tally.step] = self._widget.add_task(label, detail="")
-            bar = self._bars[tally.step]
-        self._widget.update(bar, description=label, completed=tally.done, total=tally.total, detail=str(tally))
+            if state.step not in self._bars:
+                self._bars[state.step] = self._widget.add_task(label, detail="")
+            bar = self._bars[state.step]
+        self._widget.update(bar, description=label, completed=state.done, total=state.total, detail=str(state))
 
     def finish(self, step: str, outcome: str) -> None:
         with self._lock:

@@ -1,7 +1,7 @@
-"""Arrays as bytes.
+"""This module encodes what a store holds: arrays as Zarr chunks, and summaries and records as MessagePack.
 
-Zarr writes the metadata. Chunks are encoded here, with the codecs that the metadata names, because a task needs a
-chunk's bytes for its digest, and must not create the group's metadata, which publishes a step.
+Zarr writes the arrays' metadata. Chunks are encoded here, with the codecs that the metadata names, because a task needs
+a chunk's bytes for its digest, and must not create the group's metadata, which publishes a step.
 """
 
 import json
@@ -16,16 +16,18 @@ from numpy.typing import DTypeLike, NDArray
 ZARR_JSON = "zarr.json"
 _LEVEL = 1
 _ZSTD = Zstd(level=_LEVEL, checksum=True)  # without the checksum a flipped bit reads as another number
-_FILL_BY_KIND = {"f": np.nan, "i": -1, "U": "", "O": "", "T": ""}  # what a missing chunk reads as: never valid data
+_FILL_BY_KIND = {"f": np.nan, "i": -1, "U": "", "O": "", "T": ""}  # a missing chunk reads as this, never as data
 
 
 def group_metadata(attrs: Mapping[str, object]) -> bytes:
+    """Return the zarr.json of a group with these attributes."""
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attrs}, indent=1, allow_nan=False).encode()
 
 
 def array_metadata(
     dims: Sequence[str], shape: tuple[int, ...], chunk: tuple[int, ...], dtype: DTypeLike, attrs: Mapping[str, Any]
 ) -> bytes:
+    """Return the zarr.json of an array whose chunks `encode_chunk` writes."""
     import zarr  # here, so that `status` does not wait for it
     from zarr.codecs import ZstdCodec
 
@@ -47,8 +49,8 @@ def array_metadata(
 
 
 def chunk_name(dimensions: int, block: int = 0) -> str:
-    """Name the chunk of an array that is divided along its first dimension only."""
-    return ".".join(["c", str(block), *["0"] * dimensions][: dimensions + 1])
+    """Return the file name of a block's chunk, in an array that is divided along its first dimension only."""
+    return f"c.{block}" + ".0" * (dimensions - 1) if dimensions else "c"
 
 
 def block_of_chunk(key: str) -> int | None:
@@ -58,7 +60,7 @@ def block_of_chunk(key: str) -> int | None:
 
 
 def encode_chunk(values: NDArray[np.generic], rows: int | None = None) -> bytes:
-    """Encode one chunk, padded to `rows`."""
+    """Compress an array as one chunk, padded with the fill value to `rows` rows."""
     fill = _FILL_BY_KIND[values.dtype.kind]
     if rows is not None and rows > len(values):
         values = np.concatenate([values, np.full((rows - len(values), *values.shape[1:]), fill, values.dtype)])
@@ -68,6 +70,7 @@ def encode_chunk(values: NDArray[np.generic], rows: int | None = None) -> bytes:
 
 
 def decode_chunk(content: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[np.generic]:
+    """Decode a chunk of numbers into a read-only array."""
     return np.frombuffer(_ZSTD.decode(content), np.dtype(dtype).newbyteorder("<")).reshape(shape)
 
 

@@ -1,4 +1,4 @@
-"""Estimate the time and storage that a step needs, from a short trial."""
+"""This module estimates the time and storage that a step needs, from a short trial."""
 
 import time
 from collections import Counter
@@ -18,13 +18,18 @@ _PARTS_TRIED = 4
 
 @dataclass
 class CostEstimate:
+    """The estimated cost of one kind of work. `work` describes it for the user, such as "1,000 paths in 4 blocks"."""
+
     work: str
     core_seconds: float
     stored_bytes: float
 
 
 class TrialWork:
-    """Implements `Work` on part of one block, and scales up its cost. The statistics that it returns mean nothing."""
+    """This `Work` times a small sample of each computation, and scales up the cost into `estimates`.
+
+    The statistics that it returns have the right form, but their values mean nothing.
+    """
 
     def __init__(self) -> None:
         self.estimates: dict[str, CostEstimate] = {}
@@ -32,6 +37,7 @@ class TrialWork:
         self._items: Counter[str] = Counter()
 
     def reduce(self, blocks: Blocks[R]) -> R:
+        """Time a growing part of the middle block, until it takes long enough to measure."""
         items, rows = blocks.items((len(blocks) - 1) // 2), 2
         blocks.compute(items[:1])  # compiles
         while True:
@@ -51,6 +57,7 @@ class TrialWork:
         return blocks.statistic.finish(summary)
 
     def rescan(self, blocks: Blocks[object], statistic: Statistic[T]) -> T:
+        """Time the statistic on one block, filled by repeating the rows that `reduce` computed."""
         rows, sample = len(blocks.items(0)), self._samples[blocks.dim]
         whole_block = {name: np.resize(sample[name], blocks.shape(name, rows)) for name in blocks.kept}
         started = time.perf_counter()
@@ -62,7 +69,7 @@ class TrialWork:
         return blocks.compute
 
     def run_parts(self, parts: Mapping[str, Callable[["TrialWork"], T]]) -> list[T]:
-        """Try a few parts, from the first to the last, and return only their results."""
+        """Try a few parts, evenly spaced from the first to the last, and return only their results."""
         functions, results = list(parts.values()), []
         tried = np.unique(np.linspace(0, len(parts) - 1, _PARTS_TRIED).round().astype(int))
         for number in tried.tolist():
@@ -76,16 +83,16 @@ class TrialWork:
                 total.stored_bytes += cost.stored_bytes * len(parts) / len(tried)
         return results
 
-    def map(self, wave: TaskBatch, repeats: int = 1) -> BlockSummary:
-        """Do the first item, and let its result stand for all. `repeats` counts the wave that many times."""
-        for _ in range(1 if wave.unit in self._items else 2):  # the first call compiles
+    def map(self, batch: TaskBatch, repeats: int = 1) -> BlockSummary:
+        """Time the first item, and use its result for all. The batch's cost is counted `repeats` times."""
+        for _ in range(1 if batch.unit in self._items else 2):  # the first call compiles
             started = time.perf_counter()
-            result = wave.function(wave.items[0])
+            result = batch.function(batch.items[0])
             seconds = time.perf_counter() - started
-        combined = wave.combine([result] * len(wave.items))
-        self._items[wave.unit] += len(wave.items) * repeats
-        cost = self.estimates.setdefault(wave.unit, CostEstimate("", 0.0, 0.0))
-        cost.work = format_count(self._items[wave.unit], wave.unit)
-        cost.core_seconds += seconds * len(wave.items) * repeats
+        combined = batch.combine([result] * len(batch.items))
+        self._items[batch.unit] += len(batch.items) * repeats
+        cost = self.estimates.setdefault(batch.unit, CostEstimate("", 0.0, 0.0))
+        cost.work = format_count(self._items[batch.unit], batch.unit)
+        cost.core_seconds += seconds * len(batch.items) * repeats
         cost.stored_bytes += len(pack(combined)) * repeats
         return combined

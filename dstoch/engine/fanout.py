@@ -1,4 +1,4 @@
-"""Visit every block on a Dask cluster, with a bounded number of tasks in flight, and merge the summaries."""
+"""This module computes blocks on a Dask cluster, a bounded number at a time, and merges their summaries."""
 
 import asyncio
 import math
@@ -23,16 +23,17 @@ from dstoch.engine.tls import isolate_broken_connections
 
 isolate_broken_connections()  # here, because every worker imports this with its first task
 
-_LULL_S = 2.0
+_RETRY_PAUSE_S = 2.0  # the pause after a lost task, in which the scheduler learns of all the dead workers
 _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
-_SENT_A_TURN = 16  # so that a large cluster's first answers size the tasks of the rest
+_SUBMITS_PER_TURN = 16  # so that on a large cluster the first timings can size the remaining tasks
 
-BlockFunction = Callable[[range], Iterable[BlockResult]]  # yields for each block in turn, and may be left early
+BlockFunction = Callable[[range], Iterable[BlockResult]]  # yields one result a block, and may be stopped early
+Merge = Callable[[BlockSummary, BlockSummary], BlockSummary]
 
 
 class ProgressUpdate(NamedTuple):
-    """Blocks that were just finished, if any. It is reported several times a second."""
+    """The blocks finished since the last update, if any, and the work that is left."""
 
     fresh: list[int]
     reused: list[int]
@@ -42,6 +43,8 @@ class ProgressUpdate(NamedTuple):
 
 
 class _Outcome(NamedTuple):
+    """What a task sends back: its partly merged summaries, the blocks that it did, and those that it left undone."""
+
     nodes: dict[tuple[int, int], BlockSummary]
     fresh: list[int]
     reused: list[int]
@@ -49,42 +52,44 @@ class _Outcome(NamedTuple):
     seconds: float
 
 
-_Reply = _Outcome | DstochError | OSError | str
+_Reply = _Outcome | DstochError | OSError | str  # text says that the worker has another release
 
 
 @dataclass(frozen=True)
 class _Task:
-    visit: BlockFunction
-    merge: Callable[[BlockSummary, BlockSummary], BlockSummary]
+    """The work that a worker does on a range of blocks. It stops early once it has run for `longest_s`."""
+
+    compute: BlockFunction
+    merge: Merge
 
     def __call__(self, blocks: range, longest_s: float) -> _Reply:
         try:
-            return self._visit(blocks, longest_s)
+            return self._run(blocks, longest_s)
         except (DstochError, OSError) as error:
             return error  # raised here, it would put a traceback in the worker's log
 
-    def _visit(self, blocks: range, longest_s: float) -> _Outcome:
+    def _run(self, blocks: range, longest_s: float) -> _Outcome:
         tree, started, writes = MergeTree(self.merge), time.perf_counter(), []
         fresh: list[int] = []
         reused: list[int] = []
-        for block, visited in zip(blocks, self.visit(blocks), strict=True):
-            tree.add(block, visited.summary)
-            (reused if visited.reused else fresh).append(block)
-            writes += [visited.saving] if visited.saving else []
+        for block, result in zip(blocks, self.compute(blocks), strict=True):
+            tree.add(block, result.summary)
+            (reused if result.reused else fresh).append(block)
+            writes.append(result.pending_write)
             if time.perf_counter() - started > longest_s:
                 break
         seconds = time.perf_counter() - started
         # A worker that is closing holds the lock that `secede` needs, while it waits 30 s for this very task.
-        if writes and get_worker().status is Status.running:
+        if any(writes) and get_worker().status is Status.running:
             secede()  # the core goes to the next task while the last writes arrive
-        for write in writes:
+        for write in filter(None, writes):
             write.result()
         return _Outcome(tree.nodes, fresh, reused, blocks[len(fresh) + len(reused) :], seconds)
 
 
-# What a worker runs first. It travels as text, because a worker with another dstoch, or none, could not unpickle a
-# function's name, and one with another Python would crash on its bytecode. This way each can say what it has.
-_VETTING = """
+# A worker checks its release before it unpickles a task. The check is sent as source text, because a worker with
+# another dstoch, or none, could not unpickle a function by name, and another Python would crash on its bytecode.
+_RELEASE_CHECK = """
 import pickle, platform
 try:
     from dstoch.engine.release import release
@@ -101,21 +106,26 @@ else:
 def fan_out(
     client: Client,
     blocks: int,
-    visit: BlockFunction,
-    merge: Callable[[BlockSummary, BlockSummary], BlockSummary],
+    compute: BlockFunction,
+    merge: Merge,
     report: Callable[[ProgressUpdate], None],
     throughput: Throughput | None = None,
 ) -> BlockSummary:
-    """Return the merged summary of `blocks` blocks. An exception from `report` stops the work."""
+    """Apply `compute` to the blocks numbered 0 to `blocks` - 1, and return their merged summary.
+
+    `report` is called several times a second, and an exception from it stops the work. A `throughput` from an earlier
+    call sizes the first tasks, and is updated in place.
+    """
     throughput = throughput or Throughput()
     tree, sizer = MergeTree(merge), TaskSizer(blocks, throughput)
     in_flight: dict[Future[_Reply], range] = {}
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
-    task, heard_at, lull_ends = pickle_without_secrets(_Task(visit, merge)), time.monotonic(), -math.inf
+    task, last_reply_at, pause_ends = pickle_without_secrets(_Task(compute, merge)), time.monotonic(), -math.inf
 
-    def headway(fresh: list[int], reused: list[int]) -> ProgressUpdate:
-        # A block that has run for long is known to be slow before it ends.
-        seconds_per_block = max(throughput.seconds_per_block, time.monotonic() - heard_at - throughput.longest_task_s)
+    def progress(fresh: list[int], reused: list[int]) -> ProgressUpdate:
+        # A long silence shows that blocks are slow, even before one has finished.
+        overdue_s = time.monotonic() - last_reply_at - throughput.longest_task_s
+        seconds_per_block = max(throughput.seconds_per_block, overdue_s)
         return ProgressUpdate(fresh, reused, throughput.cores, sizer.unfinished, sizer.unfinished * seconds_per_block)
 
     def recount() -> None:
@@ -123,38 +133,38 @@ def fan_out(
             throughput.cores, throughput.counted_at = _count_cores(client), time.monotonic()
 
     def idle() -> None:
-        nonlocal heard_at
+        nonlocal last_reply_at
         recount()
-        heard_at = heard_at if throughput.cores else time.monotonic()
-        report(headway([], []))
+        last_reply_at = last_reply_at if throughput.cores else time.monotonic()
+        report(progress([], []))
 
     try:
         while sizer or in_flight:
             recount()
             # Tasks are submitted even while there is no worker: they are what makes an adaptive cluster grow.
-            room = TASKS_PER_CORE * max(throughput.cores, 1) - len(in_flight) if time.monotonic() >= lull_ends else 0
-            for _ in range(min(room, _SENT_A_TURN)):
+            room = TASKS_PER_CORE * max(throughput.cores, 1) - len(in_flight) if time.monotonic() >= pause_ends else 0
+            for _ in range(min(room, _SUBMITS_PER_TURN)):
                 if not sizer:
                     break
-                future = _submit(client, task, dealt := sizer.next_task(), throughput.longest_task_s)
-                in_flight[future] = dealt
+                future = _submit(client, task, task_blocks := sizer.next_task(), throughput.longest_task_s)
+                in_flight[future] = task_blocks
                 future.add_done_callback(finished.put)
             try:
-                future = finished.get(timeout=0 if sizer and room > _SENT_A_TURN else _POLL_S)
+                future = finished.get(timeout=0 if sizer and room > _SUBMITS_PER_TURN else _POLL_S)
             except queue.Empty:
                 idle()
                 continue
-            outcome, heard_at = _collect(future, idle), time.monotonic()
-            dealt = in_flight.pop(future)
+            outcome, last_reply_at = _collect(future, idle), time.monotonic()
+            task_blocks = in_flight.pop(future)
             future.release()  # a future that is held runs again when its worker dies
             if outcome is None:
-                sizer.retry(dealt)
-                heard_at = lull_ends = time.monotonic() + _LULL_S  # until the dead workers are all known
+                sizer.retry(task_blocks)
+                last_reply_at = pause_ends = time.monotonic() + _RETRY_PAUSE_S
                 continue
             sizer.record(len(outcome.fresh) + len(outcome.reused), outcome.seconds, outcome.left)
             for (first, size), summary in outcome.nodes.items():
                 tree.add(first, summary, size)
-            report(headway(outcome.fresh, outcome.reused))
+            report(progress(outcome.fresh, outcome.reused))
     finally:
         for future in in_flight:
             future.release()
@@ -162,10 +172,11 @@ def fan_out(
 
 
 def _submit(client: Client, task: bytes, blocks: range, longest_s: float) -> "Future[_Reply]":
-    names = {"vetting": _VETTING, "expected": release(), "task": task, "blocks": blocks, "longest_s": longest_s}
-    vetted = partial(eval, "exec(vetting) or reply", names)
+    """Submit one task, wrapped in the check of the worker's release."""
+    names = {"check": _RELEASE_CHECK, "expected": release(), "task": task, "blocks": blocks, "longest_s": longest_s}
+    checked_task = partial(eval, "exec(check) or reply", names)
     try:
-        future: Future[_Reply] = client.submit(vetted, key=f"dstoch-{uuid.uuid4().hex}")
+        future: Future[_Reply] = client.submit(checked_task, key=f"dstoch-{uuid.uuid4().hex}")
     except Exception as error:
         if client.status == "running":
             raise
@@ -176,7 +187,7 @@ def _submit(client: Client, task: bytes, blocks: range, longest_s: float) -> "Fu
 def _count_cores(client: Client) -> int:
     try:
         return int(sum(client.nthreads().values()))
-    except (OSError, AttributeError, RuntimeError) as error:  # the last two from a client that has closed itself
+    except (OSError, AttributeError, RuntimeError) as error:  # a client that has closed itself raises the last two
         raise _lost_scheduler() from error
 
 
@@ -186,7 +197,7 @@ async def _fetch(future: "Future[_Reply]") -> _Reply:
 
 
 def _collect(future: "Future[_Reply]", idle: Callable[[], None]) -> _Outcome | None:
-    """Return None for a task that was lost with its workers."""
+    """Return a finished task's outcome, or None if it was lost with its workers. Call `idle` while waiting."""
     # If the worker has died since, Dask waits for another to do the task again, and there may never be one.
     fetched = asyncio.run_coroutine_threadsafe(_fetch(future), future.client.loop.asyncio_loop)
     while not wait([fetched], _POLL_S).done:

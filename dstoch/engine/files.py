@@ -1,4 +1,4 @@
-"""The files of a store, addressed by key. Every read and write of a store goes through here."""
+"""This module reads and writes a store's files by key. Every access to a store goes through `Files`."""
 
 import hashlib
 import json
@@ -15,7 +15,7 @@ from typing import Any, ClassVar, TypeVar
 
 import filelock
 
-METADATA_DIR = "_dstoch"  # the engine's own records; no step can have this name
+METADATA_DIR = "_dstoch"  # holds the engine's own records; no step can have this name
 LOCK = f"{METADATA_DIR}/lock"
 _SCRATCH = f"{METADATA_DIR}/scratch"
 
@@ -24,7 +24,7 @@ B = TypeVar("B")
 
 
 class Url(str):
-    """Joins like a path, so that a message names a file in the same way wherever the store is."""
+    """An address in object storage. It joins with `/` like a Path, so that messages name files alike in both."""
 
     def __truediv__(self, key: str) -> "Url":
         return Url(f"{self}/{key}")
@@ -35,26 +35,33 @@ class LockHeld(Exception):
 
 
 class Files(ABC):
-    """A folder, or a prefix in an object store. A failure is an OSError. It pickles as its address alone."""
+    """The files of a store, in a local folder or under a prefix in object storage.
+
+    A key is a relative path with forward slashes. Every failure is an OSError. An instance pickles as its address
+    alone, without credentials.
+    """
 
     root: Path | Url
-    is_remote: ClassVar[bool] = False  # whether a request takes long enough to be worth overlapping
+    is_remote: ClassVar[bool] = False  # whether requests are slow enough to be worth overlapping
 
     @abstractmethod
     def read(self, key: str) -> bytes | None:
-        """Return None for a file that is missing."""
+        """Return a file's content, or None if it is missing."""
 
     @abstractmethod
     def write(self, key: str, content: bytes, *, durable: bool = False) -> None:
-        """Replace a file in one move. Only what a digest cannot vouch for needs to be `durable` over a power cut."""
+        """Replace a file atomically.
+
+        A `durable` write also survives a power cut. Files that are checked against a digest do not need that.
+        """
 
     @abstractmethod
     def exists(self, key: str) -> bool:
-        """Say whether there is a file or a folder."""
+        """Return whether a file or a folder exists."""
 
     @abstractmethod
     def names(self, key: str = "") -> list[str]:
-        """Name what lies directly in a folder."""
+        """Return the sorted names of the files and folders directly in a folder."""
 
     @abstractmethod
     def delete(self, key: str) -> None:
@@ -62,36 +69,37 @@ class Files(ABC):
 
     @abstractmethod
     def ancestors(self) -> "Iterator[tuple[Files, str]]":
-        """Yield each folder that lies two or more levels up, and the name in it that leads here."""
+        """Yield each folder two or more levels up, with the name of its subfolder that leads here."""
 
     @abstractmethod
     def lock(self, patience_s: float) -> AbstractContextManager[None]:
-        """Hold the store against other processes, or raise Busy. A holder that dies does not keep it."""
+        """Lock the store against other processes, or raise LockHeld. The lock does not outlast a dead holder."""
 
     @abstractmethod
-    def is_locked(self) -> bool: ...
+    def is_locked(self) -> bool:
+        """Return whether some process holds the lock."""
 
     def break_lock(self, host: str, pid: int) -> None:  # noqa: B027
-        """Hear that a process is dead, in case it held the lock."""
+        """Release the lock if it is held by this process, which is known to be dead."""
 
     def clear_scratch(self) -> None:  # noqa: B027
         """Remove the half-written files that a killed run left."""
 
     def read_ahead(self, function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
-        """Map a function that reads from the store. Where that is distant, it works a bounded way ahead."""
+        """Map a function that reads from the store over the items. A remote store runs a bounded number ahead."""
         return map(function, items)
 
     def write_behind(self, function: Callable[[], None]) -> Future[None] | None:
-        """Call a function that writes to the store. Where that is distant, return at once with what to wait for."""
+        """Call a function that writes to the store. A remote store returns at once, with a future to wait for."""
         function()
         return None
 
     def map_requests(self, request: Callable[[A], B], items: Iterable[A]) -> list[B]:
-        """Make one plain request for each item."""
+        """Make one request for each item, and return the results. A remote store makes them concurrently."""
         return list(map(request, items))
 
     def read_json(self, key: str) -> dict[str, Any] | None:
-        """Return None for a record that is missing or damaged."""
+        """Return a JSON record, or None if it is missing or damaged."""
         try:
             record = json.loads(self.read(key) or b"")
         except ValueError:
@@ -99,7 +107,7 @@ class Files(ABC):
         return record if isinstance(record, dict) else None
 
     def read_checked(self, digests: Mapping[str, str]) -> dict[str, bytes] | None:
-        """Return the files with these digests, or None if any is missing or has changed."""
+        """Return the content of each file in `digests`, or None if one is missing or does not match its digest."""
         files = {}
         for (key, expected), content in zip(digests.items(), self.map_requests(self.read, digests), strict=True):
             if content is None or digest(content) != expected:
@@ -116,6 +124,8 @@ class Files(ABC):
 
 @dataclass(frozen=True)
 class Folder(Files):
+    """The files in a folder of a local or shared file system."""
+
     root: Path
 
     def read(self, key: str) -> bytes | None:
@@ -172,7 +182,7 @@ class Folder(Files):
         try:
             with self.lock(0.1):
                 return False
-        except (LockHeld, OSError):  # without leave to test the lock, the record has to be believed
+        except (LockHeld, OSError):  # without permission to test the lock, assume that it is held
             return True
 
     def clear_scratch(self) -> None:
@@ -184,4 +194,5 @@ def as_json(record: Mapping[str, object]) -> bytes:
 
 
 def digest(content: bytes) -> str:
+    """Return the first 128 bits of the content's SHA-256, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()[:32]

@@ -1,4 +1,4 @@
-"""Pickle validated steps, or work made of them, for another process."""
+"""This module pickles validated steps, and work made of them, for another process."""
 
 import io
 import pickle
@@ -11,39 +11,45 @@ from pydantic import BaseModel
 from dstoch.engine.redaction import MASK, is_secret_name, redact_addresses
 
 
-def pickle_without_secrets(thing: object) -> bytes:
-    """A step has read its data, so the keys that say where from travel without their addresses and passwords.
+def pickle_without_secrets(value: object) -> bytes:
+    """Pickle a value, with addresses and passwords redacted from the data-source keys of every spec in it.
 
-    They are the keys that its settings leave out.
+    A step has already read its data, so the receiver does not need them. They are the fields marked `exclude`, which
+    the step's settings also leave out.
     """
-    with suppress(pickle.PicklingError, AttributeError, TypeError):  # like Dask, by name if that will do
-        _ByName(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(thing)
+    with suppress(pickle.PicklingError, AttributeError, TypeError):  # like Dask, try pickling by name first
+        _ByNamePickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
         if b"__main__" not in file.getvalue():
             return file.getvalue()
-    _ByValue(file := io.BytesIO()).dump(thing)
+    _ByValuePickler(file := io.BytesIO()).dump(value)
     return file.getvalue()
 
 
-class _ByName(pickle.Pickler):
+class _ByNamePickler(pickle.Pickler):
+    """This pickler refers to functions and classes by name, so the receiver must be able to import them."""
+
     def reducer_override(self, part: Any) -> Any:
-        return _reduced(part) if BaseModel in type(part).__mro__ else NotImplemented
+        return _reduce_spec(part) if BaseModel in type(part).__mro__ else NotImplemented
 
 
-class _ByValue(cloudpickle.Pickler):  # type: ignore[misc]
+class _ByValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """This pickler also sends the code of functions that the receiver cannot import, such as a script's."""
+
     def reducer_override(self, part: Any) -> object:
-        return _reduced(part) if BaseModel in type(part).__mro__ else super().reducer_override(part)
+        return _reduce_spec(part) if BaseModel in type(part).__mro__ else super().reducer_override(part)
 
 
-def _reduced(keys: BaseModel) -> tuple[object, ...]:
-    fields, state = type(keys).model_fields, keys.__getstate__()
+def _reduce_spec(spec: BaseModel) -> tuple[object, ...]:
+    """Return pickle's recipe for a copy of a spec whose excluded fields are redacted."""
+    fields, state = type(spec).model_fields, spec.__getstate__()
     state["__dict__"] = {
-        key: _scrubbed(key, value) if key in fields and fields[key].exclude else value
+        key: _redact_value(key, value) if key in fields and fields[key].exclude else value
         for key, value in state["__dict__"].items()
     }
-    return object.__new__, (type(keys),), state
+    return object.__new__, (type(spec),), state
 
 
-def _scrubbed(key: object, value: object) -> object:
+def _redact_value(key: object, value: object) -> object:
     if isinstance(value, str):
         return MASK if is_secret_name(key) or "://" in value else redact_addresses(value)
-    return {name: _scrubbed(name, part) for name, part in value.items()} if type(value) is dict else value
+    return {name: _redact_value(name, part) for name, part in value.items()} if type(value) is dict else value

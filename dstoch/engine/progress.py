@@ -1,4 +1,4 @@
-"""Progress as a callback: what the engine reports, and who may listen."""
+"""This module defines the progress that the engine reports, and the listener that receives it."""
 
 import time
 from dataclasses import dataclass
@@ -8,7 +8,10 @@ from dstoch.core.wording import format_count, format_duration, format_rough
 
 @dataclass(frozen=True)
 class StepProgress:
-    """How far one step has come in one activity. `rate` is in units a second, and None until it is known."""
+    """How far one step has come in one activity. `rate` is in units a second, and None until it is known.
+
+    Its fields are the keys of a step's progress.json.
+    """
 
     step: str
     activity: str
@@ -17,7 +20,7 @@ class StepProgress:
     total: int
     rate: float | None
     cores: int
-    status: str = ""  # what a search says of itself. Its `done` and `total` are then only a rough share
+    status: str = ""  # shown in place of the count, when `done` and `total` give only a rough fraction
 
     @property
     def count(self) -> str:
@@ -28,26 +31,25 @@ class StepProgress:
             return f"{self.count}, waiting for workers"
         if not self.rate:
             return self.count
-        return (
-            f"{self.count}, {format_rough(self.rate)}/s, {format_duration((self.total - self.done) / self.rate)} left"
-        )
+        left = format_duration((self.total - self.done) / self.rate)
+        return f"{self.count}, {format_rough(self.rate)}/s, {left} left"
 
 
 class Progress:
-    """Hears everything and shows nothing. Calls come from several threads."""
+    """A listener for a run's progress. This base class ignores everything. Calls come from several threads."""
 
-    def update(self, tally: StepProgress) -> None:
-        """Hear how far a step has come, several times a second."""
+    def update(self, state: StepProgress) -> None:
+        """Receive a step's progress, several times a second."""
 
     def finish(self, step: str, outcome: str) -> None:
-        """Hear that a step is done, and whether it was computed, skipped, resumed or extended."""
+        """Receive the news that a step is done, and whether it was computed, skipped, resumed or extended."""
 
     def say(self, message: str) -> None:
-        """Hear anything else that the user should know."""
+        """Receive any other message for the user."""
 
 
 class ProgressMeter:
-    """Counts finished units. The rate leaves out reused ones, which say nothing of the time that is left."""
+    """This counts finished units and measures their rate. Reused units take no time, so the rate leaves them out."""
 
     def __init__(self, step: str, activity: str, unit: str, total: int) -> None:
         self._names, self.total = (step, activity, unit), total
@@ -56,6 +58,7 @@ class ProgressMeter:
         self._rate: float | None = None
 
     def add(self, fresh: int, reused: int, cores: int) -> StepProgress:
+        """Count newly computed and reused units, and return the progress so far."""
         self.fresh += fresh
         self.reused += reused
         now = time.monotonic()

@@ -1,4 +1,4 @@
-"""Keep passwords and keys out of stores, logs, job scripts and tasks."""
+"""This module redacts passwords and keys, to keep them out of stores, logs, job scripts and tasks."""
 
 import os
 import re
@@ -9,18 +9,18 @@ MASK = "***"
 
 _SECRET_NAME = re.compile(r"(?i)(?:pass(?:word|wd)|(?<![a-z])pwd|secret|token|(?:api|access|account|master|sas)_?key)$")
 _SIGNED = re.compile(r"(?i)((?<![a-z])(?:sig|signature|token|secret)(?:=|%3D))(?:\{[^}]*\}|'[^']*'|[^\s&;\"']+)")
-_SHORTEST = 8  # a shorter value would mask ordinary words
+_MIN_SECRET_LENGTH = 8  # a shorter value would mask ordinary words
 
 _declared: set[str] = set()
 
 
 def is_secret_name(name: object) -> bool:
-    """Say whether a key or an environment variable is, by its name, one that holds a secret."""
+    """Return whether the name of a key or an environment variable suggests that it holds a secret."""
     return name not in ("PWD", "OLDPWD") and bool(_SECRET_NAME.search(str(name).replace("-", "_")))
 
 
 def read_secret_variable(name: str) -> str:
-    """Return an environment variable, and from now on mask its value, whatever its name."""
+    """Return an environment variable, and have `redact` mask its value from then on, whatever its name."""
     _declared.add(name)
     return os.environ[name]
 
@@ -31,8 +31,8 @@ def redact_addresses(text: str) -> str:
 
 
 def redact(text: str) -> str:
-    """Mask the passwords in another program's words, and the value of every secret in the environment."""
+    """Mask the passwords in any text, such as another program's output, and every secret of the environment."""
     for name, value in os.environ.items():
-        if len(value) >= _SHORTEST and (is_secret_name(name) or name in _declared):
+        if len(value) >= _MIN_SECRET_LENGTH and (is_secret_name(name) or name in _declared):
             text = text.replace(value, MASK)
     return redact_addresses(text)

@@ -1,4 +1,4 @@
-"""Which code this process runs."""
+"""This module identifies the code that this process runs. Other installations import it by name, to compare."""
 
 import functools
 import hashlib
@@ -11,7 +11,7 @@ from dstoch import __version__
 
 @functools.cache
 def release() -> str:
-    """Name this dstoch. Two checkouts may share a version number, so the name has a digest of the sources."""
+    """Describe this dstoch and its Python, with a digest of the sources, since checkouts may share a version."""
     package, sources = Path(__file__).parents[1], hashlib.sha256()
     for path in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
         if not path.startswith("examples/"):  # only a wheel has them here

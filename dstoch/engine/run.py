@@ -1,4 +1,4 @@
-"""One run, as its store knows it: its record, its log, and a request to cancel it."""
+"""This module keeps a run's record and log in its store, watches for a request to cancel, and reads its status."""
 
 import os
 import platform
@@ -24,21 +24,22 @@ from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
 from dstoch.engine.stored_step import StoredStep
 
 CANCEL = f"{METADATA_DIR}/cancel"  # names the run that is asked to stop
-_WATCH_S, _WATCH_DISTANT_S = 0.5, 2.0
+_WATCH_S, _WATCH_REMOTE_S = 0.5, 2.0
 _LOG_PROGRESS_S = 60.0
 _MAX_LOG_LINES = 5000
 
 
 class Cancelled(DstochError):
-    """Someone ran `dstoch cancel`."""
+    """The run was stopped by `dstoch cancel`."""
 
 
 def new_run_name() -> str:
-    """Name a run, and with it its jobs. With a suffix it fits the 15 characters that older queues allow."""
+    """Return a random name for a run and its jobs. With a suffix, it fits the 15 characters that older queues allow."""
     return "dstoch-" + "".join(random.SystemRandom().choices(string.ascii_lowercase + string.digits, k=6))
 
 
 def new_run_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> RunRecord:
+    """Return the record of a run that has not started."""
     run: RunRecord = {"state": "queued", "name": name, "number": store.count_runs() + 1, "pipeline": pipeline}
     return run | {"steps": list(steps), "ended": None, "error": None}
 
@@ -52,58 +53,64 @@ def utc_timestamp() -> str:
 
 
 class Run(Progress):
-    """Passes progress on, and keeps it in the store's log. Any thread may `abort` it; the steps' threads `check`."""
+    """A run in progress. It passes progress on to the display, and keeps a log and a record in the store.
 
-    def __init__(self, store: Store, record: RunRecord, shown: Progress) -> None:
+    Every thread may `abort` the run. The steps' threads learn of that through `raise_if_aborted`.
+    """
+
+    def __init__(self, store: Store, record: RunRecord, display: Progress) -> None:
         self.store, self.token, self.name = store, uuid.uuid4().hex, record["name"]
         self.record = record.copy()
-        self._shown, self._fault = shown, list[BaseException]()
+        self._display, self._errors = display, list[BaseException]()
         self._lines = deque[str](maxlen=_MAX_LOG_LINES)
         self._unsaved, self._due, self._writing = False, dict[str, float](), threading.Lock()
 
-    def update(self, tally: StepProgress) -> None:
-        self._shown.update(tally)
-        if time.monotonic() >= self._due.setdefault(tally.step, time.monotonic() + _LOG_PROGRESS_S / 10):
-            self._due[tally.step] = time.monotonic() + _LOG_PROGRESS_S
-            self.log(f"{tally.step}: {tally.activity}, {tally}")
+    def update(self, state: StepProgress) -> None:
+        self._display.update(state)
+        if time.monotonic() >= self._due.setdefault(state.step, time.monotonic() + _LOG_PROGRESS_S / 10):
+            self._due[state.step] = time.monotonic() + _LOG_PROGRESS_S
+            self.log(f"{state.step}: {state.activity}, {state}")
 
     def finish(self, step: str, outcome: str) -> None:
-        self._shown.finish(step, outcome)
+        self._display.finish(step, outcome)
         self.log(f"{step}: {outcome}")
 
     def say(self, message: str) -> None:
-        self._shown.say(redact(message))
+        self._display.say(redact(message))
         self.log(message)
 
     def log(self, message: str) -> None:
+        """Add a line to the log, without showing it. `save_log` writes it to the store."""
         self._lines.append(f"{utc_timestamp()} {redact(message)}\n")
         self._unsaved = True
 
     def update_record(self, **fields: Unpack[RunRecord]) -> None:
-        """Change the record."""
+        """Change fields of the run's record, and save it."""
         with self._writing:
             self.record |= fields
             self.store.save_run(self.record)
 
     def record_cluster(self, **fields: Unpack[ClusterRecord]) -> None:
-        """Record what `cancel` needs to find a part of the cluster, before that part exists."""
+        """Record what `dstoch cancel` needs to find a part of the cluster. Call it before that part is created."""
         self.update_record(cluster=self.record.get("cluster", {}) | fields)
 
     def abort(self, fault: BaseException) -> None:
-        self._fault.append(fault)
+        """Ask the run to stop with this error."""
+        self._errors.append(fault)
 
     def raise_if_aborted(self) -> None:
-        if self._fault:
-            raise self._fault[0]
+        if self._errors:
+            raise self._errors[0]
 
     def holds_the_store(self) -> bool:
-        """A driver that stalled for longer than its lease may wake to find another in its place."""
+        """Return whether this run may still write. Another may take over from a driver whose lease has lapsed."""
         return self.store.folder.read(TOKEN) in (None, self.token.encode())
 
     def is_cancelled(self) -> bool:
         return self.store.folder.read(CANCEL) == self.name.encode()
 
     def save_log(self) -> None:
+        """Write the log if it has new lines. After a failure, the next call tries again."""
         if self._unsaved:
             self._unsaved = False
             try:
@@ -112,7 +119,8 @@ class Run(Progress):
                 self._unsaved = True
 
     def watch(self, ended: threading.Event) -> None:
-        while not ended.wait(_WATCH_DISTANT_S if self.store.folder.is_remote else _WATCH_S):
+        """Save the log and look for a request to cancel, at intervals until `ended` is set."""
+        while not ended.wait(_WATCH_REMOTE_S if self.store.folder.is_remote else _WATCH_S):
             self.save_log()
             with suppress(OSError):  # the work itself reports a store that fails
                 if self.is_cancelled():
@@ -120,14 +128,14 @@ class Run(Progress):
 
 
 @contextmanager
-def record_run(store: Store, record: RunRecord, shown: Progress) -> Iterator[Run]:
-    """Record a run from its start to its end. The caller holds the lock."""
-    run, ended = Run(store, record, shown), threading.Event()
+def record_run(store: Store, record: RunRecord, display: Progress) -> Iterator[Run]:
+    """Yield a `Run`, and record its start and how it ended. The caller must hold the store's lock."""
+    run, ended = Run(store, record, display), threading.Event()
     store.folder.write(TOKEN, run.token.encode())
     store.folder.clear_scratch()
     store.write_root()
-    run.record |= {"host": socket.gethostname(), "pid": os.getpid(), "processor": platform.machine()}
-    run.update_record(versions=versions(), state="running", started=utc_timestamp(), ended=None, error=None)
+    run.record |= {"state": "running", "started": utc_timestamp(), "ended": None, "error": None}
+    run.update_record(host=socket.gethostname(), pid=os.getpid(), processor=platform.machine(), versions=versions())
     run.log(f"Run {run.name} started on {run.record['host']}.")
     (watcher := threading.Thread(target=run.watch, args=(ended,), name="dstoch-watch", daemon=True)).start()
     state, error = "interrupted", None
@@ -152,11 +160,12 @@ def record_run(store: Store, record: RunRecord, shown: Progress) -> Iterator[Run
 
 
 def read_status(store: Store, run: RunRecord | None = None) -> dict[str, Any]:
-    """Return the latest run's record, with the state of each step. It reads no block, so their number is no matter.
+    """Return the latest run's record, with the kind, state and progress of each step. No block is read.
 
-    `run` is the record as judged by someone who can ask the run's queue. Without it, the lock tells.
+    A caller that can ask the run's queue passes the corrected record as `run`. Otherwise the store's lock tells whether
+    the run is alive.
     """
-    run = run or _by_the_lock(store)
+    run = run or _latest_run_by_lock(store)
     unfinished = "interrupted" if run["state"] == "done" else run["state"]
     planned = run.get("planned", {}) if "started" not in run and run["state"] == "queued" else {}
 
@@ -175,7 +184,8 @@ def read_status(store: Store, run: RunRecord | None = None) -> dict[str, Any]:
     return {**run, "steps": dict(zip(names, store.folder.read_ahead(describe, names), strict=True))}
 
 
-def _by_the_lock(store: Store) -> RunRecord:
+def _latest_run_by_lock(store: Store) -> RunRecord:
+    """Return the latest run's record. A run that is recorded as running, but holds no lock, was interrupted."""
     run = store.latest_run()
     if run.get("state", "running") == "running":
         busy = store.is_busy()

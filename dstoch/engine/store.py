@@ -1,4 +1,7 @@
-"""A store: its format, its lock, and the records of its runs and steps. docs/store.md describes the layout."""
+"""This module opens a store: it checks the format, takes the lock, and keeps the records of runs.
+
+docs/store.md describes the layout.
+"""
 
 import os
 from collections.abc import Iterator
@@ -64,6 +67,7 @@ class RunRecord(TypedDict, total=False):
 
 
 def open_files(location: Location) -> Files:
+    """Return the files at a path, or at an address in object storage."""
     name = os.fspath(location)
     if not name:
         raise StoreError('"" is not a folder. A store is a folder that every worker can reach, or in object storage.')
@@ -71,7 +75,7 @@ def open_files(location: Location) -> Files:
 
 
 class Store:
-    """Opens an existing store. With `create`, a missing or empty folder becomes one when it is first locked."""
+    """A store of results. With `create`, a missing or empty folder is accepted, and the first run sets it up."""
 
     def __init__(self, location: Location, *, create: bool = False) -> None:
         self.name, self.folder = os.fspath(location), open_files(location)
@@ -84,6 +88,7 @@ class Store:
         return "Check the address and your credentials." if self.folder.is_remote else "Choose another folder."
 
     def _check_format(self, create: bool) -> None:
+        """Raise StoreError unless the folder is a store of this format, or is vacant and `create` is set."""
         attributes = (self.folder.read_json(ZARR_JSON) or {}).get("attributes")
         found = attributes.get("dstoch_format") if isinstance(attributes, dict) else None
         if found not in (None, FORMAT):
@@ -101,9 +106,9 @@ class Store:
             raise StoreError(f"{self.name} is not a dstoch store.{advice}")
 
     def _refuse_nesting(self) -> None:
-        """Overwriting a step deletes its folder, with whatever is inside."""
+        """Refuse a new store inside another's step, because overwriting that step would delete it."""
         for outer, name in self.folder.ancestors():
-            with suppress(OSError):  # leave to use a prefix need not reach above it
+            with suppress(OSError):  # permission to use a prefix may not extend above it
                 if name == METADATA_DIR or outer.exists(f"{METADATA_DIR}/steps/{name}"):
                     raise StoreError(
                         f"{self.name} would lie inside the store {outer.root}. Choose a folder outside it."
@@ -111,7 +116,7 @@ class Store:
 
     @contextmanager
     def locked(self, patience_s: float = _LOCK_PATIENCE_S) -> Iterator[None]:
-        """Hold the store against other runs. A process that dies lets go."""
+        """Lock the store against other runs, or raise StoreError. The lock does not outlast a dead process."""
         with ExitStack() as holding:
             try:
                 holding.enter_context(self.folder.lock(patience_s))
@@ -131,7 +136,8 @@ class Store:
         return self.folder.is_locked()
 
     def write_root(self) -> None:
-        # To Zarr the books are an array that holds the format version, so no reader looks inside them and warns.
+        """Write the metadata that marks the folder as a store."""
+        # Zarr sees the metadata folder as an array that holds the format version, so no reader looks inside and warns.
         attrs = {"long_name": "format version of this dstoch store"}
         files = {
             ZARR_JSON: group_metadata({"dstoch_format": FORMAT}),
@@ -141,17 +147,18 @@ class Store:
         self.folder.write_all(files, durable=True)
 
     def latest_run(self) -> RunRecord:
+        """Return the latest run's record as it was saved, which is empty if there is none."""
         return cast(RunRecord, self.folder.read_json(_LATEST_RUN) or {})
 
     def count_runs(self) -> int:
         return len(self.folder.names(f"{METADATA_DIR}/runs"))
 
     def save_run(self, run: RunRecord) -> None:
-        """Write the latest run's record. The caller holds the lock."""
+        """Write a run's record, as the latest and under its number. The caller must hold the lock."""
         keys = [f"{METADATA_DIR}/runs/{run['number']:06}.json"] if "number" in run else []
         self.folder.write_all(dict.fromkeys([*keys, _LATEST_RUN], as_json(run)), durable=True)
 
     def step_names(self) -> list[str]:
-        """Name every step that the store knows, those of the latest run first."""
+        """Return the name of every step that the store knows, those of the latest run first."""
         earlier = [name for name in self.folder.names(f"{METADATA_DIR}/steps") if "." not in name]  # such as .DS_Store
         return list(dict.fromkeys([*self.latest_run().get("steps", []), *earlier]))

@@ -1,4 +1,4 @@
-"""What a worker does with a block: reuse it if the store has it whole, and otherwise compute and write it."""
+"""This module runs on workers. It reuses a block that the store holds intact, and otherwise computes and writes it."""
 
 import functools
 import math
@@ -19,26 +19,32 @@ from dstoch.engine.files import METADATA_DIR, Files, digest
 from dstoch.engine.store import TOKEN
 from dstoch.engine.stored_step import StoredStep
 
-_TRUST_TOKEN_S = 0.5  # in object storage, where each look is a request
+_TRUST_TOKEN_S = 0.5  # between checks of the token in object storage, where each is a request
 
-_Loaded = tuple[BlockSummary, dict[str, bytes]]
+_Loaded = tuple[BlockSummary, dict[str, bytes]]  # a stored block's summary and chunks
 
 
 class BlockResult(NamedTuple):
+    """One block's summary, and whether it came from the store."""
+
     summary: BlockSummary
     reused: bool = False
-    saving: Future[None] | None = None  # a write that is still on its way
+    pending_write: Future[None] | None = None  # the block's write, if it has not finished
 
 
 @dataclass(frozen=True)
 class StoredBlocks:
-    """`epoch` identifies the step's settings, and `token` the run. No block from `unmarked` on is in the store."""
+    """A step's blocks, backed by the store.
+
+    `epoch` identifies the step's settings, and `token` the run. No block from `stored_limit` on is in the store, so
+    those are not looked for.
+    """
 
     step: StoredStep
     blocks: Blocks[object]
     epoch: str
     token: str
-    unmarked: float = math.inf
+    stored_limit: float = math.inf
 
     def produce(self, blocks: range) -> Iterator[BlockResult]:
         """Make sure that each block is in the store, and yield its summary."""
@@ -46,46 +52,47 @@ class StoredBlocks:
             yield BlockResult(stored[0], reused=True) if stored else self._compute(block)[0]
 
     def rescan(self, statistic: Statistic[object], blocks: range) -> Iterator[BlockResult]:
-        """Yield another summary of each block's kept variables."""
+        """Yield another statistic's summary of each block's kept variables. A damaged block is computed again."""
         for block, stored in self._load_each(blocks):
-            visited, arrays = (BlockResult(None), self._decode(block, stored[1])) if stored else self._compute(block)
-            yield visited._replace(summary=statistic.summarise(arrays))
+            result, arrays = (BlockResult(None), self._decode(block, stored[1])) if stored else self._compute(block)
+            yield result._replace(summary=statistic.summarise(arrays))
 
     def count_damaged(self, blocks: range) -> Iterator[BlockResult]:
+        """Yield a summary of 1 for each block that is missing or damaged, and 0 for each other."""
         return (BlockResult(int(stored is None)) for _, stored in self._load_each(blocks))
 
     def _load_each(self, blocks: range) -> Iterator[tuple[int, _Loaded | None]]:
-        marked = range(blocks.start, int(min(blocks.stop, self.unmarked)))
-        yield from zip(marked, self.step.folder.read_ahead(self._load, marked), strict=True)
-        yield from ((block, None) for block in blocks[len(marked) :])
+        candidates = range(blocks.start, int(min(blocks.stop, self.stored_limit)))
+        yield from zip(candidates, self.step.folder.read_ahead(self._load, candidates), strict=True)
+        yield from ((block, None) for block in blocks[len(candidates) :])
 
     def _load(self, block: int) -> _Loaded | None:
+        """Return a block's summary and chunks, or None unless they are intact and for the same items."""
         self._check_token()
-        mark = self.step.read_completion(self.blocks.dim, block, self.epoch)
-        if mark is None or mark["items"] != self._items(block):
+        completion = self.step.read_completion(self.blocks.dim, block, self.epoch)
+        if completion is None or completion["items"] != self._items(block):
             return None
-        chunks = self.step.folder.read_checked(mark["digests"])
-        return None if chunks is None else (mark["summary"], chunks)
+        chunks = self.step.folder.read_checked(completion["digests"])
+        return None if chunks is None else (completion["summary"], chunks)
 
     def _compute(self, block: int) -> tuple[BlockResult, Arrays]:
+        """Compute a block, and start writing its chunks and then its completion record."""
         arrays = self.blocks.compute(self.blocks.items(block))
         summary = self.blocks.statistic.summarise(arrays)
         chunks = {
             self._chunk_key(name, block): encode_chunk(np.asarray(arrays[name], kept.dtype), self.blocks.length)
             for name, kept in self.blocks.kept.items()
         }
-        digests = {key: digest(content) for key, content in chunks.items()}
+        items, digests = self._items(block), {key: digest(content) for key, content in chunks.items()}
         # Packed now, because a merge may change the summary in place while the write waits.
-        mark = self.step.pack_completion(
-            self.epoch, {"items": self._items(block), "digests": digests, "summary": summary}
-        )
+        packed = self.step.pack_completion(self.epoch, {"items": items, "digests": digests, "summary": summary})
 
         def save() -> None:
             self._check_token()
             self.step.folder.write_all(chunks)
-            self.step.folder.write(self.step.completion_key(self.blocks.dim, block), mark)
+            self.step.folder.write(self.step.completion_key(self.blocks.dim, block), packed)
 
-        return BlockResult(summary, saving=self.step.folder.write_behind(save)), arrays
+        return BlockResult(summary, pending_write=self.step.folder.write_behind(save)), arrays
 
     def _decode(self, block: int, chunks: dict[str, bytes]) -> Arrays:
         rows, arrays = len(self.blocks.items(block)), {}
@@ -95,13 +102,14 @@ class StoredBlocks:
         return arrays
 
     def _check_token(self) -> None:
-        """Dask cannot stop a running task, so one that has outlived its run stops itself before it writes."""
+        """Raise if the run has ended. Dask cannot stop a running task, so it must stop itself before it writes."""
         if self.step.folder.is_remote:
-            _check_token_once(self.step.folder, self.token, time.monotonic() // _TRUST_TOKEN_S)
+            _check_token_cached(self.step.folder, self.token, time.monotonic() // _TRUST_TOKEN_S)
         else:
             _check_token(self.step.folder, self.token)
 
     def _items(self, block: int) -> list[int]:
+        """Return what identifies a block's items in its completion record."""
         items = self.blocks.items(block)
         return [items.start, items.stop, *self.blocks.labels[items.start : items.stop]]
 
@@ -110,6 +118,7 @@ class StoredBlocks:
 
 
 def _check_token(folder: Files, token: str) -> None:
+    """Raise ClusterError, with the likely cause, unless the store that this worker sees holds the run's token."""
     try:
         if folder.read(TOKEN) == token.encode():
             return
@@ -125,5 +134,6 @@ def _check_token(folder: Files, token: str) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def _check_token_once(folder: Files, token: str, _moment: float) -> None:
+def _check_token_cached(folder: Files, token: str, _moment: float) -> None:
+    """Check the token once for each value of `_moment`."""
     _check_token(folder, token)

@@ -1,4 +1,7 @@
-"""One step's part of a store. Its result exists for readers exactly while its group has metadata."""
+"""This module manages one step's files in a store.
+
+A step is published, and has a result for readers, exactly while its Zarr group has metadata.
+"""
 
 import json
 import uuid
@@ -20,14 +23,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class StepRecord:
-    """`settings` is the resolved step as last asked for, and `finished` the same when it was last finished."""
+    """The content of a step's step.json.
+
+    `settings` is the resolved step as it was last asked for, and `finished` as it was when it last finished.
+    """
 
     settings: dict[str, Any]
     versions: dict[str, str]
-    epoch: str  # marks the blocks that belong to these settings; it changes when the step starts afresh
+    epoch: str  # tags the blocks that belong to these settings; it changes when the step starts afresh
     finished: dict[str, Any] | None = None
-    digests: dict[str, str] = field(default_factory=dict)  # of the published files that no block vouches for
-    sources: dict[str, str] = field(default_factory=dict)  # a digest of each other step's result that it took
+    digests: dict[str, str] = field(default_factory=dict)  # of the published files, apart from the blocks' chunks
+    sources: dict[str, str] = field(default_factory=dict)  # the digest of each other step's result that it used
 
 
 class Completion(TypedDict):
@@ -40,6 +46,8 @@ class Completion(TypedDict):
 
 @dataclass(frozen=True)
 class StoredStep:
+    """One step of a store: its record, its completion records and its published result."""
+
     folder: Files
     name: str
 
@@ -48,36 +56,38 @@ class StoredStep:
         return f"{METADATA_DIR}/steps/{self.name}"
 
     def record(self) -> StepRecord | None:
-        """Return None if the record is missing or damaged."""
+        """Return the step's record, or None if it is missing or damaged."""
         try:
             return StepRecord(**self.folder.read_json(f"{self.metadata_dir}/step.json") or {})
         except TypeError:
             return None
 
     def is_known(self) -> bool:
+        """Return whether the store has any metadata of this step."""
         return bool(self.folder.names(self.metadata_dir))
 
     def has_folder(self) -> bool:
         return self.folder.exists(self.name)
 
     def is_finished(self) -> bool:
+        """Return whether the step is published. Its files may still be damaged."""
         record = self.record()
         return (record is None or bool(record.digests)) and self.folder.exists(f"{self.name}/{ZARR_JSON}")
 
     def read_completion(self, dim: str, block: int, epoch: str) -> Completion | None:
-        """Return what says that a block is done, if it is whole and of this epoch."""
-        mark = unpack(self.folder.read(self.completion_key(dim, block)))
-        return mark if mark and mark.get("epoch") == epoch else None
+        """Return a block's completion record, or None unless it is intact and of this epoch."""
+        completion = unpack(self.folder.read(self.completion_key(dim, block)))
+        return completion if completion and completion.get("epoch") == epoch else None
 
     def completion_key(self, dim: str, block: int) -> str:
         return f"{self.metadata_dir}/blocks/{dim}.{block}"
 
     @staticmethod
-    def pack_completion(epoch: str, mark: Completion) -> bytes:
-        return pack({"epoch": epoch, **mark})
+    def pack_completion(epoch: str, completion: Completion) -> bytes:
+        return pack({"epoch": epoch, **completion})
 
     def completion_limits(self) -> dict[str, int]:
-        """Return, from one listing, the block along each dimension from which on there is no mark to look for."""
+        """Return, for each dimension, one more than the last block that has a completion record."""
         first: dict[str, int] = {}
         for dim, _, block in (name.rpartition(".") for name in self.folder.names(f"{self.metadata_dir}/blocks")):
             if block.isdecimal():
@@ -85,6 +95,7 @@ class StoredStep:
         return first
 
     def result_is_intact(self) -> bool:
+        """Return whether the published files match their digests. The blocks' chunks are not checked."""
         record = self.record()
         return record is not None and bool(record.digests) and self.folder.read_checked(record.digests) is not None
 
@@ -94,9 +105,9 @@ class StoredStep:
         return digest(json.dumps(record and record.digests, sort_keys=True).encode())
 
     def changed_sources(self) -> list[str]:
-        """Name the steps that this result rests on, directly or not, and that are no longer as it took them.
+        """Return the steps that this result depends on, directly or not, and that have changed since it used them.
 
-        A run leaves such a result behind when its pipeline has the source but not this step.
+        That happens when a pipeline recomputes the source but does not include this step.
         """
         changed, pending = dict[str, None](), [self.name]
         for name in pending:
@@ -109,6 +120,7 @@ class StoredStep:
         return list(changed)
 
     def unpublish(self) -> None:
+        """Hide the result from readers. Its blocks stay in the store."""
         self.folder.delete(f"{self.name}/{ZARR_JSON}")
         self.folder.delete(f"{self.metadata_dir}/progress.json")
 
@@ -117,14 +129,16 @@ class StoredStep:
         return dict((self.folder.read_json(f"{self.name}/{ZARR_JSON}") or {}).get("attributes", {}))
 
     def part(self, name: str) -> "StoredStep":
+        """Return the place for the blocks of one part of this step, such as a point of a sweep."""
         return _StoredPart(self.folder, f"{self.metadata_dir}/parts/{name}")
 
     def begin(
         self, settings: dict[str, Any], *, afresh: bool, sources: Mapping[str, str] | None = None, layout: str = ""
     ) -> StepRecord:
-        """Withdraw the result and record what is now asked for.
+        """Unpublish the result, and record the settings that are now asked for.
 
-        With `afresh`, also drop the blocks. With another `layout`, drop those of the step but not those of its parts.
+        With `afresh`, also delete all stored blocks. If only `layout` has changed, delete the step's own blocks but
+        keep those of its parts.
         """
         before = None if afresh else self.record()
         epoch = (parts_epoch(before.epoch) if before else uuid.uuid4().hex) + (f".{layout}" if layout else "")
@@ -134,20 +148,18 @@ class StoredStep:
         if afresh or (before and before.epoch != epoch):
             self.folder.delete(f"{self.metadata_dir}/blocks")
             self.folder.delete(self.name)
-        record = StepRecord(
-            settings, versions(), epoch, before.finished if before else None, sources=dict(sources or {})
-        )
+        finished = before.finished if before else None
+        record = StepRecord(settings, versions(), epoch, finished, sources=dict(sources or {}))
         self._save(record)
         return record
 
     def publish(self, record: StepRecord, result: "xr.Dataset", filled: "Iterable[Blocks[object]]") -> None:
-        """Write the reduced variables and the metadata of the kept ones, and last of all the group's."""
+        """Write the result and the kept variables' metadata. The group's metadata comes last, and publishes them."""
         files = dict(_array_files(result, filled))
         provenance = {"settings": json.dumps(record.settings), "versions": json.dumps(record.versions)}
         labels = [str(name) for name in result.coords if name not in result.dims]
-        files[ZARR_JSON] = group_metadata(
-            result.attrs | provenance | ({"coordinates": " ".join(labels)} if labels else {})
-        )
+        coordinates = {"coordinates": " ".join(labels)} if labels else {}
+        files[ZARR_JSON] = group_metadata(result.attrs | provenance | coordinates)
         files = {f"{self.name}/{key}": content for key, content in files.items()}
         digests = {key: digest(content) for key, content in files.items()}
         group = dict([files.popitem()])
@@ -155,8 +167,8 @@ class StoredStep:
         self.folder.write_all(group)
         self._save(replace(record, finished=record.settings, digests=digests))
 
-    def save_progress(self, tally: StepProgress) -> None:
-        self.folder.write_json(f"{self.metadata_dir}/progress.json", asdict(tally), durable=False)
+    def save_progress(self, state: StepProgress) -> None:
+        self.folder.write_json(f"{self.metadata_dir}/progress.json", asdict(state), durable=False)
 
     def progress(self) -> Mapping[str, object] | None:
         return self.folder.read_json(f"{self.metadata_dir}/progress.json")
@@ -166,7 +178,7 @@ class StoredStep:
 
 
 class _StoredPart(StoredStep):
-    """Blocks that belong to a step but not to its result. They lie wholly among the step's books."""
+    """The blocks of one part of a step. They are not in its result, so they lie wholly in its metadata folder."""
 
     @property
     def metadata_dir(self) -> str:
@@ -174,10 +186,12 @@ class _StoredPart(StoredStep):
 
 
 def parts_epoch(epoch: str) -> str:
+    """Return the epoch of a step's parts, which is the step's without its layout."""
     return epoch.partition(".")[0]
 
 
 def _array_files(result: "xr.Dataset", filled: "Iterable[Blocks[object]]") -> Iterable[tuple[str, bytes]]:
+    """Yield the key and content of each array's metadata, and of the chunk of each array that blocks do not fill."""
     for label, variable in result.variables.items():
         dims, shape = [str(dim) for dim in variable.dims], variable.shape
         yield f"{label}/{ZARR_JSON}", array_metadata(dims, shape, shape, variable.dtype, variable.attrs)

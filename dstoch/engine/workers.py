@@ -1,4 +1,4 @@
-"""The workers of one run."""
+"""This module gives a run its workers, whatever kind of cluster they are on."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -13,22 +13,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class WorkerPool:
-    """`needs` has the cores that each running step could keep busy, for a cluster that can grow and shrink."""
+    """The Dask workers of one run.
+
+    `cores_wanted` holds the number of cores that each running step could keep busy. A cluster that can grow and shrink
+    follows their sum.
+    """
 
     client: "Client"
     cores_wanted: dict[str, float] = field(default_factory=dict)
 
     @property
     def address(self) -> str:
+        """The scheduler's address."""
         return str(getattr(self.client.scheduler, "address", ""))
 
 
-# It is started or reached on entry, and whatever was started is stopped on exit. One with jobs to tend needs the run.
+# A cluster starts or connects on entry, and stops what it started on exit. One that manages jobs also needs the run.
 Cluster = AbstractContextManager["Client"] | Callable[[Run], AbstractContextManager[WorkerPool]]
 
 
 @contextmanager
 def open_workers(cluster: Cluster, run: Run) -> Iterator[WorkerPool]:
+    """Start or connect to the cluster, and yield its workers."""
     if isinstance(cluster, AbstractContextManager):
         with cluster as client:
             yield WorkerPool(client)

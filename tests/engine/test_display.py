@@ -1,6 +1,6 @@
 from dstoch.core.kernel_cache import cache_folder
 from dstoch.engine import display
-from dstoch.engine.display import explaining_compilation
+from dstoch.engine.display import announce_compilation
 from dstoch.engine.progress import ProgressMeter, StepProgress
 from tests.helpers import wait_until
 
@@ -40,7 +40,7 @@ def test_reused_blocks_do_not_flatter_the_rate(monkeypatch):
 
 def test_a_first_compilation_is_explained(tmp_path, monkeypatch):
     monkeypatch.setenv("DSTOCH_CACHE_DIR", str(tmp_path))
-    with explaining_compilation((said := []).append):
+    with announce_compilation((said := []).append):
         (cache_folder() / "kernel.lock").touch()
         wait_until(lambda: said)
     assert said[0].startswith("Compiling kernels")

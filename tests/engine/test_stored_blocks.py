@@ -27,8 +27,8 @@ def stored(store):
 
 
 def produce(stored, block):
-    [visited] = stored.produce(range(block, block + 1))
-    return visited
+    [result] = stored.produce(range(block, block + 1))
+    return result
 
 
 def test_a_block_done_twice_is_harmless(stored, store):
