@@ -80,7 +80,7 @@ def _enclose_cdf(bands: Bands, x: Floats) -> tuple[Floats, Floats]:
 
 def _enclose_cdf_at(bands: Bands, x: float) -> tuple[float, float]:
     with np.errstate(all="ignore"):
-        turns = 32
+        turns = 32  # whatever truncation is left at _MAX_TURNS widens the bounds
         while (truncation := _truncation_error(bands, x, turns)) > 1e-13 and turns < _MAX_TURNS:
             turns *= 2
         weights = np.repeat(np.append(np.ones(turns), _TAPER), _PHASES) / _PHASES

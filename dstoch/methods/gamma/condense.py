@@ -12,7 +12,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.jit import kernel, subroutine
 
 BAND = 1.1  # in the logarithm
-MAX_NODES = 10  # a band
+MAX_NODES = 10  # in a band; they leave (BAND / 2 pi)^20 of its weight as error, which is under 1e-15
 
 
 def condense(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
@@ -79,14 +79,15 @@ def _gauss_rule(weights: Floats, points: Floats, total: float, least: float, nod
             break
         for i in range(len(points)):
             before[i], vector[i] = vector[i], before[i] / coupling
-    _diagonalise(diagonal[:size], couplings, top)
+    if not _diagonalise(diagonal[:size], couplings, top):
+        return len(points)  # the points themselves are an exact rule
     for i in range(size):
         weights[i], points[i] = total * top[i] ** 2, least * math.exp(diagonal[i])
     return size
 
 
 @subroutine
-def _diagonalise(diagonal: Floats, couplings: Floats, top: Floats) -> None:
+def _diagonalise(diagonal: Floats, couplings: Floats, top: Floats) -> bool:
     """Find the eigenvalues and each eigenvector's first entry, by QR steps with Wilkinson's shift.
 
     LAPACK does this too, but a kernel cannot call it without allocating.
@@ -109,3 +110,6 @@ def _diagonalise(diagonal: Floats, couplings: Floats, top: Floats) -> None:
                 top[i], top[i + 1] = cos * top[i] + sin * top[i + 1], cos * top[i + 1] - sin * top[i]
                 if i + 1 < last:
                     bulge, couplings[i + 1] = sin * couplings[i + 1], cos * couplings[i + 1]
+        if abs(couplings[last - 1]) > 1e-15:
+            return False
+    return True

@@ -8,11 +8,13 @@ import numpy as np
 import scipy
 
 from dstoch.core.arrays import Floats
+from dstoch.core.errors import InputError
 from dstoch.methods.gamma.contour import STEP, invert
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import TOLERANCE, GammaSums, discretise_increments
 
 _LOG_RANGE = (math.log(1e-307), math.log(1e307))
+_MAX_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,7 @@ def quantiles(sums: GammaSums, levels: Floats) -> Floats:
         shape = np.fmax(mean**2 / sums.cumulant(2), 0.5)
         guess = mean * np.nan_to_num(scipy.special.gammaincinv(shape, levels) / shape, nan=1)
     log_x, rows = np.log(np.clip(guess, *np.exp(_LOG_RANGE))), np.flatnonzero(sums.last > sums.first)
-    for _ in range(200):
-        if not len(rows):
-            break
+    for _ in range(_MAX_STEPS):
         here, found = log_x[rows], invert(sums.pick(rows), np.exp(log_x[rows]))
         log_tail = np.where(sign[rows] < 0, found.log_sf, found.log_cdf)
         miss = sign[rows] * (log_tail - wanted[rows])
@@ -88,7 +88,11 @@ def quantiles(sums: GammaSums, levels: Floats) -> Floats:
         inside = (low[rows] <= here + move) & (here + move <= high[rows])
         log_x[rows] = np.where(inside, here + move, np.where(settled, here, (low[rows] + high[rows]) / 2))
         rows = rows[~settled]
-    return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
+        if not len(rows):
+            return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
+    raise InputError(
+        f"the search for the {levels[rows[0]]:g} quantile of the wear does not converge. Ask for a less extreme one."
+    )
 
 
 def evaluate_with_errors(

@@ -46,7 +46,7 @@ def passage_quantiles(
     early, late = np.zeros((2, len(since), len(levels)))
     late[margin > 0] = np.inf
     reach, ending, mean = checked, "", 0.0
-    for _ in range(_MAX_DOUBLINGS):
+    for _ in range(_MAX_DOUBLINGS):  # a quantile that is still not bracketed stays inf, of which the step warns
         rows = np.flatnonzero(np.isinf(late).any(axis=1))
         if len(rows):
             chance, waited = (
@@ -77,7 +77,11 @@ def passage_quantiles(
     if len(row):
         bracket = (early[row, column] * (1 - 1e-9), late[row, column])
         given = (since[row], margin[row], levels[column])
-        roots = elementwise.find_root(miss, bracket, args=given, tolerances={"xrtol": 1e-10, "fatol": 1e-15})
+        tolerances = {"xrtol": 1e-10, "fatol": min(1e-15, 1e-10 * levels.min())}
+        roots = elementwise.find_root(miss, bracket, args=given, tolerances=tolerances)
+        # A root at the very end of its bracket can fall outside it by rounding.
+        if not (roots.success | (abs(roots.f_bracket[1]) < 1e-10 * levels[column])).all():
+            raise InputError("the search for a quantile of the life does not converge. Fit a simpler shape and rate.")
         late[row, column] = np.where(roots.success, roots.x, late[row, column])
     return PassageQuantiles(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
 

@@ -58,7 +58,10 @@ class GammaLikelihood:
             elif (process := self.process(values)).find_fault(0.0, self._horizon):
                 return -math.inf
             else:
-                total = self._with_steady_rate(process) if self._has_closed_form else self._extended(process)
+                try:
+                    total = self._with_steady_rate(process) if self._has_closed_form else self._extended(process)
+                except InputError:  # too wild to integrate; a search that ends against such values is refused
+                    return -math.inf
         return total if math.isfinite(total) else -math.inf
 
     def _stationary(self, parameters: Mapping[str, float]) -> float:
@@ -84,10 +87,7 @@ class GammaLikelihood:
 
     def _extended(self, process: Process) -> float:
         (start, end, _), (ranges, sizes, from_new, counts) = self._ranges, self._distinct
-        try:
-            sums = discretise_increments(process, start, end, _TOLERANCE).pick(ranges)
-        except InputError:
-            return -math.inf
+        sums = discretise_increments(process, start, end, _TOLERANCE).pick(ranges)
         if sums.shapes.max(initial=0) > _MAX_SHAPE:
             return -math.inf
         if not (step := self.data.resolution):

@@ -154,6 +154,9 @@ class Process:
     def shape_at(self, t: ArrayLike) -> Floats:
         return _values(self.shape, t)
 
+    def slope_at(self, t: ArrayLike) -> Floats:
+        return _values(self.slope, t)
+
     def rate_at(self, t: ArrayLike) -> Floats:
         return _values(self.rate, t)
 
@@ -179,7 +182,7 @@ class Process:
         """Return the integral of da / b^order up to the onset, over which it follows a power of t."""
         times = np.array([onset, 2 * onset])
         with np.errstate(all="ignore"):
-            logs = np.log(times * _values(self.slope, times)) - order * np.log(self.rate_at(times))
+            logs = np.log(times * self.slope_at(times)) - order * np.log(self.rate_at(times))
             if onset == 0 or not logs[0] > -np.inf:
                 return 0.0
             power = (logs[1] - logs[0]) / math.log(2)

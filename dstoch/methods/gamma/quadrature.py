@@ -99,6 +99,10 @@ def moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
             rate = Expression("/", (Expression("**", (process.rate, constant(order))), slope))
             if not (in_time := Process(variable(TIME), constant(1), rate)).find_fault(0.0, times[-1]):
                 found[row] = np.where(found[row] > 0, _integrate_moments(in_time, times)[0], 0.0)
+            elif ((doubt > 1e-6 * found[row]) & (process.slope_at(times) > 0))[times > 0].any():
+                raise InputError(
+                    "is so low where the shape levels off that the wear's moments are lost. Stop earlier.", "rate"
+                )
     return found[0], found[1]
 
 
@@ -177,6 +181,7 @@ def _panel_order(compiled: CompiledProcess, start: float, end: float, growth: fl
     if not rough <= roughest:
         return -1
     # Each node gains a factor of about rough / 5 at worst, which is when a pole lies beside the panel's middle.
+    # So the highest order leaves under 1e-12 of the panel's share, however little is allowed.
     return min(2 + int(math.log(at_stake) / math.log(5 / rough)), _HIGHEST_ORDER)
 
 

@@ -174,7 +174,7 @@ def _draw_series(
         growth = value_at(compiled, SHAPE, end) - level
         for i in range(out.shape[1] if growth > 0 else 0):
             point, total = 0.0, 0.0
-            for term in range(2**32):
+            for term in range(2**32):  # the count is Poisson, with a mean of at most MAX_TERMS
                 high, low, when, mark = random_words(own, first + i, JUMPS, term)
                 point -= log(uniform(high, low)) / growth
                 if point > cutoff:
@@ -262,7 +262,7 @@ def _fill_gammas(key: np.uint64, first: int, shape: float, out: Floats) -> None:
         out[i] = _try_gamma(key, first + i, 0, d, c, power)
     for i in range(len(out)):
         attempts = 1
-        while out[i] < 0:
+        while out[i] < 0:  # each attempt succeeds with a chance of 95% or more
             out[i] = _try_gamma(key, first + i, attempts, d, c, power)
             attempts += 1
 
@@ -284,13 +284,14 @@ def _invert_shape(
     """Return when the shape, which is `level` at `start`, has made a share of its growth up to `end`."""
     wanted, t = level + share * growth, start + share * (end - start)
     tolerance = 1e-13 * growth + 1e-15 * abs(wanted)
-    for _ in range(1200):
+    # The bracket shrinks at every step. After 1200 steps it is only halved, and 2100 halvings exhaust the floats.
+    for step in range(1200 + 2100):
         miss = value_at(compiled, SHAPE, t) - wanted
         if abs(miss) <= tolerance:
             break
         start, end = (start, t) if miss > 0 else (t, end)
         guess = t - miss / value_at(compiled, SLOPE, t)
-        t = guess if start < guess < end else (start + end) / 2
+        t = guess if start < guess < end and step < 1200 else (start + end) / 2
         if not start < t < end:
             break
     return t

@@ -1,8 +1,12 @@
+import functools
+import math
 import re
 
 import pytest
+from scipy.optimize import elementwise
 
 import dstoch
+from dstoch.methods.gamma import distribution
 
 READINGS = {"unit": ["a"] * 3 + ["b"] * 3, "time": [1, 2, 3, 1, 2, 3], "value": [0.4, 1.0, 1.2, 0.3, 0.5, 1.4]}
 
@@ -88,3 +92,21 @@ def test_the_resolution_that_a_refusal_offers_keeps_every_row(values):
     offered = float(re.search(r"resolution = ([\d.]+)", str(refusal.value))[1])
     fit = dstoch.gamma_fit(READINGS | {"value": values}, "c * t", "b", resolution=offered)
     assert fit.attrs["number_of_increments"] == 6
+
+
+def test_a_search_for_a_quantile_of_the_level_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr(distribution, "_MAX_STEPS", 1)
+    with pytest.raises(dstoch.InputError, match=r"0\.9 quantile of the wear does not converge"):
+        dstoch.gamma_cdf("t", "1 + t", 2, [1], quantiles=[0.9])
+
+
+def test_a_search_for_a_quantile_of_the_life_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr(elementwise, "find_root", functools.partial(elementwise.find_root, maxiter=1))
+    with pytest.raises(dstoch.InputError, match="quantile of the life does not converge"):
+        dstoch.gamma_fit(READINGS, "c * t", "b", threshold=3)
+
+
+def test_moments_that_are_lost_in_the_shapes_rounding_are_refused():
+    with pytest.raises(dstoch.InputError, match="too low, where the shape levels off"):
+        dstoch.gamma_cdf("1 - exp(-t)", "exp(-t)", 400, [1])
+    assert dstoch.gamma_cdf("min(t, 2)", "exp(-t)", 400, [1])["variance"] == pytest.approx(math.expm1(4) / 2)

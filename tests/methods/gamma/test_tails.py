@@ -6,7 +6,8 @@ import pytest
 from scipy import special
 
 import dstoch
-from dstoch.methods.gamma import contour, life_table
+from dstoch.methods.gamma import condense, contour, life_table
+from dstoch.methods.gamma.life import evaluate_wear, passage_quantiles
 from dstoch.methods.gamma.life_table import tabulate_life
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import GammaSums
@@ -102,3 +103,28 @@ def test_a_life_table_that_cannot_reach_its_accuracy_is_refused(monkeypatch):
     monkeypatch.setattr(life_table, "_MAX_PIECES", 1)
     with pytest.raises(dstoch.InputError, match="cannot be computed"):
         tabulate_life(Process.of("t", "3"), 4, 1, ALLOWED)
+
+
+def test_the_lives_of_many_processes_with_a_changing_rate_can_be_tabulated():
+    rng = np.random.default_rng(3)
+    for i in range(30):
+        c, power, g = 10 ** rng.uniform(-1, 2), rng.uniform(0.8, 2), rng.uniform(-1, 0.5)
+        rate = [f"(1 + t)**{g}", f"exp({-abs(g) / 5} * t)", f"t**{g / 2}"][i % 3]
+        process, margin = Process.of(f"{c} * t**{power}", rate), 10 ** rng.uniform(0, 2)
+        x = ages_in(table := tabulate_life(process, margin, 1, ALLOWED))[::4]
+        x = x[(table(x) > -20) & (table(x) < 3)]
+        hazard = -evaluate_wear(process, 0, np.exp(x), margin).log_cdf
+        np.testing.assert_allclose(np.exp(table(x)), hazard, rtol=ALLOWED)
+
+
+def test_a_tiny_quantile_of_the_life_keeps_its_relative_accuracy():
+    levels = np.array([1e-18, 1e-14, 1e-9, 0.5])
+    found = passage_quantiles(Process.of("2 * t", "3"), 1.0, np.zeros(1), np.array([4.0]), levels)
+    np.testing.assert_allclose(special.gammaincc(2 * found.quantiles[0], 12), levels, rtol=1e-8)
+
+
+def test_a_gauss_rule_whose_eigenvalues_do_not_converge_leaves_the_points_as_they_are(monkeypatch):
+    monkeypatch.setattr(condense, "_diagonalise", lambda *_: False)
+    weights, points = np.ones(20), np.linspace(1, 2, 20)
+    assert condense._gauss_rule.py_func(weights, points, 20.0, 1.0, 5, np.empty((6, 20))) == 20
+    np.testing.assert_array_equal([weights, points], [np.ones(20), np.linspace(1, 2, 20)])
