@@ -1,13 +1,16 @@
-"""Bounds that enclose the distribution function (section 4.3).
+"""Certified bounds on the distribution function of a process's level.
 
-Interval arithmetic on many narrow pieces gives a process below the true one and a process above it (equations 5 and
-9). Each is a sum of gamma variables, whose distribution function enclosed_sum.py encloses in turn.
+Interval arithmetic on many narrow pieces gives a process below the true one and a process above it, as in Al Masry,
+Mercier and Verdier (2015), section 4.3. Each is a sum of very many gamma variables.
+
+Their bound on truncating the Fourier integral of such a sum is useless for a small total shape. So the integral is
+moved off the imaginary axis and summed by the trapezoidal rule with Euler's averaging (Abate and Whitt, 1995), where
+each of the four errors has a bound: grouping the rates, the rule, truncation and rounding.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numba import uint64
@@ -35,11 +38,17 @@ _EPSILON = 2.0**-52
 _ABSCISSA, _PHASES, _AVERAGED = 4.0, 4, 16
 _ALIASING = 1 / math.expm1(2 * _ABSCISSA * _PHASES)  # the rule adds F at later points, each of them at most 1
 _TAPER = 1 - np.cumsum([math.comb(_AVERAGED, k) / 2**_AVERAGED for k in range(_AVERAGED)])
-_MAX_TURNS = 2**17
+_MAX_TERMS = 2**17
 _VALUES_AT_ONCE = 2**16
+MAX_PIECES = 2**28
+_PIECES_PER_TASK, _PIECES_AT_ONCE = 2**22, 2**15
+_FIRST_PARTS = 16
+_EARLY_SHARE = 2.0**-40  # the part of x that is set aside for what happens before the onset
+_EXTREME = 1e150
 
 
 def _group_by_rate(shapes: Floats, rates: Floats) -> Bands:
+    """Summarise a sum of gamma variables by narrow bands of its rates."""
     first, last = np.array([rates.min(), rates.max()]).view(np.int64) >> _BAND_SHIFT
     sums = np.zeros((last - first + 1, 2, _POWERS))
     _add_powers(shapes, rates, int(first), sums)
@@ -49,6 +58,7 @@ def _group_by_rate(shapes: Floats, rates: Floats) -> Bands:
 
 @kernel
 def _add_powers(shapes: Floats, rates: Floats, first: int, sums: Floats) -> None:
+    """Add each term to the power sums of its band, which the leading bits of its rate identify."""
     for i in range(len(shapes)):
         band = to_bits(rates[i]) >> uint64(_BAND_SHIFT)
         centre = from_bits((band << uint64(_BAND_SHIFT)) | uint64(1 << (_BAND_SHIFT - 1)))
@@ -61,6 +71,7 @@ def _add_powers(shapes: Floats, rates: Floats, first: int, sums: Floats) -> None
 
 
 def _merge_bands(parts: Sequence[Bands]) -> Bands:
+    """Return the bands of the total of several sums."""
     rows = np.concatenate(parts)
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     groups = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1) if len(rows) else []
@@ -68,6 +79,7 @@ def _merge_bands(parts: Sequence[Bands]) -> Bands:
 
 
 def _enclose_cdf(bands: Bands, x: Floats) -> tuple[Floats, Floats]:
+    """Return lower and upper bounds on the distribution function of a sum of gamma variables."""
     if not len(bands):
         return np.ones(len(x)), np.ones(len(x))
     centres, shapes = bands[:, 0], bands[:, 1]
@@ -79,17 +91,20 @@ def _enclose_cdf(bands: Bands, x: Floats) -> tuple[Floats, Floats]:
 
 
 def _enclose_cdf_at(bands: Bands, x: float) -> tuple[float, float]:
+    """Return the bounds at one positive point, by Euler summation."""
     with np.errstate(all="ignore"):
-        turns = 32  # whatever truncation is left at _MAX_TURNS widens the bounds
-        while (truncation := _truncation_error(bands, x, turns)) > 1e-13 and turns < _MAX_TURNS:
-            turns *= 2
-        weights = np.repeat(np.append(np.ones(turns), _TAPER), _PHASES) / _PHASES
+        count = 32  # whatever truncation is left at _MAX_TERMS widens the bounds
+        while (truncation := _truncation_error(bands, x, count)) > 1e-13 and count < _MAX_TERMS:
+            count *= 2
+        weights = np.repeat(np.append(np.ones(count), _TAPER), _PHASES) / _PHASES
         weights[0] /= 2
         z = _ABSCISSA + 1j * np.pi / _PHASES * np.arange(len(weights))
         runs = np.array_split(z, 1 + len(z) * len(bands) // _VALUES_AT_ONCE)
-        log_transform, doubt = map(np.concatenate, zip(*(_log_transform(bands, run / x) for run in runs), strict=True))
+        log_transform, log_error = map(
+            np.concatenate, zip(*(_log_transform(bands, run / x) for run in runs), strict=True)
+        )
         terms = weights * np.exp(z + log_transform) / z
-        rounding = (np.abs(terms) * np.expm1(doubt + 16 * _EPSILON * np.abs(z))).sum()
+        rounding = (np.abs(terms) * np.expm1(log_error + 16 * _EPSILON * np.abs(z))).sum()
         error = 1.01 * (truncation + rounding) + 4 * _EPSILON
     if not error < 1:
         return 0.0, 1.0
@@ -97,18 +112,20 @@ def _enclose_cdf_at(bands: Bands, x: float) -> tuple[float, float]:
     return max(value - error - _ALIASING, 0.0), min(value + error, 1.0)
 
 
-def _truncation_error(bands: Bands, x: float, turns: int) -> float:
+def _truncation_error(bands: Bands, x: float, count: int) -> float:
     """Bound what Euler's averaging leaves of each phase's alternating series g(z) = L(z / x) / z.
 
     That is 2^-m times the sum of the m-th differences of the remaining terms. In the right half-plane, the m-th
     derivative is at most |g| (A + 1)(A + 2)...(A + m) / |z|^m for a total shape A, and |L| falls along the line.
     """
-    log_transform, doubt = _log_transform(bands, np.array([_ABSCISSA + 1j * np.pi * turns]) / x)
-    rising = np.log((bands[:, 1].sum() + np.arange(1, _AVERAGED + 1)) / (2 * turns)).sum()
-    return float(np.exp(_ABSCISSA + log_transform[0].real + doubt[0] + rising) * (1 / turns + 1 / _AVERAGED) / np.pi)
+    log_transform, log_error = _log_transform(bands, np.array([_ABSCISSA + 1j * np.pi * count]) / x)
+    rising = np.log((bands[:, 1].sum() + np.arange(1, _AVERAGED + 1)) / (2 * count)).sum()
+    return float(
+        np.exp(_ABSCISSA + log_transform[0].real + log_error[0] + rising) * (1 / count + 1 / _AVERAGED) / np.pi
+    )
 
 
-def _log_transform(bands: Bands, s: NDArray[Any]) -> tuple[NDArray[Any], Floats]:
+def _log_transform(bands: Bands, s: NDArray[np.complex128]) -> tuple[NDArray[np.complex128], Floats]:
     """Return log L(s), and a bound on its error.
 
     For a rate c (1 + u), log(1 + s / rate) = log(1 + s / c) + log(1 + u c / (c + s)) - log(1 + u).
@@ -125,16 +142,12 @@ def _log_transform(bands: Bands, s: NDArray[Any]) -> tuple[NDArray[Any], Floats]
     return -total, (32 + len(bands)) * _EPSILON * size + _GROUPING * shapes.sum()
 
 
-MAX_PIECES = 2**28
-_PIECES_PER_TASK, _PIECES_AT_ONCE = 2**22, 2**15
-_FIRST_PARTS = 16
-_EARLY_SHARE = 2.0**-40  # the part of x that is set aside for what happens before the onset
-_EXTREME = 1e150
-
-
 @dataclass(frozen=True)
 class CdfEnclosure:
-    """`edges` cut the time from the onset into cells, and each cell is then cut into a number of equal parts."""
+    """The computation of certified bounds on the distribution function at the points `x`.
+
+    `edges` cut the time from the onset into cells, and each cell is then cut into a number of equal parts.
+    """
 
     process: Process
     x: Floats
@@ -143,6 +156,7 @@ class CdfEnclosure:
 
     @staticmethod
     def of(process: Process, time: float, x: Floats) -> "CdfEnclosure":
+        """Choose the cells for the level at a time."""
         onset, early_root = _certified_onset(process, time, x[x > 0].min(initial=1.0))
         total, times = float(process.growth(0.0, time)), np.array([onset, time])
         found, _ = cells.cut_cells(process, times, 0.0, 1e-3 * total)
@@ -153,7 +167,7 @@ class CdfEnclosure:
         return CdfEnclosure(process, x, np.union1d(found[:, [cells.START, cells.END]], times), early_root)
 
     def bounds(self, precision: float, each: TaskMap) -> tuple[Floats, Floats]:
-        """Refine until the bounds are at most 2 * precision apart."""
+        """Return bounds that are at most 2 * precision apart, or raise an InputError if none can be."""
         parts = _FIRST_PARTS
         while True:
             lower, upper, slack = self._limits(parts, each)
@@ -171,14 +185,15 @@ class CdfEnclosure:
         return [[parts, first] for first in range(0, (len(self.edges) - 1) * parts, _PIECES_PER_TASK)]
 
     def _limits(self, parts: int, each: TaskMap) -> Floats:
+        """Return the three rows of `_BoundingSums` for cells that are cut into so many parts."""
         summed = each("enclosure", self.sum_pieces, self._tasks(parts))
         below, above = (_merge_bands([task[side] for task in summed]) for side in ("below", "above"))
         # The parts are among the items because a store knows a round by its items.
-        groups = [[parts, group] for group in np.split(self.x, range(128, len(self.x), 128))]
+        groups: list[list[int | Floats]] = [[parts, group] for group in np.split(self.x, range(128, len(self.x), 128))]
         return np.concatenate(each("inversion", _BoundingSums(below, above, self.early_root), groups), axis=1)
 
     def _more_parts(self, parts: int, width: Floats, slack: Floats, precision: float) -> int:
-        """But for the slack, the width falls in proportion to the parts."""
+        """Return the number of parts for the next round. But for the slack, the width falls in proportion to it."""
         gap, most = np.maximum(width - slack, 0), MAX_PIECES // (len(self.edges) - 1)
         needed = 1.05 * parts * np.max(gap / (2 * precision - slack)) if (slack < 2 * precision).all() else math.inf
         if parts >= most or needed > most:
@@ -188,7 +203,7 @@ class CdfEnclosure:
         return min(max(math.ceil(needed), parts + parts // 4), most)
 
     def sum_pieces(self, task: Sequence[int]) -> dict[str, Bands]:
-        """Return the two processes' sums over a run of pieces."""
+        """Return the sums of the lower and the upper process over one task's pieces."""
         parts, first = task
         last = min(first + _PIECES_PER_TASK, (len(self.edges) - 1) * parts)
         below, above, widths = [], [], np.append(np.diff(self.edges), 0)
@@ -211,8 +226,8 @@ def _enclosing_terms(process: Process, times: Floats) -> tuple[tuple[Floats, Flo
     sliver = np.where((sure[:-1] >= 0) & (sure[1:] >= 0), (most - least)[1:-1], 0.0)
     smaller, larger = np.maximum(sure, 0), most[1:] - least[:-1]
     for shapes, change, to_later in ((smaller, sliver, high[1:] > high[:-1]), (larger, -sliver, low[1:] > low[:-1])):
-        shapes[1:] += change * to_later
-        shapes[:-1] += change * ~to_later
+        shapes[1:] += np.where(to_later, change, 0.0)
+        shapes[:-1] += np.where(to_later, 0.0, change)
     if not (np.isfinite(larger).all() and (low > 0).all()):
         time = times[np.argmin(np.isfinite(larger) & (low > 0))]
         raise InputError(f"cannot be certified: the shape or the rate has no useful limits near t = {time:.6g}.")
@@ -222,17 +237,19 @@ def _enclosing_terms(process: Process, times: Floats) -> tuple[tuple[Floats, Flo
 
 @dataclass(frozen=True)
 class _BoundingSums:
+    """A sum of gamma variables that is below the level, and one that is above it."""
+
     below: Bands
     above: Bands
     early_root: float
 
-    def __call__(self, group: Sequence[Any]) -> Floats:
+    def __call__(self, group: Sequence[int | Floats]) -> Floats:
         """Return the lower bounds, the upper bounds, and the part of their gap that more pieces would not close."""
         x = np.array(group[1])
         low, high = _enclose_cdf(self.above, x * (1 - 2 * _EARLY_SHARE) if self.early_root else x)
         least, most = _enclose_cdf(self.below, x)
-        # The chance that the process had passed d = _SHIFT * x by the onset is at most 1.6 (1 - L(1 / d)), by Markov's
-        # inequality. Equation 2 bounds that, as log(1 + y) <= sqrt(y).
+        # The chance that the process had passed d = _EARLY_SHARE * x by the onset is at most 1.6 (1 - L(1 / d)), by
+        # Markov's inequality. `early_root` bounds that, as log(1 + y) <= sqrt(y).
         early = 1.6 * self.early_root / math.sqrt(_EARLY_SHARE) / np.sqrt(np.where(x > 0, x, np.inf))
         return np.array([np.maximum(low - early, 0), most, (high - low + most - least) / 2 + early])
 
@@ -254,6 +271,7 @@ def _certified_onset(process: Process, time: float, least_x: float) -> tuple[flo
 
 
 def _precision_error(precision: float, reachable: float) -> InputError:
+    """Return the refusal of a precision, which offers one that can be reached."""
     reachable = max(reachable, 1.2 * precision)
     if not reachable < 0.25:
         return InputError("cannot be certified at all for these values of x. Remove the key, or the extreme values.")

@@ -1,4 +1,4 @@
-"""What can be read from the form of an expression in t: its derivative, and its leading power near 0."""
+"""Symbolic calculus on an expression in t: its derivative, its leading power near 0, and a bound on its integral."""
 
 import math
 
@@ -50,11 +50,17 @@ def _node(operation: str, *operands: Expression) -> Expression:
 
 
 def _plus(u: Expression, v: Expression) -> Expression:
-    return v if u == _ZERO else u if v == _ZERO else _node("+", u, v)
+    if u == _ZERO:
+        return v
+    return u if v == _ZERO else _node("+", u, v)
 
 
 def _times(u: Expression, v: Expression) -> Expression:
-    return _ZERO if _ZERO in (u, v) else v if u == _ONE else u if v == _ONE else _node("*", u, v)
+    if _ZERO in (u, v):
+        return _ZERO
+    if u == _ONE:
+        return v
+    return u if v == _ONE else _node("*", u, v)
 
 
 def leading_power(tree: Expression, reach: float) -> tuple[float, Expression]:

@@ -1,4 +1,4 @@
-"""Cut ranges of time into cells on which the rate is enclosed, and changes little for the shape that they hold."""
+"""Division of time into cells, on each of which the rate has known limits that are close together."""
 
 import math
 
@@ -10,7 +10,7 @@ from dstoch.core.jit import kernel
 from dstoch.methods.gamma.compiled_process import RATE, SHAPE, CompiledProcess, enclose_range, indivisible, value_at
 from dstoch.methods.gamma.process import Process
 
-# The columns of a table of cells. LOW and HIGH are limits of the rate.
+# The columns of a table of cells. LEVEL is the shape at START, and LOW and HIGH are limits of the rate.
 START, END, LEVEL, GROWTH, LOW, HIGH = range(6)
 MAX_CELLS = 2**20
 
@@ -21,25 +21,25 @@ def cut_cells(process: Process, times: Floats, onset: float, limit: float) -> tu
     Cells are halved until growth * log(high / low) is within `limit`. Those before `onset`, or with no growth, are
     left out.
     """
-    edges, room = np.zeros(len(times), np.int64), 256 + 2 * len(times)
+    edges, capacity = np.zeros(len(times), np.int64), 256 + 2 * len(times)
     while True:
-        cells = np.empty((room, 6))
-        stuck = _cut_cells(process.compile(), np.array(times, np.float64), float(onset), float(limit), cells, edges)
-        if stuck < 0:
+        cells = np.empty((capacity, 6))
+        full_at = _cut_cells(process.compile(), np.array(times, np.float64), float(onset), float(limit), cells, edges)
+        if full_at < 0:
             return cells[: edges[-1]], edges
-        if room > MAX_CELLS:
+        if capacity > MAX_CELLS:
             raise InputError(
-                f"the shape is too large, for a rate that changes so fast, to follow near t = {stuck:.6g}. "
+                f"the shape is too large, for a rate that changes so fast, to follow near t = {full_at:.6g}. "
                 "Check the parameters and the unit of time."
             )
-        room *= 8
+        capacity *= 8
 
 
 @kernel
 def _cut_cells(
     compiled: CompiledProcess, times: Floats, onset: float, limit: float, cells: Floats, edges: Ints
 ) -> float:
-    """Return -1, or the time at which there was no more room."""
+    """Fill `cells` and `edges` by bisection. Return -1, or the time at which the table was full."""
     count = 0
     for i in range(1, len(times)):
         start, level = times[i - 1], value_at(compiled, SHAPE, times[i - 1])

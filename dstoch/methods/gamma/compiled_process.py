@@ -15,7 +15,10 @@ MAX_DEPTH = 1400  # more halvings than lead from the latest time to the narrowes
 
 
 class CompiledProcess(NamedTuple):
-    """Kernels write to all but the program, so each call needs its own. Time is register 0."""
+    """The shape, its slope and the rate as one program, with the registers to run it. Time is register 0.
+
+    Kernels write to all but the program, so each call needs its own copy.
+    """
 
     program: Program
     values: Floats
@@ -26,19 +29,24 @@ class CompiledProcess(NamedTuple):
 
 @subroutine
 def value_at(compiled: CompiledProcess, expression: int, t: float) -> float:
+    """Evaluate SHAPE, SLOPE or RATE at a time."""
     compiled.values[0] = t
     return evaluate(compiled.program, expression, compiled.values)
 
 
 @subroutine
 def enclose_range(compiled: CompiledProcess, expression: int, start: float, end: float) -> tuple[float, float]:
-    """Enclose an expression. The limits of all its parts stay in the compiled, for the functions below."""
+    """Return limits of SHAPE, SLOPE or RATE between two times, by interval arithmetic.
+
+    The limits of all its parts stay in the registers, where `may_be_irregular` and `roughness` read them.
+    """
     compiled.lows[0], compiled.highs[0] = start, end
     return evaluate_interval(compiled.program, expression, compiled.lows, compiled.highs)
 
 
 @inline
 def indivisible(start: float, end: float) -> bool:
+    """Say whether a range of time is too narrow to halve in double precision."""
     return end - start <= 2.0**-50 * end or end < 1e-290
 
 

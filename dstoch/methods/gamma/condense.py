@@ -16,6 +16,7 @@ MAX_NODES = 10  # in a band; they leave (BAND / 2 pi)^20 of its weight as error,
 
 
 def condense(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """Return the weights and points of a short rule that has the same sums as these, to rounding."""
     weights, points = np.array([weights, points], np.float64)
     count = _condense(weights, points, np.empty((6, len(points) + MAX_NODES)))
     return weights[:count], points[:count]
@@ -28,7 +29,7 @@ def _condense(weights: Floats, points: Floats, scratch: Floats) -> int:
 
 @subroutine
 def condense_in_place(weights: Floats, points: Floats, allowed: float, band: float, scratch: Floats) -> int:
-    """Return how many are left at the front. `allowed` is the error of a band, as a weight."""
+    """Condense the points, and return how many are left at the front. `allowed` is a band's error, as a weight."""
     count = first = 0
     while first < len(points):
         least = points[first]
@@ -40,7 +41,7 @@ def condense_in_place(weights: Floats, points: Floats, allowed: float, band: flo
                 most, total = max(most, points[i]), total + weights[i]
                 points[i], points[last], weights[i], weights[last] = points[last], points[i], weights[last], weights[i]
                 last += 1
-        # Equation 2 is analytic within pi / 2 of the real logarithms, which sets what each node gains.
+        # The log Laplace transform is analytic within pi / 2 of the real logarithms, which sets what each node gains.
         width = max(math.log(most / least), 1e-300)
         needed = math.log(max(total * width / allowed, 1.0)) / (2 * math.log(2 * math.pi / width))
         nodes = 1 + int(needed) if needed < MAX_NODES - 1 else MAX_NODES
@@ -58,7 +59,10 @@ def condense_in_place(weights: Floats, points: Floats, allowed: float, band: flo
 
 @subroutine
 def _gauss_rule(weights: Floats, points: Floats, total: float, least: float, nodes: int, scratch: Floats) -> int:
-    """Put the rule at the front, and return its size. The Lanczos recurrence gives the rule's tridiagonal matrix."""
+    """Replace one band's points with a Gauss rule, at the front, and return its size.
+
+    The Lanczos recurrence gives the rule's tridiagonal matrix.
+    """
     logs, vector, before = scratch[0], scratch[1], scratch[2]
     diagonal, couplings, top = scratch[3], scratch[4], scratch[5]
     for i in range(len(points)):
@@ -73,7 +77,7 @@ def _gauss_rule(weights: Floats, points: Floats, total: float, least: float, nod
             before[i] -= centre * vector[i]
             square += before[i] * before[i]
         coupling = math.sqrt(square)
-        diagonal[size], couplings[size], top[size] = centre, coupling, 1.0 * (size == 0)
+        diagonal[size], couplings[size], top[size] = centre, coupling, 1.0 if size == 0 else 0.0
         size += 1
         if coupling < 1e-9:  # there are no more distinct points
             break
@@ -88,16 +92,18 @@ def _gauss_rule(weights: Floats, points: Floats, total: float, least: float, nod
 
 @subroutine
 def _diagonalise(diagonal: Floats, couplings: Floats, top: Floats) -> bool:
-    """Find the eigenvalues and each eigenvector's first entry, by QR steps with Wilkinson's shift.
+    """Find a tridiagonal matrix's eigenvalues and each eigenvector's first entry. Say whether that converged.
 
-    LAPACK does this too, but a kernel cannot call it without allocating.
+    The method is QR with Wilkinson's shift. LAPACK has it too, but a kernel cannot call that without allocating.
     """
     for last in range(len(diagonal) - 1, 0, -1):
         for _ in range(50):
             if abs(couplings[last - 1]) <= 1e-17:
                 break
-            half, tie = (diagonal[last - 1] - diagonal[last]) / 2, couplings[last - 1]
-            shift = diagonal[last] - tie * tie / (half + math.copysign(math.sqrt(half * half + tie * tie), half))
+            half, coupling = (diagonal[last - 1] - diagonal[last]) / 2, couplings[last - 1]
+            shift = diagonal[last] - coupling * coupling / (
+                half + math.copysign(math.sqrt(half * half + coupling * coupling), half)
+            )
             kept, bulge = diagonal[0] - shift, couplings[0]
             for i in range(last):
                 length = math.sqrt(kept * kept + bulge * bulge)

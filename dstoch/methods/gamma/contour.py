@@ -56,6 +56,7 @@ class TailValues(NamedTuple):
         return np.where(self.above, self.log_tail, self._log_rest())
 
     def _log_rest(self) -> Floats:
+        """Return the logarithm of the other tail."""
         with np.errstate(divide="ignore"):
             return np.log1p(-np.exp(self.log_tail))
 

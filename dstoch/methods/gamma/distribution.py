@@ -1,4 +1,4 @@
-"""The Post-Widder formulas (equations 3 and 4), as a recursion on positive terms."""
+"""The distribution of a process's level at one time, by contour inversion or by the Post-Widder formulas."""
 
 import math
 from collections.abc import Callable
@@ -19,15 +19,18 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True)
 class LevelDistribution:
-    """A sum of independent gamma variables."""
+    """The distribution of the level at one time, as that of a sum of independent gamma variables."""
 
     shapes: Floats
     rates: Floats
 
     @staticmethod
-    def at(process: Process, time: float, *, second_opinion: bool = False) -> "LevelDistribution":
-        """A second opinion has other panels and other nodes, so that the two differ by about their error."""
-        sums = discretise_increments(process, 0, time, *((100 * TOLERANCE, 0.4) if second_opinion else ()))
+    def at(process: Process, time: float, *, other_nodes: bool = False) -> "LevelDistribution":
+        """Return the distribution at a time. With `other_nodes` it differs by about the quadrature's error."""
+        if other_nodes:
+            sums = discretise_increments(process, 0, time, 100 * TOLERANCE, max_roughness=0.4)
+        else:
+            sums = discretise_increments(process, 0, time)
         return LevelDistribution(sums.shapes, sums.rates)
 
     @property
@@ -44,16 +47,18 @@ class LevelDistribution:
         return float((self.shapes * np.log(self.rates)).sum()) / self.total_shape
 
     def log_laplace(self, s: Floats) -> Floats:
-        """Equation 2."""
+        """Return the logarithm of the Laplace transform, E exp(-s X)."""
         with np.errstate(divide="ignore"):
             return np.asarray(-(self.shapes * np.logaddexp(0, np.log(s)[:, None] - np.log(self.rates))).sum(axis=1))
 
     def cdf_and_pdf(self, x: Floats, step: float = STEP) -> tuple[Floats, Floats]:
+        """Return the distribution function and the density, by contour inversion."""
         found = invert(self._repeated(len(x)), x, step)
         with np.errstate(over="ignore"):
             return found.cdf, np.where(x == 0, self.pdf_at_zero(), np.exp(found.log_pdf))
 
     def pdf_at_zero(self) -> float:
+        """Return the limit of the density at 0, where it behaves like x to the power of the total shape less 1."""
         if abs(self.total_shape - 1) < 1e-13:
             return math.exp(self.log_rate)
         return math.inf if self.total_shape < 1 else 0.0
@@ -71,7 +76,7 @@ def quantiles(sums: GammaSums, levels: Floats) -> Floats:
     """Return sum i's quantile at levels[i], by Newton's method on the smaller tail's logarithm, within a bracket."""
     sign, wanted = np.where(levels > 0.5, -1, 1), np.log(np.minimum(levels, 1 - levels))
     low, high = (np.full(len(levels), end) for end in _LOG_RANGE)
-    with np.errstate(all="ignore"):  # the start is from the gamma law with the same mean and variance
+    with np.errstate(all="ignore"):  # the start is from the gamma distribution with the same mean and variance
         mean = sums.cumulant(1)
         shape = np.fmax(mean**2 / sums.cumulant(2), 0.5)
         guess = mean * np.nan_to_num(scipy.special.gammaincinv(shape, levels) / shape, nan=1)
@@ -84,10 +89,10 @@ def quantiles(sums: GammaSums, levels: Floats) -> Floats:
         with np.errstate(all="ignore"):
             move = -miss / np.exp(found.log_pdf + here - log_tail)
         # The last step squares the miss.
-        settled = (np.abs(miss) < 1e-7) | (np.abs(move) < 1e-11) | (high[rows] - low[rows] < 1e-11)
+        converged = (np.abs(miss) < 1e-7) | (np.abs(move) < 1e-11) | (high[rows] - low[rows] < 1e-11)
         inside = (low[rows] <= here + move) & (here + move <= high[rows])
-        log_x[rows] = np.where(inside, here + move, np.where(settled, here, (low[rows] + high[rows]) / 2))
-        rows = rows[~settled]
+        log_x[rows] = np.where(inside, here + move, np.where(converged, here, (low[rows] + high[rows]) / 2))
+        rows = rows[~converged]
         if not len(rows):
             return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
     raise InputError(
@@ -102,7 +107,7 @@ def evaluate_with_errors(
 
     An error is the distance to the value from another quadrature and another contour, plus what rounding may hide.
     """
-    (cdf, pdf), other = method(x), LevelDistribution.at(process, time, second_opinion=True)
+    (cdf, pdf), other = method(x), LevelDistribution.at(process, time, other_nodes=True)
     other_cdf, other_pdf = other.cdf_and_pdf(x, 1.1 * STEP)
     rounding = 1e-14 * (1 + math.sqrt(other.total_shape))
     with np.errstate(invalid="ignore"):
@@ -110,19 +115,19 @@ def evaluate_with_errors(
     return np.array([cdf, pdf, np.abs(cdf - other_cdf) + rounding, pdf_error])
 
 
-def post_widder(law: LevelDistribution, x: Floats, terms: int) -> tuple[Floats, Floats]:
-    """Return the distribution function and the density.
+def post_widder(distribution: LevelDistribution, x: Floats, terms: int) -> tuple[Floats, Floats]:
+    """Return the distribution function and the density by the Post-Widder formulas, as a recursion.
 
     With s = terms / x, p(k) = (-s)^k L^(k)(s) / k! is a probability, so nothing cancels. The distribution function is
-    the sum of p(0) to p(terms); the paper's equation 3 leaves out p(0).
+    the sum of p(0) to p(terms). Al Masry, Mercier and Verdier (2015), equation 3, leaves out p(0).
     """
     s = terms / np.maximum(x, 1e-300)
-    ratios = s[:, None] / (law.rates + s[:, None])
-    integrals, powers = np.empty((len(x), terms)), law.shapes * ratios
+    ratios = s[:, None] / (distribution.rates + s[:, None])
+    integrals, powers = np.empty((len(x), terms)), distribution.shapes * ratios
     for k in range(terms):
         integrals[:, terms - 1 - k] = powers.sum(axis=1)
         powers = np.where(powers > 1e-280, powers * ratios, 0.0)  # subnormal numbers are slow
-    p, log_scale = np.ones((len(x), terms + 1)), law.log_laplace(s)
+    p, log_scale = np.ones((len(x), terms + 1)), distribution.log_laplace(s)
     for k in range(1, terms + 1):
         p[:, k] = np.einsum("ij,ij->i", p[:, :k], integrals[:, terms - k :]) / k
         if (large := p[:, k] > 1e150).any():
@@ -132,4 +137,4 @@ def post_widder(law: LevelDistribution, x: Floats, terms: int) -> tuple[Floats, 
     with np.errstate(divide="ignore", over="ignore"):
         cdf = np.minimum(np.exp(log_scale + np.log(p.sum(axis=1))), 1)
         pdf = np.exp(log_scale + np.log(p[:, terms]) + np.log(s))
-    return np.where(x > 0, cdf, 0.0), np.where(x > 0, pdf, law.pdf_at_zero())
+    return np.where(x > 0, cdf, 0.0), np.where(x > 0, pdf, distribution.pdf_at_zero())

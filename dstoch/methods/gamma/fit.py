@@ -1,4 +1,4 @@
-"""Maximum likelihood with profile bounds."""
+"""Maximum-likelihood fit of a process, with its starting values, profile bounds and checks of the fit."""
 
 import itertools
 import math
@@ -22,19 +22,22 @@ from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import discretise_increments
 from dstoch.methods.gamma.tasks import TaskMap
 
-_SUBSAMPLE = 1000  # increments, for a climb that only has to come near the maximum
+_SUBSAMPLE = 1000  # increments, for a search that only has to come near the maximum
 _MAX_INCREMENT_SHAPE = 1e9
-_OPEN_RATIO = 1e7
+_OPEN_RATIO = 1e7  # a bound that is this many times the estimate, or this small a part of it, counts as open
 _POSITIVE, _NEGATIVE = Domain(0, math.inf, exclusive=True), Domain(-math.inf, 0, exclusive=True)
+MAX_STARTS = 4
+_MAX_COMBINATIONS, _MAX_INCREMENTS, _MAX_TRIES = 1500, 200, 100
 
 
 def fit_process(likelihood: GammaLikelihood, starts: Sequence[Floats], confidence: float, each: TaskMap) -> Profile:
+    """Return the highest maximum that the starts lead to, with profile bounds, or raise an InputError."""
     if not likelihood.names:
         return Profile(np.zeros(0), likelihood([]), np.zeros((0, 0)), True, np.zeros(0), np.zeros(0), improved=False)
-    climbs = each("start", partial(maximise_from, likelihood), [list(start) for start in starts])
-    climbs = sorted(climbs, key=lambda found: -found["loglik"])
-    best, others = climbs[0], [found["estimate"] for found in climbs[1:] if _is_other_maximum(found, climbs[0])]
-    for _ in range(5):
+    maxima = each("start", partial(maximise_from, likelihood), [list(start) for start in starts])
+    maxima = sorted(maxima, key=lambda found: -found["loglik"])
+    best, others = maxima[0], [found["estimate"] for found in maxima[1:] if _is_other_maximum(found, maxima[0])]
+    for _ in range(5):  # a profile may find a higher maximum; if the last one still does, the fit is refused
         _require_maximum(likelihood, best)
         tasks = [{"axis": axis, "from": best["estimate"], "others": others} for axis in range(len(likelihood.names))]
         profiles = each("profile", partial(profile_parameter, likelihood, confidence), tasks)
@@ -49,25 +52,30 @@ def fit_process(likelihood: GammaLikelihood, starts: Sequence[Floats], confidenc
         for side, end in (("lower", domain.low), ("upper", domain.high)):
             if domain.exclusive and not 1 / _OPEN_RATIO < ends[side][i] / best["estimate"][i] < _OPEN_RATIO:
                 ends[side][i] = end
-    return Profile(**(best | ends))
+    return replace(Profile(**best), lower=ends["lower"], upper=ends["upper"])
 
 
 def maximise_from(likelihood: GammaLikelihood, start: Sequence[float]) -> dict[str, Any]:
-    ranges, point = parameter_domains(likelihood, start), np.array(start)
+    """Return the fields of the local maximum that a start leads to. A large data set is first fitted by a subsample."""
+    domains, point = parameter_domains(likelihood, start), np.array(start)
     if len(likelihood.data) > 4 * _SUBSAMPLE and not likelihood.is_stationary:
-        scout = maximise(replace(likelihood, data=likelihood.data.thinned(_SUBSAMPLE)), point, ranges)
-        point = scout.estimate if likelihood(scout.estimate) > likelihood(point) else point
-    return asdict(maximise(likelihood, point, ranges))
+        rough = maximise(replace(likelihood, data=likelihood.data.thinned(_SUBSAMPLE)), point, domains)
+        point = rough.estimate if likelihood(rough.estimate) > likelihood(point) else point
+    return asdict(maximise(likelihood, point, domains))
 
 
 def profile_parameter(likelihood: GammaLikelihood, confidence: float, task: dict[str, Any]) -> dict[str, Any]:
-    ranges = parameter_domains(likelihood, task["from"])
-    others = [other for other in task["others"] if parameter_domains(likelihood, other) == ranges]
-    return asdict(profile_bounds(likelihood, task["from"], ranges, confidence, which=[task["axis"]], others=others))
+    """Return the fields of one parameter's profile.
+
+    The task has the parameter's index as "axis", the maximum as "from", and the other local maxima as "others".
+    """
+    domains = parameter_domains(likelihood, task["from"])
+    others = [other for other in task["others"] if parameter_domains(likelihood, other) == domains]
+    return asdict(profile_bounds(likelihood, task["from"], domains, confidence, which=[task["axis"]], others=others))
 
 
 def parameter_domains(likelihood: GammaLikelihood, point: Sequence[float] | Floats) -> list[Domain]:
-    """A parameter that cannot pass through 0 keeps the sign that it has at `point`."""
+    """Return each parameter's range. One that cannot pass through 0 keeps the sign that it has at `point`."""
     signed = factor_names(likelihood.shape, likelihood.rate) | positive_names(likelihood.shape, likelihood.rate)
     return [
         (_POSITIVE if value > 0 else _NEGATIVE) if name in signed else Domain()
@@ -80,6 +88,7 @@ def _is_other_maximum(found: dict[str, Any], best: dict[str, Any]) -> bool:
 
 
 def _require_maximum(likelihood: GammaLikelihood, found: dict[str, Any]) -> None:
+    """Raise an InputError unless a search converged on a regular maximum."""
     data, process = likelihood.data.thinned(_SUBSAMPLE), likelihood.process(found["estimate"])
     values = some_of(f"{name} = {value:.4g}" for name, value in zip(likelihood.names, found["estimate"], strict=True))
     if np.median(process.growth(data.start, data.end)) > _MAX_INCREMENT_SHAPE:
@@ -123,32 +132,33 @@ def early_wear_ratio(process: Process, inspections: Inspections) -> tuple[float,
     with np.errstate(all="ignore"):
         # Each total is nearly a gamma variable. The gauge gets the benefit of the doubt.
         slack, freedom = inspections.increments.resolution * ends.shape[1] / 2, 2 * mean**2 / variance
-        pace = np.clip(mean, worn - slack, worn + slack) / mean
-        below = scipy.special.fdtr(*freedom, ratio := pace[0] / pace[1])
+        relative = np.clip(mean, worn - slack, worn + slack) / mean
+        below = scipy.special.fdtr(*freedom, ratio := relative[0] / relative[1])
     return float(ratio), float(2 * min(below, 1 - below))
 
 
 def _rough_moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
+    """Return the level's mean and variance to about six digits, at times in any order."""
     distinct, which = np.unique(times, return_inverse=True)
     sums = discretise_increments(process, np.append(0, distinct[:-1]), distinct, 1e-6)
     return np.cumsum(sums.cumulant(1))[which], np.cumsum(sums.cumulant(2))[which]
 
 
-MAX_STARTS = 4
-_MAX_COMBINATIONS, _MAX_INCREMENTS, _MAX_TRIES = 1500, 200, 100
-
-
 def find_starts(likelihood: GammaLikelihood, given: Mapping[str, float]) -> list[Floats]:
-    """Return a few starts that have a likelihood, the best first. All have the `given` values."""
+    """Return a few starting points that have a likelihood, the best first. All have the `given` values.
+
+    Many combinations of values that suit the data's units are scaled to match the increments' mean and spread, and
+    ranked by the likelihood of `_MidpointModel`.
+    """
     if len(given) == len(likelihood.names):
         point = np.array([given[name] for name in likelihood.names])
         return [point] if math.isfinite(likelihood(point)) else []
     rough = _MidpointModel(replace(likelihood, data=likelihood.data.thinned(_MAX_INCREMENTS)), given)
     with np.errstate(all="ignore"):
         plain = np.array([[given.get(name, 1.0) for name in likelihood.names]])
-        points, only_scales = rough.matched(plain)
+        points, only_scales = rough.match_moments(plain)
         if not (only_scales and math.isfinite(likelihood(points[0]))):
-            points = np.concatenate([points, rough.matched(rough.combinations())[0]])
+            points = np.concatenate([points, rough.match_moments(rough.combinations())[0]])
             scores = rough.loglik(points)
             points = points[np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()]]
     found: list[Floats] = []
@@ -161,13 +171,17 @@ def find_starts(likelihood: GammaLikelihood, given: Mapping[str, float]) -> list
 
 
 class _MidpointModel:
-    """Its methods take many points at once, one a row."""
+    """A cheap approximation that holds the rate at its value in the middle of each increment.
+
+    Its methods take many points of the parameter space at once, one a row.
+    """
 
     def __init__(self, likelihood: GammaLikelihood, given: Mapping[str, float]) -> None:
         self._likelihood, self._given, self._data = likelihood, given, likelihood.data
         self._size = np.maximum(self._data.size, self._data.resolution / 4)
 
     def combinations(self) -> Floats:
+        """Return candidate points, made of values that suit the data's units of time and wear."""
         likelihood, horizon = self._likelihood, float(self._data.end.max())
         lengths = (self._data.end - self._data.start)[None]
         slope, rate = (float(factor[0]) for factor in self._factors(lengths, np.ones(lengths.shape)))
@@ -176,23 +190,17 @@ class _MidpointModel:
         signed = [0, -0.5, -1, -1 / horizon, -3 / horizon, -rate / horizon / 2, np.log(slope), np.log(rate)]
         signed += [-np.log(rate)]
         positive = positive_names(likelihood.shape, likelihood.rate)
-        pools = [
-            [self._given[name]] if name in self._given else sizes + signed * (name not in positive)
-            for name in likelihood.names
-        ]
-        if math.prod(map(len, pools)) <= _MAX_COMBINATIONS:
-            return np.array(list(itertools.product(*pools)), np.float64)
+        free = {name: sizes if name in positive else sizes + signed for name in likelihood.names}
+        choices = [[self._given[name]] if name in self._given else free[name] for name in likelihood.names]
+        if math.prod(map(len, choices)) <= _MAX_COMBINATIONS:
+            return np.array(list(itertools.product(*choices)), np.float64)
         # An additive recurrence on the roots of primes covers the combinations evenly, with no random numbers.
         primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
         turns = np.arange(1, _MAX_COMBINATIONS + 1)
-        return np.column_stack(
-            [
-                np.array(pool, np.float64)[(turns * math.sqrt(next(primes)) % 1 * len(pool)).astype(int)]
-                for pool in pools
-            ]
-        )
+        picks = [(turns * math.sqrt(next(primes)) % 1 * len(values)).astype(int) for values in choices]
+        return np.column_stack([np.array(values, np.float64)[i] for values, i in zip(choices, picks, strict=True)])
 
-    def matched(self, points: Floats) -> tuple[Floats, bool]:
+    def match_moments(self, points: Floats) -> tuple[Floats, bool]:
         """Rescale the parameters that scale the shape or the rate. Also say whether there are no others."""
         shapes, rates = self._shapes_and_rates(points)
         powers, free = np.zeros((len(points), 2, points.shape[1])), 0

@@ -6,6 +6,7 @@ TIME = "t"
 
 
 def parameter_names(shape: str, rate: str) -> tuple[str, ...]:
+    """Return the names other than t, in the order in which they first appear."""
     return tuple(name for name in dict.fromkeys((*parse(shape).names, *parse(rate).names)) if name != TIME)
 
 
@@ -36,6 +37,7 @@ def _factors(tree: Expression) -> list[Expression]:
 
 
 def _not_negative(tree: Expression) -> bool:
+    """Say whether the form of an expression shows that it is never negative."""
     if tree.operation in ("+", "*", "/", "min", "max"):
         return all(map(_not_negative, tree.operands))
     if tree.operation == "**":
@@ -44,12 +46,14 @@ def _not_negative(tree: Expression) -> bool:
 
 
 def _exponents_of_time(tree: Expression) -> set[str]:
+    """Return the parameters k of the factors like t**k or (t / s)**k."""
     if tree.operation == "**":
-        return {tree.operands[1].name} if _in_proportion(tree.operands[0]) else set()
+        return {tree.operands[1].name} if _has_factor_t(tree.operands[0]) else set()
     above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation, ())
     return {name for operand in above for name in _exponents_of_time(operand)}
 
 
-def _in_proportion(tree: Expression) -> bool:
+def _has_factor_t(tree: Expression) -> bool:
+    """Say whether t is a factor of an expression's numerator."""
     above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation, ())
-    return tree.name == TIME or any(map(_in_proportion, above))
+    return tree.name == TIME or any(map(_has_factor_t, above))

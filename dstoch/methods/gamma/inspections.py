@@ -10,9 +10,10 @@ from dstoch.core.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Increments:
-    """A unit's level rose by `size` from time `start` to time `end`. A `resolution` of 0 means exact readings.
+    """The rises in level between successive readings: by `size`, from time `start` to time `end`.
 
-    Where `from_new`, it rose from a level of 0 at time 0, which has no error of the gauge.
+    A `resolution` of 0 means exact readings. Where `from_new`, the rise is from a level of 0 at time 0, which has no
+    error of the gauge.
     """
 
     start: Floats
@@ -25,7 +26,7 @@ class Increments:
         return len(self.size)
 
     def thinned(self, most: int) -> Self:
-        """Return at most so many, spread over the table by the golden ratio, which no schedule is in step with."""
+        """Return a subsample of at most `most`, spread by the golden ratio so that no schedule is in step with it."""
         if len(self) <= most:
             return self
         rows = np.unique((np.arange(most) * 0.6180339887498949 % 1 * len(self)).astype(int))
@@ -33,7 +34,7 @@ class Increments:
 
 
 class InspectionReadings(NamedTuple):
-    """In order of unit, and then of time. A unit is given by its place among the names."""
+    """All readings, in order of unit and then of time. A unit is given by its index among the names."""
 
     unit: Ints
     time: Floats
@@ -53,6 +54,7 @@ class Inspections:
 
     @property
     def read_at_start(self) -> Bools:
+        """Whether each unit has a reading at time 0."""
         read = np.zeros(len(self.units), bool)
         read[self.readings.unit[self.readings.time == 0]] = True
         return read

@@ -1,4 +1,7 @@
-"""When a process first passes a threshold. It never falls, so that is by time t exactly if it is above it at t."""
+"""The life of a unit, which ends when its wear first passes a threshold.
+
+Wear never falls, so a unit has failed by time t exactly if its level is above the threshold at t.
+"""
 
 from dataclasses import dataclass
 
@@ -19,9 +22,10 @@ _RANGES_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class PassageQuantiles:
-    """`quantiles` is inf where a level is never reached, and NaN where it is not by the time the process ends.
+    """Quantiles of the time to pass a threshold, with a row for each unit. The search went up to the time `reach`.
 
-    `ending` then says why it ends.
+    A quantile is inf if the wear levels off before it. It is NaN if the shape or the rate stops being valid first, and
+    `ending` then says why.
     """
 
     quantiles: Floats
@@ -43,19 +47,17 @@ def passage_quantiles(
     """Return quantiles of the time from `since` to a rise by `margin`. The process is valid up to `checked`."""
     from scipy.optimize import elementwise
 
-    early, late = np.zeros((2, len(since), len(levels)))
-    late[margin > 0] = np.inf
+    low, high = np.zeros((2, len(since), len(levels)))
+    high[margin > 0] = np.inf
     reach, ending, mean = checked, "", 0.0
     for _ in range(_MAX_DOUBLINGS):  # a quantile that is still not bracketed stays inf, of which the step warns
-        rows = np.flatnonzero(np.isinf(late).any(axis=1))
+        rows = np.flatnonzero(np.isinf(high).any(axis=1))
         if len(rows):
-            chance, waited = (
-                np.exp(evaluate_wear(process, since[rows], reach, margin[rows]).log_sf),
-                reach - since[rows, None],
-            )
-            late[rows] = np.where(chance[:, None] >= levels, np.minimum(late[rows], waited), late[rows])
-            early[rows] = np.where(np.isinf(late[rows]), waited, early[rows])
-        if ending or np.isfinite(late).all():
+            chance = np.exp(evaluate_wear(process, since[rows], reach, margin[rows]).log_sf)
+            waited = reach - since[rows, None]
+            high[rows] = np.where(chance[:, None] >= levels, np.minimum(high[rows], waited), high[rows])
+            low[rows] = np.where(np.isinf(high[rows]), waited, low[rows])
+        if ending or np.isfinite(high).all():
             break
         try:
             fault = process.find_fault(reach, 2 * reach)
@@ -73,17 +75,17 @@ def passage_quantiles(
     def miss(wait: Floats, start: Floats, rise: Floats, level: Floats) -> Floats:
         return np.asarray(np.exp(evaluate_wear(process, start, start + wait, rise).log_sf) - level)
 
-    row, column = np.nonzero(np.isfinite(late) & (late > 0))
+    row, column = np.nonzero(np.isfinite(high) & (high > 0))
     if len(row):
-        bracket = (early[row, column] * (1 - 1e-9), late[row, column])
+        bracket = (low[row, column] * (1 - 1e-9), high[row, column])
         given = (since[row], margin[row], levels[column])
         tolerances = {"xrtol": 1e-10, "fatol": min(1e-15, 1e-10 * levels.min())}
         roots = elementwise.find_root(miss, bracket, args=given, tolerances=tolerances)
         # A root at the very end of its bracket can fall outside it by rounding.
         if not (roots.success | (abs(roots.f_bracket[1]) < 1e-10 * levels[column])).all():
             raise InputError("the search for a quantile of the life does not converge. Fit a simpler shape and rate.")
-        late[row, column] = np.where(roots.success, roots.x, late[row, column])
-    return PassageQuantiles(np.where(np.isinf(late) & bool(ending), np.nan, late), reach, ending)
+        high[row, column] = np.where(roots.success, roots.x, high[row, column])
+    return PassageQuantiles(np.where(np.isinf(high) & bool(ending), np.nan, high), reach, ending)
 
 
 def _pauses(process: Process, time: float) -> bool:

@@ -26,7 +26,10 @@ _OFFSETS, _WEIGHTS = np.array([-1, 0, 1]) * math.sqrt(0.4), np.array([5, 14, 5])
 
 @dataclass(frozen=True)
 class GammaLikelihood:
-    """Call it with the values of `names`. Where they describe no process, it gives -inf."""
+    """The log likelihood of `data`, as a function of the parameters that are not `held`.
+
+    Call it with the values of `names`. Where they describe no process, it gives -inf.
+    """
 
     shape: str
     rate: str
@@ -59,33 +62,37 @@ class GammaLikelihood:
                 return -math.inf
             else:
                 try:
-                    total = self._with_steady_rate(process) if self._has_closed_form else self._extended(process)
+                    total = self._with_constant_rate(process) if self._has_closed_form else self._extended(process)
                 except InputError:  # too wild to integrate; a search that ends against such values is refused
                     return -math.inf
         return total if math.isfinite(total) else -math.inf
 
     def _stationary(self, parameters: Mapping[str, float]) -> float:
-        """The data enter through a few sums, so the cost does not depend on how many there are."""
+        """Return the log likelihood for a linear shape and a constant rate, from a few sums of the data."""
         slope, rate = float(slope_of(self.shape).evaluate(parameters)), float(parse(self.rate).evaluate(parameters))
         counts, lengths, duration, weighted_logs = self._by_length
         if not (0 < slope * duration < _MAX_SHAPE * len(self.data) and rate > 0):
             return -math.inf
         normalisers = np.add.reduce(counts * scipy.special.gammaln(slope * lengths))
-        return float(slope * (duration * math.log(rate) + weighted_logs) - normalisers) + self._without_shape(rate)
+        return float(slope * (duration * math.log(rate) + weighted_logs) - normalisers) + self._terms_without_shape(
+            rate
+        )
 
-    def _with_steady_rate(self, process: Process) -> float:
+    def _with_constant_rate(self, process: Process) -> float:
+        """Return the log likelihood where every increment is a gamma variable."""
         (start, end, _), (counts, logs) = self._ranges, self._by_range
         shapes, rate = process.growth(start, end), float(process.rate_at(1.0))
         if shapes.max() > _MAX_SHAPE:
             return -math.inf
         terms = shapes * (counts * math.log(rate) + logs) - counts * scipy.special.gammaln(shapes)
-        return float(terms.sum()) + self._without_shape(rate)
+        return float(terms.sum()) + self._terms_without_shape(rate)
 
-    def _without_shape(self, rate: float) -> float:
+    def _terms_without_shape(self, rate: float) -> float:
         sizes, logs = self._totals
         return -rate * sizes - logs
 
     def _extended(self, process: Process) -> float:
+        """Return the log likelihood by contour inversion, for a rate that changes or for rounded readings."""
         (start, end, _), (ranges, sizes, from_new, counts) = self._ranges, self._distinct
         sums = discretise_increments(process, start, end, _TOLERANCE).pick(ranges)
         if sums.shapes.max(initial=0) > _MAX_SHAPE:
@@ -109,6 +116,7 @@ class GammaLikelihood:
 
     @cached_property
     def _by_length(self) -> tuple[Floats, Floats, float, float]:
+        """The condensed counts and lengths of the ranges of time, their total, and the sum of length * log(size)."""
         lengths = self.data.end - self.data.start
         distinct, counts = np.unique(lengths, return_counts=True)
         return *condense(counts.astype(float), distinct), float(lengths.sum()), float((lengths * self._log_sizes).sum())
@@ -121,18 +129,23 @@ class GammaLikelihood:
 
     @cached_property
     def _by_range(self) -> tuple[Floats, Floats]:
+        """The number of increments in each distinct range of time, and the sum of their log sizes."""
         which = self._ranges[2]
         return np.bincount(which).astype(float), np.bincount(which, self._log_sizes).astype(float)
 
     @cached_property
     def _distinct(self) -> tuple[Ints, Floats, Bools, Ints]:
+        """The range, size and `from_new` of each distinct increment, and how often it occurs."""
         pairs, counts = np.unique(2 * self._ranges[2] + self.data.from_new + 1j * self.data.size, return_counts=True)
         ranges, from_new = np.divmod(pairs.real.astype(np.int64), 2)
         return ranges, pairs.imag.copy(), from_new > 0, counts
 
 
 def _is_short(sums: GammaSums, sizes: Floats, step: float) -> Bools:
-    """Over a short interval, differences of tails would cancel, and the density is nearly a polynomial."""
+    """Say where the gauge's step is so short that differences of tails would cancel.
+
+    The density is nearly a polynomial over such a step, so a Gauss rule serves instead.
+    """
     return (step < 0.02 * np.sqrt(sums.cumulant(2))) & (step < 0.02 * sizes)
 
 

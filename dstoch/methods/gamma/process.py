@@ -1,10 +1,14 @@
-"""A process with a given shape a(t) and rate b(t), which the paper calls its scale function."""
+"""An extended gamma process with a shape a(t) and a rate b(t), and the check that the two describe one.
+
+Al Masry, Mercier and Verdier (2015) call the rate the scale function. The check bisects time with interval arithmetic,
+so it finds the first fault however narrow that is.
+"""
 
 import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +35,8 @@ from dstoch.methods.gamma.forms import TIME
 MIN_RATE, MAX_RATE, MAX_SHAPE = 1e-280, 1e280, 1e100
 VALID, UNSURE, UNDEFINED, TOO_LOW, TOO_HIGH, JUMPS, DIVERGES, STEEP = range(8)
 _MAX_RANGES = 2_000_000
+_NEGLIGIBLE_SHAPE = 1e-15
+_MIN_POWER = 1e-3  # an integrand like t^(p - 1) with a smaller p counts as divergent
 
 _PROBLEMS = {
     (SHAPE, UNSURE): "cannot be shown to keep rising near t = {}. Write it in a simpler form, with t in fewer places.",
@@ -50,6 +56,8 @@ _PROBLEMS = {
 
 
 class ProcessFault(NamedTuple):
+    """The first time at which SHAPE or RATE stops describing a process, and the kind of fault."""
+
     time: float
     expression: int
     kind: int
@@ -71,21 +79,20 @@ def _first_fault(compiled: CompiledProcess, expression: int, start: float, end: 
 
 @kernel
 def _bisect_for_fault(compiled: CompiledProcess, expression: int, start: float, end: float) -> tuple[int, float]:
+    """Return the kind and time of an expression's first fault, or VALID. A search that gives up returns UNSURE."""
     size = 0.0
     for t in (start, (start + end) / 2, end):
         level = abs(value_at(compiled, SHAPE, t))
         size = max(size, level) if level < MAX_SHAPE else size
-    first = value_at(compiled, expression, start)
-    if first != first:
+    if np.isnan(value_at(compiled, expression, start)):
         return UNDEFINED, start
     depth, compiled.pending[0] = 0, end
     for _ in range(_MAX_RANGES):
         stop = compiled.pending[depth]
-        kind = (
-            _classify_shape(compiled, start, stop, size)
-            if expression == SHAPE
-            else _classify_rate(compiled, start, stop)
-        )
+        if expression == SHAPE:
+            kind = _classify_shape(compiled, start, stop, size)
+        else:
+            kind = _classify_rate(compiled, start, stop)
         if kind == UNSURE:
             depth += 1
             compiled.pending[depth] = (start + stop) / 2
@@ -98,18 +105,22 @@ def _bisect_for_fault(compiled: CompiledProcess, expression: int, start: float, 
 
 @subroutine
 def _classify_rate(compiled: CompiledProcess, start: float, end: float) -> int:
+    """Return VALID, the rate's kind of fault on a range of time, or UNSURE if the range must be halved."""
     low, high = enclose_range(compiled, RATE, start, end)
     if low >= MIN_RATE and high <= MAX_RATE and not may_be_irregular(compiled, RATE, False):
         return VALID
     if not indivisible(start, end):
         return UNSURE
-    if low != low or np.isnan(value_at(compiled, RATE, end)):
+    if np.isnan(low) or np.isnan(value_at(compiled, RATE, end)):
         return UNDEFINED
-    return TOO_HIGH if high > MAX_RATE else TOO_LOW if low < MIN_RATE else VALID
+    if high > MAX_RATE:
+        return TOO_HIGH
+    return TOO_LOW if low < MIN_RATE else VALID
 
 
 @subroutine
 def _classify_shape(compiled: CompiledProcess, start: float, end: float, size: float) -> int:
+    """Classify the shape as `_classify_rate` does the rate. `size` is its magnitude, which sets its rounding."""
     low, high = enclose_range(compiled, SHAPE, start, end)
     if low >= -MAX_SHAPE and high <= MAX_SHAPE and not may_be_irregular(compiled, SHAPE, True):
         least, most = enclose_range(compiled, SLOPE, start, end)
@@ -120,20 +131,21 @@ def _classify_shape(compiled: CompiledProcess, start: float, end: float, size: f
     if not indivisible(start, end):
         return UNSURE
     before, after = value_at(compiled, SHAPE, start), value_at(compiled, SHAPE, end)
-    if after != after:
+    if np.isnan(after):
         return UNDEFINED
     if max(abs(before), abs(after)) > MAX_SHAPE or (start > 0 and max(-low, high) > MAX_SHAPE):
         return TOO_HIGH
-    return TOO_LOW if after - before < -1e-12 * size else JUMPS if after - before > 1e-6 * size else VALID
-
-
-_NEGLIGIBLE_SHAPE = 1e-15
-_MIN_POWER = 1e-3  # an integrand like t^(p - 1) with a smaller p counts as divergent
+    if after - before < -1e-12 * size:
+        return TOO_LOW
+    return JUMPS if after - before > 1e-6 * size else VALID
 
 
 @dataclass(frozen=True)
 class Process:
-    """The expressions are in t alone. Only the shape's growth counts, so a(0) need not be 0."""
+    """An extended gamma process, given by expressions in t alone. `slope` is the shape's derivative.
+
+    Only the shape's growth counts, so a(0) need not be 0.
+    """
 
     shape: Expression
     slope: Expression
@@ -141,6 +153,7 @@ class Process:
 
     @staticmethod
     def of(shape: str, rate: str, parameters: Mapping[str, float] | None = None) -> "Process":
+        """Parse a shape and a rate, and give their parameters these values."""
         return _process(shape, rate, tuple((parameters or {}).items()))
 
     @functools.cached_property
@@ -148,6 +161,7 @@ class Process:
         return assemble([self.shape, self.slope, self.rate], [TIME])
 
     def compile(self) -> CompiledProcess:
+        """Return the process for one call of a kernel."""
         program, registers = self._assembled
         return CompiledProcess(program, registers.copy(), registers.copy(), registers.copy(), np.empty(MAX_DEPTH))
 
@@ -161,6 +175,7 @@ class Process:
         return _values(self.rate, t)
 
     def growth(self, start: ArrayLike, end: ArrayLike) -> Floats:
+        """Return a(end) - a(start), which is the total shape of the increment between those times."""
         return np.maximum(self.shape_at(end) - self.shape_at(start), 0)
 
     @functools.cached_property
@@ -205,6 +220,7 @@ class Process:
         return in_shape
 
     def check(self, start: float, end: float) -> None:
+        """Raise an InputError unless this is a process between two times."""
         if fault := self.find_fault(start, end):
             raise fault.error()
 
@@ -220,6 +236,6 @@ def slope_of(shape: str) -> Expression:
     return derivative(parse(shape))
 
 
-def _values(tree: Expression, t: Any) -> Floats:
+def _values(tree: Expression, t: ArrayLike) -> Floats:
     times = np.asarray(t, np.float64)
     return np.asarray(tree.evaluate({TIME: times}) + np.zeros(times.shape))

@@ -1,7 +1,7 @@
-"""Turn an increment of a process into a sum of independent gamma variables with the same distribution.
+"""Quadrature that turns an increment of a process into a sum of gamma variables with the same distribution.
 
-By equation 2 the distribution depends only on integrals of smooth functions of the rate against da. A Gauss rule for
-those has positive weights, which are the shapes of the sum, and its nodes give the rates.
+An increment's log Laplace transform is minus the integral of log(1 + s / b) against da. A Gauss rule for that integral
+has positive weights, which are the shapes of the sum, and its nodes give the rates.
 """
 
 import functools
@@ -32,11 +32,14 @@ from dstoch.methods.gamma.process import Process
 
 TOLERANCE = 1e-14  # of a panel, relative to the increment's shape
 MAX_TERMS = 2**21
-_HIGHEST_ORDER = 20
+_MAX_ORDER = 20
 
 
 class GammaSums(NamedTuple):
-    """Sum i has the terms from `first[i]` up to `last[i]`. It is 0 if there are none."""
+    """Several sums of independent gamma variables.
+
+    Sum i has the terms from `first[i]` up to `last[i]`. It is 0 if there are none.
+    """
 
     shapes: Floats
     rates: Floats
@@ -55,58 +58,66 @@ class GammaSums(NamedTuple):
 
 
 class _Ranges(NamedTuple):
+    """The ranges of time to discretise, and the settings of the quadrature."""
+
     starts: Floats
     ends: Floats
-    headed: Bools
-    head: Floats  # the shapes and the rates that those ranges begin with
+    from_zero: Bools
+    head: Floats  # the shapes and the rates that the ranges from time 0 share
     tolerance: float
-    roughest: float
+    max_roughness: float
 
 
 def discretise_increments(
-    process: Process, starts: ArrayLike, ends: ArrayLike, tolerance: float = TOLERANCE, roughest: float = 1.01
+    process: Process, starts: ArrayLike, ends: ArrayLike, tolerance: float = TOLERANCE, max_roughness: float = 1.01
 ) -> GammaSums:
-    """Return a sum for each range of time. The process must have been checked over all of them."""
+    """Return the increment over each range of time as a sum of gamma variables.
+
+    The process must have been checked over all the ranges. Panels are halved until their `roughness` is within
+    `max_roughness`, and then get enough nodes for `tolerance`.
+    """
     start, end = (np.array(side, np.float64).ravel() for side in np.broadcast_arrays(starts, ends))
     head, early = np.zeros((2, 0)), (start == 0) & (end > 0)
     if early.any():
         first_end = end[early].min()
         start[early] = process.onset(first_end)
         if early.sum() > 1:  # near 0, a power of t needs many panels, which the ranges from there can share
-            shared = discretise_increments(process, start[early][0], first_end, tolerance, roughest)
+            shared = discretise_increments(process, start[early][0], first_end, tolerance, max_roughness)
             head, start[early] = np.array([shared.shapes, shared.rates]), first_end
-    edges, room = np.zeros(len(start) + 1, np.int64), 4096 + 12 * len(start)
+    edges, capacity = np.zeros(len(start) + 1, np.int64), 4096 + 12 * len(start)
     while True:
-        terms, scratch = np.empty((2, room)), np.empty((6, room))
-        ranges = _Ranges(start, end, early, head, tolerance, roughest)
-        stuck = _fill_terms(process.compile(), ranges, _legendre_rules(), terms, scratch, edges)
-        if stuck < 0:
+        terms, scratch = np.empty((2, capacity)), np.empty((6, capacity))
+        ranges = _Ranges(start, end, early, head, tolerance, max_roughness)
+        full_at = _fill_terms(process.compile(), ranges, _legendre_rules(), terms, scratch, edges)
+        if full_at < 0:
             return GammaSums(terms[0, : edges[-1]], terms[1, : edges[-1]], edges[:-1], edges[1:])
-        if room > MAX_TERMS + 100 * len(start):
-            raise InputError(f"the shape or the rate changes too fast to follow near t = {stuck:.6g}. Smooth it.")
-        room *= 4
+        if capacity > MAX_TERMS + 100 * len(start):
+            raise InputError(f"the shape or the rate changes too fast to follow near t = {full_at:.6g}. Smooth it.")
+        capacity *= 4
 
 
 def moments(process: Process, times: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and the variance at ascending times (section 2). The variance may be infinite."""
+    """Return the mean and the variance at ascending times: the integrals of da / b and of da / b^2.
+
+    The variance may be infinite.
+    """
     found = _integrate_moments(process, times)
     for row, order in enumerate((1, 2)):
         # Where the shape has levelled off, its growth is lost in its rounding, which matters if the rate is tiny there.
         with np.errstate(all="ignore"):
-            doubt = 1e-16 * np.abs(process.shape_at(times)) / process.rate_at(times) ** order
-        if (doubt > 1e-10 * found[row])[times > 0].any():
+            rounding = 1e-16 * np.abs(process.shape_at(times)) / process.rate_at(times) ** order
+        if (rounding > 1e-10 * found[row])[times > 0].any():
             slope = Expression("max", (process.slope, constant(1e-200)))
             rate = Expression("/", (Expression("**", (process.rate, constant(order))), slope))
             if not (in_time := Process(variable(TIME), constant(1), rate)).find_fault(0.0, times[-1]):
                 found[row] = np.where(found[row] > 0, _integrate_moments(in_time, times)[0], 0.0)
-            elif ((doubt > 1e-6 * found[row]) & (process.slope_at(times) > 0))[times > 0].any():
-                raise InputError(
-                    "is so low where the shape levels off that the wear's moments are lost. Stop earlier.", "rate"
-                )
+            elif ((rounding > 1e-6 * found[row]) & (process.slope_at(times) > 0))[times > 0].any():
+                raise InputError("is too low, where the shape levels off, for the moments. Stop earlier.", "rate")
     return found[0], found[1]
 
 
 def _integrate_moments(process: Process, times: Floats) -> Floats:
+    """Return the mean and the variance as two rows, by quadrature against the shape."""
     onset = process.onset(times[times > 0].min(initial=times[-1]))
     edges = np.maximum(np.append(0, times), onset)
     # Where the rate is very low, even a tiny part of the shape matters.
@@ -117,9 +128,9 @@ def _integrate_moments(process: Process, times: Floats) -> Floats:
 
 @functools.cache
 def _legendre_rules() -> Floats:
-    """Return the nodes and the weights on [0, 1], for each order."""
-    rules = np.zeros((_HIGHEST_ORDER + 1, 2, _HIGHEST_ORDER))
-    for order in range(1, _HIGHEST_ORDER + 1):
+    """Return the Gauss-Legendre nodes and weights on [0, 1], for each order."""
+    rules = np.zeros((_MAX_ORDER + 1, 2, _MAX_ORDER))
+    for order in range(1, _MAX_ORDER + 1):
         nodes, weights = np.polynomial.legendre.leggauss(order)
         rules[order, :, :order] = (nodes + 1) / 2, weights / 2
     return rules
@@ -129,12 +140,12 @@ def _legendre_rules() -> Floats:
 def _fill_terms(
     compiled: CompiledProcess, ranges: _Ranges, rules: Floats, terms: Floats, scratch: Floats, edges: Ints
 ) -> float:
-    """Return -1, or the time at which there was no more room."""
+    """Fill `terms` and `edges` with each range's sum. Return -1, or the time at which `terms` was full."""
     shapes, rates, count = terms[0], terms[1], 0
     for i in range(len(ranges.starts)):
         start, level = ranges.starts[i], value_at(compiled, SHAPE, ranges.starts[i])
         first, total = count, value_at(compiled, SHAPE, ranges.ends[i]) - level
-        shared = ranges.head.shape[1] if ranges.headed[i] else 0
+        shared = ranges.head.shape[1] if ranges.from_zero[i] else 0
         for term in range(shared):
             if count == len(shapes):
                 return float(start)
@@ -144,11 +155,9 @@ def _fill_terms(
         while depth >= 0:
             end = compiled.pending[depth]
             growth = value_at(compiled, SHAPE, end) - level
-            order = (
-                _panel_order(compiled, start, end, growth / total / ranges.tolerance, ranges.roughest)
-                if growth > 0
-                else 0
-            )
+            order = 0
+            if growth > 0:
+                order = _panel_order(compiled, start, end, growth / total / ranges.tolerance, ranges.max_roughness)
             if order < 0:
                 depth += 1
                 compiled.pending[depth] = (start + end) / 2
@@ -161,28 +170,28 @@ def _fill_terms(
             start, depth = end, depth - 1
         if count - first > MAX_NODES:
             allowed = total * min(ranges.tolerance / 100, 1e-14)
-            band = BAND * min(0.4 + ranges.roughest, 1.0)  # other panels get other bands too
+            band = BAND * min(0.4 + ranges.max_roughness, 1.0)  # other panels get other bands too
             count = first + condense_in_place(shapes[first:count], rates[first:count], allowed, band, scratch)
         edges[i + 1] = count
     return -1.0
 
 
 @subroutine
-def _panel_order(compiled: CompiledProcess, start: float, end: float, growth: float, roughest: float) -> int:
+def _panel_order(compiled: CompiledProcess, start: float, end: float, growth: float, max_roughness: float) -> int:
     """Return how many nodes a panel needs, or -1 if it must be halved. `growth` is in units of the allowed error."""
     low, high = enclose_range(compiled, RATE, start, end)
     change = relative_width(low, high)
-    at_stake = growth * min(change, 50.0)
-    if at_stake <= 1 or change < 1e-14 or indivisible(start, end):
+    error = growth * min(change, 50.0)
+    if error <= 1 or change < 1e-14 or indivisible(start, end):
         return 1
     rough = max(change, roughness(compiled, RATE))
     enclose_range(compiled, SLOPE, start, end)
     rough = max(rough, roughness(compiled, SLOPE))
-    if not rough <= roughest:
+    if not rough <= max_roughness:
         return -1
     # Each node gains a factor of about rough / 5 at worst, which is when a pole lies beside the panel's middle.
     # So the highest order leaves under 1e-12 of the panel's share, however little is allowed.
-    return min(2 + int(math.log(at_stake) / math.log(5 / rough)), _HIGHEST_ORDER)
+    return min(2 + int(math.log(error) / math.log(5 / rough)), _MAX_ORDER)
 
 
 @subroutine
@@ -196,6 +205,7 @@ def _add_panel(
     rates: Floats,
     first: int,
 ) -> int:
+    """Write a panel's terms from index `first` on, with shapes that add up to `growth`. Return the next index."""
     count, total = first, 0.0
     for node in range(rule.shape[1]):
         t = start + (end - start) * rule[0, node]

@@ -1,4 +1,8 @@
-"""Random variates for paths. Each moves smoothly with its parameters, but for a rare change of a rejection."""
+"""Samplers of a process's paths: an exact one, two truncated series, and one with a piecewise constant rate.
+
+The approximate ones are those of Al Masry, Mercier and Verdier (2015), sections 3.1 and 4.1. Every variate moves
+smoothly with its parameters, but for a rare change of a rejection.
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,9 +24,15 @@ from dstoch.methods.gamma.trigonometry import sine
 
 _DRAWS_PER_CALL = 2**24
 _MAX_AT_ONCE = 2048  # so that a sampler's rows stay in the processor's cache
+_CANDIDATES_PER_CELL = 0.125  # at which they cost about as much as the cell's gamma variate
+_MIN_SHARED_GROWTH = 0.1  # with less growth, all of a range's variates could underflow
+MAX_TERMS = 10**7  # of a series, in one path
+GAMMAS, COUNTS, JUMPS = range(3)  # sources of randomness
 
 
 class IncrementSampler(Protocol):
+    """A sampler of a process's increments between fixed times."""
+
     @property
     def draws(self) -> float:
         """About how many variates a path costs."""
@@ -32,7 +42,7 @@ class IncrementSampler(Protocol):
 
 
 def sample_paths(sampler: IncrementSampler, seed: int, replications: range) -> Floats:
-    """Return an array of (process, replication, time), for each of the sampler's times but the first."""
+    """Return levels as an array of (process, replication, time), at each of the sampler's times but the first."""
     key, length = stream_key(seed, "gamma"), int(np.clip(_DRAWS_PER_CALL / sampler.draws, 1, _MAX_AT_ONCE))
     starts = range(replications.start, replications.stop, length)
     levels = np.concatenate([sampler.increments(key, i, min(length, replications.stop - i)) for i in starts], axis=2)
@@ -41,12 +51,16 @@ def sample_paths(sampler: IncrementSampler, seed: int, replications: range) -> F
     return np.ascontiguousarray(levels.swapaxes(1, 2))
 
 
-_CANDIDATES_PER_CELL = 0.125  # at which they cost about as much as the cell's gamma variate
-_MIN_SHARED_GROWTH = 0.1  # with less growth, all of a range's variates could underflow
-
-
 @dataclass(frozen=True)
 class ExactSampler:
+    """A sampler whose increments have exactly the process's distribution.
+
+    On a cell where the rate lies in [low, high], the increment is Gamma(growth, high) plus finitely many jumps. There
+    are Poisson(growth * log(high / low)) candidates, each with a time s from da and a rate r that is log-uniform on
+    [low, high]. Those with r >= b(s) are kept, and are exponential with rate r. Their Levy density is what the gamma
+    variable lacks: (exp(-b x) - exp(-high x)) / x is the integral of exp(-r x) from b to high.
+    """
+
     process: Process
     times: Floats
     cells: Floats
@@ -77,6 +91,7 @@ def _draw_exact(
     scratch: Floats,
     out: Floats,
 ) -> None:
+    """Add the increments to `out`, which has a row for each range of time and a column for each replication."""
     variates, total = scratch[0], scratch[1]
     for span in range(len(out)):
         row, growth = out[span], 0.0
@@ -102,6 +117,7 @@ def _draw_exact(
 def _add_jumps(
     compiled: CompiledProcess, key: np.uint64, first: int, cell: Floats, chances: Floats, row: Floats
 ) -> None:
+    """Add one cell's jumps to each replication in `row`. `chances` is scratch space."""
     spread = math.log(cell[HIGH] / cell[LOW])
     if spread < 1e-14:  # a constant rate, whose limits differ by rounding
         return
@@ -124,12 +140,13 @@ def _add_jumps(
             left -= chance if chance > 1e-18 else 1.0
 
 
-MAX_TERMS = 10**7
-
-
 @dataclass(frozen=True)
 class SeriesSampler:
-    """The series keeps the points U_n up to `cutoff`, the paper's B. Each range of time has its own Poisson process."""
+    """A sampler that sums the process's jumps, by Bondesson's series or by the rejection series.
+
+    Each jump comes from a point of a Poisson process, and the points beyond `cutoff` are left out. Each range of time
+    has its own Poisson process.
+    """
 
     process: Process
     times: Floats
@@ -139,9 +156,10 @@ class SeriesSampler:
 
     @staticmethod
     def of(process: Process, times: Floats, tolerance: float, *, rejection: bool) -> "SeriesSampler":
-        """`tolerance` is the share of the mean that is cut off, at every time.
+        """Return the sampler that loses the share `tolerance` of the mean, at every time.
 
-        Bondesson's series loses exp(-B). The other loses the jumps below j = 1 / (exp(B) - 1), which is 1 - exp(-j).
+        With a cutoff B, Bondesson's series loses exp(-B). The rejection series loses the jumps below j = 1 / (exp(B) -
+        1), whose share is 1 - exp(-j).
         """
         cutoff = math.log1p(-1 / math.log1p(-tolerance)) if rejection else -math.log(tolerance)
         terms = cutoff * float(process.growth(times[0], times[-1]))
@@ -168,6 +186,7 @@ def _draw_series(
     rejection: bool,
     out: Floats,
 ) -> None:
+    """Write the increments to `out`, which has a row for each range of time and a column for each replication."""
     for span in range(len(out)):
         own, start, end = _range_key(key, times[span], times[span + 1]), max(times[span], onset), times[span + 1]
         level = value_at(compiled, SHAPE, start)
@@ -185,15 +204,17 @@ def _draw_series(
                         continue
                 else:
                     jump = -exp(-point) * log(coarse_uniform(mark))
-                total += jump / value_at(
-                    compiled, RATE, _invert_shape(compiled, coarse_uniform(when), start, end, level, growth)
-                )
+                t = _invert_shape(compiled, coarse_uniform(when), start, end, level, growth)
+                total += jump / value_at(compiled, RATE, t)
             out[span, i] = total
 
 
 @dataclass(frozen=True)
 class PiecewiseSampler:
-    """The paper's pieces, cut again at the times. `scales` has a row for the process, and two for its bounds."""
+    """A sampler of the process with a piecewise constant rate, whose pieces are cut again at the times.
+
+    `scales` has a row of 1 / rate for that process, and may have two more for the processes that bound the true one.
+    """
 
     growths: Floats
     scales: Floats
@@ -202,7 +223,10 @@ class PiecewiseSampler:
 
     @staticmethod
     def of(process: Process, times: Floats, epsilon: float | None, *, bounds: bool) -> "PiecewiseSampler":
-        """Without `epsilon` each range has its own, since one that suits a late time can swamp an early one."""
+        """Return the sampler that follows 1 / rate within `epsilon`.
+
+        Without `epsilon` each range has its own, since one that suits a late time can swamp an early one.
+        """
         rows = 3 if bounds else 1
         epsilons = np.full(len(times) - 1, epsilon) if epsilon else default_epsilons(process, times)
         ranges = [(times[0], times[-1], epsilon)] if epsilon else zip(times[:-1], times[1:], epsilons, strict=True)
@@ -231,6 +255,7 @@ class PiecewiseSampler:
 def _draw_piecewise(
     key: np.uint64, first: int, growths: Floats, scales: Floats, edges: Ints, variates: Floats, out: Floats
 ) -> None:
+    """Add each piece's gamma variates to `out`, scaled for each of the processes."""
     for span in range(len(edges) - 1):
         for piece in range(edges[span], edges[span + 1]):
             _fill_gammas(_range_key(key, float(span), float(piece - edges[span])), first, growths[piece], variates)
@@ -238,9 +263,6 @@ def _draw_piecewise(
                 row, scale = out[side, span], scales[side, piece]
                 for i in range(len(row)):
                     row[i] += scale * variates[i]
-
-
-GAMMAS, COUNTS, JUMPS = range(3)  # sources of randomness
 
 
 @inline
@@ -269,6 +291,7 @@ def _fill_gammas(key: np.uint64, first: int, shape: float, out: Floats) -> None:
 
 @inline
 def _try_gamma(key: np.uint64, replication: int, attempt: int, d: float, c: float, power: float) -> float:
+    """Return one attempt's gamma variate, or -1 if it is rejected."""
     radius, angle, test, reduction = random_words(key, replication, GAMMAS, attempt)
     normal = np.sqrt(-2 * log(coarse_uniform(radius))) * sine(math.pi * (coarse_uniform(angle) - 0.5))
     root = max(1 + c * normal, 1e-50)

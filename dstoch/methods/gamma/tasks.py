@@ -1,7 +1,12 @@
-"""How a computation hands out its independent parts, without knowing who does them."""
+"""The interface through which a computation hands out its independent parts, without knowing who does them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol, TypeVar
 
-# It takes a word for an item, a function and the items. It returns the function's results, in order.
-TaskMap = Callable[[str, Callable[[Any], Any], Sequence[Any]], Sequence[Any]]
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class TaskMap(Protocol):
+    def __call__(self, unit: str, function: Callable[[T], R], items: Sequence[T], /) -> Sequence[R]:
+        """Return the function's result for each item, in order. `unit` is the word for an item in progress reports."""

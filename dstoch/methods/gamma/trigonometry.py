@@ -20,6 +20,7 @@ def sine(x: float) -> float:
 
 @inline
 def cosine_and_sine(x: float) -> tuple[float, float]:
+    """Return cos x and sin x for any x, by the double-angle formulas."""
     half = (x - 2 * math.pi * np.rint(x / (2 * math.pi))) / 2
     s, c = sine(half), sine(math.pi / 2 - abs(half))
     return 1 - 2 * s * s, 2 * s * c
@@ -27,7 +28,10 @@ def cosine_and_sine(x: float) -> tuple[float, float]:
 
 @inline
 def argument(x: float, y: float) -> float:
-    """Return the angle of x + iy, which is at most 3 pi / 4 in size. Adding the modulus to x halves it."""
+    """Return the angle of x + iy, which must be at most 3 pi / 4 in size.
+
+    Adding the modulus to x halves the angle. After three halvings the series of the arctangent converges fast.
+    """
     x += np.sqrt(x * x + y * y)
     x += np.sqrt(x * x + y * y)
     x += np.sqrt(x * x + y * y)

@@ -39,7 +39,7 @@ class Case(NamedTuple):
         return (self.shapes / self.rates**2).sum()
 
     def points(self):
-        """Return levels from the lower tail to the upper one, by the gamma law with the same two moments."""
+        """Return levels from the lower tail to the upper one, by the gamma distribution with the same two moments."""
         like = stats.gamma(self.mean**2 / self.variance, scale=self.variance / self.mean)
         return np.unique(np.maximum(like.ppf([1e-6, 0.01, 0.2, 0.5, 0.8, 0.99, 1 - 1e-6]), 1e-100))
 

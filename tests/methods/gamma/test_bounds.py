@@ -42,10 +42,10 @@ def test_a_narrow_spike_moves_the_bounds(height):
 
 
 @pytest.mark.parametrize("total", [0.01, 1, 30, 1e4])
-def test_a_constant_rate_encloses_the_gamma_law(total):
-    law = stats.gamma(total, scale=1 / 3)
-    x = np.array([0, *law.ppf([0.01, 0.5, 0.999]), 1e30])
-    assert_enclosed(dstoch.gamma_cdf("t", 3, total, x, precision=1e-8), law.cdf(x), 1e-8, slack=1e-15)
+def test_a_constant_rate_encloses_the_gamma_distribution(total):
+    exact = stats.gamma(total, scale=1 / 3)
+    x = np.array([0, *exact.ppf([0.01, 0.5, 0.999]), 1e30])
+    assert_enclosed(dstoch.gamma_cdf("t", 3, total, x, precision=1e-8), exact.cdf(x), 1e-8, slack=1e-15)
 
 
 def test_table_2_is_certified_to_1e_6():

@@ -14,14 +14,14 @@ def distribution(case, x, **keys):
 
 @pytest.mark.parametrize("total", [0.01, 0.3, 1, 2.5, 40, 1e4, 1e6])
 @pytest.mark.parametrize("rate", [1e-6, 3])
-def test_a_constant_rate_gives_the_gamma_law_far_into_both_tails(total, rate):
-    law, levels = stats.gamma(total, scale=1 / rate), [0.01, 0.3, 0.5, 0.99, 1 - 1e-9]
-    x = np.unique(law.ppf([1e-30, 1e-5, *levels]).clip(1e-250))
+def test_a_constant_rate_gives_the_gamma_distribution_far_into_both_tails(total, rate):
+    exact, levels = stats.gamma(total, scale=1 / rate), [0.01, 0.3, 0.5, 0.99, 1 - 1e-9]
+    x = np.unique(exact.ppf([1e-30, 1e-5, *levels]).clip(1e-250))
     result = dstoch.gamma_cdf(f"{total / 4} * t**2", rate, 2, x, quantiles=levels, laplace=[0, rate / total])
-    np.testing.assert_allclose(result["cdf"], law.cdf(x), rtol=1e-9)
-    np.testing.assert_allclose(result["pdf"], law.pdf(x), rtol=1e-8)
-    np.testing.assert_allclose(result["level_quantile"], law.ppf(levels), rtol=1e-9)
-    np.testing.assert_allclose([result["mean"], result["variance"]], law.stats(), rtol=1e-13)
+    np.testing.assert_allclose(result["cdf"], exact.cdf(x), rtol=1e-9)
+    np.testing.assert_allclose(result["pdf"], exact.pdf(x), rtol=1e-8)
+    np.testing.assert_allclose(result["level_quantile"], exact.ppf(levels), rtol=1e-9)
+    np.testing.assert_allclose([result["mean"], result["variance"]], exact.stats(), rtol=1e-13)
     np.testing.assert_allclose(result["laplace"], [1, (1 + 1 / total) ** -total], rtol=1e-9)
 
 
@@ -80,29 +80,29 @@ def test_the_density_at_zero(total, density, method):
 
 @ROUGH
 @pytest.mark.parametrize(("total", "terms"), [(0.05, 100), (3, 1), (3, 3000), (2000, 2000)])
-def test_post_widder_is_stable_and_tends_to_the_gamma_law(total, terms):
-    law = stats.gamma(total, scale=1 / 2)
-    x = law.ppf([0.05, 0.5, 0.95])
+def test_post_widder_is_stable_and_tends_to_the_gamma_distribution(total, terms):
+    exact = stats.gamma(total, scale=1 / 2)
+    x = exact.ppf([0.05, 0.5, 0.95])
     result = dstoch.gamma_cdf("t", 2, total, x, method="post-widder", terms=terms)
-    # With a constant rate, the terms of equation 3 are a negative binomial's chances.
+    # With a constant rate, the Post-Widder terms are a negative binomial's chances.
     count = stats.nbinom(total, 2 / (2 + terms / x))
     np.testing.assert_allclose(result["cdf"], count.cdf(terms), rtol=1e-9)
     np.testing.assert_allclose(result["pdf"], count.pmf(terms) * terms / x, rtol=1e-9)
-    np.testing.assert_allclose(result["cdf_error"], abs(result["cdf"] - law.cdf(x)), atol=1e-11)
+    np.testing.assert_allclose(result["cdf_error"], abs(result["cdf"] - exact.cdf(x)), atol=1e-11)
     assert result["cdf_error"].max() < (1 + total) / terms
 
 
 @ROUGH
 @pytest.mark.parametrize(("total", "cutoff"), [(0.5, 500), (2, 30), (4, None), (300, None)])
-def test_the_piecewise_integrals_give_the_gamma_law_within_equation_8(total, cutoff):
-    law = stats.gamma(total, scale=1 / 2)
-    x = law.ppf([0.05, 0.5, 0.95])
+def test_the_piecewise_integrals_give_the_gamma_distribution_within_their_bound(total, cutoff):
+    exact = stats.gamma(total, scale=1 / 2)
+    x = exact.ppf([0.05, 0.5, 0.95])
     result = dstoch.gamma_cdf("t", 2, total, x, method="piecewise", cutoff=cutoff)
     assert result["truncation"] == pytest.approx((2 / result["cutoff"].item()) ** total / (np.pi * total))
-    assert (abs(result["cdf"] - law.cdf(x)) < result["truncation"]).all()
+    assert (abs(result["cdf"] - exact.cdf(x)) < result["truncation"]).all()
     if not cutoff:
         assert result["truncation"] < 1.01e-7
-        np.testing.assert_allclose(result["pdf"], law.pdf(x), atol=1e-5)
+        np.testing.assert_allclose(result["pdf"], exact.pdf(x), atol=1e-5)
 
 
 @ROUGH
