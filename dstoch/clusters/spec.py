@@ -24,8 +24,8 @@ from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
-from dstoch.inputs.spec import Spec, base_folder
-from dstoch.inputs.values import check_integer, format_value
+from dstoch.inputs.spec import Spec, base_folder, format_value
+from dstoch.inputs.values import check_integer
 
 MAX_JOBS = 10_000
 _DRIVER_STARTS_S = 120
@@ -79,7 +79,11 @@ class CountRange(Spec):
 
 def _as_count_range(count: object) -> object:
     """Read a plain number as a range whose limits are equal."""
-    return count if isinstance(count, Mapping) else dict.fromkeys(("min", "max"), whole(count, low=1, high=MAX_JOBS))
+    return (
+        count
+        if isinstance(count, Mapping)
+        else dict.fromkeys(("min", "max"), check_integer(count, low=1, high=MAX_JOBS))
+    )
 
 
 Count = Annotated[CountRange, BeforeValidator(_as_count_range)]
