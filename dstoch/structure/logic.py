@@ -1,4 +1,4 @@
-"""The ways to say when a system works, before they are compiled."""
+"""This module defines the gates that say when a system works, and `Logic`, the graph that every structure becomes."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,51 +9,59 @@ ALWAYS, NEVER = 0, ~0
 
 
 def node_of(literal: int) -> int:
+    """Return the number of the node that a literal refers to, negated or not."""
     return max(literal, ~literal)
 
 
 @dataclass(frozen=True)
 class Gate:
-    """Works when at least `needed` of its inputs do. An input is a component's name or another gate."""
+    """A gate works when at least `needed` of its inputs do. An input is a component's name or another gate."""
 
     needed: int
     inputs: tuple["Gate | str", ...]
 
     def components(self) -> Iterator[str]:
+        """Yield the names of the components below the gate, once for each appearance."""
         for part in self.inputs:
             yield from [part] if isinstance(part, str) else part.components()
 
 
 def all_of(inputs: Sequence[Gate | str]) -> Gate:
+    """Return the gate of a series structure."""
     return Gate(len(inputs), tuple(inputs))
 
 
 def any_of(inputs: Sequence[Gate | str]) -> Gate:
+    """Return the gate of a parallel structure."""
     return Gate(1, tuple(inputs))
 
 
 class VotingGate(NamedTuple):
-    """True when at least `needed` of its literals are."""
+    """A voting (k-out-of-n) gate is true when at least `needed` of its literals are."""
 
     needed: int
     inputs: tuple[int, ...]
 
 
 class Link(NamedTuple):
-    """`guard` is the input that must work for the link to be open, or -1 if it always is."""
+    """A link joins two junctions. It is usable while the input `input_index` works, or always if that is -1."""
 
     tail: int
     head: int
     directed: bool
-    guard: int
+    input_index: int
 
 
 class Connectivity(NamedTuple):
-    """True when every terminal can be reached from some source. Junction j has the guard `guards[j]`, like a link."""
+    """A connectivity node is true when every terminal of its network can be reached from some source.
+
+    The network's own nodes are called junctions, to tell them from the nodes of `Logic`. Junction j is usable while the
+    input `junction_inputs[j]` works, or always if that is -1.
+    """
 
     inputs: tuple[int, ...]
     links: tuple[Link, ...]
-    guards: tuple[int, ...]
+    junction_inputs: tuple[int, ...]
     sources: tuple[int, ...]
     terminals: tuple[int, ...]
 
@@ -63,7 +71,7 @@ Node = str | VotingGate | Connectivity
 
 @dataclass(frozen=True)
 class Logic:
-    """The form that every structure takes: the system works when the literal `top` is true.
+    """This graph is the form that every structure takes. The system works when the literal `top` is true.
 
     A node is a component's name, or refers to earlier nodes. So a gate that many others use is there only once.
     """
@@ -76,7 +84,10 @@ class Logic:
 
 
 class LogicBuilder:
-    """Returns literals. Constants are folded away, and equal gates become one."""
+    """A builder collects the nodes of a `Logic`. It folds constants away, and stores equal gates once.
+
+    Each method that adds a node returns its literal.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = [VotingGate(0, ())]
@@ -90,6 +101,7 @@ class LogicBuilder:
         return self._numbers[key]
 
     def vote(self, needed: int, literals: Iterable[int]) -> int:
+        """Add a gate that is true when at least `needed` of the literals are, in its simplest form."""
         given = list(literals)
         inputs, needed = [x for x in given if x not in (ALWAYS, NEVER)], needed - given.count(ALWAYS)
         if not 0 < needed <= len(inputs):
@@ -113,5 +125,6 @@ class LogicBuilder:
 
 
 def gate_to_logic(gate: Gate) -> Logic:
+    """Convert a tree of gates to a graph."""
     builder = LogicBuilder()
     return builder.finish(builder.gate(gate))

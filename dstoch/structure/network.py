@@ -1,6 +1,7 @@
-"""Networks, and their reduction to modules.
+"""This module defines networks, and converts them to `Logic`.
 
-What lies in series or in parallel becomes a gate. The rest is cut into sections at the nodes that have no way round.
+Edges in series or in parallel become gates. What remains is cut into sections at its articulation points, the nodes
+that have no way round.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,10 +13,10 @@ from dstoch.structure.logic import ALWAYS, Connectivity, Link, Logic, LogicBuild
 
 @dataclass(frozen=True)
 class Network:
-    """Works when every terminal can be reached from some source, over the edges and nodes that work.
+    """A network works when every terminal can be reached from some source, over the edges and nodes that work.
 
-    A `directed` edge leads from its first node to its second. A `perfect` edge is no component, and nor is a node
-    that is not among `failing_nodes`.
+    A `directed` edge leads from its first node to its second. A `perfect` edge cannot fail, so it is not a component.
+    Nor is a node that is not among `failing_nodes`.
     """
 
     edges: Mapping[str, tuple[str, str]]
@@ -39,86 +40,98 @@ class Network:
         return found
 
 
-class _Edge(NamedTuple):
+class _NetworkEdge(NamedTuple):
     tail: str
     head: str
     directed: bool
 
-    def passes(self, a: str, b: str) -> bool:
+    def leads(self, a: str, b: str) -> bool:
+        """Say whether the edge can be followed from a to b."""
         return (a, b) == (self.tail, self.head) or (not self.directed and (b, a) == (self.tail, self.head))
 
-    def beyond(self, node: str) -> str:
+    def other_end(self, node: str) -> str:
         return self.head if node == self.tail else self.tail
 
 
 class _Reduction:
-    """`around[node]` maps each edge at a node to the literal that says whether it works."""
+    """This is a network after series and parallel reduction.
+
+    `edges_at[node]` maps each edge at a node to the literal that says whether it works, and `node_literals` does the
+    same for the nodes that can fail.
+    """
 
     def __init__(self, network: Network) -> None:
         self.builder = LogicBuilder()
-        self.guards = {node: self.builder.add(node) for node in network.failing_nodes}
-        self.around: dict[str, dict[_Edge, int]] = {node: {} for node in network.reachable_nodes()}
+        self.node_literals = {node: self.builder.add(node) for node in network.failing_nodes}
+        self.edges_at: dict[str, dict[_NetworkEdge, int]] = {node: {} for node in network.reachable_nodes()}
         for name, (a, b) in network.edges.items():
             works = ALWAYS if name in network.perfect else self.builder.add(name)
-            if a in self.around and b in self.around:
+            if a in self.edges_at and b in self.edges_at:
                 self._join(a, b, name in network.directed, works)
-        ends, waiting = {*network.sources, *network.terminals}, list(self.around)
+        ends, waiting = {*network.sources, *network.terminals}, list(self.edges_at)
         for node in waiting:
-            if node not in ends and node in self.around and len(self.around[node]) <= 2:
+            if node not in ends and node in self.edges_at and len(self.edges_at[node]) <= 2:
                 waiting += self._bypass(node)
 
     def _join(self, a: str, b: str, directed: bool, works: int) -> None:
+        """Add an edge, in parallel with any like it that is there already."""
         if a != b:
-            edge = _Edge(a, b, True) if directed else _Edge(min(a, b), max(a, b), False)
-            if edge in self.around[a]:
-                works = self.builder.any_of([self.around[a][edge], works])
-            self.around[a][edge] = self.around[b][edge] = works
+            edge = _NetworkEdge(a, b, True) if directed else _NetworkEdge(min(a, b), max(a, b), False)
+            if edge in self.edges_at[a]:
+                works = self.builder.any_of([self.edges_at[a][edge], works])
+            self.edges_at[a][edge] = self.edges_at[b][edge] = works
 
     def _bypass(self, node: str) -> list[str]:
         """Replace a node that has one edge or two by one edge or none, and return its neighbours."""
-        edges = self.around.pop(node)
-        neighbours = [edge.beyond(node) for edge in edges]
+        edges = self.edges_at.pop(node)
+        neighbours = [edge.other_end(node) for edge in edges]
         for edge, other in zip(edges, neighbours, strict=True):
-            del self.around[other][edge]
+            del self.edges_at[other][edge]
         if len(edges) == 2:
             (first, second), (a, b) = edges, neighbours
-            there = first.passes(a, node) and second.passes(node, b)
-            back = second.passes(b, node) and first.passes(node, a)
+            there = first.leads(a, node) and second.leads(node, b)
+            back = second.leads(b, node) and first.leads(node, a)
             if there or back:
-                works = self.builder.all_of([*edges.values(), self.guards.get(node, ALWAYS)])
+                works = self.builder.all_of([*edges.values(), self.node_literals.get(node, ALWAYS)])
                 self._join(*((a, b) if there else (b, a)), there != back, works)
         return neighbours
 
 
 class _Section(NamedTuple):
-    """Every way in is through `entries`. It must reach its `exits`, which are terminals or lead on to some."""
+    """A section is a biconnected part of a network, which is entered only through `entries`.
+
+    It must reach its `exits`, which are terminals or lead on to some.
+    """
 
     nodes: list[str]
     entries: Sequence[str]
     exits: list[str]
 
 
-def _sections(around: Mapping[str, Mapping[_Edge, int]], network: Network) -> Iterator[_Section]:
+def _find_sections(edges_at: Mapping[str, Mapping[_NetworkEdge, int]], network: Network) -> Iterator[_Section]:
     """Yield the biconnected components (Hopcroft and Tarjan, 1973) that some terminal needs."""
     root = ""  # no node has this name; it is joined to every source
-    neighbours = {node: [edge.beyond(node) for edge in edges] for node, edges in around.items()}
+    neighbours = {node: [edge.other_end(node) for edge in edges] for node, edges in edges_at.items()}
     neighbours[root] = list(network.sources)
     for source in network.sources:
         neighbours[source].append(root)
-    date, lowest, needed = {root: 0}, {root: 0}, set(network.terminals)
+    visit, lowest, needed = {root: 0}, {root: 0}, set(network.terminals)
     path, unassigned = [(root, iter(neighbours[root]), 0)], list[str]()
-    while path:
+    while True:
         node, onward, place = path[-1]
-        if (other := next(onward, None)) in date:
-            lowest[node] = min(lowest[node], date[other])
+        if (other := next(onward, None)) in visit:
+            lowest[node] = min(lowest[node], visit[other])
         elif other is not None:
-            date[other] = lowest[other] = len(date)
+            visit[other] = lowest[other] = len(visit)
             path.append((other, iter(neighbours[other]), len(unassigned)))
             unassigned.append(other)
-        elif path.pop() and path:
+        elif len(path) == 1:
+            return
+        else:
+            path.pop()
             above = path[-1][0]
             lowest[above] = min(lowest[above], lowest[node])
-            if lowest[node] >= date[above]:
+            if lowest[node] >= visit[above]:
                 nodes, unassigned[place:] = unassigned[place:], []
                 if exits := [member for member in nodes if member in needed]:
                     needed.add(above)
@@ -127,32 +140,35 @@ def _sections(around: Mapping[str, Mapping[_Edge, int]], network: Network) -> It
 
 
 def network_to_logic(network: Network) -> Logic:
-    """Every terminal must be reachable when everything works."""
+    """Convert a network to a graph of gates. Every terminal must be reachable when everything works."""
     reduced = _Reduction(network)
-    sections = list(_sections(reduced.around, network))
+    sections = list(_find_sections(reduced.edges_at, network))
     # A node that must be reached is in series with all the rest.
-    in_series = [reduced.guards.pop(node, ALWAYS) for section in sections for node in section.exits]
-    return reduced.builder.finish(reduced.builder.all_of([*in_series, *(_reach(reduced, part) for part in sections)]))
+    in_series = [reduced.node_literals.pop(node, ALWAYS) for section in sections for node in section.exits]
+    top = reduced.builder.all_of([*in_series, *(_add_section(reduced, part) for part in sections)])
+    return reduced.builder.finish(top)
 
 
-def _reach(reduced: _Reduction, section: _Section) -> int:
+def _add_section(reduced: _Reduction, section: _Section) -> int:
+    """Add the node that says whether a section's exits are reached, and return its literal."""
     number = {node: j for j, node in enumerate(section.nodes)}
-    edges = {e: works for node in number for e, works in reduced.around[node].items() if e.beyond(node) in number}
-    guards = [reduced.guards.get(node, ALWAYS) for node in number]
-    unguarded = {node for node, works in zip(number, guards, strict=True) if works == ALWAYS}
-    sure = {str(i): e for i, (e, works) in enumerate(edges.items()) if works == ALWAYS and unguarded >= {*e[:2]}}
-    one_way = frozenset(name for name, edge in sure.items() if edge.directed)
-    starts = tuple(node for node in section.entries if node in unguarded)
-    if {*section.exits} <= {*Network({name: e[:2] for name, e in sure.items()}, starts, (), one_way).reachable_nodes()}:
+    edges = {e: works for node in number for e, works in reduced.edges_at[node].items() if e.other_end(node) in number}
+    node_literals = [reduced.node_literals.get(node, ALWAYS) for node in number]
+    perfect_nodes = {node for node, works in zip(number, node_literals, strict=True) if works == ALWAYS}
+    perfect = {str(i): e for i, (e, works) in enumerate(edges.items()) if works == ALWAYS and perfect_nodes >= {*e[:2]}}
+    one_way = frozenset(name for name, edge in perfect.items() if edge.directed)
+    starts = tuple(node for node in section.entries if node in perfect_nodes)
+    always_reached = Network({name: e[:2] for name, e in perfect.items()}, starts, (), one_way).reachable_nodes()
+    if set(section.exits) <= set(always_reached):
         return ALWAYS
     if len(edges) == len(section.entries) == 1:
         return next(iter(edges.values()))
-    inputs = {works: i for i, works in enumerate(works for works in (*edges.values(), *guards) if works != ALWAYS)}
+    inputs = {works: i for i, works in enumerate(x for x in (*edges.values(), *node_literals) if x != ALWAYS)}
     links = [Link(number[a], number[b], directed, inputs.get(works, -1)) for (a, b, directed), works in edges.items()]
 
     def numbered(nodes: Iterable[str]) -> tuple[int, ...]:
         return tuple(number[node] for node in nodes)
 
-    junctions = tuple(inputs.get(works, -1) for works in guards)
+    junctions = tuple(inputs.get(works, -1) for works in node_literals)
     sources, terminals = numbered(section.entries), numbered(x for x in section.exits if x not in section.entries)
     return reduced.builder.add(Connectivity(tuple(inputs), tuple(links), junctions, sources, terminals))

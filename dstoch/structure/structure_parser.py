@@ -1,4 +1,7 @@
-"""Parse a `works` expression, such as: pump and (a or b) and atleast(2, x, y, z). `and` binds before `or`."""
+"""This module parses a `works` expression, such as: pump and (a or b) and atleast(2, x, y, z).
+
+`and` binds before `or`.
+"""
 
 import re
 from collections.abc import Callable
@@ -18,48 +21,56 @@ _HINTS = {
 }
 
 
-class _Token(NamedTuple):
+class _WorksToken(NamedTuple):
     kind: str  # "name", "end", or the keyword or sign itself
     text: str
     position: int
 
 
 def parse_works(text: str) -> Gate:
-    parser = _Parser(text)
-    top = parser.alternatives(depth=0)
+    """Return the gate that an expression describes, or raise an `InputError` that points at the mistake."""
+    parser = _WorksParser(text)
+    top = parser.expression(depth=0)
     parser.take("end", "`and` or `or`")
     return top if isinstance(top, Gate) else all_of([top])
 
 
-def _token(match: re.Match[str]) -> _Token:
+def _make_token(match: re.Match[str]) -> _WorksToken:
     text = match[match.lastgroup or 0]
     reserved = match["sign"] or (match["word"] and text.lower() in _KEYWORDS)
-    return _Token(text.lower() if reserved else "name", text, match.start())
+    return _WorksToken(text.lower() if reserved else "name", text, match.start())
 
 
-class _Parser:
+class _WorksParser:
+    """This is a recursive-descent parser. It holds the unread tokens in reverse, so the next one is the last."""
+
     def __init__(self, text: str) -> None:
         self._text = text
-        self._waiting = [_Token("end", "", len(text.rstrip())), *reversed([*map(_token, _TOKEN.finditer(text))])]
+        self._tokens = [*map(_make_token, _TOKEN.finditer(text)), _WorksToken("end", "", len(text.rstrip()))][::-1]
 
-    def alternatives(self, depth: int) -> Gate | str:
+    def expression(self, depth: int) -> Gate | str:
         if depth > MAX_DEPTH:
-            raise self._fault(self._waiting[-1], f"brackets are nested more than {MAX_DEPTH} deep.")
-        return self._joined("or", any_of, lambda: self._joined("and", all_of, lambda: self._operand(depth)))
+            raise self._error(self._tokens[-1], f"brackets are nested more than {MAX_DEPTH} deep.")
+        return self._chain("or", any_of, lambda: self._chain("and", all_of, lambda: self._operand(depth)))
 
-    def take(self, kind: str, expected: str) -> _Token:
-        token = self._waiting[-1]
+    def take(self, kind: str, expected: str) -> _WorksToken:
+        """Consume the next token, which must be of this kind. `expected` describes it in the error."""
+        token = self._tokens[-1]
         if token.kind != kind:
             found = f'"{token.text}"' if token.text else "the end"
-            raise self._fault(token, f"expected {expected}, but found {found}.{_HINTS.get(token.kind, '')}")
-        return self._waiting.pop()
+            raise self._error(token, f"expected {expected}, but found {found}.{_HINTS.get(token.kind, '')}")
+        return self._tokens.pop()
 
     def _accept(self, kind: str) -> bool:
-        return self._waiting[-1].kind == kind and bool(self._waiting.pop())
+        """Consume the next token if it is of this kind, and say whether it was."""
+        if matches := self._tokens[-1].kind == kind:
+            self._tokens.pop()
+        return matches
 
-    def _joined(
+    def _chain(
         self, word: str, join: Callable[[list[Gate | str]], Gate], operand: Callable[[], Gate | str]
     ) -> Gate | str:
+        """Parse one or more operands with `word` between them."""
         parts = [operand()]
         while self._accept(word):
             parts.append(operand())
@@ -67,28 +78,27 @@ class _Parser:
 
     def _operand(self, depth: int) -> Gate | str:
         if self._accept("("):
-            inner = self.alternatives(depth + 1)
+            inner = self.expression(depth + 1)
             self.take(")", "`and`, `or` or a closing bracket")
             return inner
         if self._accept("atleast"):
-            return self._vote(depth)
+            return self._atleast(depth)
         return self.take("name", "a component's name").text
 
-    def _vote(self, depth: int) -> Gate:
+    def _atleast(self, depth: int) -> Gate:
+        """Parse the bracket that follows `atleast`."""
         self.take("(", "a bracket, as in atleast(2, a, b, c)")
         count = self.take("name", "a number, as in atleast(2, a, b, c)")
         inputs: dict[Gate | str, None] = {}
         while self._accept(","):
-            start, part = self._waiting[-1], self.alternatives(depth + 1)
+            start, part = self._tokens[-1], self.expression(depth + 1)
             if part in inputs:
-                raise self._fault(start, "this is listed twice in atleast, so it would count twice. List it once.")
+                raise self._error(start, "this is listed twice in atleast, so it would count twice. List it once.")
             inputs[part] = None
         self.take(")", "a comma or a closing bracket")
         if not re.fullmatch("[0-9]{1,9}", count.text) or not 1 <= int(count.text) <= len(inputs):
-            raise self._fault(
-                count, f"atleast needs a whole number from 1 to that of its inputs, {len(inputs)}, first."
-            )
+            raise self._error(count, f"atleast needs a whole number from 1 to {len(inputs)} before its inputs.")
         return Gate(int(count.text), tuple(inputs))
 
-    def _fault(self, token: _Token, problem: str) -> InputError:
+    def _error(self, token: _WorksToken, problem: str) -> InputError:
         return InputError(f"at position {token.position + 1}, {problem}{point_at(self._text, token.position)}")

@@ -1,4 +1,4 @@
-"""A compiled structure. It holds all that does not depend on the components' laws, and is cached."""
+"""This module compiles a structure into modules and decision diagrams. The result is cached."""
 
 import functools
 import re
@@ -9,25 +9,25 @@ from functools import cached_property
 import numpy as np
 
 from dstoch.core.arrays import Bools
-from dstoch.structure.cut_sets import family_of
-from dstoch.structure.diagram import Diagram, diagram_of
-from dstoch.structure.frontier import TooLarge
+from dstoch.structure.cut_sets import build_cut_sets
+from dstoch.structure.diagram import Diagram, DiagramTooLarge, build_diagram
 from dstoch.structure.logic import Logic
-from dstoch.structure.modules import Module, split
-from dstoch.structure.propagation import Nested, nested, propagate
+from dstoch.structure.modules import Module, split_into_modules
+from dstoch.structure.propagation import NestedDiagram, nest_diagrams, propagate
 
 
 @dataclass(frozen=True, eq=False)
 class CompiledStructure:
-    """Components are numbered in the order of `names`, which depends on the names alone.
+    """A compiled structure holds all about a system that does not depend on its components' distributions.
 
-    A module whose diagram would pass `most_nodes` has None. It can be simulated, but not solved exactly.
+    Components are numbered in the order of `names`, which depends on the names alone. A module whose diagram would
+    exceed `max_nodes` has None in `diagrams`. It can be simulated, but not solved exactly.
     """
 
     names: tuple[str, ...]
     modules: Sequence[Module]
     diagrams: Sequence[Diagram | None]
-    most_nodes: int
+    max_nodes: int
 
     @cached_property
     def is_coherent(self) -> bool:
@@ -41,25 +41,26 @@ class CompiledStructure:
         found[-1] = True
         for m in reversed(range(len(self.modules))):
             inputs, diagram = np.array(self.modules[m].inputs, np.int64), self.diagrams[m]
-            found[inputs if diagram is None else inputs[diagram.asks]] = found[len(self.names) + m]
+            found[inputs if diagram is None else inputs[diagram.node_inputs]] = found[len(self.names) + m]
         return found[: len(self.names)]
 
     @property
     def oversized_module(self) -> Module | None:
+        """Return the first module that has no diagram, or None if all have one."""
         return next((module for module, found in zip(self.modules, self.diagrams, strict=True) if found is None), None)
 
     @cached_property
-    def nested_diagram(self) -> Nested:
+    def nested_diagram(self) -> NestedDiagram:
         """Return all the modules' diagrams as one."""
         if self.oversized_module:
-            raise TooLarge
-        return nested(len(self.names), self.modules, [diagram for diagram in self.diagrams if diagram])
+            raise DiagramTooLarge
+        return nest_diagrams(len(self.names), self.modules, [diagram for diagram in self.diagrams if diagram])
 
     @cached_property
-    def cut_sets(self) -> Nested | None:
+    def cut_sets(self) -> NestedDiagram | None:
         """Return the minimal cut sets of a coherent system, or None if their own diagram is too large."""
         diagrams = [diagram for diagram in self.diagrams if diagram]
-        return family_of(len(self.names), self.modules, diagrams, self.most_nodes)
+        return build_cut_sets(len(self.names), self.modules, diagrams, self.max_nodes)
 
     @cached_property
     def truth_table(self) -> Bools:
@@ -69,20 +70,20 @@ class CompiledStructure:
 
 
 @functools.lru_cache(maxsize=16)
-def compile_structure(logic: Logic, most_nodes: int) -> CompiledStructure:
-    """The system must be able both to work and to fail."""
+def compile_structure(logic: Logic, max_nodes: int) -> CompiledStructure:
+    """Split a structure into modules and build their diagrams. It must be able both to work and to fail."""
     names = tuple(sorted(logic.components(), key=_natural_order))
-    modules, diagrams, known = split(logic, names), [], dict[object, Diagram | None]()
+    modules, diagrams, known = split_into_modules(logic, names), [], dict[object, Diagram | None]()
     for module in modules:
-        if module.body not in known:  # plants repeat themselves
+        if module.body not in known:  # identical subsystems are common
             try:
-                known[module.body] = diagram_of(module, most_nodes)
-            except TooLarge:
+                known[module.body] = build_diagram(module, max_nodes)
+            except DiagramTooLarge:
                 known[module.body] = None
         diagrams.append(known[module.body])
-    return CompiledStructure(names, modules, diagrams, most_nodes)
+    return CompiledStructure(names, modules, diagrams, max_nodes)
 
 
 def _natural_order(name: str) -> tuple[str, str]:
-    """Put pump2 before pump10."""
+    """Return a sort key that puts pump2 before pump10."""
     return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), name.casefold()), name

@@ -1,4 +1,7 @@
-"""The event queue of section 3, written plainly: the readable twin of the fast kernels."""
+"""This is the event queue of Huseby et al. (2010), written plainly: the slow twin of the availability kernels.
+
+The equations are that paper's.
+"""
 
 import heapq
 import math
@@ -24,7 +27,7 @@ class Period(NamedTuple):
 
 def follow_path(
     works: Callable[[Sequence[bool]], bool],
-    units: Sequence[ComponentProcess],
+    processes: Sequence[ComponentProcess],
     periods: Sequence[Iterator[Period]],
     times: Sequence[float],
     crews: int | None = None,
@@ -32,11 +35,11 @@ def follow_path(
     """Return the system's curves (curve, time) and the components' (curve, component, time) on one path.
 
     `works` is the structure function. Each component's periods are a life, a repair, a life, and so on. Whether a
-    unit starts failed must be certain, and then its periods begin with a repair.
+    component starts failed must be certain, and then its periods begin with a repair.
     """
     n = len(periods)
     system, components = np.zeros((SYSTEM_CURVES, len(times))), np.zeros((WITH_NATVIG, n, len(times)))
-    state, (failures, caused, after_failure, after_repair) = [not u.starts_failed for u in units], np.zeros((4, n))
+    state, (failures, caused, after_failure, after_repair) = [not u.starts_failed for u in processes], np.zeros((4, n))
     queue, waiting, idle = [(times[0], SAMPLE, 0)], list[int](), crews or 0
 
     def begin_period(i: int, now: float) -> None:
@@ -54,14 +57,14 @@ def follow_path(
     while j < len(times):
         time, kind, i = heapq.heappop(queue)
         down, criticality = not works(state), np.array([critical(k) for k in range(n)])
-        weights = np.array([after_failure, after_repair, after_failure + after_repair])  # (30)
+        weights = np.array([after_failure, after_repair, after_failure + after_repair])  # equation 30
 
         share = (time - now) / (times[j] - times[j - 1]) if j else 0
-        system[SystemCurve.DOWN_INTERVAL, j] += share * down  # (13)
-        components[ComponentCurve.CRITICAL_INTERVAL, :, j] += share * criticality  # (14)
-        components[ComponentCurve.FAILURES_INTERVAL, :, j] += share * failures  # (23)
+        system[SystemCurve.DOWN_INTERVAL, j] += share * down  # equation 13
+        components[ComponentCurve.CRITICAL_INTERVAL, :, j] += share * criticality  # equation 14
+        components[ComponentCurve.FAILURES_INTERVAL, :, j] += share * failures  # equation 23
         components[ComponentCurve.DOWN_INTERVAL, :, j] += share * np.logical_not(state)
-        components[ComponentCurve.WEIGHT_INTERVAL :, :, j] += share * weights  # (34)
+        components[ComponentCurve.WEIGHT_INTERVAL :, :, j] += share * weights  # equation 34
         down_and_critical[:, j] += share * criticality * np.logical_not(state)
         now = time
 
@@ -80,24 +83,26 @@ def follow_path(
                 heapq.heappush(queue, (times[j], SAMPLE, 0))
             continue
         weight = after_failure if kind in (FAILURE, FICTIVE_FAILURE) else after_repair
-        weight[i] += 1 if kind in (FAILURE, REPAIR) else -1  # (32)
+        weight[i] += 1 if kind in (FAILURE, REPAIR) else -1  # equation 32
         if kind not in (FAILURE, REPAIR):
             continue
         state[i] = not state[i]
         failures[i] += kind == FAILURE
         caused[i] += not down and not works(state)
-        shares_crews = crews and units[i].needs_crew
+        shares_crews = crews and processes[i].needs_crew
         if kind == REPAIR:
             idle += bool(shares_crews)
             begin_period(i, now)
         elif shares_crews:
             waiting.append(i)
-        elif tests := units[i].tests:
+        elif tests := processes[i].tests:
             begin_period(i, tests.first + max(math.ceil((now - tests.first) / tests.interval), 0) * tests.interval)
         else:
             begin_period(i, now)
         if idle and waiting:
-            waiting.remove(served := min(waiting, key=lambda k: units[k].priority))  # of equals, the first to arrive
+            waiting.remove(
+                served := min(waiting, key=lambda k: processes[k].priority)
+            )  # of equals, the first to arrive
             idle -= 1
             begin_period(served, now)
     if crews:

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from dstoch import InputError
 from dstoch.structure import cut_sets
-from dstoch.structure.frontier import best_sweep, layers
+from dstoch.structure.diagram import build_layers, choose_edge_order
 from dstoch.structure.logic import Gate, all_of, any_of
-from dstoch.structure.modules import split
+from dstoch.structure.modules import split_into_modules
 from dstoch.structure.network import Network
 from dstoch.structure.propagation import propagate
 from dstoch.structure.structure_parser import parse_works
@@ -97,8 +97,10 @@ def test_a_mesh_before_a_long_and_simple_part_is_not_given_up(rest):
     one_way = frozenset(f"{a}-{b}" for a, b in pairs if a[1] >= 8 and rest == "one way")
     sources = [(0, 0), *((i, j) for i, j in cells if 12 <= j < 145 and (i + j) % 2 and rest == "sources")]
     network = logic(Network(edges, tuple(map(str, sources)), ("(6, 149)",), one_way))
-    (mesh,) = (module.body for module in split(network, tuple(network.components())) if len(module.inputs) > 100)
-    found = layers(mesh, best_sweep(mesh), mesh.terminals[0], 620_000 if rest == "one way" else 450_000)
+    (mesh,) = (
+        module.body for module in split_into_modules(network, tuple(network.components())) if len(module.inputs) > 100
+    )
+    found = build_layers(mesh, choose_edge_order(mesh), mesh.terminals[0], 620_000 if rest == "one way" else 450_000)
     assert len(found) > len(edges)
 
 
@@ -141,7 +143,7 @@ def test_and_binds_before_or_and_names_are_free():
         ("a && b", "Write `and`"),
         ("a and not b", "there is no `not`"),
         ("", "position 1, expected a component's name"),
-        ("atleast(3, a, b)", "position 9, atleast needs a whole number from 1 to that of its inputs, 2"),
+        ("atleast(3, a, b)", "position 9, atleast needs a whole number from 1 to 2 before its inputs"),
         ("atleast(a, b)", "atleast needs a whole number"),
         ("atleast(2, a, b, a)", "position 18, this is listed twice"),
         ("(" * 5000 + "a", "nested more than 100 deep"),

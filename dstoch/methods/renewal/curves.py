@@ -1,4 +1,7 @@
-"""What is measured on one path, and where it lies in the flat vector whose mean is estimated."""
+"""This module lists the curves that are measured on a simulated path, and their places in one flat vector.
+
+The simulation estimates the mean of that vector. Equations are those of Huseby et al. (2010).
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -7,29 +10,32 @@ from dstoch.core.arrays import Floats
 
 
 class SystemCurve(IntEnum):
-    """A value at each time of the grid. One that belongs to an interval stands at the interval's end."""
+    """These are the system's curves. Each has a value at every time of the grid.
 
-    DOWN = 0  # (11)
-    DOWN_INTERVAL = 1  # (13)
+    One that ends in _INTERVAL is a mean over an interval, and stands at the interval's end.
+    """
+
+    DOWN = 0  # equation 11
+    DOWN_INTERVAL = 1  # equation 13
     FAILURES = 2
     HAS_FAILED = 3
 
 
 class ComponentCurve(IntEnum):
-    """The same for each component. A study that wants fewer measures has only the first few."""
+    """These are each component's curves. A study that wants fewer measures has only the first few."""
 
-    CRITICAL = 0  # (12)
-    CRITICAL_INTERVAL = 1  # (14)
-    FAILURES = 2  # (22)
-    FAILURES_INTERVAL = 3  # (23)
-    CAUSED = 4  # (21)
+    CRITICAL = 0  # Birnbaum importance, equation 12
+    CRITICAL_INTERVAL = 1  # equation 14
+    FAILURES = 2  # its own failures so far, equation 22
+    FAILURES_INTERVAL = 3  # equation 23
+    CAUSED = 4  # the system failures that it has caused, equation 21
     DOWN = 5
     DOWN_INTERVAL = 6
-    WEIGHT = 7  # (33), for the standard, dual and extended measures
-    WEIGHT_INTERVAL = 10  # (34), likewise
+    WEIGHT = 7  # three curves: the weights of Natvig's standard, dual and extended measures, equation 33
+    WEIGHT_INTERVAL = 10  # three curves likewise, equation 34
 
 
-WITHOUT_NATVIG, WITH_CREWS, WITH_NATVIG = 7, 8, 13  # curves a component
+WITHOUT_NATVIG, WITH_CREWS, WITH_NATVIG = 7, 8, 13  # the number of curves for each component
 DOWN_AND_CRITICAL = 7  # the last curve of a study with crews, which has no weights; it is an interval's mean
 SYSTEM_CURVES = len(SystemCurve)
 
@@ -41,7 +47,10 @@ FICTIVE = 2
 
 @dataclass(frozen=True)
 class CurveLayout:
-    """The vector has a row for each time: the system's curves, then each curve of all the components."""
+    """This is the layout of a path's vector.
+
+    It has a row for each time: the system's curves, and then each curve of all the components.
+    """
 
     times: int
     components: int

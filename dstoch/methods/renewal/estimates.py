@@ -1,7 +1,10 @@
-"""From the mean curves of many paths to the paper's estimates, each with its standard error.
+"""This module turns the mean curves of many simulated paths into measures, standard errors and ranks.
+
+The estimators and the numbers of their equations are those of Huseby et al. (2010).
 
 Where every path gave the same value, the spread says nothing of what a rarer path would give. The standard error is
-then that of one differing path, 1 / M, so that three of them make a 95% bound. It is 0 only for what is certain.
+then that of one differing path, 1 / M for M paths, so that three errors make a 95% bound. It is 0 only for what is
+certain.
 """
 
 from collections.abc import Mapping
@@ -22,27 +25,33 @@ _INTERVAL_WEIGHTS = slice(ComponentCurve.WEIGHT_INTERVAL, ComponentCurve.WEIGHT_
 
 
 class Estimate(NamedTuple):
+    """An estimate is a value with its standard error, or from the exact method with its numerical error."""
+
     value: Floats
     se: Floats
 
 
 @dataclass(frozen=True)
 class SimulationEstimates:
-    """`deviations` holds the jackknife's, from which follow the errors of differences between components."""
+    """These are a simulation's estimates, by the names of the result's variables.
+
+    `deviations` holds the jackknife's deviations, from which follow the errors of differences between components.
+    """
 
     values: Mapping[str, Estimate]
     deviations: Mapping[str, Floats]
 
 
 def estimate_measures(study: AvailabilityStudy, paths: BatchMeans) -> SimulationEstimates:
+    """Estimate every measure that the study has curves for. Ratios and products get jackknife errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        values, deviations = paths.jackknife(lambda means: _derive(study, means))
-        found = _means(study, paths)
+        values, deviations = paths.jackknife(lambda means: _derived_measures(study, means))
+        found = _mean_estimates(study, paths)
         found |= {name: Estimate(value, np.sqrt((deviations[name] ** 2).sum(axis=0))) for name, value in values.items()}
         if study.is_deterministic:
             found = {name: Estimate(value, np.zeros_like(se)) for name, (value, se) in found.items()}
         else:
-            _allow_for_the_unseen(study, found, paths.size)
+            _fill_zero_errors(study, found, paths.size)
     return SimulationEstimates(found, deviations)
 
 
@@ -51,16 +60,18 @@ def jackknife_deviations(study: AvailabilityStudy, paths: BatchMeans) -> Mapping
     lengths = np.diff(study.times)
 
     def values(means: Floats) -> dict[str, Floats]:
-        found = {name: value for name, (value, _) in _means(study, replace(paths, mean=means)).items()}
+        found = {name: value for name, (value, _) in _mean_estimates(study, replace(paths, mean=means)).items()}
         downtime = found["unavailability_interval"] @ lengths
         found |= {"downtime_mean": downtime, "unavailability_mean": downtime / study.horizon}
-        return found | {name[2:]: 1 - found[name] for name in found if name.startswith("un")} | _derive(study, means)
+        complements = {name.removeprefix("un"): 1 - found[name] for name in found if name.startswith("un")}
+        return found | complements | _derived_measures(study, means)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         return paths.jackknife(values)[1]
 
 
-def _means(study: AvailabilityStudy, paths: BatchMeans) -> dict[str, Estimate]:
+def _mean_estimates(study: AvailabilityStudy, paths: BatchMeans) -> dict[str, Estimate]:
+    """Return the measures that are plain means over the paths."""
     vectors = (paths.mean, paths.mean_se)
     system, components = [study.layout.of_system(v) for v in vectors], [study.layout.of_components(v) for v in vectors]
     curves: dict[str, tuple[list[Floats], int | slice]] = {
@@ -80,14 +91,15 @@ def _means(study: AvailabilityStudy, paths: BatchMeans) -> dict[str, Estimate]:
         }
     if study.curves == WITH_NATVIG:
         curves |= {"weight": (components, _WEIGHTS), "weight_interval": (components, _INTERVAL_WEIGHTS)}
-    return {
-        name: Estimate(*(array[which][..., int(name.endswith("_interval")) :] for array in arrays))
-        for name, (arrays, which) in curves.items()
-    }
+    found = {}
+    for name, (arrays, which) in curves.items():
+        first = 1 if name.endswith("_interval") else 0  # no interval ends at time 0
+        found[name] = Estimate(*(array[which][..., first:] for array in arrays))
+    return found
 
 
-def _derive(study: AvailabilityStudy, means: Floats) -> dict[str, Floats]:
-    """Compute the ratios, and the integrals of products."""
+def _derived_measures(study: AvailabilityStudy, means: Floats) -> dict[str, Floats]:
+    """Compute the measures that are ratios of means, or integrals of their products."""
     system, lengths = study.layout.of_system(means), np.diff(study.times)
     downtime, failures = (system[SystemCurve.DOWN_INTERVAL, 1:] * lengths).sum(), system[SystemCurve.FAILURES, -1]
     repairs = failures - system[SystemCurve.DOWN, -1] + system[SystemCurve.DOWN, 0]
@@ -107,16 +119,16 @@ def _derive(study: AvailabilityStudy, means: Floats) -> dict[str, Floats]:
         "improvement_potential": (down_between * critical_between * lengths).sum(axis=-1),
         "improvement_potential_bias": (_trend(down, down_between) * critical_trend).sum(axis=-1),
         "barlow_proschan": _shares(curves[ComponentCurve.CAUSED, :, -1]),
-        "caused_integral": _running(_midway(critical) * new_failures),  # (24)
-        "caused_integral_interval": _running(critical_between * new_failures),  # (25)
+        "caused_integral": _cumulative(_midpoints(critical) * new_failures),  # equation 24
+        "caused_integral_interval": _cumulative(critical_between * new_failures),  # equation 25
     }
     if study.curves == WITH_CREWS:
         derived["critical_downtime"] = (curves[DOWN_AND_CRITICAL, :, 1:] * lengths).sum(axis=-1)
     if study.curves == WITH_NATVIG:
         weight_between = curves[_INTERVAL_WEIGHTS, :, 1:]
-        zeta = _running(weight_between * critical_between * lengths)  # (36)
+        zeta = _cumulative(weight_between * critical_between * lengths)  # equation 36
         derived |= {
-            "zeta": _running(_midway(curves[_WEIGHTS] * critical) * lengths),  # (35)
+            "zeta": _cumulative(_midpoints(curves[_WEIGHTS] * critical) * lengths),  # equation 35
             "zeta_interval": zeta,
             "natvig": _shares(zeta[..., -1]),
             "zeta_bias": (_trend(curves[_WEIGHTS], weight_between) * critical_trend).sum(axis=-1),
@@ -125,14 +137,15 @@ def _derive(study: AvailabilityStudy, means: Floats) -> dict[str, Floats]:
 
 
 def _shares(amounts: Floats) -> Floats:
+    """Return each component's share of the total."""
     return np.asarray(amounts / amounts.sum(axis=-1, keepdims=True))
 
 
-def _midway(curve: Floats) -> Floats:
+def _midpoints(curve: Floats) -> Floats:
     return (curve[..., 1:] + curve[..., :-1]) / 2
 
 
-def _running(pieces: Floats) -> Floats:
+def _cumulative(pieces: Floats) -> Floats:
     return np.cumulative_sum(pieces, axis=-1, include_initial=True)
 
 
@@ -145,8 +158,8 @@ def _trend(ends: Floats, between: Floats) -> Floats:
     return np.asarray((np.sign(early) + np.sign(late)) * np.minimum(np.abs(early), np.abs(late)))
 
 
-def _allow_for_the_unseen(study: AvailabilityStudy, found: dict[str, Estimate], paths: int) -> None:
-    """Replace each standard error of 0, and each that the jackknife could not find, where the value is not certain."""
+def _fill_zero_errors(study: AvailabilityStudy, found: dict[str, Estimate], paths: int) -> None:
+    """Give the error of one differing path to each uncertain value whose standard error is 0 or NaN."""
 
     def fill(name: str, error: Floats | float, uncertain: Bools | bool = True) -> None:
         value, se = found[name]
@@ -154,21 +167,21 @@ def _allow_for_the_unseen(study: AvailabilityStudy, found: dict[str, Estimate], 
         found[name] = Estimate(value, np.where(np.isnan(value), np.nan, np.where(unknown, uncertain * error, se)))
 
     one, later = 1 / paths, study.times > 0
-    unsettled = later | any(0 < unit.starts_failed < 1 for unit in study.components)
+    can_vary = later | any(0 < component.starts_failed < 1 for component in study.components)
     fill("system_failures", one, later)
-    fill("unavailability", one, unsettled)
-    fill("unreliability", one, unsettled)
+    fill("unavailability", one, can_vary)
+    fill("unreliability", one, can_vary)
     fill("unavailability_interval", one)
     fill("mean_up_time", np.inf)
-    fill("mean_down_time", np.inf if np.isinf(found["mean_down_time"].value) else found["mean_down_time"].value)
+    fill("mean_down_time", np.inf if np.isinf(down_time := found["mean_down_time"].value) else down_time)
     if not study.curves:
         return
 
     relevant = study.system.relevant
-    rivalled = relevant & (relevant.sum() > 1)
-    fill("birnbaum", one, rivalled[:, None] & unsettled)
-    fill("birnbaum_interval", one, rivalled[:, None])
-    fill("birnbaum_mean", one, rivalled)
+    has_rival = relevant & (relevant.sum() > 1)
+    fill("birnbaum", one, has_rival[:, None] & can_vary)
+    fill("birnbaum_interval", one, has_rival[:, None])
+    fill("birnbaum_mean", one, has_rival)
     down = found["component_down_interval"].value @ np.diff(study.times)
     seen = np.abs(found["birnbaum_mean"].value) * study.horizon + down
     fill("improvement_potential", one * (seen + one * study.horizon), relevant)
@@ -179,24 +192,24 @@ def _allow_for_the_unseen(study: AvailabilityStudy, found: dict[str, Estimate], 
     for name in ("caused", "caused_integral", "caused_integral_interval"):
         # A product is unseen if either factor is, so each stands in for the other's one path.
         fill(name, one if name == "caused" else one * (found["failures"].value + 1), relevant[:, None] & later)
-    fill("barlow_proschan", np.minimum(one / found["system_failures"].value[-1], 0.5), rivalled)
+    fill("barlow_proschan", np.minimum(one / found["system_failures"].value[-1], 0.5), has_rival)
     if study.curves != WITH_NATVIG:
         return
 
     # A fixed duration cannot be prolonged by a minimal repair, so it has no weight.
-    life, repair = np.array([[not isinstance(law, Fixed) for law in pair] for pair in study.distributions]).T
+    life, repair = np.array([[not isinstance(d, Fixed) for d in pair] for pair in study.distributions]).T
     weighted = np.array([life, repair, life | repair])
     fill("weight", one, weighted[..., None] & later)
     fill("weight_interval", one, weighted[..., None])
     factors = found["weight_interval"].value + found["birnbaum_interval"].value + one
     for name in ("zeta", "zeta_interval"):
-        fill(name, one * _running(factors * np.diff(study.times)), (weighted & relevant)[..., None])
+        fill(name, one * _cumulative(factors * np.diff(study.times)), (weighted & relevant)[..., None])
     zeta, zeta_se = (array[..., -1] for array in found["zeta_interval"])
-    contenders = weighted & relevant
+    competing = weighted & relevant
     total = zeta.sum(axis=-1, keepdims=True)
     elsewhere = np.sqrt((np.where(zeta == 0, zeta_se, 0) ** 2).sum(axis=-1, keepdims=True))
     error = np.minimum(np.where(zeta == 0, zeta_se, elsewhere) / total, 0.5)
-    fill("natvig", error, contenders & (contenders.sum(axis=-1, keepdims=True) > 1))
+    fill("natvig", error, competing & (competing.sum(axis=-1, keepdims=True) > 1))
 
 
 def simulated_rank_ranges(score: Floats, se: Floats, deviations: Floats, confidence: float) -> tuple[Ints, Ints]:

@@ -1,4 +1,7 @@
-"""A kernel only tallies each event in its interval. The curves are drawn from the tallies once the path has ended."""
+"""This module turns a path's tallies into its curves, and adds the curves up over paths.
+
+While a path runs, a kernel only tallies each event in its interval, which is cheaper than updating the curves.
+"""
 
 from typing import NamedTuple
 
@@ -21,24 +24,28 @@ from dstoch.methods.renewal.curves import (
     CurveLayout,
     SystemCurve,
 )
-from dstoch.methods.renewal.histories import FAILURE, REPAIR, Schedule
+from dstoch.methods.renewal.histories import FAILURE, REPAIR, PathSetup
 
 DOWN_SO_FAR = 1  # the row of `running` that says who is down
 
 
 class Tallies(NamedTuple):
-    """A flag says that a component is critical, and the one after the components' that the system is down."""
+    """These arrays hold one path's tallies and curves.
+
+    There is a flag for each component, which is up while it is critical, and then one that is up while the system is
+    down.
+    """
 
     tally: Floats  # (interval, component, tally), with one more interval for all that is later
-    exposure: Floats  # (interval, flag): the time for which the flag was up
-    both: Floats  # those two again, flat
-    running: Floats  # (curve, component)
+    flag_time: Floats  # (interval, flag): the time for which the flag was up
+    flat: Floats  # those two again, flat
+    running: Floats  # (process, component): failures so far, being down, and Natvig's two weights
     curves: Floats
     vector: Floats  # the curves again, flat
 
 
-class Totals(NamedTuple):
-    """Sums over paths. Deviations are from the first path, so that squaring them cancels nothing."""
+class PathTotals(NamedTuple):
+    """These are sums over paths. Deviations are from the first path, so that their squares do not cancel."""
 
     first: Floats
     deviations: Floats
@@ -46,59 +53,61 @@ class Totals(NamedTuple):
 
 
 def flag_count(components: int) -> int:
-    """Round up to whole lanes."""
+    """Return the number of flags, rounded up to whole SIMD vectors."""
     return (components // LANES + 1) * LANES
 
 
-def tallies(layout: CurveLayout) -> Tallies:
+def allocate_tallies(layout: CurveLayout) -> Tallies:
     n, flags = layout.components, flag_count(layout.components)
-    exposed, curves = layout.times * flags, np.zeros(layout.shape)
-    both = simd.aligned_zeros(exposed + (layout.times + 1) * n * TALLIES, np.float64)
-    tally, exposure = both[exposed:].reshape(-1, n, TALLIES), both[:exposed].reshape(-1, flags)
-    return Tallies(tally, exposure, both, np.zeros((4, n)), curves, curves.ravel())
+    size, curves = layout.times * flags, np.zeros(layout.shape)
+    flat = simd.aligned_zeros(size + (layout.times + 1) * n * TALLIES, np.float64)
+    tally, flag_time = flat[size:].reshape(-1, n, TALLIES), flat[:size].reshape(-1, flags)
+    return Tallies(tally, flag_time, flat, np.zeros((4, n)), curves, curves.ravel())
 
 
 @subroutine
-def draw_curves(plan: Schedule, work: Tallies) -> float:
-    """Turn a path's tallies into its curves, clear them, and return its downtime.
+def compute_curves(setup: PathSetup, tallies: Tallies) -> float:
+    """Turn a path's tallies into its curves, clear the tallies, and return its downtime in ticks.
 
     The mean of a jump process over an interval is its value at the start, plus the area of its jumps over the length.
+    Each of Natvig's weights is such a process, which a real event raises and a fictive one lowers (Huseby et al.
+    (2010), equation 32).
     """
-    n, failures, downtime = len(plan.keys), 0.0, 0.0
-    failed, down, after_failure, after_repair = work.running[0], work.running[1], work.running[2], work.running[3]
-    for j in range(len(work.curves)):
-        tally, row = work.tally[j], work.curves[j]
-        length = float64(plan.grid[j] - plan.grid[j - 1]) if j else 1.0
+    n, running, failures, downtime = len(setup.keys), tallies.running, 0.0, 0.0
+    failed, down, after_failure, after_repair = running[0], running[DOWN_SO_FAR], running[2], running[3]
+    for j in range(len(tallies.curves)):
+        tally, row = tallies.tally[j], tallies.curves[j]
+        length = float64(setup.grid[j] - setup.grid[j - 1]) if j else 1.0
         for i in range(n):
             failures += tally[i, CAUSED + FAILURE]
-        downtime += work.exposure[j, n]
-        row[SystemCurve.DOWN_INTERVAL.value] = work.exposure[j, n] / length
+        downtime += tallies.flag_time[j, n]
+        row[SystemCurve.DOWN_INTERVAL.value] = tallies.flag_time[j, n] / length
         row[SystemCurve.FAILURES.value] = failures
-        row[SystemCurve.HAS_FAILED.value] = min(failures + work.curves[0, SystemCurve.DOWN.value], 1.0)
-        for i in range(n if plan.curves else 0):
-            row[curve_at(ComponentCurve.CRITICAL_INTERVAL.value, i, n)] = work.exposure[j, i] / length
+        row[SystemCurve.HAS_FAILED.value] = min(failures + tallies.curves[0, SystemCurve.DOWN.value], 1.0)
+        for i in range(n if setup.curves else 0):
+            row[curve_at(ComponentCurve.CRITICAL_INTERVAL.value, i, n)] = tallies.flag_time[j, i] / length
             row[curve_at(ComponentCurve.FAILURES_INTERVAL.value, i, n)] = failed[i] + tally[i, AREA + FAILURE] / length
             failed[i] += tally[i, COUNT + FAILURE]
             row[curve_at(ComponentCurve.FAILURES.value, i, n)] = failed[i]
-            row[curve_at(ComponentCurve.DOWN_INTERVAL.value, i, n)] = _advance_process(
-                tally, down, i, FAILURE, REPAIR, length
-            )
+            mean_down = _advance_process(tally, down, i, FAILURE, REPAIR, length)
+            row[curve_at(ComponentCurve.DOWN_INTERVAL.value, i, n)] = mean_down
             row[curve_at(ComponentCurve.DOWN.value, i, n)] = down[i]
             caused = curve_at(ComponentCurve.CAUSED.value, i, n)
-            row[caused] = tally[i, CAUSED + FAILURE] + (work.curves[j - 1, caused] if j else 0.0)
-        for i in range(n if plan.curves == WITH_NATVIG else 0):
-            standard = _advance_process(tally, after_failure, i, FAILURE, FICTIVE + FAILURE, length)  # (31, 32)
+            row[caused] = tally[i, CAUSED + FAILURE] + (tallies.curves[j - 1, caused] if j else 0.0)
+        for i in range(n if setup.curves == WITH_NATVIG else 0):
+            standard = _advance_process(tally, after_failure, i, FAILURE, FICTIVE + FAILURE, length)
             dual = _advance_process(tally, after_repair, i, REPAIR, FICTIVE + REPAIR, length)
-            _put_measures(row, ComponentCurve.WEIGHT_INTERVAL.value, i, n, standard, dual)
-            _put_measures(row, ComponentCurve.WEIGHT.value, i, n, after_failure[i], after_repair[i])
-    work.running[:] = 0
-    for k in range(len(work.both)):
-        work.both[k] = 0
+            _put_weights(row, ComponentCurve.WEIGHT_INTERVAL.value, i, n, standard, dual)
+            _put_weights(row, ComponentCurve.WEIGHT.value, i, n, after_failure[i], after_repair[i])
+    tallies.running[:] = 0
+    for k in range(len(tallies.flat)):
+        tallies.flat[k] = 0
     return downtime
 
 
 @inline
 def curve_at(curve: int, i: int, n: int) -> np.uint64:
+    """Return the place in a row of a curve of component i, of n components."""
     return np.uint64(SYSTEM_CURVES + curve * n + i)
 
 
@@ -111,16 +120,15 @@ def _advance_process(tally: Floats, value: Floats, i: int, up: int, down: int, l
 
 
 @inline
-def _put_measures(row: Floats, curve: int, i: int, n: int, standard: float, dual: float) -> None:
-    row[curve_at(curve, i, n)], row[curve_at(curve + 1, i, n)], row[curve_at(curve + 2, i, n)] = (
-        standard,
-        dual,
-        standard + dual,
-    )
+def _put_weights(row: Floats, curve: int, i: int, n: int, standard: float, dual: float) -> None:
+    row[curve_at(curve, i, n)] = standard
+    row[curve_at(curve + 1, i, n)] = dual
+    row[curve_at(curve + 2, i, n)] = standard + dual
 
 
 @subroutine
-def accumulate(vector: Floats, totals: Totals, sums: Floats) -> None:
+def accumulate(vector: Floats, totals: PathTotals, sums: Floats) -> None:
+    """Add a path's vector to the block's totals and to its batch's sums."""
     if np.isnan(totals.first[0]):
         for k in range(len(sums)):
             totals.first[k] = vector[k]

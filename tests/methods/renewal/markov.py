@@ -66,7 +66,7 @@ def exact_curves(works, failure_rates, repair_rates, horizon, intervals):
 
 
 def erlang_chain(life, repair, shapes, times):
-    """Return the chance of being down, and the expected failures, from the chain of the laws' phases."""
+    """Return the chance of being down, and the expected failures, from the chain of the Erlang phases."""
     rates = np.repeat(np.array(shapes) / [life, repair], shapes)
     n, up = len(rates), shapes[0]
     generator = np.zeros((n + 1, n + 1))

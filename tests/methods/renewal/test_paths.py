@@ -21,7 +21,7 @@ from dstoch.structure.system import CompiledStructure, compile_structure
 from tests.methods.renewal.systems import BRIDGE, coherent, compiled, gates, negated, works
 from tests.reference.event_queue import Period, follow_path
 
-LAWS = [
+DISTRIBUTIONS = [
     Exponential(2),
     Weibull(3, 2.5),
     Lognormal(-1, 0.8),
@@ -43,19 +43,21 @@ def exponentials(key, replication, source):
 def periods(study, replication, i):
     key = stream_key(study.seed, f"component {study.system.names[i]}")
     kinds = []
-    for source, law in enumerate(study.distributions[i]):
+    for source, distribution in enumerate(study.distributions[i]):
         real, extra = exponentials(key, replication, source), exponentials(key, replication, source + 2)
-        kinds.append(map(Period, law.time_at_hazard(real), law.time_at_hazard(real + extra)))
+        kinds.append(map(Period, distribution.time_at_hazard(real), distribution.time_at_hazard(real + extra)))
     in_turn = itertools.chain.from_iterable(zip(*kinds, strict=True))
     return itertools.islice(in_turn, int(study.components[i].starts_failed), None)
 
 
-def make_study(structure, laws, times, curves=WITH_NATVIG, *, crews=None, diagrams=True):
-    """`laws` has pairs or whole units, which the components take in turn."""
+def make_study(structure, distributions, times, curves=WITH_NATVIG, *, crews=None, diagrams=True):
+    """`distributions` has pairs or whole processes, which the components take in turn."""
     system = compiled(structure, diagrams=diagrams)
-    taken = itertools.islice(itertools.cycle(laws), len(system.names))
-    own = [unit if isinstance(unit, ComponentProcess) else ComponentProcess(*unit) for unit in taken]
-    return AvailabilityStudy(system, own, np.array(times, float), WITH_CREWS if crews else curves, 1, crews)
+    taken = itertools.islice(itertools.cycle(distributions), len(system.names))
+    processes = [
+        component if isinstance(component, ComponentProcess) else ComponentProcess(*component) for component in taken
+    ]
+    return AvailabilityStudy(system, processes, np.array(times, float), WITH_CREWS if crews else curves, 1, crews)
 
 
 def curves_of(study, replication=0):
@@ -63,8 +65,8 @@ def curves_of(study, replication=0):
     return study.layout.of_system(vector), study.layout.of_components(vector)
 
 
-def assert_twins_agree(structure, laws, times, replication, **options):
-    study = make_study(structure, laws, times, **options)
+def assert_twins_agree(structure, distributions, times, replication, **options):
+    study = make_study(structure, distributions, times, **options)
     lookup = functools.cache(lambda state: works(structure, dict(zip(study.system.names, state, strict=True))))
     histories = [periods(study, replication, i) for i in range(len(study.distributions))]
     expected = follow_path(lambda state: lookup(tuple(state)), study.components, histories, study.times, study.crews)
@@ -74,16 +76,16 @@ def assert_twins_agree(structure, laws, times, replication, **options):
 
 
 @pytest.mark.slow
-@given(gates, st.permutations(LAWS), st.integers(0, 2**36))
-def test_random_systems_on_an_uneven_grid(structure, laws, replication):
-    assert_twins_agree(structure, list(itertools.pairwise(laws)), UNEVEN, replication)
+@given(gates, st.permutations(DISTRIBUTIONS), st.integers(0, 2**36))
+def test_random_systems_on_an_uneven_grid(structure, distributions, replication):
+    assert_twins_agree(structure, list(itertools.pairwise(distributions)), UNEVEN, replication)
 
 
 @pytest.mark.parametrize("size", [7, 8, 9, 12, 13, 16, 17, 26])
 def test_each_size_at_which_the_kernel_changes_its_method(size):
     names = tuple(f"u{i}" for i in range(size))
     structure = any_of([Gate(size // 2, names[2:]), all_of(names[:3])])
-    assert_twins_agree(structure, list(itertools.pairwise(LAWS)), np.linspace(0, 8, 5), size)
+    assert_twins_agree(structure, list(itertools.pairwise(DISTRIBUTIONS)), np.linspace(0, 8, 5), size)
 
 
 @pytest.mark.parametrize("diagrams", [True, False])
@@ -102,29 +104,35 @@ def test_a_large_module_with_negation():
     system = compile_structure(builder.finish(builder.any_of([*map(builder.all_of, terms)])), 10**6)
     assert max(len(module.inputs) for module in system.modules if not module.vote) > 10
     without = CompiledStructure(system.names, system.modules, [None] * len(system.modules), 0)
-    own = [ComponentProcess(Exponential(1), Exponential(1))] * 14
+    processes = [ComponentProcess(Exponential(1), Exponential(1))] * 14
     np.testing.assert_equal(
-        *(AvailabilityStudy(s, own, UNEVEN, WITHOUT_NATVIG, 1).simulate(range(9)) for s in (system, without))
+        *(AvailabilityStudy(s, processes, UNEVEN, WITHOUT_NATVIG, 1).simulate(range(9)) for s in (system, without))
     )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "laws", [[(LAWS[1], LAWS[2]), (LAWS[0], LAWS[3])], [(LAWS[0], LAWS[2]), (Fixed(1e3), Fixed(1))]]
+    "distributions",
+    [
+        [(DISTRIBUTIONS[1], DISTRIBUTIONS[2]), (DISTRIBUTIONS[0], DISTRIBUTIONS[3])],
+        [(DISTRIBUTIONS[0], DISTRIBUTIONS[2]), (Fixed(1e3), Fixed(1))],
+    ],
 )
-def test_groups_within_a_large_system_on_a_long_path(laws):
+def test_groups_within_a_large_system_on_a_long_path(distributions):
     trains = [any_of([all_of([f"a{k}", f"b{k}"]), Gate(2, (f"c{k}", f"d{k}", f"e{k}"))]) for k in range(4)]
-    assert_twins_agree(any_of([all_of([*trains[:2], "f"]), all_of(trains[2:])]), laws, [0, 1, 70, 200], 0)
+    assert_twins_agree(any_of([all_of([*trains[:2], "f"]), all_of(trains[2:])]), distributions, [0, 1, 70, 200], 0)
 
 
 def test_a_path_with_many_batches_of_events():
-    assert_twins_agree(BRIDGE, [(LAWS[0], LAWS[2]), (LAWS[3], LAWS[4])], np.linspace(0, 900, 10), 0)
+    assert_twins_agree(
+        BRIDGE, [(DISTRIBUTIONS[0], DISTRIBUTIONS[2]), (DISTRIBUTIONS[3], DISTRIBUTIONS[4])], np.linspace(0, 900, 10), 0
+    )
 
 
 @settings(max_examples=40)
 @given(gates, schedules)
-def test_simultaneous_events(structure, laws):
-    assert_twins_agree(structure, laws, [0, 1, 2, 6, 12, 24], 0)
+def test_simultaneous_events(structure, distributions):
+    assert_twins_agree(structure, distributions, [0, 1, 2, 6, 12, 24], 0)
 
 
 def test_at_one_instant_repairs_come_first_then_failures_by_name_then_the_sample():
@@ -141,14 +149,14 @@ def test_at_one_instant_repairs_come_first_then_failures_by_name_then_the_sample
 
 @pytest.mark.parametrize("curves", [0, WITHOUT_NATVIG])
 def test_asking_for_fewer_measures_changes_no_path(curves):
-    laws = list(itertools.pairwise(LAWS))
-    full, fewer = (curves_of(make_study(BRIDGE, laws, UNEVEN, count)) for count in (WITH_NATVIG, curves))
+    distributions = list(itertools.pairwise(DISTRIBUTIONS))
+    full, fewer = (curves_of(make_study(BRIDGE, distributions, UNEVEN, count)) for count in (WITH_NATVIG, curves))
     np.testing.assert_array_equal(fewer[0], full[0])
     np.testing.assert_array_equal(fewer[1], full[1][:curves])
 
 
 def test_a_block_sums_its_paths():
-    study = make_study(BRIDGE, list(itertools.pairwise(LAWS)), UNEVEN)
+    study = make_study(BRIDGE, list(itertools.pairwise(DISTRIBUTIONS)), UNEVEN)
     block, paths = study.simulate(range(150)), [study.simulate(range(i, i + 1)) for i in range(150)]
     vectors = np.array([path["mean"] for path in paths])
     np.testing.assert_allclose([block["mean"], block["m2"]], [vectors.mean(0), 150 * vectors.var(0)], atol=1e-9)
@@ -157,9 +165,14 @@ def test_a_block_sums_its_paths():
 
 
 @settings(max_examples=80)
-@given(coherent, st.just(list(itertools.pairwise(LAWS))) | schedules, st.sampled_from([1, 30]), st.integers(0, 2**36))
-def test_both_kernels_give_the_same_bits(structure, laws, stretch, start):
-    study, paths = make_study(structure, laws, UNEVEN * stretch), range(start, start + 20)
+@given(
+    coherent,
+    st.just(list(itertools.pairwise(DISTRIBUTIONS))) | schedules,
+    st.sampled_from([1, 30]),
+    st.integers(0, 2**36),
+)
+def test_both_kernels_give_the_same_bits(structure, distributions, stretch, start):
+    study, paths = make_study(structure, distributions, UNEVEN * stretch), range(start, start + 20)
     small = study.simulate(paths)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(small_kernel, "MAX_TABULATED", 0)
@@ -169,28 +182,28 @@ def test_both_kernels_give_the_same_bits(structure, laws, stretch, start):
 @settings(max_examples=60)
 @given(coherent | negated, st.none() | st.integers(1, 3), st.booleans(), st.integers(0, 2**36))
 def test_negation_crews_and_structures_without_a_diagram(structure, crews, diagrams, replication):
-    pairs = enumerate(itertools.pairwise(LAWS), replication)
-    own = [ComponentProcess(*laws, priority=k % 3, needs_crew=k % 7 > 0) for k, laws in pairs]
-    assert_twins_agree(structure, own, UNEVEN, replication, crews=crews, diagrams=diagrams)
+    pairs = enumerate(itertools.pairwise(DISTRIBUTIONS), replication)
+    processes = [ComponentProcess(*distributions, priority=k % 3, needs_crew=k % 7 > 0) for k, distributions in pairs]
+    assert_twins_agree(structure, processes, UNEVEN, replication, crews=crews, diagrams=diagrams)
 
 
 @settings(max_examples=10)
 @given(coherent | negated, st.integers(0, 2**36))
-def test_units_that_are_tested_or_start_failed(structure, replication):
-    own = [
+def test_components_that_are_tested_or_start_failed(structure, replication):
+    processes = [
         ComponentProcess(Exponential(3), Exponential(1), tests=PeriodicTests(0.3, 1.7)),
         ComponentProcess(Exponential(2), Exponential(1), starts_failed=1),
         ComponentProcess(Exponential(3), Fixed(0), tests=PeriodicTests(1.2, 0.9)),
     ]
-    assert_twins_agree(structure, own, UNEVEN, replication, curves=WITHOUT_NATVIG)
+    assert_twins_agree(structure, processes, UNEVEN, replication, curves=WITHOUT_NATVIG)
 
 
 @given(negated, st.booleans())
 def test_a_path_does_not_depend_on_the_one_before_it(structure, diagrams):
-    own = [
+    processes = [
         ComponentProcess(Exponential(2), Exponential(1), starts_failed=0.4),
         ComponentProcess(Weibull(3, 2), Uniform(1, 2)),
     ]
-    study = make_study(structure, own, UNEVEN, crews=1, diagrams=diagrams)
+    study = make_study(structure, processes, UNEVEN, crews=1, diagrams=diagrams)
     alone = [study.simulate(range(i, i + 1))["mean"] for i in (0, 64, 128)]
     np.testing.assert_allclose(study.simulate(range(129))["sums"][0], np.sum(alone, axis=0), atol=1e-12)
