@@ -1,7 +1,7 @@
 """Arrays that carry their first and second derivatives, so that a distribution states only its formulas."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,18 +9,20 @@ from dstoch.core.arrays import Floats
 
 _LARGEST_EXPONENT = 300.0  # so that squares do not overflow
 
+Number = Floats | float
+Key = TypeVar("Key")
+
 
 class Dual:
     """`first[i]` and `second[i, j]`, with i <= j, are derivatives by the coordinates. Absent ones are zero."""
 
     __slots__ = ("first", "second", "value")
-    __array_ufunc__ = None  # so that array * jet comes here
+    __array_ufunc__ = None  # so that NumPy leaves array * Dual to this class
 
     def __init__(
-        self, value: Any, first: dict[int, Any] | None = None, second: dict[tuple[int, int], Any] | None = None
+        self, value: Floats, first: dict[int, Number] | None = None, second: dict[tuple[int, int], Number] | None = None
     ) -> None:
-        self.value: Floats = value
-        self.first, self.second = first or {}, second or {}
+        self.value, self.first, self.second = value, first or {}, second or {}
 
     def __add__(self, other: "Dual | Floats | float") -> "Dual":
         if not isinstance(other, Dual):
@@ -47,7 +49,7 @@ class Dual:
         first = _sum(_scaled(self.first, other.value), _scaled(other.first, self.value))
         return Dual(self.value * other.value, first, second)
 
-    def through(self, value: Floats, slopes: Callable[[], tuple[Any, Any]]) -> "Dual":
+    def through(self, value: Floats, slopes: Callable[[], tuple[Number, Number]]) -> "Dual":
         """Apply a function, given its value here and, on demand, its first two derivatives."""
         if not self.first:
             return Dual(value)
@@ -72,15 +74,15 @@ class Dual:
 
     def change(self) -> "Dual":
         """Return the departure from the present value, in which a function of two jets has a Taylor series."""
-        return Dual(0.0, self.first, self.second)
+        return Dual(np.zeros(()), self.first, self.second)
 
 
-def _sum(these: dict[Any, Any], those: dict[Any, Any]) -> dict[Any, Any]:
+def _sum(these: dict[Key, Number], those: dict[Key, Number]) -> dict[Key, Number]:
     total = dict(these)
     for key, part in those.items():
         total[key] = total[key] + part if key in total else part
     return total
 
 
-def _scaled(parts: dict[Any, Any], factor: Any) -> dict[Any, Any]:
+def _scaled(parts: dict[Key, Number], factor: Number) -> dict[Key, Number]:
     return {key: part * factor for key, part in parts.items()}

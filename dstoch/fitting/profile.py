@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -15,26 +16,30 @@ import scipy
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.fitting.profile_interval import find_profile_ends
+from dstoch.fitting.profile_interval import NEGLIGIBLE_EXCESS, find_profile_ends
 from dstoch.fitting.transforms import Domain, ScaledTransform
 from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, restrict_matrices
 
 LogLikelihood = Callable[[Floats], float]
+Point = Sequence[float] | Floats
+
+_MAX_RESCALINGS = 6
+_POINTS_PER_SIDE = 3  # of a profile that is kept for drawing
 
 
 class Reparameterisation:
     """Coordinates around a point, and the surface of a log likelihood in them."""
 
     def __init__(self, loglik: LogLikelihood, centre: Floats, domains: Sequence[Domain]) -> None:
-        self._loglik, self._centre = loglik, centre
+        self.loglik, self.domains, self._centre = loglik, domains, centre
         self.axes = [
-            ScaledTransform(domain, float(centre[i]), lambda i=i, domain=domain: self._scale(i, domain))  # type: ignore[misc]
+            ScaledTransform(domain, float(centre[i]), partial(self._scale, i, domain))
             for i, domain in enumerate(domains)
         ]
         low, high = np.array([axis.bounds for axis in self.axes]).T
         self.objective = Objective(lambda points, _: self._derivatives(points), low, high)
 
-    def coordinates(self, values: Sequence[float] | Floats) -> Floats:
+    def coordinates(self, values: Point) -> Floats:
         return np.array([axis.coordinate(float(x)) for axis, x in zip(self.axes, values, strict=True)])
 
     def values(self, place: Floats) -> Floats:
@@ -42,7 +47,7 @@ class Reparameterisation:
 
     def _at(self, values: Floats) -> float:
         with np.errstate(all="ignore"):
-            value = float(self._loglik(values))
+            value = float(self.loglik(values))
         return value if math.isfinite(value) else -math.inf
 
     def _scale(self, i: int, domain: Domain) -> float:
@@ -59,7 +64,7 @@ class Reparameterisation:
             step *= 0.25 if too_long else 4
             if matters(step) != too_long:
                 return step
-        return first
+        return first  # the parameter has no effect here, so any unit will do
 
     def _derivatives(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         values, gradients, hessians = zip(*map(self._differences, points), strict=True)
@@ -78,7 +83,7 @@ class Reparameterisation:
         def rise(offset: Floats) -> float:
             return self._at(self.values(centre + offset)) - middle
 
-        for attempt in range(8):
+        for attempt in range(8):  # steps still too long after this span a discontinuity, which no length resolves
             offsets = np.diag(steps)
             inside = np.where(high > low, np.clip(point, low + steps, high - steps), point)
             if (inside != centre).any():
@@ -97,13 +102,6 @@ class Reparameterisation:
             hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
         hessian /= np.outer(steps, steps)
         return value, (ahead - behind) / (2 * steps) + hessian @ (point - centre), hessian
-
-
-Point = Sequence[float] | Floats
-
-_MAX_RESCALINGS = 6
-_POINTS_A_SIDE = 3  # of a profile that is kept for drawing
-_AT_THE_EDGE = 0.01  # in log likelihood
 
 
 @dataclass(frozen=True)
@@ -168,61 +166,60 @@ def profile_bounds(
         raise ValueError("Bounds need an estimate that has a likelihood.")
     for _ in range(10):
         chart, top = _maximise(loglik, point, domains)
-        ends, _, higher = find_profile_ends(
-            chart.objective, top, drop, goals, others=[chart.coordinates(x) for x in rivals]
-        )
-        if higher is None:
+        found = find_profile_ends(chart.objective, top, drop, goals, others=[chart.coordinates(x) for x in rivals])
+        if found.higher is None:
             break
         rivals.append(chart.values(top.point))
-        point = chart.values(higher)
+        point = chart.values(found.higher)
     else:
         raise InputError("the likelihood has no maximum: every search finds a higher value. Estimate fewer parameters.")
-    bounds = np.full((2, len(point)), np.nan)
-    for (axis, side), end in zip(goals, ends, strict=True):
-        bounds[int(side > 0), axis] = _refine_bound(loglik, domains, chart, end, (axis, side), float(top.value) - drop)
-    value = float(top.value)
-    found = (chart.values(top.point), value, _covariance(chart, top), bool(top.settled))
-    return Profile(*found, bounds[0], bounds[1], improved=value > given + 1e-3)
+    value, bounds = float(top.value), np.full((2, len(point)), np.nan)
+    for (axis, side), end, converged in zip(goals, found.ends, found.converged, strict=True):
+        bounds[int(side > 0), axis] = _refine_bound(chart, end, converged, (axis, side), value - drop)
+    maximum = (chart.values(top.point), value, _covariance(chart, top), bool(top.settled))
+    return Profile(*maximum, bounds[0], bounds[1], improved=value > given + 1e-3)
 
 
 def _refine_bound(
-    loglik: LogLikelihood,
-    domains: Sequence[Domain],
-    chart: Reparameterisation,
-    end: Floats,
-    goal: tuple[int, int],
-    level: float,
+    chart: Reparameterisation, end: Floats, converged: bool, goal: tuple[int, int], level: float
 ) -> float:
-    """A walk that stops above the level has met a cliff, or has outgrown its chart. One around its end tells which."""
     axis, side = goal
+    bound, domain = chart.axes[axis].value_or_end(end[axis]), chart.domains[axis]
     for _ in range(_MAX_RESCALINGS):
-        bound, point = chart.axes[axis].value_or_end(end[axis]), chart.values(end)
-        if (
-            bound in (domains[axis].low, domains[axis].high)
-            or not (room := float(loglik(point)) - level) > _AT_THE_EDGE
-        ):
+        point = chart.values(end)
+        if bound in (domain.low, domain.high) or not (room := float(chart.loglik(point)) - level) > NEGLIGIBLE_EXCESS:
             break
-        chart = Reparameterisation(loglik, point, domains)
-        derivatives, low, high = chart.objective
-        start = maximise_batch(
-            derivatives, chart.coordinates(point)[None], low, high, np.ones((1, len(point)), bool)
-        ).pick(0)
-        (end,) = find_profile_ends(chart.objective, start, room, [goal], rising=True).ends
-        if side * (chart.axes[axis].value_or_end(end[axis]) - bound) <= 1e-4 * abs(bound):
-            return bound
-    return chart.axes[axis].value_or_end(end[axis])
+        chart = Reparameterisation(chart.loglik, point, chart.domains)
+        start = maximise_batch(chart.objective, chart.coordinates(point)[None], held=True).pick(0)
+        found = find_profile_ends(chart.objective, start, room, [goal], rising=True)
+        end, converged = found.ends[0], found.converged[0]
+        if side * ((further := chart.axes[axis].value_or_end(end[axis])) - bound) <= 1e-4 * abs(bound):
+            break
+        bound = further
+    else:
+        converged &= bound in (domain.low, domain.high) or chart.loglik(chart.values(end)) < level + NEGLIGIBLE_EXCESS
+    if not converged:
+        raise InputError(
+            "the search for a confidence bound did not converge, because the likelihood is too irregular. "
+            "Estimate fewer parameters, or hold a poorly determined one at a known value."
+        )
+    return bound
 
 
 def profile_curve(loglik: LogLikelihood, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
     """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
+
+    def with_first(first: float, rest: Floats) -> float:
+        return loglik(np.array([first, *rest]))
+
     best, points = loglik(top), {top[0]: 0.0}
     for end in (end for end in ends if math.isfinite(end) and end != top[0]):
         rest = top[1:]
-        for value in np.linspace(top[0], end, _POINTS_A_SIDE + 1)[1:]:
-            height = loglik(np.array([value, *rest]))
+        for value in np.linspace(top[0], end, _POINTS_PER_SIDE + 1)[1:]:
+            height = with_first(value, rest)
             if len(rest) and height > -math.inf:
-                found = maximise(lambda x, v=value: loglik(np.array([v, *x])), rest, domains[1:])  # type: ignore[misc]
-                rest, height = found.estimate, found.loglik
+                found = maximise(partial(with_first, value), rest, domains[1:])
+                rest, height = found.estimate, found.loglik if found.settled else -math.inf
             if height > -math.inf:
                 points[value] = height - best
     return np.array(sorted(points.items()))
@@ -265,8 +262,7 @@ def _maximise(
     loglik: LogLikelihood, start: Floats, domains: Sequence[Domain]
 ) -> tuple[Reparameterisation, OptimizeResult]:
     chart = Reparameterisation(loglik, start, domains)
-    derivatives, low, high = chart.objective
-    return chart, maximise_batch(derivatives, chart.coordinates(start)[None], low, high).pick(0)
+    return chart, maximise_batch(chart.objective, chart.coordinates(start)[None]).pick(0)
 
 
 def _covariance(chart: Reparameterisation, top: OptimizeResult) -> Floats:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Generator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ import numpy as np
 from dstoch.core.arrays import Bools, Floats
 from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, restrict_matrices
 
-_CLOSE = 1e-6  # to the level, in log likelihood
-_HIGHER = 1e-4  # than the maximum, beyond what a climb's tolerance explains
-_MAX_POINTS = 150
-_STEEPEST = 400.0  # slope of a ridge that is still believed
+NEGLIGIBLE_EXCESS = 0.01  # in log likelihood: a point that is no further above the threshold will do as a bound
+_CLOSE = 1e-6  # in log likelihood: a search aims to come this close to the threshold
+_HIGHER = 1e-4  # in log likelihood: more than the optimiser's tolerance explains
+_MAX_POINTS, _MAX_RESTARTS = 150, 8
+_STEEPEST = 400.0  # a steeper tangent is taken for a kink
 
-# A walk asks for the profile near a point, and is sent the summit found there. So many walks can share each climb.
+# A trace yields a start and is sent the constrained maximum found from it, so all traces can be maximised in one batch.
 Walk = Generator[Floats, OptimizeResult, Floats]
 
 
@@ -23,7 +25,8 @@ class ProfileEnds(NamedTuple):
     """The farthest point of the region for each goal, or else a point higher than the maximum."""
 
     ends: Floats
-    visited: Floats  # every point of the region that was met
+    visited: Floats  # every point of the region that was evaluated
+    converged: Bools  # for each end; one that has not converged is no bound
     higher: Floats | None = None
 
 
@@ -48,44 +51,44 @@ def find_profile_ends(
     """
     search = _ProfileSearch(surface, top, drop, goals, rough, rising)
     try:
-        return ProfileEnds(search.run(others), np.array(search.accepted))
+        return ProfileEnds(search.run(others), np.array(search.accepted), search.converged)
     except _HigherPointFound as found:
-        return ProfileEnds(np.empty((0, len(top.point))), np.array(search.accepted), found.args[0])
+        return ProfileEnds(np.empty((0, len(top.point))), np.array(search.accepted), search.converged, found.args[0])
 
 
+@dataclass
 class _ProfileSearch:
-    def __init__(
-        self,
-        surface: Objective,
-        top: OptimizeResult,
-        drop: float,
-        goals: Sequence[tuple[int, int]],
-        rough: Bools | bool,
-        rising: bool,
-    ) -> None:
-        self.objective, self.top, self.goals, self.rough, self.rising = surface, top, goals, rough, rising
-        self.drop, self.level = drop, float(top.value) - drop
-        self.held = np.eye(len(top.point), dtype=bool)[[axis for axis, _ in goals]]
-        self.accepted = [top.point]
+    objective: Objective
+    top: OptimizeResult
+    drop: float
+    goals: Sequence[tuple[int, int]]
+    rough: Bools | bool
+    rising: bool
+
+    def __post_init__(self) -> None:
+        self.level = float(self.top.value) - self.drop
+        self.held = np.eye(len(self.top.point), dtype=bool)[[axis for axis, _ in self.goals]]
+        self.accepted, self.converged = [self.top.point], np.ones(len(self.goals), bool)
 
     def run(self, others: Sequence[Floats]) -> Floats:
         ends = np.tile(self.top.point, (len(self.goals), 1))
         starts = dict.fromkeys(range(len(self.goals)), self.top)
-        for _ in range(8):
+        for _ in range(_MAX_RESTARTS):
             before = (ends - self.top.point)[self.held]
             self._walk_together(starts, ends)
-            # An end at a cliff is above the level, so it always looks as if it could go on.
+            # An end at a discontinuity is above the threshold, so it is always restarted. Stop once no end moves.
             stayed = np.allclose((ends - self.top.point)[self.held], before, rtol=1e-4, atol=0)
             if (stayed and before.any()) or not (starts := self._overtaken(ends, others)):
                 break
+        else:
+            self.converged[list(starts)] = False
         return ends
 
+    def _maximise(self, starts: Floats, held: Bools) -> OptimizeResult:
+        return maximise_batch(self.objective, starts, held, rough=self.rough, tolerance=1e-8, most_steps=80)
+
     def _profile(self, points: Sequence[Floats], goals: Sequence[int]) -> OptimizeResult:
-        derivatives, low, high = self.objective
-        held = self.held[list(goals)]
-        found = maximise_batch(
-            derivatives, np.array(points), low, high, held, rough=self.rough, tolerance=1e-8, most_steps=80
-        )
+        found = self._maximise(np.array(points), self.held[list(goals)])
         if found.value.max() > self.top.value + _HIGHER and not self.rising:
             raise _HigherPointFound(found.point[found.value.argmax()])
         self.accepted.extend(found.point[found.value > self.level - _CLOSE])
@@ -113,7 +116,7 @@ class _ProfileSearch:
             ends[goal, axis] in (self.objective.low[axis], self.objective.high[axis])
             for goal, (axis, _) in enumerate(self.goals)
         ]
-        # Where one parameter has run off, others often cease to matter, and so are free as well.
+        # Where one parameter is unbounded, others often cease to matter, and so are unbounded too.
         remote = [
             accepted[np.argmax(side * accepted[:, axis])] for axis, side in itertools.compress(self.goals, is_open)
         ]
@@ -121,13 +124,9 @@ class _ProfileSearch:
             if is_open[goal]:
                 continue
             beyond = accepted[side * (accepted[:, axis] - ends[goal, axis]) > 1e-6]
-            farthest = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
-            afresh = (
-                []
-                if (self.held[goal] | (self.objective.low == self.objective.high)).all()
-                else [self.top.point, *others, *remote]
-            )
-            tried = farthest + [np.where(self.held[goal], ends[goal], start) for start in afresh]
+            tried = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
+            if not (self.held[goal] | (self.objective.low == self.objective.high)).all():
+                tried += [np.where(self.held[goal], ends[goal], start) for start in (self.top.point, *others, *remote)]
             points += tried
             goals += [goal] * len(tried)
         starts: dict[int, OptimizeResult] = {}
@@ -144,6 +143,7 @@ class _ProfileSearch:
         axis, side = self.goals[goal]
         wall = float((self.objective.high if side > 0 else self.objective.low)[axis])
         last, outside, longest = inside, None, 0.5
+        self.converged[goal] = True
         for _ in range(_MAX_POINTS):
             here = float(inside.point[axis])
             if here == wall:
@@ -152,19 +152,22 @@ class _ProfileSearch:
             ahead = side * (self._crossing(goal, last, tangent if last is inside else None) - here)
             gap = math.inf if outside is None else abs(outside - here)
             walked = abs(here - float(self.top.point[axis]))
-            if retry := gap < 1e-5 * walked + 1e-9:  # a cliff, or a climb that went astray from too far off
+            if retry := gap < 1e-5 * walked + 1e-9:  # a discontinuity, or a start that was too far off
                 ahead = gap
             elif not 0 < ahead < gap:
                 ahead = gap / 2
             steepest = float(np.abs(tangent).max())
             if steepest > _STEEPEST and min(ahead, longest) * steepest > 8 * longest:
-                tangent, steepest = self.held[goal].astype(float), 64  # at a kink, following it would be a crawl
+                tangent, steepest = self.held[goal].astype(float), 64  # at a kink it would allow only tiny steps
             ahead = min(ahead, longest, 8 * longest / steepest)
             start = inside.point + side * ahead * tangent
             start[axis] = wall if ahead >= abs(wall - here) else here + side * ahead
             last = yield start
             excess = float(last.value) - self.level
             if abs(excess) < _CLOSE or (retry and excess < 0):
+                if not last.settled and math.isfinite(excess):  # the profile may be higher than it seems: go on to see
+                    higher = self._maximise(last.point[None], self.held[goal]).value[0]
+                    self.converged[goal] = higher < self.level + NEGLIGIBLE_EXCESS
                 return last.point if abs(excess) < _CLOSE else inside.point
             if excess < 0:
                 outside = float(last.point[axis])
@@ -174,7 +177,8 @@ class _ProfileSearch:
             inside, longest = last, max(longest, 2 * ahead)
             if retry or (outside is not None and gap < 1e-3 * longest and excess > 0.05):
                 outside = None
-        if outside is None:  # no edge was met, so the last point is no bound
+        self.converged[goal] = inside.point[axis] == wall or inside.value < self.level + NEGLIGIBLE_EXCESS
+        if outside is None:  # the threshold was never crossed, so the bound is open
             return np.where(np.arange(len(inside.point)) == axis, wall, inside.point)
         return inside.point
 

@@ -1,14 +1,14 @@
 """Climb to local maxima within a box, from many starts at once, by Newton's method in a trust region."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
 
-# From points (one a row) and the numbers of the climbs that they belong to: values, gradients and Hessians.
+# Given points (one a row) and the index of the start of each, it returns values, gradients and Hessians.
 Derivatives = Callable[[Floats, NDArray[np.intp]], tuple[Floats, Floats, Floats]]
 
 _FIRST_RADIUS, _MIN_RADIUS, _MAX_RADIUS = 1.0, 1e-11, 20.0
@@ -33,15 +33,13 @@ class OptimizeResult(NamedTuple):
     hessian: Floats
     settled: Bools
 
-    def pick(self, rows: Any) -> "OptimizeResult":
+    def pick(self, rows: int | np.integer | list[int] | Bools) -> "OptimizeResult":
         return OptimizeResult(*(part[rows] for part in self))
 
 
 def maximise_batch(
-    derivatives: Derivatives,
+    objective: Objective,
     starts: Floats,
-    low: Floats,
-    high: Floats,
     held: Bools | bool = False,
     *,
     rough: Bools | bool = False,
@@ -53,6 +51,7 @@ def maximise_batch(
     A step of 1 in any coordinate should be a large change, but not an absurd one, as it is for a logarithm.
     The function may have kinks in the `rough` coordinates: a climb that sticks on one holds them, and goes on.
     """
+    derivatives, low, high = objective
     point = np.minimum(np.maximum(starts, low), high)
     fixed, kinks = np.zeros(point.shape, bool) | held, np.any(rough)
     with np.errstate(all="ignore"):
@@ -112,7 +111,9 @@ def _free_step(gradient: Floats, hessian: Floats, free: Bools, radius: Floats) -
     size = size + 1e-9 + 1e-15 * size[:, -1:]
     step = slope / size
     gain = 0.5 * (slope * step).sum(axis=1)
-    for _ in range(8):  # Newton's method for the damping that shortens a step to the radius (Moré and Sorensen, 1983)
+    # Newton's method finds the damping that shortens a step to the radius (Moré and Sorensen, 1983). It need not
+    # converge: a step is only a proposal, and convergence is judged by `gain`, which is undamped.
+    for _ in range(8):
         square = (step * step).sum(axis=1)
         excess = np.sqrt(square) / radius - 1
         if not (excess > 0.1).any():

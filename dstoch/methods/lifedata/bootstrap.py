@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Bools, Floats
 from dstoch.fitting.trust_region import maximise_batch
 from dstoch.methods.lifedata.families import LIFE_FAMILIES
 from dstoch.methods.lifedata.likelihood import LifeModel
@@ -32,7 +32,7 @@ class BootstrapSampler:
     fixed: Mapping[str, float]
     lives: LifeData
     estimate: Floats
-    high: Floats | None  # the walls of the likelihood's search; a regression has none
+    high: Floats | None  # the upper bounds of the likelihood's search; a regression has none
     length: int
 
     @classmethod
@@ -45,14 +45,7 @@ class BootstrapSampler:
             size = lives.size
         high = fit.maximum.surface.high if fit.maximum else None
         length = int(np.clip(_CELLS_A_BATCH // size, 1, 250))
-        return cls(
-            fit.name,
-            fit.model.fixed,
-            lives,
-            fit.model.values(fit.point),
-            high,
-            length,
-        )
+        return cls(fit.name, fit.model.fixed, lives, fit.model.values(fit.point), high, length)
 
     def batch(self, seed: int, number: int) -> Floats:
         """Return the parameters from each sample, or NaN where it has no estimate."""
@@ -61,13 +54,11 @@ class BootstrapSampler:
             model = LifeModel(LIFE_FAMILIES[self.family], self.lives, self.fixed)
             if self.high is None:
                 return _regress_again(model, self.lives, rng, self.length)
-            derivatives = model.surface(_reweighted(self.lives, rng, self.length)).derivatives
+            objective = model.surface(_reweighted(self.lives, rng, self.length))
             shift = np.array([name == "shift" for name in model.family.parameters])
-            starts, high = (
-                np.tile(model.coordinates(self.estimate), (self.length, 1)),
-                np.where(shift, self.high, model.high),
-            )
-            found = maximise_batch(derivatives, starts, model.low, high, rough=shift)
+            starts = np.tile(model.coordinates(self.estimate), (self.length, 1))
+            high = np.where(shift, self.high, model.high)
+            found = maximise_batch(objective._replace(high=high), starts, rough=shift)
             spiked = (shift & model.free & (found.point >= high)).any(axis=1)
             return np.where((are_maxima(model, found, shift) & ~spiked)[:, None], model.values(found.point), np.nan)
 
@@ -91,11 +82,11 @@ def _row_weights(lives: LifeData, rng: np.random.Generator, count: int) -> list[
     weights = rng.standard_gamma(units, (count, len(units)))
     exact, running = lower == upper, np.isinf(upper)
 
-    def summed(keys: np.typing.NDArray[np.inexact], chosen: np.typing.NDArray[np.bool_]) -> Floats:
+    def summed(keys: np.typing.NDArray[np.inexact], chosen: Bools) -> Floats:
         places = np.unique(keys[chosen], return_inverse=True)[1]
         return np.array([np.bincount(places, row) for row in weights[:, chosen]], float)
 
-    pairs = lower + 1j * np.where(running, 0, upper)  # complex numbers sort as the spans do
+    pairs = lower + 1j * np.where(running, 0, upper)  # complex numbers sort as the intervals do
     return [
         summed(lower, exact),
         summed(lower, running & (lower > 0)),

@@ -21,7 +21,10 @@ from dstoch.methods.lifedata.lives import AgeCounts, LifeData
 from dstoch.methods.lifedata.nonparametric import product_limit
 from dstoch.methods.lifedata.weibull import rough_weibull
 
-_FAR = 25.0  # its sinh is beyond any logarithm that a ridge needs, but not so large that rounding takes over
+Theta = Sequence[Dual]
+
+_BOUNDS = (-25.0, 25.0)  # sinh(25) is beyond any logarithm that a profile needs, yet rounding does not take over
+_REALS = (-math.inf, math.inf)
 
 
 class Extent(NamedTuple):
@@ -35,26 +38,22 @@ class Extent(NamedTuple):
 def _scale(extent: Extent) -> AnalyticTransform:
     """With few failures, the logarithm of a scale is as uncertain as 1 / shape. Its asinh keeps that ridge straight."""
     centre = math.log(extent.typical)
-    return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(np.log(x) - centre), True, (-_FAR, _FAR))
+    return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(np.log(x) - centre), True, _BOUNDS)
 
 
 def _log_scale(extent: Extent) -> AnalyticTransform:
     centre = math.log(extent.typical)
-    return AnalyticTransform(
-        lambda u: u.sinh() + centre, lambda x: np.arcsinh(x - centre), False, (-_FAR, _FAR), (-np.inf, np.inf)
-    )
+    return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(x - centre), False, _BOUNDS, _REALS)
 
 
 def _location(extent: Extent) -> AnalyticTransform:
     unit = extent.typical
-    return AnalyticTransform(
-        lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, (-_FAR, _FAR), (-np.inf, np.inf)
-    )
+    return AnalyticTransform(lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, _BOUNDS, _REALS)
 
 
 def _spread(extent: Extent) -> AnalyticTransform:
     centre = math.log(extent.typical)
-    return AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, (-25, 25))
+    return AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, _BOUNDS)
 
 
 def _shape(low: float = 0, high: float = math.inf, *, walls: tuple[float, float] = (-14, 25)) -> AnalyticTransform:
@@ -78,9 +77,6 @@ def _shift_before_failures(extent: Extent) -> AnalyticTransform:
 def _shift_among_failures(extent: Extent) -> AnalyticTransform:
     unit = extent.last / 4
     return AnalyticTransform(lambda u: u * unit, lambda x: x / unit, False, (0, 4), closed=(True, False))
-
-
-Theta = Sequence[Dual]
 
 
 class LifeFamily(ABC):
@@ -321,13 +317,11 @@ class GammaFamily(LifeFamily):
     def cumulative_hazard(self, inner: Theta, t: Floats) -> Dual:
         shape, log_x = inner[0].exp(), np.log(t) - inner[1]
         a, v = np.broadcast_arrays(shape.value, log_x.value)
-        hazard = _gamma_cumulative_hazard(a, v)
+        hazard = _minus_log_q(a, v)
         if not shape.first and not log_x.first:
             return Dual(hazard)
         step = 2e-3 * np.minimum(a, np.sqrt(a))
-        far_below, below, above, far_above = (
-            _gamma_cumulative_hazard(a + i * step, v) - hazard for i in (-2, -1, 1, 2)
-        )
+        far_below, below, above, far_above = (_minus_log_q(a + i * step, v) - hazard for i in (-2, -1, 1, 2))
         by_a = (8 * (above - below) - (far_above - far_below)) / (12 * step)
         by_aa = (16 * (above + below) - (far_above + far_below)) / (12 * step**2)
         by_v = np.exp(a * v - np.exp(v) - scipy.special.gammaln(shape.value) + hazard)
@@ -343,7 +337,7 @@ class GammaFamily(LifeFamily):
         return np.exp(inner[0].value + inner[1].value)
 
 
-def _gamma_cumulative_hazard(a: Floats, log_x: Floats) -> Floats:
+def _minus_log_q(a: Floats, log_x: Floats) -> Floats:
     """Return -ln Q(a, x), also where x or Q underflows."""
     x, special = np.exp(log_x), scipy.special
     below: Floats = special.gammainc(a, x)
@@ -359,7 +353,7 @@ def _gamma_cumulative_hazard(a: Floats, log_x: Floats) -> Floats:
 
 
 _EARLY, _WEAR = WeibullFamily(), Weibull3Family()
-_EARLY_SHARES = (0.02, 0.07, 0.17, 0.35, 0.6, 0.85)  # of the failures, in the starts
+_EARLY_SHARES = (0.02, 0.07, 0.17, 0.35, 0.6, 0.85)  # of the failures that the starts treat as early
 
 # The tanh-sinh rule on (0, 1), which the steep ends of an integrand do not disturb.
 _STEPS = np.arange(-3, 3.01, 1 / 12)
@@ -396,17 +390,25 @@ class BathtubFamily(LifeFamily):
         """Find the log of the age by bisection, and finish with Newton's method so that it is smooth."""
         target = -np.log1p(-fraction)
         high = np.minimum(np.log(_WEAR.quantile(inner[3:], fraction)), 600)
-        # Of the two causes, one has brought half the hazard by then.
+        # At the quantile, one of the two causes has contributed at least half of the cumulative hazard.
         half = -np.expm1(-target / 2)
         low = np.maximum(np.log(np.minimum(_EARLY.quantile(inner[1:3], half), _WEAR.quantile(inner[3:], half))), -600)
-        for _ in range(18):
-            middle = (low + high) / 2
-            past = self.cumulative_hazard(inner, np.exp(middle)).value > target
-            low, high = np.where(past, low, middle), np.where(past, middle, high)
+
+        def bisect(low: Floats, high: Floats, steps: int) -> tuple[Floats, Floats, Floats]:
+            for _ in range(steps):
+                middle = (low + high) / 2
+                past = self.cumulative_hazard(inner, np.exp(middle)).value > target
+                low, high = np.where(past, low, middle), np.where(past, middle, high)
+            return low, middle, high
+
+        low, middle, high = bisect(low, high, 18)
         for _ in range(3):
             hazard = self.cumulative_hazard(inner, np.exp(middle)).value
             slope = np.exp(self.log_density(inner, np.exp(middle)).value + hazard + middle)
             middle = np.fmin(np.fmax(middle - (hazard - target) / slope, low), high)
+        # A very steep hazard can defeat Newton's method. 64 bisections in all narrow any bracket to rounding error.
+        if (missed := np.abs(self.cumulative_hazard(inner, np.exp(middle)).value - target) > 1e-6 * target).any():
+            middle = np.where(missed, bisect(low, high, 46)[1], middle)
         return np.asarray(np.exp(middle))
 
     def mean(self, inner: Theta) -> Floats:
@@ -428,19 +430,8 @@ class BathtubFamily(LifeFamily):
         return np.asarray(np.nan_to_num((wear[1] - wear[0]) / (whole[1] - whole[0])))
 
 
-LIFE_FAMILIES: dict[str, LifeFamily] = {
-    family.distribution.name: family()
-    for family in (
-        ExponentialFamily,
-        WeibullFamily,
-        LognormalFamily,
-        GammaFamily,
-        LoglogisticFamily,
-        NormalFamily,
-        Weibull3Family,
-        BathtubFamily,
-    )
-}
+_SIMPLE = (ExponentialFamily(), WeibullFamily(), LognormalFamily(), GammaFamily(), LoglogisticFamily(), NormalFamily())
+LIFE_FAMILIES: dict[str, LifeFamily] = {family.name: family for family in (*_SIMPLE, Weibull3Family(), BathtubFamily())}
 
 
 def shifted_starts(values: Floats) -> Floats:

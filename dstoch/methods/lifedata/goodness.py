@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
 from dstoch.fitting.autodiff import Dual
-from dstoch.fitting.trust_region import maximise_batch
+from dstoch.fitting.trust_region import Objective, maximise_batch
 from dstoch.methods.lifedata.likelihood import LifeModel, log_failure_probability
 from dstoch.methods.lifedata.lives import AgeCounts, LifeData
 from dstoch.methods.lifedata.nonparametric import even_indices
@@ -35,7 +35,7 @@ class ChiSquareTest:
     ends: Floats
     observed: Floats
     expected: Floats
-    converged: bool = True  # whether the searches behind a likelihood ratio did
+    converged: bool = True  # if not, a search behind the likelihood ratio stopped early
 
 
 NO_TEST = ChiSquareTest(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0))
@@ -67,12 +67,12 @@ def chi_square(model: LifeModel, point: Floats, whole: LifeData) -> ChiSquareTes
     if freedom < 1 or not np.isfinite(expected).all():
         return NO_TEST
     if len(within):
-        statistic = _likelihood_ratio(design, estimated, exposure, within, exact, lives.intervals.counts)
+        statistic, converged = _likelihood_ratio(design, estimated, exposure, within, exact, lives.intervals.counts)
     else:
-        statistic = float((((exact - exposure) @ design[:, estimated:]) ** 2).sum())
+        statistic, converged = float((((exact - exposure) @ design[:, estimated:]) ** 2).sum()), True
     ends = edges[np.flatnonzero(np.diff(cell, append=-1))]
-    totals = (np.bincount(cell, counts).astype(float) for counts in (observed, expected))
-    return ChiSquareTest(statistic, freedom, _tail(statistic, freedom), ends, *totals)
+    observed, expected = (np.bincount(cell, counts).astype(float) for counts in (observed, expected))
+    return ChiSquareTest(statistic, freedom, _tail(statistic, freedom), ends, observed, expected, converged)
 
 
 class _Law:
@@ -96,7 +96,7 @@ class _Law:
         model = self.model
         hazard = model.family.cumulative_hazard(model.theta(self.point, derivatives=True), edges)
         estimated = np.flatnonzero((self.point > model.low) & (self.point < model.high))
-        rises = np.diff([hazard.value, *(hazard.first[i] for i in estimated.tolist())], prepend=0)
+        rises = np.diff(np.array([hazard.value, *(hazard.first[i] for i in estimated.tolist())]), prepend=0)
         return np.where(rises[0] > 0, rises[1:] / rises[0], 0).T
 
 
@@ -153,7 +153,7 @@ def _design(effects: Floats, cells: Floats, exposure: Floats, within: Floats, ex
 
 def _likelihood_ratio(
     design: Floats, estimated: int, exposure: Floats, within: Floats, exact: Floats, counts: Floats
-) -> float:
+) -> tuple[float, bool]:
     def at(change: Floats) -> tuple[float, Floats, Floats]:
         factor = np.exp(design @ change)
         chance = log_failure_probability(Dual(within @ factor, {0: 1.0}))
@@ -169,10 +169,9 @@ def _likelihood_ratio(
 
     size = design.shape[1]
     held, walls = np.array([np.arange(size) >= estimated, np.zeros(size, bool)]), np.full(size, np.inf)
-    fitted, widened = maximise_batch(
-        derivatives, np.zeros((2, size)), -walls, walls, held, tolerance=1e-6, most_steps=60
-    ).value
-    return float(max(2 * (widened - fitted), 0))
+    objective = Objective(derivatives, -walls, walls)
+    found = maximise_batch(objective, np.zeros((2, size)), held, tolerance=1e-6, most_steps=60)
+    return float(max(2 * (found.value[1] - found.value[0]), 0)), bool(found.settled.all())
 
 
 def _tail(statistic: float, freedom: int) -> float:
@@ -180,4 +179,4 @@ def _tail(statistic: float, freedom: int) -> float:
     half = max(statistic / 2, 1e-300)
     powers = (freedom / 2 - i for i in range(1, freedom // 2 + 1))
     series = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in powers)
-    return min(series + freedom % 2 * math.erfc(math.sqrt(half)), 1.0)
+    return min(series + math.erfc(math.sqrt(half)) if freedom % 2 else series, 1.0)

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
@@ -37,15 +36,15 @@ class LifeModel:
         axis = self.axes[self.family.parameters.index(name)]
         (low, high), (at_low, at_high) = axis.ends, axis.closed
         if not (low < value < high or (at_low and value == low) or (at_high and value == high)):
-            above, below = (
-                f"{'at least' if at_low else 'above'} {low:g}",
-                f"{'at most' if at_high else 'below'} {high:g}",
-            )
-            limits = f"{above} and {below}" if high < math.inf else above
-            raise InputError(f"must be {limits}{', the first failure' * (name == 'shift')}, not {value:g}.", key, name)
+            limits = f"{'at least' if at_low else 'above'} {low:g}"
+            if high < math.inf:
+                limits += f" and {'at most' if at_high else 'below'} {high:g}"
+            if name == "shift":
+                limits += ", the first failure"
+            raise InputError(f"must be {limits}, not {value:g}.", key, name)
         return float(axis.coordinate(value))
 
-    def coordinates(self, values: Any) -> Floats:
+    def coordinates(self, values: ArrayLike) -> Floats:
         """Return the points of rows of parameters, moved to within the walls."""
         columns = np.asarray(values, float).T
         points = np.array([axis.coordinate(column) for axis, column in zip(self.axes, columns, strict=True)]).T
@@ -125,7 +124,7 @@ def _pieces(ages: Floats) -> Iterator[slice]:
     return (slice(start, start + _CELLS) for start in range(0, len(ages), _CELLS))
 
 
-def _total(terms: Any, counts: Floats) -> Any:
+def _total(terms: Floats | float, counts: Floats) -> Floats:
     if np.shape(terms)[-1:] != counts.shape[-1:]:  # the same at every age
-        return np.ravel(terms) * counts.sum(axis=-1)
-    return np.einsum("...n,...n->...", terms, counts)  # not BLAS, whose bits depend on its threads
+        return np.asarray(np.ravel(terms) * counts.sum(axis=-1))
+    return np.asarray(np.einsum("...n,...n->...", terms, counts))  # not BLAS, whose bits depend on its threads

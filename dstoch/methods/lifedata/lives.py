@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Bools, Floats
 
-_RUN = 1024
+_RUN = 1024  # ages that are located together
 
 
 class AgeCounts(NamedTuple):
@@ -50,7 +50,7 @@ class LifeData:
     failed: AgeCounts
     running: AgeCounts
     intervals: IntervalCounts
-    entered: AgeCounts  # left truncation; those that were watched from new are left out
+    entered: AgeCounts  # left truncation; units observed from new are left out
     rows: LifeRecords
 
     @classmethod
@@ -146,7 +146,7 @@ def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
     return places
 
 
-def count_ages(times: Floats, counts: Floats | None, chosen: np.typing.NDArray[np.bool_] | None = None) -> AgeCounts:
+def count_ages(times: Floats, counts: Floats | None, chosen: Bools | None = None) -> AgeCounts:
     """Merge equal ages. Those at 0, or without units, say nothing."""
     times = times.copy() if chosen is None else times.compress(chosen)
     counts = counts if counts is None or chosen is None else counts.compress(chosen)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -11,18 +10,20 @@ from dstoch.core.errors import InputError
 from dstoch.core.wording import format_count
 from dstoch.fitting.profile import inverse_information
 from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, restrict_matrices
-from dstoch.methods.lifedata.families import (
-    LIFE_FAMILIES,
-    BathtubFamily,
-    bathtub_starts,
-    shifted_starts,
-)
+from dstoch.methods.lifedata.families import LIFE_FAMILIES, BathtubFamily, bathtub_starts, shifted_starts
 from dstoch.methods.lifedata.likelihood import LifeModel
 from dstoch.methods.lifedata.lives import AgeCounts, LifeData
 from dstoch.methods.lifedata.nonparametric import even_indices
 from dstoch.methods.lifedata.weibull import rough_weibull
 
-_FLAT = 1e-6  # curvature at which a climb has only levelled off: the parameter is then uncertain by a factor of e^1000
+_FLAT = 1e-6  # a smaller curvature is no maximum: the parameter would be uncertain by a factor of e^1000
+_SEARCH_BINS = 24  # of ages, in the coarse copy of the data on which many starts are tried
+_MIN_WEAR_AGES = 2.5  # wear that explains only the last one or two failures is a singularity of the likelihood
+_SHIFT = np.array([False, False, True])  # among the three-parameter Weibull's coordinates
+_GRID = np.concatenate([-np.log1p(-np.linspace(0, 0.85, 12)), np.arange(2.25, 8, 0.35), np.arange(8, 20.1, 1.5)])
+_FEWER_PARAMETERS = (
+    'Use dist = "exponential", or take a shape from experience: dist = "weibull" with parameters = { shape = 2 }.'
+)
 
 
 class NoEstimate(InputError):
@@ -45,7 +46,7 @@ class LifeMaximum:
     surface: Objective
     optimum: OptimizeResult
     others: Sequence[Floats] = ()
-    profile_minimum: float = -np.inf  # the profile's lowest value between the maximum and such a spike
+    profile_minimum: float = -np.inf  # the profile's lowest value between the maximum and the singularity
 
     def interior(self) -> Bools:
         """Say which coordinates the likelihood is level in: not those on a wall, or at a kink."""
@@ -80,8 +81,7 @@ def check_failures(lives: LifeData, confidence: float) -> None:
         "no failures",
         f"The likelihood has no maximum: there are no failures among the {format_count(int(lives.units), 'unit')}, so "
         "a longer life always fits better. Check the status column. If it is right, all that can be said is a limit: "
-        "at "
-        f"a constant failure rate, the mean life is above {least:.4g} with {100 * confidence:g}% confidence.",
+        f"at a constant failure rate, the mean life is above {least:.4g} with {100 * confidence:g}% confidence.",
     )
 
 
@@ -99,14 +99,9 @@ def check_spread(model: LifeModel) -> None:
         else:
             reason = (
                 f"every failure is at the age {lives.first_failure:g} and no unit is older, "
-                "so a narrower law always fits better"
+                "so a narrower distribution always fits better"
             )
-        raise no_maximum_error(name, reason, FEWER_PARAMETERS)
-
-
-FEWER_PARAMETERS = (
-    'Use dist = "exponential", or take a shape from experience: dist = "weibull" with parameters = { shape = 2 }.'
-)
+        raise no_maximum_error(name, reason, _FEWER_PARAMETERS)
 
 
 def divergence_error(model: LifeModel, start: Floats, end: Floats) -> NoEstimate:
@@ -115,12 +110,8 @@ def divergence_error(model: LifeModel, start: Floats, end: Floats) -> NoEstimate
     far = np.flatnonzero(np.abs(moved) > max(0.3 * np.abs(moved).max(), 1.0))
     limits = [f"{model.family.parameters[i]} goes to {model.axes[i].ends[int(moved[i] > 0)]:g}" for i in far]
     reason = f"it keeps rising as {' and '.join(limits)}" if limits else "many sets of parameters fit equally well"
-    remedy = FEWER_PARAMETERS if model.free.sum() > 1 else "Add failures and suspensions of known age."
+    remedy = _FEWER_PARAMETERS if model.free.sum() > 1 else "Add failures and suspensions of known age."
     return no_maximum_error(model.family.name, reason.replace("inf", "infinity"), remedy)
-
-
-SEARCH_BINS = 24  # of ages, while many starts are tried
-_MIN_WEAR_AGES = 2.5  # wear that explains only the last one or two failures is a spike
 
 
 def has_closed_form(model: LifeModel) -> bool:
@@ -141,7 +132,7 @@ def find_maximum(model: LifeModel, start: Mapping[str, float] | None = None) -> 
     if model.family.name == "bathtub":
         return _bathtub_maximum(model, starts)
     surface = model.surface()
-    found = _climbs(model, starts, model.lives)
+    found = maximise_batch(surface, starts, tolerance=1e-12)
     peaks = are_maxima(model, found)
     best = int(np.argmax(found.value + 1e-6 * peaks))
     if not peaks[best]:
@@ -151,11 +142,9 @@ def find_maximum(model: LifeModel, start: Mapping[str, float] | None = None) -> 
 
 def find_higher_maximum(known: LifeMaximum, starts: Floats) -> LifeMaximum | None:
     """Return the regular maximum above the known one to which one of the starts leads, if any does."""
-    derivatives, low, high = known.surface
-    found = maximise_batch(derivatives, starts, low, high, most_steps=40)
-    heights = np.where(
-        are_regular(known.model, found) & (found.point < high + known.model.closed[1]).all(axis=1), found.value, -np.inf
-    )
+    found = maximise_batch(known.surface, starts, most_steps=40)
+    within = (found.point < known.surface.high + known.model.closed[1]).all(axis=1)
+    heights = np.where(are_regular(known.model, found) & within, found.value, -np.inf)
     if heights.max() < known.optimum.value + 1e-4:
         return None
     others = [known.optimum.point, *known.others]
@@ -164,9 +153,9 @@ def find_higher_maximum(known: LifeMaximum, starts: Floats) -> LifeMaximum | Non
 
 def are_regular(model: LifeModel, found: OptimizeResult) -> Bools:
     regular = are_maxima(model, found)
-    if model.family.name == "bathtub" and "wear_shape" not in model.fixed:
+    if isinstance(model.family, BathtubFamily) and "wear_shape" not in model.fixed:
         for row in np.flatnonzero(regular):
-            shares = cast(BathtubFamily, model.family).wear_shares(model.theta(found.point[row]), model.lives)
+            shares = model.family.wear_shares(model.theta(found.point[row]), model.lives)
             regular[row] = shares.sum() >= _MIN_WEAR_AGES
     return regular
 
@@ -182,13 +171,6 @@ def _starts(model: LifeModel) -> list[list[float]]:
     return [model.family.like_weibull(*law) for law in ((scale, shape), (near, shape / 3), (lives.last_age, 1.0))]
 
 
-def _climbs(
-    model: LifeModel, starts: Floats, lives: LifeData, most_steps: int = 200, tolerance: float = 1e-12
-) -> OptimizeResult:
-    derivatives, low, high = model.surface(lives)
-    return maximise_batch(derivatives, starts, low, high, most_steps=most_steps, tolerance=tolerance)
-
-
 def _distinct(found: OptimizeResult) -> Floats:
     """Return the points from the highest down, without those that only repeat a higher one."""
     order = np.argsort(-found.value)
@@ -198,42 +180,36 @@ def _distinct(found: OptimizeResult) -> Floats:
 
 def _bathtub_maximum(model: LifeModel, starts: Floats) -> LifeMaximum:
     """Climb from every start on a coarse copy of the data, and finish the best few on the data themselves."""
-    rough = _climbs(model, starts, model.lives.condensed(SEARCH_BINS), most_steps=60, tolerance=1e-6)
-    promising = np.concatenate([_distinct(rough.pick(rough.settled))[:4], _distinct(rough.pick(~rough.settled))[:2]])
-    found = _climbs(model, promising if len(promising) else starts, model.lives, most_steps=80, tolerance=1e-10)
+    coarse = maximise_batch(model.surface(model.lives.condensed(_SEARCH_BINS)), starts, most_steps=60, tolerance=1e-6)
+    promising = np.vstack([_distinct(coarse.pick(coarse.settled))[:4], _distinct(coarse.pick(~coarse.settled))[:2]])
+    found = maximise_batch(model.surface(), promising if len(promising) else starts, most_steps=80)
     regular = found.pick(are_regular(model, found))
     reason = "the data do not show both early failures and wear"
-    simpler = 'Use dist = "auto", which tries the simpler laws.'
+    simpler = 'Use dist = "auto", which tries the simpler distributions.'
     if not len(regular.value):
         raise no_maximum_error("bathtub", reason, f"A spike at the last failure is no estimate. {simpler}")
     best = LifeMaximum(model, model.surface(), regular.pick(regular.value.argmax()), list(_distinct(regular)[1:]))
     while higher := find_higher_maximum(best, model.coordinates(shifted_starts(model.values(best.optimum.point)))):
         best = higher
     if not model.fixed and best.optimum.value < _weibull_loglik(model.lives) - 1e-6:
-        raise no_maximum_error(
-            "bathtub", reason, f"It rises as one of the two vanishes, which leaves a Weibull. {simpler}"
-        )
+        remedy = f"It rises as one of the two vanishes, which leaves a Weibull. {simpler}"
+        raise no_maximum_error("bathtub", reason, remedy)
     return best
 
 
 def _weibull_loglik(lives: LifeData) -> float:
     model = LifeModel(LIFE_FAMILIES["weibull"], lives)
-    return float(_climbs(model, model.coordinates(_starts(model)), lives).value.max())
-
-
-SHIFT = np.array([False, False, True])
-
-_GRID = np.concatenate([-np.log1p(-np.linspace(0, 0.85, 12)), np.arange(2.25, 8, 0.35), np.arange(8, 20.1, 1.5)])
+    return float(maximise_batch(model.surface(), model.coordinates(_starts(model)), tolerance=1e-12).value.max())
 
 
 def shifted_maximum(model: LifeModel, given: Mapping[str, float]) -> LifeMaximum:
-    derivatives, low, high = model.surface()
-    grid = low[2:] if "shift" in model.fixed else _grid(model, given)
+    surface, high = model.surface(), model.high
+    grid = model.low[2:] if "shift" in model.fixed else _grid(model, given)
     starts = _weibull3_starts(model, grid)
-    scan = maximise_batch(derivatives, starts, low, high, SHIFT, tolerance=1e-9, most_steps=60)
+    scan = maximise_batch(surface, starts, _SHIFT, tolerance=1e-9, most_steps=60)
     peaks = [peak for i in _hilltops(scan) if (peak := _peak_near(model, scan, i)) is not None]
     if not peaks:
-        if "shift" in model.fixed or not are_maxima(model, scan.pick([0]), SHIFT)[0]:
+        if "shift" in model.fixed or not are_maxima(model, scan.pick([0]), _SHIFT)[0]:
             raise divergence_error(model, starts[0], scan.point[0])
         reason = f"it keeps rising as the shift nears the first failure, at {model.lives.first_failure:g}"
         remedy = (
@@ -243,13 +219,13 @@ def shifted_maximum(model: LifeModel, given: Mapping[str, float]) -> LifeMaximum
         raise no_maximum_error("weibull3", reason, remedy)
     top = max(peaks, key=lambda peak: float(peak.value))
     valley = _valley(model, scan, max(float(peak.point[2]) for peak in peaks))
+    lowest = -np.inf
     if valley is not None:
-        high = np.where(SHIFT, valley.point, high)
+        # An unconverged value is too low. Infinity makes the fit warn that the singularity is not ruled out.
+        high, lowest = np.where(_SHIFT, valley.point, high), float(valley.value) if valley.settled else np.inf
     near = np.flatnonzero((scan.value > top.value - 8) & (grid <= high[2]))
     others = [*scan.point[near[even_indices(len(near), 3)]], *(peak.point for peak in peaks if peak is not top)]
-    return LifeMaximum(
-        model, Objective(derivatives, low, high), top, others, -np.inf if valley is None else float(valley.value)
-    )
+    return LifeMaximum(model, surface._replace(high=high), top, others, lowest)
 
 
 def _grid(model: LifeModel, given: Mapping[str, float]) -> Floats:
@@ -263,7 +239,7 @@ def _grid(model: LifeModel, given: Mapping[str, float]) -> Floats:
 
 
 def _weibull3_starts(model: LifeModel, grid: Floats) -> Floats:
-    lives = model.lives.condensed(24)
+    lives = model.lives.condensed(_SEARCH_BINS)
     shifts = model.values(np.column_stack([0 * grid, 0 * grid, grid]))[:, 2]
     counts = np.concatenate([lives.failed.counts, lives.intervals.counts])
     laws = []
@@ -273,7 +249,7 @@ def _weibull3_starts(model: LifeModel, grid: Floats) -> Floats:
         failed = AgeCounts(np.concatenate([lives.failed.times, middles]) - shift, counts)
         running = AgeCounts(lives.running.times[later] - shift, lives.running.counts[later])
         laws.append([*rough_weibull(failed, running), 0])
-    return np.where(SHIFT, grid[:, None], model.coordinates(laws))
+    return np.where(_SHIFT, grid[:, None], model.coordinates(laws))
 
 
 def _hilltops(scan: OptimizeResult) -> list[int]:
@@ -289,12 +265,11 @@ def _hilltops(scan: OptimizeResult) -> list[int]:
 
 
 def _peak_near(model: LifeModel, scan: OptimizeResult, i: int) -> OptimizeResult | None:
-    derivatives, low, high = model.surface()
     before, after = scan.point[max(i - 1, 0), 2], scan.point[min(i + 1, len(scan.value) - 1), 2]
-    walls = np.where(SHIFT, before, low), np.where(SHIFT, after, high)
-    found = maximise_batch(derivatives, scan.point[[i]], *walls, rough=SHIFT, tolerance=1e-12)
+    local = model.surface()._replace(low=np.where(_SHIFT, before, model.low), high=np.where(_SHIFT, after, model.high))
+    found = maximise_batch(local, scan.point[[i]], rough=_SHIFT, tolerance=1e-12)
     place = found.point[0, 2]
-    if not are_maxima(model, found, SHIFT)[0] or (before < after and (place == after or place == before > 0)):
+    if not are_maxima(model, found, _SHIFT)[0] or (before < after and (place == after or place == before > 0)):
         return None
     # A profile that only levels off towards the first failure has no maximum.
     falls = len(scan.value) == 1 or (scan.value[scan.point[:, 2] > place] < found.value[0] - 1e-7).any()
@@ -307,7 +282,6 @@ def _valley(model: LifeModel, scan: OptimizeResult, last_peak: float) -> Optimiz
     exact_first = model.lives.first_failure in model.lives.failed.times[:1]
     if not exact_first or not len(beyond.value) or (lowest := int(beyond.value.argmin())) == len(beyond.value) - 1:
         return None
-    derivatives, low, high = model.surface()
     ends = beyond.point[lowest - 1 if lowest else 0], beyond.point[lowest + 1]
-    closer = maximise_batch(derivatives, np.linspace(*ends, 9), low, high, SHIFT, tolerance=1e-8)
+    closer = maximise_batch(model.surface(), np.linspace(*ends, 9), _SHIFT, tolerance=1e-8)
     return closer.pick(closer.value.argmin())

@@ -40,17 +40,14 @@ def curves(model: LifeModel, points: Floats, times: Floats) -> Floats:
 
 def _curves(model: LifeModel, points: Floats, times: Floats) -> Floats:
     inner = model.theta(points)
-    total, log_density = (
-        model.family.cumulative_hazard(inner, times).value,
-        model.family.log_density(inner, times).value,
-    )
+    total = model.family.cumulative_hazard(inner, times).value
+    log_density = model.family.log_density(inner, times).value
     # Where the cumulative hazard is huge, adding it back to the log density leaves only rounding.
     log_hazard = log_density + total
     if (lost := total > 1e8).any():
         earlier = model.family.cumulative_hazard(inner, times * (1 - 1e-7)).value
-        log_hazard = np.where(
-            lost, np.log(np.where(total > earlier, total - earlier, np.inf) / (1e-7 * times)), log_hazard
-        )
+        increase = np.where(total > earlier, total - earlier, np.inf)
+        log_hazard = np.where(lost, np.log(increase / (1e-7 * times)), log_hazard)
     return np.array([-np.expm1(-total), np.exp(log_density), np.exp(log_hazard)])
 
 

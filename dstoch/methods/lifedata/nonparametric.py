@@ -9,6 +9,7 @@ from dstoch.core.arrays import Floats
 from dstoch.methods.lifedata.lives import LifeData
 
 _MAX_RANKS = 2_000_000
+_MAX_EM_STEPS, _MAX_QUASI_NEWTON_STEPS = 200, 2000
 
 
 class CdfEstimate(NamedTuple):
@@ -18,7 +19,7 @@ class CdfEstimate(NamedTuple):
     time: Floats
     cdf: Floats
     variance: Floats | None = None  # of ln S, by Greenwood's formula
-    converged: bool = True  # whether the search for Turnbull's estimate did
+    converged: bool = True  # if not, the search for Turnbull's estimate stopped early
 
 
 def estimate_cdf(lives: LifeData, most: int) -> CdfEstimate:
@@ -75,7 +76,7 @@ def turnbull(lives: LifeData) -> CdfEstimate:
         return float(loglik), np.maximum(beyond(last, odds) - beyond(first, odds), 0)
 
     hazards = np.full(len(time), 1 / len(time))
-    for _ in range(200):  # self-consistency steps come close, and set the scales for a method that finishes
+    for _ in range(_MAX_EM_STEPS):  # self-consistency (EM) steps come close, and set the scales for L-BFGS-B
         hazards = np.log1p(np.expm1(hazards) * loglik_and_pull(hazards)[1] / survivors)
     scales = np.sqrt((hazards + 0.1 / survivors) / survivors)
 
@@ -83,13 +84,16 @@ def turnbull(lives: LifeData) -> CdfEstimate:
         loglik, pull = loglik_and_pull(x * scales)
         return -loglik, (survivors - pull) * scales
 
-    options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 2000}
+    options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": _MAX_QUASI_NEWTON_STEPS}
     box = scipy.optimize.Bounds(0, np.inf)
     found = scipy.optimize.minimize(cost, hazards / scales, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    # SciPy's status can report failure at the optimum and success short of it. The likelihood is concave, so a small
+    # projected gradient proves convergence. Its unit is about one standard error.
+    converged = bool((np.abs(np.minimum(found.jac, found.x)) < 0.05).all())
     hazards = np.where(certain, np.inf, found.x * scales)
     rises = hazards * survivors > 1e-6
     start = np.where(np.nextafter(start, np.inf) == time, time, start)
-    return CdfEstimate(start[rises], time[rises], -np.expm1(-hazards.cumsum())[rises])
+    return CdfEstimate(start[rises], time[rises], -np.expm1(-hazards.cumsum())[rises], converged=converged)
 
 
 def median_ranks(lives: LifeData, most: int = _MAX_RANKS) -> tuple[Floats, Floats]:
@@ -98,10 +102,8 @@ def median_ranks(lives: LifeData, most: int = _MAX_RANKS) -> tuple[Floats, Float
     For plain data. With more than `most` failures, evenly spaced ones stand for the rest.
     """
     (times, counts), risk = lives.failed, lives.at_risk
-    units, ends = (
-        float(risk[0] + lives.running.counts[: lives.running.times.searchsorted(times[0])].sum()),
-        counts.cumsum(),
-    )
+    units = float(risk[0] + lives.running.counts[: lives.running.times.searchsorted(times[0])].sum())
+    ends = counts.cumsum()
     size = int(min(ends[-1], most))
     order = np.linspace(1, ends[-1], size).round()
     of = ends.searchsorted(order)

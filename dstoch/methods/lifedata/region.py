@@ -1,8 +1,9 @@
 """Bounds from the likelihood-ratio region: profile bounds, or with more degrees of freedom the paper's joint box."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,12 @@ from dstoch.methods.lifedata.measures import CURVES, ConfidenceBounds, curves, l
 from dstoch.methods.lifedata.nonparametric import even_indices
 from dstoch.methods.lifedata.weibull import ShapeProfile
 
-_ENDLESS = 1e6  # times the estimate: a life that is so far off where a parameter's bound is open has no bound either
+# Given points (target, any, coordinate) and the targets' indices, it returns the values (target, any) to maximise.
+Goals = Callable[[Floats, NDArray[np.intp]], Floats]
+
+_ENDLESS = 1e6  # where a parameter's bound is open, a life this many times its estimate is unbounded too
+_POWER = 6  # of the penalty on leaving the region
+_MAX_ROUNDS = 16  # of correcting that penalty's weight
 
 
 @dataclass(frozen=True)
@@ -29,19 +35,23 @@ class LikelihoodRegion:
     points: Floats
     endless: Bools
     closed_curve: bool = False  # whether the points go once round the edge, in small and even steps
+    converged: bool = True
 
 
 def find_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     """Bound the parameters. The region's maximum is a higher one than that given, if one turns up."""
     if has_closed_form(maximum.model) and maximum.model.lives.failures >= 5:
-        return _weibull_region(maximum, drop)
-    while True:
+        with contextlib.suppress(ArithmeticError):  # the general search takes over
+            return _weibull_region(maximum, drop)
+    while True:  # each round moves to a higher regular maximum, of which there are finitely many
         region = _walked_region(maximum, drop)
         heights = maximum.model.loglik(region.points)
         above = np.flatnonzero(heights > maximum.optimum.value + 1e-4)
         higher = len(above) and find_higher_maximum(maximum, region.points[above[even_indices(len(above), 6)]])
         if not higher:
-            return region
+            # Only a likelihood with a shift has singularities to explain points above its maximum.
+            explained = not len(above) or maximum.model.family.name in ("weibull3", "bathtub")
+            return replace(region, converged=region.converged and explained)
         maximum = higher
 
 
@@ -70,7 +80,7 @@ def _walked_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     found = find_profile_ends(
         maximum.surface, maximum.optimum, drop, goals, others=maximum.others, rough=shifts, rising=True
     )
-    # Where the wall of another coordinate is all that stops a walk, the true profile goes on.
+    # Where only the search's bound on another coordinate stops a profile, the true profile goes on.
     pressing = np.abs(derivatives(found.ends, np.arange(len(goals)))[1]) > 0.05
     blocked = np.asarray((model.on_wall(found.ends) & pressing).any(axis=1))
     values, open_ends = model.values(found.ends), []
@@ -85,27 +95,28 @@ def _walked_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     endless = np.zeros(len(points), bool)
     for (axis, side), is_open in zip(goals, open_ends, strict=True):
         endless |= is_open & (side * (points[:, axis] - maximum.optimum.point[axis]) > 3)
-    return LikelihoodRegion(maximum, drop, bounds, points, endless)
+    return LikelihoodRegion(maximum, drop, bounds, points, endless, converged=bool(found.converged.all()))
 
 
 def region_bounds(region: LikelihoodRegion, times: Floats) -> ConfidenceBounds:
     """Add the bounds of the typical lives and the bands of the curves: their extremes in the same region."""
-    model, points = region.maximum.model, region.points
+    model, points, converged = region.maximum.model, region.points, region.converged
     if region.closed_curve:
         lives = np.exp(_range_on_curve(np.log(life_measures(model, points))))
     else:
         if model.free.sum() > 1:
             if times.any():
-                points = np.concatenate([points, _band_points(region, times[times > 0])])
-            points = np.concatenate([points, _life_points(region, points)])
+                extremes, finished = _band_points(region, times[times > 0])
+                points, converged = np.concatenate([points, extremes]), converged and finished
+            extremes, finished = _life_points(region, points)
+            points, converged = np.concatenate([points, extremes]), converged and finished
         lives = _life_bounds(region, points)
     drawn = curves(model, points, times)
-    return ConfidenceBounds(
-        region.parameters, lives, np.array([np.fmin.reduce(drawn, axis=1), np.fmax.reduce(drawn, axis=1)])
-    )
+    bands = np.array([np.fmin.reduce(drawn, axis=1), np.fmax.reduce(drawn, axis=1)])
+    return ConfidenceBounds(region.parameters, lives, bands, converged)
 
 
-def _life_points(region: LikelihoodRegion, known: Floats) -> Floats:
+def _life_points(region: LikelihoodRegion, known: Floats) -> tuple[Floats, bool]:
     model = region.maximum.model
 
     def goals(points: Floats, which: NDArray[np.intp]) -> Floats:
@@ -113,7 +124,7 @@ def _life_points(region: LikelihoodRegion, known: Floats) -> Floats:
         eased = np.arcsinh(lives / model.lives.last_age) if model.family.name == "normal" else np.log(lives)
         return np.asarray(np.where(which % 2, 1, -1)[:, None] * eased)
 
-    return farthest(region.maximum, region.drop, goals, 4, known, tolerance=1e-4)
+    return farthest(region, goals, 4, known, tolerance=1e-4)
 
 
 def _life_bounds(region: LikelihoodRegion, points: Floats) -> Floats:
@@ -128,7 +139,7 @@ def _life_bounds(region: LikelihoodRegion, points: Floats) -> Floats:
     return np.array([np.where(lower < centre / _ENDLESS, 0, lower), np.where(upper > centre * _ENDLESS, np.inf, upper)])
 
 
-def _band_points(region: LikelihoodRegion, times: Floats) -> Floats:
+def _band_points(region: LikelihoodRegion, times: Floats) -> tuple[Floats, bool]:
     """Search for the bands at some of the ages. Between those, a band follows the laws that were found."""
     model = region.maximum.model
     failed, count = curves(model, region.maximum.optimum.point, times)[0], 3 + int(model.free.sum())
@@ -140,33 +151,28 @@ def _band_points(region: LikelihoodRegion, times: Floats) -> Floats:
     floor = 1e-3 * _eased(model, region.maximum.optimum.point[None, None], age, curve)[:, 0] + 1e-12
 
     def goals(points: Floats, which: NDArray[np.intp]) -> Floats:
-        return np.asarray(
-            side[which, None] * np.log(_eased(model, points, age[which], curve[which]) + floor[which, None])
-        )
+        values = _eased(model, points, age[which], curve[which])
+        return np.asarray(side[which, None] * np.log(values + floor[which, None]))
 
-    return farthest(region.maximum, region.drop, goals, len(age), region.points, tolerance=0.01)
+    return farthest(region, goals, len(age), region.points, tolerance=0.01)
 
 
 def _eased(model: LifeModel, points: Floats, age: Floats, curve: NDArray[np.intp]) -> Floats:
     """Return one curve at one age for each row of points, as a pure number."""
     cdf, pdf, hazard = curves(model, points, age[:, None, None])[..., 0]
-    return np.asarray(
-        np.choose(curve[:, None], [-np.log1p(-np.minimum(cdf, 1 - 1e-9)), pdf * age[:, None], hazard * age[:, None]])
-    )
+    choices = [-np.log1p(-np.minimum(cdf, 1 - 1e-9)), pdf * age[:, None], hazard * age[:, None]]
+    return np.asarray(np.choose(curve[:, None], choices))
 
 
-# From points (goal, any, coordinate) and the goals' numbers: the values (goal, any) to make as large as can be.
-Goals = Callable[[Floats, NDArray[np.intp]], Floats]
-
-_POWER = 6
-
-
-def farthest(maximum: LifeMaximum, drop: float, goals: Goals, count: int, known: Floats, tolerance: float) -> Floats:
+def farthest(
+    region: LikelihoodRegion, goals: Goals, count: int, known: Floats, tolerance: float
+) -> tuple[Floats, bool]:
     """Return for each goal a point of the region where it is largest, starting from the best of the `known` points.
 
     A climb maximises goal / reach - depth^6 / 12, where depth is the fall of the log likelihood over `drop`. It ends
     on the goal's profile, and at a depth of 1 if `reach` is right, so `reach` is corrected until it does.
     """
+    maximum, drop = region.maximum, region.drop
     (likelihood, low, high), top, every = maximum.surface, maximum.optimum, np.arange(count)
     heights = np.nan_to_num(
         goals(np.tile([top.point, *known], (count, 1, 1)), every), nan=-np.inf, neginf=-np.inf, posinf=np.inf
@@ -186,10 +192,11 @@ def farthest(maximum: LifeMaximum, drop: float, goals: Goals, count: int, known:
         curve += slope[:, None, None] * hessian - bend[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
         return aim - depth**_POWER / (2 * _POWER), rise + slope[:, None] * gradient, curve
 
-    for _ in range(16):
+    objective = maximum.surface._replace(derivatives=penalised)
+    for _ in range(_MAX_ROUNDS):
         if not len(going):
             break
-        points[going] = maximise_batch(penalised, points[going], low, high, tolerance=tolerance**2, most_steps=25).point
+        points[going] = maximise_batch(objective, points[going], tolerance=tolerance**2, most_steps=25).point
         depths[going] = (top.value - maximum.model.loglik(points[going])) / drop
         reached = goals(points[going, None], going)[:, 0]
         better = (depths[going] < 1 + tolerance) & (reached > height[going])
@@ -200,7 +207,7 @@ def farthest(maximum: LifeMaximum, drop: float, goals: Goals, count: int, known:
         gain[going] *= np.where(miss * missed[going] < -0.3 * missed[going] ** 2, 0.5, 1)
         reach[going], missed[going] = reach[going] * np.exp(gain[going] * miss), miss
         going = going[(np.abs(depths[going] - 1) > tolerance) & ~stalled]
-    return np.asarray(best)
+    return np.asarray(best), not len(going)
 
 
 def _differences(function: Callable[[Floats], Floats], points: Floats, steps: Floats) -> tuple[Floats, Floats, Floats]:
@@ -211,7 +218,6 @@ def _differences(function: Callable[[Floats], Floats], points: Floats, steps: Fl
     ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
     bends, lengths = ahead + behind, np.where(steps > 0, steps, 1)
     hessian = bends[:, :size, None] * np.eye(size)
-    hessian[:, pairs[0], pairs[1]] = hessian[:, pairs[1], pairs[0]] = (
-        bends[:, size:] - bends[:, pairs].sum(axis=1)
-    ) / 2
+    mixed = (bends[:, size:] - bends[:, pairs].sum(axis=1)) / 2
+    hessian[:, pairs[0], pairs[1]] = hessian[:, pairs[1], pairs[0]] = mixed
     return values[:, 0], (ahead - behind)[:, :size] / (2 * lengths), hessian / np.outer(lengths, lengths)

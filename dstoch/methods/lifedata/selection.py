@@ -15,13 +15,13 @@ from dstoch.methods.lifedata.lives import LifeData
 from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, find_maximum
 from dstoch.methods.lifedata.regression import regress
 
-CLOSE_CRITERION = 4.0  # in the criterion: odds of about 7 to 1
-MAX_NEGATIVE_SHARE = 0.01  # share of a normal law's lives
+CLOSE_CRITERION = 4.0  # a smaller difference in the criterion, odds of about 7 to 1, cannot tell two fits apart
+MAX_NEGATIVE_SHARE = 0.01  # of the lives under a fitted normal distribution
 
-# The paper asks for 15 failures to estimate a shift. That is 5 a parameter, which gives the bathtub's figure.
+# ParEs asks for 15 failures to estimate a shift. That is 5 a parameter, which gives the bathtub's figure.
 _MIN_FAILURES = {"weibull3": 15, "bathtub": 30}
-_BINS = 600
-_CONDENSING_ERROR = 1e-3  # in the log likelihood
+_BINS = 600  # of ages, in the condensed copy of a large data set
+_CONDENSING_ERROR = 1e-3  # allowed in the log likelihood
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,8 @@ class FamilyFit:
     @property
     def aicc(self) -> float:
         spare = self.data.units - self.n_free - 1
-        return 2 * (self.n_free - self.loglik) + (
-            2 * self.n_free * (self.n_free + 1) / spare if spare > 0 else math.inf
-        )
+        correction = 2 * self.n_free * (self.n_free + 1) / spare if spare > 0 else math.inf
+        return 2 * (self.n_free - self.loglik) + correction
 
     @property
     def bic(self) -> float:

@@ -12,6 +12,7 @@ from dstoch.core.arrays import Floats
 from dstoch.methods.lifedata.lives import AgeCounts
 
 _ANGLES = np.linspace(0, math.pi, 49)
+_MAX_NEWTON_STEPS = 100
 
 
 class ShapeProfile:
@@ -35,7 +36,7 @@ class ShapeProfile:
         """Return the logarithms of the scale and the shape. The slope falls throughout, so a bracket is safe."""
         low, high = -math.log(max(-self.mean, 1e-10)), 25.0
         place = low + 0.3
-        for _ in range(100):
+        for _ in range(_MAX_NEWTON_STEPS):
             _, slope, bend, total = self.at(place)
             low, high = (place, high) if slope > 0 else (low, place)
             step = min(slope / max(-bend, 1e-300), 1.0)
@@ -56,18 +57,18 @@ class ShapeProfile:
         # Multiplying the best cumulative hazard by e^u costs e^u - 1 - u for each failure.
         root = np.sqrt(2 * left)
         u = np.array([-root - 2 / 3 * left, np.log1p(root + 2 / 3 * left)])
-        for _ in range(4):
+        for _ in range(4):  # from these starts, Newton's method is within 1e-8 after 4 steps for `left` up to 100
             u -= 1 - (u + left) / np.expm1(u)
         log_scales = self.oldest + (log_totals - math.log(self.failures) - u) / shapes
         return np.concatenate([log_scales[0], log_scales[1, -2:0:-1]]), np.concatenate([places, places[-2:0:-1]])
 
     def _crossing(self, place: float, level: float) -> float:
-        for _ in range(100):
+        for _ in range(_MAX_NEWTON_STEPS):
             value, slope, _, _ = self.at(place)
             place -= (step := (value - level) / slope)
             if abs(step) < 1e-8:
-                break
-        return place
+                return place
+        raise ArithmeticError("Newton's method did not converge on the profile of the shape.")
 
 
 def rough_weibull(failed: AgeCounts, running: AgeCounts) -> tuple[float, float]:
