@@ -1,4 +1,4 @@
-"""Arrays that carry their first and second derivatives, so that a distribution states only its formulas."""
+"""Forward-mode automatic differentiation to second order, so that a distribution states only its formulas."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,7 +14,10 @@ Key = TypeVar("Key")
 
 
 class Dual:
-    """`first[i]` and `second[i, j]`, with i <= j, are derivatives by the coordinates. Absent ones are zero."""
+    """A second-order dual number: an array that carries its derivatives by the coordinates of a search.
+
+    `first[i]` is a first derivative and `second[i, j]`, with i <= j, a second one. Absent ones are zero.
+    """
 
     __slots__ = ("first", "second", "value")
     __array_ufunc__ = None  # so that NumPy leaves array * Dual to this class
@@ -49,31 +52,31 @@ class Dual:
         first = _sum(_scaled(self.first, other.value), _scaled(other.first, self.value))
         return Dual(self.value * other.value, first, second)
 
-    def through(self, value: Floats, slopes: Callable[[], tuple[Number, Number]]) -> "Dual":
-        """Apply a function, given its value here and, on demand, its first two derivatives."""
+    def chain(self, value: Floats, derivatives: Callable[[], tuple[Number, Number]]) -> "Dual":
+        """Apply a function by the chain rule, given its value here and, on demand, its first two derivatives."""
         if not self.first:
             return Dual(value)
-        slope, bend = slopes()
+        slope, curvature = derivatives()
         second = _scaled(self.second, slope)
-        for i, outer in _scaled(self.first, bend).items():
-            for j, inner in self.first.items():
+        for i, outer in _scaled(self.first, curvature).items():
+            for j, theta in self.first.items():
                 if i <= j:
-                    second[i, j] = second[i, j] + outer * inner if (i, j) in second else outer * inner
+                    second[i, j] = second[i, j] + outer * theta if (i, j) in second else outer * theta
         return Dual(value, _scaled(self.first, slope), second)
 
     def exp(self) -> "Dual":
         value = np.exp(np.minimum(self.value, _LARGEST_EXPONENT))
-        return self.through(value, lambda: (value, value))
+        return self.chain(value, lambda: (value, value))
 
     def log(self) -> "Dual":
-        return self.through(np.log(self.value), lambda: (inverse := 1 / self.value, -inverse * inverse))
+        return self.chain(np.log(self.value), lambda: (inverse := 1 / self.value, -inverse * inverse))
 
     def sinh(self) -> "Dual":
         value = np.sinh(self.value)
-        return self.through(value, lambda: (np.cosh(self.value), value))
+        return self.chain(value, lambda: (np.cosh(self.value), value))
 
-    def change(self) -> "Dual":
-        """Return the departure from the present value, in which a function of two jets has a Taylor series."""
+    def deviation(self) -> "Dual":
+        """Return the deviation from the present value, in which a function of two Duals has a Taylor series."""
         return Dual(np.zeros(()), self.first, self.second)
 
 

@@ -28,35 +28,38 @@ _POINTS_PER_SIDE = 3  # of a profile that is kept for drawing
 
 
 class Reparameterisation:
-    """Coordinates around a point, and the surface of a log likelihood in them."""
+    """A log likelihood as an `objective` in dimensionless coordinates around a point.
+
+    Its derivatives come from finite differences.
+    """
 
     def __init__(self, loglik: LogLikelihood, centre: Floats, domains: Sequence[Domain]) -> None:
         self.loglik, self.domains, self._centre = loglik, domains, centre
-        self.axes = [
+        self.transforms = [
             ScaledTransform(domain, float(centre[i]), partial(self._scale, i, domain))
             for i, domain in enumerate(domains)
         ]
-        low, high = np.array([axis.bounds for axis in self.axes]).T
+        low, high = np.array([transform.bounds for transform in self.transforms]).T
         self.objective = Objective(lambda points, _: self._derivatives(points), low, high)
 
     def coordinates(self, values: Point) -> Floats:
-        return np.array([axis.coordinate(float(x)) for axis, x in zip(self.axes, values, strict=True)])
+        return np.array([transform.coordinate(float(x)) for transform, x in zip(self.transforms, values, strict=True)])
 
-    def values(self, place: Floats) -> Floats:
-        return np.array([axis.value(u) for axis, u in zip(self.axes, place.tolist(), strict=True)])
+    def values(self, point: Floats) -> Floats:
+        return np.array([transform.value(u) for transform, u in zip(self.transforms, point.tolist(), strict=True)])
 
-    def _at(self, values: Floats) -> float:
+    def _evaluate(self, values: Floats) -> float:
         with np.errstate(all="ignore"):
             value = float(self.loglik(values))
         return value if math.isfinite(value) else -math.inf
 
     def _scale(self, i: int, domain: Domain) -> float:
         """Return roughly how far one parameter must move to change the log likelihood by 1."""
-        centre, top = self._centre, self._at(self._centre)
+        centre, at_centre, own = self._centre, self._evaluate(self._centre), np.arange(len(self._centre)) == i
 
         def matters(step: float) -> bool:
             moved = [x for x in (centre[i] - step, centre[i] + step) if domain.low < x < domain.high]
-            return any(abs(self._at(np.where(np.arange(len(centre)) == i, x, centre)) - top) > 1 for x in moved)
+            return any(abs(self._evaluate(np.where(own, x, centre)) - at_centre) > 1 for x in moved)
 
         step = first = abs(float(centre[i])) or 1.0
         too_long = matters(step)
@@ -71,9 +74,12 @@ class Reparameterisation:
         return np.array(values), np.array(gradients), np.array(hessians)
 
     def _differences(self, point: Floats) -> tuple[float, Floats, Floats]:
-        """Take central differences. At a wall, take them just inside it and carry the gradient back."""
+        """Return the value, the gradient and the Hessian by central differences.
+
+        At a bound they are taken just inside it, and the gradient is extrapolated back.
+        """
         size, (_, low, high) = len(point), self.objective
-        value = self._at(self.values(point))
+        value = self._evaluate(self.values(point))
         if value == -math.inf:
             return value, np.zeros(size), np.zeros((size, size))
         steps, moving = np.full(size, 1e-3), np.flatnonzero(high > low)
@@ -81,21 +87,21 @@ class Reparameterisation:
         centre, middle = point, value
 
         def rise(offset: Floats) -> float:
-            return self._at(self.values(centre + offset)) - middle
+            return self._evaluate(self.values(centre + offset)) - middle
 
         for attempt in range(8):  # steps still too long after this span a discontinuity, which no length resolves
             offsets = np.diag(steps)
             inside = np.where(high > low, np.clip(point, low + steps, high - steps), point)
             if (inside != centre).any():
-                centre, middle, redo = inside, self._at(self.values(inside)), moving
+                centre, middle, redo = inside, self._evaluate(self.values(inside)), moving
             for i in redo:
                 ahead[i], behind[i] = rise(offsets[i]), rise(-offsets[i])
-            bend = np.nan_to_num(np.abs(ahead + behind), nan=1.0, posinf=1.0)
+            curvature = np.nan_to_num(np.abs(ahead + behind), nan=1.0, posinf=1.0)
             enough = max(1e-4, 1e-9 * abs(value))
-            redo = np.flatnonzero(bend > 10 * enough)
+            redo = np.flatnonzero(curvature > 10 * enough)
             if not len(redo) or attempt == 7:
                 break
-            steps[redo] *= np.maximum(np.sqrt(enough / bend[redo]), 1e-3)
+            steps[redo] *= np.maximum(np.sqrt(enough / curvature[redo]), 1e-3)
         hessian = np.diag(ahead + behind)
         for i, j in itertools.combinations(moving, 2):
             both = rise(offsets[i] + offsets[j]) + rise(-offsets[i] - offsets[j])
@@ -106,11 +112,11 @@ class Reparameterisation:
 
 @dataclass(frozen=True)
 class Maximum:
-    """The end of a climb. If it has not `settled`, the likelihood still rises there, and it is no estimate.
+    """The end of a search for a maximum. `settled` says that it converged; otherwise it is no estimate.
 
-    A likelihood that levels off towards an end of a range settles too: its bound on that side is then open.
+    A likelihood that levels off towards an end of a range converges too: its bound on that side is then open.
     `covariance` is the inverse of the observed information. It is 0 for a parameter at an end of its range, and NaN
-    where the information is singular.
+    where the information is singular. The names of the fields are keys of stored records.
     """
 
     estimate: Floats
@@ -121,9 +127,10 @@ class Maximum:
 
 @dataclass(frozen=True)
 class Profile(Maximum):
-    """An open bound is the end of the parameter's domain. A bound that was not asked for is NaN.
+    """A maximum with profile-likelihood bounds.
 
-    `improved` says that a higher maximum turned up. The estimate and the bounds are then those of the higher one.
+    An open bound is the end of the parameter's domain, and one that was not asked for is NaN. `improved` says that a
+    higher maximum turned up. The estimate and the bounds are then those of the higher one.
     """
 
     lower: Floats
@@ -139,9 +146,9 @@ def likelihood_drop(confidence: float, freedom: int = 1) -> float:
 
 
 def maximise(loglik: LogLikelihood, start: Point, domains: Sequence[Domain]) -> Maximum:
-    """Climb from a start to a local maximum. From a start without a likelihood, `loglik` is -inf."""
-    chart, top = _maximise(loglik, np.array(start, float), domains)
-    return Maximum(chart.values(top.point), float(top.value), _covariance(chart, top), bool(top.settled))
+    """Find a local maximum from a start. From a start without a likelihood, the result's `loglik` is -inf."""
+    space, best = _maximise(loglik, np.array(start, float), domains)
+    return Maximum(space.values(best.point), float(best.value), _covariance(space, best), bool(best.converged))
 
 
 def profile_bounds(
@@ -157,47 +164,53 @@ def profile_bounds(
     """Bound each parameter, or those numbered in `which`, by the extremes of the likelihood-ratio region.
 
     With `freedom` equal to the number of parameters, that is the box around their joint region. `others` are further
-    local maxima: the bounds span those that are high enough, and their ridges are followed too.
+    local maxima: the bounds span those that are high enough. A bound that does not converge raises an InputError.
     """
     point, drop = np.array(estimate, float), likelihood_drop(confidence, freedom)
-    goals = [(axis, side) for axis in (range(len(point)) if which is None else which) for side in (-1, 1)]
-    given, rivals = float(loglik(point)), list(others)
-    if not math.isfinite(given):
+    targets = [(axis, side) for axis in (range(len(point)) if which is None else which) for side in (-1, 1)]
+    initial_loglik, other_maxima = float(loglik(point)), list(others)
+    if not math.isfinite(initial_loglik):
         raise ValueError("Bounds need an estimate that has a likelihood.")
     for _ in range(10):
-        chart, top = _maximise(loglik, point, domains)
-        found = find_profile_ends(chart.objective, top, drop, goals, others=[chart.coordinates(x) for x in rivals])
+        space, best = _maximise(loglik, point, domains)
+        starts = [space.coordinates(x) for x in other_maxima]
+        found = find_profile_ends(space.objective, best, drop, targets, others=starts)
         if found.higher is None:
             break
-        rivals.append(chart.values(top.point))
-        point = chart.values(found.higher)
+        other_maxima.append(space.values(best.point))
+        point = space.values(found.higher)
     else:
         raise InputError("the likelihood has no maximum: every search finds a higher value. Estimate fewer parameters.")
-    value, bounds = float(top.value), np.full((2, len(point)), np.nan)
-    for (axis, side), end, converged in zip(goals, found.ends, found.converged, strict=True):
-        bounds[int(side > 0), axis] = _refine_bound(chart, end, converged, (axis, side), value - drop)
-    maximum = (chart.values(top.point), value, _covariance(chart, top), bool(top.settled))
-    return Profile(*maximum, bounds[0], bounds[1], improved=value > given + 1e-3)
+    value, bounds = float(best.value), np.full((2, len(point)), np.nan)
+    for (axis, side), end, converged in zip(targets, found.ends, found.converged, strict=True):
+        bounds[int(side > 0), axis] = _refine_bound(space, end, converged, (axis, side), value - drop)
+    maximum = (space.values(best.point), value, _covariance(space, best), bool(best.converged))
+    return Profile(*maximum, bounds[0], bounds[1], improved=value > initial_loglik + 1e-3)
 
 
 def _refine_bound(
-    chart: Reparameterisation, end: Floats, converged: bool, goal: tuple[int, int], level: float
+    space: Reparameterisation, end: Floats, converged: bool, target: tuple[int, int], threshold: float
 ) -> float:
-    axis, side = goal
-    bound, domain = chart.axes[axis].value_or_end(end[axis]), chart.domains[axis]
+    """Refine one profile bound, and raise an InputError if it does not converge.
+
+    If the search stopped above the threshold, the likelihood is discontinuous or badly scaled: rescale and search
+    again. A bound that then stays where it is lies at a discontinuity.
+    """
+    axis, side = target
+    bound, ends = space.transforms[axis].value_or_end(end[axis]), (space.domains[axis].low, space.domains[axis].high)
     for _ in range(_MAX_RESCALINGS):
-        point = chart.values(end)
-        if bound in (domain.low, domain.high) or not (room := float(chart.loglik(point)) - level) > NEGLIGIBLE_EXCESS:
+        point = space.values(end)
+        if bound in ends or not (excess := float(space.loglik(point)) - threshold) > NEGLIGIBLE_EXCESS:
             break
-        chart = Reparameterisation(chart.loglik, point, chart.domains)
-        start = maximise_batch(chart.objective, chart.coordinates(point)[None], held=True).pick(0)
-        found = find_profile_ends(chart.objective, start, room, [goal], rising=True)
+        space = Reparameterisation(space.loglik, point, space.domains)
+        start = maximise_batch(space.objective, space.coordinates(point)[None], held=True).select(0)
+        found = find_profile_ends(space.objective, start, excess, [target], allow_higher=True)
         end, converged = found.ends[0], found.converged[0]
-        if side * ((further := chart.axes[axis].value_or_end(end[axis])) - bound) <= 1e-4 * abs(bound):
+        if side * ((further := space.transforms[axis].value_or_end(end[axis])) - bound) <= 1e-4 * abs(bound):
             break
         bound = further
     else:
-        converged &= bound in (domain.low, domain.high) or chart.loglik(chart.values(end)) < level + NEGLIGIBLE_EXCESS
+        converged &= bound in ends or space.loglik(space.values(end)) < threshold + NEGLIGIBLE_EXCESS
     if not converged:
         raise InputError(
             "the search for a confidence bound did not converge, because the likelihood is too irregular. "
@@ -206,44 +219,51 @@ def _refine_bound(
     return bound
 
 
-def profile_curve(loglik: LogLikelihood, top: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
-    """Return ascending rows of the first coordinate and its profile, less the top's, from one end to the other."""
+def profile_curve(loglik: LogLikelihood, best: Floats, domains: Sequence[Domain], ends: Sequence[float]) -> Floats:
+    """Return the profile of the first parameter between `ends`, less its value at the maximum `best`.
+
+    Each row holds a value of the parameter and the profile there, in ascending order. A point is left out if it has no
+    likelihood, or if its maximisation does not converge.
+    """
 
     def with_first(first: float, rest: Floats) -> float:
         return loglik(np.array([first, *rest]))
 
-    best, points = loglik(top), {top[0]: 0.0}
-    for end in (end for end in ends if math.isfinite(end) and end != top[0]):
-        rest = top[1:]
-        for value in np.linspace(top[0], end, _POINTS_PER_SIDE + 1)[1:]:
+    highest, points = loglik(best), {best[0]: 0.0}
+    for end in (end for end in ends if math.isfinite(end) and end != best[0]):
+        rest = best[1:]
+        for value in np.linspace(best[0], end, _POINTS_PER_SIDE + 1)[1:]:
             height = with_first(value, rest)
             if len(rest) and height > -math.inf:
                 found = maximise(partial(with_first, value), rest, domains[1:])
                 rest, height = found.estimate, found.loglik if found.settled else -math.inf
             if height > -math.inf:
-                points[value] = height - best
+                points[value] = height - highest
     return np.array(sorted(points.items()))
 
 
-def refine_maximum(loglik: LogLikelihood, top: Maximum) -> Floats:
-    """Take a last Newton step with finer differences. The climb's are biased where the peak is skewed."""
-    if not (top.settled and np.isfinite(top.covariance).all()):
-        return top.estimate
-    steps = np.diag(1e-3 * np.sqrt(np.diag(top.covariance)))
-    slopes = [(loglik(top.estimate + h) - loglik(top.estimate - h)) / (2 * h.sum()) if h.any() else 0 for h in steps]
+def refine_maximum(loglik: LogLikelihood, best: Maximum) -> Floats:
+    """Return the estimate after a last Newton step with finer differences, if that raises the likelihood.
+
+    The search's own differences are biased where the likelihood is skewed.
+    """
+    if not (best.settled and np.isfinite(best.covariance).all()):
+        return best.estimate
+    steps = np.diag(1e-3 * np.sqrt(np.diag(best.covariance)))
+    slopes = [(loglik(best.estimate + h) - loglik(best.estimate - h)) / (2 * h.sum()) if h.any() else 0 for h in steps]
     if not np.isfinite(slopes).all():
-        return top.estimate
-    moved: Floats = top.estimate + top.covariance @ slopes
-    return moved if loglik(moved) > top.loglik else top.estimate
+        return best.estimate
+    moved: Floats = best.estimate + best.covariance @ slopes
+    return moved if loglik(moved) > best.loglik else best.estimate
 
 
-def is_flat(top: Maximum) -> bool:
+def is_flat(best: Maximum) -> bool:
     """Say whether some combination of the parameters leaves the likelihood as it is."""
-    if not np.isfinite(top.covariance).all():
-        return top.settled
-    spreads = np.sqrt(np.diag(top.covariance))
+    if not np.isfinite(best.covariance).all():
+        return best.settled
+    spreads = np.sqrt(np.diag(best.covariance))
     free = spreads > 0
-    correlation = top.covariance[np.ix_(free, free)] / np.outer(spreads[free], spreads[free])
+    correlation = best.covariance[np.ix_(free, free)] / np.outer(spreads[free], spreads[free])
     return bool(free.any() and np.linalg.eigvalsh(correlation)[0] < 1e-6)
 
 
@@ -261,11 +281,12 @@ def inverse_information(hessian: Floats, free: Bools) -> Floats:
 def _maximise(
     loglik: LogLikelihood, start: Floats, domains: Sequence[Domain]
 ) -> tuple[Reparameterisation, OptimizeResult]:
-    chart = Reparameterisation(loglik, start, domains)
-    return chart, maximise_batch(chart.objective, chart.coordinates(start)[None]).pick(0)
+    space = Reparameterisation(loglik, start, domains)
+    return space, maximise_batch(space.objective, space.coordinates(start)[None]).select(0)
 
 
-def _covariance(chart: Reparameterisation, top: OptimizeResult) -> Floats:
-    slopes = np.array([axis.slope(place) for axis, place in zip(chart.axes, top.point, strict=True)])
-    free = (top.point > chart.objective.low) & (top.point < chart.objective.high)
-    return np.asarray(inverse_information(top.hessian, free) * np.outer(slopes, slopes))
+def _covariance(space: Reparameterisation, best: OptimizeResult) -> Floats:
+    """Return the covariance of the parameters from the Hessian in the coordinates, by the delta method."""
+    slopes = np.array([transform.slope(point) for transform, point in zip(space.transforms, best.point, strict=True)])
+    free = (best.point > space.objective.low) & (best.point < space.objective.high)
+    return np.asarray(inverse_information(best.hessian, free) * np.outer(slopes, slopes))

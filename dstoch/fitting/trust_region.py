@@ -1,4 +1,4 @@
-"""Climb to local maxima within a box, from many starts at once, by Newton's method in a trust region."""
+"""Newton's method in a trust region, which finds local maxima within bounds from many starts at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,16 +25,21 @@ class Objective(NamedTuple):
 
 
 class OptimizeResult(NamedTuple):
-    """Where each climb ended. It has not `settled` if the function still rises there, or has no value."""
+    """The points at which searches ended, one a row, with the objective and its derivatives there.
+
+    A search has not `converged` if the objective still rises at its end, or has no value. Callers must check that.
+    """
 
     point: Floats
     value: Floats
     gradient: Floats
     hessian: Floats
-    settled: Bools
+    converged: Bools
 
-    def pick(self, rows: int | np.integer | list[int] | Bools) -> "OptimizeResult":
-        return OptimizeResult(*(part[rows] for part in self))
+    def select(self, rows: int | np.integer | list[int] | Bools) -> "OptimizeResult":
+        """Return the results of some searches, or with a single index those of one."""
+        point, value, gradient, hessian, converged = self
+        return OptimizeResult(point[rows], value[rows], gradient[rows], hessian[rows], converged[rows])
 
 
 def maximise_batch(
@@ -42,49 +47,51 @@ def maximise_batch(
     starts: Floats,
     held: Bools | bool = False,
     *,
-    rough: Bools | bool = False,
+    kinked: Bools | bool = False,
     tolerance: float = 1e-10,
-    most_steps: int = 200,
+    max_steps: int = 200,
 ) -> OptimizeResult:
-    """Maximise over the coordinates that are not `held`, until a Newton step would gain less than `tolerance`.
+    """Maximise from each row of `starts`, until a Newton step would gain less than `tolerance`.
 
-    A step of 1 in any coordinate should be a large change, but not an absurd one, as it is for a logarithm.
-    The function may have kinks in the `rough` coordinates: a climb that sticks on one holds them, and goes on.
+    The coordinates that are `held` keep their values. A step of 1 in any other should be a large change, but not an
+    absurd one, as it is for a logarithm. The objective may have kinks in the `kinked` coordinates: a search that sticks
+    on one holds them, and goes on with the rest.
     """
     derivatives, low, high = objective
     point = np.minimum(np.maximum(starts, low), high)
-    fixed, kinks = np.zeros(point.shape, bool) | held, np.any(rough)
+    fixed, kinks = np.zeros(point.shape, bool) | held, np.any(kinked)
     with np.errstate(all="ignore"):
-        value, gradient, hessian = _checked(derivatives, point, np.arange(len(point)))
-        settled, radius = np.zeros(len(point), bool), np.full(len(point), _FIRST_RADIUS)
+        value, gradient, hessian = _evaluate(derivatives, point, np.arange(len(point)))
+        converged, radius = np.zeros(len(point), bool), np.full(len(point), _FIRST_RADIUS)
         rows: NDArray[np.intp] = np.flatnonzero(value > -np.inf)
-        for _ in range(most_steps):
-            if kinks and len(caught := rows[(radius[rows] < _KINK_RADIUS) & (rough & ~fixed[rows]).any(axis=1)]):
-                fixed[caught], radius[caught] = fixed[caught] | rough, _FIRST_RADIUS
+        for _ in range(max_steps):
+            if kinks and len(caught := rows[(radius[rows] < _KINK_RADIUS) & (kinked & ~fixed[rows]).any(axis=1)]):
+                fixed[caught], radius[caught] = fixed[caught] | kinked, _FIRST_RADIUS
             x, g, h = point[rows], gradient[rows], hessian[rows]
             step, gain = _step(g, h, fixed[rows], x <= low, x >= high, radius[rows])
             rounding = 4e-16 * np.abs(value[rows])
             stuck = radius[rows] < _MIN_RADIUS
-            settled[rows] = gain < np.where(stuck, 1e-5, tolerance) + 10 * rounding
-            going = ~(settled[rows] | stuck)
-            if not going.any():
+            converged[rows] = gain < np.where(stuck, 1e-5, tolerance) + 10 * rounding
+            active = ~(converged[rows] | stuck)
+            if not active.any():
                 break
             trial = np.minimum(np.maximum(x + step, low), high)
-            if not going.all():
-                rows, x, g, h, step, trial = rows[going], x[going], g[going], h[going], step[going], trial[going]
-            new_value, new_gradient, new_hessian = _checked(derivatives, trial, rows)
+            if not active.all():
+                rows, x, g, h, step, trial = rows[active], x[active], g[active], h[active], step[active], trial[active]
+            new_value, new_gradient, new_hessian = _evaluate(derivatives, trial, rows)
             moved, rise = trial - x, new_value - value[rows]
-            foreseen = (moved * (g + 0.5 * (h @ moved[..., None])[..., 0])).sum(axis=1)
+            predicted = (moved * (g + 0.5 * (h @ moved[..., None])[..., 0])).sum(axis=1)
             length, up = np.sqrt((step * step).sum(axis=1)), rise > 0
-            wider = np.where(rise > 0.6 * foreseen, np.maximum(radius[rows], 2 * length), radius[rows])
-            radius[rows] = np.where(up & (rise > 0.1 * foreseen), np.minimum(wider, _MAX_RADIUS), length / 4)
+            wider = np.where(rise > 0.6 * predicted, np.maximum(radius[rows], 2 * length), radius[rows])
+            radius[rows] = np.where(up & (rise > 0.1 * predicted), np.minimum(wider, _MAX_RADIUS), length / 4)
             taken = rows[up]
             point[taken], value[taken] = trial[up], new_value[up]
             gradient[taken], hessian[taken] = new_gradient[up], new_hessian[up]
-    return OptimizeResult(point, value, gradient, hessian, settled)
+    return OptimizeResult(point, value, gradient, hessian, converged)
 
 
-def _checked(derivatives: Derivatives, points: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+def _evaluate(derivatives: Derivatives, points: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+    """Return values, gradients and Hessians. A point at which any of them is not finite gets the value -inf."""
     value, gradient, hessian = derivatives(points, rows)
     usable = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
     return np.where(usable, value, -np.inf), gradient, hessian
@@ -93,7 +100,7 @@ def _checked(derivatives: Derivatives, points: Floats, rows: NDArray[np.intp]) -
 def _step(
     gradient: Floats, hessian: Floats, held: Bools, at_low: Bools, at_high: Bools, radius: Floats
 ) -> tuple[Floats, Floats]:
-    """Return steps that stay off the walls, and what a full Newton step would gain."""
+    """Return steps that do not push against the bounds, and what a full Newton step would gain."""
     blocked = held | (at_low & (gradient <= 0)) | (at_high & (gradient >= 0))
     step, gain = _free_step(gradient, hessian, ~blocked, radius)
     if (outward := (at_low & (step < 0)) | (at_high & (step > 0))).any():
@@ -103,8 +110,9 @@ def _step(
 
 
 def _free_step(gradient: Floats, hessian: Floats, free: Bools, radius: Floats) -> tuple[Floats, Floats]:
-    curvature, axes = np.linalg.eigh(restrict_matrices(-hessian, free))
-    slope = ((gradient * free)[:, None, :] @ axes)[:, 0]
+    """Return damped Newton steps in the `free` coordinates, and what an undamped step would gain."""
+    curvature, vectors = np.linalg.eigh(restrict_matrices(-hessian, free))
+    slope = ((gradient * free)[:, None, :] @ vectors)[:, 0]
     size = np.abs(curvature)
     if (saddle := curvature < -_SADDLE - 1e-7 * size[:, -1:]).any():  # leave it, even where the gradient is zero
         slope = np.where(saddle, np.copysign(np.maximum(np.abs(slope), size * radius[:, None] / 2), slope), slope)
@@ -120,7 +128,7 @@ def _free_step(gradient: Floats, hessian: Floats, free: Bools, radius: Floats) -
             break
         size = size + np.where(excess > 0.1, excess * square / (step * step / size).sum(axis=1), 0)[:, None]
         step = slope / size
-    return (axes @ step[..., None])[..., 0] * free, gain
+    return (vectors @ step[..., None])[..., 0] * free, gain
 
 
 def restrict_matrices(matrices: Floats, free: Bools) -> Floats:

@@ -1,10 +1,13 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dstoch.fitting.profile import likelihood_drop, maximise, profile_bounds
+from dstoch import InputError
+from dstoch.fitting import profile, profile_interval
+from dstoch.fitting.profile import likelihood_drop, maximise, profile_bounds, profile_curve
 from dstoch.fitting.transforms import Domain
 
 LINE, POSITIVE, CHANCE = Domain(), Domain(0, exclusive=True), Domain(0, 1)
@@ -68,13 +71,13 @@ def test_open_bounds_are_the_ends_of_the_range():
     assert product.upper.tolist() == [math.inf] * 2
 
 
-def two_hills(p, second):
+def two_modes(p, second):
     return np.logaddexp(-0.5 * (p @ p), second - 0.5 * ((p[0] - 3.5) ** 2 + p[1] ** 2))
 
 
 def test_a_higher_maximum_is_reported_and_used():
-    start = maximise(lambda p: two_hills(p, 1.5), [-1, 0], [LINE] * 2)
-    found = profile_bounds(lambda p: two_hills(p, 1.5), start.estimate, [LINE] * 2)
+    start = maximise(lambda p: two_modes(p, 1.5), [-1, 0], [LINE] * 2)
+    found = profile_bounds(lambda p: two_modes(p, 1.5), start.estimate, [LINE] * 2)
     assert start.estimate[0] < 1
     assert found.improved
     assert found.estimate[0] == pytest.approx(3.5, abs=0.01)
@@ -93,7 +96,7 @@ def test_a_saddle_is_left():
     assert abs(top.estimate[0]) == pytest.approx(1, abs=1e-4)
 
 
-def test_a_region_that_ends_at_a_cliff():
+def test_a_region_that_ends_at_a_discontinuity():
     found = profile_bounds(lambda p: -(p @ p) if p[0] < 0.5 else -math.inf, [0, 0], [LINE] * 2, which=[0])
     assert found.upper[0] == pytest.approx(0.5, abs=1e-4)
     assert np.isnan(found.upper[1])
@@ -108,3 +111,18 @@ def test_a_bound_is_found_from_an_estimate_that_has_run_far_along_a_plateau():
 
     found = profile_bounds(loglik, [2e9, 2e9], [Domain(0, np.inf, exclusive=True), Domain()], which=[1])
     assert found.lower[1] == pytest.approx(100 / 1.959964, rel=1e-3)
+
+
+def test_a_bound_that_is_not_reached_is_refused(monkeypatch):
+    monkeypatch.setattr(profile_interval, "_MAX_POINTS", 1)
+    with pytest.raises(InputError, match="confidence bound did not converge"):
+        profile_bounds(lambda p: -np.log1p(p @ p) / 4, [0], [LINE])
+
+
+def test_a_profile_curve_leaves_out_points_that_did_not_converge(monkeypatch):
+    def curve():
+        return profile_curve(lambda p: -(p[0] ** 2) - (p[1] - p[0]) ** 2, np.zeros(2), [LINE] * 2, [3])
+
+    np.testing.assert_allclose(curve(), [[0, 0], [1, -1], [2, -4], [3, -9]], atol=1e-8)
+    monkeypatch.setattr(profile, "maximise_batch", partial(profile.maximise_batch, max_steps=1))
+    assert curve().tolist() == [[0, 0]]

@@ -21,12 +21,15 @@ from dstoch.methods.lifedata.measures import ConfidenceBounds, curves, life_meas
 from dstoch.methods.lifedata.regression import regress
 from dstoch.methods.lifedata.selection import FamilyFit
 
-_CELLS_A_BATCH = 200_000
+_CELLS_PER_BATCH = 200_000
 
 
 @dataclass(frozen=True)
 class BootstrapSampler:
-    """All that a worker needs. `length` samples are drawn together, a number that depends on the data alone."""
+    """All that a worker needs to draw and refit bootstrap samples.
+
+    A batch has `length` samples, a number that depends on the data alone.
+    """
 
     family: str
     fixed: Mapping[str, float]
@@ -37,33 +40,35 @@ class BootstrapSampler:
 
     @classmethod
     def of(cls, fit: FamilyFit) -> Self:
+        """Return the sampler of a fit. It keeps the table's rows only if late entry needs them."""
         lives, size = fit.data, fit.data.size
         if len(lives.entered.times):
             size = len(lives.rows.lower)
         else:
             lives = replace(fit.model.lives if fit.maximum else lives, rows=LifeRecords(np.empty(0), np.empty(0)))
             size = lives.size
-        high = fit.maximum.surface.high if fit.maximum else None
-        length = int(np.clip(_CELLS_A_BATCH // size, 1, 250))
+        high = fit.maximum.objective.high if fit.maximum else None
+        length = int(np.clip(_CELLS_PER_BATCH // size, 1, 250))
         return cls(fit.name, fit.model.fixed, lives, fit.model.values(fit.point), high, length)
 
     def batch(self, seed: int, number: int) -> Floats:
-        """Return the parameters from each sample, or NaN where it has no estimate."""
+        """Return the parameters from each sample of a batch, or NaN where no search converged on an estimate."""
         rng = np.random.Generator(np.random.Philox(np.random.SeedSequence(seed, spawn_key=[number])))
         with np.errstate(all="ignore"):
             model = LifeModel(LIFE_FAMILIES[self.family], self.lives, self.fixed)
             if self.high is None:
                 return _regress_again(model, self.lives, rng, self.length)
-            objective = model.surface(_reweighted(self.lives, rng, self.length))
+            objective = model.objective(_reweighted(self.lives, rng, self.length))
             shift = np.array([name == "shift" for name in model.family.parameters])
             starts = np.tile(model.coordinates(self.estimate), (self.length, 1))
             high = np.where(shift, self.high, model.high)
-            found = maximise_batch(objective._replace(high=high), starts, rough=shift)
-            spiked = (shift & model.free & (found.point >= high)).any(axis=1)
-            return np.where((are_maxima(model, found, shift) & ~spiked)[:, None], model.values(found.point), np.nan)
+            found = maximise_batch(objective._replace(high=high), starts, kinked=shift)
+            singular = (shift & model.free & (found.point >= high)).any(axis=1)
+            return np.where((are_maxima(model, found, shift) & ~singular)[:, None], model.values(found.point), np.nan)
 
 
 def _reweighted(lives: LifeData, rng: np.random.Generator, count: int) -> LifeData:
+    """Return the data with `count` rows of random weights in place of their counts."""
     groups = (lives.failed, lives.running, lives.intervals)
     if len(lives.entered.times):
         *weights, entered = _row_weights(lives, rng, count)
@@ -75,7 +80,7 @@ def _reweighted(lives: LifeData, rng: np.random.Generator, count: int) -> LifeDa
 
 
 def _row_weights(lives: LifeData, rng: np.random.Generator, count: int) -> list[Floats]:
-    """With late entry, a unit's entry and its end must share their weight."""
+    """Return the weights of failures, suspensions, intervals and entries. A unit's entry and end share one."""
     lower, upper, entry, units = lives.rows
     assert entry is not None  # noqa: S101 - for the type checker
     (lower, upper, entry), units = count_rows([lower, upper, entry], np.ones(len(lower)) if units is None else units)
@@ -96,8 +101,9 @@ def _row_weights(lives: LifeData, rng: np.random.Generator, count: int) -> list[
 
 
 def _regress_again(model: LifeModel, lives: LifeData, rng: np.random.Generator, count: int) -> Floats:
+    """Return the rank regression of each of `count` resamples, or NaN where there is none."""
     counts = np.concatenate([lives.failed.counts, lives.running.counts])
-    values = np.full((count, len(model.axes)), np.nan)
+    values = np.full((count, len(model.transforms)), np.nan)
     for row, drawn in enumerate(rng.multinomial(int(counts.sum()), counts / counts.sum(), count)):
         failed, running = np.split(drawn.astype(float), [len(lives.failed.times)])
         sample = replace(
@@ -134,10 +140,11 @@ def bootstrap_bounds(
 
 
 def _percentiles(drawn: Floats, estimate: Floats, confidence: float) -> Floats:
+    """Return the lower and upper bias-corrected percentiles, widened if need be to hold the estimate."""
     normal, count = NormalDist(), len(drawn)
     below = ((drawn < estimate).sum(axis=0) + (drawn == estimate).sum(axis=0) / 2 + 0.5) / (count + 1)
-    reach = normal.inv_cdf((1 + confidence) / 2)
-    levels = [[normal.cdf(2 * normal.inv_cdf(p) + z) for p in below.ravel().tolist()] for z in (-reach, reach)]
+    z_value = normal.inv_cdf((1 + confidence) / 2)
+    levels = [[normal.cdf(2 * normal.inv_cdf(p) + z) for p in below.ravel().tolist()] for z in (-z_value, z_value)]
     ranks = np.reshape(levels, (2, *below.shape)) * (count + 1) - 1
     places = np.array([np.floor(ranks[0]), np.ceil(ranks[1])]).clip(0, count - 1).astype(int)
     lower, upper = np.take_along_axis(np.sort(drawn, axis=0), places, axis=0)

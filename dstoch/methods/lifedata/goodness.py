@@ -1,4 +1,4 @@
-"""The paper's chi-square test, in a form that stays valid under censoring and with estimated parameters.
+"""A chi-square test of fit that stays valid under censoring and with estimated parameters.
 
 It asks whether the hazard in any of a few cells of age differs from the fitted one by a factor. For exact ages that is
 the statistic of Akritas (1988) and Hjort (1990), in observed less expected failures. With intervals, whose expected
@@ -20,14 +20,17 @@ from dstoch.methods.lifedata.lives import AgeCounts, LifeData
 from dstoch.methods.lifedata.nonparametric import even_indices
 
 MIN_PER_CELL = 5
-_SLICES_A_CELL = 6
+_SLICES_PER_CELL = 6
 _MAX_CELLS = 20
-_MAX_SPANS = 200_000
+_MAX_INTERVALS = 200_000
 
 
 @dataclass(frozen=True)
 class ChiSquareTest:
-    """`ends` are the cells' upper ages. A failure in an interval is shared among the cells that it spans."""
+    """The outcome of the test, with the upper age of each cell in `ends`.
+
+    A failure in an interval is shared among the cells that it spans.
+    """
 
     statistic: float
     freedom: int
@@ -41,28 +44,29 @@ class ChiSquareTest:
 NO_TEST = ChiSquareTest(math.nan, 0, math.nan, np.empty(0), np.empty(0), np.empty(0))
 
 
-def chi_square(model: LifeModel, point: Floats, whole: LifeData) -> ChiSquareTest:
+def chi_square(model: LifeModel, point: Floats, data: LifeData) -> ChiSquareTest:
+    """Test the fit at a point. Return `NO_TEST` if there are too few failures, or too many distinct intervals."""
     lives = model.lives
     cells = int(min(lives.failures // MIN_PER_CELL, math.ceil(lives.failures**0.4) + 1, _MAX_CELLS))
-    if cells < 2 or len(lives.intervals.lower) > _MAX_SPANS:
+    if cells < 2 or len(lives.intervals.lower) > _MAX_INTERVALS:
         return NO_TEST
-    law = _Law(model, point)
-    edges = _slice_edges(law, whole, cells * _SLICES_A_CELL)
+    fitted = _FittedHazard(model, point)
+    edges = _slice_edges(fitted, data, cells * _SLICES_PER_CELL)
     survived = [lives.failed, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)]
-    exposure, within = np.diff(law.expected_by(survived, edges), prepend=0), np.empty((0, len(edges)))
-    exact = observed = np.diff(whole.failed.up_to(edges), prepend=0)
+    exposure, within = np.diff(fitted.expected_by(survived, edges), prepend=0), np.empty((0, len(edges)))
+    exact = observed = np.diff(data.failed.up_to(edges), prepend=0)
     expected = exposure
     if len(lives.intervals.lower):
         lower, upper, counts = lives.intervals
-        at_edges, before, after = law.hazard(edges), law.hazard(lower)[:, None], law.hazard(upper)[:, None]
+        at_edges, before, after = fitted.hazard(edges), fitted.hazard(lower)[:, None], fitted.hazard(upper)[:, None]
         exposure = exposure + counts @ np.diff(np.minimum(at_edges, before), prepend=0)
         passed = np.clip(at_edges, before, np.minimum(after, before + 50)) - before
         within = np.diff(passed, prepend=0)
         shares = np.diff(np.expm1(-passed) / np.expm1(-passed[:, -1:]), prepend=0)
         observed = exact + counts @ shares
         expected = exposure + counts @ (shares - within / np.expm1(passed[:, -1:]))
-    cell = _cells(expected, cells)
-    design, estimated = _design(law.effects(edges), np.eye(cell[-1] + 1)[cell], exposure, within, exact)
+    cell = _assign_cells(expected, cells)
+    design, estimated = _design(fitted.effects(edges), np.eye(cell[-1] + 1)[cell], exposure, within, exact)
     freedom = design.shape[1] - estimated
     if freedom < 1 or not np.isfinite(expected).all():
         return NO_TEST
@@ -72,18 +76,20 @@ def chi_square(model: LifeModel, point: Floats, whole: LifeData) -> ChiSquareTes
         statistic, converged = float((((exact - exposure) @ design[:, estimated:]) ** 2).sum()), True
     ends = edges[np.flatnonzero(np.diff(cell, append=-1))]
     observed, expected = (np.bincount(cell, counts).astype(float) for counts in (observed, expected))
-    return ChiSquareTest(statistic, freedom, _tail(statistic, freedom), ends, observed, expected, converged)
+    return ChiSquareTest(statistic, freedom, _chi_square_tail(statistic, freedom), ends, observed, expected, converged)
 
 
-class _Law:
+class _FittedHazard:
+    """The cumulative hazard of the fitted distribution, and what the test derives from it."""
+
     def __init__(self, model: LifeModel, point: Floats) -> None:
-        self.model, self.point, self.inner = model, point, model.theta(point)
+        self.model, self.point, self.theta = model, point, model.theta(point)
 
     def hazard(self, t: Floats) -> Floats:
-        return np.where(t > 0, self.model.family.cumulative_hazard(self.inner, t).value, 0)
+        return np.where(t > 0, self.model.family.cumulative_hazard(self.theta, t).value, 0)
 
     def expected_by(self, groups: list[AgeCounts], edges: Floats) -> Floats:
-        """Return the hazard that the units have borne by each edge, which is the number of failures to expect."""
+        """Return the units' total cumulative hazard by each edge, which is the number of failures to expect."""
         total, at_edges = np.zeros(len(edges)), self.hazard(edges)
         for ages in groups:
             if len(ages.times):
@@ -100,24 +106,26 @@ class _Law:
         return np.where(rises[0] > 0, rises[1:] / rises[0], 0).T
 
 
-def _slice_edges(law: _Law, whole: LifeData, count: int) -> Floats:
-    """Cut age into slices that expect equal numbers of failures, but not through the ages at which failures heap."""
-    lives = law.model.lives
-    failures, spans = lives.rough_failures, lives.intervals
+def _slice_edges(fitted: _FittedHazard, data: LifeData, count: int) -> Floats:
+    """Cut age into slices that expect equal numbers of failures, but not through an age with tied failures."""
+    lives = fitted.model.lives
+    failures, intervals = lives.midpoint_failures, lives.intervals
     ages = np.sort(np.concatenate([failures.times, lives.running.times]))
     ages = ages[even_indices(len(ages), 300)]
-    expected = law.expected_by([failures, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)], ages)
+    expected = fitted.expected_by(
+        [failures, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)], ages
+    )
     edges = np.interp(np.arange(1, count) / count * expected[-1], [0, *expected], [0, *ages])
-    heaped = len(whole.failed.times) < 0.8 * whole.failures
-    between = (whole.failed.times[1:] + whole.failed.times[:-1]) / 2 if heaped or len(spans.lower) else edges
-    allowed = np.unique(np.concatenate([spans.lower, spans.upper, between]))
+    heaped = len(data.failed.times) < 0.8 * data.failures
+    between = (data.failed.times[1:] + data.failed.times[:-1]) / 2 if heaped or len(intervals.lower) else edges
+    allowed = np.unique(np.concatenate([intervals.lower, intervals.upper, between]))
     if len(allowed) > count:
         allowed = allowed[allowed.searchsorted(edges).clip(0, len(allowed) - 1)]
     return np.unique(np.append(allowed[allowed > 0], lives.last_age))
 
 
-def _cells(expected: Floats, count: int) -> NDArray[np.intp]:
-    """Join slices into about `count` cells, each of which expects enough failures."""
+def _assign_cells(expected: Floats, count: int) -> NDArray[np.intp]:
+    """Return each slice's cell, for about `count` cells that each expect enough failures."""
     least = max(0.85 * expected.sum() / count, 0.8 * MIN_PER_CELL)
     cell, filled, labels = 0, 0.0, []
     for value in expected.tolist():
@@ -128,16 +136,11 @@ def _cells(expected: Floats, count: int) -> NDArray[np.intp]:
 
 
 def _design(effects: Floats, cells: Floats, exposure: Floats, within: Floats, exact: Floats) -> tuple[Floats, int]:
-    """Return orthonormal changes of the log hazard that the data can see, and how many the parameters make."""
+    """Return an orthonormal basis of the identifiable changes of the log hazard, and how many the parameters span."""
     seen = np.diag(np.sqrt(np.maximum(exposure, 0)))
     if len(within):
-        rows = np.concatenate(
-            [
-                within / within.sum(axis=1, keepdims=True),
-                np.diag(np.sqrt(exact)),
-                exposure[None] / max(exposure.sum(), 1e-300),
-            ]
-        )
+        shares = within / within.sum(axis=1, keepdims=True)
+        rows = np.concatenate([shares, np.diag(np.sqrt(exact)), exposure[None] / max(exposure.sum(), 1e-300)])
         seen = np.asarray(np.linalg.qr(rows, mode="r"))
 
     def basis(columns: Floats) -> Floats:
@@ -154,27 +157,29 @@ def _design(effects: Floats, cells: Floats, exposure: Floats, within: Floats, ex
 def _likelihood_ratio(
     design: Floats, estimated: int, exposure: Floats, within: Floats, exact: Floats, counts: Floats
 ) -> tuple[float, bool]:
-    def at(change: Floats) -> tuple[float, Floats, Floats]:
-        factor = np.exp(design @ change)
-        chance = log_failure_probability(Dual(within @ factor, {0: 1.0}))
-        borne = factor * ((counts * chance.first[0]) @ within - exposure)
-        slopes = within @ (factor[:, None] * design)
-        hessian = (design.T * borne) @ design + (slopes.T * (counts * chance.second[0, 0])) @ slopes
-        value = counts @ chance.value + exact @ design @ change - exposure @ factor
-        return float(value), (exact + borne) @ design, hessian
+    """Return the likelihood-ratio statistic for a factor on each cell's hazard, and whether both fits converged."""
 
-    def derivatives(changes: Floats, _: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
-        values, gradients, hessians = zip(*map(at, changes), strict=True)
+    def at(effect: Floats) -> tuple[float, Floats, Floats]:
+        factor = np.exp(design @ effect)
+        log_probability = log_failure_probability(Dual(within @ factor, {0: 1.0}))
+        weights = factor * ((counts * log_probability.first[0]) @ within - exposure)
+        slopes = within @ (factor[:, None] * design)
+        hessian = (design.T * weights) @ design + (slopes.T * (counts * log_probability.second[0, 0])) @ slopes
+        value = counts @ log_probability.value + exact @ design @ effect - exposure @ factor
+        return float(value), (exact + weights) @ design, hessian
+
+    def derivatives(effects: Floats, _: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+        values, gradients, hessians = zip(*map(at, effects), strict=True)
         return np.array(values), np.array(gradients), np.array(hessians)
 
     size = design.shape[1]
-    held, walls = np.array([np.arange(size) >= estimated, np.zeros(size, bool)]), np.full(size, np.inf)
-    objective = Objective(derivatives, -walls, walls)
-    found = maximise_batch(objective, np.zeros((2, size)), held, tolerance=1e-6, most_steps=60)
-    return float(max(2 * (found.value[1] - found.value[0]), 0)), bool(found.settled.all())
+    held, bounds = np.array([np.arange(size) >= estimated, np.zeros(size, bool)]), np.full(size, np.inf)
+    objective = Objective(derivatives, -bounds, bounds)
+    found = maximise_batch(objective, np.zeros((2, size)), held, tolerance=1e-6, max_steps=60)
+    return float(max(2 * (found.value[1] - found.value[0]), 0)), bool(found.converged.all())
 
 
-def _tail(statistic: float, freedom: int) -> float:
+def _chi_square_tail(statistic: float, freedom: int) -> float:
     """Return the chi-square tail by its finite series, which spares a quick fit the import of scipy.special."""
     half = max(statistic / 2, 1e-300)
     powers = (freedom / 2 - i for i in range(1, freedom // 2 + 1))

@@ -1,4 +1,4 @@
-"""The log likelihood of censored and truncated lives under one family, as a surface to climb."""
+"""The log likelihood of censored and truncated lives under one family, with its exact derivatives."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,31 +10,35 @@ from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.autodiff import Dual
 from dstoch.fitting.trust_region import Objective
-from dstoch.methods.lifedata.families import Extent, LifeFamily
+from dstoch.methods.lifedata.families import AgeRange, LifeFamily
 from dstoch.methods.lifedata.lives import LifeData
 
 _CELLS = 12_000  # points times ages in one pass, which keeps the arrays in the processor's cache
 
 
 class LifeModel:
-    """A family's coordinates for some data. A point is a row of them, and a `fixed` parameter's walls meet."""
+    """A family together with data: its log likelihood, and the coordinates in which that is searched.
+
+    A point is a row of coordinates, between `low` and `high`. For a `fixed` parameter those two are equal.
+    """
 
     def __init__(self, family: LifeFamily, lives: LifeData, fixed: Mapping[str, float] | None = None) -> None:
         self.family, self.lives, self.fixed = family, lives, dict(fixed or {})
-        times, counts = lives.rough_failures
+        times, counts = lives.midpoint_failures
         typical = math.exp(float((counts * np.log(times)).sum() / counts.sum()))
-        self.axes = family.axes(Extent(typical, lives.first_failure, lives.last_age))
-        self.low, self.high = np.array([axis.bounds for axis in self.axes], float).T
-        self.closed = np.array([axis.closed for axis in self.axes]).T
+        self.transforms = family.transforms(AgeRange(typical, lives.first_failure, lives.last_age))
+        self.low, self.high = np.array([transform.bounds for transform in self.transforms], float).T
+        self.closed = np.array([transform.closed for transform in self.transforms]).T
         self.free = np.array([name not in self.fixed for name in family.parameters])
-        self.logarithmic = np.array([axis.logarithmic for axis in self.axes])
+        self.logarithmic = np.array([transform.logarithmic for transform in self.transforms])
         for name, value in self.fixed.items():
             i = family.parameters.index(name)
-            self.low[i] = self.high[i] = self.checked_place(name, value, "parameters")
+            self.low[i] = self.high[i] = self.checked_coordinate(name, value, "parameters")
 
-    def checked_place(self, name: str, value: float, key: str) -> float:
-        axis = self.axes[self.family.parameters.index(name)]
-        (low, high), (at_low, at_high) = axis.ends, axis.closed
+    def checked_coordinate(self, name: str, value: float, key: str) -> float:
+        """Return the coordinate of a value that the user gave under `key`, or refuse one outside its range."""
+        transform = self.transforms[self.family.parameters.index(name)]
+        (low, high), (at_low, at_high) = transform.ends, transform.closed
         if not (low < value < high or (at_low and value == low) or (at_high and value == high)):
             limits = f"{'at least' if at_low else 'above'} {low:g}"
             if high < math.inf:
@@ -42,41 +46,45 @@ class LifeModel:
             if name == "shift":
                 limits += ", the first failure"
             raise InputError(f"must be {limits}, not {value:g}.", key, name)
-        return float(axis.coordinate(value))
+        return float(transform.coordinate(value))
 
     def coordinates(self, values: ArrayLike) -> Floats:
-        """Return the points of rows of parameters, moved to within the walls."""
+        """Return the point of each row of parameters, clipped to the bounds of the search."""
         columns = np.asarray(values, float).T
-        points = np.array([axis.coordinate(column) for axis, column in zip(self.axes, columns, strict=True)]).T
+        points = np.array(
+            [transform.coordinate(column) for transform, column in zip(self.transforms, columns, strict=True)]
+        ).T
         return np.asarray(np.minimum(np.maximum(points, self.low), self.high))
 
     def theta(self, points: Floats, *, derivatives: bool = False) -> list[Dual]:
+        """Return what the family's formulas take, if asked with derivatives by the free coordinates."""
         return [
-            axis.theta(Dual(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
-            for i, axis in enumerate(self.axes)
+            transform.theta(Dual(points[..., i, None], {i: 1.0} if derivatives and self.free[i] else None))
+            for i, transform in enumerate(self.transforms)
         ]
 
     def values(self, points: Floats) -> Floats:
-        inner = np.concatenate([jet.value for jet in self.theta(points)], axis=-1)
-        values = np.where(self.logarithmic, np.exp(inner), inner)
+        """Return the parameters at each point."""
+        theta = np.concatenate([dual.value for dual in self.theta(points)], axis=-1)
+        values = np.where(self.logarithmic, np.exp(theta), theta)
         for name, value in self.fixed.items():
             values[..., self.family.parameters.index(name)] = value
         return values
 
     def slopes(self, point: Floats) -> Floats:
         """Return each parameter's derivative by its coordinate."""
-        inner = self.theta(point, derivatives=True)
-        slopes = np.array([np.ravel(jet.first.get(i, 0.0))[0] for i, jet in enumerate(inner)])
+        theta = self.theta(point, derivatives=True)
+        slopes = np.array([np.ravel(dual.first.get(i, 0.0))[0] for i, dual in enumerate(theta)])
         return np.where(self.logarithmic, slopes * self.values(point), slopes)
 
-    def on_wall(self, points: Floats) -> Bools:
-        """Say which coordinates have run to the end of the search, which is no value that they can take."""
+    def at_search_bound(self, points: Floats) -> Bools:
+        """Say which coordinates have run to a bound of the search that is no value of their parameter."""
         return np.asarray(
             self.free & (((points <= self.low) & ~self.closed[0]) | ((points >= self.high) & ~self.closed[1]))
         )
 
-    def surface(self, lives: LifeData | None = None) -> Objective:
-        """With a row of counts for each bootstrap sample in `lives`, each climb has its own."""
+    def objective(self, lives: LifeData | None = None) -> Objective:
+        """Return the log likelihood to maximise. If `lives` has rows of bootstrap counts, each start uses its own."""
         return Objective(lambda points, rows: self._sums(lives or self.lives, points, rows, True), self.low, self.high)
 
     def loglik(self, points: Floats, lives: LifeData | None = None) -> Floats:
@@ -85,6 +93,7 @@ class LifeModel:
     def _sums(
         self, lives: LifeData, points: Floats, rows: NDArray[np.intp], derivatives: bool
     ) -> tuple[Floats, Floats, Floats]:
+        """Return the log likelihood at each point, with its gradient and Hessian if `derivatives`."""
         count, size = points.shape
         value, gradient, hessian = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
         length = max(1, _CELLS // max(lives.size, 1))
@@ -95,32 +104,32 @@ class LifeModel:
                 value[part] += _total(term.value, counts)
                 for i, slope in term.first.items():
                     gradient[part, i] += _total(slope, counts)
-                for (i, j), bend in term.second.items():
-                    hessian[part, i, j] += _total(bend, counts)
+                for (i, j), curvature in term.second.items():
+                    hessian[part, i, j] += _total(curvature, counts)
                     hessian[part, j, i] = hessian[part, i, j]
         return value, gradient, hessian
 
-    def _terms(self, inner: list[Dual], lives: LifeData) -> Iterator[tuple[Dual, Floats]]:
+    def _terms(self, theta: list[Dual], lives: LifeData) -> Iterator[tuple[Dual, Floats]]:
         """Yield ln f at failures, -H at suspensions, +H at entries, and ln(S(lower) - S(upper)) for intervals."""
         hazard = self.family.cumulative_hazard
-        for part in _pieces(lives.failed.times):
-            yield self.family.log_density(inner, lives.failed.times[part]), lives.failed.counts[..., part]
+        for part in _chunks(lives.failed.times):
+            yield self.family.log_density(theta, lives.failed.times[part]), lives.failed.counts[..., part]
         for ages, sign in ((lives.running, -1), (lives.entered, 1)):
-            for part in _pieces(ages.times):
-                yield hazard(inner, ages.times[part]), sign * ages.counts[..., part]
-        for part in _pieces(lives.intervals.lower):
+            for part in _chunks(ages.times):
+                yield hazard(theta, ages.times[part]), sign * ages.counts[..., part]
+        for part in _chunks(lives.intervals.lower):
             lower, upper, counts = (column[..., part] for column in lives.intervals)
-            before = hazard(inner, np.where(lower > 0, lower, upper)) * np.sign(lower)
-            yield log_failure_probability(hazard(inner, upper) - before) - before, counts
+            before = hazard(theta, np.where(lower > 0, lower, upper)) * np.sign(lower)
+            yield log_failure_probability(hazard(theta, upper) - before) - before, counts
 
 
 def log_failure_probability(hazard: Dual) -> Dual:
-    """Return ln(1 - exp(-hazard)), the log of the chance of failing under it."""
+    """Return ln(1 - exp(-hazard)), the log probability of failing under a cumulative hazard."""
     odds = 1 / np.expm1(hazard.value)
-    return hazard.through(-np.log1p(odds), lambda: (odds, -odds * (1 + odds)))
+    return hazard.chain(-np.log1p(odds), lambda: (odds, -odds * (1 + odds)))
 
 
-def _pieces(ages: Floats) -> Iterator[slice]:
+def _chunks(ages: Floats) -> Iterator[slice]:
     return (slice(start, start + _CELLS) for start in range(0, len(ages), _CELLS))
 
 

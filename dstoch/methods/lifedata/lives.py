@@ -1,4 +1,4 @@
-"""Failures and suspensions, gathered into the paper's clusters."""
+"""Life data: failures and suspensions, with equal rows merged and counted."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -13,7 +13,10 @@ _RUN = 1024  # ages that are located together
 
 
 class AgeCounts(NamedTuple):
-    """Distinct ages in ascending order, and the number of units at each. A bootstrap has a row of counts a sample."""
+    """Distinct ages in ascending order, and the number of units at each.
+
+    In a bootstrap, `counts` has a row for each sample.
+    """
 
     times: Floats
     counts: Floats
@@ -35,7 +38,7 @@ class IntervalCounts(NamedTuple):
 
 
 class LifeRecords(NamedTuple):
-    """As a table has them. A unit that is still running has an infinite `upper`."""
+    """Lives as a table holds them: each ends between `lower` and `upper`, which is infinite for a suspension."""
 
     lower: Floats
     upper: Floats
@@ -45,7 +48,10 @@ class LifeRecords(NamedTuple):
 
 @dataclass(frozen=True)
 class LifeData:
-    """All that a likelihood needs. Its cost follows the number of distinct ages, and not of units."""
+    """The failures, suspensions (`running`), interval-censored failures and late entries of a sample.
+
+    The cost of a likelihood follows the number of distinct ages, and not of units.
+    """
 
     failed: AgeCounts
     running: AgeCounts
@@ -55,6 +61,7 @@ class LifeData:
 
     @classmethod
     def of(cls, rows: LifeRecords) -> Self:
+        """Sort a table's rows into the four groups."""
         lower, upper, entry, count = rows
         exact, running = lower == upper, np.isinf(upper)
         between = ~(exact | running)
@@ -67,13 +74,8 @@ class LifeData:
         weights = np.ones(np.count_nonzero(between)) if count is None else count[between]
         ends, counts = count_rows([lower[between], upper[between]], weights)
         failed, suspended = count_ages(lower, count, exact), count_ages(lower, count, running)
-        return cls(
-            failed,
-            suspended,
-            IntervalCounts(ends[0], ends[1], counts),
-            entered,
-            LifeRecords(lower, upper, entry, count),
-        )
+        intervals = IntervalCounts(ends[0], ends[1], counts)
+        return cls(failed, suspended, intervals, entered, LifeRecords(lower, upper, entry, count))
 
     @cached_property
     def failures(self) -> float:
@@ -85,13 +87,14 @@ class LifeData:
 
     @property
     def size(self) -> int:
+        """The number of ages at which a likelihood evaluates the distribution."""
         return (
             len(self.failed.times) + len(self.running.times) + len(self.entered.times) + 2 * len(self.intervals.lower)
         )
 
     @property
     def only_right_censored(self) -> bool:
-        """Whether there are only exact failures and suspensions, all watched from new."""
+        """Whether there are only exact failures and suspensions, all observed from new."""
         return not (len(self.intervals.lower) or len(self.entered.times))
 
     @cached_property
@@ -111,7 +114,7 @@ class LifeData:
         return max(self.last_alive, float(self.intervals.upper.max(initial=0)))
 
     @cached_property
-    def rough_failures(self) -> AgeCounts:
+    def midpoint_failures(self) -> AgeCounts:
         """The failures, with each interval's at its middle."""
         if not len(self.intervals.lower):
             return self.failed
@@ -120,23 +123,23 @@ class LifeData:
 
     @cached_property
     def at_risk(self) -> Floats:
-        """The units in service just before each of the `rough_failures`. A suspension at that age still is."""
-        times, counts = self.rough_failures
+        """The number of units in service just before each of the `midpoint_failures`, with those suspended at it."""
+        times, counts = self.midpoint_failures
         leaving = np.concatenate([[0.0], counts])
         for (ages, units), combine in ((self.running, np.add), (self.entered, np.subtract)):
             if len(ages):
-                combine.at(leaving, _places(times, ages), units)
+                combine.at(leaving, _count_up_to(times, ages), units)
         return np.cumsum(leaving[:0:-1], out=leaving[:0:-1])[::-1]
 
     def condensed(self, bins: int) -> Self:
         """Return fewer ages with nearly the same sum of any smooth function, where there are many."""
-        groups = [_condensed(ages, bins) for ages in (self.failed, self.running, self.entered)]
+        groups = [_condense(ages, bins) for ages in (self.failed, self.running, self.entered)]
         if sum(len(ages.times) for ages in groups) + 2 * len(self.intervals.lower) == self.size:
             return self
         return replace(self, failed=groups[0], running=groups[1], entered=groups[2])
 
 
-def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
+def _count_up_to(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
     """Count the times up to each of the ascending ages. A run of ages needs only a short stretch of the times."""
     places = np.empty(len(ages), np.intp)
     ends = [*times.searchsorted(ages[::_RUN], "right").tolist(), len(times)]
@@ -147,7 +150,7 @@ def _places(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:
 
 
 def count_ages(times: Floats, counts: Floats | None, chosen: Bools | None = None) -> AgeCounts:
-    """Merge equal ages. Those at 0, or without units, say nothing."""
+    """Count the units at each distinct age among the `chosen`. Ages of 0, or without units, are left out."""
     times = times.copy() if chosen is None else times.compress(chosen)
     counts = counts if counts is None or chosen is None else counts.compress(chosen)
     if counts is None or (counts == 1).all():
@@ -166,7 +169,7 @@ def count_ages(times: Floats, counts: Floats | None, chosen: Bools | None = None
 
 
 def count_rows(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
-    """Merge rows that are equal in every column."""
+    """Merge rows that are equal in every column. Return the distinct columns and their counts."""
     if not counts.any():
         return np.empty((len(columns), 0)), np.empty(0)
     table, counts = np.array(columns)[:, counts > 0], counts[counts > 0]
@@ -176,7 +179,7 @@ def count_rows(columns: list[Floats], counts: Floats) -> tuple[Floats, Floats]:
     return table[:, starts], np.add.reduceat(counts[order], starts)
 
 
-def _condensed(ages: AgeCounts, bins: int) -> AgeCounts:
+def _condense(ages: AgeCounts, bins: int) -> AgeCounts:
     """Replace each narrow bin by the two ages of its Gauss rule, which keep the first three moments of age.
 
     Bins shrink to single ages at both ends, where a shift or a steep hazard makes the likelihood change fastest.
@@ -195,8 +198,8 @@ def _condensed(ages: AgeCounts, bins: int) -> AgeCounts:
         moments.append(np.add.reduceat(power, starts) / total / times[starts] ** order)
     mean, square, cube = moments
     variance = np.maximum(square - mean**2, 0)
-    lean = (cube - 3 * mean * square + 2 * mean**3) / np.maximum(2 * variance, 1e-300) * (variance > 1e-24)
-    half = np.sqrt(variance + lean**2)
-    upper_share = 0.5 - 0.5 * lean / np.maximum(half, 1e-300)
-    nodes = times[starts] * (1 + np.array([mean + lean - half, mean + lean + half]))
+    skew = (cube - 3 * mean * square + 2 * mean**3) / np.maximum(2 * variance, 1e-300) * (variance > 1e-24)
+    half = np.sqrt(variance + skew**2)
+    upper_share = 0.5 - 0.5 * skew / np.maximum(half, 1e-300)
+    nodes = times[starts] * (1 + np.array([mean + skew - half, mean + skew + half]))
     return count_ages(nodes.ravel(), (total * np.array([1 - upper_share, upper_share])).ravel())

@@ -1,4 +1,4 @@
-"""The distribution function without a family, and the points of a probability plot."""
+"""Nonparametric estimates of the distribution function, and the points of a probability plot."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ _MAX_EM_STEPS, _MAX_QUASI_NEWTON_STEPS = 200, 2000
 
 
 class CdfEstimate(NamedTuple):
-    """The estimate rises to `cdf` somewhere in (start, time], or at `time` if they are equal."""
+    """A step function that rises to `cdf` somewhere in (start, time], or at `time` if the two are equal."""
 
     start: Floats
     time: Floats
@@ -22,19 +22,19 @@ class CdfEstimate(NamedTuple):
     converged: bool = True  # if not, the search for Turnbull's estimate stopped early
 
 
-def estimate_cdf(lives: LifeData, most: int) -> CdfEstimate:
-    """Return the estimate at each of its steps, or at `most` of them."""
+def estimate_cdf(lives: LifeData, max_points: int) -> CdfEstimate:
+    """Return the Kaplan-Meier estimate, or with intervals Turnbull's, at no more than `max_points` of its steps."""
     if not len(lives.intervals.lower):
-        return product_limit(lives, most)
+        return product_limit(lives, max_points)
     start, time, cdf, _, converged = turnbull(lives)
-    shown = even_indices(len(time), most)
+    shown = even_indices(len(time), max_points)
     return CdfEstimate(start[shown], time[shown], cdf[shown], converged=converged)
 
 
-def product_limit(lives: LifeData, most: int) -> CdfEstimate:
-    """Kaplan and Meier (1958), with late entry."""
-    (times, counts), risk = lives.rough_failures, lives.at_risk
-    left, shown = risk - counts, even_indices(len(times), most)
+def product_limit(lives: LifeData, max_points: int) -> CdfEstimate:
+    """Return the estimate of Kaplan and Meier (1958), with late entry."""
+    (times, counts), risk = lives.midpoint_failures, lives.at_risk
+    left, shown = risk - counts, even_indices(len(times), max_points)
     runs = np.concatenate([[0], shown[:-1] + 1])
     with np.errstate(divide="ignore"):
         terms = left / risk  # reused, since a new array costs more than the arithmetic
@@ -44,13 +44,13 @@ def product_limit(lives: LifeData, most: int) -> CdfEstimate:
 
 
 def turnbull(lives: LifeData) -> CdfEstimate:
-    """Turnbull (1976), with Frydman's (1994) intervals for late entry.
+    """Return the estimate of Turnbull (1976), with Frydman's (1994) intervals for late entry.
 
     In the hazards of the intervals the log likelihood is concave, with or without truncation.
     """
-    failed, running, spans, entered = lives.failed, lives.running, lives.intervals, lives.entered
-    lower = np.concatenate([np.nextafter(failed.times, 0), spans.lower])
-    upper, counts = np.concatenate([failed.times, spans.upper]), np.concatenate([failed.counts, spans.counts])
+    failed, running, intervals, entered = lives.failed, lives.running, lives.intervals, lives.entered
+    lower = np.concatenate([np.nextafter(failed.times, 0), intervals.lower])
+    upper, counts = np.concatenate([failed.times, intervals.upper]), np.concatenate([failed.counts, intervals.counts])
     opening, closing = np.concatenate([lower, running.times]), np.concatenate([upper, entered.times])
     ages = np.unique(np.concatenate([opening, closing]))
     innermost = np.isin(ages[:-1], opening) & np.isin(ages[1:], closing)
@@ -68,7 +68,7 @@ def turnbull(lives: LifeData) -> CdfEstimate:
     unsure = passed[last] == passed[first]
     first, last, counts, survivors = first[unsure], last[unsure], counts[unsure], np.maximum(survivors, 0.5)
 
-    def loglik_and_pull(hazards: Floats) -> tuple[float, Floats]:
+    def loglik_and_gain(hazards: Floats) -> tuple[float, Floats]:
         total = np.concatenate([[0], hazards.cumsum()])
         within = np.clip(total[last] - total[first], 1e-300, 700)
         odds = counts / np.expm1(np.maximum(within, 1e-14))
@@ -77,12 +77,12 @@ def turnbull(lives: LifeData) -> CdfEstimate:
 
     hazards = np.full(len(time), 1 / len(time))
     for _ in range(_MAX_EM_STEPS):  # self-consistency (EM) steps come close, and set the scales for L-BFGS-B
-        hazards = np.log1p(np.expm1(hazards) * loglik_and_pull(hazards)[1] / survivors)
+        hazards = np.log1p(np.expm1(hazards) * loglik_and_gain(hazards)[1] / survivors)
     scales = np.sqrt((hazards + 0.1 / survivors) / survivors)
 
     def cost(x: Floats) -> tuple[float, Floats]:
-        loglik, pull = loglik_and_pull(x * scales)
-        return -loglik, (survivors - pull) * scales
+        loglik, gain = loglik_and_gain(x * scales)
+        return -loglik, (survivors - gain) * scales
 
     options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": _MAX_QUASI_NEWTON_STEPS}
     box = scipy.optimize.Bounds(0, np.inf)
@@ -96,15 +96,15 @@ def turnbull(lives: LifeData) -> CdfEstimate:
     return CdfEstimate(start[rises], time[rises], -np.expm1(-hazards.cumsum())[rises], converged=converged)
 
 
-def median_ranks(lives: LifeData, most: int = _MAX_RANKS) -> tuple[Floats, Floats]:
+def median_ranks(lives: LifeData, max_points: int = _MAX_RANKS) -> tuple[Floats, Floats]:
     """Return each failure's age, and Bernard's median rank from Johnson's adjusted rank.
 
-    For plain data. With more than `most` failures, evenly spaced ones stand for the rest.
+    The data must be only right-censored. Beyond `max_points` failures, evenly spaced ones stand for the rest.
     """
     (times, counts), risk = lives.failed, lives.at_risk
     units = float(risk[0] + lives.running.counts[: lives.running.times.searchsorted(times[0])].sum())
     ends = counts.cumsum()
-    size = int(min(ends[-1], most))
+    size = int(min(ends[-1], max_points))
     order = np.linspace(1, ends[-1], size).round()
     of = ends.searchsorted(order)
     # Each failure takes an equal share of the ranks that are left, among the units at risk and one more.
@@ -116,16 +116,16 @@ def median_ranks(lives: LifeData, most: int = _MAX_RANKS) -> tuple[Floats, Float
     return times[of], (ranks - 0.3) / (units + 0.4)
 
 
-def plot_points(lives: LifeData, steps: CdfEstimate, most: int) -> tuple[Floats, Floats]:
-    """Return ages and probabilities: median ranks for plain data, and otherwise from the steps of the estimate."""
+def plot_points(lives: LifeData, steps: CdfEstimate, max_points: int) -> tuple[Floats, Floats]:
+    """Return ages and probabilities: median ranks for right-censored data, and otherwise from the estimate."""
     if lives.only_right_censored:
-        return median_ranks(lives, most)
+        return median_ranks(lives, max_points)
     before = np.concatenate([[0], steps.cdf[:-1]])
     probability = np.where(steps.start == steps.time, (before + steps.cdf) / 2, steps.cdf)
     shown = probability < 1
     return steps.time[shown], probability[shown]
 
 
-def even_indices(count: int, most: int) -> np.typing.NDArray[np.intp]:
-    """Return at most so many places among `count`, with the first and the last."""
-    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.intp)
+def even_indices(count: int, max_points: int) -> np.typing.NDArray[np.intp]:
+    """Return at most `max_points` evenly spaced indices below `count`, with the first and the last."""
+    return np.arange(count) if count <= max_points else np.linspace(0, count - 1, max_points).round().astype(np.intp)

@@ -1,4 +1,7 @@
-"""Bounds from the likelihood-ratio region: profile bounds, or with more degrees of freedom the paper's joint box."""
+"""Confidence bounds as the extremes of each quantity within the likelihood-ratio region.
+
+With one degree of freedom they are profile bounds. With one for each parameter they are the joint box of ParEs.
+"""
 
 import contextlib
 import itertools
@@ -18,22 +21,26 @@ from dstoch.methods.lifedata.nonparametric import even_indices
 from dstoch.methods.lifedata.weibull import ShapeProfile
 
 # Given points (target, any, coordinate) and the targets' indices, it returns the values (target, any) to maximise.
-Goals = Callable[[Floats, NDArray[np.intp]], Floats]
+Targets = Callable[[Floats, NDArray[np.intp]], Floats]
 
-_ENDLESS = 1e6  # where a parameter's bound is open, a life this many times its estimate is unbounded too
+_UNBOUNDED_RATIO = 1e6  # where a parameter's bound is open, a life this many times its estimate is unbounded too
 _POWER = 6  # of the penalty on leaving the region
 _MAX_ROUNDS = 16  # of correcting that penalty's weight
 
 
 @dataclass(frozen=True)
 class LikelihoodRegion:
-    """`points` lie in the region or on its edge. The `endless` ones stand for where it has no edge."""
+    """The parameters whose log likelihood is within `drop` of the maximum.
+
+    `parameters` holds their lower and upper bounds. `points` lie in the region or on its edge, and those marked
+    `unbounded` stand for directions in which it has no edge.
+    """
 
     maximum: LifeMaximum
     drop: float
     parameters: Floats
     points: Floats
-    endless: Bools
+    unbounded: Bools
     closed_curve: bool = False  # whether the points go once round the edge, in small and even steps
     converged: bool = True
 
@@ -44,9 +51,8 @@ def find_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
         with contextlib.suppress(ArithmeticError):  # the general search takes over
             return _weibull_region(maximum, drop)
     while True:  # each round moves to a higher regular maximum, of which there are finitely many
-        region = _walked_region(maximum, drop)
-        heights = maximum.model.loglik(region.points)
-        above = np.flatnonzero(heights > maximum.optimum.value + 1e-4)
+        region = _profile_region(maximum, drop)
+        above = np.flatnonzero(maximum.model.loglik(region.points) > maximum.optimum.value + 1e-4)
         higher = len(above) and find_higher_maximum(maximum, region.points[above[even_indices(len(above), 6)]])
         if not higher:
             # Only a likelihood with a shift has singularities to explain points above its maximum.
@@ -56,6 +62,7 @@ def find_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
 
 
 def _weibull_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
+    """Return the region of a two-parameter Weibull from its contour."""
     model = maximum.model
     logs = np.array(ShapeProfile(model.lives.failed, model.lives.running).contour(maximum.optimum.point[1], drop)).T
     points = np.column_stack([np.arcsinh(logs[:, 0] - model.theta(np.zeros(2))[0].value), logs[:, 1]])
@@ -70,36 +77,37 @@ def _range_on_curve(values: Floats) -> Floats:
     return np.asarray(at - np.where(np.isfinite(correction), correction, 0))
 
 
-def _walked_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
-    model, (derivatives, low, high) = maximum.model, maximum.surface
+def _profile_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
+    """Return the region of any family by tracing the profile of each free parameter."""
+    model, (derivatives, low, high) = maximum.model, maximum.objective
     bounds = np.tile(model.values(maximum.optimum.point), (2, 1))
-    goals = [(int(axis), side) for axis in np.flatnonzero(model.free) for side in (-1, 1)]
-    if not goals:
+    targets = [(int(axis), side) for axis in np.flatnonzero(model.free) for side in (-1, 1)]
+    if not targets:
         return LikelihoodRegion(maximum, drop, bounds, maximum.optimum.point[None], np.zeros(1, bool))
     shifts = np.array([name.endswith("shift") for name in model.family.parameters])
     found = find_profile_ends(
-        maximum.surface, maximum.optimum, drop, goals, others=maximum.others, rough=shifts, rising=True
+        maximum.objective, maximum.optimum, drop, targets, others=maximum.others, kinked=shifts, allow_higher=True
     )
     # Where only the search's bound on another coordinate stops a profile, the true profile goes on.
-    pressing = np.abs(derivatives(found.ends, np.arange(len(goals)))[1]) > 0.05
-    blocked = np.asarray((model.on_wall(found.ends) & pressing).any(axis=1))
+    pushing = np.abs(derivatives(found.ends, np.arange(len(targets)))[1]) > 0.05
+    blocked = np.asarray((model.at_search_bound(found.ends) & pushing).any(axis=1))
     values, open_ends = model.values(found.ends), []
-    for row, (axis, side) in enumerate(goals):
+    for row, (axis, side) in enumerate(targets):
         upper = int(side > 0)
         at_end = found.ends[row, axis] == (high if upper else low)[axis] or (blocked[row] and model.free.sum() == 2)
-        bounds[upper, axis] = model.axes[axis].ends[upper] if at_end else values[row, axis]
-        open_ends.append(bounds[upper, axis] == model.axes[axis].ends[upper] and not model.closed[upper, axis])
+        bounds[upper, axis] = model.transforms[axis].ends[upper] if at_end else values[row, axis]
+        open_ends.append(bounds[upper, axis] == model.transforms[axis].ends[upper] and not model.closed[upper, axis])
     points = found.visited
-    if len(goals) == 2:
+    if len(targets) == 2:
         points = np.concatenate([points, np.linspace(points.min(axis=0), points.max(axis=0), 41)])
-    endless = np.zeros(len(points), bool)
-    for (axis, side), is_open in zip(goals, open_ends, strict=True):
-        endless |= is_open & (side * (points[:, axis] - maximum.optimum.point[axis]) > 3)
-    return LikelihoodRegion(maximum, drop, bounds, points, endless, converged=bool(found.converged.all()))
+    unbounded = np.zeros(len(points), bool)
+    for (axis, side), is_open in zip(targets, open_ends, strict=True):
+        unbounded |= is_open & (side * (points[:, axis] - maximum.optimum.point[axis]) > 3)
+    return LikelihoodRegion(maximum, drop, bounds, points, unbounded, converged=bool(found.converged.all()))
 
 
 def region_bounds(region: LikelihoodRegion, times: Floats) -> ConfidenceBounds:
-    """Add the bounds of the typical lives and the bands of the curves: their extremes in the same region."""
+    """Return the bounds of the parameters, the life measures and the curves: their extremes in the region."""
     model, points, converged = region.maximum.model, region.points, region.converged
     if region.closed_curve:
         lives = np.exp(_range_on_curve(np.log(life_measures(model, points))))
@@ -111,36 +119,42 @@ def region_bounds(region: LikelihoodRegion, times: Floats) -> ConfidenceBounds:
             extremes, finished = _life_points(region, points)
             points, converged = np.concatenate([points, extremes]), converged and finished
         lives = _life_bounds(region, points)
-    drawn = curves(model, points, times)
-    bands = np.array([np.fmin.reduce(drawn, axis=1), np.fmax.reduce(drawn, axis=1)])
+    values = curves(model, points, times)
+    bands = np.array([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
     return ConfidenceBounds(region.parameters, lives, bands, converged)
 
 
 def _life_points(region: LikelihoodRegion, known: Floats) -> tuple[Floats, bool]:
+    """Return the points at which the life measures are extreme, and whether their search converged."""
     model = region.maximum.model
 
-    def goals(points: Floats, which: NDArray[np.intp]) -> Floats:
+    def targets(points: Floats, which: NDArray[np.intp]) -> Floats:
         lives = np.take_along_axis(life_measures(model, points), which[:, None, None] // 2, axis=2)[..., 0]
-        eased = np.arcsinh(lives / model.lives.last_age) if model.family.name == "normal" else np.log(lives)
-        return np.asarray(np.where(which % 2, 1, -1)[:, None] * eased)
+        scaled = np.arcsinh(lives / model.lives.last_age) if model.family.name == "normal" else np.log(lives)
+        return np.asarray(np.where(which % 2, 1, -1)[:, None] * scaled)
 
-    return farthest(region, goals, 4, known, tolerance=1e-4)
+    return _find_extremes(region, targets, 4, known, tolerance=1e-4)
 
 
 def _life_bounds(region: LikelihoodRegion, points: Floats) -> Floats:
+    """Return the range of each life measure over the points, with an open end where it is unbounded."""
     model = region.maximum.model
     lives, centre = life_measures(model, points), life_measures(model, region.maximum.optimum.point)
     lower, upper = np.fmin.reduce(lives), np.fmax.reduce(lives)
-    if not region.endless.any():
+    if not region.unbounded.any():
         return np.array([lower, upper])
     if model.family.name == "normal":
-        reach = _ENDLESS ** (1 / 3) * model.lives.last_age
+        reach = _UNBOUNDED_RATIO ** (1 / 3) * model.lives.last_age
         return np.array([np.where(lower < -reach, -np.inf, lower), np.where(upper > reach, np.inf, upper)])
-    return np.array([np.where(lower < centre / _ENDLESS, 0, lower), np.where(upper > centre * _ENDLESS, np.inf, upper)])
+    least, most = centre / _UNBOUNDED_RATIO, centre * _UNBOUNDED_RATIO
+    return np.array([np.where(lower < least, 0, lower), np.where(upper > most, np.inf, upper)])
 
 
 def _band_points(region: LikelihoodRegion, times: Floats) -> tuple[Floats, bool]:
-    """Search for the bands at some of the ages. Between those, a band follows the laws that were found."""
+    """Return the points at which the curves are extreme at some ages, and whether their search converged.
+
+    Between those ages, a band follows the distributions that were found.
+    """
     model = region.maximum.model
     failed, count = curves(model, region.maximum.optimum.point, times)[0], 3 + int(model.free.sum())
     by_share = failed.searchsorted(np.linspace(failed[0], failed[-1], count + 2)[1:-1]).clip(0, len(times) - 1)
@@ -148,76 +162,82 @@ def _band_points(region: LikelihoodRegion, times: Floats) -> tuple[Floats, bool]
     place, curve, upper = np.indices((len(ages), len(CURVES), 2)).reshape(3, -1)
     age, side = ages[place], 2 * upper - 1
     # A curve can be 0, before a shift. A floor under it keeps its logarithm smooth.
-    floor = 1e-3 * _eased(model, region.maximum.optimum.point[None, None], age, curve)[:, 0] + 1e-12
+    floor = 1e-3 * _dimensionless_curve(model, region.maximum.optimum.point[None, None], age, curve)[:, 0] + 1e-12
 
-    def goals(points: Floats, which: NDArray[np.intp]) -> Floats:
-        values = _eased(model, points, age[which], curve[which])
+    def targets(points: Floats, which: NDArray[np.intp]) -> Floats:
+        values = _dimensionless_curve(model, points, age[which], curve[which])
         return np.asarray(side[which, None] * np.log(values + floor[which, None]))
 
-    return farthest(region, goals, len(age), region.points, tolerance=0.01)
+    return _find_extremes(region, targets, len(age), region.points, tolerance=0.01)
 
 
-def _eased(model: LifeModel, points: Floats, age: Floats, curve: NDArray[np.intp]) -> Floats:
+def _dimensionless_curve(model: LifeModel, points: Floats, age: Floats, curve: NDArray[np.intp]) -> Floats:
     """Return one curve at one age for each row of points, as a pure number."""
     cdf, pdf, hazard = curves(model, points, age[:, None, None])[..., 0]
     choices = [-np.log1p(-np.minimum(cdf, 1 - 1e-9)), pdf * age[:, None], hazard * age[:, None]]
     return np.asarray(np.choose(curve[:, None], choices))
 
 
-def farthest(
-    region: LikelihoodRegion, goals: Goals, count: int, known: Floats, tolerance: float
+def _find_extremes(
+    region: LikelihoodRegion, targets: Targets, count: int, known: Floats, tolerance: float
 ) -> tuple[Floats, bool]:
-    """Return for each goal a point of the region where it is largest, starting from the best of the `known` points.
+    """Return for each target the point of the region where it is largest, and whether all searches converged.
 
-    A climb maximises goal / reach - depth^6 / 12, where depth is the fall of the log likelihood over `drop`. It ends
-    on the goal's profile, and at a depth of 1 if `reach` is right, so `reach` is corrected until it does.
+    Each starts from the best of the `known` points and maximises target / reach - depth^6 / 12, where depth is the fall
+    of the log likelihood over `drop`. It ends on the target's profile, and at a depth of 1 if `reach` is right, so
+    `reach` is corrected until it does.
     """
     maximum, drop = region.maximum, region.drop
-    (likelihood, low, high), top, every = maximum.surface, maximum.optimum, np.arange(count)
-    heights = np.nan_to_num(
-        goals(np.tile([top.point, *known], (count, 1, 1)), every), nan=-np.inf, neginf=-np.inf, posinf=np.inf
-    )
-    best, height = known[heights[:, 1:].argmax(axis=1)], heights[:, 1:].max(axis=1)
-    reach = np.where(np.isfinite(heights[:, 0]), height - heights[:, 0], 1.0)
-    going = every[np.isfinite(height) & (reach > 1e-12)]
-    steps = np.minimum(1e-2 / np.sqrt(np.abs(np.diag(top.hessian))), 1e-3) * (high > low)
+    (likelihood, low, high), optimum, every = maximum.objective, maximum.optimum, np.arange(count)
+    initial = targets(np.tile([optimum.point, *known], (count, 1, 1)), every)
+    initial = np.where(np.isnan(initial), -np.inf, initial)
+    best, largest = known[initial[:, 1:].argmax(axis=1)], initial[:, 1:].max(axis=1)
+    reach = np.where(np.isfinite(initial[:, 0]), largest - initial[:, 0], 1.0)
+    active = every[np.isfinite(largest) & (reach > 1e-12)]
+    steps = np.minimum(1e-2 / np.sqrt(np.abs(np.diag(optimum.hessian))), 1e-3) * (high > low)
     points, depths, missed, gain = best.copy(), np.zeros(count), np.zeros(count), np.full(count, _POWER - 0.5)
 
     def penalised(trials: Floats, rows: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
-        which = going[rows]
+        which = active[rows]
         value, gradient, hessian = likelihood(trials, rows)
-        depth = np.maximum(top.value - value, 0) / drop
-        slope, bend = depth ** (_POWER - 1) / (2 * drop), (_POWER - 1) * depth ** (_POWER - 2) / (2 * drop**2)
-        aim, rise, curve = _differences(lambda x: goals(x, which) / reach[which, None], trials, steps)
-        curve += slope[:, None, None] * hessian - bend[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
-        return aim - depth**_POWER / (2 * _POWER), rise + slope[:, None] * gradient, curve
+        depth = np.maximum(optimum.value - value, 0) / drop
+        slope, curvature = depth ** (_POWER - 1) / (2 * drop), (_POWER - 1) * depth ** (_POWER - 2) / (2 * drop**2)
+        height, first, second = _differences(lambda x: targets(x, which) / reach[which, None], trials, steps)
+        second += (
+            slope[:, None, None] * hessian - curvature[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
+        )
+        return height - depth**_POWER / (2 * _POWER), first + slope[:, None] * gradient, second
 
-    objective = maximum.surface._replace(derivatives=penalised)
-    for _ in range(_MAX_ROUNDS):
-        if not len(going):
+    objective = maximum.objective._replace(derivatives=penalised)
+    last_gain = np.zeros(count)  # the last round that found a clearly larger value, within the region or not
+    for round_ in range(1, _MAX_ROUNDS + 1):
+        if not len(active):
             break
-        points[going] = maximise_batch(objective, points[going], tolerance=tolerance**2, most_steps=25).point
-        depths[going] = (top.value - maximum.model.loglik(points[going])) / drop
-        reached = goals(points[going, None], going)[:, 0]
-        better = (depths[going] < 1 + tolerance) & (reached > height[going])
-        stalled = (depths[going] < 1) & ~(reached > height[going] + tolerance * reach[going]) & (depths[going] < 0.2)
-        best[going[better]], height[going[better]] = points[going[better]], reached[better]
-        # A goal that is far from linear makes the correction overshoot, so each overshoot halves the next.
-        miss = np.log(np.clip(depths[going], 0.5, 2))
-        gain[going] *= np.where(miss * missed[going] < -0.3 * missed[going] ** 2, 0.5, 1)
-        reach[going], missed[going] = reach[going] * np.exp(gain[going] * miss), miss
-        going = going[(np.abs(depths[going] - 1) > tolerance) & ~stalled]
-    return np.asarray(best), not len(going)
+        points[active] = maximise_batch(objective, points[active], tolerance=tolerance**2, max_steps=25).point
+        depths[active] = (optimum.value - maximum.model.loglik(points[active])) / drop
+        reached = targets(points[active, None], active)[:, 0]
+        last_gain[active[reached > largest[active] + tolerance * (largest - initial[:, 0])[active]]] = round_
+        better = (depths[active] < 1 + tolerance) & (reached > largest[active])
+        stalled = (depths[active] < 0.2) & ~(reached > largest[active] + tolerance * reach[active])
+        best[active[better]], largest[active[better]] = points[active[better]], reached[better]
+        # A target that is far from linear makes the correction overshoot, so each overshoot halves the next.
+        miss = np.log(np.clip(depths[active], 0.5, 2))
+        gain[active] *= np.where(miss * missed[active] < -0.3 * missed[active] ** 2, 0.5, 1)
+        reach[active], missed[active] = reach[active] * np.exp(gain[active] * miss), miss
+        active = active[(np.abs(depths[active] - 1) > tolerance) & ~stalled]
+    # An extreme in the region's interior never reaches a depth of 1. It has converged if its value has stopped rising.
+    return np.asarray(best), not (last_gain[active] > 0.75 * _MAX_ROUNDS).any()
 
 
 def _differences(function: Callable[[Floats], Floats], points: Floats, steps: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return a function's values, gradients and Hessians at many points, by central differences in one call."""
     size = len(steps)
     pairs = np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2).T
     offsets = np.concatenate([np.diag(steps), np.diag(steps)[pairs].sum(axis=0)])
     values = function(points[:, None] + np.concatenate([np.zeros((1, size)), offsets, -offsets]))
     ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
-    bends, lengths = ahead + behind, np.where(steps > 0, steps, 1)
-    hessian = bends[:, :size, None] * np.eye(size)
-    mixed = (bends[:, size:] - bends[:, pairs].sum(axis=1)) / 2
+    curvatures, lengths = ahead + behind, np.where(steps > 0, steps, 1)
+    hessian = curvatures[:, :size, None] * np.eye(size)
+    mixed = (curvatures[:, size:] - curvatures[:, pairs].sum(axis=1)) / 2
     hessian[:, pairs[0], pairs[1]] = hessian[:, pairs[1], pairs[0]] = mixed
     return values[:, 0], (ahead - behind)[:, :size] / (2 * lengths), hessian / np.outer(lengths, lengths)

@@ -19,7 +19,7 @@ def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> 
     if not isinstance(family, LocationScaleFamily):
         problem = f'The {family.name} distribution has no probability paper. Use method = "mle".'
         raise NoEstimate("no probability paper", problem)
-    location, slope = _held(family, fixed)
+    location, slope = _fixed_line(family, fixed)
     shifting = family.name == "weibull3" and "shift" not in fixed
     needed = max((location is None) + (slope is None) + shifting, 1)
     if len(lives.failed.times) < needed:
@@ -33,14 +33,14 @@ def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> 
 
     def line(shift: float) -> tuple[float, float, float]:
         """Return the location, the spread, and the share of the variance that the line leaves unexplained."""
-        x = family.paper(times - shift)
+        x = family.paper_scale(times - shift)
         x0, z0 = (x.mean(), z.mean()) if location is None else (location, 0.0)
         spread = ((x - x0) * (z - z0)).sum() / ((z - z0) ** 2).sum() if slope is None else 1 / slope
         return x0 - spread * z0, spread, ((x - x0 - spread * (z - z0)) ** 2).mean() / x.var()
 
     shift = fixed.get("shift", 0.0)
     if shifting:
-        shift = _straightest(lambda gap: line(times[0] * (1 - gap))[2], times[0])
+        shift = _best_shift(lambda gap: line(times[0] * (1 - gap))[2], times[0])
     found, spread, unexplained = line(shift)
     if not spread > 0:
         raise NoEstimate("no rising line", "No rising line through the fixed parameter fits the points. Free it.")
@@ -48,7 +48,7 @@ def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> 
     return [*values, shift] if family.name == "weibull3" else values, 1 - unexplained
 
 
-def _held(family: LocationScaleFamily, fixed: Mapping[str, float]) -> tuple[float | None, float | None]:
+def _fixed_line(family: LocationScaleFamily, fixed: Mapping[str, float]) -> tuple[float | None, float | None]:
     """Return the line's location and slope, where they are not estimated."""
     location, slope = (fixed.get(name) for name in (*family.parameters, "")[:2])
     if family.name in ("normal", "lognormal"):
@@ -56,7 +56,8 @@ def _held(family: LocationScaleFamily, fixed: Mapping[str, float]) -> tuple[floa
     return None if location is None else float(np.log(location)), 1.0 if family.name == "exponential" else slope
 
 
-def _straightest(unexplained: Callable[[float], float], first_failure: float) -> float:
+def _best_shift(unexplained: Callable[[float], float], first_failure: float) -> float:
+    """Return the shift that leaves the least variance unexplained, from a scan refined by Brent's method."""
     scan: Floats = np.array([unexplained(gap) for gap in _GAPS])
     best = int(scan.argmin())
     if best == len(_GAPS) - 1:

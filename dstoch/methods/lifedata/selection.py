@@ -1,4 +1,4 @@
-"""Fit one family, or fit them all and rank them: the paper's future work."""
+"""Model selection: fit one family, or fit them all and rank them."""
 
 import math
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ _CONDENSING_ERROR = 1e-3  # allowed in the log likelihood
 
 @dataclass(frozen=True)
 class FamilyFit:
-    """`whole` is the data, of which the model may hold a condensed copy. A regression has no `maximum`."""
+    """One family fitted to `data`, of which the model may hold a condensed copy. A regression has no `maximum`."""
 
     model: LifeModel
     data: LifeData
@@ -54,6 +54,7 @@ class FamilyFit:
 
     @property
     def aicc(self) -> float:
+        """Akaike's information criterion, corrected for a small number of units."""
         spare = self.data.units - self.n_free - 1
         correction = 2 * self.n_free * (self.n_free + 1) / spare if spare > 0 else math.inf
         return 2 * (self.n_free - self.loglik) + correction
@@ -69,6 +70,7 @@ class FamilyFit:
 
     @property
     def negative_share(self) -> float:
+        """The probability of a negative life, which only the normal distribution has."""
         if self.name != "normal":
             return 0.0
         mean, sd = self.model.values(self.point)
@@ -78,38 +80,40 @@ class FamilyFit:
 def fit_family(
     name: str, lives: LifeData, method: str, fixed: Mapping[str, float], start: Mapping[str, float] | None = None
 ) -> FamilyFit:
+    """Fit the named family by the method "mle" or "regression", or raise NoEstimate."""
     return _fit(name, lives, lives.condensed(_BINS), method, fixed, start)
 
 
 def _fit(
     name: str,
-    whole: LifeData,
+    data: LifeData,
     lives: LifeData,
     method: str,
     fixed: Mapping[str, float],
     start: Mapping[str, float] | None,
 ) -> FamilyFit:
+    """Fit to the condensed copy `lives`, and again to all the `data` if their log likelihoods differ."""
     model = LifeModel(LIFE_FAMILIES[name], lives, fixed)
     if method == "regression":
-        values, r_squared = regress(model.family, whole, fixed)
-        return FamilyFit(model, whole, model.coordinates(values), None, r_squared)
+        values, r_squared = regress(model.family, data, fixed)
+        return FamilyFit(model, data, model.coordinates(values), None, r_squared)
     maximum = find_maximum(model, start)
-    fit = FamilyFit(model, whole, maximum.optimum.point, maximum)
+    fit = FamilyFit(model, data, maximum.optimum.point, maximum)
     if abs(fit.loglik - maximum.optimum.value) > _CONDENSING_ERROR:
-        return _fit(name, whole, whole, method, fixed, start)
+        return _fit(name, data, data, method, fixed, start)
     return fit
 
 
-def rank_families(whole: LifeData, method: str) -> tuple[list[FamilyFit], dict[str, NoEstimate]]:
+def rank_families(data: LifeData, method: str) -> tuple[list[FamilyFit], dict[str, NoEstimate]]:
     """Return the fits from the best down, and why each other family has no place among them."""
-    fits, left_out, lives = [], {}, whole.condensed(_BINS)
+    fits, left_out, lives = [], {}, data.condensed(_BINS)
     for name, family in LIFE_FAMILIES.items():
         if method == "regression" and not isinstance(family, LocationScaleFamily):
             continue
         try:
-            if whole.failures < _MIN_FAILURES.get(name, 0):
+            if data.failures < _MIN_FAILURES.get(name, 0):
                 raise NoEstimate(f"needs {_MIN_FAILURES[name]} failures")
-            fit = _fit(name, whole, lives, method, {}, None)
+            fit = _fit(name, data, lives, method, {}, None)
             if fit.negative_share > MAX_NEGATIVE_SHARE:
                 raise NoEstimate(f"{fit.negative_share:.0%} of its lives would be negative")
             if name == "weibull3" and fit.point[2] == 0:

@@ -9,9 +9,9 @@ from tests.methods.lifedata.samples import TRUE, draw, fit
 
 def simulate(name, plan, n, trials, **keys):
     """Return the share of trials in which each bound held, and the test rejected at 5%."""
-    rng, law = np.random.default_rng(n), FAMILIES[name](**TRUE[name])
-    truth, b10 = np.array(list(TRUE[name].values())), law.time_at_hazard(-np.log([0.9]))[0]
-    cdf, counts = -np.expm1(-law.cumulative_hazard(np.array(100.0))), []
+    rng, distribution = np.random.default_rng(n), FAMILIES[name](**TRUE[name])
+    truth, b10 = np.array(list(TRUE[name].values())), distribution.time_at_hazard(-np.log([0.9]))[0]
+    cdf, counts = -np.expm1(-distribution.cumulative_hazard(np.array(100.0))), []
     for trial in range(trials):
         try:
             found = fit(draw(name, plan, n, rng), name, times=[100], seed=trial, **keys)

@@ -1,4 +1,4 @@
-"""Lives drawn from known laws under several plans of observation, and a likelihood that shares no code with ours."""
+"""Lives drawn from known distributions under several plans of observation, and an independent likelihood."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""Which law `auto` picks, what it says about it, and the data that have no estimate."""
+"""Which distribution `auto` picks, what it says about it, and the data that have no estimate."""
 
 import re
 
@@ -14,7 +14,7 @@ LAST_FAILS = {"time": [10, 20, 30], "status": list("SSF")}
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["weibull", "lognormal", "weibull3", "bathtub"])
-def test_plenty_of_data_show_their_law(name):
+def test_plenty_of_data_show_their_distribution(name):
     result = fit(sample(name, n=20_000), bounds="none")
     assert result.dist == result.candidate[0] == name
     assert (np.diff(result.candidate_criterion) >= 0).all()
@@ -28,27 +28,27 @@ def test_plain_data_do_not_favour_the_bathtub():
     assert "bathtub" not in chosen
 
 
-def test_few_data_cannot_tell_the_laws_apart():
+def test_few_data_cannot_tell_the_distributions_apart():
     assert re.search("cannot tell .*(gamma|weibull)", fit(sample("weibull", n=25), bounds="none").attrs["warnings"])
 
 
-def test_three_populations_fit_no_law():
+def test_three_populations_fit_no_distribution():
     times = np.random.default_rng(0).normal([50, 100, 150], 4, (100, 3)).ravel()
     assert "None of the distributions fits" in fit({"time": times}, bounds="none").attrs["warnings"]
 
 
 @pytest.mark.parametrize("plan", ["suspended", "inspected"])
-def test_the_wrong_law_is_rejected(plan):
+def test_the_wrong_distribution_is_rejected(plan):
     assert "rejects the exponential" in fit(sample("weibull", plan, 300), "exponential").attrs["warnings"]
 
 
-def test_the_only_law_with_an_estimate_is_not_recommended():
+def test_the_only_distribution_with_an_estimate_is_not_recommended():
     result = fit({"time": [250] * 6})
     assert "only one with an estimate" in result.attrs["warnings"]
     assert "weibull: no maximum" in result.attrs["left_out"]
 
 
-def test_the_test_of_a_known_law_counts_failures_against_the_hazard_borne():
+def test_the_test_of_a_known_distribution_counts_failures_against_the_cumulative_hazard():
     table = sample("weibull", n=200)
     result = fit(table, "weibull", parameters=TRUE["weibull"])
     ends = result.cell_end.values

@@ -95,15 +95,20 @@ def test_lives_and_bands_are_the_extremes_over_the_region(plan):
         return np.exp(centre + length * ray)
 
     scale, shape = np.array([on_the_edge(angle) for angle in np.linspace(0, 2 * np.pi, 180)]).T
-    law, ages = stats.weibull_min(shape, scale=scale), result.time.values[:, None]
-    expected = {"mean_life": law.mean(), "b10_life": law.ppf(0.1), "cdf": law.cdf(ages), "pdf": law.pdf(ages)}
-    for name, values in (expected | {"hazard": law.pdf(ages) / law.sf(ages)}).items():
+    distribution, ages = stats.weibull_min(shape, scale=scale), result.time.values[:, None]
+    expected = {
+        "mean_life": distribution.mean(),
+        "b10_life": distribution.ppf(0.1),
+        "cdf": distribution.cdf(ages),
+        "pdf": distribution.pdf(ages),
+    }
+    for name, values in (expected | {"hazard": distribution.pdf(ages) / distribution.sf(ages)}).items():
         assert_allclose(result[f"{name}_lower"], values.min(axis=-1), rtol=5e-3)
         assert_allclose(result[f"{name}_upper"], values.max(axis=-1), rtol=5e-3)
 
 
 @pytest.mark.parametrize("name", TRUE)
-def test_the_curves_and_lives_of_a_fixed_law(name):
+def test_the_curves_and_lives_of_a_fixed_distribution(name):
     values, ages = list(TRUE[name].values()), np.array([40.0, 90, 130])
     result = fit(sample(name), name, parameters=TRUE[name], times=ages)
     survival, density = np.exp(textbook(name, values, ages))

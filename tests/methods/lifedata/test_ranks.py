@@ -1,4 +1,4 @@
-"""The estimates that need no law, and regression on their ranks."""
+"""The estimates that need no distribution, and regression on their ranks."""
 
 import numpy as np
 import pytest
