@@ -15,6 +15,7 @@ from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 from dstoch.core.kernel_cache import CacheFile, cache_folder
 from dstoch.core.kernel_key import kernel_key
@@ -78,7 +79,8 @@ def _load(dispatcher: Dispatcher, signature: Signature, file: CacheFile) -> bool
     if content is None:
         return False
     with global_compiler_lock:
-        dispatcher.targetctx.refresh()
+        # numba's own cache sets up the whole compiler here, which takes half a second. Loading needs only this part.
+        rtsys.initialize(dispatcher.targetctx)
         try:
             result = CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(content))  # noqa: S301 - a private file
         except Exception:  # unpickling fails in many ways, and compiling mends them all
