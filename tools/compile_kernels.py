@@ -32,6 +32,7 @@ MACHINE = {
 NET = {"places": {"running": 1}, "transitions": {"machine": MACHINE}}
 PATHS = {"kind": "simulate", "times": [1], "replications": 10}
 READINGS = {"unit": ["a", "a", "a", "b", "b", "b"], "time": [1, 2, 3, 1, 2, 3]}
+COUNTS = {"model": ARRIVALS, "data": READINGS | {"n": [1, 2, 5, 0, 3, 4]}, "rows": "joint", "replications": 200}
 
 # Kernels that share helpers are in one pipeline, as a process compiles a helper once. The slowest come first.
 PIPELINES = {
@@ -46,6 +47,8 @@ PIPELINES = {
             for method in ("exact", "piecewise", "bondesson")
         },
         "cdf": {"kind": "gamma-cdf", "time": 1, "x": [0.5]} | GAMMA,
+        "cells": {"kind": "gamma-cdf", "time": 1, "x": [0.5], "method": "piecewise"} | GAMMA,
+        "enclosure": {"kind": "gamma-cdf", "time": 1, "x": [0.5], "precision": 0.01} | GAMMA,
         "fit": {
             "kind": "gamma-fit",
             "data": READINGS | {"value": [1, 1.5, 3, 0.4, 2, 2.7]},
@@ -55,8 +58,8 @@ PIPELINES = {
     },
     "point processes": {
         "corrosion": PATHS | CORROSION,
-        "events": {"kind": "calibrate", "model": ARRIVALS, "data": READINGS | {"n": [1, 2, 5, 0, 3, 4]}}
-        | {"start": {"r": 1}, "replications": 200},
+        "likelihood": {"kind": "likelihood", "parameters": {"r": 1}} | COUNTS,
+        "calibrate": {"kind": "calibrate", "start": {"r": 1}, "starts": 1, "max_iterations": 2} | COUNTS,
     },
     "hidden": {
         "log": {"kind": "hidden-trace", "horizon": 5000, "parameters": {"p": 0.3}} | NET,
