@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 from contextlib import ExitStack
 
@@ -26,6 +27,10 @@ atexit.register(_guard.close)
 _DEAD_END = os.environ["AWS_ENDPOINT_URL"]
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection of garbage walks all the libraries
+
+
 @pytest.fixture(autouse=True)
 def _no_real_bucket(monkeypatch):
     """Make a client only for a server that the test has started."""
@@ -39,7 +44,7 @@ def _no_real_bucket(monkeypatch):
     monkeypatch.setattr(bucket, "_new_client", on_loopback)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def client():
     with local_cluster(2) as started:
         yield started

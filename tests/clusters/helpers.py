@@ -21,7 +21,7 @@ BATCH = {"jobs": 1, "cores": 2, "memory": "1GB", "walltime": "01:00:00", "interf
 EXAMPLES = {
     "corrosion": DEMO,
     "bridge": ROOT / "pipelines/bridge.toml",
-    "calibration": ROOT / "pipelines/haringvliet-calibration.toml",
+    "calibration": ROOT / "tests/clusters/calibration.toml",
 }
 
 
