@@ -1,14 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Each process has a core, so BLAS threads would only compete. A file's tests stay together, as they share fixtures.
+PYTEST_PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint generated bench verify
+# Python compiles a module when it is first imported and keeps the result, so pip need not compile all that it installs.
+unexport PYTHONDONTWRITEBYTECODE
+PIP_INSTALL := -m pip install --quiet --no-compile --editable
+
+.PHONY: demo test test-slow test-services kernels lint generated bench verify
 
 demo: .venv/installed
 	@$(BIN)/dstoch run pipelines/haringvliet.toml
 
-# ALL=1 adds the long tests and those on real services. It runs them one by one, as some watch the clock.
+# Between them these three run every test once.
 test: .venv/installed-test
-	$(BIN)/pytest $(if $(ALL),,-m 'not services and not slow' --numprocesses auto --maxprocesses 4 --dist loadfile)
+	$(PYTEST_PARALLEL) -m 'not services and not slow'
+
+test-slow: .venv/installed-test
+	$(PYTEST_PARALLEL) -m 'not services and slow'
+
+test-services: .venv/installed-test
+	$(BIN)/pytest -m services
+
+kernels: .venv/installed
+	$(BIN)/python -m tools.compile_kernels
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -30,11 +45,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python $(PIP_INSTALL) .
 	@touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python $(PIP_INSTALL) '.[$*]'
 	@touch $@ .venv/installed
 
 # The peers have pins of their own, which must not reach the tests.
