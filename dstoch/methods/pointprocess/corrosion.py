@@ -47,7 +47,7 @@ def surface(process: CorrosionProcess, horizon: float, seed: int, replication: i
     return np.where(intact, np.inf, corroded_at), np.where(intact, np.int8(INTACT), cause)
 
 
-def _compile(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolation.Lattice, Floats]:
+def _compile(process: CorrosionProcess, times: Floats, seed: int) -> tuple[percolation.SiteModel, Floats]:
     """Return the process as the kernel takes it, and the times on the kernel's clock."""
     rows, columns, on_nu, on_delta = int(process.rows), int(process.columns), process.on_nu, process.on_delta
     # The kernel sizes its windows by delta, so that should be typical of the sites.
@@ -61,7 +61,7 @@ def _compile(process: CorrosionProcess, times: Floats, seed: int) -> tuple[perco
     steady = all((factor.levels == 1).all() for factor in (on_nu, on_delta))
     change = TimeChange(*by_cell, *([nothing] * 5 if steady else factors.pieces(on_nu, on_delta, process.q)))
     times = factors.to_tau(change, np.array(times, dtype=np.float64))
-    lattice = percolation.Lattice(
+    lattice = percolation.SiteModel(
         rows=rows,
         columns=columns,
         neighbours=int(process.neighbours),
@@ -75,7 +75,7 @@ def _compile(process: CorrosionProcess, times: Floats, seed: int) -> tuple[perco
     return lattice, times
 
 
-def _run(lattice: percolation.Lattice, times: Floats, replications: range) -> tuple[Floats, Floats]:
+def _run(lattice: percolation.SiteModel, times: Floats, replications: range) -> tuple[Floats, Floats]:
     """Return the counts of all the replications, and the lattice of the last one."""
     counts = np.empty((len(replications), len(times)))
     queue_length = 2 * lattice.rows * lattice.columns + 2 * percolation.HEADROOM

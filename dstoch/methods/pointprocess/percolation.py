@@ -35,7 +35,7 @@ BORDER = -1.0  # earlier than any arrival, so a border cell is never entered
 EARLY_STARTS, LATE_STARTS, STRAIGHT_EDGES, DIAGONAL_EDGES = range(4)
 
 
-class Lattice(NamedTuple):
+class SiteModel(NamedTuple):
     """The model and its parameters, in the form that the kernel uses."""
 
     rows: int
@@ -66,7 +66,7 @@ class Workspace(NamedTuple):
     edge_uniform: Floats
 
 
-def workspace(model: Lattice, queue_length: int) -> Workspace:
+def workspace(model: SiteModel, queue_length: int) -> Workspace:
     """Allocate scratch arrays for an intact lattice."""
     return Workspace(
         framed(model.rows, model.columns, np.nextafter(model.horizon, np.inf), BORDER),
@@ -98,7 +98,7 @@ def sites_of(rows: int, columns: int, cells: Floats) -> Floats:
 
 @kernel
 def count_corroded(
-    model: Lattice, work: Workspace, corroded: int, first: int, times: Floats, out: Floats
+    model: SiteModel, work: Workspace, corroded: int, first: int, times: Floats, out: Floats
 ) -> tuple[int, int]:
     """Fill rows of `out` with counts at `times`, from replication `first` on.
 
@@ -120,7 +120,7 @@ def count_corroded(
 
 
 @subroutine
-def _corrode(model: Lattice, work: Workspace, replication: int) -> int:
+def _corrode(model: SiteModel, work: Workspace, replication: int) -> int:
     """Run one path up to the horizon. Return the number of corroded sites, or QUEUE_FULL."""
     sites = model.rows * model.columns
     room = len(work.queue_cell) - HEADROOM
@@ -166,7 +166,7 @@ def _corrode(model: Lattice, work: Workspace, replication: int) -> int:
 
 
 @subroutine
-def _draw_early_starts(model: Lattice, work: Workspace, replication: int, drawn: int, clock: float) -> float:
+def _draw_early_starts(model: SiteModel, work: Workspace, replication: int, drawn: int, clock: float) -> float:
     """Draw the next starts on the scale nu * t^q below 1, as one Poisson process over all sites. Return its clock."""
     sites = float(model.rows * model.columns)
     for i in range(STARTS):
@@ -181,7 +181,7 @@ def _draw_early_starts(model: Lattice, work: Workspace, replication: int, drawn:
 
 
 @subroutine
-def _draw_late_starts(model: Lattice, work: Workspace, replication: int, first_site: int, count: int) -> None:
+def _draw_late_starts(model: SiteModel, work: Workspace, replication: int, first_site: int, count: int) -> None:
     """Draw each site's first start after the scale passes 1, where the Poisson process would mostly hit old sites."""
     for i in range(count):
         a, b, _, _ = random_words(model.key, replication, LATE_STARTS, first_site + i)
@@ -190,14 +190,14 @@ def _draw_late_starts(model: Lattice, work: Workspace, replication: int, first_s
 
 
 @inline
-def _cell(model: Lattice, site: float) -> np.uint32:
+def _cell(model: SiteModel, site: float) -> np.uint32:
     """Return the cell of a site, where sites are numbered row by row."""
     row = np.floor((site + 0.5) * (1.0 / model.columns))
     return uint32(np.int32(site + row) + model.columns + 2)
 
 
 @subroutine
-def _queue_starts(model: Lattice, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
+def _queue_starts(model: SiteModel, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
     """Turn the batch from the scale nu * t^q into times, and offer each to its site."""
     if len(model.change.start_by_cell) or len(model.change.begins):
         return _queue_stretched_starts(model, work, count, queued, corroded)
@@ -209,7 +209,9 @@ def _queue_starts(model: Lattice, work: Workspace, count: int, queued: int, corr
 
 
 @subroutine
-def _queue_stretched_starts(model: Lattice, work: Workspace, count: int, queued: int, corroded: int) -> tuple[int, int]:
+def _queue_stretched_starts(
+    model: SiteModel, work: Workspace, count: int, queued: int, corroded: int
+) -> tuple[int, int]:
     """Do as `_queue_starts` does, where covariates change the rates.
 
     The batch's last time is left unstretched, since no later start can come before that.
@@ -225,7 +227,7 @@ def _queue_stretched_starts(model: Lattice, work: Workspace, count: int, queued:
 
 @inline
 def _offer(
-    model: Lattice, work: Workspace, cell: np.uint32, time: float, queued: int, corroded: int
+    model: SiteModel, work: Workspace, cell: np.uint32, time: float, queued: int, corroded: int
 ) -> tuple[int, int]:
     """Queue an arrival if it is the cell's earliest so far. Return the new lengths of the queue and of `touched`.
 
@@ -253,7 +255,7 @@ def _settle(work: Workspace, head: int, stop: int, end: float, deferred: int) ->
 
 
 @subroutine
-def _draw_edges(model: Lattice, work: Workspace, replication: int, source: int, settled: int) -> None:
+def _draw_edges(model: SiteModel, work: Workspace, replication: int, source: int, settled: int) -> None:
     """Draw the uniform variates of four edges for each settled arrival."""
     for i in range(_padded(settled)):
         a, b, c, d = random_words(model.key, replication, source, work.batch_cell[i])
@@ -268,7 +270,7 @@ def _padded(count: int) -> int:
 
 
 @subroutine
-def _screen(model: Lattice, work: Workspace, source: int, settled: int) -> int:
+def _screen(model: SiteModel, work: Workspace, source: int, settled: int) -> int:
     """List the edges that could be the first to reach their sites, and return how many they are.
 
     A delay of -ln u mean delays is at least 1 - u of them, which rules most edges out without a logarithm.
@@ -286,7 +288,7 @@ def _screen(model: Lattice, work: Workspace, source: int, settled: int) -> int:
 
 
 @subroutine
-def _infect(model: Lattice, work: Workspace, candidates: int, queued: int, corroded: int) -> tuple[int, int]:
+def _infect(model: SiteModel, work: Workspace, candidates: int, queued: int, corroded: int) -> tuple[int, int]:
     """Add each listed edge's delay to its time, and offer that to its site."""
     arrivals = work.edge_uniform
     for i in range(_padded(candidates)):
