@@ -20,6 +20,6 @@ def generated(tree):
     """`tree` is the result of EVERY_KIND. A promise is only ever added, never taken back."""
     return {
         ROOT / "dstoch/pipeline.schema.json": json.dumps(pipeline_schema(), indent=1) + "\n",
-        ROOT / "docs/reference.md": reference(tree),
+        ROOT / "docs/reference.md": reference(),
         PINNED: "".join(f"{line}\n" for line in sorted(pinned() | promises(tree))),
     }

@@ -1,47 +1,59 @@
-"""The JSON Schema of a pipeline, from the classes that read one.
+"""The JSON Schema of a pipeline, from the specs that read one.
 
-It finds unknown keys and wrong values. Beyond a table's tag it requires no key, since a sweep can supply any.
+It finds unknown keys and wrong values. Beyond a table's tag it requires no key, since a sweep or `like` can supply any.
 """
 
-import dataclasses
+import ast
+import inspect
+import itertools
 import math
-from functools import partial
+import textwrap
+from functools import cache, partial
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin
 
-from dstoch.steps.kinds import KINDS
-from dstoch.steps.parameters import ParameterStep
-from dstoch.steps.study.axes import Axis
-from dstoch.steps.study.target import Target
-from dstoch.steps.study.uncertainty import Uncertainty
-from pydantic import BeforeValidator, PlainValidator
+from annotated_types import Ge, Gt, Le, Lt
+from pydantic import BeforeValidator, PlainValidator, WrapValidator
 from pydantic_core import to_jsonable_python
 
-from dstoch.core.distributions import FAMILIES
-from dstoch.inputs.distributions import INVERSE_OF_RATE, read_distribution, read_duration
-from dstoch.steps import keys
-from dstoch.steps.availability.components import Component, read_components
-from dstoch.steps.availability.structure import StructureKeys
+from dstoch.core.distributions import FAMILIES, Distribution
+from dstoch.inputs import values
+from dstoch.inputs.distributions import INVERSE_OF_RATE, parameters_of
+from dstoch.inputs.spec import Spec
+from dstoch.steps.availability.components import Component
 from dstoch.steps.common.data import DataSpec
+from dstoch.steps.common.fits import DistributionRef, ParametersRef
 from dstoch.steps.common.model_spec import MODELS
+from dstoch.steps.contract import SharedSpec
+from dstoch.steps.meta.axes import Axis
+from dstoch.steps.meta.read import AnyStepSpec
+from dstoch.steps.meta.target import TargetSpec
+from dstoch.steps.meta.uncertainty import UncertaintySpec
 from dstoch.steps.models.model import Model
-from dstoch.steps.step import Step
+from dstoch.steps.registry import KINDS, load_kind
 
 _TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", Path: "string"}
+_CONSTRAINTS = {Ge: "minimum", Gt: "exclusiveMinimum", Le: "maximum", Lt: "exclusiveMaximum"}
 _TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
 
 
 def pipeline_schema():
-    shared = {key: _of_field(Step.model_fields[key]) for key in ("seed", "time_unit")}
-    steps = {"type": "object", "minProperties": 1, "additionalProperties": _tagged("kind", KINDS)}
-    definitions = {kind: _of_step(kind) for kind in KINDS} | {name: _of_keys(model) for name, model in MODELS.items()}
-    definitions |= {"model": _tagged("type", MODELS), "distribution": _distribution()}
-    definitions |= {"sweep": {"type": "object", "additionalProperties": _of_keys(Axis)}, "target": _of_keys(Target)}
+    # A step that is like another holds only parts of tables, and false for what it removes.
+    step = {
+        "if": {"required": ["like"]},
+        "then": {"type": "object", "properties": {"like": _TEXT}},
+        "else": _tagged("kind", KINDS),
+    }
+    steps = {"type": "object", "minProperties": 1, "additionalProperties": step}
+    definitions = {kind: _of_step(load_kind(kind)) for kind in KINDS}
+    definitions |= {name: of_spec(model) for name, model in MODELS.items()}
+    definitions |= {"model": _tagged("type", MODELS), "distribution": _distribution(), "target": of_spec(TargetSpec)}
+    definitions |= {"sweep": {"type": "object", "additionalProperties": of_spec(Axis)}}
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "dstoch pipeline",
-        **_table(shared | {"steps": steps}),
+        **_table(of_spec(SharedSpec)["properties"] | {"steps": steps}),
         "required": ["steps"],
         "definitions": definitions,
     }
@@ -50,12 +62,31 @@ def pipeline_schema():
 def keys_of(schema, prefix=""):
     """Yield the dotted keys of a table and of those in it, each with its rules."""
     inner = schema.get("additionalProperties")
-    named = schema.get("properties", {}) | ({"*": inner} if isinstance(inner, dict) and "properties" in inner else {})
+    named = schema.get("then", {}).get("properties", {}) | schema.get("properties", {})
+    if isinstance(inner, dict) and "properties" in inner:
+        named |= {"*": inner}
     for name, rules in named.items():
         if name != "*":
             yield prefix + name, rules
-        if "array" not in rules.get("type", ()):
+        if "array" not in rules.get("type", ()) or "then" in rules:
             yield from keys_of(rules, f"{prefix}{name}.")
+
+
+@cache
+def meanings(spec):
+    """Return the docstring under each field of a spec and of its parents, on one line."""
+    found = {}
+    for parent in reversed([each for each in spec.__mro__ if issubclass(each, Spec)]):
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(parent))).body
+        for field, text in itertools.pairwise(definition.body):
+            if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):
+                found[field.target.id] = " ".join(text.value.value.split())
+    return found
+
+
+def of_spec(spec):
+    fields = spec.model_fields.items()
+    return _table({field.alias or name: _of_field(field, meanings(spec).get(name)) for name, field in fields})
 
 
 def _ref(name):
@@ -66,53 +97,74 @@ def _table(properties):
     return {"type": "object", "properties": properties, "additionalProperties": False}
 
 
-def _when(tag, name, then):
-    return {"if": {"properties": {tag: {"const": name}}, "required": [tag]}, "then": then}
+def _when(tag, rule, then):
+    return {"if": {"type": "object", "properties": {tag: rule}, "required": [tag]}, "then": then}
 
 
 def _tagged(tag, choices):
-    cases = [_when(tag, name, _ref(name)) for name in choices]
+    cases = [_when(tag, {"const": name}, _ref(name)) for name in choices]
     return {"type": "object", "required": [tag], "properties": {tag: {"enum": list(choices)}}, "allOf": cases}
 
 
 def _of_step(kind):
-    properties = _of_keys(KINDS[kind])["properties"] | {"sweep": _ref("sweep")}
-    if issubclass(KINDS[kind], ParameterStep):
-        properties["parameters"] |= {"properties": {"from": _TEXT}}
-    if KINDS[kind].takes_a_target:
-        properties["target"] = _ref("target")
-    if kind == "availability":
-        properties["uncertainty"] = _of_keys(Uncertainty) | {"type": ["boolean", "object"]}
-    return _table(properties)
+    forms = {"kind": {"enum": [kind.name]}, "like": _TEXT, "sweep": _ref("sweep")}
+    if kind.replicated:
+        forms["target"] = _ref("target")
+    if kind.propagation:
+        forms["uncertainty"] = of_spec(UncertaintySpec) | {"type": ["boolean", "object"]}
+    any_step = {key: form | {"description": meanings(AnyStepSpec)[key]} for key, form in forms.items()}
+    return _table(of_spec(kind.spec)["properties"] | any_step)
+
+
+def family_keys(family):
+    keys = {
+        key: _limits(**about["domain"]) | {"description": about["meaning"]}
+        for key, about in parameters_of(family).items()
+    }
+    if inverse := INVERSE_OF_RATE.get(family):
+        keys["rate"] = _limits(low=0, exclusive=True) | {"description": f"In place of `{inverse}`: its reciprocal."}
+    return keys
 
 
 def _distribution():
-    """Beside a table of components, a law may be only the parameters that change. So `dist` is not required."""
-    cases = []
-    for name, family in FAMILIES.items():
-        own = {field.name: _limits(**field.metadata["domain"]) for field in dataclasses.fields(family)}
-        own |= {"rate": _limits(low=0, exclusive=True)} if name in INVERSE_OF_RATE else {}
-        cases.append(_when("dist", name, _table({"dist": {"enum": [name]}} | own)))
-    properties = {"dist": {"enum": list(FAMILIES)}, "from": _TEXT, "stretch": _limits(low=0, exclusive=True)}
+    """Beside a table of components, a distribution may be only the parameters that change. So `dist` is not required."""
+    cases = [_when("dist", {"const": name}, _table({"dist": {}} | family_keys(name))) for name in FAMILIES]
+    family = {"enum": list(FAMILIES), "description": "The family, which says what other keys there are."}
+    properties = {"dist": family} | of_spec(DistributionRef)["properties"]
     return {"type": "object", "properties": properties, "additionalProperties": _NUMBER, "allOf": cases}
 
 
-def _of_keys(table):
-    properties = {name: _of_field(field) for name, field in table.model_fields.items()}
-    return _table(properties | ({"edges": {"type": ["object", "string"]}} if table is StructureKeys else {}))
-
-
-def _of_field(field):
-    schema = _of_type(field.annotation, field.metadata)
+def _of_field(field, meaning):
+    schema = _of_type(field.annotation, field.metadata) | ({"description": meaning} if meaning else {})
     if field.is_required() or field.default_factory or field.default is None or "$ref" in schema:
         return schema
     return schema | {"default": to_jsonable_python(field.default)}
 
 
 def _of_type(annotation, metadata=()):
-    for reader in metadata:
-        if isinstance(reader, BeforeValidator | PlainValidator):
-            return _read_by(reader.func, annotation)
+    if annotation is Distribution:
+        return _ref("distribution")
+    if annotation is Model:
+        return _ref("model")
+    readers = [each.func for each in metadata if isinstance(each, BeforeValidator | PlainValidator)]
+    schema = _read_by(readers[0], annotation) if readers else _of_plain_type(annotation)
+    for each in metadata:
+        if isinstance(each, values.WrittenAs):
+            schema |= {"type": list(each.types)}
+        elif type(each) in _CONSTRAINTS:
+            schema |= {_CONSTRAINTS[type(each)]: getattr(each, type(each).__name__.lower())}
+        elif isinstance(each, WrapValidator) and isinstance(each.func, partial):
+            schema |= _reference(each.func.args[0])
+    return schema
+
+
+def _reference(ref):
+    if ref is ParametersRef:
+        return {"properties": of_spec(ref)["properties"]}
+    return {} if ref is DistributionRef else _when("from", _TEXT, of_spec(ref))
+
+
+def _of_plain_type(annotation):
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return _of_type(arguments[0], arguments[1:])
@@ -125,32 +177,27 @@ def _of_type(annotation, metadata=()):
         return {"type": "object", "additionalProperties": _of_type(arguments[1])}
     if origin in (list, tuple):
         return {"type": "array", "items": _of_type(arguments[0])}
-    if isinstance(annotation, type) and issubclass(annotation, keys.Spec):
-        return _of_keys(annotation)
+    if isinstance(annotation, type) and issubclass(annotation, Spec):
+        return of_spec(annotation)
     return {"type": _TYPES[annotation]} if annotation in _TYPES else {}
 
 
 def _read_by(reader, annotation):
     function, limits = (reader.func, reader.keywords) if isinstance(reader, partial) else (reader, {})
-    if function is keys.check_number:
+    if function is values.check_number:
         return _limits(**limits)
-    if function is keys.check_integer:
+    if function is values.check_integer:
         return _limits(**limits) | {"type": "integer"}
-    if function is keys.check_ascending:
-        steps = _table(dict.fromkeys(("start", "stop", "step"), _NUMBER))
-        return steps | {"type": ["array", "object"], "items": _limits(**limits)}
-    if function is keys.check_formula:
-        return {"type": ["string", "number"]}
-    if function in (read_distribution, read_duration):
-        return _ref("distribution")
-    if annotation is Model:
-        return _ref("model")
-    if function is read_components:
-        of_a_table = {name: {} for name in DataSpec.model_fields}
-        return {"type": ["object", "string"], "properties": of_a_table, "additionalProperties": _of_keys(Component)}
+    if function is values.check_ascending:
+        return of_spec(values.EvenSteps) | {"type": ["array", "object"], "items": _limits(**limits)}
+    if function is values.check_list:
+        return _of_type(annotation)
     # Any other reader takes more forms than its result has. The rules for a list or a table still hold for those.
-    schema = _of_type(annotation)
-    return {rule: value for rule, value in schema.items() if rule in ("items", "additionalProperties")}
+    schema = {rule: value for rule, value in _of_type(annotation).items() if rule in ("items", "additionalProperties")}
+    if get_args(annotation)[1:] == (Component,):  # the entries may stand beside a table of them
+        keys = of_spec(DataSpec)["properties"]
+        schema["properties"] = {key: {"description": rules["description"]} for key, rules in keys.items()}
+    return schema
 
 
 def _limits(low=-math.inf, high=math.inf, exclusive=False):

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from dstoch.core.errors import InputError, locate_errors, suggest
-from dstoch.inputs.spec import Keys, read_tag, refuse_unknown_keys, without
+from dstoch.inputs.spec import Keys, Spec, read_tag, refuse_unknown_keys, without
 from dstoch.steps.contract import Kind
 from dstoch.steps.meta.axes import at_point, point_names, point_values, read_axes
 from dstoch.steps.meta.sweep import Sweep
@@ -15,22 +15,37 @@ from dstoch.steps.registry import KINDS, load_kind
 from dstoch.steps.step import PlainStep, Sources, Step
 
 
+class AnyStepSpec(Spec):
+    """The keys that are not a kind's own. `read_step` takes them off before the kind reads the rest."""
+
+    kind: object
+    """What the step does. It says which other keys the step has."""
+    like: object = None
+    """Another step, whose keys this one starts from. Its own are merged in table by table, and `false` removes one."""
+    sweep: object = None
+    """Runs the step at every combination of some keys' values. Each entry is named for a new dimension of the result."""
+    target: object = None
+    """Runs the step until an estimate is as precise as asked, in place of `replications`."""
+    uncertainty: object = None
+    """Also runs the step at draws of the fits that it takes, for a band from the uncertainty of their parameters."""
+
+
 def read_step(table: Keys, sources: Sources) -> Step:
     """Validate a step and prepare it, so that whatever can be refused is refused before any work.
 
     From the outside in, a step is a target around a sweep, whose points each propagate uncertainty through a plain step.
     """
     kind = load_kind(read_tag(table, "kind", KINDS))
-    refuse_unknown_keys(table, ["kind", "like", "target", *_sweepable_keys(kind)])
+    refuse_unknown_keys(table, _keys_of(kind))
     table = without(table, "kind")
     step = _read_target(kind, table, sources) if "target" in table else _read_sweep(kind, table, sources)
     _ = step.job
     return step
 
 
-def _sweepable_keys(kind: Kind[Any]) -> list[str]:
-    keys = [*kind.spec.fields_by_key(), "sweep"]
-    return [*keys, "uncertainty"] if kind.propagation else keys
+def _keys_of(kind: Kind[Any]) -> list[str]:
+    keys = [*kind.spec.fields_by_key(), *AnyStepSpec.model_fields]
+    return keys if kind.propagation else [key for key in keys if key != "uncertainty"]
 
 
 def _read_target(kind: Kind[Any], table: Keys, sources: Sources) -> Target:
@@ -57,7 +72,7 @@ def _read_sweep(kind: Kind[Any], table: Keys, sources: Sources) -> Step:
     with locate_errors("sweep"):
         axes = read_axes(table["sweep"])
         for dim, axis in axes.items():
-            if (key := axis.path[0]) not in (known := _sweepable_keys(kind)):
+            if (key := axis.path[0]) not in (known := _keys_of(kind)):
                 advice = suggest(key, known, "Name a key of this step, without the step's name.")
                 raise InputError(f'the step has no key "{key}". {advice}', dim, "key")
     table, names, tables = without(table, "sweep"), point_names(axes), []
