@@ -17,7 +17,7 @@ import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
-from dstoch.core.jit import kernel, subroutine
+from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.vectormath import exp, log
 from dstoch.methods.gamma.quadrature import GammaSums
 from dstoch.methods.gamma.trigonometry import argument, cosine_and_sine
@@ -170,7 +170,7 @@ def _gather_lowest_rates(shapes: Floats, rates: Floats, window: float) -> int:
     return count if total <= _MAX_SPLIT_SHAPE else 0
 
 
-@subroutine
+@inline
 def _minimum(values: Floats) -> float:
     least: float = values[0]
     for value in values:
@@ -261,7 +261,7 @@ def _find_saddle(
     return gap, width, False
 
 
-@subroutine
+@inline
 def _add_log_transform(
     shapes: Floats, distances: Floats, size: float, across: Floats, up: Floats, real: Floats, imaginary: Floats
 ) -> None:
