@@ -1,4 +1,4 @@
-"""Draw from any distribution inside a kernel, by a table of its inverse cumulative hazard.
+"""Kernels draw from any distribution through a table of its inverse cumulative hazard.
 
 The table has a polynomial for each eighth of an octave of the hazard, so the hazard's own bits find the row. A row
 that is not accurate enough, as at a kink, is halved until it is. One kernel thus serves every distribution, at the same

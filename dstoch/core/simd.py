@@ -1,4 +1,4 @@
-"""SIMD operations that let kernels work on eight numbers (lanes) in one vector register.
+"""These SIMD operations let kernels work on eight numbers (lanes) in one vector register.
 
 They are written as LLVM instructions, because the compiler does not vectorise a loop this short.
 Arrays are contiguous and hold 8-byte numbers. Positions count their elements as if they were flat.
@@ -29,7 +29,7 @@ _INDEX = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    """numba's type for a vector of `LANES` numbers."""
+    """This is numba's type for a vector of `LANES` numbers."""
 
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
@@ -38,7 +38,7 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    """Tells numba to keep a `_Lanes` in an LLVM vector."""
+    """This tells numba to keep a `_Lanes` in an LLVM vector."""
 
     def __init__(self, manager: DataModelManager, lanes: _Lanes) -> None:
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))

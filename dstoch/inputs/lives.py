@@ -12,8 +12,7 @@ from dstoch.core.errors import InputError
 from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.dates import EPOCH, seconds_in
 from dstoch.inputs.headings import missing_column_error, text_in_brackets
-from dstoch.inputs.life_columns import DATE_COLUMNS, choose_age_columns
-from dstoch.inputs.life_status import STATUS_COLUMNS, failure_flags
+from dstoch.inputs.life_columns import DATE_COLUMNS, STATUS_COLUMNS, choose_age_columns, failure_flags
 
 Datetimes = NDArray[np.datetime64]
 

@@ -20,7 +20,7 @@ _SUMMARY = (
 _TOTAL = re.compile(rf"({_SUMMARY})\.?( ?\(.*\))?:?", re.IGNORECASE)
 _MAY_BE_TOTAL = re.compile(rf"\b({_SUMMARY}|ergebnis)\b", re.IGNORECASE)
 _UNIT = re.compile(r"|[-–—%]|[(\[][^\d()\[\]][^()\[\]]*[)\]]")
-_MAX_TOTALS_TRIED = 5
+_MAX_TOTALS_TRIED = 5  # each try reads all the rows above it, so later labels are taken as names
 
 
 def split_at_header(

@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
 from dstoch.core.errors import some_of
-from dstoch.inputs.openpsa.definitions import Definition, Definitions, dependency_order
-from dstoch.inputs.openpsa.document import Element
+from dstoch.inputs.openpsa.document import Definition, Definitions, Element, dependency_order
 from dstoch.methods.renewal.closed_forms import unavailability_at
 from dstoch.methods.renewal.components import FOREVER, ComponentProcess, PeriodicTests, ProbabilityCurve
 
@@ -179,8 +178,8 @@ def _make_component(tag: str, values: list[float], slope: float) -> ComponentPro
         tests = PeriodicTests(given["first test"] / slope, given["interval"] / slope)
         repair = exponential("repair rate") if "repair rate" in given else Fixed(0)
         return ComponentProcess(exponential("rate"), repair, tests=tests, needs_crew=False)
-    life, repair = exponential("rate"), exponential("repair rate")
-    return ComponentProcess(life, repair, given.get("probability", 0.0), needs_crew=False)
+    on_demand = given.get("probability", 0.0)
+    return ComponentProcess(exponential("rate"), exponential("repair rate"), on_demand, needs_crew=False)
 
 
 class Expressions:

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dstoch.core.errors import InputError, some_of, suggest
-from dstoch.inputs.openpsa.definitions import EVENTS, Definition, Definitions, dependency_order
-from dstoch.inputs.openpsa.document import Element, read_document
+from dstoch.inputs.openpsa.document import EVENTS, Definition, Definitions, Element, dependency_order, read_document
 from dstoch.inputs.openpsa.expressions import Expressions
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.structure.logic import ALWAYS, NEVER, Logic, LogicBuilder
