@@ -486,4 +486,4 @@ def _longer(array: NDArray[S], used: int, more: int) -> NDArray[S]:
 
 
 def _with_room(columns: T, used: int, more: int) -> T:
-    return columns._make(_longer(column, used, more) for column in columns)
+    return type(columns)._make(_longer(column, used, more) for column in columns)
