@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors, some_of
@@ -13,7 +13,7 @@ from dstoch.core.expression import NAME
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
 from dstoch.inputs.spec import Spec
-from dstoch.steps.result import Array
+from dstoch.steps.result import Array, Variables
 
 Parameters = Mapping[str, float]
 
@@ -25,6 +25,8 @@ _SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantil
 
 class Model(Spec):
     """A stochastic model that a step can simulate."""
+
+    variables: ClassVar[Variables] = Variables()  # those that the model adds to a simulation's result
 
     type: str
 
