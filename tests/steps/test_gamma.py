@@ -10,6 +10,7 @@ import dstoch
 from dstoch.cli.main import cli
 from tests.helpers import ROOT, SIGMAS, plain_xarray
 from tests.methods.gamma.references import PAPER, Case, increments_of, inspections
+from tests.steps.meta.in_memory import run_in_memory
 
 DATA = inspections(np.random.default_rng(1), lambda t: 5 * t, lambda t: 2, units=6, readings=3, start=0)
 LEVELS = {"unit": DATA["unit"], "time": DATA["time"], "level": DATA["value"]}
@@ -48,6 +49,21 @@ def test_later_steps_take_a_fits_estimates(client, store):
     law = {"kind": "gamma-cdf", "shape": "c * t", "rate": "b", "parameters": {"from": "fit"}, "time": 8, "x": [20]}
     results = dstoch.run({"steps": {"fit": FIT | {"times": [8]}, "law": law}}, out=store, client=client)
     assert results["law"]["cdf"].values == pytest.approx(1 - results["fit"]["life_cdf"].values)
+
+
+@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_plant_takes_the_life_of_any_stationary_gamma_process(seed):
+    rng = np.random.default_rng(seed)
+    c, b = rng.uniform([1, 2], [3, 4]).tolist()
+    data = {"unit": [1, 2, 3], "time": rng.uniform(1, 100, 3), "value": [5, 6, 7]}
+    wear = FIT | {"data": data, "threshold": 4, "parameters": {"c": c, "b": b}}
+    pipe = {"life": {"from": "wear"}, "repair": {"dist": "fixed", "value": 1e9}}
+    plant = {"kind": "availability", "method": "exact", "structure": {"works": "pipe"}, "components": {"pipe": pipe}}
+    steps = {"wear": wear, "plant": plant | {"horizon": 10, "intervals": 4}}
+    result = run_in_memory(steps)["plant"].isel(time=slice(1, None))
+    expected = stats.gamma(c * result["time"].values, scale=1 / b).cdf(4)
+    np.testing.assert_allclose(result["availability"], expected, rtol=1e-5)
 
 
 def test_a_finer_precision_extends_a_store(client, store):

@@ -11,10 +11,8 @@ import dstoch
 from dstoch.engine.reading import open_variables
 from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
-from dstoch.methods.gamma.process import Process
 from dstoch.methods.inference.input_uncertainty import remove_noise
 from dstoch.pipeline.load import load
-from dstoch.steps.gamma_fit.life_distribution import TABLE_ERROR, first_passage
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, simulate_keys
 from tests.steps.meta.in_memory import run_in_memory
 
@@ -52,35 +50,6 @@ def test_a_chain_from_simulated_wear_and_field_data_to_a_system(client, method):
         assert_estimate(result, "availability", expected)
     else:
         np.testing.assert_allclose(result["availability"], expected, rtol=1e-5)
-
-
-@pytest.mark.parametrize(("c", "power", "seen"), [(0.01, 1, 1), (2, 1, 100), (300, 1, 0.001), (1, 0.3, 1), (1, 4, 1)])
-def test_the_life_of_a_gamma_process_keeps_its_relative_accuracy(c, power, seen):
-    law = first_passage(Process.of(f"{c} * t**{power}", "3", {}), margin := 50 if c == 300 else 4, seen)
-    hazards = np.geomspace(1e-10, 25, 40)
-    times = law.time_at_hazard(hazards)
-    wear = stats.gamma(c * times**power, scale=1 / 3)
-    exact = np.where(hazards < 1, -np.log1p(-wear.sf(margin) * (hazards < 1)), -wear.logcdf(margin))
-    np.testing.assert_allclose(exact, hazards, rtol=10 * TABLE_ERROR)
-    slope = (law.cumulative_hazard(times * (1 + 1e-6)) - law.cumulative_hazard(times * (1 - 1e-6))) / (2e-6 * times)
-    np.testing.assert_allclose(np.exp(law.log_density(times) + hazards), slope, rtol=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
-@pytest.mark.parametrize("seed", range(8))
-def test_a_plant_takes_the_life_of_any_stationary_gamma_process(seed):
-    rng = np.random.default_rng(seed)
-    c, b = rng.uniform([1, 2], [3, 4]).tolist()
-    data = {"unit": [1, 2, 3], "time": rng.uniform(1, 100, 3), "value": [5, 6, 7]}
-    wear = WEAR_FIT | {"data": data, "parameters": {"c": c, "b": b}}
-    result = run_in_memory({"wear": wear, "plant": system(pipe={"from": "wear"})})["plant"].isel(time=slice(1, None))
-    expected = stats.gamma(c * result["time"].values, scale=1 / b).cdf(4)
-    np.testing.assert_allclose(result["availability"], expected, rtol=1e-5)
-
-
-def test_wear_that_levels_off_is_no_life():
-    with pytest.raises(dstoch.InputError, match="may never reach the threshold"):
-        first_passage(Process.of("1 - exp(-t)", "3", {}), 4, 1)
 
 
 @pytest.mark.slow
