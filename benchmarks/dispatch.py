@@ -58,7 +58,7 @@ def pretend(_blocks, summary, numbers):
 
 def cost_of_a_task(workers):
     """Return the processor seconds of the driver and of the scheduler, in each of three rounds."""
-    blocks = load(DEMO).steps["gates"].blocks()[0]
+    blocks = load(DEMO).steps["gates"].job.blocks[0]
     visit = partial(pretend, blocks, blocks.statistic.summarise(blocks.compute(blocks.items(0))))
     private = {"host": LOOPBACK, "protocol": "tls://", "security": (security := Security.temporary())}
     private |= {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}

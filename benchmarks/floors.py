@@ -22,7 +22,7 @@ def draw(key, batches, out):
 
 def block_of(step, variates, repeats):
     """Return a case that computes a step's first block, with no summary, and counts its variates."""
-    blocks = load({"steps": {"step": step}}).steps["step"].blocks()[0]
+    blocks = load({"steps": {"step": step}}).steps["step"].job.blocks[0]
     return lambda: sum(variates(blocks.compute(blocks.items(0))) for _ in range(repeats))
 
 

@@ -10,7 +10,7 @@ from jsonschema import Draft7Validator
 import dstoch
 from dstoch.cli.main import cli
 from dstoch.pipeline.load import load
-from dstoch.steps.kinds import KINDS
+from dstoch.steps.registry import KINDS
 from tests.helpers import ROOT
 from tools.files import EVERY_KIND, generated, pinned
 from tools.interface import promises

@@ -13,7 +13,7 @@ import pytest
 from jsonschema import Draft7Validator
 
 from dstoch.cli.main import cli
-from dstoch.steps.kinds import KINDS
+from dstoch.steps.registry import KINDS
 from tests.helpers import ROOT
 from tools.schema import pipeline_schema
 

@@ -90,7 +90,7 @@ def value_of(rules):
     if "$ref" in rules:
         return rules["$ref"].rpartition("/")[2]
     if "anyOf" in rules:
-        return " or ".join(map(value_of, rules["anyOf"]))
+        return " or ".join(dict.fromkeys(word for each in rules["anyOf"] for word in value_of(each).split(" or ")))
     if "enum" in rules:
         return ", ".join(f"`{json.dumps(choice)}`" for choice in rules["enum"])
     types = [rules["type"]] if isinstance(rules.get("type"), str) else rules.get("type", [])

@@ -194,9 +194,12 @@ def _read_by(reader, annotation):
         return _of_type(annotation)
     # Any other reader takes more forms than its result has. The rules for a list or a table still hold for those.
     schema = {rule: value for rule, value in _of_type(annotation).items() if rule in ("items", "additionalProperties")}
-    if get_args(annotation)[1:] == (Component,):  # the entries may stand beside a table of them
+    if get_args(annotation)[1:] == (Component,):  # beside the keys that read a table, whose names a component may have
         keys = of_spec(DataSpec)["properties"]
-        schema["properties"] = {key: {"description": rules["description"]} for key, rules in keys.items()}
+        schema["properties"] = {
+            key: {"anyOf": [rules, {"type": "object"}], "description": rules["description"]}
+            for key, rules in keys.items()
+        }
     return schema
 
 

@@ -4,7 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -30,17 +30,45 @@ def run(
     *,
     workers: int | None = None,
     cluster: "ClusterSource | None" = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> xr.DataTree:
-    """Run or resume a pipeline, and return its results with a node for each step.
+    """Run or resume a pipeline, and return its results.
 
-    `pipeline` is the path of a TOML file, or the same as a dict. `out` is the store, a folder or an address in object
-    storage: by default NAME.zarr in the current folder for a file NAME.toml, and for a dict a temporary one whose
-    results are loaded into memory. The work goes to `client`, or to the `cluster` that a file or dict describes, or
-    else to a private local cluster of `workers` cores, by default all.
-    `overrides` maps dotted keys to values, like `--set`. `overwrite` replaces the steps that have changed.
+    Parameters
+    ----------
+    pipeline
+        The path of a TOML file, or the same keys as a dict.
+    out
+        The store: a folder, or an address in object storage. By default a file NAME.toml goes to NAME.zarr in the
+        current folder, and a dict to a temporary store whose results are loaded into memory.
+    client
+        A Dask client to do the work. Without it or `cluster`, a private cluster is started on this machine.
+    workers
+        How many of this machine's cores to use. By default, all.
+    cluster
+        The path of a cluster file, or the same keys as a dict.
+    overrides
+        Values that replace the pipeline's, by dotted keys such as "wear.replications", as with `--set`.
+    overwrite
+        Whether to replace the stored results of steps that have changed. Otherwise such a change is refused.
+    quiet
+        Whether to print no progress.
+
+    Returns
+    -------
+    xarray.DataTree
+        A node for each step. Each of a step's warnings is also issued as a `DstochWarning`.
+
+    Examples
+    --------
+    >>> import dstoch
+    >>> model = {"type": "gamma", "shape": "2 * t", "rate": 1}
+    >>> pipeline = {"steps": {"wear": {"kind": "simulate", "model": model, "times": [1, 3], "replications": 10_000}}}
+    >>> results = dstoch.run(pipeline, "wear.zarr", workers=1, quiet=True)
+    >>> results["wear"]["level_mean"].values.round()
+    array([2., 6.])
     """
     from dstoch.engine.display import display
     from dstoch.pipeline.placement import Placement, run_at
@@ -69,7 +97,29 @@ def run(
 
 
 def open(store: Location) -> xr.DataTree:
-    """Open a store's finished steps lazily, and warn of the others. A missing or damaged chunk raises when read."""
+    """Open the finished steps of a store, and warn of any others.
+
+    Kept runs are read only when they are used. A chunk that is missing or damaged then raises a `StoreError`.
+
+    Parameters
+    ----------
+    store
+        A folder, or an address in object storage.
+
+    Returns
+    -------
+    xarray.DataTree
+        A node for each finished step.
+
+    Examples
+    --------
+    >>> import dstoch
+    >>> model = {"type": "gamma", "shape": "2 * t", "rate": 1}
+    >>> pipeline = {"steps": {"wear": {"kind": "simulate", "model": model, "times": [1, 3], "replications": 10_000}}}
+    >>> _ = dstoch.run(pipeline, "wear.zarr", workers=1, quiet=True)
+    >>> dstoch.open("wear.zarr")["wear"]["level"].shape
+    (10000, 2)
+    """
     opened = Store(store)
     finished = finished_steps(opened)
     if unfinished := [name for name in opened.step_names() if name not in finished]:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dstoch.core.errors import InputError, StoreError, some_of
 from dstoch.engine.stored_step import StepRecord, StoredStep
@@ -14,7 +14,7 @@ _DIGESTS = "settings of"  # starts a key whose values would tell a user nothing
 
 
 class Action(Enum):
-    """Each value is the word that reports it."""
+    """What a run does with a step. Each value is the word that reports it."""
 
     COMPUTE = "computed"
     SKIP = "skipped"
@@ -26,9 +26,11 @@ class Action(Enum):
 
 
 class _Change(NamedTuple):
+    """A setting that differs between the store and the pipeline."""
+
     key: str
-    old: Any
-    new: Any
+    old: object
+    new: object
 
     def __str__(self) -> str:
         if self.key.startswith(_DIGESTS):
@@ -40,7 +42,8 @@ class _Change(NamedTuple):
 
 
 def _excerpt(text: str, start: int) -> str:
-    return "..." * (start > 0) + text[start : start + _EXCERPT] + "..." * (len(text) > start + _EXCERPT)
+    before, after = "..." if start else "", "..." if len(text) > start + _EXCERPT else ""
+    return before + text[start : start + _EXCERPT] + after
 
 
 def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
@@ -58,7 +61,7 @@ def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
             f"differs from the step in the store: {some_of(refused, 4)}. "
             "Use --overwrite (overwrite=True in Python) to replace its result, or choose another store."
         )
-    if any(_covers(step, change) for change in changes):
+    if any(_extends(step, change) for change in changes):
         return Action.EXTEND
     if changes or not record.digests:
         return Action.RESUME
@@ -78,12 +81,12 @@ def _without_record(stored: StoredStep, *, overwrite: bool) -> Action:
     return Action.OVERWRITE
 
 
-def _changes(step: Step, stored: Mapping[str, Any]) -> Iterator[_Change]:
-    old, new = _flattened(stored), _flattened(step.settings())
+def _changes(step: Step, stored: Mapping[str, object]) -> Iterator[_Change]:
+    old, new = _flatten(stored), _flatten(step.settings())
     if old.get("kind") != new["kind"]:
         yield _Change("kind", old.get("kind"), new["kind"])
         return
-    chosen = _flattened(step.settings(defaults=False))
+    chosen = _flatten(step.settings(defaults=False))
     for key in {**new, **old}:
         # A key that an earlier release did not know is no change while it has its default.
         if old.get(key) != new.get(key) and (key in old or key in chosen):
@@ -91,18 +94,18 @@ def _changes(step: Step, stored: Mapping[str, Any]) -> Iterator[_Change]:
 
 
 def _keeps_the_work(step: Step, record: StepRecord, change: _Change) -> bool:
-    """What was asked for but never finished may be taken back, as far as what was."""
+    """Say whether a change only extends the step. An unfinished extension may be taken back, to what was finished."""
     if change.key not in step.extendable_keys() or change.new is None:
         return False
-    return record.finished is None or _covers(step, change._replace(old=_flattened(record.finished).get(change.key)))
+    return record.finished is None or _extends(step, change._replace(old=_flatten(record.finished).get(change.key)))
 
 
-def _covers(step: Step, change: _Change) -> bool:
+def _extends(step: Step, change: _Change) -> bool:
     return change.old is None or step.extendable_keys()[change.key](change.new, change.old)
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _flatten(table: Mapping[str, object], prefix: str = "") -> dict[str, object]:
+    flat: dict[str, object] = {}
     for key, value in table.items():
-        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat

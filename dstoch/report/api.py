@@ -19,10 +19,28 @@ StepResult = xr.Dataset | xr.DataTree
 
 
 def plot(result: StepResult, name: str | None = None, *, readings: StepResult | None = None) -> Figure:
-    """Draw one of a step's plots, by default its first, as a matplotlib Figure.
+    """Draw one of a step's plots.
 
-    `result` is a node of `dstoch.open` or `dstoch.run`, or what a step's plain function returns. `readings` is a
-    likelihood whose readings go on a simulation's fan; a node finds one in its own tree.
+    Parameters
+    ----------
+    result
+        One step's node of `dstoch.open` or `dstoch.run`, or what a step's plain function returns.
+    name
+        Which plot. By default it is the first; `plots` gives all the names.
+    readings
+        A result with readings, such as that of `likelihood`, to draw over a model's runs. A node finds one in its own
+        tree.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import dstoch
+    >>> result = dstoch.simulate(dstoch.Gamma(shape="2 * t", rate=1), {}, [1, 3], replications=1000)
+    >>> dstoch.plot(result, "fan").get_suptitle()
+    'level over time'
     """
     known = _plots(result, readings)
     if (chosen := known.get(name or next(iter(known), ""))) is None:
@@ -31,7 +49,28 @@ def plot(result: StepResult, name: str | None = None, *, readings: StepResult | 
 
 
 def plots(result: StepResult, *, readings: StepResult | None = None) -> dict[str, Figure]:
-    """Draw all of a step's plots, by name. The arguments are those of `plot`."""
+    """Draw all of a step's plots.
+
+    Parameters
+    ----------
+    result
+        One step's node of `dstoch.open` or `dstoch.run`, or what a step's plain function returns.
+    readings
+        A result with readings, such as that of `likelihood`, to draw over a model's runs. A node finds one in its own
+        tree.
+
+    Returns
+    -------
+    dict
+        A matplotlib figure under each plot's name.
+
+    Examples
+    --------
+    >>> import dstoch
+    >>> result = dstoch.simulate(dstoch.Gamma(shape="2 * t", rate=1), {}, [1, 3], replications=1000)
+    >>> list(dstoch.plots(result))
+    ['fan', 'distribution']
+    """
     return {name: each.figure() for name, each in _plots(result, readings).items()}
 
 
@@ -53,7 +92,31 @@ def _dataset(result: StepResult) -> xr.Dataset:
 
 
 def write_report(store: Location, out: str | os.PathLike[str] | None = None, *, title: str | None = None) -> Path:
-    """Write a store's report as one HTML page, by default NAME.html in the current folder, and return its path."""
+    """Write a store's report as one HTML page. Any part that has to be left out brings a `DstochWarning`.
+
+    Parameters
+    ----------
+    store
+        A folder, or an address in object storage.
+    out
+        The page's path, which must end in .html. By default the store NAME.zarr gives NAME.html in the current folder.
+    title
+        The page's title. By default it is the store's name.
+
+    Returns
+    -------
+    pathlib.Path
+        Where the page was written.
+
+    Examples
+    --------
+    >>> import dstoch
+    >>> model = {"type": "gamma", "shape": "2 * t", "rate": 1}
+    >>> pipeline = {"steps": {"wear": {"kind": "simulate", "model": model, "times": [1, 3], "replications": 10_000}}}
+    >>> _ = dstoch.run(pipeline, "wear.zarr", workers=1, quiet=True)
+    >>> dstoch.write_report("wear.zarr", title="Wear of the liner").name
+    'wear.html'
+    """
     from dstoch.report.contents import read_contents
     from dstoch.report.files import page_path, write_page
 

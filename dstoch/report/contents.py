@@ -21,7 +21,7 @@ from dstoch.steps.registry import KINDS
 
 @dataclass
 class Contents:
-    """`results` are in the pipeline's order. `gaps` grows as parts turn out to be unreadable."""
+    """What a store holds. `results` are in the pipeline's order, and `gaps` grows as parts turn out to be unreadable."""
 
     name: str
     run: Mapping[str, Any]
@@ -31,6 +31,7 @@ class Contents:
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
+        """Make one part of the report. If that fails, note the gap and go on."""
         try:
             yield
         except DstochError as error:

@@ -4,7 +4,7 @@ import base64
 import json
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import xarray as xr
@@ -21,7 +21,7 @@ from dstoch.steps.summary import Table
 
 _MAX_ROWS = 40
 _MAX_SETTINGS = 200
-_LONGEST_SETTING = 2000
+_MAX_SETTING_LENGTH = 2000
 
 
 class Picture(NamedTuple):
@@ -103,13 +103,14 @@ def _is_fit(result: xr.Dataset) -> bool:
     return kind in KINDS and any(issubclass(export, Fit) for export in load_kind(kind).exports)
 
 
-def _settings_text(settings: Mapping[str, Any]) -> str:
+def _settings_text(settings: Mapping[str, object]) -> str:
     lines = list(_lines(dict(sorted(settings.items(), key=lambda item: item[0] != "kind"))))
-    more = [f"... and {len(lines) - _MAX_SETTINGS:,} more, in the store"] * (len(lines) > _MAX_SETTINGS)
-    return "\n".join([*lines[:_MAX_SETTINGS], *more])
+    if len(lines) > _MAX_SETTINGS:
+        lines[_MAX_SETTINGS:] = [f"... and {len(lines) - _MAX_SETTINGS:,} more, in the store"]
+    return "\n".join(lines)
 
 
-def _lines(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+def _lines(table: Mapping[str, object], prefix: str = "") -> Iterator[str]:
     """Write settings much as a pipeline file would, a short table on one line."""
     for key, value in table.items():
         if value is None or value in ({}, []):
@@ -117,11 +118,13 @@ def _lines(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
         text = _inline(value)
         if isinstance(value, dict) and len(text) > 80:
             yield from _lines(value, f"{prefix}{key}.")
+        elif len(text) > _MAX_SETTING_LENGTH:
+            yield f"{prefix}{key} = {text[:_MAX_SETTING_LENGTH]} ..."
         else:
-            yield f"{prefix}{key} = {text[:_LONGEST_SETTING]}{' ...' * (len(text) > _LONGEST_SETTING)}"
+            yield f"{prefix}{key} = {text}"
 
 
-def _inline(value: Any) -> str:
+def _inline(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{key} = {_inline(part)}' for key, part in value.items() if part not in (None, {}))} }}"
     if isinstance(value, list):

@@ -14,6 +14,7 @@ from dstoch.core.wording import NO_UNIT
 from dstoch.inputs.spec import KeyPath, Spec
 from dstoch.inputs.values import Seed, TimeUnit
 from dstoch.steps.refs import find_references
+from dstoch.steps.summary import Metric, Table, scalar_metrics
 
 if TYPE_CHECKING:  # `dstoch fit` reads a spec, and should not wait for xarray
     import xarray as xr
@@ -22,7 +23,6 @@ if TYPE_CHECKING:  # `dstoch fit` reads a spec, and should not wait for xarray
     from dstoch.engine.blocks import Blocks, Work
     from dstoch.engine.estimate import TrialWork
     from dstoch.steps.result import Array, Result, Variables
-    from dstoch.steps.summary import Metric, Table
 
 S = TypeVar("S", bound="StepSpec")
 
@@ -142,7 +142,7 @@ class Kind(Generic[S]):
     """What the command line prints and the report tabulates."""
     findings: Callable[[xr.Dataset], Iterable[str]]
     """What the result says, in sentences for the report. The first is the headline."""
-    metrics: Callable[[xr.Dataset], Iterable[Metric]]
+    metrics: Callable[[xr.Dataset], Iterable[Metric]] = scalar_metrics
     """What a sweep compares its points by, the most telling first. The result has the swept dimensions."""
     plots: str
     """The name of a module with a function `plots(result, others)`. It is imported on demand, as matplotlib is slow."""

@@ -74,6 +74,13 @@ def swept_keys(result: xr.Dataset) -> dict[str, str]:
     return {dim: key for dim, key in json.loads(result.attrs.get("sweeps", "{}")).items() if dim in result.dims}
 
 
+def scalar_metrics(result: xr.Dataset) -> Iterator[Metric]:
+    """Yield every variable that is a single number at each point."""
+    for name in map(str, result.data_vars):
+        if set(result[name].dims) == set(swept_keys(result)) and not name.endswith(("_se", "_change")):
+            yield Metric(name, name, result)
+
+
 def fit_metrics(result: xr.Dataset) -> Iterator[Metric]:
     """Yield the log likelihood and the estimates. Where each unit was fitted alone, they are the first unit's."""
     by_unit = "unit" in result["loglik"].dims

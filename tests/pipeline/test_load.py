@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from dstoch import InputError
 from dstoch.pipeline.load import load
-from dstoch.steps.kinds import KINDS
+from dstoch.steps.registry import load_kind
 from tests.helpers import DEMO, GATE, PAPER, ROOT, likelihood_keys, simulate_keys, study
 from tests.marks import first_few_quick
 
@@ -132,7 +132,9 @@ EVERY_KIND = tomllib.loads((ROOT / "tests/stores/every-kind.toml").read_text(enc
 
 def places_in(table, kind):
     """Return the dotted keys that a step has, and those that it could have."""
-    return sorted({*KINDS[kind].model_fields, "sweep", "target", "uncertainty", *written_in(table)})
+    return sorted(
+        {*load_kind(kind).spec.fields_by_key(), "kind", "like", "sweep", "target", "uncertainty", *written_in(table)}
+    )
 
 
 def written_in(table):
@@ -165,6 +167,6 @@ def test_any_value_is_accepted_or_refused_cleanly(key, value):
     except InputError as error:
         refusal = str(error)
     else:
-        assert all(step.settings() and step.blocks() for step in steps.values())
+        assert all(step.settings() and step.job.blocks for step in steps.values())
         return
     assert 'key "' in refusal

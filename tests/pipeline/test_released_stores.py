@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import dstoch
-from dstoch.steps.kinds import KINDS
+from dstoch.steps.registry import KINDS
 from tests.helpers import ROOT, result_files
 from tools.files import EVERY_KIND
 

@@ -1,9 +1,9 @@
 import pytest
-from dstoch.report.kinds import findings_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dstoch.presentation.words import format_number, format_percent
+from dstoch.report.summaries import findings_of
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import xarray as xr
 
 import dstoch
 from dstoch.presentation.canvas import Plot, encode_figure, histogram, line, one_panel, rows
-from dstoch.report.kinds import KINDS, findings_of
-from dstoch.steps import kinds
+from dstoch.report.summaries import findings_of
+from dstoch.steps.registry import KINDS
 
 EXPECTED = {
     "gates": ["fan", "distribution", "surface"],
@@ -45,7 +45,7 @@ def texts(figure):
 
 
 def test_every_kind_of_step_has_its_words_and_plots(tree):
-    assert set(KINDS) == set(kinds.KINDS) == {node.attrs["kind"] for node in tree.children.values()}
+    assert set(KINDS) == {node.attrs["kind"] for node in tree.children.values()}
 
 
 @pytest.mark.parametrize("step", EXPECTED)

@@ -6,13 +6,12 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from dstoch.report.kinds import findings_of
-from dstoch.steps.study.headlines import swept_answers
 from scipy import stats
 
 import dstoch
 from dstoch.engine.blocks import WorkInMemory
 from dstoch.pipeline.load import load
+from dstoch.report.summaries import findings_of
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, likelihood_keys, plain_xarray, result_files, simulate_keys
 
 PUMP = {
@@ -37,7 +36,7 @@ def arrivals(*rates, **changes):
 
 
 def in_memory(pipeline, seed=0):
-    return load(pipeline | {"seed": seed}).steps["a"].compute(WorkInMemory())
+    return (step := load(pipeline | {"seed": seed}).steps["a"]).job.run(WorkInMemory()).to_dataset(step.plain.kind.name)
 
 
 def test_each_point_has_the_runs_and_the_summaries_of_the_step_alone(client, store):

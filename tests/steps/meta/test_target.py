@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from dstoch.steps.study.target import Target
 
 import dstoch
 from dstoch.engine.cluster import local_cluster
 from dstoch.pipeline.load import load
+from dstoch.steps.meta.target import TargetSpec
 from tests.helpers import ARRIVALS, result_files
 
 
@@ -82,7 +82,7 @@ def test_a_label_that_only_a_later_point_has_is_accepted():
 
 def test_a_dimension_without_labels_is_chosen_by_number():
     result = xr.Dataset({"density": ("observation", [5.0, 6]), "density_se": ("observation", [0.2, 0.1])})
-    assert Target(variable="density", se=1, max_replications=10, at={"observation": 1}).error_in(result) == 0.1
+    assert TargetSpec(variable="density", se=1, max_replications=10, at={"observation": 1}).largest_error(result) == 0.1
 
 
 def test_a_target_and_a_number_of_runs_are_not_both_taken():

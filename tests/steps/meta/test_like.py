@@ -1,0 +1,132 @@
+"""A step that is `like` another equals the same step written out."""
+
+import re
+
+import pytest
+
+import dstoch
+from dstoch.pipeline.load import load
+from tests.helpers import ARRIVALS, GATE, PAPER, ROOT, simulate_keys
+
+LIFE, REPAIR = {"dist": "weibull", "scale": 9, "shape": 2}, {"dist": "exponential", "mean": 1}
+DEFAULT = {"default": {"life": LIFE, "repair": REPAIR}}
+PLANT = {
+    "kind": "availability",
+    "structure": {"works": "a or b"},
+    "components": DEFAULT | {"a": {"life": LIFE | {"scale": 5}}},
+    "horizon": 10,
+    "intervals": 5,
+    "crews": 1,
+    "replications": 100,
+}
+FIT = {
+    "kind": "life-fit",
+    "dist": "exponential",
+    "data": {"time": [1, 2, 4], "status": ["failed", "failed", "suspended"]},
+}
+SWEEP = {"sweep": {"size": {"key": "crews", "values": [1, 2]}}}
+TARGET = {"target": {"variable": "downtime_mean", "se": 0.1, "max_replications": 5000}}
+CALIBRATION = {"kind": "calibrate", "model": ARRIVALS, "data": {"time": [1, 2], "n": [1, 3]}, "start": {"lam": 4}}
+
+
+def without(table, *keys):
+    return {key: value for key, value in table.items() if key not in keys}
+
+
+def with_a(**keys):
+    return PLANT | {"components": DEFAULT | {"a": keys}}
+
+
+def settings(steps, overrides=None):
+    return load({"steps": {"fit": FIT, "rate": CALIBRATION, **steps}}, overrides).steps["variant"].settings()
+
+
+CASES = {
+    "nothing": (PLANT, {}, PLANT),
+    "a top key": (PLANT, {"horizon": 20}, PLANT | {"horizon": 20}),
+    "one parameter": (
+        PLANT,
+        {"components": {"a": {"life": {"shape": 3}}}},
+        with_a(life=LIFE | {"scale": 5, "shape": 3}),
+    ),
+    "a parameter of the default's": (
+        PLANT,
+        {"components": {"a": {"repair": {"mean": 2}}}},
+        with_a(life=LIFE | {"scale": 5}, repair=REPAIR | {"mean": 2}),
+    ),
+    "a rate for a mean": (
+        with_a(repair=REPAIR),
+        {"components": {"a": {"repair": {"dist": "exponential", "rate": 4}}}},
+        with_a(repair=REPAIR | {"mean": 0.25}),
+    ),
+    "another family": (PLANT, {"components": {"a": {"life": REPAIR}}}, with_a(life=REPAIR)),
+    "a fit for a family": (PLANT, {"components": {"a": {"life": {"from": "fit"}}}}, with_a(life={"from": "fit"})),
+    "a family for a fit": (with_a(life={"from": "fit"}), {"components": {"a": {"life": LIFE}}}, with_a(life=LIFE)),
+    "another form of structure": (
+        PLANT,
+        {"structure": {"cuts": [["a"], ["b"]]}},
+        PLANT | {"structure": {"cuts": [["a"], ["b"]]}},
+    ),
+    "times for intervals": (PLANT, {"times": [1, 10]}, without(PLANT, "intervals") | {"times": [1, 10]}),
+    "removing keys": (
+        PLANT,
+        {"crews": False, "components": {"a": False}},
+        without(PLANT, "crews") | {"components": DEFAULT},
+    ),
+    "a target for replications": (PLANT, TARGET, without(PLANT, "replications") | TARGET),
+    "replications for a target": (without(PLANT, "replications") | TARGET, {"replications": 100}, PLANT),
+    "a sweep": (PLANT | SWEEP, {"horizon": 20}, PLANT | SWEEP | {"horizon": 20}),
+    "removing a sweep": (PLANT | SWEEP, {"sweep": {"size": False}, "crews": 2}, PLANT | {"crews": 2}),
+    "a fit for all the parameters": (
+        simulate_keys(model=ARRIVALS, parameters={"lam": 1}),
+        {"parameters": {"from": "rate"}},
+        simulate_keys(model=ARRIVALS, parameters={"from": "rate"}),
+    ),
+    "inside a Python object": (
+        simulate_keys(model=dstoch.Corrosion(lattice=(5, 5))),
+        {"model": {"neighbours": 8}, "parameters": {"q": 2}},
+        simulate_keys(model=GATE | {"lattice": [5, 5], "neighbours": 8}, parameters=PAPER | {"q": 2}),
+    ),
+    "other columns": (
+        FIT,
+        {"data": {"lower": [1, 2], "upper": [2, 3]}},
+        FIT | {"data": {"lower": [1, 2], "upper": [2, 3]}},
+    ),
+    "beside a table": (
+        PLANT | {"components": "name,mttf,mttr\na,5,1\nb,7,2\n"},
+        {"components": {"b": {"repair": {"mean": 3}}}},
+        PLANT | {"components": "name,mttf,mttr\na,5,1\nb,7,3\n"},
+    ),
+}
+
+
+@pytest.mark.parametrize(("base", "own", "written_out"), CASES.values(), ids=CASES)
+def test_a_variant_equals_the_step_written_out(base, own, written_out):
+    assert settings({"variant": {"like": "base", **own}, "base": base}) == settings({"variant": written_out})
+
+
+def test_an_override_reaches_the_variants_of_a_step_and_theirs():
+    steps = {"base": PLANT, "longer": {"like": "base", "horizon": 20}, "variant": {"like": "longer", "seed": 3}}
+    overrides = {"base.crews": 2, "base.horizon": 5, "variant.components.a.life.scale": 9}
+    assert settings(steps, overrides) == settings(
+        {"variant": with_a(life=LIFE) | {"crews": 2, "horizon": 20, "seed": 3}}
+    )
+
+
+def test_a_variant_does_not_wait_for_the_step_that_it_is_like():
+    assert load(ROOT / "pipelines/plant-study.toml").sources["valve_repair"] == ["pumps", "valves", "pipes"]
+
+
+@pytest.mark.parametrize(
+    ("steps", "message"),
+    [
+        ({"variant": {"like": "bass"}, "base": PLANT}, 'key "like": there is no step "bass". Did you mean "base"?'),
+        ({"variant": {"like": 3}}, 'key "like": must be the name of a step'),
+        ({"variant": {"like": "base"}, "base": {"like": "variant"}}, "variant is like base is like variant"),
+        ({"variant": {"like": "base", "crew": 2}, "base": PLANT}, 'step "variant", key "crew": unknown key'),
+        ({"variant": {"like": "base", "crews": 3}, "base": PLANT | SWEEP}, "Add sweep.size = false"),
+    ],
+)
+def test_a_faulty_variant_is_refused(steps, message):
+    with pytest.raises(dstoch.InputError, match=re.escape(message)):
+        settings(steps)
