@@ -127,7 +127,7 @@ def family_keys(family):
 
 
 def _distribution():
-    """Beside a table of components, a distribution may be only the parameters that change. So `dist` is not required."""
+    """Beside a table of components, a distribution may list only what changes. So `dist` is not required."""
     cases = [_when("dist", {"const": name}, _table({"dist": {}} | family_keys(name))) for name in FAMILIES]
     family = {"enum": list(FAMILIES), "description": "The family, which says what other keys there are."}
     properties = {"dist": family} | of_spec(DistributionRef)["properties"]

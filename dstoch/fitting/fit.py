@@ -52,7 +52,7 @@ class Fit:
         return self.sampler(count, rng)
 
     def at(self, values: Floats) -> Self:
-        """Return the fit with one draw in place of its estimates. It holds no data, so it is small enough for a task."""
+        """Return the fit with one draw in place of its estimates. It holds no data, so a task can carry it."""
         return replace(self, estimates=dict(zip(self.estimates, values.tolist(), strict=True)), sampler=None)
 
 
@@ -86,8 +86,8 @@ def draw_parameters(
     """Draw a maximum-likelihood fit's parameters: in proportion to their likelihood, or from its Student approximation.
 
     `intervals` has the lower and the upper bounds, if they were computed. `log_likelihood` takes parameter values, one
-    set a row; without it, or with many `observations`, the approximation is used. `from_zero` marks the parameters whose
-    range includes its end at 0: a likelihood that is cut off there is not normal, however many observations there are.
+    set a row; without it, or with many `observations`, the approximation is used. `from_zero` marks the parameters
+    whose range includes its end at 0: a likelihood that is cut off there is not normal, even with many observations.
     """
     if not transform.free.any():
         return Draws(np.tile(transform.estimates, (count, 1)), np.empty((count, 0)))

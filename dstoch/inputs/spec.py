@@ -20,7 +20,7 @@ Keys = Mapping[str, object]
 
 S = TypeVar("S", bound="Spec")
 
-_folder = ContextVar[Path | None]("folder", default=Path())  # noqa: B039 - a path is immutable
+_folder = ContextVar[Path | None]("folder", default=Path())
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass

@@ -46,7 +46,7 @@ class PipelineSpec(SharedSpec):
 
 
 def load(source: PipelineSource, overrides: Keys | None = None) -> Pipeline:
-    """Read a pipeline. `overrides` maps dotted keys, such as "gates.parameters.q" or "seed", to values that replace it."""
+    """Read a pipeline. `overrides` gives other values to dotted keys, such as "gates.parameters.q" or "seed"."""
     if isinstance(source, Mapping):
         path, table = None, source
     elif isinstance(source, str | os.PathLike):

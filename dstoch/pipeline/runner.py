@@ -39,7 +39,8 @@ def run_pipeline(
 ) -> Store:
     """Run a pipeline into a store, and return the store.
 
-    No result is touched until every step has been accepted and the cluster has answered. `submitted` names the queued run whose driver this is.
+    No result is touched until every step has been accepted and the cluster has answered. `submitted` names
+    the queued run whose driver this is.
     """
     store = Store(out, create=True)
     with claim_store(store, submitted) as queued:

@@ -21,7 +21,7 @@ from dstoch.steps.registry import KINDS
 
 @dataclass
 class Contents:
-    """What a store holds. `results` are in the pipeline's order, and `gaps` grows as parts turn out to be unreadable."""
+    """What a store holds. `results` are in the pipeline's order, and `gaps` names the parts that are left out."""
 
     name: str
     run: Mapping[str, Any]

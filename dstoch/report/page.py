@@ -88,13 +88,13 @@ def _section(contents: Contents, name: str) -> Section:
 
 
 def _taken_as_exact(contents: Contents, name: str) -> Iterator[str]:
-    """Say that a result leaves out the uncertainty of its fits. A reader would take its small errors for all there is."""
+    """Say that a result leaves out the uncertainty of its fits. Its small errors would otherwise mislead."""
     result = contents.results[name]
     fits = [source for source, other in contents.results.items() if source in contents.sources[name] and _is_fit(other)]
     if fits and not _is_fit(result) and not has_band(result):
         yield (
-            f"This takes the estimates of {join_words(fits)} as exact. The uncertainty from the fitted parameters is not "
-            "included, and may be far larger than any error shown."
+            f"This takes the estimates of {join_words(fits)} as exact. The uncertainty from the fitted parameters "
+            "is not included, and may be far larger than any error shown."
         )
 
 

@@ -22,7 +22,7 @@ FindExport = Callable[[Ref[object]], object]
 class Step(ABC):
     """What a pipeline runs: one kind's keys, or a sweep, a target or a propagation of uncertainty around another step.
 
-    A step is frozen. Whatever chooses values for its keys does so in the same way: `step.replace(values).job.run(work)`.
+    A step is frozen. Whatever chooses values for its keys does so in one way: `step.replace(values).job.run(work)`.
     """
 
     @property

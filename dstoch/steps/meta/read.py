@@ -33,7 +33,7 @@ class AnyStepSpec(Spec):
 def read_step(table: Keys, sources: Sources) -> Step:
     """Validate a step and prepare it, so that whatever can be refused is refused before any work.
 
-    From the outside in, a step is a target around a sweep, whose points each propagate uncertainty through a plain step.
+    From the outside in, a step is a target around a sweep, whose points propagate uncertainty through plain steps.
     """
     kind = load_kind(read_tag(table, "kind", KINDS))
     refuse_unknown_keys(table, _keys_of(kind))
@@ -49,7 +49,7 @@ def _keys_of(kind: Kind[Any]) -> list[str]:
 
 
 def _read_target(kind: Kind[Any], table: Keys, sources: Sources) -> Target:
-    no_replications = InputError("only a simulation runs to a target, and this step has no replications. Remove it.")
+    no_replications = InputError("needs replications to add, and this step simulates none. Remove it.")
     with locate_errors("target"):
         target = TargetSpec.read(table["target"])
         if not kind.replicated:
@@ -66,7 +66,7 @@ def _read_target(kind: Kind[Any], table: Keys, sources: Sources) -> Target:
 
 
 def _read_sweep(kind: Kind[Any], table: Keys, sources: Sources) -> Step:
-    """Each point is read from the table as written, as the sweep may name other files, or supply a key that it lacks."""
+    """Each point is read from the table as written, as a sweep may name other files, or supply a missing key."""
     if "sweep" not in table:
         return _read_point(kind, table, sources)
     with locate_errors("sweep"):

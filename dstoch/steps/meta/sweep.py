@@ -32,10 +32,13 @@ _IDENTITIES = "settings of the points"
 
 @dataclass(frozen=True)
 class Sweep(Step):
-    """Each point's work is stored under its identity, a digest of its settings, so it outlives any change to the list."""
+    """A step for each point.
+
+    A point's work is stored under its identity, a digest of its settings, so it outlives any change to the values.
+    """
 
     axes: Mapping[str, Axis]
-    steps: Sequence[Step]  # one for each point
+    steps: Sequence[Step]
     identities: Sequence[str]
 
     @classmethod

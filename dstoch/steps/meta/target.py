@@ -73,7 +73,10 @@ def _find_label(dim: str, label: object, labels: Sequence[object]) -> int:
 
 @dataclass(frozen=True)
 class Target(Step):
-    """Each round's size follows from the standard error of the round before, so only the seed decides where it stops."""
+    """Runs a step in rounds of more and more replications.
+
+    A round's size follows from the standard error of the round before, so only the seed decides where it stops.
+    """
 
     inner: Step  # with `max_replications`
     spec: TargetSpec

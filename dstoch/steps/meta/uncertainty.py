@@ -1,4 +1,4 @@
-"""Uncertainty from the fitted parameters: a step at many draws of the fits that it takes, and the band that they span."""
+"""Uncertainty from the fitted parameters: a step at many draws of the fits that it takes, and the band they span."""
 
 import dataclasses
 import json
@@ -15,7 +15,7 @@ import xarray as xr
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.seeds import derive_seed
 from dstoch.core.statistic import BlockSummary
-from dstoch.core.wording import format_count, format_estimate
+from dstoch.core.wording import format_estimate
 from dstoch.engine.blocks import TaskBatch, Work, WorkInMemory
 from dstoch.engine.estimate import TrialWork
 from dstoch.fitting.fit import Draws, Fit
@@ -182,7 +182,7 @@ def _fits_of(step: PlainStep) -> dict[str, Fit]:
 
 def _about_failed_draws(found: Sequence[BlockSummary]) -> Iterator[str]:
     if reasons := [draw["fault"] for draw in found if "fault" in draw]:
-        what = f"{len(reasons):,} of {format_count(len(found), 'draw')} could not be run, the first because of {reasons[0]}"
+        what = f"{len(reasons):,} of {len(found):,} draws could not be run, the first because of {reasons[0]}"
         if len(reasons) > _MAX_LEFT_OUT * len(found):
             raise InputError(f"{what}\nA band without them would mislead. Fit simpler distributions.", "uncertainty")
         yield f"{' '.join(what.split())} The band from the fitted parameters leaves them out, and may be too narrow."

@@ -70,7 +70,8 @@ def _diagnostics(spec: SimulateSpec, name: str, moments: Moments) -> Iterator[st
     if spec.replications == 1:
         yield "One replication gives no standard deviation and no standard error."
     elif flat := [f"{time:g}" for time, sd in zip(spec.times, moments.sd, strict=True) if sd == 0 and time > 0]:
+        chance = zero_count_bound(spec.replications, 0.95)
         yield (
             f"Every replication gave the same {name} at time {some_of(flat)}. The standard error of 0 there means only "
-            f"that another value has a chance below {zero_count_bound(spec.replications, 0.95):.2g}, with 95% confidence."
+            f"that another value has a chance below {chance:.2g}, with 95% confidence."
         )

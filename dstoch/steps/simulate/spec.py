@@ -1,6 +1,6 @@
 """The keys of a `simulate` step."""
 
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
@@ -36,7 +36,7 @@ def _begins_with(new: list[int], old: list[int]) -> bool:
 class SimulateSpec(ModelSpec):
     """Simulates a model, and gives the mean, the spread and the quantiles of its outputs over time."""
 
-    extendable_keys = {**MORE_REPLICATIONS, "surfaces": _begins_with}
+    extendable_keys: ClassVar = {**MORE_REPLICATIONS, "surfaces": _begins_with}
 
     replications: Replications = Field(examples=["10_000"])
     """How many runs to simulate."""

@@ -11,8 +11,10 @@ from scipy import stats
 import dstoch
 from dstoch.engine.blocks import WorkInMemory
 from dstoch.pipeline.load import load
-from dstoch.report.summaries import findings_of
+from dstoch.report.summaries import findings_of, tables_of
+from dstoch.steps.meta.sweep_summary import sweep_tables
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, likelihood_keys, plain_xarray, result_files, simulate_keys
+from tests.steps.stress_strength import kind as stress_strength
 
 PUMP = {
     "kind": "availability",
@@ -36,7 +38,8 @@ def arrivals(*rates, **changes):
 
 
 def in_memory(pipeline, seed=0):
-    return (step := load(pipeline | {"seed": seed}).steps["a"]).job.run(WorkInMemory()).to_dataset(step.plain.kind.name)
+    step = load(pipeline | {"seed": seed}).steps["a"]
+    return step.job.run(WorkInMemory()).to_dataset(step.plain.kind.name)
 
 
 def test_each_point_has_the_runs_and_the_summaries_of_the_step_alone(client, store):
@@ -224,10 +227,10 @@ def test_a_selected_point_is_drawn_without_the_others_padding():
     assert dstoch.plot(result.sel(period=4), "availability").axes[0].lines[0].get_xdata().tolist() == [0, 2, 4]
 
 
-def test_a_kind_without_headlines_is_compared_by_its_single_numbers():
+def test_a_kind_without_metrics_is_compared_by_its_single_numbers():
     variables = {"cost": ("z", [1.0, 2]), "cost_se": ("z", [0.1, 0.1]), "curve": (("z", "time"), np.ones((2, 3)))}
     result = xr.Dataset(variables, {"z": [5, 6]}, {"kind": "new", "sweeps": '{"z": "x"}'})
-    (answer,) = swept_answers(result)
+    (answer,) = sweep_tables(stress_strength.KIND, result)
     assert answer.rows == [["5", "1.00 ± 0.10"], ["6", "2.00 ± 0.10"]]
 
 
@@ -262,7 +265,7 @@ def test_a_swept_variable_is_described_for_all_its_points():
     keys = {"kind": "life-fit", "data": {"time": [3, 5, 6, 9, 14]}, "time_unit": "years"}
     result = in_memory(swept(keys, law=("dist", ["weibull", "lognormal", "exponential"])))
     assert result["estimate"].attrs["units"] == "years for scale, mean"
-    assert all(row[1] for answer in swept_answers(result) for row in answer.rows)
+    assert all(row[1] for answer in tables_of(result) for row in answer.rows)
     bound = in_memory(swept(PUMP, level=("confidence", [0.9, 0.99])))["unavailability_upper"]
     assert bound.attrs["long_name"] == "90% upper bound of unavailability, or its like at each point"
 
