@@ -1,26 +1,20 @@
 """Print a variable with one row for each value, reading a slab at a time so that any size fits in memory."""
 
-import csv
 import itertools
-import json
 import math
-import re
-import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
 import xarray as xr
 
 from dstoch.cli.selection import Selection, windows
-from dstoch.cli.tables import echo_table
+from dstoch.cli.tables import echo_records, echo_table
 from dstoch.core.wording import format_estimate
 from dstoch.steps.summary import heading
 
 MAX_TABLE_ROWS = 60
 _VALUES_A_SLAB = 2**18
-# Where a spreadsheet may begin a cell, before what begins a formula. In many locales it splits at semicolons.
-_FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋－＠])""")
 
 
 def slabs_of(selection: Selection, form: str) -> Iterator[xr.Dataset]:
@@ -53,22 +47,6 @@ def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, fo
         click.echo(f"The first {len(shown)} of {size:,} rows. Use --sel, or --format csv for all.", err=True)
 
 
-def echo_records(header: Sequence[str], rows: Iterable[Sequence[Any]], form: str) -> None:
-    """Print CSV, or a JSON list of objects."""
-    rows = iter(rows)
-    first = list(itertools.islice(rows, 1))  # so that a store that cannot be read prints nothing
-    rows = itertools.chain(first, rows)
-    if form == "csv":
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerows([_inert(cell) for cell in row] for row in itertools.chain([header], rows))
-        return
-    sys.stdout.write("[")
-    for index, row in enumerate(rows):
-        record = dict(zip(header, map(json_value, row), strict=True))
-        sys.stdout.write(f"{',' * bool(index)}\n  {json.dumps(record)}")
-    sys.stdout.write("\n]\n")
-
-
 def _rows(slab: xr.Dataset, labels: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
     sizes = {str(dim): size for dim, size in slab[names[0]].sizes.items()}
     columns = [slab[name].variable.set_dims(sizes).values for name in (*labels, *names)]
@@ -78,15 +56,3 @@ def _rows(slab: xr.Dataset, labels: Sequence[str], names: Sequence[str]) -> Iter
 
 def _label(value: Any, digits: int = 12) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from running text as a formula."""
-    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
-
-
-def json_value(cell: Any) -> Any:
-    """JSON has no such numbers: NaN becomes null, and infinities the text "inf" and "-inf"."""
-    if isinstance(cell, float) and not math.isfinite(cell):
-        return None if math.isnan(cell) else str(cell)
-    return cell

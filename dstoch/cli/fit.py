@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dstoch.cli.tables import echo_table
+from dstoch.cli.tables import echo_records, echo_table, json_value
 from dstoch.core.errors import InputError
 
 if TYPE_CHECKING:
-    from dstoch.steps.life_fit.result import Result
+    from dstoch.steps.life_fit.variables import FittedLives
 
 _PAIRS = {"columns": "--column", "parameters": "--fix", "start": "--start"}
 _PLAIN = (
@@ -69,16 +69,16 @@ def fit(file: str, query: str | None, form: str, **options: Any) -> None:
     FILE is a CSV file, an Excel workbook or a Parquet file. It has the columns time and status (F for a failure, S for
     a unit that has not failed), or lower and upper, or the dates installed and ended; and perhaps count and entry.
     """
-    from dstoch.steps.life_fit.result import life_result
-    from dstoch.steps.life_fit.spec import LifeKeys
+    from dstoch.steps.life_fit.spec import FitCommandSpec
+    from dstoch.steps.life_fit.variables import fit_lives
 
     options["times"] = sorted(set(options["times"]))
     given = {key: value for key, value in options.items() if value not in (None, (), [], {})}
     data = file if query is None else {"url": file if "://" in file else f"sqlite:///{file}", "query": query}
     try:
-        keys = LifeKeys.read({"data": data, **given})
-        click.echo(keys.reading.account, err=True)
-        result = life_result(keys, lambda batch, numbers: [batch(number) for number in numbers])
+        spec = FitCommandSpec.read({"data": data, **given})
+        click.echo(spec.reading.account, err=True)
+        result = fit_lives(spec, lambda batch, numbers: [batch(number) for number in numbers])
     except InputError as error:
         raise InputError(_with_place(error)) from None
     if form == "table":
@@ -114,25 +114,26 @@ def _as_options(text: str) -> str:
     return re.sub(r'(--[a-z-]+ )"([a-z0-9]+)"', r"\1\2", text)
 
 
-def _echo_tables(result: "Result", *, at_ages: bool) -> None:
-    from dstoch.steps.life_fit.summary import chances, tables
+def _echo_tables(result: "FittedLives", *, at_ages: bool) -> None:
+    from dstoch.steps.life_fit.summary import cdf_table, fit_tables
 
-    values = {name: variable.values for name, variable in result.variables.items()}
-    printed = tables(values, result.attrs, result.variables["time"].attrs["units"])
-    for title, header, rows, notes in [*printed, *([chances(values)] if at_ages else [])]:
+    values = {name: variable.values for name, variable in result.arrays.items()}
+    tables = list(fit_tables(values, result.attrs, result.arrays["time"].attrs["units"]))
+    if at_ages:
+        tables.append(cdf_table(values))
+    for title, header, rows, notes, _ in tables:
         click.secho(f"\n{title[0].upper()}{title[1:]}", bold=True)
         echo_table(header, rows, left=[0])
         for note in notes:
             click.echo(f"  {note}")
 
 
-def _export(result: "Result", form: str) -> None:
-    from dstoch.cli.export import echo_records, json_value
-    from dstoch.steps.life_fit.summary import estimates
+def _export(result: "FittedLives", form: str) -> None:
+    from dstoch.steps.life_fit.summary import list_estimates
 
-    values = {name: variable.values for name, variable in result.variables.items()}
+    values = {name: variable.values for name, variable in result.arrays.items()}
     if form == "csv":
-        rows = [[str(values["dist"]), name, *numbers] for name, numbers in estimates(values)]
+        rows = [[str(values["dist"]), name, *numbers] for name, numbers in list_estimates(values)]
         echo_records(["dist", "parameter", "estimate", "lower", "upper"][: len(rows[0])], rows, form)
         return
 
@@ -142,6 +143,6 @@ def _export(result: "Result", form: str) -> None:
     record = {name: plain(array.tolist()) for name, array in values.items() if name != "other_parameter"}
     for name in {"estimate", "lower", "upper"} & record.keys():
         record[name] = dict(zip(record["parameter"], record[name], strict=True))
-    record |= result.attrs | {"time_unit": result.variables["time"].attrs["units"], "warnings": result.warnings}
+    record |= result.attrs | {"time_unit": result.arrays["time"].attrs["units"], "warnings": result.warnings}
     lines = (f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in record.items())
     click.echo("{\n" + ",\n".join(lines) + "\n}")

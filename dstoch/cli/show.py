@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dstoch.cli.options import read_selection
-from dstoch.cli.tables import echo_answers, echo_table, echo_warnings
+from dstoch.cli.tables import echo_answers, echo_records, echo_table, echo_warnings
 from dstoch.core.errors import InputError, some_of
 
 if TYPE_CHECKING:
@@ -127,7 +127,6 @@ def _shared_dimensions(result: "xr.Dataset", variables: tuple[str, ...]) -> list
 
 
 def _list(store: "Store", step: str | None, form: str) -> None:
-    from dstoch.cli.export import echo_records
     from dstoch.engine.reading import finished_steps, list_variables, open_step
 
     steps = {name: list_variables(store, name) for name in (finished_steps(store) if step is None else [step])}

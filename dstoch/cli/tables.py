@@ -1,6 +1,12 @@
-"""Tables as plain aligned text, which is never cut to a terminal's width."""
+"""Print tables: as aligned text, which is never cut to a terminal's width, or as CSV or JSON."""
 
-from collections.abc import Collection, Sequence
+import csv
+import itertools
+import json
+import math
+import re
+import sys
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -9,6 +15,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_ANSWER_ROWS = 20
+# Where a spreadsheet may begin a cell, before what begins a formula. In many locales it splits at semicolons.
+_FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋－＠])""")
 
 
 def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Collection[int] = ()) -> None:
@@ -24,6 +32,34 @@ def echo_table(header: Sequence[str], rows: Sequence[Sequence[str]], *, left: Co
     for number, line in enumerate(zip(*columns, strict=True)):
         if number or header:
             click.secho(f"  {'   '.join(line)}".rstrip(), dim=number == 0 or None)
+
+
+def echo_records(header: Sequence[str], rows: Iterable[Sequence[object]], form: str) -> None:
+    """Print CSV, or a JSON list of objects."""
+    rows = iter(rows)
+    first = list(itertools.islice(rows, 1))  # so that a store that cannot be read prints nothing
+    rows = itertools.chain(first, rows)
+    if form == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerows([_escape_formula(cell) for cell in row] for row in itertools.chain([header], rows))
+        return
+    sys.stdout.write("[")
+    for index, row in enumerate(rows):
+        record = dict(zip(header, map(json_value, row), strict=True))
+        sys.stdout.write(f"{',' if index else ''}\n  {json.dumps(record)}")
+    sys.stdout.write("\n]\n")
+
+
+def _escape_formula(cell: object) -> object:
+    """Keep a spreadsheet from running text as a formula."""
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+
+
+def json_value(cell: object) -> object:
+    """Return a value that JSON can hold: NaN becomes null, and infinities the text "inf" and "-inf"."""
+    if isinstance(cell, float) and not math.isfinite(cell):
+        return None if math.isnan(cell) else str(cell)
+    return cell
 
 
 def echo_answers(name: str, result: "xr.Dataset") -> None:

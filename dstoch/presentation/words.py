@@ -1,15 +1,18 @@
 """Numbers and labels for a reader who is no statistician."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from decimal import Decimal
 from functools import partial
 from statistics import NormalDist
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from dstoch.core.wording import NO_UNIT, join_words
+
+if TYPE_CHECKING:  # `dstoch fit` should not wait for xarray
+    import xarray as xr
 
 _COUNTED = ("years", "months", "weeks", "days", "hours", "minutes", "seconds", "cycles", "miles")
 
@@ -55,10 +58,13 @@ def units_of(variable: xr.DataArray) -> str:
 
 def format_amount(value: Any, like: xr.DataArray, digits: int = 3) -> str:
     """Write a number with the units of a variable."""
-    text, units = format_number(value, digits), units_of(like)
+    return _with_units(format_number(value, digits), units_of(like))
+
+
+def _with_units(text: str, units: str) -> str:
     if text == "1" and units in _COUNTED:
         units = units.removesuffix("s")
-    return f"{text}{' ' * (units not in ('', '%'))}{units}"
+    return text + units if units in ("", "%") else f"{text} {units}"
 
 
 def format_length_of_time(value: Any, like: xr.DataArray, digits: int = 3) -> str:
@@ -66,7 +72,7 @@ def format_length_of_time(value: Any, like: xr.DataArray, digits: int = 3) -> st
     text, days = format_amount(value, like, digits), 365.25 * float(value)
     if units_of(like) == "years" and 0 < days < 300:
         length, unit = (days, "days") if days >= 2 else (24 * days, "hours")
-        return f"{text} ({format_amount(length, xr.DataArray(attrs={'units': unit}), min(digits, 2))})"
+        return f"{text} ({_with_units(format_number(length, min(digits, 2)), unit)})"
     return text + " time units" * (not units_of(like))
 
 

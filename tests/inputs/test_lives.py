@@ -11,7 +11,7 @@ import pytest
 import xlwt
 
 from dstoch import InputError
-from dstoch.steps.life_fit.spec import LifeKeys
+from dstoch.steps.life_fit.spec import LifeFitSpec
 
 INF = np.inf
 EXPECTED = [(12.5, 12.5), (1300, INF), (48, 48)]
@@ -26,7 +26,7 @@ def read(tmp_path):
         if isinstance(data, str | bytes):
             (tmp_path / "t.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
             data = tmp_path / "t.csv"
-        rows = LifeKeys.read({"data": data, **keys}).reading.lives.rows
+        rows = LifeFitSpec.read({"data": data, **keys}).reading.lives.rows
         return list(zip(rows.lower.tolist(), rows.upper.tolist(), strict=True))
 
     return read
@@ -143,7 +143,7 @@ def test_a_bad_table_is_refused_with_its_cause(read, data, message):
 
 
 def test_the_account_names_what_was_read_and_what_was_not():
-    reading = LifeKeys.read({"data": FRAME.assign(units=[1, 2, 3])}).reading
+    reading = LifeFitSpec.read({"data": FRAME.assign(units=[1, 2, 3])}).reading
     assert reading.account == 'Read 2 failures and 1 suspension from the columns "time", "status". Not used: "units".'
     assert 'set columns.count = "units"' in reading.warnings[0]
 

@@ -9,7 +9,7 @@ import pytest
 
 from dstoch import DstochWarning, InputError, life_fit
 from dstoch.methods.lifedata.lives import LifeData, LifeRecords
-from dstoch.steps.life_fit.spec import LifeKeys
+from dstoch.steps.life_fit.spec import LifeFitSpec
 
 INF = np.inf
 AS_OF = {"as_of": "2020-01-31"}
@@ -27,7 +27,7 @@ def read(tmp_path):
             book.save(path)
         else:
             path.write_bytes(data if isinstance(data, bytes) else data.encode())
-        return LifeKeys.read({"data": path, **keys}).reading
+        return LifeFitSpec.read({"data": path, **keys}).reading
 
     return read
 

@@ -1,5 +1,8 @@
 import json
+import pickle
 import re
+import subprocess
+import sys
 import tomllib
 
 import numpy as np
@@ -8,6 +11,8 @@ from click.testing import CliRunner
 
 import dstoch
 from dstoch.cli.main import cli
+from dstoch.fitting.fit import LifetimeFit
+from dstoch.steps.life_fit.kind import KIND
 from tests.helpers import ROOT, plain_xarray
 from tests.methods.lifedata.samples import fit, sample
 
@@ -34,6 +39,44 @@ def test_the_exports_hold_the_functions_numbers():
     assert f"weibull,scale,{expected.estimate.values[0]}," in command(*options, "--format=csv").stdout
     law = tomllib.loads(re.search("For a pipeline: (.*)", command(*options).stdout)[1])["life"]
     assert law == {"dist": "weibull", "scale": pytest.approx(expected.estimate.values[0], rel=1e-9), "shape": 2}
+
+
+@pytest.mark.parametrize("form", ["table", "csv", "json"])
+def test_the_command_imports_no_slow_library(form):
+    code = (
+        "import sys; from dstoch.cli.main import cli; cli(sys.argv[1:], standalone_mode=False); "
+        "print({'xarray', 'pandas', 'numba'} & set(sys.modules))"
+    )
+    arguments = ["fit", str(PUMPS), "--as-of=2024-12-31", "--dist=weibull", f"--format={form}"]
+    ran = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True, check=True)
+    assert ran.stdout.splitlines()[-1] == "set()"
+
+
+def test_the_command_takes_any_text_as_the_unit(tmp_path):
+    (path := tmp_path / "t.csv").write_text("time,status\n1,F\n2,F\n4,F\n")
+    ran = CliRunner().invoke(cli, ["fit", str(path), "--dist=weibull", "--time-unit=km (since {new})"])
+    assert "scale (km (since {new}))" in ran.stdout
+
+
+def test_a_spec_is_read_again_without_its_file():
+    spec = KIND.spec.read({"data": PUMPS, "as_of": "2024-12-31", "times": {"start": 0, "stop": 9, "step": 3}})
+    assert spec.replace({}) == spec
+    assert pickle.loads(pickle.dumps(spec)).replace({}).settings() == spec.settings()
+    assert spec.replace({("time_unit",): "years"}).reading.lives.last_age < spec.reading.lives.last_age / 365
+
+
+def test_other_steps_take_the_distribution_and_draws_of_all_its_parameters():
+    table = sample("weibull")
+    spec = KIND.spec.read({"data": table, "dist": "weibull", "parameters": {"shape": 2}})
+    result = fit(table, "weibull", parameters={"shape": 2})
+    found = KIND.exports[LifetimeFit].from_result(spec, result)
+    assert (found.distribution.scale, found.distribution.shape) == (result.estimate.values[0], 2)
+    draws = found.draw(2000, np.random.default_rng(0))
+    assert draws.coordinates.shape == (2000, 1)
+    assert (draws.values[:, 1] == 2).all()
+    interval = [result.lower.values[0], result.upper.values[0]]
+    np.testing.assert_allclose(np.quantile(draws.values[:, 0], [0.025, 0.975]), interval, rtol=0.02)
+    assert len(pickle.dumps(found.at(draws.values[0]))) < 1000
 
 
 def test_an_open_bound_is_called_open(tmp_path):

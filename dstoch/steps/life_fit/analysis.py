@@ -1,4 +1,4 @@
-"""Carry out a life-data fit: choose and fit the law, and bound it."""
+"""Choose and fit a life distribution, and compute its confidence bounds."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,73 +14,78 @@ from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, check_failu
 from dstoch.methods.lifedata.measures import ConfidenceBounds, default_times
 from dstoch.methods.lifedata.region import LikelihoodRegion, find_region, region_bounds
 from dstoch.methods.lifedata.selection import FamilyFit, fit_family, rank_families
-from dstoch.steps.life_fit.spec import LifeKeys
+from dstoch.steps.life_fit.spec import LifeFitSpec
 
 # Calls a function on the number of each batch of bootstrap samples, here or on a cluster.
-FanOut = Callable[[Callable[[int], Floats], Sequence[int]], Sequence[Floats]]
+MapBatches = Callable[[Callable[[int], Floats], Sequence[int]], Sequence[Floats]]
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """`ranked` begins with `fit`. `kind` is that of the bounds, which a regression may have had to change."""
+    """A fitted distribution, with its bounds and with the candidates that it was chosen from."""
 
     fit: FamilyFit
-    ranked: Sequence[FamilyFit]
+    ranked: Sequence[FamilyFit]  # the best first, which is `fit`
     left_out: dict[str, NoEstimate]
     times: Floats
-    kind: str
+    bounds_method: str  # as asked for, unless a regression had to fall back on the bootstrap
     covariance: Floats
     bounds: ConfidenceBounds | None = None
     region: LikelihoodRegion | None = None
-    samples: Floats | None = None
+    samples: Floats | None = None  # a row of estimates for each bootstrap sample
 
 
-def analyse(keys: LifeKeys, fan_out: FanOut) -> Analysis:
-    lives = keys.reading.lives
-    check_failures(lives, keys.confidence)
-    if keys.dist == "auto":
-        ranked, left_out = rank_families(lives, keys.method)
+def analyse(spec: LifeFitSpec, map_batches: MapBatches) -> Analysis:
+    """Fit the distribution, or rank them all and take the best, and then compute the bounds."""
+    lives = spec.reading.lives
+    check_failures(lives, spec.confidence)
+    if spec.dist == "auto":
+        ranked, left_out = rank_families(lives, spec.method)
     else:
-        ranked, left_out = [fit_family(keys.dist, lives, keys.method, keys.parameters, keys.start)], {}
-    fit, kind, region, samples, bounds = ranked[0], keys.bounds, None, None, None
-    maximum = fit.maximum or _maximum_beside(fit)
-    if kind in ("profile", "joint") and maximum:
-        region = find_region(maximum, likelihood_drop(keys.confidence, max(fit.n_free, 1) if kind == "joint" else 1))
-        if fit.maximum and region.maximum is not maximum:
+        ranked, left_out = [fit_family(spec.dist, lives, spec.method, spec.parameters, spec.start)], {}
+    fit, bounds_method, region, samples, bounds = ranked[0], spec.bounds, None, None, None
+    maximum = fit.maximum or _likelihood_maximum(fit)
+    if bounds_method in ("profile", "joint") and maximum:
+        freedom = max(fit.n_free, 1) if bounds_method == "joint" else 1
+        region = find_region(maximum, likelihood_drop(spec.confidence, freedom))
+        if fit.maximum and region.maximum is not maximum:  # the search for the region found a higher maximum
             fit = replace(fit, point=region.maximum.optimum.point, maximum=region.maximum)
         maximum = region.maximum
-    times = default_times(fit.model, fit.point) if keys.times is None else np.array(keys.times)
+    times = default_times(fit.model, fit.point) if spec.times is None else np.array(spec.times)
     if region:
         bounds = region_bounds(region, times)
-    elif kind != "none":
-        kind, samples = "bootstrap", _samples(fit, keys, fan_out)
-        bounds = bootstrap.bootstrap_bounds(fit.model, fit.point, _with_estimates(samples), keys.confidence, times)
+    elif bounds_method != "none":
+        bounds_method, samples = "bootstrap", _draw_bootstrap(fit, spec, map_batches)
+        bounds = bootstrap.bootstrap_bounds(fit.model, fit.point, _successful_samples(samples), spec.confidence, times)
     if samples is not None and not fit.maximum:
-        covariance = np.atleast_2d(np.cov(_with_estimates(samples).T)) * np.outer(fit.model.free, fit.model.free)
+        covariance = np.atleast_2d(np.cov(_successful_samples(samples).T)) * np.outer(fit.model.free, fit.model.free)
     else:
         covariance = maximum.covariance() if maximum else np.full((len(fit.point),) * 2, np.nan)
-    return Analysis(fit, [fit, *ranked[1:]], left_out, times, kind, covariance, bounds, region, samples)
+    return Analysis(fit, [fit, *ranked[1:]], left_out, times, bounds_method, covariance, bounds, region, samples)
 
 
-def _maximum_beside(regression: FamilyFit) -> LifeMaximum | None:
+def _likelihood_maximum(regression: FamilyFit) -> LifeMaximum | None:
+    """Fit the same distribution by maximum likelihood, which gives a regression its bounds."""
     try:
         return fit_family(regression.name, regression.data, "mle", regression.model.fixed).maximum
     except NoEstimate:
         return None
 
 
-def _samples(fit: FamilyFit, keys: LifeKeys, fan_out: FanOut) -> Floats:
+def _draw_bootstrap(fit: FamilyFit, spec: LifeFitSpec, map_batches: MapBatches) -> Floats:
     sampler = bootstrap.BootstrapSampler.of(fit)
-    batches = range(-(-keys.replications // sampler.length))
-    return np.concatenate(fan_out(partial(sampler.batch, keys.seed), batches))[: keys.replications]
+    batches = range(-(-spec.replications // sampler.length))
+    return np.concatenate(map_batches(partial(sampler.batch, spec.seed), batches))[: spec.replications]
 
 
-def _with_estimates(samples: Floats) -> Floats:
+def _successful_samples(samples: Floats) -> Floats:
+    """Return the bootstrap samples that have an estimate, or refuse if fewer than half do."""
     found = samples[np.isfinite(samples).all(axis=1)]
     if 2 * len(found) < len(samples):
         raise InputError(
             f"only {len(found):,} of {len(samples):,} bootstrap samples have an estimate, so bounds from them would "
-            'mislead. Use bounds = "profile" with method = "mle", a law with fewer parameters, or bounds = "none".',
+            'mislead. Use bounds = "profile" with method = "mle", a distribution with fewer parameters, or '
+            'bounds = "none".',
             "bounds",
         )
     return found

@@ -3,38 +3,44 @@
 from collections.abc import Iterator, Mapping
 from functools import partial
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
+from dstoch.core.arrays import Floats
 from dstoch.presentation.canvas import RED, Plot, band, dots, line, logarithmic, one_panel
 from dstoch.presentation.words import axis_label, format_amount, format_confidence, format_number
+from dstoch.steps.life_fit.variables import VARIABLES
 
 _TICKS = (1e-6, 1e-5, 1e-4, 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.9, 0.99, 0.999, 0.99999)
 _PAPERS = {"normal": "Normal", "lognormal": "Lognormal", "loglogistic": "Log-logistic"}
 
 
-def life_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
-    bounds = " The band is what the limited data leave open." * ("cdf_lower" in result)
+def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+    bounds = " The band shows the uncertainty from the fitted parameters." if "cdf_lower" in result else ""
     if "plot_time" in result and (result["plot_time"] > 0).any():
         paper = _PAPERS.get(str(result["dist"].item()), "Weibull")
         caption = f"The closer the failures lie to the line, the better the fit.{bounds}"
         if bounds and result["time"][0] > result["plot_time"].min():
             caption += f" It was computed from the age of {format_amount(result['time'][0], result['time'])} on."
-        yield Plot("probability", f"{paper} probability plot", caption, partial(_probability, result, paper))
+        yield Plot("probability", f"{paper} probability plot", caption, partial(_draw_probability_plot, result, paper))
     caption = f"The steps come straight from the records, with no distribution assumed.{bounds}"
-    yield Plot("distribution", "Chance of having failed", caption, partial(_distribution, result))
-    draw = partial(_rate, result, "pdf", "density of failures")
+    yield Plot("distribution", "Chance of having failed", caption, partial(_draw_cdf, result))
+    draw = partial(_draw_rate, result, "pdf")
     yield Plot("density", "At what age units fail", f"Higher is likelier.{bounds}", draw)
     caption = f"Replacing a unit before it fails can pay only where this curve rises.{bounds}"
-    yield Plot("hazard", "Failure rate of the survivors", caption, partial(_rate, result, "hazard", "hazard"))
+    yield Plot("hazard", "Failure rate of the survivors", caption, partial(_draw_rate, result, "hazard"))
 
 
-def _straightened(paper: str, chance: Any) -> Any:
-    """Return the scale on which the paper's own distribution is a straight line."""
+def _age_label(result: xr.Dataset) -> str:
+    return axis_label(VARIABLES.label("time"), result["time"])
+
+
+def _paper_scale(paper: str, chance: ArrayLike) -> Floats:
+    """Return the height of each chance on a probability paper, on which one distribution is a straight line."""
     chance = np.clip(np.asarray(chance, float), 1e-15, 1 - 1e-15)
     if paper == "Weibull":
         return np.log(-np.log1p(-chance))
@@ -43,21 +49,16 @@ def _straightened(paper: str, chance: Any) -> Any:
     return np.array([np.nan if np.isnan(p) else NormalDist().inv_cdf(p) for p in chance])
 
 
-def _probability(result: xr.Dataset, paper: str, figure: Figure) -> None:
-    axes, scale = one_panel(figure, axis_label("age", result["time"]), "failed (%)"), partial(_straightened, paper)
+def _draw_probability_plot(result: xr.Dataset, paper: str, figure: Figure) -> None:
+    axes, scale = one_panel(figure, _age_label(result), "failed (%)"), partial(_paper_scale, paper)
     points = result["plot_time"].values > 0
     ages, chances, fitted = (result[f"plot_{name}"].values[points] for name in ("time", "probability", "fitted"))
     grid = result.isel(time=np.flatnonzero(result["time"].values > 0))
     order = np.argsort(x := np.concatenate([grid["time"], fitted]))  # the grid alone is coarse at early ages
     line(axes, x[order], scale(np.concatenate([grid["cdf"], chances]))[order], f"fitted {result['dist'].item()}")
     if "cdf_lower" in grid:
-        band(
-            axes,
-            grid["time"],
-            scale(grid["cdf_lower"]),
-            scale(grid["cdf_upper"]),
-            f"{format_confidence(result)} confidence band",
-        )
+        label = f"{format_confidence(result)} confidence band"
+        band(axes, grid["time"], scale(grid["cdf_lower"]), scale(grid["cdf_upper"]), label)
     dots(axes, ages, scale(chances), "failures")
     if paper != "Normal":
         room = max((ages.max() / ages.min()) ** 0.08, 1.05 if np.ptp(ages) else 2)
@@ -74,16 +75,16 @@ def _probability(result: xr.Dataset, paper: str, figure: Figure) -> None:
     axes.set_ylim(low, high)
 
 
-def _fitted(axes: Axes, result: xr.Dataset, name: str, scale: float = 1.0, ceiling: float = np.inf) -> None:
+def _draw_fitted_curve(axes: Axes, result: xr.Dataset, name: str, scale: float = 1.0, ceiling: float = np.inf) -> None:
     line(axes, result["time"], scale * result[name], f"fitted {result['dist'].item()}")
     if f"{name}_lower" in result:
         low, high = (np.minimum(scale * result[f"{name}_{side}"].values, ceiling) for side in ("lower", "upper"))
         band(axes, result["time"], low, high, f"{format_confidence(result)} confidence band")
 
 
-def _distribution(result: xr.Dataset, figure: Figure) -> None:
-    axes = one_panel(figure, axis_label("age", result["time"]), "failed (%)")
-    _fitted(axes, result, "cdf", 100)
+def _draw_cdf(result: xr.Dataset, figure: Figure) -> None:
+    axes = one_panel(figure, _age_label(result), "failed (%)")
+    _draw_fitted_curve(axes, result, "cdf", 100)
     cdf = 100 * result["nonparametric_cdf"].values
     x = np.column_stack([result["nonparametric_start"], result["nonparametric_time"]]).ravel()
     y = np.column_stack([np.concatenate([[0], cdf[:-1]]), cdf]).ravel()
@@ -91,16 +92,16 @@ def _distribution(result: xr.Dataset, figure: Figure) -> None:
     line(axes, np.append(0, x), np.append(0, y), f"records ({name})", RED, linewidth=1.1)
 
 
-def _rate(result: xr.Dataset, name: str, label: str, figure: Figure) -> None:
-    axes = one_panel(figure, axis_label("age", result["time"]), axis_label(label, result[name]))
+def _draw_rate(result: xr.Dataset, name: str, figure: Figure) -> None:
+    axes = one_panel(figure, _age_label(result), axis_label(VARIABLES.label(name), result[name]))
     rate = result[name].values
     if name == "hazard" and result["dist"].item() == "bathtub" and logarithmic(axes, "y", rate):
-        _fitted(axes, result, name)  # on a linear scale the wear would hide the early failures
+        _draw_fitted_curve(axes, result, name)  # on a linear scale the wear would hide the early failures
         axes.set_ylim(rate.min() / 3, rate[np.isfinite(rate)].max() * 3)
         return
     # A rate may have no limit at age 0, and its bound none anywhere. Neither may flatten the rest.
     later = [x[len(x) // 40 :] for x in (rate, result.get(f"{name}_upper", result[name]).values)]
     peak, bound = (x[np.isfinite(x)].max(initial=0) for x in later)
     top = 1.08 * min(max(bound, peak), 2.5 * peak) or 1.0
-    _fitted(axes, result, name, ceiling=2 * top)
+    _draw_fitted_curve(axes, result, name, ceiling=2 * top)
     axes.set_ylim(0, top)

@@ -1,0 +1,37 @@
+"""Run a life fit as a step. Only the samples of a bootstrap go to workers."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from dstoch.core.arrays import Floats
+from dstoch.engine.blocks import TaskBatch, Work
+from dstoch.engine.estimate import CostEstimate, TrialWork
+from dstoch.steps.contract import Job
+from dstoch.steps.life_fit.spec import LifeFitSpec
+from dstoch.steps.life_fit.variables import VARIABLES, fit_lives
+from dstoch.steps.result import Result
+
+
+def prepare(spec: LifeFitSpec) -> Job:
+    return Job(
+        partial(_run, spec),
+        estimate_cost=partial(_estimate_cost, spec),
+        remarks=[spec.reading.account],
+        holds_the_gil=spec.bounds == "bootstrap",
+    )
+
+
+def _run(spec: LifeFitSpec, work: Work) -> Result:
+    def map_batches(batch: Callable[[int], Floats], numbers: Sequence[int]) -> list[Floats]:
+        return list(work.map(TaskBatch("bootstrap round", batch, list(numbers))))
+
+    arrays, attrs, warnings = fit_lives(spec, map_batches)
+    return Result(VARIABLES.dataset(arrays, **attrs), warnings)
+
+
+def _estimate_cost(spec: LifeFitSpec, trial: TrialWork) -> None:
+    """Time the whole fit, unless a bootstrap has given the trial its own estimate."""
+    started = time.perf_counter()
+    _run(spec, trial)
+    trial.estimates = trial.estimates or {"fit": CostEstimate("1 fit", time.perf_counter() - started, 0)}
