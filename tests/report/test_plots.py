@@ -196,7 +196,7 @@ def test_the_band_from_limited_data_is_apart_from_the_simulation_s_error(tree):
         uncertainty_share=("fit", [0.25, 0.75]),
     ).assign_coords(fit=["seals", "pipes"])
     figures, at = dstoch.plots(result), float(plant["availability"].sel(time=50))
-    assert band_at(figures["availability"], "95% band from limited data", 50) == pytest.approx((100 * at - 20, 100))
+    assert band_at(figures["availability"], "95% band from the fits", 50) == pytest.approx((100 * at - 20, 100))
     assert "95% simulation error" in texts(figures["availability"])
     assert [label.get_text() for label in figures["uncertainty-shares"].axes[0].get_yticklabels()] == ["pipes", "seals"]
     said = " ".join(findings_of(result))

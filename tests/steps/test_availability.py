@@ -81,7 +81,8 @@ def test_the_bridges_equal_components_share_open_ranks(bridge, capsys):
     assert (bridge["rank_best"] == [1, 1, 5, 1, 1]).all()
     assert (bridge["rank_worst"] == [4, 4, 5, 4, 4]).all()
     assert re.search(
-        r"improve one of (c[1245], ){3}c[1245] first\. The noise leaves open which", printed(bridge, capsys)
+        r"improve one of (c[1245], ){3}c[1245] first\. Monte Carlo error is too large to say which",
+        printed(bridge, capsys),
     )
 
 
@@ -90,16 +91,21 @@ def test_ageing_components_reach_their_stationary_importance():
     components = {name: dstoch.Component(life=a, repair=b) for name, a, b in zip("xy", lives, repairs, strict=True)}
     result = dstoch.availability("x and y", components, times=[100, 1100], replications=4000)
     cycle = np.array([a.mean() + b.mean() for a, b in zip(lives, repairs, strict=True)])
-    critical = (np.array([law.mean() for law in lives]) / cycle)[::-1]
+    critical = (np.array([distribution.mean() for distribution in lives]) / cycle)[::-1]
     t = np.linspace(0, 60, 60_001)
-    gains = np.array([[np.trapezoid(special.entr(law.sf(t)), t) for law in laws] for laws in (lives, repairs)])
+    gains = np.array(
+        [
+            [np.trapezoid(special.entr(distribution.sf(t)), t) for distribution in distributions]
+            for distributions in (lives, repairs)
+        ]
+    )
     expected = {"caused": critical / cycle, "zeta_interval": critical / cycle * [*gains, gains.sum(axis=0)]}
     for name, rate in expected.items():
         late = result[name].diff("time").isel(time=-1)
         assert (abs(late - 1000 * rate) < SIGMAS * result[f"{name}_se"].isel(time=-1)).all()
 
 
-def test_the_downtime_of_a_unit_that_is_never_repaired_has_its_exact_law():
+def test_the_downtime_of_a_unit_that_is_never_repaired_has_its_exact_distribution():
     unit = {"life": {"dist": "weibull", "shape": 2, "scale": 4}, "repair": {"dist": "fixed", "value": 1e9}}
     result = dstoch.availability("unit", {"unit": unit}, 20, replications=20_000, quantiles=[0.1, 0.9])
     life = stats.weibull_min(2, scale=4)
@@ -134,7 +140,10 @@ def test_changing_or_adding_a_component_leaves_the_others_histories_alone():
 def test_a_scipy_distribution_draws_the_same_paths_as_its_table():
     tables = {"life": {"dist": "weibull", "shape": 2, "scale": 4}, "repair": {"dist": "normal", "mean": 1, "sd": 1}}
     frozen = {"life": stats.weibull_min(2, scale=4), "repair": stats.norm(1, 1)}
-    a, b = (dstoch.availability("x or y", {"default": laws}, 20, replications=500) for laws in (tables, frozen))
+    a, b = (
+        dstoch.availability("x or y", {"default": distributions}, 20, replications=500)
+        for distributions in (tables, frozen)
+    )
     np.testing.assert_allclose(a["downtime"], b["downtime"], atol=1e-7)
 
 
@@ -232,7 +241,7 @@ def test_remarks_name_the_default_and_the_idle_components_before_any_work():
     step = load({"steps": {"s": keys(structure={"works": "supply or supply and suply"}, components=components)}}).steps[
         "s"
     ]
-    assert re.match("The default laws go to suply.*never depends on suply", " ".join(step.remarks()))
+    assert re.match("The default distributions go to suply.*never depends on suply", " ".join(step.job.remarks))
 
 
 def test_a_change_deep_in_an_expression_is_shown(client, store):
@@ -272,14 +281,14 @@ def test_on_a_cluster_an_extended_run_has_the_bits_of_the_plain_function(client,
         {"default": exponential(5, 2)},
     ],
 )
-def test_any_change_to_a_law_is_a_change_to_the_step(client, store, components):
+def test_any_change_to_a_distribution_is_a_change_to_the_step(client, store, components):
     dstoch.run({"steps": {"s": keys()}}, out=store, client=client)
     with pytest.raises(dstoch.InputError, match=r"differs from the step in the store: components\."):
         dstoch.run({"steps": {"s": keys(components=components)}}, out=store, client=client)
 
 
-def life(**law):
-    return {"components": {"default": exponential(5, 1) | {"life": law}}}
+def life(**distribution):
+    return {"components": {"default": exponential(5, 1) | {"life": distribution}}}
 
 
 def network(terminal="t", **edges):
@@ -300,7 +309,7 @@ def network(terminal="t", **edges):
         (network("s", a=["s", "t"]), "is the source as well"),
         (network(a=["s"]), 'key "structure.edges.a": must name the edge\'s two nodes'),
         (life(dist="weibul"), 'key "components.default.life.dist": "weibul" is unknown. Did you mean "weibull"?'),
-        (life(dist="weibull", shape=2), 'life.scale": is missing. The weibull law needs scale, shape'),
+        (life(dist="weibull", shape=2), 'life.scale": is missing. The weibull distribution needs scale, shape'),
         (life(dist="lognormal", mean=2, sigma=1), 'life.mean": unknown key for lognormal'),
         (life(dist="gamma", shape=2, scale=1, rate=1), "give rate or scale, not both"),
         (life(dist="exponential", rate=0), 'life.rate": must be above 0'),

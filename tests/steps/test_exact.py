@@ -31,11 +31,13 @@ def exact(structure, components, horizon=None, **keys):
 
 
 def unit(life, repair, shapes=None):
-    """With `shapes` the laws are gamma ones, whose renewal equation is solved numerically even at shape 1."""
+    """With `shapes` the distributions are gamma ones, whose renewal equation is solved numerically even at shape 1."""
     if shapes is None:
         return {"life": {"dist": "exponential", "mean": life}, "repair": {"dist": "exponential", "mean": repair}}
-    laws = [{"dist": "gamma", "shape": k, "scale": mean / k} for mean, k in zip((life, repair), shapes, strict=True)]
-    return dict(zip(("life", "repair"), laws, strict=True))
+    distributions = [
+        {"dist": "gamma", "shape": k, "scale": mean / k} for mean, k in zip((life, repair), shapes, strict=True)
+    ]
+    return dict(zip(("life", "repair"), distributions, strict=True))
 
 
 @pytest.mark.parametrize("shapes", [None, (1, 1)])
@@ -88,8 +90,13 @@ def test_the_stationary_values_are_the_papers_and_the_limits_of_the_curves():
     components = {name: {"life": a, "repair": b} for name, a, b in zip("xy", lives, repairs, strict=True)}
     result, t = exact("x and y", components, times=[100, 200]), np.linspace(0, 60, 60_001)
     cycle = np.array([a.mean() + b.mean() for a, b in zip(lives, repairs, strict=True)])
-    up = np.array([law.mean() for law in lives]) / cycle
-    gains = np.array([[np.trapezoid(special.entr(law.sf(t)), t) for law in laws] for laws in (lives, repairs)])
+    up = np.array([distribution.mean() for distribution in lives]) / cycle
+    gains = np.array(
+        [
+            [np.trapezoid(special.entr(distribution.sf(t)), t) for distribution in distributions]
+            for distributions in (lives, repairs)
+        ]
+    )
     caused, zeta = up[::-1] / cycle, up[::-1] / cycle * [*gains, gains.sum(axis=0)]
     expected = {"component_availability": up, "availability": up.prod(), "birnbaum": up[::-1]}
     expected |= {"barlow_proschan": caused / caused.sum(), "natvig": zeta / zeta.sum(axis=1, keepdims=True)}
@@ -129,9 +136,9 @@ def keys_of(structure):
 @pytest.mark.filterwarnings("ignore::dstoch.DstochWarning")
 @settings(max_examples=8)
 @given(gates | networks, st.permutations(AGEING))
-def test_the_simulation_agrees_on_random_systems(structure, laws):
+def test_the_simulation_agrees_on_random_systems(structure, distributions):
     keys, names = keys_of(structure)
-    components = {name: laws[i % len(laws)] for i, name in enumerate(names)}
+    components = {name: distributions[i % len(distributions)] for i, name in enumerate(names)}
     solved = exact(keys, components, 6, intervals=60)
     simulated = dstoch.availability(keys, components, 6, intervals=60, replications=4000)
     shared = [name for name in solved.data_vars if f"{name}_se" in simulated]
@@ -163,7 +170,7 @@ def test_causes_are_withheld_only_if_a_fixed_life_ends_on_anothers_schedule(life
         np.testing.assert_allclose(result["caused"].isel(time=-1), [0, 1], atol=1e-6)
 
 
-def test_another_draw_of_one_law_reuses_the_diagram_and_the_other_solutions():
+def test_another_draw_of_one_distribution_reuses_the_diagram_and_the_other_solutions():
     exact("a and (b or c)", {"default": AGEING[0]}, 7)
     before = compile_structure.cache_info().misses, equation.solve_renewal.cache_info().misses
     exact("a and (b or c)", {"default": AGEING[0], "b": unit(3.21, 1, (2, 2))}, 7)

@@ -74,7 +74,9 @@ def test_crews_withhold_what_needs_independence(capsys):
     result = dstoch.availability(**keys, replications=500)
     assert not {"natvig", "zeta", "weight", "caused_integral", "improvement_potential"} & set(result.data_vars)
     echo_answers("s", result)
-    assert "they need independent components (equations 20 and 28)" in " ".join(capsys.readouterr().out.split())
+    assert "they need independent components, and shared crews make them dependent" in " ".join(
+        capsys.readouterr().out.split()
+    )
     with pytest.warns(dstoch.DstochWarning, match="withheld"):
         dstoch.availability(**keys, replications=500, importance=["natvig"])
     with pytest.raises(dstoch.InputError, match='"exact" needs independent components'):
@@ -93,7 +95,7 @@ def test_the_plant_is_copied_with_its_tree_and_its_table(tmp_path):
     assert CliRunner().invoke(cli, ["example", "plant", str(tmp_path)]).exit_code == 0
     steps = load(tmp_path / "plant.toml").steps.values()
     assert [(len(step.components), step.crews) for step in steps] == [(50, None), (50, 1)]
-    assert [step.remarks() for step in steps] == [["Priorities have no effect without crews."], []]
+    assert [step.job.remarks for step in steps] == [["Priorities have no effect without crews."], []]
 
 
 BRIDGE = {"c1": ["s", "a"], "c2": ["s", "b"], "c3": ["a", "b"], "c4": ["a", "t"], "c5": ["b", "t"]}
@@ -140,14 +142,14 @@ def test_a_table_is_the_same_as_written_components(tmp_path, text):
 
 def test_an_entry_beside_a_table_changes_one_parameter(tmp_path):
     changes = {"data": str(tmp_path / "units.csv"), "b": {"life": {"shape": 3}}}
-    law = step(tmp_path, {"units.csv": TABLE}, components=changes).components["b"].life
-    assert (law.scale, law.shape) == (90, 3)
+    distribution = step(tmp_path, {"units.csv": TABLE}, components=changes).spec.components["b"].life
+    assert (distribution.scale, distribution.shape) == (90, 3)
 
 
-def test_a_table_may_leave_a_law_to_the_default_beside_other_columns(tmp_path):
+def test_a_table_may_leave_a_distribution_to_the_default_beside_other_columns(tmp_path):
     text = "name,mttf,mttr,repair cost,failure mode\na,5,,900,leak\nb,7,2,400,jam\n"
     read = step(tmp_path, {"units.csv": text}, components={"data": str(tmp_path / "units.csv"), "default": unit(3, 1)})
-    assert read.remarks() == ["The default repair goes to a."]
+    assert read.job.remarks == ["The default repair goes to a."]
 
 
 def test_edges_from_a_table(tmp_path):

@@ -2,80 +2,108 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
-
-from pydantic import ValidationInfo, model_validator
 
 from dstoch.core.distributions import Fixed
-from dstoch.core.errors import InputError, some_of, suggest
+from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.core.wording import NO_UNIT
 from dstoch.inputs.openpsa.tree import FaultTree
 from dstoch.inputs.spec import Spec
 from dstoch.inputs.values import Number
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
-from dstoch.steps.availability.tables import component_entries, split_off_table
+from dstoch.steps.availability.readers import read_component_table, split_off_table
 from dstoch.steps.common.fits import Duration
 
 DEFAULT = "default"
 
+Behaviour = ComponentProcess | ProbabilityCurve
+
 
 class Component(Spec):
-    """A component's `life` and `repair` distributions, and its `priority` with the crews, where 1 comes before 2.
+    """A repairable component of a system. What it leaves out comes from the component named "default".
 
-    One that is left out comes from the component "default".
+    Parameters
+    ----------
+    life
+        The distribution of the time from new to failure: a frozen scipy.stats distribution, or a dict such as
+        `{"dist": "weibull", "shape": 2, "scale": 100}`.
+    repair
+        The distribution of the time that a repair takes, in the same forms.
+    priority
+        Its place in the queue for the repair crews, where 1 comes before 2.
+
+    Examples
+    --------
+    >>> import dstoch
+    >>> pump = dstoch.Component(life={"dist": "exponential", "mean": 9}, repair={"dist": "exponential", "mean": 1})
+    >>> result = dstoch.availability("pump", {"pump": pump}, 100, method="exact")
+    >>> round(float(result["availability_stationary"]), 3)
+    0.9
     """
 
     life: Duration | None = None
+    """The distribution of the time from new to failure."""
     repair: Duration | None = None
+    """The distribution of the time that a repair takes. It leaves the component as good as new."""
     priority: Number | None = None
+    """The component's place in the queue for the `crews`, where 1 comes before 2. One without a priority comes last."""
 
-    @model_validator(mode="after")
-    def _lives(self) -> Self:
+    def check(self) -> None:
         if self.life == Fixed(0):
             raise InputError("must be above 0, because every component works at time 0.", "life", "value")
-        return self
 
 
-def read_components(value: Any, info: ValidationInfo) -> Any:
-    """Entries that are written beside a table change its rows, down to one parameter."""
+def read_components(value: object) -> dict[str, object]:
+    """Return each component's keys. Entries that are written beside a table change its rows, down to one parameter."""
     source, written = split_off_table({} if value is None else value)
-    entries: dict[str, Any] = component_entries(source, info) if source else {}
+    rows = read_component_table(source) if source else {}
+    entries: dict[str, object] = dict(rows)
     for name, changes in written.items():
-        row = entries.get(name)
-        if row is None or not isinstance(changes, Mapping):
+        if name in rows and isinstance(changes, Mapping):
+            entries[name] = rows[name] | {key: _merge(rows[name], key, change) for key, change in changes.items()}
+        else:
             entries[name] = changes
-            continue
-        for key, change in changes.items():
-            in_part = isinstance(change, Mapping) and key in ("life", "repair") and not change.keys() & {"dist", "from"}
-            row[key] = {**row.get(key, {}), **change} if in_part else change
     return entries
 
 
-def units_of(
+def _merge(row: Mapping[str, object], key: str, change: object) -> object:
+    """Return a row's value after a change. Parameters alone change its distribution, and anything else replaces it."""
+    old = row.get(key)
+    if isinstance(old, Mapping) and isinstance(change, Mapping) and not change.keys() & {"dist", "from"}:
+        return {**old, **change}
+    return change
+
+
+def choose_behaviours(
     names: Sequence[str], components: Mapping[str, Component], tree: FaultTree | None
-) -> list[ComponentProcess | ProbabilityCurve]:
-    """An event with no laws of its own keeps the fault tree's model, unless the default has both laws."""
+) -> list[Behaviour]:
+    """Return how each of the structure's components fails and is repaired.
+
+    A basic event with no distribution of its own keeps the fault tree's model, unless the default has both.
+    """
     known, nothing = set(names), Component()
-    for name in components:
-        if name != DEFAULT and name not in known:
-            raise InputError(f"the structure has no such component. {suggest(name, [*names, DEFAULT])}", name)
-    default, units = components.get(DEFAULT, nothing), list[ComponentProcess | ProbabilityCurve]()
-    for name in names:
-        own = components.get(name, nothing)
-        life, repair = own.life or default.life, own.repair or default.repair
-        if life and repair:
-            priority = next((p for p in (own.priority, default.priority) if p is not None), math.inf)
-            units.append(ComponentProcess(life, repair, priority=priority))
-        elif tree and name in tree.events and not (own.life or own.repair):
-            units.append(tree.events[name])
-        else:
-            missing = " and ".join(key for key, law in (("life", life), ("repair", repair)) if law is None)
-            nor = f", nor a probability in {tree.places[name]}" if tree and name not in tree.events else ""
-            raise InputError(f'"{name}" has no {missing} distribution{nor}. Add it here, or under "{DEFAULT}".', name)
-    return units
+    default, behaviours = components.get(DEFAULT, nothing), list[Behaviour]()
+    with locate_errors("components"):
+        for name in components:
+            if name != DEFAULT and name not in known:
+                raise InputError(f"the structure has no such component. {suggest(name, [*names, DEFAULT])}", name)
+        for name in names:
+            own = components.get(name, nothing)
+            life, repair = own.life or default.life, own.repair or default.repair
+            if life and repair:
+                priority = next((p for p in (own.priority, default.priority) if p is not None), math.inf)
+                behaviours.append(ComponentProcess(life, repair, priority=priority))
+            elif tree and name in tree.events and not (own.life or own.repair):
+                behaviours.append(tree.events[name])
+            else:
+                missing = " and ".join(key for key, given in (("life", life), ("repair", repair)) if given is None)
+                nor = f", nor a probability in {tree.places[name]}" if tree and name not in tree.events else ""
+                problem = f'"{name}" has no {missing} distribution{nor}. Add it here, or under "{DEFAULT}".'
+                raise InputError(problem, name)
+    return behaviours
 
 
 def about_the_tree(tree: FaultTree, components: Mapping[str, Component], time_unit: str) -> Iterator[str]:
+    """Warn of what the fault tree's files leave in doubt, and of keys that do not reach its basic events."""
     yield from tree.warnings
     default, own = components.get(DEFAULT, Component()), {n for n, c in components.items() if c.life or c.repair}
     if (default.life and default.repair) or not (kept := [name for name in tree.events if name not in own]):
@@ -96,21 +124,22 @@ def about_the_tree(tree: FaultTree, components: Mapping[str, Component], time_un
 def about_components(
     names: Sequence[str], components: Mapping[str, Component], tree: FaultTree | None, crews: int | None
 ) -> Iterator[str]:
+    """Say which components take the default's distributions or keep the fault tree's, so that an oversight shows."""
     default = components.get(DEFAULT, Component())
     bare = [name for name in names if name not in components or not (components[name].life or components[name].repair)]
     kept = [name for name in bare if tree and name in tree.events]
     if default.life and default.repair:
         # Beside listed components, a misspelt name would pass for one more that takes the default.
         if 0 < len(bare) < len(names):
-            yield f"The default laws go to {some_of(bare, 12)}."
+            yield f"The default distributions go to {some_of(bare, 12)}."
         if kept:
-            yield f"The default laws replace the fault tree's probabilities of {some_of(kept)}."
+            yield f"The default distributions replace the fault tree's probabilities of {some_of(kept)}."
     elif kept and (components or crews):
-        yield f"The fault tree's own models stay for {some_of(kept, 12)}{', which take no crew' * bool(crews)}."
-    for law, other in (("life", "repair"), ("repair", "life")):
-        halves = [name for name in names if name in components and getattr(components[name], other)]
-        halves = [name for name in halves if not getattr(components[name], law)]
-        if 0 < len(halves) < len(names):
-            yield f"The default {law} goes to {some_of(halves, 12)}."
+        yield f"The fault tree's own models stay for {some_of(kept, 12)}{', which take no crew' if crews else ''}."
+    for key, other in (("life", "repair"), ("repair", "life")):
+        with_other = [name for name in names if name in components and getattr(components[name], other)]
+        lacking = [name for name in with_other if not getattr(components[name], key)]
+        if 0 < len(lacking) < len(names):
+            yield f"The default {key} goes to {some_of(lacking, 12)}."
     if not crews and any(component.priority is not None for component in components.values()):
         yield "Priorities have no effect without crews."

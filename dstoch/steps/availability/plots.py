@@ -1,53 +1,49 @@
-"""A system's availability, its components' importance, its downtime, and what limited data leave open."""
+"""Plots of a system's availability, its components' importance, its downtime, and the uncertainty from the fits."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from dstoch.core.arrays import Floats
 from dstoch.presentation.canvas import AMBER, BLUE, GREY, Plot, band, histogram, line, one_panel, ranked_bars, rule
 from dstoch.presentation.run_plots import first_runs, mark_mean_and_tail, quantile_curve, sampled
 from dstoch.presentation.words import axis_label, format_confidence, format_percent, z_value
-from dstoch.steps.availability.findings import input_band, is_static, up_to_date
+from dstoch.steps.availability.summary import at_the_horizon, input_band, is_static, with_mean_unavailability
+from dstoch.steps.availability.variables import VARIABLES
+from dstoch.steps.meta.uncertainty import has_band
+from dstoch.steps.result import TIME
 
-# Variable: the plot's title, its axis, and what the measure means. The first is called "importance".
+# The title and the caption of each importance measure's plot, in order of preference.
 _MEASURES = {
     "improvement_potential": (
         "What to improve first",
-        "downtime at stake",
         "The downtime that would be saved if the component never failed. Savings overlap, so they do not add up.",
     ),
     "critical_downtime": (
         "Whose repair the outages wait for",
-        "critical downtime",
         "The downtime during which that repair alone would have ended the outage.",
     ),
     "barlow_proschan": (
         "What causes the system's failures",
-        "share of system failures",
-        "The share of the system's failures in which the component was the last straw (Barlow-Proschan importance).",
+        "The share of the system's failures that the component's own failure set off.",
     ),
     "natvig": (
         "Importance by Natvig's measure",
-        "share of the extended measure",
         "A specialist's view, which weighs how the length of each life and repair tells on the system.",
     ),
     "criticality": (
         "What keeps the system down",
-        "criticality at the end",
         "The chance that the component is down and that its repair would restore a system that is down.",
     ),
     "birnbaum_mean": (
         "What the system depends on most",
-        "mean Birnbaum importance",
         "The share of the time in which the component alone decides whether the system works.",
     ),
     "fussell_vesely": (
         "What is part of the likeliest failures",
-        "Fussell-Vesely importance at the end",
         "The share of the minimal cut sets' chances that involves the component.",
     ),
 }
@@ -55,8 +51,8 @@ _MAX_MEASURES = 3
 _RARE = 1e-4  # below this, availability would be a row of nines
 
 
-def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
-    result = up_to_date(result)
+def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+    result = with_mean_unavailability(result)
     if not is_static(result):
         caption = "The chance that the system works at each moment, and the share of each interval in which it does."
         if rare := bool(result["unavailability"].max() < _RARE and 0 < result["unavailability_mean"] < _RARE):
@@ -67,43 +63,51 @@ def availability_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) ->
             caption += " More runs would narrow the simulation error; only more field data would narrow the other band."
         title = f"{'Unavailability' if rare else 'Availability'} over time"
         yield Plot("availability", title, caption, partial(_curves, result, rare))
-    end = result.isel(time=-1).sel(measure="extended") if "measure" in result.dims else result.isel(time=-1)
-    skipped = ("improvement_potential", "critical_downtime") * is_static(result)
-    known = [name for name in _MEASURES if name in end and name not in skipped and (end[name] > 0).any()]
-    for place, name in enumerate(known[:_MAX_MEASURES] if end.sizes.get("component", 0) > 1 else ()):
-        title, axis, caption = _MEASURES[name]
-        caption += " The bars take the fits as exact." * ("unavailability_mean_draws" in result)
-        slug = "importance" + f"-{name.replace('_', '-')}" * bool(place)
-        yield Plot(slug, title, caption, partial(_bars, end, name, axis_label(axis, end[name])))
+    yield from _importance_plots(result)
     varies = "downtime_sd" in result and result["downtime_sd"] > 0
     if varies and "downtime" in result:
         caption = f"The total downtime differs from one history to another. From {sampled(result['downtime'])}."
         yield Plot("downtime", "How much downtime to expect", caption, partial(_downtime, result))
     elif varies:
-        draw = partial(quantile_curve, result, "downtime", axis_label("total downtime", result["downtime_mean"]))
+        draw = partial(
+            quantile_curve, result, "downtime", axis_label(VARIABLES.label("downtime"), result["downtime_mean"])
+        )
         yield Plot("downtime", "How much downtime to expect", "From the quantiles of all runs.", draw)
-    if "unavailability_mean_draws" in result:
+    if has_band(result):
         caption = "Each draw is one set of lives and repair times that the field data allow."
-        yield Plot("uncertainty", "What the limited data leave open", caption, partial(_draws, result))
-    if "uncertainty_share" in result:
+        yield Plot("uncertainty", "Uncertainty from the fitted parameters", caption, partial(_draws, result))
         caption = "Each fit's share of the uncertainty in the mean availability. More data help most at the top."
         yield Plot("uncertainty-shares", "Where more data would help", caption, partial(_shares, result))
 
 
+def _importance_plots(result: xr.Dataset) -> Iterator[Plot]:
+    end = at_the_horizon(result)
+    if end.sizes.get("component", 0) < 2:
+        return
+    skipped = ("improvement_potential", "critical_downtime") if is_static(result) else ()
+    known = [name for name in _MEASURES if name in end and name not in skipped and (end[name] > 0).any()]
+    for place, name in enumerate(known[:_MAX_MEASURES]):
+        (title, caption), label = _MEASURES[name], VARIABLES.label(name)
+        if VARIABLES[name].units != TIME:
+            label += " importance at the end" if "time" in result[name].dims else " importance"
+        if has_band(result):
+            caption += " The bars take the fits as exact."
+        slug = f"importance-{name.replace('_', '-')}" if place else "importance"
+        yield Plot(slug, title, caption, partial(_bars, end, name, axis_label(label, end[name])))
+
+
 def _curves(result: xr.Dataset, rare: bool, figure: Figure) -> None:
     name, scale = ("unavailability", 1) if rare else ("availability", 100)
-    axes, time = (
-        one_panel(figure, axis_label("time", result["time"]), name + " (%)" * (not rare)),
-        result["time"].values,
-    )
+    axes = one_panel(figure, axis_label("time", result["time"]), name if rare else f"{name} (%)")
+    time = result["time"].values
     if "availability_input_lower" in result:
         ends = (
             1 - result[side] if rare else 100 * result[side]
             for side in ("availability_input_lower", "availability_input_upper")
         )
-        band(axes, time, next(ends), next(ends), f"{format_confidence(result)} band from limited data", AMBER, 0.3)
+        band(axes, time, next(ends), next(ends), f"{format_confidence(result)} band from the fits", AMBER, 0.3)
 
-    def draw(variable: str, x: Any, repeats: int, label: str, colour: str, width: float) -> None:
+    def draw(variable: str, x: Floats, repeats: int, label: str, colour: str, width: float) -> None:
         value = np.repeat(result[variable].values, repeats)
         line(axes, x, scale * value, label, colour, linewidth=width)
         if f"{variable}_se" in result:
@@ -123,7 +127,7 @@ def _bars(result: xr.Dataset, name: str, label: str, figure: Figure) -> None:
 
 
 def _downtime(result: xr.Dataset, figure: Figure) -> None:
-    axes = one_panel(figure, axis_label("total downtime", result["downtime"]), "share of runs (%)")
+    axes = one_panel(figure, axis_label(VARIABLES.label("downtime"), result["downtime"]), "share of runs (%)")
     downtime = first_runs(result["downtime"])
     some, notes = downtime[downtime > 0], []
     if 0 < len(some) < 0.8 * len(downtime):  # a bar at 0 would dwarf the others
@@ -151,15 +155,8 @@ def _draws(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _shares(result: xr.Dataset, figure: Figure) -> None:
+    names, shares = result["fit"].values, 100 * result["uncertainty_share"].values
     error = result.get("uncertainty_share_se")
     margins = None if error is None else 100 * z_value(result) * error.values
-    names, shares = result["fit"].values, 100 * result["uncertainty_share"].values
-    ranked_bars(
-        figure,
-        "share of the variance (%)",
-        "fit",
-        names,
-        shares,
-        margins,
-        f"{format_confidence(result)} simulation error",
-    )
+    error_label = f"{format_confidence(result)} simulation error"
+    ranked_bars(figure, "share of the variance (%)", "fit", names, shares, margins, error_label)

@@ -1,114 +1,160 @@
-"""The step by simulation: its limits, its blocks and its result."""
+"""Availability by Monte Carlo simulation: what it refuses, its blocks of replications, and its result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import betaincinv
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Floats, Ints
 from dstoch.core.batches import BATCH_MEANS
 from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, locate_errors
+from dstoch.core.histogram import Histogram
+from dstoch.core.moments import Moments
 from dstoch.core.statistic import combine_statistics
 from dstoch.core.wording import format_rough
 from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, Work
 from dstoch.methods.renewal.components import ComponentProcess
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
+from dstoch.methods.renewal.estimates import Estimate, estimate_measures, jackknife_deviations, simulated_rank_ranges
 from dstoch.methods.renewal.study import AvailabilityStudy
-from dstoch.steps.availability.components import units_of
-from dstoch.steps.availability.result import Recipe, build_result
-from dstoch.steps.availability.scope import scope_of
-from dstoch.steps.common.spread import SPREAD
+from dstoch.steps.availability.components import choose_behaviours
+from dstoch.steps.availability.diagnostics import about_the_simulation
+from dstoch.steps.availability.scope import find_scope
+from dstoch.steps.availability.spec import AvailabilitySpec
+from dstoch.steps.availability.variables import VARIABLES, Row, build_dataset, rank_components, wanted_measures
+from dstoch.steps.common.spread import SPREAD, spread_values
+from dstoch.steps.contract import Job
+from dstoch.steps.result import Result, with_error
 from dstoch.structure.system import compile_structure
 
-if TYPE_CHECKING:
-    from dstoch.steps.availability.spec import Availability
-
-ABSURD_EVENTS, ABSURD_EVENTS_A_PATH = 1e12, 1e7
-MAX_NODES = 640_000  # a larger diagram would take longer to build than it saves
-_MIN_TICKS = 1000  # in a mean duration
+_MAX_EVENTS, _MAX_EVENTS_PER_PATH = 1e12, 1e7  # unless `max_events` allows more
+_MAX_NODES = 640_000  # a larger diagram would take longer to build than it saves
+_MIN_TICKS = 1000  # of the simulation's clock, in a mean duration and in an interval
 
 
-class Simulation:
-    MAX_POINTS = 120_000  # components times grid points; memory grows with it
+class SimulationMethod:
+    """A step that is ready to be simulated. Making one refuses what cannot be."""
 
-    def __init__(self, step: "Availability", times: Floats) -> None:
-        self._step, self._replications = step, step.replications or 0
-        self.system = compile_structure(step.structure.logic, min(step.max_nodes, MAX_NODES))
-        with locate_errors("components"):
-            behaviours = units_of(self.system.names, step.components, step.structure.tree)
-        units = [unit for unit in behaviours if isinstance(unit, ComponentProcess)]
-        for name in (
-            name
-            for name, unit in zip(self.system.names, behaviours, strict=True)
-            if not isinstance(unit, ComponentProcess)
-        ):
-            raise InputError(
-                f'the fault tree gives "{name}" a probability at each time, but no process that could be simulated. '
-                'Give it a life and a repair here, or set method = "exact".',
-                "components",
-            )
-        self.scope = scope_of(self.system, units, step.importance, float(times[-1]), crews=step.crews, exact=False)
-        curves = WITH_CREWS if step.crews else WITH_NATVIG if "natvig" in self.scope.importance else WITHOUT_NATVIG
-        curves = curves if self.scope.importance else 0
-        self._study = AvailabilityStudy(self.system, units, times, curves, step.seed, step.crews, step.paired_length)
-        self._refuse_absurd_work()
-        self._refuse_what_the_clock_cannot_tell()
+    def __init__(self, spec: AvailabilitySpec, paired_length: int) -> None:
+        self._spec, self._replications = spec, spec.replications or 0
+        self.system = compile_structure(spec.structure.logic, min(spec.max_nodes, _MAX_NODES))
+        behaviours, processes = choose_behaviours(self.system.names, spec.components, spec.structure.tree), []
+        for name, behaviour in zip(self.system.names, behaviours, strict=True):
+            if not isinstance(behaviour, ComponentProcess):
+                raise InputError(
+                    f'the fault tree gives "{name}" a probability at each time, but no process that could be '
+                    'simulated. Give it a life and a repair here, or set method = "exact".',
+                    "components",
+                )
+            processes.append(behaviour)
+        self.scope = find_scope(spec, self.system, processes)
+        times, curves = np.array(spec.grid), self._count_curves()
+        self._study = AvailabilityStudy(self.system, processes, times, curves, spec.seed, spec.crews, paired_length)
+        self._refuse_too_many_events()
+        self._refuse_too_short_times()
         with locate_errors("components"):
             _ = self._study.inverses  # built once, here, where a fault is found before any work
 
-    def _refuse_absurd_work(self) -> None:
-        study, limit = self._study, self._step.max_events
-        a_path = float(study.expected_events.sum())
-        total = a_path * self._replications
-        absurd = total > ABSURD_EVENTS or a_path > ABSURD_EVENTS_A_PATH
-        if total > limit if limit else absurd:
+    def _count_curves(self) -> int:
+        """Return how many curves over time must be measured for each component."""
+        if not self.scope.importance:
+            return 0
+        if self._spec.crews:
+            return WITH_CREWS
+        return WITH_NATVIG if "natvig" in self.scope.importance else WITHOUT_NATVIG
+
+    def _refuse_too_many_events(self) -> None:
+        study, limit = self._study, self._spec.max_events
+        per_path = float(study.expected_events.sum())
+        total = per_path * self._replications
+        is_too_many = total > limit if limit else (total > _MAX_EVENTS or per_path > _MAX_EVENTS_PER_PATH)
+        if is_too_many:
             busiest = int(study.expected_events.argmax())
             cycle = 2 * study.horizon / study.expected_events[busiest]
             raise InputError(
-                f"this would take about {total:.2g} events, {a_path:.2g} on each path. "
+                f"this would take about {total:.2g} events, {per_path:.2g} on each path. "
                 f'"{study.system.names[busiest]}" fails once in {format_rough(cycle)}, '
                 f"and the horizon is {study.horizon:g}. "
                 f"Are they in the same unit of time? If so, allow it with max_events = {2 * total:.0e}.",
                 "max_events" if limit else "horizon",
             )
 
-    def _refuse_what_the_clock_cannot_tell(self) -> None:
+    def _refuse_too_short_times(self) -> None:
         study = self._study
         if (np.diff(study.grid) < _MIN_TICKS).any():
             raise InputError(f"two of them are closer than {_MIN_TICKS * study.tick:g}. Remove one.", "times")
         for name, pair in zip(study.system.names, study.distributions, strict=True):
-            for key, law in zip(("life", "repair"), pair, strict=True):
-                if law != Fixed(0) and study.mean_durations[law] < _MIN_TICKS * study.tick:
-                    problem = f"lasts about {study.mean_durations[law]:.2g}, too short to measure beside the horizon."
-                    raise InputError(f"{problem} Check the units.", "components", name, key)
+            for key, distribution in zip(("life", "repair"), pair, strict=True):
+                if distribution != Fixed(0) and (mean := study.mean_durations[distribution]) < _MIN_TICKS * study.tick:
+                    problem = f"lasts about {mean:.2g}, too short to measure beside the horizon. Check the units."
+                    raise InputError(problem, "components", name, key)
 
-    def blocks(self) -> list[Blocks[Any]]:
+    def job(self) -> Job:
+        # The first release gave large systems shorter blocks, which must not be mixed with these.
+        layout = f"blocks-of-{self._study.block_length}" if self._study.is_large else ""
+        return Job(self._run, blocks=[self._blocks()], stored_blocks=self._stored_blocks, layout=layout)
+
+    def _blocks(self) -> Blocks[Any]:
         statistic, study = combine_statistics({"paths": BATCH_MEANS, "downtime": SPREAD.of(_downtime)}), self._study
-        kept = (
-            {"downtime": KeptVariable({}, self._step.time_attrs("total downtime of the path"))}
-            if self._step.keep
-            else {}
+        attrs = VARIABLES.attrs("downtime", time_unit=self._spec.time_unit)
+        kept = {"downtime": KeptVariable({}, attrs)} if self._spec.keep else {}
+        return Blocks("replication", self._replications, study.block_length, study.simulate, statistic, kept)
+
+    def _stored_blocks(self, attrs: Mapping[str, int]) -> Sequence[Blocks[Any]]:
+        return [replace(self._blocks(), length=int(attrs.get("block_length", self._study.unrecorded_block_length)))]
+
+    def _run(self, work: Work) -> Result:
+        spec, study, reduced = self._spec, self._study, work.reduce(self._blocks())
+        paths = reduced["paths"]
+        estimates, downtime = (
+            estimate_measures(study, paths),
+            self._describe_downtime(paths.size, **reduced["downtime"]),
         )
-        return [Blocks("replication", self._replications, study.block_length, study.simulate, statistic, kept)]
+        found = dict(estimates.values)
+        found["unavailability_mean"] = Estimate(
+            downtime["downtime_mean"] / study.horizon, downtime["downtime_mean_se"] / study.horizon
+        )
+        for name in ("availability", "availability_interval", "availability_mean", "reliability"):
+            found[name] = Estimate(1 - found[f"un{name}"].value, found[f"un{name}"].se)
 
-    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
-        length = int(attrs.get("block_length", self._study.unrecorded_block_length))
-        return [replace(blocks, length=length) for blocks in self.blocks()]
+        def rank_ranges(name: str, row: Row) -> tuple[Ints, Ints]:
+            (value, se), deviations = estimates.values[name], estimates.deviations[name]
+            return simulated_rank_ranges(value[row], se[row], deviations[:, row], spec.confidence)
 
-    def layout(self) -> str:
-        """The first release gave large systems shorter blocks, which must not be mixed with these."""
-        return f"blocks-of-{self._study.block_length}" if self._study.is_large else ""
+        values: dict[str, ArrayLike] = {**downtime, "quantile": spec.quantiles}
+        for name in wanted_measures(self.scope):
+            if name in found:
+                values |= with_error(name, np.array(found[name].value), np.array(found[name].se))
+        values["unavailability_upper"] = self._upper_bound(found["unavailability"], paths.size)
+        values["reliability_lower"] = 1 - self._upper_bound(found["unreliability"], paths.size)
+        values |= rank_components(values, rank_ranges)
+        data = build_dataset(values, self.system.names, study.times, spec.time_unit).assign_attrs(
+            replications=self._replications, block_length=study.block_length, confidence=spec.confidence
+        )
+        warnings = list(about_the_simulation(study, found, paths.size, self.scope.importance, spec.confidence))
+        deviations = jackknife_deviations(study, paths) if study.paired_length else {}
+        return Result(data, warnings, {name: by_batch for name, by_batch in deviations.items() if name in data})
 
-    def compute(self, work: Work) -> tuple[xr.Dataset, list[str]]:
-        """Return the result and its warnings."""
-        step, found = self._step, work.reduce(*self.blocks())
-        recipe = Recipe(self._study, self.scope, step.confidence, step.quantiles, step.time_unit)
-        result, warnings = build_result(recipe, found["paths"], found["downtime"])
-        attrs = {"replications": self._replications, "block_length": self._study.block_length}
-        return result.assign_attrs(attrs, confidence=step.confidence), warnings
+    def _describe_downtime(self, paths: int, moments: Moments, histograms: list[Histogram]) -> dict[str, Floats]:
+        """Return the mean, the standard deviation and the quantiles of the total downtime, with their errors."""
+        spread = spread_values("downtime", self._spec.quantiles, moments, histograms)
+        values = {name: np.array(column)[..., 0] for name, column in spread.items()}
+        if self._study.is_deterministic:
+            values["downtime_quantile_se"][...] = 0
+        elif values["downtime_sd"] == 0:  # allow for one path that is down throughout
+            values["downtime_mean_se"][...] = self._study.horizon / paths
+            values["downtime_sd_se"][...] = self._study.horizon / np.sqrt(paths)
+        return values
+
+    def _upper_bound(self, chance: Estimate, paths: int) -> Floats:
+        """Return the one-sided bound of Clopper and Pearson, which holds however few failures were seen."""
+        seen = np.rint(chance.value * paths)
+        bound = betaincinv(seen + 1, np.maximum(paths - seen, 1), self._spec.confidence)
+        return np.where((chance.se == 0) | (seen == paths), chance.value, bound)
 
 
 def _downtime(arrays: Arrays) -> Floats:

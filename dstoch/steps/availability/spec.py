@@ -1,19 +1,16 @@
-"""The step's keys and limits, and its plain function."""
+"""The keys of an `availability` step."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal, get_args
 
 import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike
-from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
-from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
-from dstoch.core.wording import NO_UNIT
-from dstoch.engine.blocks import Blocks, Work
+from dstoch.inputs.spec import KeyPath, Keys, Spec, set_key, without
 from dstoch.inputs.values import (
+    IN_TIME,
     MAX_TIME,
     MAX_TIMES,
     Confidence,
@@ -21,85 +18,84 @@ from dstoch.inputs.values import (
     Probabilities,
     SeveralReplications,
     Times,
-    check_integer,
     check_list,
-    check_number,
+    integer_within,
+    within,
+    written_as,
 )
-from dstoch.steps.availability.components import Component, about_components, about_the_tree, read_components
-from dstoch.steps.availability.structure import Name, StructureKeys
-from dstoch.steps.availability.summary import answers
+from dstoch.steps.availability.components import DEFAULT, Component, read_components
+from dstoch.steps.availability.readers import names_a_table
+from dstoch.steps.availability.structure import FORMS, Name, StructureSpec
 from dstoch.steps.common.spread import QUANTILES
-from dstoch.steps.step import Step
-from dstoch.steps.summary import Metric, Table
-
-if TYPE_CHECKING:
-    from dstoch.steps.availability.exact import Exact
-    from dstoch.steps.availability.simulation import Simulation
+from dstoch.steps.contract import Extends, Settings, StepSpec
 
 Importance = Literal["birnbaum", "barlow-proschan", "natvig"]
 Method = Literal["simulation", "exact"]
 
+ALL_IMPORTANCE: tuple[Importance, ...] = get_args(Importance)
 INTERVALS = 100
 TOLERANCE = 1e-6
-MAX_COMPONENTS = 5000
 CUT_SETS, MAX_CUT_SETS = 10, 100_000
-MAX_NODES = 5_000_000  # of one module's diagram, at any moment of its making
+MAX_COMPONENTS = 5000
+MAX_NODES = 5_000_000
+_MAX_POINTS = {"simulation": 120_000, "exact": 2_000_000}  # components times grid points; memory grows with it
 
 
-class Availability(Step):
-    takes_a_target = True
+def _in_standard_order(chosen: tuple[Importance, ...]) -> tuple[Importance, ...]:
+    return tuple(name for name in ALL_IMPORTANCE if name in chosen)
 
-    kind: Literal["availability"]
-    structure: StructureKeys = Field(examples=['{ works = "pump and (a or b)" }'])
-    components: Annotated[dict[Name, Component], BeforeValidator(read_components)] = Field(default_factory=dict)
-    horizon: Annotated[float, BeforeValidator(partial(check_number, low=1 / MAX_TIME, high=MAX_TIME))] | None = None
-    intervals: Annotated[int, BeforeValidator(partial(check_integer, low=1, high=MAX_TIMES))] | None = None
-    times: Times | None = None
-    replications: SeveralReplications | None = None
-    method: Method = "simulation"
-    crews: Annotated[int, BeforeValidator(partial(check_integer, low=1, high=10**6))] | None = None
-    importance: Annotated[tuple[Importance, ...], BeforeValidator(check_list)] = get_args(Importance)
-    cut_sets: Annotated[int, BeforeValidator(partial(check_integer, low=0, high=MAX_CUT_SETS))] = CUT_SETS
-    tolerance: Annotated[float, BeforeValidator(partial(check_number, low=1e-9, high=0.01))] = TOLERANCE
-    confidence: Confidence = 0.95
-    keep: StrictBool = True
-    quantiles: Probabilities = QUANTILES
-    # Guards, which change no result.
-    max_events: Positive | None = Field(default=None, exclude=True)
-    max_nodes: Annotated[int, BeforeValidator(partial(check_integer, low=100, high=10**9))] = Field(
-        MAX_NODES, exclude=True
+
+def _is_no_fewer(new: int | None, old: int | None) -> bool:
+    return new is not None and old is not None and new >= old  # the exact method needs no replications
+
+
+class AvailabilitySpec(StepSpec):
+    """Gives a repairable system's availability over time, and the importance of each of its components."""
+
+    extendable_keys: ClassVar[Mapping[str, Extends]] = {"replications": _is_no_fewer}
+
+    structure: StructureSpec = Field(examples=['{ works = "pump and (a or b)" }'])
+    """Which components must work for the system to work."""
+    components: Annotated[dict[Name, Component], BeforeValidator(read_components), written_as("object", "string")] = (
+        Field(default_factory=dict)
     )
+    """Each component's distributions by its name, or the path of a table of them. What a component lacks comes from the
+    entry `default`. At most 5,000 components."""
+    horizon: Annotated[float, within(1 / MAX_TIME, MAX_TIME), IN_TIME] | None = None
+    """The end of the study. By default it is the last of `times`."""
+    intervals: Annotated[int, integer_within(1, MAX_TIMES)] | None = None
+    """How many equal intervals to divide the horizon into. There are 100, unless `times` is given."""
+    times: Times | None = None
+    """The ascending ends of unequal intervals, in place of `intervals`."""
+    replications: SeveralReplications | None = None
+    """How many histories of the system to simulate. The exact method needs none."""
+    method: Method = "simulation"
+    """`exact` has no Monte Carlo error, however rare the failures. It cannot be used with `crews`."""
+    crews: Annotated[int, integer_within(1, 10**6)] | None = None
+    """How many repairs can go on at once. By default no repair ever waits."""
+    importance: Annotated[tuple[Importance, ...], BeforeValidator(check_list), AfterValidator(_in_standard_order)] = (
+        ALL_IMPORTANCE
+    )
+    """The families of importance measures to compute. Fewer are faster."""
+    cut_sets: Annotated[int, integer_within(0, MAX_CUT_SETS)] = CUT_SETS
+    """How many of the most probable minimal cut sets the exact method lists."""
+    tolerance: Annotated[float, within(1e-9, 0.01)] = TOLERANCE
+    """The relative numerical error at which the exact method aims."""
+    confidence: Confidence = 0.95
+    """The confidence of the bounds, of the ranges of ranks, and of the band that `uncertainty` gives."""
+    keep: StrictBool = True
+    """Whether to store every simulated history's total downtime, and not only its summaries."""
+    quantiles: Probabilities = QUANTILES
+    """The levels of the quantiles of the total downtime that a simulation estimates."""
+    # These two are guards. They change no result, and so are left out of the settings.
+    max_events: Positive | None = Field(default=None, exclude=True)
+    """Allows a simulation so many failures and repairs in all. Without it, more than 1e12, or 1e7 in one history, are
+    refused, since that usually means mixed units of time."""
+    max_nodes: Annotated[int, integer_within(100, 10**9)] = Field(default=MAX_NODES, exclude=True)
+    """The most nodes that the decision diagram of one independent part of the structure may have while it is built."""
 
-    _method: "Exact | Simulation" = PrivateAttr()
-    _block_length: int = PrivateAttr(0)
-
-    @field_validator("importance")
-    @classmethod
-    def _in_one_order(cls, chosen: tuple[Importance, ...]) -> tuple[Importance, ...]:
-        return tuple(name for name in get_args(Importance) if name in chosen)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        return self._prepared()
-
-    def changed(self, **keys: Any) -> Self:
-        return super().changed(**keys)._prepared()
-
-    def paired_with(self, leader: Step) -> Self:
-        step = super().paired_with(leader)
-        step._block_length = next((blocks.length for blocks in leader.blocks()), 0)
-        return step._prepared()
-
-    @property
-    def paired_length(self) -> int:
-        """Return the length of the blocks whose batches line up over a sweep, or 0 outside one."""
-        return self._block_length
-
-    def _prepared(self) -> Self:
-        # Imported here, so that reading a store does not wait for numba.
-        from dstoch.steps.availability.exact import Exact
-        from dstoch.steps.availability.simulation import Simulation
-
+    def check(self) -> None:
+        super().check()
         if self.method == "exact" and self.crews:
             raise InputError(
                 '"exact" needs independent components, and those that share crews are not. '
@@ -115,111 +111,93 @@ class Availability(Step):
             raise InputError(
                 f"is missing. Add it, such as components = {example}, or the path of a table.", "components"
             )
-        times, method = self._grid(), Exact if self.method == "exact" else Simulation
-        if (n := sum(1 for _ in self.structure.logic.components())) > MAX_COMPONENTS:
+        points, count = len(self.grid), sum(1 for _ in self.structure.logic.components())
+        if count > MAX_COMPONENTS:
             raise InputError(
-                f"has {n:,} components, and the limit is {MAX_COMPONENTS:,}. Study it in parts.", "structure"
+                f"has {count:,} components, and the limit is {MAX_COMPONENTS:,}. Study it in parts.", "structure"
             )
-        if n * len(times) > method.MAX_POINTS:
-            key, most = "times" if self.times else "intervals", method.MAX_POINTS // n - 1
-            raise InputError(f"{n:,} components can have at most {most:,} intervals. Use fewer.", key)
-        self._method = method(self, times)
-        return self
+        if count * points > _MAX_POINTS[self.method]:
+            key, most = "times" if self.times else "intervals", _MAX_POINTS[self.method] // count - 1
+            raise InputError(f"{count:,} components can have at most {most:,} intervals. Use fewer.", key)
 
-    def _grid(self) -> Floats:
+    @cached_property
+    def grid(self) -> tuple[float, ...]:
+        """The times of the result, from 0 to the horizon."""
         if self.times is None:
             if self.horizon is None:
                 raise InputError("is missing. Add the end of the study, such as horizon = 8760.", "horizon")
             points = np.linspace(0, self.horizon, (self.intervals or INTERVALS) + 1)
-            return np.array([*(float(f"{point:.15g}") for point in points[:-1]), self.horizon])
+            return (*(float(f"{point:.15g}") for point in points[:-1]), self.horizon)
         if self.intervals is not None:
             raise InputError("give intervals or times, not both.", "times")
         if self.horizon is not None and self.horizon < self.times[-1]:
             raise InputError(
                 f"{self.times[-1]:g} is beyond the horizon, {self.horizon:g}. Change one of them.", "times"
             )
-        grid = np.unique([0, *self.times, self.horizon or 0]).astype(np.float64)
+        grid = tuple(sorted({0.0, *self.times, self.horizon or 0.0}))
         if grid[-1] < 1 / MAX_TIME:
             raise InputError("needs a time above 0.", "times")
         return grid
 
-    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+    def settings(self, *, defaults: bool = True) -> Settings:
         settings = super().settings(defaults=defaults)
         if tree := self.structure.tree:
             settings.setdefault("structure", {})["fault_tree"] = tree.digest
         return settings
 
-    def remarks(self) -> list[str]:
-        return [
-            *about_components(self._method.system.names, self.components, self.structure.tree, self.crews),
-            *self._doubts(),
-        ]
-
-    def _doubts(self) -> list[str]:
-        """Return the warnings that need no result."""
-        from dstoch.steps.availability.diagnostics import about_the_structure
-
-        return [
-            *(about_the_tree(tree, self.components, self.time_unit) if (tree := self.structure.tree) else ()),
-            *about_the_structure(self._method.system),
-        ]
-
-    def blocks(self) -> list[Blocks[Any]]:
-        return self._method.blocks()
-
-    def filled(self, attrs: Mapping[str, Any]) -> list[Blocks[Any]]:
-        return self._method.filled(attrs)
-
-    def layout(self) -> str:
-        return self._method.layout()
-
-    def compute(self, work: Work) -> xr.Dataset:
-        result, warnings = self._method.compute(work)
-        scope = self._method.scope
-        reasons = [*scope.reasons, *result.attrs.pop("withheld", "").splitlines()]
-        if self.importance not in (scope.importance, get_args(Importance)):  # asked for by name
-            warnings += scope.reasons
-        withheld = {"withheld": "\n".join(reasons)} if reasons else {}
-        return result.assign_attrs(self.result_attrs([*self._doubts(), *warnings], **withheld))
-
-    @staticmethod
-    def headlines(result: xr.Dataset) -> Iterator[Metric]:
-        if "system_failures" in result or "downtime_sd" in result:
-            yield Metric("mean downtime", "downtime_mean", result)
-        yield Metric("unavailability", "unavailability_mean", result)
-
-    @staticmethod
-    def answers(result: xr.Dataset) -> list[Table]:
-        return answers(result)
+    @classmethod
+    def set_keys(cls, table: Keys, values: Mapping[KeyPath, object]) -> Keys:
+        """Set keys, each in place of any alternative to it that the table has."""
+        for path, value in values.items():
+            if value is not None:
+                table = _without_alternatives(table, path)
+        for path, value in values.items():
+            table = set_key(_with_own_distribution(_with_room_beside_table(table, path), path), path, value)
+        return table
 
 
-def availability(
-    structure: str | Mapping[str, Any],
-    components: Any = None,
-    horizon: float | None = None,
-    *,
-    replications: int | None = None,
-    method: Method = "simulation",
-    crews: int | None = None,
-    intervals: int | None = None,
-    times: ArrayLike | None = None,
-    importance: Sequence[Importance] = get_args(Importance),
-    cut_sets: int = CUT_SETS,
-    tolerance: float = TOLERANCE,
-    seed: int = 0,
-    confidence: float = 0.95,
-    keep: bool = True,
-    quantiles: Sequence[float] = QUANTILES,
-    max_events: float | None = None,
-    max_nodes: int = MAX_NODES,
-    time_unit: str = NO_UNIT,
-) -> xr.Dataset:
-    """Simulate a repairable system or solve it exactly, on this thread. The result has the pipeline step's bits.
+def _keys_in(value: object) -> Keys:
+    """Return the keys of a table as written or as validated. Any other value has none."""
+    if isinstance(value, Spec):
+        return value.as_table()
+    return value if isinstance(value, Mapping) else {}
 
-    `structure` is a `works` expression, or a dict of the pipeline's keys. `components` maps each name, or "default",
-    to its `life` and `repair`: frozen scipy.stats distributions, or dicts such as {"dist": "exponential", "mean": 9}.
-    It may also be a table or a table's path. A fault tree that has its own probabilities needs none.
-    """
-    if isinstance(structure, str):
-        structure = {"works": structure}
-    return Availability.read({"kind": "availability", **locals()}).in_memory()
+
+def _without_alternatives(table: Keys, path: KeyPath) -> Keys:
+    """Drop the other way to give the grid, or the other form of the structure with the keys that belong to it."""
+    match path:
+        case ["times", *_]:
+            return without(table, "intervals")
+        case ["intervals"]:
+            return without(table, "times")
+        case ["structure", form, *_] if form in FORMS:
+            structure = _keys_in(table.get("structure"))
+            for other, its_keys in FORMS.items():
+                if other != form and structure.get(other) is not None:
+                    structure = without(structure, other, *its_keys)
+                    table = {**table, "structure": structure}
+    return table
+
+
+def _with_room_beside_table(table: Keys, path: KeyPath) -> Keys:
+    """Write a table's path as { data = path }, if an entry is to be set beside it."""
+    match path:
+        case ["components", _, *_]:
+            place, source = path[:1], table.get("components")
+        case ["structure", "edges", _, *_]:
+            place, source = path[:2], _keys_in(table.get("structure")).get("edges")
+        case _:
+            return table
+    return table if source is None or isinstance(source, Mapping) else set_key(table, place, {"data": source})
+
+
+def _with_own_distribution(table: Keys, path: KeyPath) -> Keys:
+    """Give a component a copy of the distribution that it takes from the default, if one parameter is to be set."""
+    match path:
+        case ["components", name, "life" | "repair" as key, _]:
+            entries = _keys_in(table.get("components"))
+            own, default = (_keys_in(entries.get(entry)).get(key) for entry in (name, DEFAULT))
+            # A table that is yet to be read may have a row with the component's own distribution.
+            if own is None and default is not None and not names_a_table(entries):
+                return set_key(table, path[:3], default)
+    return table

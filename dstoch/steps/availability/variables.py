@@ -1,128 +1,171 @@
-"""The result's variables and coordinates, as both methods give them."""
+"""The variables of an `availability` result, and the parts of it that both methods build in the same way."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from types import EllipsisType
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Floats, Ints
 from dstoch.steps.availability.scope import Scope
-from dstoch.steps.result import variable_attrs
+from dstoch.steps.common.spread import spread_variables
+from dstoch.steps.result import TIME, Variable, Variables, text_array
 
-MEASURES = ("standard", "dual", "extended")
+NATVIG_MEASURES = ("standard", "dual", "extended")
 
-_TIMED = (
-    "downtime_mean",
-    "critical_downtime",
-    "improvement_potential",
-    "zeta",
-    "zeta_interval",
-    "mean_up_time",
-    "mean_down_time",
-)
-# For each kind of importance, and for the system: variable, dimensions, meaning. Each method gives most of them.
-_VARIABLES = {
-    "system": [
-        ("availability", "time", "chance that the system works"),
-        ("unavailability", "time", "chance that the system is down"),
-        ("availability_interval", "interval", "share of the interval in which the system works"),
-        ("unavailability_interval", "interval", "share of the interval in which the system is down"),
-        ("availability_mean", "", "share of the time in which the system works"),
-        ("unavailability_mean", "", "share of the time in which the system is down"),
-        ("downtime_mean", "", "mean of the total downtime"),
-        ("reliability", "time", "chance of no system failure so far"),
-        ("system_failures", "time", "expected number of system failures so far"),
-        ("mean_up_time", "", "time up, for each system failure"),
-        ("mean_down_time", "", "time down, for each return to service"),
-        ("availability_stationary", "", "availability in the long run"),
-        ("unavailability_stationary", "", "unavailability in the long run"),
-        ("failure_frequency_stationary", "", "system failures in a unit of time, in the long run"),
-        ("component_unavailability", "component time", "chance that the component is down"),
-        ("component_availability_stationary", "component", "the component's availability in the long run"),
-        (
-            "fussell_vesely",
-            "component time",
-            "share of the minimal cut sets' summed chances that involves the component",
-        ),
-        ("cut_set_probability", "cut_set", "chance that all of the minimal cut set is down at the horizon"),
-        ("cut_set_count", "", "number of minimal cut sets"),
-    ],
-    "birnbaum": [
-        ("birnbaum", "component time", "chance that the component is critical"),
-        ("birnbaum_interval", "component interval", "share of the interval in which the component is critical"),
-        ("birnbaum_mean", "component", "share of the time in which the component is critical"),
-        ("improvement_potential", "component", "downtime that would be saved if the component never failed"),
-        ("critical_downtime", "component", "downtime during which the component's repair would end the outage"),
-        (
-            "criticality",
-            "component time",
-            "chance that the component is down and critical, given that the system is down",
-        ),
-        ("risk_achievement_worth", "component time", "unavailability with the component down, over unavailability"),
-        ("risk_reduction_worth", "component time", "unavailability, over unavailability with the component up"),
-        ("birnbaum_stationary", "component", "birnbaum in the long run"),
-    ],
-    "barlow-proschan": [
-        ("failures", "component time", "expected number of the component's failures so far"),
-        ("failures_interval", "component interval", "failures, averaged over the interval"),
-        ("caused", "component time", "system failures caused so far, by direct count"),
-        ("caused_integral", "component time", "caused, from pointwise estimates"),
-        ("caused_integral_interval", "component time", "caused, from interval estimates"),
-        ("barlow_proschan", "component", "share of the system's failures that the component causes"),
-        ("barlow_proschan_stationary", "component", "barlow_proschan in the long run"),
-    ],
-    "natvig": [
-        ("weight", "measure component time", "expected number of open fictive intervals"),
-        ("weight_interval", "measure component interval", "weight, averaged over the interval"),
-        ("zeta", "measure component time", "integral of weight times birnbaum, from pointwise estimates"),
-        ("zeta_interval", "measure component time", "integral of weight times birnbaum, from interval estimates"),
-        ("natvig", "measure component", "the component's share of zeta_interval at the horizon"),
-        ("natvig_stationary", "measure component", "natvig in the long run"),
-    ],
+Row = int | EllipsisType  # one of a variable's Natvig measures, or all of a variable that has none
+
+# Each ranking of the components, with the variable and the row that it ranks by.
+RANKINGS: dict[str, tuple[str, Row]] = {
+    "birnbaum": ("birnbaum_mean", ...),
+    "improvement-potential": ("improvement_potential", ...),
+    "critical-downtime": ("critical_downtime", ...),
+    "barlow-proschan": ("barlow_proschan", ...),
+    **{f"natvig-{measure}": ("natvig", row) for row, measure in enumerate(NATVIG_MEASURES)},
 }
 
 
-def wanted(scope: Scope, time_unit: str) -> Iterator[tuple[str, list[str], dict[str, str]]]:
-    """Yield the name, the dimensions and the attributes of each variable that is asked for and applies."""
-    units = dict.fromkeys(_TIMED, time_unit) | {"failure_frequency_stationary": f"1/{time_unit}"}
-    for group in ("system", *scope.importance):
-        for name, dims, meaning in _VARIABLES[group]:
-            if name not in scope.withheld:
-                yield name, dims.split(), variable_attrs(meaning, units.get(name, "1"))
+def _estimate(dims: str, meaning: str, label: str = "", units: str = "1") -> Variable:
+    """Describe a variable that a simulation gives with its `_se`. If the exact method gives it, it has an `_error`."""
+    return Variable(dims, meaning, units, label, "se")
 
 
-def with_coordinates(result: xr.Dataset, names: Sequence[str], times: Floats, time_unit: str) -> xr.Dataset:
-    midpoints = [float(f"{time:.15g}") for time in (times[1:] + times[:-1]) / 2]
-    coords = {
-        "time": xr.Variable("time", times, variable_attrs("time", time_unit)),
-        "interval": xr.Variable("interval", midpoints, variable_attrs("midpoint of the interval", time_unit)),
-        "component": labels("component", names, "name of the component"),
-        "measure": labels("measure", MEASURES, "Natvig measure"),
-    }
-    return result.assign_coords({dim: coordinate for dim, coordinate in coords.items() if dim in result.dims})
+def _exact(dims: str, meaning: str, label: str = "") -> Variable:
+    """Describe a variable that only the exact method gives."""
+    return Variable(dims, meaning, label=label, error="error")
 
 
-def labels(dim: str, names: Sequence[str], meaning: str) -> xr.Variable:
-    return xr.Variable(dim, np.array(names, object), variable_attrs(meaning))
-
-
-def ranks(present: Sequence[str], ranges_of: Callable[[str, Any], Any], limit: str) -> dict[str, xr.Variable]:
-    """`ranges_of` takes a variable and its row, and returns the best and worst ranks. `limit` is what blurs them."""
-    scores: dict[str, tuple[str, Any]] = {
-        "birnbaum": ("birnbaum_mean", ...),
-        "improvement-potential": ("improvement_potential", ...),
-        "critical-downtime": ("critical_downtime", ...),
-        "barlow-proschan": ("barlow_proschan", ...),
-    }
-    scores |= {f"natvig-{measure}": ("natvig", row) for row, measure in enumerate(MEASURES)}
-    if not (scores := {ranking: score for ranking, score in scores.items() if score[0] in present}):
-        return {}
-    best, worst = np.array([ranges_of(*score) for score in scores.values()], np.float64).swapaxes(0, 1)
-    return {
-        "ranking": labels("ranking", list(scores), "importance measure by which components are ranked"),
-        "rank_best": xr.Variable(("ranking", "component"), best, variable_attrs(f"best rank that the {limit} allows")),
-        "rank_worst": xr.Variable(
-            ("ranking", "component"), worst, variable_attrs(f"worst rank that the {limit} allows")
+# The measures of the system, and those of each family in the key `importance`.
+_MEASURES = {
+    "system": {
+        "availability": _estimate("time", "chance that the system works"),
+        "unavailability": _estimate("time", "chance that the system is down", "unavailability at the end"),
+        "availability_interval": _estimate("interval", "share of the interval in which the system works"),
+        "unavailability_interval": _estimate("interval", "share of the interval in which the system is down"),
+        "availability_mean": _estimate("", "share of the time in which the system works", "mean availability"),
+        "unavailability_mean": _estimate("", "share of the time in which the system is down", "mean unavailability"),
+        "downtime_mean": _estimate("", "mean of the total downtime", "total downtime, mean", TIME),
+        "reliability": _estimate("time", "chance of no system failure so far", "chance of no system failure"),
+        "system_failures": _estimate("time", "expected number of system failures so far", "system failures"),
+        "mean_up_time": _estimate("", "time up, for each system failure", "mean up time", TIME),
+        "mean_down_time": _estimate("", "time down, for each return to service", "mean down time", TIME),
+        "availability_stationary": Variable("", "availability in the long run"),
+        "unavailability_stationary": Variable(
+            "", "unavailability in the long run", label="unavailability in the long run"
         ),
+        "failure_frequency_stationary": Variable("", "system failures in a unit of time, in the long run", f"1/{TIME}"),
+        "component_unavailability": _exact("component time", "chance that the component is down"),
+        "component_availability_stationary": Variable("component", "the component's availability in the long run"),
+        "fussell_vesely": _exact(
+            "component time",
+            "share of the minimal cut sets' summed chances that involves the component",
+            "Fussell-Vesely",
+        ),
+        "cut_set_probability": _exact(
+            "cut_set", "chance that all of the minimal cut set is down at the horizon", "probability"
+        ),
+        "cut_set_count": Variable("", "number of minimal cut sets"),
+    },
+    "birnbaum": {
+        "birnbaum": _estimate("component time", "chance that the component is critical", "Birnbaum"),
+        "birnbaum_interval": _estimate(
+            "component interval", "share of the interval in which the component is critical"
+        ),
+        "birnbaum_mean": _estimate(
+            "component", "share of the time in which the component is critical", "mean Birnbaum"
+        ),
+        "improvement_potential": _estimate(
+            "component", "downtime that would be saved if the component never failed", "downtime at stake", TIME
+        ),
+        "critical_downtime": _estimate(
+            "component", "downtime during which the component's repair would end the outage", "critical downtime", TIME
+        ),
+        "criticality": _exact(
+            "component time", "chance that the component is down and critical, given that the system is down"
+        ),
+        "risk_achievement_worth": _exact(
+            "component time", "unavailability with the component down, over unavailability", "RAW"
+        ),
+        "risk_reduction_worth": _exact(
+            "component time", "unavailability, over unavailability with the component up", "RRW"
+        ),
+        "birnbaum_stationary": Variable("component", "birnbaum in the long run"),
+    },
+    "barlow-proschan": {
+        "failures": _estimate("component time", "expected number of the component's failures so far"),
+        "failures_interval": _estimate("component interval", "failures, averaged over the interval"),
+        "caused": _estimate("component time", "system failures caused so far, by direct count"),
+        "caused_integral": _estimate("component time", "caused, from pointwise estimates"),
+        "caused_integral_interval": _estimate("component time", "caused, from interval estimates"),
+        "barlow_proschan": _estimate(
+            "component", "share of the system's failures that the component causes", "Barlow-Proschan"
+        ),
+        "barlow_proschan_stationary": Variable("component", "barlow_proschan in the long run"),
+    },
+    "natvig": {
+        "weight": _estimate(
+            "measure component time", "expected number of Natvig's imagined extensions of a life or a repair under way"
+        ),
+        "weight_interval": _estimate("measure component interval", "weight, averaged over the interval"),
+        "zeta": _estimate(
+            "measure component time", "integral of weight times birnbaum, from pointwise estimates", units=TIME
+        ),
+        "zeta_interval": _estimate(
+            "measure component time", "integral of weight times birnbaum, from interval estimates", units=TIME
+        ),
+        "natvig": _estimate(
+            "measure component", "the component's share of zeta_interval at the horizon", "Natvig extended"
+        ),
+        "natvig_stationary": Variable("measure component", "natvig in the long run"),
+    },
+}
+
+VARIABLES = Variables(
+    {
+        "downtime": Variable("replication", "total downtime of the simulated history", TIME, "total downtime"),
+        **spread_variables("downtime", "", TIME),
+        **{name: variable for family in _MEASURES.values() for name, variable in family.items()},
+        "unavailability_upper": Variable("time", "one-sided upper confidence bound of unavailability"),
+        "reliability_lower": Variable("time", "lower bound of reliability; from a simulation, a confidence bound"),
+        "rank_best": Variable("ranking component", "best rank that the Monte Carlo or numerical error allows"),
+        "rank_worst": Variable("ranking component", "worst rank that the Monte Carlo or numerical error allows"),
+        "time": Variable("time", "time", TIME),
+        "interval": Variable("interval", "midpoint of the interval", TIME),
+        "component": Variable("component", "name of the component"),
+        "measure": Variable("measure", "Natvig measure"),
+        "ranking": Variable("ranking", "importance measure by which components are ranked"),
+        "cut_set": Variable("cut_set", "components of the minimal cut set", label="cut set"),
     }
+)
+
+
+def wanted_measures(scope: Scope) -> list[str]:
+    """Name the measures that are asked for and apply. Each method gives most of them."""
+    return [
+        name for family in ("system", *scope.importance) for name in _MEASURES[family] if name not in scope.withheld
+    ]
+
+
+def rank_components(
+    present: Collection[str], rank_ranges: Callable[[str, Row], tuple[Ints, Ints]]
+) -> dict[str, ArrayLike]:
+    """Return each component's best and worst rank by every measure that is present."""
+    rankings = {ranking: rank_ranges(name, row) for ranking, (name, row) in RANKINGS.items() if name in present}
+    if not rankings:
+        return {}
+    best, worst = np.array(list(rankings.values()), np.float64).swapaxes(0, 1)
+    return {"ranking": text_array(list(rankings)), "rank_best": best, "rank_worst": worst}
+
+
+def build_dataset(values: Mapping[str, ArrayLike], names: Sequence[str], times: Floats, time_unit: str) -> xr.Dataset:
+    """Gather the values into a dataset, with the coordinates of the dimensions that they have."""
+    coordinates: dict[str, ArrayLike] = {
+        "time": times,
+        "interval": [float(f"{time:.15g}") for time in (times[1:] + times[:-1]) / 2],
+        "component": text_array(names),
+        "measure": text_array(NATVIG_MEASURES),
+    }
+    dims = {dim for name in values for dim in VARIABLES.describe(name).dims.split()}
+    used = {dim: labels for dim, labels in coordinates.items() if dim in dims}
+    return VARIABLES.dataset(VARIABLES.arrays({**values, **used}, time_unit=time_unit))

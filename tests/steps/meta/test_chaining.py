@@ -89,7 +89,7 @@ def test_the_chance_of_being_first_to_improve_is_that_of_the_higher_rate():
     result = run_in_memory(steps)["plant"]
     higher = stats.f(2 * len(AGES), 2 * len(AGES)).cdf(1.6)  # each rate has a gamma law
     assert_estimate(result.sel(component=["valve", "pump"]), "first_to_improve", [higher, 1 - higher])
-    assert "The data leave open what to improve first" in " ".join(
+    assert "The data are too few to say what to improve first" in " ".join(
         findings_of(result.assign_attrs(kind="availability"))
     )
 
