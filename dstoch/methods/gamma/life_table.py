@@ -1,13 +1,17 @@
 """A table of a gamma process's life distribution: polynomial pieces of the log cumulative hazard over log age."""
 
+import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from dstoch.core.arrays import Floats
+from dstoch.core.distributions import Distribution
 from dstoch.core.errors import InputError
 from dstoch.core.intervals import enclose
+from dstoch.fitting.fit import TOLERANCE
 from dstoch.methods.gamma.life import evaluate_wear
 from dstoch.methods.gamma.process import Process
 
@@ -24,6 +28,64 @@ _TO_POWERS = np.array(
         for n in range(len(_NODES))
     ]
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Distribution):
+    """A distribution given by polynomial pieces of ln H over ln t, where H is the cumulative hazard at the age t.
+
+    Beyond the ends of the pieces, ln H goes on in a straight line, as it does for a Weibull distribution.
+    """
+
+    spline: "scipy.interpolate.PPoly"
+    tolerance: float = TOLERANCE  # relative, of H
+
+    def _log_hazard(self, t: Floats) -> tuple[Floats, Floats]:
+        """Return ln H and its slope."""
+        with np.errstate(divide="ignore"):
+            x = np.log(t)
+        inside = np.clip(x, self.spline.x[0], self.spline.x[-1])
+        slope = np.maximum(self.spline(inside, 1), 1e-300)
+        return self.spline(inside) + slope * (x - inside), slope
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self._log_hazard(t)[0]))
+
+    def log_density(self, t: Floats) -> Floats:
+        at = np.maximum(t, 1e-300)
+        level, slope = self._log_hazard(at)
+        return np.asarray(level + np.log(slope) - np.log(at) - np.exp(np.minimum(level, 700)))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        """Invert the cumulative hazard by Newton's method, and by bisection wherever that misses the tolerance."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            wanted = np.log(hazard)
+            times = self._invert_by_newton(wanted)
+            missed = abs(self._log_hazard(times)[0] - wanted) > self.tolerance
+        if missed.any():
+            # Where the hazard rises suddenly, the table promises no more than the age to ten digits.
+            rough, exact = times[missed], super().time_at_hazard(np.asarray(hazard)[missed])
+            times[missed] = np.where(np.isclose(rough, exact, rtol=_MIN_WIDTH, atol=1e-300), rough, exact)
+        return times
+
+    def _invert_by_newton(self, log_hazard: Floats) -> Floats:
+        """Take three steps from a linear interpolation. They can fall short where the hazard rate is nearly 0."""
+        edges = self.spline.x
+        nodes = np.interp(np.arange(16 * len(edges) - 15) / 16, np.arange(len(edges)), edges)
+        levels = np.maximum.accumulate(self.spline(nodes))
+        inside = np.clip(log_hazard, levels[0], levels[-1])
+        x = np.interp(inside, levels, nodes)
+        for _ in range(3):
+            slope = np.maximum(self.spline(x, 1), 1e-300)
+            x = np.clip(x - np.clip((self.spline(x) - inside) / slope, -0.5, 0.5), nodes[0], nodes[-1])
+        return np.asarray(np.exp(x + (log_hazard - inside) / slope))
+
+
+@functools.lru_cache(maxsize=8)  # every point of a sweep asks for it
+def first_passage(process: Process, margin: float, seen: float, tolerance: float = TOLERANCE) -> Tabulated:
+    """Return the distribution of the age at which a process has risen by `margin`. `seen` is any inspected age."""
+    return Tabulated(tabulate_life(process, margin, seen, tolerance), tolerance)
 
 
 def tabulate_life(process: Process, margin: float, seen: float, allowed: float) -> "scipy.interpolate.PPoly":

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from dstoch.presentation.canvas import GREY, RED, Plot, band, dots, line, one_panel, panels
 from dstoch.presentation.words import format_number, format_time
+from dstoch.steps.gamma_cdf.variables import VARIABLES
 
 
-def cdf_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
     when = format_time(result["time"], result["time"])
     caption = f"The estimated error is at most {format_number(result['cdf_error'].max(), 1)}."
     if "lower" in result:
@@ -20,14 +21,20 @@ def cdf_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator
         )
     yield Plot("distribution", f"Distribution of the level at {when}", caption, partial(_cdf, result))
     if result.sizes["x"] > 1:
-        yield Plot("density", f"Density of the level at {when}", "Higher is likelier.", partial(_pdf, result))
+        yield Plot(
+            "density",
+            f"Density of the level at {when}",
+            "The higher the curve, the likelier the level.",
+            partial(_pdf, result),
+        )
 
 
 def _cdf(result: xr.Dataset, figure: Figure) -> None:
     x, cdf, error = (result[name].values for name in ("x", "cdf", "cdf_error"))
-    axes, *below = panels(
-        figure, "level", ["chance of at most this level", *["bounds, less the estimate"] * ("lower" in result)]
-    )
+    labels = ["chance of at most this level"]
+    if "lower" in result:
+        labels.append("bounds minus the estimate")
+    axes, *below = panels(figure, "level", labels)
     line(axes, x, cdf, f'by the method "{result.attrs["method"]}"')
     for magnified in below:  # above, the bounds are usually closer than the line is thick
         band(axes, x, result["lower"], result["upper"], "certain bounds", RED, 0.35)
@@ -36,7 +43,8 @@ def _cdf(result: xr.Dataset, figure: Figure) -> None:
     if not below:
         band(axes, x, np.maximum(cdf - error, 0), np.minimum(cdf + error, 1), "estimated error")
     if len(x) == 1:  # a lone point shows no distribution
-        line(axes, result["level_quantile"], result["quantile"], "quantiles", GREY, linewidth=0.9, marker=".", zorder=1)
+        label = VARIABLES.label("level_quantile")
+        line(axes, result["level_quantile"], result["quantile"], label, GREY, linewidth=0.9, marker=".", zorder=1)
         axes.set_ylim(0, 1)
 
 
@@ -45,4 +53,4 @@ def _pdf(result: xr.Dataset, figure: Figure) -> None:
     line(axes, x, result["pdf"], f'by the method "{result.attrs["method"]}"')
     band(axes, x, result["pdf"] - result["pdf_error"], result["pdf"] + result["pdf_error"], "estimated error")
     if "sample_pdf" in result:
-        dots(axes, x, result["sample_pdf"], "simulated sample")
+        dots(axes, x, result["sample_pdf"], VARIABLES.label("sample_pdf"))

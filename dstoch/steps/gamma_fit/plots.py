@@ -1,4 +1,4 @@
-"""Gamma processes: the readings' paths, the distribution with its bounds, and remaining life."""
+"""The readings beside the fitted wear, a new unit's life, and the inspected units' remaining lives."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -9,31 +9,39 @@ from matplotlib.figure import Figure
 
 from dstoch.presentation.canvas import BLUE, GREY, MAX_BARS, RED, Plot, band, dots, line, one_panel, rows, rule
 from dstoch.presentation.words import axis_label, format_confidence, format_number, outer_levels
+from dstoch.steps.gamma_fit.variables import VARIABLES
 
 _MAX_PATHS = 60
 
 
-def fit_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
-    some = f" The first {_MAX_PATHS} of {result.sizes['unit']:,} units are drawn." * (result.sizes["unit"] > _MAX_PATHS)
-    caption = f"Each grey line is one unit's readings. The band is where the fit expects most new units.{some}"
+def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+    caption = "Each grey line is one unit's readings. The band is where the fit expects most new units."
+    if result.sizes["unit"] > _MAX_PATHS:
+        caption += f" The first {_MAX_PATHS} of {result.sizes['unit']:,} units are drawn."
     yield Plot("paths", "Wear: the readings and the fit", caption, partial(_paths, result))
     if "life_cdf" in result:
-        caption = "The band is what the limited readings leave open."
+        caption = "The band shows the uncertainty from the fitted parameters."
         yield Plot("life", "When a new unit reaches the limit", caption, partial(_life, result))
         caption = "Counted from each unit's last reading. The unit that may reach the limit soonest is on top."
         yield Plot("remaining-life", "Remaining life of the inspected units", caption, partial(_remaining, result))
 
 
+def _axis(result: xr.Dataset, name: str) -> str:
+    return axis_label(VARIABLES.label(name), result[name])
+
+
 def _paths(result: xr.Dataset, figure: Figure) -> None:
-    axes, age = one_panel(figure, axis_label("time", result["age"]), "level of wear"), result["age"].values
+    axes, age = one_panel(figure, _axis(result, "age"), "level of wear"), result["age"].values
     low, high = outer_levels(result["band"].values)
     ends = result["path_band"].sel(band=[low, high]).values
     band(axes, age, ends[0], ends[1], f"{100 * low:g}% to {100 * high:g}% of new units")
     unit, time, value = (result[f"reading_{name}"].values for name in ("unit", "time", "value"))
     for place in range(min(result.sizes["unit"], _MAX_PATHS)):
         own = unit == place
-        line(axes, time[own], value[own], "readings", GREY, linewidth=0.7, marker="o", markersize=2)
-    line(axes, age, result["path_mean"], "fitted mean", linewidth=2.2)
+        line(
+            axes, time[own], value[own], VARIABLES.label("reading_value"), GREY, linewidth=0.7, marker="o", markersize=2
+        )
+    line(axes, age, result["path_mean"], VARIABLES.label("path_mean"), linewidth=2.2)
     if "threshold" in result:
         limit, start = float(result["threshold"]), float(result["starting_level"])
         rule(axes, "y", limit, f"limit: {format_number(limit, 10)}", RED)
@@ -43,7 +51,7 @@ def _paths(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _life(result: xr.Dataset, figure: Figure) -> None:
-    axes = one_panel(figure, axis_label("age", result["time"]), "chance of having reached it (%)")
+    axes = one_panel(figure, _axis(result, "time"), "chance of having reached it (%)")
     low, high = 100 * result["life_cdf_lower"], 100 * result["life_cdf_upper"]
     line(axes, result["time"], 100 * result["life_cdf"], "estimate")
     band(axes, result["time"], low, high, f"{format_confidence(result)} confidence band")
@@ -52,8 +60,8 @@ def _life(result: xr.Dataset, figure: Figure) -> None:
 def _remaining(result: xr.Dataset, figure: Figure) -> None:
     lives, (low, high) = result["remaining_life"], outer_levels(result["quantile"].values)
     lives = lives.isel(unit=np.argsort(lives.sel(quantile=low).values, kind="stable")[:MAX_BARS])
-    left_out = f" (first {len(lives)} of {result.sizes['unit']:,})" * (len(lives) < result.sizes["unit"])
-    axes = rows(figure, axis_label("remaining life", lives), f"unit{left_out}", lives["unit"].values.tolist())
+    left_out = f" (first {len(lives)} of {result.sizes['unit']:,})" if len(lives) < result.sizes["unit"] else ""
+    axes = rows(figure, _axis(result, "remaining_life"), f"unit{left_out}", lives["unit"].values.tolist())
     ends, places = lives.sel(quantile=[low, high]).values, np.arange(len(lives))
     edge = 1.1 * (ends[np.isfinite(ends)].max(initial=0) or 1)
     drawn = np.nan_to_num(ends, nan=edge, posinf=edge)

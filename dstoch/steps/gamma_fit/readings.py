@@ -1,7 +1,5 @@
 """Read a table of inspections into increments, or name the rows that no gamma process could give."""
 
-from typing import Any
-
 import numpy as np
 
 from dstoch.core.arrays import Bools, Floats, Ints
@@ -15,8 +13,8 @@ _ROUNDING = 1e-12  # of a reading, as when a spreadsheet has converted its units
 
 
 def read_inspections(table: DataTable, resolution: float) -> Inspections:
-    """A unit's reading at time 0 is its starting level. Without one, it starts at 0."""
-    names, unit = _units(table)
+    """Turn the readings into increments. A unit's reading at time 0 is its starting level, which is otherwise 0."""
+    names, unit = _index_units(table)
     time, level = table.numbers("time", low=0, high=MAX_TIME), table.numbers("value", low=-1e100, high=1e100)
     in_order = ((np.diff(unit) > 0) | ((np.diff(unit) == 0) & (np.diff(time) >= 0))).all()
     rows = np.arange(len(time)) if in_order else np.lexsort((time, unit))
@@ -25,9 +23,11 @@ def read_inspections(table: DataTable, resolution: float) -> Inspections:
     start, before = np.where(first, 0, np.roll(time, 1)), np.where(first, 0, np.roll(level, 1))
     size, rises = level - before, time > 0
 
-    def named(wrong: Bools, what: str) -> str:
+    def describe(wrong: Bools, what: str) -> str:
+        """Name the rows of some wrong readings, and spell out the first."""
         places = [table.row_numbers[row] for row in np.sort(rows[wrong])]
-        where, i = f"{table.row_word}{'s' * (len(places) > 1)}", np.flatnonzero(wrong)[rows[wrong].argmin()]
+        where = f"{table.row_word}s" if len(places) > 1 else table.row_word
+        i = np.flatnonzero(wrong)[rows[wrong].argmin()]
         return (
             f"{table.source} has {format_count(len(places), 'reading')} {what}, on {where} {some_of(places, 12)}. "
             f'Unit "{names[unit[i]]}" goes from {before[i]:.10g} at time {start[i]:.10g} '
@@ -36,27 +36,27 @@ def read_inspections(table: DataTable, resolution: float) -> Inspections:
 
     if (twice := ~first & (time == start)).any():
         raise InputError(
-            f"{named(twice, 'at the time of another')} Keep one reading a unit and time, such as the mean."
+            f"{describe(twice, 'at the time of another')} Keep one reading a unit and time, such as the mean."
         )
     if not rises.any():
         raise InputError(f"{table.source} has no reading after time 0, so there is no wear to fit. Add some.")
     if (size[rises] < 0).mean() > 0.5:
         raise InputError(
-            f"{named(rises & (size < 0), 'below the one before')} A gamma process only rises. If the readings measure "
-            "what is left, such as a wall's thickness, give what is lost."
+            f"{describe(rises & (size < 0), 'below the one before')} A gamma process only rises. If the readings "
+            "measure what is left, such as a wall's thickness, give what is lost."
         )
     if (flat := rises & (size + resolution <= _ROUNDING * np.abs(level))).any():
         least = max(-size[flat].min(), 0.0)
         if resolution:
             raise InputError(
-                f"{named(flat, f'at least {resolution:g} below the one before')} Readings within half of that "
+                f"{describe(flat, f'at least {resolution:g} below the one before')} Readings within half of that "
                 f"resolution of the truth cannot do so. Correct the rows, or set resolution above {least:.6g}. "
                 "After a repair, start a new unit."
             )
         raise InputError(
-            f"{named(flat, 'no higher than the one before')} A gamma process always rises. If the gauge is the cause, "
-            f"set resolution = {_suggested(size[rises], level[rises], least):.3g}, or whatever range a reading stands "
-            "for, to treat the increments as intervals. Otherwise correct the rows."
+            f"{describe(flat, 'no higher than the one before')} A gamma process always rises. If the gauge is the "
+            f"cause, set resolution = {_suggest_resolution(size[rises], level[rises], least):.3g}, or whatever range a "
+            "reading stands for, to treat the increments as intervals. Otherwise correct the rows."
         )
     if not (size[rises] > 0).any():
         raise InputError(f"no reading in {table.source} is higher than the one before, so there is no wear to fit.")
@@ -66,33 +66,18 @@ def read_inspections(table: DataTable, resolution: float) -> Inspections:
     return Inspections(InspectionReadings(unit, time, level), increments, names, first_level, level[last], time[last])
 
 
-def doubtful_starts(inspections: Inspections) -> list[str]:
-    """Warn of units that start at 0 only for want of a reading, while the others start far from it."""
-    read = inspections.read_at_start
-    if read.all() or not read.any():
-        return []
-    usual = float(np.median(inspections.first_level[read]))
-    if abs(usual) <= inspections.increments.size.mean():
-        return []
-    names = some_of(np.array(inspections.units, object)[~read])
-    return [
-        f"These units have no reading at time 0, so they start at 0, while the others start near {usual:.6g}: {names}. "
-        "If that is wrong, add their starting levels as readings at time 0."
-    ]
-
-
-def _units(table: DataTable) -> tuple[list[str], Ints]:
+def _index_units(table: DataTable) -> tuple[list[str], Ints]:
     """Return the units' names in the order in which they first appear, and each row's place among them."""
-    cells: Any = table.columns["unit"]
-    if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "iu"):
-        cells = np.array(table.labels("unit"), object)
+    column = table.columns["unit"]
+    is_numbered = isinstance(column, np.ndarray) and column.dtype.kind in "iu"
+    cells = np.asarray(column) if is_numbered else np.array(table.labels("unit"), object)
     heads = np.append(True, cells[1:] != cells[:-1])  # a unit's rows usually follow each other
     places: dict[str, int] = {}
     numbers = np.array([places.setdefault(str(name), len(places)) for name in cells[heads].tolist()], np.int64)
     return list(places), numbers[np.cumsum(heads) - 1]
 
 
-def _suggested(sizes: Floats, levels: Floats, fall: float) -> float:
+def _suggest_resolution(sizes: Floats, levels: Floats, fall: float) -> float:
     """Return the smallest change between readings, or as many of those as exceed the largest fall."""
     changes = np.abs(sizes)[np.abs(sizes) > _ROUNDING * np.abs(levels)]
     step = float(changes.min()) if len(changes) else 1.0

@@ -1,258 +1,169 @@
-"""The `gamma-fit` step: a gamma process from inspections, and when each unit will pass a threshold."""
+"""Fit the process to the increments, and find the lives of a new unit and of the inspected ones.
 
-import math
-from collections.abc import Mapping, Sequence
+The numerical methods are imported where they are used, because they import numba.
+"""
+
+from __future__ import annotations
+
+from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from dstoch.core.arrays import Floats
-from dstoch.core.errors import InputError, locate_errors, some_of
-from dstoch.core.expression import parse
-from dstoch.core.wording import NO_UNIT, format_count
-from dstoch.engine.blocks import Blocks, TaskBatch, Work
+from dstoch.core.errors import InputError, some_of
+from dstoch.engine.blocks import TaskBatch, Work
 from dstoch.engine.estimate import TrialWork
-from dstoch.inputs.values import Confidence, Formula, Number, Positive, Probabilities, Times
-from dstoch.methods.gamma.forms import TIME, positive_names
 from dstoch.methods.gamma.inspections import Inspections
-from dstoch.steps.common.data import DataSpec, data_digest
-from dstoch.steps.common.gamma_process import ProcessKeys, in_waves
-from dstoch.steps.common.spread import QUANTILES
-from dstoch.steps.gamma_fit.fitted import fitted_path, reading_variables
-from dstoch.steps.gamma_fit.readings import doubtful_starts, read_inspections
-from dstoch.steps.gamma_fit.summary import fit_answers
-from dstoch.steps.parameters import ParameterStep
-from dstoch.steps.result import variable_attrs
-from dstoch.steps.summary import Table
+from dstoch.steps.common.gamma_process import task_map
+from dstoch.steps.contract import Job
+from dstoch.steps.gamma_fit.spec import GammaFitSpec
+from dstoch.steps.gamma_fit.variables import VARIABLES
+from dstoch.steps.result import Result, text_array
 
 if TYPE_CHECKING:
     from dstoch.fitting.profile import Profile
     from dstoch.methods.gamma.likelihood import GammaLikelihood
-    from dstoch.steps.gamma_fit.life import Lives
+    from dstoch.methods.gamma.process import Process
 
-MAX_PARAMETERS = 12
-
-
-class GammaFit(ProcessKeys, DataSpec, ParameterStep):
-    """`parameters` are held at their values. Every other name but t is estimated."""
-
-    is_a_fit = True
-    takes_runs_as = "levels"
-    growing = ()
-
-    kind: Literal["gamma-fit"]
-    shape: Formula = Field(examples=['"c * t"'])
-    rate: Formula = Field(examples=['"b"'])
-    start: dict[str, Number] = Field(default_factory=dict)
-    resolution: Positive | None = None
-    confidence: Confidence = 0.95
-    threshold: Number | None = None
-    times: Times | None = None
-    quantiles: Probabilities = QUANTILES
-
-    _inspections: Inspections = PrivateAttr()
-
-    @property
-    def _free(self) -> list[str]:
-        return [name for name in self.parameter_names if name not in self.parameters]
-
-    @model_validator(mode="after")
-    def _check_names_and_data(self, info: ValidationInfo) -> Self:
-        self._check_parameters()
-        table = self.table(["unit", "time", "value"], [], info)
-        with locate_errors("data"):
-            self._inspections = read_inspections(table, self.resolution or 0.0)
-            if (count := len(self._inspections.increments)) < len(self._free):
-                raise InputError(
-                    f"{table.source} has {format_count(count, 'increment')}, too few to estimate "
-                    f"{some_of(self._free)}. Add readings, or hold some values with parameters."
-                )
-        if self.threshold is None and self.times:
-            raise InputError("are those of life_cdf, which needs a threshold. Add one, or remove them.", "times")
-        if self.threshold is not None and self.threshold <= (level := self._inspections.first_level.mean()):
-            raise InputError(f"must be above the units' mean starting level, {level:.6g}.", "threshold")
-        return self
-
-    def _check_parameters(self) -> None:
-        if TIME not in parse(self.shape).names:
-            raise InputError('does not depend on t, so nothing would wear. Write it as in "c * t".', "shape")
-        for key, values in (("parameters", self.parameters), ("start", self.start)):
-            with locate_errors(key):
-                self.refuse_unused(values)
-        for name, value in self.start.items():
-            if name in self.parameters:
-                raise InputError("is also in parameters, which holds it fixed. Remove one of the two.", "start", name)
-            if value <= 0 and name in positive_names(self.shape, self.rate):
-                raise InputError(f"must be above 0 in this shape and rate, not {value:g}.", "start", name)
-        if len(self._free) > MAX_PARAMETERS:
-            raise InputError(f"at most {MAX_PARAMETERS} parameters can be estimated. Hold some with parameters.")
-
-    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
-        units, data = self._inspections, self._inspections.increments
-        of_units = data_digest(units.units, units.first_level, units.last_level, units.last_time).partition(", ")[2]
-        digest = f"{data_digest(data.start, data.end, data.size).replace('row', 'increment')}, units {of_units}"
-        return super().settings(defaults=defaults) | {"data": digest}
-
-    def blocks(self) -> list[Blocks[Any]]:
-        return []
-
-    def rough_life(self) -> float:
-        """Return the age at which wear at the mean pace would reach the threshold."""
-        data, start = self._inspections.increments, float(self._inspections.first_level.mean())
-        return ((self.threshold or 0) - start) * float((data.end - data.start).sum() / abs(data.size).sum())
-
-    def parameter_starts(self) -> dict[str, float]:
-        likelihood = self._likelihood()
-        return likelihood.parameters(self._starts(likelihood)[0])
-
-    def estimate_cost(self, trial: TrialWork) -> None:
-        from dstoch.methods.gamma.fit import maximise_from, profile_parameter
-
-        likelihood = self._likelihood()
-        estimate = (starts := self._starts(likelihood))[0]
-        if self._free:
-            estimate = trial.map(TaskBatch("start", partial(maximise_from, likelihood), starts))[0]["estimate"]
-            tasks = [{"axis": 0, "from": estimate, "others": []}] * len(self._free)
-            trial.map(TaskBatch("profile", partial(profile_parameter, likelihood, self.confidence), tasks))
-        if self.threshold is not None:
-            trial.map(self._lives(likelihood, estimate, self.threshold).wave())
-
-    def compute(self, work: Work) -> xr.Dataset:
-        from dstoch.methods.gamma.fit import fit_process
-
-        likelihood = self._likelihood()
-        found = fit_process(likelihood, self._starts(likelihood), self.confidence, in_waves(work))
-        variables = self._estimates(likelihood, found) | reading_variables(self._inspections, self.time_unit)
-        warnings, horizon = self._warnings(likelihood, found), float(self._inspections.last_time.max())
-        if self.threshold is not None:
-            lives = self._lives(likelihood, found.estimate, self.threshold)
-            more, cautions = lives.result(work, self.times, found.covariance, self.confidence)
-            variables, warnings = variables | more, warnings + cautions
-            ends = more["life_quantile"][1]
-            horizon = ends[np.isfinite(ends)].max(initial=horizon)
-        level = float(self._inspections.first_level.mean())
-        variables |= fitted_path(likelihood.process(found.estimate), level, horizon, self.time_unit)
-        counts = {"units": len(self._inspections.units), "increments": len(likelihood.data)}
-        about = {f"number_of_{name}": count for name, count in counts.items()} | {"confidence": self.confidence}
-        return xr.Dataset(variables, attrs=self.result_attrs(warnings, shape=self.shape, rate=self.rate, **about))
-
-    def _likelihood(self) -> "GammaLikelihood":
-        from dstoch.methods.gamma.likelihood import GammaLikelihood
-
-        return GammaLikelihood(self.shape, self.rate, self.parameters, self._inspections.increments)
-
-    def _lives(self, likelihood: "GammaLikelihood", estimate: Floats, threshold: float) -> "Lives":
-        from dstoch.steps.gamma_fit.life import Lives
-
-        return Lives(likelihood, estimate, self._inspections, threshold, self.quantiles, self.time_unit)
-
-    def _starts(self, likelihood: "GammaLikelihood") -> list[Floats]:
-        from dstoch.methods.gamma.fit import find_starts
-
-        if found := find_starts(likelihood, self.start):
-            return found
-        plain = [self.start.get(name, 1.0) for name in self._free]
-        fault = likelihood.process(plain).find_fault(0.0, float(likelihood.data.end.max()))
-        if fault and not self._free:
-            raise fault.error()
-        tried = some_of(f"{name} = {value:g}" for name, value in likelihood.parameters(plain).items())
-        why = fault.summary() if fault else "some increment is impossible, as it is where the shape stays level"
-        raise InputError(
-            f"no values were found at which the readings have a likelihood. {f'With {tried}, ' * bool(tried)}{why}. "
-            "Correct the shape or the rate, or give a better start."
-        )
-
-    def _estimates(self, likelihood: "GammaLikelihood", found: "Profile") -> dict[str, Any]:
-        from dstoch.methods.gamma.fit import parameter_domains
-
-        variables: dict[str, Any] = {
-            "loglik": ((), found.loglik, variable_attrs("log likelihood of the increments")),
-            "aic": ((), 2 * len(self._free) - 2 * found.loglik, variable_attrs("Akaike's criterion; lower is better")),
-            "starting_level": (
-                (),
-                self._inspections.first_level.mean(),
-                variable_attrs("units' mean at time 0", NO_UNIT),
-            ),
-        }
-        labels: dict[str, list[str]] = {}
-        if self._free:
-            labels |= {"parameter": self._free, "other_parameter": self._free}
-            signed = np.array([domain.exclusive for domain in parameter_domains(likelihood, found.estimate)], np.int8)
-            variables |= {
-                "estimate": ("parameter", found.estimate, variable_attrs("maximum-likelihood estimate", NO_UNIT)),
-                "lower": ("parameter", found.lower, variable_attrs("lower profile-likelihood bound", NO_UNIT)),
-                "upper": ("parameter", found.upper, variable_attrs("upper profile-likelihood bound", NO_UNIT)),
-                "covariance": (tuple(labels), found.covariance, variable_attrs("covariance of the estimates", NO_UNIT)),
-                "keeps_sign": ("parameter", signed, variable_attrs("1 if the parameter cannot pass through 0")),
-            }
-        if self.parameters:
-            labels["held_parameter"] = list(self.parameters)
-            held = np.array(list(self.parameters.values()))
-            variables["held"] = ("held_parameter", held, variable_attrs("value that was not estimated", NO_UNIT))
-        coords = {
-            dim: (dim, np.array(names, object), variable_attrs("name of the parameter"))
-            for dim, names in labels.items()
-        }
-        return variables | coords
-
-    def _warnings(self, likelihood: "GammaLikelihood", found: "Profile") -> list[str]:
-        from dstoch.methods.gamma.fit import early_wear_ratio, parameter_domains, unit_scatter
-
-        warnings = doubtful_starts(self._inspections)
-        bounds = zip(self._free, parameter_domains(likelihood, found.estimate), found.lower, found.upper, strict=True)
-        if loose := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
-            warnings.append(
-                f"The readings set no limit on {some_of(loose)} in at least one direction, so that bound is open, and "
-                "the others may be too narrow. Use a simpler form, or hold a value with parameters."
-            )
-        if np.isnan(found.covariance).any():
-            warnings.append("Other values of the parameters fit as well, so the estimates have no covariance.")
-        process = likelihood.process(found.estimate)
-        pace, chance = early_wear_ratio(process, self._inspections)
-        if chance < 1e-4 and not 0.5 < pace < 2:
-            warnings.append(
-                "Units with no reading at time 0 start at 0 then, but up to their first readings they wear "
-                f"{pace:.2g} times as fast as their later readings suggest in this form. Check that time is the age "
-                "and not a date, add any starting levels as readings at time 0, or try another form."
-            )
-        ratio, excess = unit_scatter(process, self._inspections)
-        if math.isfinite(ratio) and ratio > 1.2 and excess > 5:
-            warnings.append(
-                f"The units' total wear scatters {ratio:.2g} times as widely as the fitted process allows. They seem "
-                "to wear at rates of their own, so the bounds and any remaining lives are too confident."
-            )
-        return warnings
-
-    @staticmethod
-    def answers(result: xr.Dataset) -> list[Table]:
-        return fit_answers(result)
+_UNITS_PER_TASK = 256
+_LAST_QUANTILE = 0.999  # of a new unit's life, where the default times end
+_PATH_AGES = 41
+_PATH_BAND = (0.05, 0.5, 0.95)
 
 
-def gamma_fit(
-    data: Any,
-    shape: str,
-    rate: str | float,
-    *,
-    start: Mapping[str, float] | None = None,
-    parameters: Mapping[str, float] | None = None,
-    resolution: float | None = None,
-    confidence: float = 0.95,
-    threshold: float | None = None,
-    times: ArrayLike | None = None,
-    quantiles: Sequence[float] = QUANTILES,
-    columns: Mapping[str, str] | None = None,
-    decimal: Literal[".", ","] | None = None,
-    time_unit: str = NO_UNIT,
-) -> xr.Dataset:
-    """Fit a gamma process to inspections, on this thread. The result has the same bits as the pipeline step's.
+def prepare(spec: GammaFitSpec) -> Job:
+    return Job(partial(_run, spec), estimate_cost=partial(_estimate_cost, spec))
 
-    `data` is a DataFrame, a dict of columns, a list of rows or the path of a CSV file, with `unit`, `time` and `value`.
-    The names in `shape` and `rate` are estimated, but for t and those in `parameters`. The result holds `estimate`,
-    `lower`, `upper`, `covariance` and `loglik`; with a `threshold`, also `life_cdf` and each unit's `remaining_life`.
-    """
-    keys = {key: value for key, value in locals().items() if value is not None}
-    return GammaFit.read({"kind": "gamma-fit", **keys}).in_memory()
+
+def _run(spec: GammaFitSpec, work: Work) -> Result:
+    from dstoch.methods.gamma.fit import fit_process
+    from dstoch.steps.gamma_fit.diagnostics import diagnose_fit
+
+    likelihood, starts = set_up_search(spec)
+    found = fit_process(likelihood, starts, spec.confidence, task_map(work))
+    values = _estimate_values(spec, likelihood, found) | _reading_values(spec.inspections)
+    warnings, horizon = list(diagnose_fit(spec.inspections, likelihood, found)), spec.last_time
+    if spec.threshold is not None:
+        lives, life_warnings = _find_lives(spec, spec.threshold, likelihood, found, work)
+        values, warnings = values | lives, warnings + life_warnings
+        horizon = lives["life_quantile"].max(initial=horizon, where=np.isfinite(lives["life_quantile"]))
+    values |= _path_values(likelihood.process(found.estimate), spec.starting_level, horizon)
+    counts = {"number_of_units": len(spec.inspections.units), "number_of_increments": len(likelihood.data)}
+    arrays = VARIABLES.arrays(values, time_unit=spec.time_unit)
+    data = VARIABLES.dataset(arrays, shape=spec.shape, rate=spec.rate, **counts, confidence=spec.confidence)
+    return Result(data, warnings)
+
+
+def _estimate_cost(spec: GammaFitSpec, trial: TrialWork) -> None:
+    from dstoch.methods.gamma.fit import maximise_from, profile_parameter
+
+    likelihood, starts = set_up_search(spec)
+    estimate = starts[0]
+    if spec.free_names:
+        estimate = trial.map(TaskBatch("start", partial(maximise_from, likelihood), starts))[0]["estimate"]
+        tasks = [{"axis": 0, "from": estimate, "others": []}] * len(spec.free_names)
+        trial.map(TaskBatch("profile", partial(profile_parameter, likelihood, spec.confidence), tasks))
+    if spec.threshold is not None:
+        trial.map(_life_tasks(spec, spec.threshold, likelihood.process(estimate)))
+
+
+def set_up_search(spec: GammaFitSpec) -> tuple[GammaLikelihood, list[Floats]]:
+    """Return the likelihood, and the points from which to search for its maximum. Refuse if there are none."""
+    from dstoch.methods.gamma.fit import find_starts
+    from dstoch.methods.gamma.likelihood import GammaLikelihood
+
+    likelihood = GammaLikelihood(spec.shape, spec.rate, spec.parameters, spec.inspections.increments)
+    if starts := find_starts(likelihood, spec.start):
+        return likelihood, starts
+    guess = [spec.start.get(name, 1.0) for name in spec.free_names]
+    fault = likelihood.process(guess).find_fault(0.0, float(likelihood.data.end.max()))
+    if fault and not spec.free_names:
+        raise fault.error()
+    tried = some_of(f"{name} = {value:g}" for name, value in likelihood.parameters(guess).items())
+    prefix = f"With {tried}, " if tried else ""
+    why = fault.summary() if fault else "some increment is impossible, as it is where the shape stays level"
+    raise InputError(
+        f"no values were found at which the readings have a likelihood. {prefix}{why}. "
+        "Correct the shape or the rate, or give a better start."
+    )
+
+
+def _estimate_values(spec: GammaFitSpec, likelihood: GammaLikelihood, found: Profile) -> dict[str, ArrayLike]:
+    from dstoch.methods.gamma.fit import parameter_domains
+
+    aic = 2 * len(spec.free_names) - 2 * found.loglik
+    values: dict[str, ArrayLike] = {"loglik": found.loglik, "aic": aic, "starting_level": spec.starting_level}
+    if spec.free_names:
+        domains = parameter_domains(likelihood, found.estimate)
+        values |= {name: getattr(found, name) for name in ("estimate", "lower", "upper", "covariance")}
+        values["keeps_sign"] = np.array([domain.exclusive for domain in domains], np.int8)
+        values["parameter"] = values["other_parameter"] = text_array(spec.free_names)
+    if spec.parameters:
+        values |= {"held": list(spec.parameters.values()), "held_parameter": text_array(list(spec.parameters))}
+    return values
+
+
+def _reading_values(inspections: Inspections) -> dict[str, ArrayLike]:
+    return {
+        "unit": text_array(inspections.units),
+        "first_value": inspections.first_level,
+        "last_time": inspections.last_time,
+        "last_value": inspections.last_level,
+        "reading_unit": inspections.readings.unit,
+        "reading_time": inspections.readings.time,
+        "reading_value": inspections.readings.level,
+    }
+
+
+def _path_values(process: Process, start: float, horizon: float) -> dict[str, ArrayLike]:
+    """Return a new unit's mean level and a band of quantiles around it, from the level `start`."""
+    from dstoch.methods.gamma.distribution import quantiles
+    from dstoch.methods.gamma.quadrature import discretise_increments, moments
+
+    ages = np.linspace(0, horizon, _PATH_AGES)
+    sums, mean = discretise_increments(process, 0, ages, 1e-10), moments(process, ages)[0]
+    rows, levels = np.tile(np.arange(_PATH_AGES), len(_PATH_BAND)), np.repeat(_PATH_BAND, _PATH_AGES)
+    band = quantiles(sums.pick(rows), levels).reshape(-1, _PATH_AGES)
+    return {"age": ages, "band": _PATH_BAND, "path_mean": start + mean, "path_band": start + band}
+
+
+def _find_lives(
+    spec: GammaFitSpec, threshold: float, likelihood: GammaLikelihood, found: Profile, work: Work
+) -> tuple[dict[str, Floats], list[str]]:
+    """Return the variables of a new unit's life and of the inspected units' remaining lives, and their warnings."""
+    from dstoch.methods.gamma.life import life_cdf_with_bounds
+    from dstoch.steps.gamma_fit.diagnostics import diagnose_lives
+
+    process = likelihood.process(found.estimate)
+    if spec.times and (fault := process.find_fault(0.0, spec.times[-1])):
+        raise InputError(f"go beyond the fitted process, as {fault.summary()}. Use earlier ones.", "times")
+    groups = work.map(_life_tasks(spec, threshold, process))
+    quantiles = np.concatenate([group["quantiles"] for group in groups])
+    finite = quantiles[0][np.isfinite(quantiles[0])]
+    times = np.array(spec.times) if spec.times else np.linspace(0, finite.max() if len(finite) else spec.last_time, 101)
+    margin = threshold - spec.starting_level
+    cdf = life_cdf_with_bounds(likelihood, found.estimate, found.covariance, times, margin, spec.confidence)
+    values = dict(zip(("life_cdf", "life_cdf_lower", "life_cdf_upper"), cdf, strict=True))
+    values |= {"life_quantile": quantiles[0, :-1], "remaining_life": quantiles[1:, :-1]}
+    values |= {"threshold": np.array(threshold), "time": times, "quantile": np.array(spec.quantiles)}
+    ending = next((group["ending"] for group in groups if group["ending"]), "")
+    return values, list(diagnose_lives(spec.inspections, quantiles[:, :-1], ending))
+
+
+def _life_tasks(spec: GammaFitSpec, threshold: float, process: Process) -> TaskBatch:
+    """Return the tasks that find the quantiles of life, for a new unit first and then for each inspected one."""
+    ages = np.append(0, spec.inspections.last_time)
+    margins = threshold - np.append(spec.starting_level, spec.inspections.last_level)
+    groups = np.split(np.array([ages, margins]), range(_UNITS_PER_TASK, len(ages), _UNITS_PER_TASK), axis=1)
+    levels = np.array([*spec.quantiles, _LAST_QUANTILE])
+    return TaskBatch("unit group", partial(_life_quantiles, process, spec.last_time, levels), groups)
+
+
+def _life_quantiles(process: Process, valid_until: float, levels: Floats, group: Floats) -> dict[str, object]:
+    """Run one task. `group` has a row of the units' ages, and a row of their distances to the threshold."""
+    from dstoch.methods.gamma.life import passage_quantiles
+
+    return asdict(passage_quantiles(process, valid_until, group[0], group[1], levels))

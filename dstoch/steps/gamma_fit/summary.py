@@ -1,4 +1,4 @@
-"""What a user wants to see first from the gamma steps."""
+"""What is said of a gamma fit: its estimates, and the lives that follow from them."""
 
 from collections.abc import Iterator
 
@@ -14,10 +14,11 @@ from dstoch.presentation.words import (
     format_percent,
     outer_levels,
 )
-from dstoch.steps.summary import Table, heading
+from dstoch.steps.gamma_fit.variables import VARIABLES
+from dstoch.steps.summary import Metric, Table, fit_metrics, heading
 
 
-def fit_answers(result: xr.Dataset) -> list[Table]:
+def tables(result: xr.Dataset) -> Iterator[Table]:
     attrs = result.attrs
     data = (
         f"{format_count(attrs['number_of_increments'], 'increment')} of "
@@ -31,12 +32,13 @@ def fit_answers(result: xr.Dataset) -> list[Table]:
         held = zip(result["held_parameter"].values, result["held"].values, strict=True)
         rows += [[name, f"{value:.5g}", "held", "held"] for name, value in held]
     header = ["parameter", "estimate", *(f"{100 * attrs['confidence']:g}% {side}" for side in ("lower", "upper"))]
-    notes = [f"loglik {float(result['loglik']):.3f}, AIC {float(result['aic']):.2f}"]
-    answers = [Table(f"shape {attrs['shape']} and rate {attrs['rate']}, from {data}", header, rows, notes, ranked=True)]
-    return [*answers, _remaining_lives(result)] if "remaining_life" in result else answers
+    notes = [f"loglik {float(result['loglik']):.3f}, {VARIABLES.label('aic')} {float(result['aic']):.2f}"]
+    yield Table(f"shape {attrs['shape']} and rate {attrs['rate']}, from {data}", header, rows, notes, ranked=True)
+    if "remaining_life" in result:
+        yield _remaining_life_table(result)
 
 
-def _remaining_lives(result: xr.Dataset) -> Table:
+def _remaining_life_table(result: xr.Dataset) -> Table:
     levels = result["quantile"].values
     shown = [q for q in (0.05, 0.5, 0.95) if q in levels]
     shown = shown if len(shown) == 3 else sorted({levels[0], levels[len(levels) // 2], levels[-1]})
@@ -46,36 +48,37 @@ def _remaining_lives(result: xr.Dataset) -> Table:
         [str(names[i]), f"{times[i]:.10g}", f"{values[i]:.10g}", *(f"{life:.4g}" for life in lives[i])]
         for i in np.argsort(lives[:, 0], kind="stable")
     ]
-    header = ["unit", "last read", "value", *(f"{100 * q:g}% quantile" for q in shown)]
+    header = [*map(VARIABLES.label, ("unit", "last_time", "last_value")), *(f"{100 * q:g}% quantile" for q in shown)]
     notes = [
         "A new unit's life: " + ", ".join(f"{life:.4g} ({100 * q:g}%)" for q, life in zip(shown, new, strict=True))
     ]
     if passed := int((values >= float(result["threshold"])).sum()):
         notes.append(f"{format_count(passed, 'unit')} had already reached the threshold.")
-    title = (
-        f"{heading('remaining life', result['remaining_life'])} until {float(result['threshold']):g}, shortest first"
-    )
+    name = heading(VARIABLES.label("remaining_life"), result["remaining_life"])
+    title = f"{name} until {float(result['threshold']):g}, shortest first"
     return Table(title, header, rows, notes, ranked=True)
 
 
-def wear(result: xr.Dataset) -> Iterator[str]:
+def findings(result: xr.Dataset) -> Iterator[str]:
     if "remaining_life" in result:
-        yield from _remaining_life(result)
+        yield from _life_findings(result)
     else:
         age, growth = result["age"], result["path_mean"][-1] - result["path_mean"][0]
-        yield f"A new unit wears by {format_number(growth)} on average in its first {format_length_of_time(age[-1], age)}."
+        period = format_length_of_time(age[-1], age)
+        yield f"A new unit wears by {format_number(growth)} on average in its first {period}."
     readings, units = format_count(result.sizes["reading"], "reading"), format_count(result.sizes["unit"], "unit")
     yield f"This rests on {readings} of {units}."
 
 
-def _remaining_life(result: xr.Dataset) -> Iterator[str]:
+def _life_findings(result: xr.Dataset) -> Iterator[str]:
     new, limit = result["life_quantile"], format_number(result["threshold"], 10)
     low, middle = outer_levels(new["quantile"].values)[0], float(new["quantile"].sel(quantile=0.5, method="nearest"))
     for share in dict.fromkeys((middle, low)):
         who = "Half" if share == 0.5 else format_percent(share)
         if np.isfinite(age := new.sel(quantile=share)):
             yield f"{who} of new units reach the limit of {limit} within {format_length_of_time(age, new)}."
-            yield from _age_range(result, share) if share == middle else ()
+            if share == middle:
+                yield from _age_range(result, share)
         elif share == middle:
             yield f"The fit gives no age by which {who.lower()} of new units reach the limit of {limit}."
     passed = (result["last_value"] >= result["threshold"]).values
@@ -84,15 +87,15 @@ def _remaining_life(result: xr.Dataset) -> Iterator[str]:
     left = np.where(passed, np.nan, result["remaining_life"].sel(quantile=low).values)
     if np.isfinite(left).any():
         first = np.nanargmin(left)
+        period = format_length_of_time(left[first], new, 2)
         yield (
             f"{'Of the others, attend' if passed.any() else 'Attend'} to unit {result['unit'].values[first]} first: "
-            f"it has a {format_percent(low)} chance of reaching the limit within {format_length_of_time(left[first], new, 2)} of its last "
-            "reading."
+            f"it has a {format_percent(low)} chance of reaching the limit within {period} of its last reading."
         )
 
 
 def _age_range(result: xr.Dataset, share: float) -> Iterator[str]:
-    """Read the bounds of a quantile off the band, where its grid is fine enough."""
+    """Read a quantile's confidence interval off the bounds of `life_cdf`, if their grid is fine enough."""
     time, ages = result["time"].values, []
     for bound in (result[f"life_cdf_{side}"].values for side in ("upper", "lower")):
         after = int(np.argmax(bound >= share))
@@ -100,4 +103,13 @@ def _age_range(result: xr.Dataset, share: float) -> Iterator[str]:
             return
         ages.append(np.interp(share, bound[after - 1 : after + 1], time[after - 1 : after + 1]))
     low, high = ages
-    yield f"With {format_confidence(result)} confidence, that age is {format_interval(low, low, high, result['time'])}."
+    interval = format_interval(low, low, high, result["time"])
+    yield f"With {format_confidence(result)} confidence, that age is {interval}."
+
+
+def metrics(result: xr.Dataset) -> Iterator[Metric]:
+    if "life_quantile" in result:
+        middle = result[["life_quantile"]].sel(quantile=0.5, method="nearest")
+        share = middle["quantile"].item()
+        yield Metric("median life" if share == 0.5 else f"{100 * share:g}% quantile of life", "life_quantile", middle)
+    yield from fit_metrics(result)

@@ -5,20 +5,21 @@ import pytest
 from scipy import stats
 
 import dstoch
+from dstoch.fitting.fit import TOLERANCE
+from dstoch.methods.gamma.life_table import first_passage
 from dstoch.methods.gamma.process import Process
-from dstoch.steps.gamma_fit.life_distribution import TABLE_ERROR, first_passage
 
 
 @pytest.mark.parametrize(("c", "power", "seen"), [(0.01, 1, 1), (2, 1, 100), (300, 1, 0.001), (1, 0.3, 1), (1, 4, 1)])
 def test_the_life_of_a_gamma_process_keeps_its_relative_accuracy(c, power, seen):
-    law = first_passage(Process.of(f"{c} * t**{power}", "3", {}), margin := 50 if c == 300 else 4, seen)
+    life = first_passage(Process.of(f"{c} * t**{power}", "3", {}), margin := 50 if c == 300 else 4, seen)
     hazards = np.geomspace(1e-10, 25, 40)
-    times = law.time_at_hazard(hazards)
+    times = life.time_at_hazard(hazards)
     wear = stats.gamma(c * times**power, scale=1 / 3)
     exact = np.where(hazards < 1, -np.log1p(-wear.sf(margin) * (hazards < 1)), -wear.logcdf(margin))
-    np.testing.assert_allclose(exact, hazards, rtol=10 * TABLE_ERROR)
-    slope = (law.cumulative_hazard(times * (1 + 1e-6)) - law.cumulative_hazard(times * (1 - 1e-6))) / (2e-6 * times)
-    np.testing.assert_allclose(np.exp(law.log_density(times) + hazards), slope, rtol=1e-5)
+    np.testing.assert_allclose(exact, hazards, rtol=10 * TOLERANCE)
+    slope = (life.cumulative_hazard(times * (1 + 1e-6)) - life.cumulative_hazard(times * (1 - 1e-6))) / (2e-6 * times)
+    np.testing.assert_allclose(np.exp(life.log_density(times) + hazards), slope, rtol=1e-5)
 
 
 def test_wear_that_levels_off_is_no_life():
