@@ -41,7 +41,7 @@ class InspectionReadings(NamedTuple):
     level: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Inspections:
     """The increments of all units, and where each unit began and was last seen."""
 
