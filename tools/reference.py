@@ -19,6 +19,7 @@ _FIELDS = {
     "{description}": "an output in one run",
     "{time_unit}": "time",
     "{units}": "the output's",
+    "{per_units}": "per unit of each reading",
 }
 _INTRODUCTION = """# Reference
 

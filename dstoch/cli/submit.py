@@ -27,10 +27,10 @@ def submit(
     from dstoch.pipeline import submission
     from dstoch.pipeline.api import default_store
     from dstoch.pipeline.load import load
-    from dstoch.pipeline.uncaptured import watched
+    from dstoch.pipeline.uncaptured import warn_of_opened_files
 
     keys = load_cluster(cluster)
-    with watched(lambda remark: click.secho(f"Warning: {remark}", err=True, fg="yellow")):
+    with warn_of_opened_files(lambda remark: click.secho(f"Warning: {remark}", err=True, fg="yellow")):
         loaded = load(pipeline, overrides)
     location = default_store(pipeline) if out is None else out
     if dry_run:

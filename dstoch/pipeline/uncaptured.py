@@ -1,4 +1,4 @@
-"""Find the files that a user's model opens when it is called, which no capture can hold."""
+"""Find the files that a user's model opens when it is called. A submitted run takes no copy of those along."""
 
 import functools
 import inspect
@@ -15,14 +15,17 @@ from dstoch.core.errors import some_of
 from dstoch.steps.models.python import Python
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/usr/", "/etc/")
-_OWN = tuple(f"{folder}{os.sep}" for folder in (sys.prefix, sys.base_prefix, Path(__file__).parents[1]))
+_INSTALLED = tuple(f"{folder}{os.sep}" for folder in (sys.prefix, sys.base_prefix, Path(__file__).parents[1]))
 _watch = threading.local()
 
 
 @contextmanager
-def watched(warn: Callable[[str], object]) -> Iterator[None]:
-    """Load a pipeline in here. That tries each Python model for the first time, so even a file read once is seen."""
-    _listen()
+def warn_of_opened_files(warn: Callable[[str], object]) -> Iterator[None]:
+    """Warn of the files that Python models open inside this context.
+
+    Load the pipeline in it. That calls each model for the first time, so even a file that is read only once is seen.
+    """
+    _install_audit_hook()
     _watch.opened = opened = set[str]()
     try:
         yield
@@ -37,13 +40,15 @@ def watched(warn: Callable[[str], object]) -> Iterator[None]:
 
 def _is_users_own(path: str) -> bool:
     file = Path(path)
-    installed = path.startswith(_SYSTEM + _OWN) or "site-packages" in file.parts
+    installed = path.startswith(_SYSTEM + _INSTALLED) or "site-packages" in file.parts
     return not installed and file.suffix not in (".pyc", ".nbi", ".nbc") and file.is_file()
 
 
 @functools.cache
-def _listen() -> None:
-    def hear(event: str, arguments: tuple[Any, ...]) -> None:
+def _install_audit_hook() -> None:
+    """Record the files that `Python.simulate` reads. A hook cannot be removed, so it is installed only once."""
+
+    def record_open(event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open" and (opened := getattr(_watch, "opened", None)) is not None:
             path, _, flags = arguments
             stack = traceback.walk_stack(inspect.currentframe())
@@ -51,4 +56,4 @@ def _listen() -> None:
             if in_model and not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_RDWR):
                 opened.add(os.path.abspath(os.fsdecode(path)))
 
-    sys.addaudithook(hear)
+    sys.addaudithook(record_open)

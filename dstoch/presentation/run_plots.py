@@ -1,12 +1,14 @@
-"""A model's runs: their fan with the readings on it, their distribution, and a corroded surface."""
+"""Plots of a model's runs that several kinds of step share: a fan chart with readings, and a distribution."""
 
 import json
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dstoch.core.arrays import Floats
 from dstoch.presentation.canvas import GREY, RED, band, dots, line, one_panel, rule
 from dstoch.presentation.words import format_amount, outer_levels
 
@@ -16,26 +18,30 @@ MAX_PATHS = 12
 
 
 class ReadingPoints(NamedTuple):
-    time: Any
-    value: Any
+    """One output's readings, to be drawn on a fan chart."""
+
+    time: Floats
+    value: Floats
     label: str
 
 
-def _count(runs: xr.DataArray) -> int:
+def _runs_to_read(runs: xr.DataArray) -> int:
     return min(len(runs), MAX_RUNS, max(_MAX_VALUES * len(runs) // runs.size, MAX_PATHS))
 
 
-def first_runs(runs: xr.DataArray, count: int | None = None) -> Any:
-    return runs.isel(replication=slice(count or _count(runs))).values
+def first_runs(runs: xr.DataArray, count: int | None = None) -> Floats:
+    """Read the first runs: `count` of them, or as many as a plot needs."""
+    return runs.isel(replication=slice(count or _runs_to_read(runs))).values
 
 
 def sampled(runs: xr.DataArray) -> str:
     """Say what `first_runs` reads."""
-    count = _count(runs)
+    count = _runs_to_read(runs)
     return f"all {count:,} runs" if count == len(runs) else f"the first {count:,} of {len(runs):,} runs"
 
 
-def settings_of(result: xr.Dataset) -> dict[str, Any]:
+def settings_of(result: xr.Dataset) -> dict[str, object]:
+    """Return the settings that a stored result was computed with. A result in memory has none."""
     return dict(json.loads(result.attrs.get("settings", "{}")))
 
 
@@ -44,6 +50,7 @@ def has_readings(result: xr.Dataset) -> bool:
 
 
 def readings_of(result: xr.Dataset, name: str, label: str = "readings") -> ReadingPoints | None:
+    """Return the readings of an output that a likelihood or a calibration holds, if it has any."""
     if f"reading_{name}" in result and "reading_time" in result.variables:
         return ReadingPoints(result["reading_time"].values, result[f"reading_{name}"].values, label)
     if "observed" in result and result["observed"].attrs["long_name"] == f"reading of {name}":
@@ -52,9 +59,17 @@ def readings_of(result: xr.Dataset, name: str, label: str = "readings") -> Readi
 
 
 def draw_fan(
-    axes: Axes, time: Any, mean: Any, quantiles: dict[float, Any], paths: Any, readings: ReadingPoints | None
+    axes: Axes,
+    time: Floats,
+    mean: Floats,
+    quantiles: Mapping[float, Floats],
+    paths: Iterable[Floats],
+    readings: ReadingPoints | None,
 ) -> None:
-    pairs = [outer_levels(quantiles), *[(0.25, 0.75)] * (0.25 in quantiles and 0.75 in quantiles)]
+    """Draw a fan chart: the mean over time in bands between quantiles, with single runs and readings on top."""
+    pairs = [outer_levels(quantiles)]
+    if 0.25 in quantiles and 0.75 in quantiles:
+        pairs.append((0.25, 0.75))
     for (low, high), alpha in zip(dict.fromkeys(pairs), (0.16, 0.3), strict=False):
         if low < high:
             band(axes, time, quantiles[low], quantiles[high], f"{100 * low:g}% to {100 * high:g}% of runs", alpha=alpha)
@@ -66,6 +81,7 @@ def draw_fan(
 
 
 def mark_mean_and_tail(axes: Axes, result: xr.Dataset, name: str) -> None:
+    """Mark the mean and a high quantile on the plot of a distribution."""
     mean, high = result[f"{name}_mean"], outer_levels(result["quantile"].values)[1]
     tail = result[f"{name}_quantile"].sel(quantile=high)
     rule(axes, "x", mean, f"mean: {format_amount(mean, mean)}")

@@ -4,17 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dstoch.presentation.canvas import (
-    BLUE,
-    COLOURS,
-    GREY,
-    escape_text,
-    line,
-    logarithmic,
-    panels,
-    rule,
-    whole_ticks,
-)
+from dstoch.presentation.canvas import BLUE, COLOURS, GREY, escape_text, line, logarithmic, panels, rule, whole_ticks
 from dstoch.presentation.words import format_confidence, z_value
 
 MAX_PANELS = 12
@@ -25,12 +15,13 @@ PROFILES = (
 
 
 def draw_traces(result: xr.Dataset, figure: Figure) -> None:
+    """Draw each parameter against the iteration, with a line for each start."""
     names = result["parameter"].values[:MAX_PANELS].tolist()
     for axes, name in zip(stack := panels(figure, "iteration", names), names, strict=True):
         one = result.sel(parameter=name)
         paths = one["trace"].transpose("start", "iteration").values
         for start, path in enumerate(paths):
-            label = f"start {start + 1}" * (len(paths) <= len(COLOURS))
+            label = f"start {start + 1}" if len(paths) <= len(COLOURS) else ""
             line(axes, np.arange(len(path)), path, label, COLOURS[start % len(COLOURS)], linewidth=1.2)
         rule(axes, "y", one["estimate"], "estimate")
         logarithmic(axes, "y", paths)
@@ -38,6 +29,7 @@ def draw_traces(result: xr.Dataset, figure: Figure) -> None:
 
 
 def draw_profiles(result: xr.Dataset, figure: Figure) -> None:
+    """Draw each parameter's profile log likelihood, with its estimate and its interval."""
     names, drop = result["parameter"].values[:MAX_PANELS], z_value(result) ** 2 / 2
     stack = panels(figure, "", ["log likelihood, less the greatest"] * len(names), shared=False)
     for axes, name in zip(stack, names, strict=True):

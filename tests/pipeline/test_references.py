@@ -10,7 +10,7 @@ import xarray as xr
 import dstoch
 from dstoch.engine.cluster import local_cluster
 from dstoch.pipeline.load import load
-from dstoch.steps.calibrate.scores import Scorer
+from dstoch.steps.calibrate.evaluation import Evaluator
 from tests.helpers import ARRIVALS, plain_xarray, result_files, simulate_keys
 
 DATA = {"time": [1, 2, 3], "n": [1, 3, 5]}
@@ -38,7 +38,7 @@ def test_a_later_step_takes_the_estimate(reference):
 
 @pytest.mark.slow
 def test_a_broken_search_resumes_on_fewer_workers_to_the_same_bits(reference, client, store, monkeypatch):
-    batches, real, limit = [], Scorer._batch, 200
+    batches, real, limit = [], Evaluator._simulate_batch, 200
 
     def _batch(self, smoothing, item):
         if len(batches) >= limit:
@@ -46,7 +46,7 @@ def test_a_broken_search_resumes_on_fewer_workers_to_the_same_bits(reference, cl
         batches.append(item)
         return real(self, smoothing, item)
 
-    monkeypatch.setattr(Scorer, "_batch", _batch)
+    monkeypatch.setattr(Evaluator, "_simulate_batch", _batch)
     with pytest.raises(dstoch.DstochError, match="scripted"):
         dstoch.run(PIPELINE, store, client)
     first, limit = batches[0], np.inf

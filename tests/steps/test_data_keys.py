@@ -1,21 +1,21 @@
 import hashlib
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from dstoch import InputError
+from dstoch.inputs.spec import relative_to
 from dstoch.steps.common.data import DataSpec, data_digest
 
 
 def test_the_table_is_read_beside_the_pipeline_and_leaves_no_setting(tmp_path):
     (tmp_path / "t.csv").write_text("age;x\n1,250;2\n")
-    keys = DataSpec(data="t.csv", columns={"time": "age"}, decimal=",")
-    info = SimpleNamespace(context={"folder": tmp_path})
-    assert keys.table(["time"], ["x"], info).numbers("time").tolist() == [1.25]
+    with relative_to(tmp_path):
+        keys = DataSpec(data="t.csv", columns={"time": "age"}, decimal=",")
+    assert keys.table(["time"], ["x"]).numbers("time").tolist() == [1.25]
     assert keys.model_dump() == {}
     with pytest.raises(InputError, match=r'key "columns\.time": unknown key'):
-        keys.table(["x"], [], info)
+        keys.table(["x"], [])
 
 
 def test_the_digest_is_that_of_released_stores_and_sees_labels():

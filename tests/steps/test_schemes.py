@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import dstoch
-from dstoch.steps.likelihood.run import Likelihood
+from dstoch.steps.likelihood.run import prepare
+from dstoch.steps.likelihood.spec import LikelihoodSpec
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, events
 
 # Two units, inspected at different times and listed out of order.
@@ -51,7 +52,7 @@ def test_the_step_of_a_function_is_found(step):
 
 def test_a_reading_that_is_much_rounded_gets_a_remark():
     keys = {"model": ARRIVALS, "parameters": {"lam": 1}, "data": {"time": [1, 2], "n": [0.4, 2]}, "replications": 100}
-    (remark,) = Likelihood.read({"kind": "likelihood", **keys}).remarks()
+    (remark,) = prepare(LikelihoodSpec.read(keys)).remarks
     assert remark.endswith("steps: n = 0.4 to 0.")
 
 

@@ -5,13 +5,11 @@ from functools import partial
 
 import xarray as xr
 
-from dstoch.presentation.canvas import (
-    Plot,
-)
+from dstoch.presentation.canvas import Plot
 from dstoch.presentation.search_plots import PROFILES, draw_profiles, draw_traces
 
 
-def calibration_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+def plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
     yield Plot("profiles", "How tightly the readings fix each parameter", PROFILES, partial(draw_profiles, result))
     caption = "Each line is one start of the search. They should end close together."
     yield Plot("traces", "The search for the parameters", caption, partial(draw_traces, result))

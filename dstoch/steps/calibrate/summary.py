@@ -1,4 +1,4 @@
-"""What a calibration prints."""
+"""What is said of a calibration: the estimates with their intervals, and how the search went."""
 
 import math
 from collections.abc import Iterator
@@ -6,13 +6,11 @@ from collections.abc import Iterator
 import xarray as xr
 
 from dstoch.core.wording import format_count, format_estimate, join_words
-from dstoch.presentation.words import (
-    describe_estimates,
-)
+from dstoch.presentation.words import describe_estimates
 from dstoch.steps.summary import Table
 
 
-def answers(result: xr.Dataset) -> list[Table]:
+def tables(result: xr.Dataset) -> Iterator[Table]:
     rows = []
     for name in result["parameter"].values:
         one = result.sel(parameter=name)
@@ -20,8 +18,8 @@ def answers(result: xr.Dataset) -> list[Table]:
         size = max(abs(float(one["lower"])), abs(float(one["upper"])))
         digits = 3 if not 0 < width < math.inf else min(max(3, 2 + math.ceil(math.log10(size / width))), 12)
         value, lower, upper = (f"{float(one[key]):.{digits}g}" for key in ("estimate", "lower", "upper"))
-        interval = f"{lower}{' (open)' * int(one['open_below'])} to {upper}{' (open)' * int(one['open_above'])}"
-        rows.append([str(name), value, interval, f"{float(one['estimate_se']):.2g}"])
+        below, above = (" (open)" if one[side] else "" for side in ("open_below", "open_above"))
+        rows.append([str(name), value, f"{lower}{below} to {upper}{above}", f"{float(one['estimate_se']):.2g}"])
     title = f"{format_count(len(rows), 'parameter')} from {format_count(result.attrs['readings'], 'reading')}"
     header = ["parameter", "estimate", f"{100 * result.attrs['confidence']:g}% interval", "Monte Carlo error"]
     iterations, runs = int(result["iterations"].sum()), int(result["replications"])
@@ -32,13 +30,15 @@ def answers(result: xr.Dataset) -> list[Table]:
         ["loglik", format_estimate(float(result["loglik"]), float(result["loglik_se"]))],
         ["search", f"{search} of {runs:,} runs a side"],
     ]
-    return [Table(title, header, rows), Table("", [], totals)]
+    yield Table(title, header, rows)
+    yield Table("", [], totals)
 
 
-def calibration(result: xr.Dataset) -> Iterator[str]:
+def findings(result: xr.Dataset) -> Iterator[str]:
     yield from describe_estimates(result)
     loose = result["parameter"].values[(result["open_below"] + result["open_above"]).values > 0]
     readings = format_count(result.attrs["readings"], "reading")
-    yield f"This rests on {readings}" + f", too few to set both limits of {join_words(loose)}" * bool(len(loose)) + "."
+    too_few = f", too few to set both limits of {join_words(loose)}" if len(loose) else ""
+    yield f"This rests on {readings}{too_few}."
     if not result["converged"]:
-        yield "The search stopped before it had settled, so a better fit may exist."
+        yield "The search stopped before it had converged, so a better fit may exist."

@@ -24,8 +24,8 @@ MAX_DIMENSIONS = 500
 _NOTABLE_ROUNDING = 0.1  # of a reading
 
 
-class Leg(NamedTuple):
-    """The way from one of a unit's rows to the next."""
+class Transition(NamedTuple):
+    """The time from one of a unit's readings to the next, with the state at its start."""
 
     since: float
     state: tuple[tuple[str, float], ...]
@@ -33,26 +33,29 @@ class Leg(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What to simulate: a column for each of `times` along one path, or for each of `legs` on a path of its own."""
+class SimulationPlan:
+    """What to simulate: a column for each of `times` on one path, or for each of `transitions` on a path of its own."""
 
     model: Model
     times: Floats
-    legs: Sequence[Leg]
+    transitions: Sequence[Transition]
 
     def simulate(self, parameters: Parameters, seed: int, runs: range) -> Arrays:
-        if not self.legs:
+        if not self.transitions:
             return self.model.simulate(parameters, self.times, seed, runs)
         ends = [
             self.model.advance(parameters, since, dict(state), until, derive_seed(seed, f"leg {number}"), runs)
-            for number, (since, state, until) in enumerate(self.legs)
+            for number, (since, state, until) in enumerate(self.transitions)
         ]
         return {name: np.vstack([end[name].T for end in ends]).T for name in ends[0]}
 
 
 @dataclass(frozen=True)
 class Readings:
-    """`times`, `units` and `values` are by row of the table. Each observation is a list of rows."""
+    """A table of readings, grouped into observations. The likelihood is the product of the observations' densities.
+
+    `times`, `units` and `values` are by row of the table. Each observation is a list of rows.
+    """
 
     rows: Rows
     times: Floats
@@ -60,35 +63,37 @@ class Readings:
     values: Mapping[str, Floats]  # NaN where a cell is missing
     observations: Sequence[Sequence[int]]
     patterns: Sequence[Pattern]
-    plan: Plan
+    plan: SimulationPlan
     empty_rows: Sequence[str]
     rounded: Sequence[str]
 
     def dimensions(self) -> Ints:
+        """Return the number of readings in each observation."""
         sizes = np.zeros(len(self.observations), np.int64)
         for pattern in self.patterns:
             sizes[pattern.observations] = len(pattern.cells)
         return sizes
 
-    def name(self, chosen: Bools) -> str:
+    def name_observations(self, chosen: Bools) -> str:
         """Name some observations in a message."""
         picked = [self.observations[i] for i in np.flatnonzero(chosen).tolist()]
-        plural = "s" * (len(picked) > 1)
+        plural = "s" if len(picked) > 1 else ""
         if self.rows == "joint":
             return (
                 f"unit{plural} {some_of((self.units[rows[0]] for rows in picked), 4)}" if self.units[0] else "the unit"
             )
-        named = (f"{self.spelt(row)} at time {self.times[row]:g}" for (row,) in picked)
+        named = (f"{self._format_row(row)} at time {self.times[row]:g}" for (row,) in picked)
         return f"the reading{plural} {some_of(named, 4)}"
 
-    def spelt(self, row: int) -> str:
+    def _format_row(self, row: int) -> str:
         known = {name: values[row] for name, values in self.values.items() if not np.isnan(values[row])}
         if len(self.values) == 1:
             return f"{known.popitem()[1]:g}"
         return f"({', '.join(f'{name} = {value:g}' for name, value in known.items())})"
 
 
-def arrange(table: DataTable, times: Floats, model: Model, rows: Rows | None) -> Readings:
+def arrange_readings(table: DataTable, times: Floats, model: Model, rows: Rows | None) -> Readings:
+    """Group a table's rows into observations by the scheme `rows`, and refuse those that the model cannot give."""
     outputs = {name: output for name, output in model.outputs().items() if name in table.columns}
     if not outputs:
         raise InputError(
@@ -101,27 +106,29 @@ def arrange(table: DataTable, times: Floats, model: Model, rows: Rows | None) ->
     read = np.asarray(~np.isnan(list(values.values())).all(axis=0))
     units = table.labels("unit", missing=rows == "independent") if "unit" in table.columns else [""] * len(times)
     records = _records(units, times, read)
-    if (rows or ("joint" if "unit" in table.columns else "independent")) == "independent" or (
-        rows != "markov" and all(len(record) == 1 for record in records)
-    ):
+    rows = rows or ("joint" if "unit" in table.columns else "independent")
+    if rows == "independent" or (rows == "joint" and all(len(record) == 1 for record in records)):
         rows, records = "independent", [[row] for row in np.flatnonzero(read).tolist()]
-    outputs = {name: _checked(table, name, output, values[name], times, records) for name, output in outputs.items()}
+    outputs = {
+        name: _check_records(table, name, output, values[name], times, records) for name, output in outputs.items()
+    }
     origins = model.origins()
-    levels = {name: _on_steps(values[name], o.step, origins.get(name, 0.0)) for name, o in outputs.items()}
+    levels = {name: _round_to_steps(values[name], o.step, origins.get(name, 0.0)) for name, o in outputs.items()}
     if rows == "markov":
-        observations, vectors, plan = _legs(table, model, outputs, values, times, records)
+        observations, vectors, plan = _markov_observations(table, model, outputs, values, times, records)
     else:
-        plan = Plan(model, np.unique(times[read]), ())
-        observations, vectors = records, [list(_path(outputs, levels, times, r, plan.times)) for r in records]
+        plan = SimulationPlan(model, np.unique(times[read]), ())
+        observations, vectors = records, [list(_path_cells(outputs, levels, times, r, plan.times)) for r in records]
     if not observations:
-        raise InputError(f"{table.source} has no readings{' after the first of each unit' * (rows == 'markov')}.")
+        where = " after the first of each unit" if rows == "markov" else ""
+        raise InputError(f"{table.source} has no readings{where}.")
     empty = [f"{table.row_word} {table.row_numbers[row]}" for row in np.flatnonzero(~read).tolist()]
     rounded = [
         f"{name} = {values[name][row]:g} to {level[row]:g}"
         for name, level in levels.items()
         for row in np.flatnonzero(abs(level - values[name]) > _NOTABLE_ROUNDING * abs(values[name]) + 1e-12).tolist()
     ]
-    return Readings(rows or "joint", times, units, values, observations, _patterns(vectors), plan, empty, rounded)
+    return Readings(rows, times, units, values, observations, _patterns(vectors), plan, empty, rounded)
 
 
 def _records(units: Sequence[str], times: Floats, read: Bools) -> list[list[int]]:
@@ -132,11 +139,11 @@ def _records(units: Sequence[str], times: Floats, read: Bools) -> list[list[int]
     return [sorted(rows, key=times.__getitem__) for rows in by_unit.values()]
 
 
-def _checked(
+def _check_records(
     table: DataTable, name: str, output: Output, values: Floats, times: Floats, records: Sequence[Sequence[int]]
 ) -> Output:
     """Refuse what no path of the model could give. Where the output's nature was only guessed, the readings win."""
-    while "step" in output.guessed and (abs(values - _on_steps(values, output.step)) > 1e-6 * output.step).any():
+    while "step" in output.guessed and (abs(values - _round_to_steps(values, output.step)) > 1e-6 * output.step).any():
         output = replace(output, step=float(output.step > 1 and output.step.is_integer()))
     for record in records:
         rows = [row for row in record if not np.isnan(values[row])]
@@ -163,9 +170,10 @@ def _checked(
 Vector = list[tuple[Cell, float]]
 
 
-def _path(
+def _path_cells(
     outputs: Mapping[str, Output], values: Mapping[str, Floats], times: Floats, rows: Sequence[int], columns: Floats
 ) -> Iterator[tuple[Cell, float]]:
+    """Yield each reading of one unit, with the cell of the simulated path that it is compared with."""
     latest: dict[str, tuple[int, float]] = {}
     for row in rows:
         column = int(np.searchsorted(columns, times[row]))
@@ -176,14 +184,17 @@ def _path(
                 latest[name] = (column, level)
 
 
-def _on_steps(values: Floats, step: float, origin: float = 0.0) -> Floats:
+def _round_to_steps(values: Floats, step: float, origin: float = 0.0) -> Floats:
     return origin + np.rint((values - origin) / step) * step if step else values
 
 
 def _cell(
     name: str, output: Output, column: int, level: float, since: int | None, before: float | None
 ) -> tuple[Cell, float]:
-    """An output with a trend is taken by its increments, whose range ends at 0, unless it has reached its own end."""
+    """Return what one reading is compared with, and the value to compare.
+
+    An output with a trend is compared by its increments, whose range ends at 0, unless it has reached its own bound.
+    """
     at_an_end = min(level - output.low, output.high - level) <= output.step / 2
     if before is None or not output.trend or at_an_end:
         return Cell(name, column, None, 0.0, output.step, output.low, output.high), level
@@ -191,25 +202,29 @@ def _cell(
     return Cell(name, column, since, before if since is None else 0.0, output.step, low, high), level - before
 
 
-def _legs(
+def _markov_observations(
     table: DataTable,
     model: Model,
     outputs: Mapping[str, Output],
     values: Mapping[str, Floats],
     times: Floats,
     records: Sequence[Sequence[int]],
-) -> tuple[list[list[int]], list[Vector], Plan]:
+) -> tuple[list[list[int]], list[Vector], SimulationPlan]:
+    """Make each row but a unit's first an observation, to be simulated from the row before it."""
     whole_state = 'With rows = "markov" each row must give the whole state, since the next is simulated from it.'
     if unseen := [name for name in model.outputs() if name not in outputs]:
         raise InputError(f'{table.source} lacks {some_of(unseen)}. {whole_state} Add it, or use rows = "joint".')
-    observations, vectors, columns = [], [], dict[Leg, int]()
+    observations, vectors, columns = [], [], dict[Transition, int]()
     for before, row in (pair for record in records for pair in pairwise(record)):
         state = {name: float(values[name][before]) for name in outputs}
-        for name in (name for name in state if math.isnan(state[name])):
-            raise table.error_at(before, name, f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".')
-        column = columns.setdefault(Leg(float(times[before]), tuple(state.items()), float(times[row])), len(columns))
+        if empty := [name for name in state if math.isnan(state[name])]:
+            problem = f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".'
+            raise table.error_at(before, empty[0], problem)
+        column = columns.setdefault(
+            Transition(float(times[before]), tuple(state.items()), float(times[row])), len(columns)
+        )
         changes = {
-            n: float(_on_steps(values[n][row] - state[n], o.step))
+            n: float(_round_to_steps(values[n][row] - state[n], o.step))
             for n, o in outputs.items()
             if values[n][row] > -np.inf
         }
@@ -219,10 +234,11 @@ def _legs(
         )
     if len(columns) > MAX_TIMES:
         raise InputError(f"{table.source} is beyond the limit of {MAX_TIMES:,} markov rows. Split the table.")
-    return observations, vectors, Plan(model, np.array([leg.until for leg in columns]), list(columns))
+    return observations, vectors, SimulationPlan(model, np.array([each.until for each in columns]), list(columns))
 
 
 def _patterns(vectors: Sequence[Vector]) -> list[Pattern]:
+    """Group the observations that have the same cells, as they share one density."""
     members: dict[tuple[Cell, ...], list[int]] = {}
     for number, vector in enumerate(vectors):
         if len(vector) > MAX_DIMENSIONS:

@@ -12,14 +12,16 @@ from dstoch.presentation.run_plots import draw_fan, first_runs, readings_of, sam
 from dstoch.presentation.words import axis_label
 
 
-def likelihood_plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
+def plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
     outputs = [str(name) for name in result if result[name].dims == ("replication", "inspection")]
     if settings_of(result).get("rows") != "markov":  # whose runs are single steps from a reading, not paths
         for name in outputs:
             runs = sampled(result[name])
             caption = f"The bands are from {runs}. Under a good model, about 9 readings in 10 lie in the wider one."
             draw = partial(_likelihood_fan, result, name)
-            yield Plot("fan" + f"-{name}" * (len(outputs) > 1), f"{name}: the model and the readings", caption, draw)
+            yield Plot(
+                f"fan-{name}" if len(outputs) > 1 else "fan", f"{name}: the model and the readings", caption, draw
+            )
     caption = (
         "A point far below its neighbours is a reading that the model can hardly explain. A steady fall may only mean "
         "that the runs spread out."

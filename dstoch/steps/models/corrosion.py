@@ -1,34 +1,35 @@
-"""The corrosion model's keys."""
+"""The corrosion model: spots that start at random on a lattice, and spread to their neighbours."""
 
-from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays, KeptVariable
-from dstoch.inputs.spec import Spec, base_folder, format_value
-from dstoch.inputs.values import NotNegative, check_integer, check_list, check_number
-from dstoch.steps.models.covariates import Covariate, by_beta, combined
+from dstoch.inputs.spec import KeyPath, Spec, format_value, without
+from dstoch.inputs.values import NotNegative, check_integer, check_list, check_number, within, written_as
+from dstoch.steps.models.covariates import Covariate, CovariateValues, SiteMap, multiply_factors, read_site_map
 from dstoch.steps.models.model import Model, Parameters, naming_parameters
-from dstoch.steps.result import variable_attrs
+from dstoch.steps.result import TIME, Variable, Variables
 
 if TYPE_CHECKING:
     from dstoch.methods.pointprocess.corrosion import CorrosionProcess
+    from dstoch.methods.pointprocess.factors import Factor
 
 MAX_SITES = 25_000_000
-STEEPEST = 10**9  # with a greater q, all starts would round to time 1
-_SITES_A_BLOCK = 2**27
-_LONGEST_BLOCK = 2**15
+MAX_Q = 10**9  # with a greater q, all starts would round to time 1
+_SITES_PER_BLOCK = 2**27
+_MAX_BLOCK_LENGTH = 2**15
 
 
-def _check_lattice(value: Any) -> tuple[int, int]:
+def _check_lattice(value: object) -> tuple[int, int]:
     if len(sides := check_list(value)) != 2:
         raise InputError(f"must be [rows, columns], such as [100, 100], not {format_value(value)}.")
-    rows, columns = map(partial(check_integer, low=1, high=2**64), sides)
+    rows, columns = (check_integer(side, low=1, high=2**64) for side in sides)
     if rows * columns > MAX_SITES:
         raise InputError(
             f"{rows:,} x {columns:,} is beyond the limit of {MAX_SITES:,} sites. "
@@ -37,52 +38,99 @@ def _check_lattice(value: Any) -> tuple[int, int]:
     return rows, columns
 
 
-class _Parameters(Spec):
+class _CorrosionParameters(Spec):
     nu: NotNegative = Field(examples=["2e-4"])
-    q: Annotated[float, BeforeValidator(partial(check_number, low=0, high=STEEPEST, exclusive=True))] = Field(
-        examples=["1"]
-    )
+    """The rate at which spots start at a site."""
+    q: Annotated[float, within(0, MAX_Q, exclusive=True)] = Field(examples=["1"])
+    """The power of time in the expected number of starts."""
     delta: NotNegative = Field(examples=["0.08"])
+    """The rate at which a corroded site spreads to each neighbour."""
 
 
 class Corrosion(Model):
     """A lattice with open edges, on which an intact site corrodes with intensity q nu t^(q-1) + delta z(t).
 
     z(t) counts the site's corroded neighbours. The parameters are `nu`, `q` and `delta`. The output is `corroded`,
-    in percent of the sites. Each of the `covariates` adds a parameter, `beta_NAME`.
+    in percent of the sites.
+
+    Parameters
+    ----------
+    lattice
+        The numbers of rows and of columns.
+    neighbours
+        How many neighbours a site has: 4, or 8 with the diagonal ones.
+    covariates
+        Quantities that scale `nu` or `delta` over the surface or in time, by name. Each is a dict with `scales`, an
+        optional `link`, and either `sites`, or `rows` and `columns`, or `times` and `values`. Each adds a parameter,
+        `beta_NAME`.
+
+    Examples
+    --------
+    Without spreading, a site has corroded by time 1 with a chance of 1 - exp(-nu), which is 39% here:
+
+    >>> import dstoch
+    >>> plate = dstoch.Corrosion(lattice=(20, 20))
+    >>> result = dstoch.simulate(plate, {"nu": 0.5, "q": 1, "delta": 0}, [1], replications=5000)
+    >>> round(result["corroded_mean"].item())
+    39
     """
 
-    type: Literal["corrosion"] = "corrosion"
-    lattice: Annotated[tuple[int, int], BeforeValidator(_check_lattice)] = Field(examples=["[100, 100]"])
-    neighbours: Literal[4, 8] = 4
-    covariates: dict[str, Covariate] = Field(default_factory=dict)
+    variables = Variables(
+        {
+            "corrosion_time": Variable("surface row column", "when the site corroded; inf if it stayed intact", TIME),
+            "corrosion_cause": Variable("surface row column", "0 intact, 1 started, 2 infected"),
+        }
+    )
 
-    _placed: bool = PrivateAttr(False)
+    type: Literal["corrosion"] = "corrosion"
+    """Which model this is."""
+    lattice: Annotated[tuple[int, int], BeforeValidator(_check_lattice), written_as("array")] = Field(
+        examples=["[100, 100]"]
+    )
+    """The numbers of rows and of columns, for at most 25,000,000 sites."""
+    neighbours: Literal[4, 8] = 4
+    """How many neighbours a site has. With 8, corrosion also spreads diagonally."""
+    covariates: dict[str, Covariate] = Field(default_factory=dict)
+    """Quantities that scale `nu` or `delta` over the surface or in time. Each adds a parameter, `beta_NAME`."""
 
     @model_validator(mode="after")
     def _read_maps(self) -> Self:
-        for name, covariate in () if self._placed else self.covariates.items():
-            with locate_errors("covariates", name):
-                self.covariates[name] = covariate.on(self.lattice, base_folder())
-        self._placed = True
+        """Return the model with its covariates' maps read. A covariate cannot read its own without the lattice."""
+        maps: dict[KeyPath, object] = {}
+        for name, covariate in self.covariates.items():
+            if covariate.sites is not None and not isinstance(covariate.sites, SiteMap):
+                with locate_errors("covariates", name, "sites"):
+                    maps["covariates", name, "sites"] = read_site_map(covariate.sites, self.lattice)
+        if maps:
+            return self.replace(maps)
+        _ = self.covariates_by_beta
         return self
+
+    @cached_property
+    def covariates_by_beta(self) -> dict[str, CovariateValues]:
+        """The covariates with their values on the lattice, by the names of their parameters."""
+        found = {}
+        for name, covariate in self.covariates.items():
+            with locate_errors("covariates", name):
+                found[f"beta_{name}"] = covariate.on_lattice(self.lattice)
+        return found
 
     @property
     def sites(self) -> int:
         return self.lattice[0] * self.lattice[1]
 
-    def check_parameters(self, parameters: Any) -> dict[str, float]:
+    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
         betas = {}
-        for name, covariate in by_beta(self.covariates).items():
+        for name, covariate in self.covariates_by_beta.items():
             with locate_errors(name):
                 if name not in parameters:
                     raise InputError(f"is missing. Each covariate needs its beta, such as {name} = 0.5.")
                 low, high = covariate.domain()
                 betas[name] = check_number(parameters[name], low=low, high=high)
-        return _Parameters.read({k: v for k, v in parameters.items() if k not in betas}).model_dump() | betas
+        return _CorrosionParameters.read(without(parameters, *betas)).model_dump() | betas
 
     def domains(self) -> dict[str, tuple[float, float]]:
-        betas = {name: covariate.domain() for name, covariate in by_beta(self.covariates).items()}
+        betas = {name: covariate.domain() for name, covariate in self.covariates_by_beta.items()}
         return dict.fromkeys(("nu", "q", "delta"), (0.0, np.inf)) | betas
 
     def outputs(self) -> dict[str, Output]:
@@ -91,7 +139,7 @@ class Corrosion(Model):
         }
 
     def replications_a_block(self) -> int:
-        return min(_SITES_A_BLOCK // self.sites, _LONGEST_BLOCK)
+        return min(_SITES_PER_BLOCK // self.sites, _MAX_BLOCK_LENGTH)
 
     # The kernels are imported where they are used, so that reading a store does not wait for numba.
 
@@ -104,10 +152,8 @@ class Corrosion(Model):
         sizes = {"row": self.lattice[0], "column": self.lattice[1]}
         flags = {"flag_values": [0, 1, 2], "flag_meanings": "intact started infected"}
         return {
-            "corrosion_time": KeptVariable(
-                sizes, variable_attrs("when the site corroded; inf if it stayed intact", time_unit)
-            ),
-            "corrosion_cause": KeptVariable(sizes, variable_attrs("0 intact, 1 started, 2 infected") | flags, "int8"),
+            "corrosion_time": KeptVariable(sizes, self.variables.attrs("corrosion_time", time_unit=time_unit)),
+            "corrosion_cause": KeptVariable(sizes, self.variables.attrs("corrosion_cause") | flags, "int8"),
         }
 
     def surface(self, parameters: Parameters, horizon: float, seed: int, replication: int) -> Arrays:
@@ -119,8 +165,11 @@ class Corrosion(Model):
     def _process(self, parameters: Parameters) -> "CorrosionProcess":
         from dstoch.methods.pointprocess.corrosion import CorrosionProcess
 
-        terms = [(covariate, parameters[name]) for name, covariate in by_beta(self.covariates).items()]
+        def factor_on(rate: str) -> "Factor":
+            terms = self.covariates_by_beta.items()
+            return multiply_factors([(z, parameters[b]) for b, z in terms if z.covariate.scales == rate], self.lattice)
+
         with naming_parameters(parameters):
-            on_nu, on_delta = (combined([t for t in terms if t[0].scales == r], self.lattice) for r in ("nu", "delta"))
+            on_nu, on_delta = factor_on("nu"), factor_on("delta")
         nu, q, delta = (parameters[name] for name in ("nu", "q", "delta"))
         return CorrosionProcess(*self.lattice, self.neighbours, nu, q, delta, on_nu, on_delta)

@@ -1,69 +1,95 @@
-"""The keys of a declared event system."""
+"""The events model: a state that changes at random events, whose rates the user declares."""
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
-from dstoch.inputs.spec import Spec
-from dstoch.inputs.values import Formula, Number, check_integer
+from dstoch.inputs.spec import KeyPath, Spec
+from dstoch.inputs.values import Formula, Number, integer_within
 from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
 
 MAX_VARIABLES = 1000
-MAX_KINDS = 10_000
-_KEEP_WHOLE = ("+", "-", "*", "negative", "abs", "min", "max")
+MAX_EVENT_TYPES = 10_000
+_INTEGER_OPERATIONS = ("+", "-", "*", "negative", "abs", "min", "max")
 
 
-class _Event(Spec):
+class EventSpec(Spec):
+    """One type of event."""
+
     rate: Formula = Field(examples=['"mu * n"'])
+    """How often the event comes, as an expression in t, the state and the parameters."""
     change: dict[str, Formula] = Field(examples=["{ n = -1 }"])
+    """What the event adds to each state variable that it changes: a number or an expression."""
 
 
 class Events(Model):
     """A marked point process. Each event comes at its `rate` and adds its `change` to the `state`.
 
     Rates and changes are expressions in t, the state and the parameters. Each state variable is an output.
+
+    Parameters
+    ----------
+    state
+        The value of each state variable at time 0.
+    events
+        The types of event, by name. Each is a dict with its `rate`, and the `change` of some state variables.
+    max_events
+        The most events that one run may have. It stops a system that explodes.
+
+    Examples
+    --------
+    Of 10 units that each fail at a rate of 0.5, 10 exp(-1) = 3.7 still work at time 2, on average:
+
+    >>> import dstoch
+    >>> fleet = dstoch.Events(state={"n": 10}, events={"fail": {"rate": "mu * n", "change": {"n": -1}}})
+    >>> round(dstoch.simulate(fleet, {"mu": 0.5}, [2], replications=100_000)["n_mean"].item(), 1)
+    3.7
     """
 
     type: Literal["events"] = "events"
+    """Which model this is."""
     state: dict[str, Number] = Field(examples=["{ n = 0 }"])
-    events: dict[str, _Event] = Field(examples=['{ arrive = { rate = "lam", change = { n = 1 } } }'])
-    max_events: Annotated[int, BeforeValidator(partial(check_integer, low=1, high=4 * 10**9))] = 10**7
+    """The value of each state variable at time 0. There are at most 1,000, and each is an output."""
+    events: dict[str, EventSpec] = Field(examples=['{ arrive = { rate = "lam", change = { n = 1 } } }'])
+    """The types of event, by name. There are at most 10,000."""
+    max_events: Annotated[int, integer_within(1, 4 * 10**9)] = 10**7
+    """The most events that one run may have. It stops a system that explodes."""
 
-    @model_validator(mode="after")
-    def _check_declarations(self) -> Self:
-        for key, most in (("state", MAX_VARIABLES), ("events", MAX_KINDS)):
+    def check(self) -> None:
+        for key, most in (("state", MAX_VARIABLES), ("events", MAX_EVENT_TYPES)):
             if not 1 <= len(getattr(self, key)) <= most:
                 raise InputError(f"must have between 1 and {most:,} entries.", key)
         with locate_errors("state"):
             check_output_names(self.state)
-            for name in self.state.keys() & {"t", *RESERVED}:
-                raise InputError("has a meaning of its own in expressions. Rename the variable.", name)
+            for name in self.state:
+                if name == "t" or name in RESERVED:
+                    raise InputError("has a meaning of its own in expressions. Rename the variable.", name)
         for name, event in self.events.items():
             if not event.change:
                 raise InputError("is empty. Say what the event adds, such as { n = 1 }.", "events", name, "change")
-            for variable in event.change.keys() - self.state.keys():
-                problem = f"is not in the state. {suggest(variable, self.state)}"
-                raise InputError(problem, "events", name, "change", variable)
-        return self
+            for variable in event.change:
+                if variable not in self.state:
+                    problem = f"is not in the state. {suggest(variable, self.state)}"
+                    raise InputError(problem, "events", name, "change", variable)
 
-    def _expressions(self) -> Iterator[tuple[tuple[str, ...], Expression]]:
+    def _expressions(self) -> Iterator[tuple[KeyPath, Expression]]:
         for name, event in self.events.items():
             yield (name, "rate"), parse(event.rate)
             yield from (((name, "change", variable), parse(amount)) for variable, amount in event.change.items())
 
-    def check_parameters(self, parameters: Any) -> dict[str, float]:
+    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
         known, used = ["t", *self.state, *parameters], set[str]()
         for key, expression in self._expressions():
-            for name in set(expression.names) - set(known):
+            if unknown := set(expression.names) - set(known):
+                name = min(unknown)
                 advice = suggest(name, known, "Give it a value here, or add it to the model's state.")
                 raise InputError(f'model.events.{".".join(key)} uses the unknown name "{name}". {advice}')
             used.update(expression.names)
@@ -75,29 +101,34 @@ class Events(Model):
         return dict(parameters)
 
     def domains(self) -> dict[str, tuple[float, float]]:
-        """A parameter that alone sets the sign of a rate cannot be negative."""
+        """Return the range of each parameter that alone sets the sign of a rate, and so cannot be negative."""
         found = {}
         for event in self.events.values():
-            if len(signed := self._of_unknown_sign(parse(event.rate))) == 1 and signed[0].name not in ("", *self.state):
+            if len(signed := self._factors_of_unknown_sign(parse(event.rate))) == 1 and signed[0].name not in (
+                "",
+                *self.state,
+            ):
                 found[signed[0].name] = (0.0, math.inf)
         return found
 
     def domains_around(self, start: Parameters) -> dict[str, tuple[float, float]]:
-        """A factor of a rate keeps its sign, unless it is part of another factor that could turn with it."""
+        """Also keep the sign of each factor of a rate, unless it is part of another factor that could change sign."""
         found = {}
         for event in self.events.values():
-            signed = [factor for factor in self._of_unknown_sign(parse(event.rate)) if not _is_real_power(factor)]
+            signed = [
+                factor for factor in self._factors_of_unknown_sign(parse(event.rate)) if not _is_real_power(factor)
+            ]
             for name in (factor.name for factor in signed if start.get(factor.name)):
                 if sum(name in factor.names for factor in signed) == 1:
                     found[name] = (0.0, math.inf) if start[name] > 0 else (-math.inf, 0.0)
         return found | self.domains()
 
-    def _of_unknown_sign(self, rate: Expression) -> list[Expression]:
+    def _factors_of_unknown_sign(self, rate: Expression) -> list[Expression]:
         return [factor for factor in _factors(rate, ("*", "/")) if not self._never_negative(factor)]
 
     def _never_negative(self, node: Expression) -> bool:
         if node.name in self.state:
-            return self._floor(node.name) == 0
+            return self._lower_bound(node.name) == 0
         if node.operation in ("+", "*", "/", "min", "**"):
             return all(map(self._never_negative, node.operands[: 1 if node.operation == "**" else 2]))
         if node.operation == "max":
@@ -107,23 +138,30 @@ class Events(Model):
 
     def outputs(self) -> dict[str, Output]:
         return {
-            name: Output(f"state variable {name}", "1", self._step(name), self._floor(name), trend=self._trend(name))
+            name: Output(
+                f"state variable {name}", "1", self._step(name), self._lower_bound(name), trend=self._trend(name)
+            )
             for name in self.state
         }
 
     def origins(self) -> Mapping[str, float]:
         return self.state
 
-    def _amounts(self, variable: str) -> list[tuple[_Event, Expression]]:
+    def _amounts(self, variable: str) -> list[tuple[EventSpec, Expression]]:
+        """Return each event that changes a variable, with what it adds."""
         changing = (event for event in self.events.values() if variable in event.change)
         return [(event, parse(event.change[variable]).substitute({})) for event in changing]
 
     def _trend(self, variable: str) -> int:
+        """Return 1 if no event lowers a variable, -1 if none raises it, and otherwise 0."""
         signs = {np.nan if amount.names else np.sign(amount.value) for _, amount in self._amounts(variable)} - {0}
         return int(signs == {1}) - int(signs == {-1})
 
-    def _floor(self, variable: str) -> float:
-        """A whole number stays at 0 or above if it only falls by 1, at a rate in proportion to itself."""
+    def _lower_bound(self, variable: str) -> float:
+        """Return a variable's lower bound: 0 or minus infinity.
+
+        A whole number stays at 0 or above if it only falls by 1, at a rate in proportion to itself.
+        """
         falls = [(event, amount) for event, amount in self._amounts(variable) if amount.names or amount.value < 0]
         stops = all(
             amount.value == -1 and any(factor.name == variable for factor in _factors(parse(event.rate), ("*",)))
@@ -143,11 +181,12 @@ class Events(Model):
         return min(step, 1.0) if assumed and step.is_integer() else step
 
     def _is_whole(self, node: Expression, assumed: tuple[str, ...]) -> bool:
+        """Say whether an expression is always a whole number, given that the `assumed` variables are."""
         if node.name:
             if node.name not in self.state or not self.state[node.name].is_integer() or len(assumed) > 4:
                 return False
             return node.name in assumed or self._step(node.name, assumed) == 1
-        if node.operation in _KEEP_WHOLE:
+        if node.operation in _INTEGER_OPERATIONS:
             return all(self._is_whole(operand, assumed) for operand in node.operands)
         return node.operation in COMPARISONS or (node.operation == "number" and node.value.is_integer())
 
@@ -163,10 +202,10 @@ class Events(Model):
     def advance(
         self, parameters: Parameters, since: float, state: Mapping[str, float], until: float, seed: int, runs: range
     ) -> Arrays:
-        return self._paths(parameters, since, {name: state[name] for name in self.state}, [until], seed, runs)
+        return self._paths(parameters, since, {name: state[name] for name in self.state}, np.array([until]), seed, runs)
 
     def _paths(
-        self, parameters: Parameters, since: float, state: Mapping[str, float], times: Any, seed: int, runs: range
+        self, parameters: Parameters, since: float, state: Mapping[str, float], times: Floats, seed: int, runs: range
     ) -> Arrays:
         from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 
@@ -191,9 +230,9 @@ def _is_real_power(node: Expression) -> bool:
     return bool(exponent.names) or not exponent.value.is_integer()
 
 
-def _factors(node: Expression, joints: tuple[str, ...]) -> list[Expression]:
-    """Take a product apart. Unless "/" is among the joints, divisors are left out."""
+def _factors(node: Expression, operations: tuple[str, ...]) -> list[Expression]:
+    """Take a product apart. Unless "/" is among the operations, divisors are left out."""
     if node.operation not in ("*", "/"):
         return [node]
-    operands = node.operands if node.operation in joints else node.operands[:1]
-    return [factor for operand in operands for factor in _factors(operand, joints)]
+    operands = node.operands if node.operation in operations else node.operands[:1]
+    return [factor for operand in operands for factor in _factors(operand, operations)]

@@ -1,11 +1,11 @@
-"""What every model provides."""
+"""What every model provides, and the checks that models share."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors, some_of
@@ -17,9 +17,9 @@ from dstoch.steps.result import Array, Variables
 
 Parameters = Mapping[str, float]
 
-_MAX_VALUES_A_BLOCK = 2**21
-_FINEST_STEP = 10_000  # numbers with a greater common denominator are not taken for a count
-_TAKEN = ("time", "unit", "replication", "quantile", "surface")  # by results and by tables of readings
+_MAX_BLOCK_VALUES = 2**21
+_MAX_DENOMINATOR = 10_000  # numbers with a greater common denominator are not taken for a count
+_RESERVED_NAMES = ("time", "unit", "replication", "quantile", "surface")  # by results and by tables of readings
 _SUFFIXES = ("_mean", "_sd", "_quantile", "_se", "_mean_se", "_sd_se", "_quantile_se")
 
 
@@ -29,12 +29,13 @@ class Model(Spec):
     variables: ClassVar[Variables] = Variables()  # those that the model adds to a simulation's result
 
     type: str
+    """Which model this is."""
 
     def as_table(self) -> dict[str, object]:
         return {"type": self.type, **super().as_table()}
 
     @abstractmethod
-    def check_parameters(self, parameters: Any) -> dict[str, float]:
+    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
         """Return the parameters as numbers, or refuse them."""
 
     @abstractmethod
@@ -50,19 +51,20 @@ class Model(Spec):
         """Return how many replications outweigh the cost of storing a block, whatever the parameters."""
 
     def block_length(self, times: int) -> int:
-        """Return a power of two. It is part of the store format: stored blocks fit no other length."""
-        most = min(self.replications_a_block(), _MAX_VALUES_A_BLOCK // (times * len(self.outputs())))
+        """Return the replications in a block, a power of two. Stored blocks fit no other length."""
+        most = min(self.replications_a_block(), _MAX_BLOCK_VALUES // (times * len(self.outputs())))
         return 1 << (max(most, 1).bit_length() - 1)
 
-    def tried(self, parameters: Parameters, times: Floats) -> Self:
+    def tried(self, parameters: Parameters, times: Floats) -> "Model":
         """Return the model with its outputs known. Only a user's function has to be run for that."""
         return self
 
     def holds_the_gil(self) -> bool:
+        """Say whether the model is Python code, and so needs a process for each core."""
         return False
 
     def is_random(self) -> bool:
-        """Only a user's function can turn out not to be."""
+        """Say whether the model draws random numbers. Only a user's function can turn out not to."""
         return True
 
     def domains(self) -> dict[str, tuple[float, float]]:
@@ -101,26 +103,26 @@ class Model(Spec):
 
 
 def common_step(values: Iterable[float]) -> float:
-    """Return the greatest plain fraction of which all the values are multiples: 0 if there is none, 1 if all are 0."""
+    """Return the greatest simple fraction of which all the values are multiples: 0 if there is none, 1 if all are 0."""
     numerator, denominator = 0, 1
     for value in values:
         if not math.isfinite(value):
             return 0.0
-        fraction = Fraction(value).limit_denominator(_FINEST_STEP)
+        fraction = Fraction(value).limit_denominator(_MAX_DENOMINATOR)
         numerator, denominator = math.gcd(numerator, fraction.numerator), math.lcm(denominator, fraction.denominator)
-        if denominator > _FINEST_STEP or not math.isclose(fraction, value, rel_tol=1e-14):
+        if denominator > _MAX_DENOMINATOR or not math.isclose(fraction, value, rel_tol=1e-14):
             return 0.0
     return numerator / denominator or 1.0
 
 
 def check_output_names(names: Collection[str]) -> None:
-    """An output's name becomes a variable of the result and a folder of the store."""
+    """Refuse output names that cannot be a variable of the result and a folder of the store."""
     folded = [str(name).casefold() for name in names]
     for name in names:
         if not isinstance(name, str) or not NAME.fullmatch(name) or name.startswith("_") or len(name) > 60:
             raise InputError(f'"{name}" cannot name an output. Use at most 60 letters, digits and _, a letter first.')
         derived = any(name.endswith(end) and name.removesuffix(end) in names for end in _SUFFIXES)
-        if derived or name.casefold() in _TAKEN:
+        if derived or name.casefold() in _RESERVED_NAMES:
             raise InputError(f'"{name}" cannot name an output, because dstoch uses that name itself. Rename it.')
         if folded.count(name.casefold()) > 1:
             raise InputError(f'"{name}" differs from another output only in letter case. Rename one of them.')
