@@ -9,7 +9,8 @@ import numpy as np
 import dstoch
 from benchmarks.timing import in_turns, one_core, report
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
-from dstoch.steps.hidden_fit.spec import HiddenFit
+from dstoch.steps.hidden_fit.run import build_estimator
+from dstoch.steps.hidden_fit.spec import HiddenFitSpec
 from tests.reference import proxels as reference_proxels
 
 PLACES, RATES, NO_UNKNOWNS = {"running": 1}, {"p0": 0.1, "p1": 0.046}, np.zeros(0)
@@ -33,8 +34,8 @@ def log(events):
 
 
 def problem(trace):
-    keys = {"kind": "hidden-fit", "places": PLACES, "transitions": machines(), "data": trace, "parameters": RATES}
-    return HiddenFit.read(keys).study().problem
+    keys = {"places": PLACES, "transitions": machines(), "data": trace, "parameters": RATES}
+    return build_estimator(HiddenFitSpec.read(keys)).problem
 
 
 def timed(cases, rounds):

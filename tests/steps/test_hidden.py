@@ -224,7 +224,8 @@ def test_a_stamp_that_was_cut_to_before_time_zero_is_at_time_zero():
 
 
 def test_importing_the_steps_does_not_load_numba():
-    code = "import sys, dstoch.steps.kinds; sys.exit('numba' in sys.modules)"
+    kinds = "dstoch.steps.hidden_fit.kind, dstoch.steps.hidden_trace.kind"
+    code = f"import sys, {kinds}; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

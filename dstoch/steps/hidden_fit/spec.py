@@ -1,103 +1,147 @@
-"""The `hidden-fit` step: a net's unknowns, and the cause of each event, from logs of symbols."""
+"""The keys of a `hidden-fit` step."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
-from pydantic import (
-    BeforeValidator,
-    Field,
-    PlainSerializer,
-    PrivateAttr,
-    StrictBool,
-    ValidationInfo,
-    model_validator,
+from pydantic import BeforeValidator, Field, PlainSerializer, StrictBool
+
+from dstoch.core.errors import InputError, suggest
+from dstoch.inputs.values import (
+    Confidence,
+    NotNegative,
+    Number,
+    check_list,
+    check_number,
+    integer_within,
+    within,
+    written_as,
 )
-
-from dstoch.core.errors import InputError, locate_errors, suggest
-from dstoch.core.wording import NO_UNIT
-from dstoch.engine.blocks import Blocks, Work, WorkInMemory
-from dstoch.engine.estimate import TrialWork
-from dstoch.inputs.values import Confidence, NotNegative, Number, check_integer, check_list, check_number
-from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, HiddenProblem, Method
-from dstoch.methods.hidden.region import FeasibleRegion
-from dstoch.steps.common.data import DataSpec, data_digest
-from dstoch.steps.common.petri_net import NetStep
-from dstoch.steps.hidden_fit.reading import Events, from_table, from_trace
-from dstoch.steps.hidden_fit.summary import fit_answers
-from dstoch.steps.hidden_trace.run import HiddenTrace
-from dstoch.steps.step import source_step
-from dstoch.steps.summary import Table
-
-if TYPE_CHECKING:
-    from dstoch.steps.hidden_fit.study import Study
+from dstoch.methods.hidden.net import Net
+from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, Method
+from dstoch.steps.common.data import Data, DataSource, DataSpec, data_digest
+from dstoch.steps.common.petri_net import NetSpec, Places, Transitions
+from dstoch.steps.common.simulated_logs import LogsRef, SimulatedLogs
+from dstoch.steps.contract import Settings
+from dstoch.steps.hidden_fit.reading import EventTable, events_from_table, events_from_trace
+from dstoch.steps.refs import or_reference
 
 MAX_UNKNOWNS = 50
-MAX_HISTOGRAM_EVENTS = 100_000  # of one log, unless histograms are asked for
+_TABLE_KEYS = ("origin", "columns", "decimal", "date_order", "sheet", "encoding")
 
 
-def _range(value: Any) -> tuple[float, float]:
+def _check_bounds(value: object) -> tuple[float, float]:
     ends = [end if isinstance(end, float) and math.isinf(end) else check_number(end) for end in check_list(value)]
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise InputError("must be a low end and a higher end, such as [0, 0.5].")
     return ends[0], ends[1]
 
 
-def _spelt_range(ends: Any) -> Any:
+def _describe_bounds(ends: tuple[float, float]) -> object:
     return [end if math.isfinite(end) else str(end) for end in ends]  # JSON has no inf
 
 
-def _reference(data: Any) -> Any:
-    """Return the name in `data = { from = "STEP" }`."""
-    if not isinstance(data, dict) or "from" not in data or np.ndim(data["from"]):
-        return None
-    for key in data.keys() - {"from"}:
-        raise InputError("unknown key. A reference has only from.", "data", key)
-    return data["from"]
+_Bounds = Annotated[
+    tuple[float, float], BeforeValidator(_check_bounds), PlainSerializer(_describe_bounds), written_as("array")
+]
 
 
-class HiddenFit(NetStep, DataSpec):
-    is_a_fit = True
-    growing: ClassVar[tuple[str, ...]] = ()
+class _SimulatedSource(DataSource):
+    """Simulated logs in place of a table."""
 
-    kind: Literal["hidden-fit"]
-    start: dict[str, Number] = Field(default_factory=dict)
-    bounds: dict[str, Annotated[tuple[float, float], BeforeValidator(_range), PlainSerializer(_spelt_range)]] = Field(
-        default_factory=dict
+    def __reduce__(self) -> tuple[object, ...]:
+        """Send the logs themselves, as there is no table that was read from them."""
+        return _SimulatedSource, (self.source, self.folder)
+
+
+def _accept_simulated_logs(value: object) -> object:
+    if isinstance(value, xr.Dataset) and value.attrs.get("kind") == "hidden-trace":
+        value = SimulatedLogs(value)
+    return _SimulatedSource(value, Path()) if isinstance(value, SimulatedLogs) else value
+
+
+class HiddenFitSpec(NetSpec, DataSpec):
+    """Estimates the unknowns of a Petri net, and the cause of each event, from logs of symbols."""
+
+    data: Annotated[Data, BeforeValidator(_accept_simulated_logs), or_reference(LogsRef)] = Field(
+        examples=['"log.csv"'], exclude=True, repr=False
     )
+    """The logs: a table with `time`, `symbol` and optionally `unit`, which names separate logs. `{ from = "STEP" }`
+    takes those of a `hidden-trace` step."""
+    places: Places = Field(default_factory=dict)
+    """Each place's tokens at time 0, or a list of possible markings. It is required unless the logs come from a
+    `hidden-trace` step, whose places are then the default."""
+    transitions: Transitions = Field(default_factory=dict)
+    """The transitions by name, at most 200. They are required unless the logs come from a `hidden-trace` step, whose
+    transitions are then the default."""
+    start: dict[str, Number] = Field(default_factory=dict)
+    """The unknowns, at most 50, with first guesses under which the logs are possible. With none, only the causes are
+    found."""
+    bounds: dict[str, _Bounds] = Field(default_factory=dict)
+    """A low and a high end for some of the unknowns. They narrow the range that follows from the expressions."""
     method: Method | None = None
-    starts: Annotated[int, BeforeValidator(partial(check_integer, low=1, high=1000))] = 8
+    """How the likelihood is maximised: as a polynomial in one unknown, by the iterative EM algorithm, or directly by
+    Newton's method. The default is the first of these that suits the net."""
+    starts: Annotated[int, integer_within(1, 1000)] = 8
+    """How many searches to make: one from `start`, and the others from random points."""
     confidence: Confidence = 0.95
+    """The confidence level of all intervals."""
     pooled: StrictBool = True
-    origin: Any = Field(default=None, exclude=True)  # the digest of the data holds its effect
+    """Whether the units share the unknowns. If not, each is fitted on its own, and the result's variables gain the
+    dimension `unit`."""
+    origin: object = Field(default=None, exclude=True)  # the digest of the data holds its effect
+    """Time zero, when the net was in its initial marking, or a table with one for each unit. It is required with dates
+    or clock times, and is otherwise 0."""
     resolution: NotNegative | None = None
+    """The step to which the times were rounded or cut; 0 means that they are exact. By default the times show it."""
     histograms: StrictBool | None = None
-    prune: Annotated[float, BeforeValidator(partial(check_number, low=0, high=0.001))] = DEFAULT_PRUNE
-    most_proxels: Annotated[int, BeforeValidator(partial(check_integer, low=1000, high=5 * 10**8))] = MAX_PROXELS
+    """Whether to compute the distribution of the number of events for each cause and symbol. By default that is done
+    unless a log has more than 100,000 events."""
+    prune: Annotated[float, within(0, 0.001)] = DEFAULT_PRUNE
+    """A proxel (a marking with the transitions' ages) that has less than this share of an event's probability is
+    dropped."""
+    most_proxels: Annotated[int, integer_within(1000, 5 * 10**8)] = MAX_PROXELS
+    """A pass over the logs that creates more proxels than this is stopped. Each needs about 80 bytes on each core."""
 
-    _events: Events = PrivateAttr()
-    _simulator: HiddenTrace | None = PrivateAttr(None)
+    @cached_property
+    def net(self) -> Net:
+        return self.build_net(self.start, "start")
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _borrow_the_net(cls, table: Any, validate: Callable[[Any], Self], info: ValidationInfo) -> Self:
-        """A fit of simulated logs may leave out the net."""
-        if not isinstance(table, Mapping) or (name := _reference(table.get("data"))) is None:
-            return validate(table)
-        with locate_errors("data"):
-            if not isinstance(source := source_step(name, info), HiddenTrace):
-                raise InputError(f'"{name}" is a {source.kind} step, but logs come from a hidden-trace step.', "from")
-        step = validate({"places": source.places, "transitions": source.transitions, **table})
-        step._simulator = source
-        return step
+    @cached_property
+    def events(self) -> EventTable:
+        """The events of all the logs. With a stand-in for the logs, this simulates them."""
+        if isinstance(logs := self.data.source, SimulatedLogs):
+            return events_from_trace(logs.load(), logs.name)
+        return events_from_table(self.table(["time", "symbol"], ["unit"]), self.origin, self.time_unit, self.resolution)
 
-    @model_validator(mode="after")
-    def _check(self, info: ValidationInfo) -> Self:
-        for name in self.start.keys() & self.parameters.keys():
-            raise InputError("is also in parameters. Keep it here to estimate it, or there to hold it.", "start", name)
+    @property
+    def awaits_logs(self) -> bool:
+        """Whether the logs come from a step that has yet to run."""
+        return isinstance(self.data.source, SimulatedLogs) and self.data.source.is_stand_in
+
+    def check(self) -> None:
+        super().check()
+        for key in ("places", "transitions"):
+            if not getattr(self, key):
+                (example,) = NetSpec.model_fields[key].examples or ()
+                raise InputError(f"is missing. Add it, such as {key} = {example}.", key)
+        self._check_unknowns()
+        if self.net.timing_unknowns and self.method == "iterative":
+            problem = f'"iterative" estimates probabilities only, but a delay uses {self.net.timing_unknowns[0]}.'
+            raise InputError(f'{problem} Use "direct".', "method")
+        table_keys = [key for key in _TABLE_KEYS if key in self.model_fields_set]
+        if table_keys and isinstance(self.data.source, SimulatedLogs):
+            raise InputError("is for reading a table, but these logs are simulated. Remove it.", table_keys[0])
+        if not self.awaits_logs:
+            _ = self.events
+
+    def _check_unknowns(self) -> None:
+        if both := [name for name in self.start if name in self.parameters]:
+            problem = "is also in parameters. Keep it here to estimate it, or there to hold it."
+            raise InputError(problem, "start", both[0])
         if len(self.start) > MAX_UNKNOWNS:
             raise InputError(f"has {len(self.start):,} unknowns, and the limit is {MAX_UNKNOWNS}.", "start")
         for name, (low, high) in self.bounds.items():
@@ -105,130 +149,12 @@ class HiddenFit(NetStep, DataSpec):
                 raise InputError(f"is not in start. {suggest(name, self.start)}", "bounds", name)
             if not low <= self.start[name] <= high:
                 raise InputError(f"{self.start[name]:g} is outside its bounds, {low:g} to {high:g}.", "start", name)
-        net = self.net(self.start, "start")
-        if self.method == "iterative" and net.timing_unknowns:
-            problem = f'"iterative" estimates probabilities only, but a delay uses {net.timing_unknowns[0]}.'
-            raise InputError(f'{problem} Use "direct".', "method")
-        simulated = isinstance(self.data, xr.Dataset) and self.data.attrs.get("kind") == "hidden-trace"
-        if simulated or _reference(self.data) is not None:
-            for key in self.model_fields_set & {"origin", "columns", "decimal", "date_order", "sheet", "encoding"}:
-                raise InputError("is for reading a table, but these logs are simulated. Remove it.", key)
-            if not simulated:
-                return self
-            self._events = from_trace(self.data, "The trace")
-        else:
-            table = self.table(["time", "symbol"], ["unit"], info)
-            self._events = from_table(table, self.origin, self.time_unit, self.resolution)
-        self.study()
-        return self
 
-    def study(self) -> "Study":
-        from dstoch.steps.hidden_fit.study import Study, polynomial_fault
-
-        net, events = self.net(self.start, "start"), self._events
-        if not self.pooled and not events.units:
-            raise InputError("false fits each unit on its own, but the data has no unit column.", "pooled")
-        problem = HiddenProblem(net, events.logs(net, self.resolution), self.prune, self.most_proxels)
-        region = FeasibleRegion(net, np.array(list(self.start.values())), self.bounds)
-        if self.method == "polynomial" and (fault := polynomial_fault(problem, region, self.pooled)):
-            raise InputError(f'"polynomial" {fault}', "method")
-        short = int(np.diff(events.starts).max()) <= MAX_HISTOGRAM_EVENTS
-        return Study(
-            problem,
-            region,
-            list(events.units),
-            self.pooled,
-            self.method,
-            self.starts,
-            self.seed,
-            self.confidence,
-            may_round=self.resolution is None and events.trace is None,
-            histograms=short if self.histograms is None else self.histograms,
-        )
-
-    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
-        if self._simulator:
-            return super().settings(defaults=defaults) | {"data": dict(self.data)}
-        events = self._events
+    def settings(self, *, defaults: bool = True) -> Settings:
+        settings = super().settings(defaults=defaults)
+        if self.awaits_logs:  # the step's settings hold the reference
+            return settings
+        events = self.events
         units = np.repeat(np.array(events.units or [""], object), np.diff(events.starts))
         rounding = np.full(len(units), events.resolution)
-        digest = data_digest(events.times, events.symbols, units, rounding, events.places)
-        return super().settings(defaults=defaults) | {"data": digest}
-
-    def parameter_starts(self) -> dict[str, float]:
-        if not self.pooled:
-            raise InputError("that step has pooled = false, so it has an estimate for each unit and not one.", "from")
-        return self.parameters | self.start
-
-    def given(self, results: Mapping[str, xr.Dataset]) -> Self:
-        step = super().given(results)
-        return step._with_trace(results[self.data["from"]]) if self._simulator else step
-
-    def _with_trace(self, trace: xr.Dataset) -> Self:
-        step = self.model_copy()
-        step._events = from_trace(trace, f'step "{self.data["from"]}"')
-        return step
-
-    def holds_the_gil(self) -> bool:
-        """Between passes over a log, a search is Python code."""
-        return bool(self.start)
-
-    def blocks(self) -> list[Blocks[Any]]:
-        return []
-
-    def estimate_cost(self, trial: TrialWork) -> None:
-        step = self._with_trace(self._simulator.compute(WorkInMemory())) if self._simulator else self
-        step.study().estimate_cost(trial)
-
-    def compute(self, work: Work) -> xr.Dataset:
-        from dstoch.steps.hidden_fit.diagnostics import cautions
-        from dstoch.steps.hidden_fit.result import fit_result
-
-        study, fits = self.study().run(work.map)
-        result = fit_result(study, fits, self._events, self.parameters, self.time_attrs("time of the event"))
-        attrs = self.result_attrs(
-            cautions(study, fits, result),
-            method=study.method or "none",
-            confidence=self.confidence,
-            resolution=study.problem.logs.resolution,
-            prune=min(part["threshold"] for fit in fits for part in fit.causes),
-        )
-        return result.assign_attrs(attrs)
-
-    @staticmethod
-    def answers(result: xr.Dataset) -> list[Table]:
-        return fit_answers(result)
-
-
-def hidden_fit(
-    places: Mapping[str, int] | Sequence[Mapping[str, Any]],
-    transitions: Mapping[str, Mapping[str, Any]],
-    data: Any,
-    *,
-    start: Mapping[str, float] | None = None,
-    parameters: Mapping[str, float] | None = None,
-    bounds: Mapping[str, Sequence[float]] | None = None,
-    method: Method | None = None,
-    starts: int = 8,
-    confidence: float = 0.95,
-    pooled: bool = True,
-    origin: Any = None,
-    resolution: float | None = None,
-    histograms: bool | None = None,
-    prune: float = DEFAULT_PRUNE,
-    most_proxels: int = MAX_PROXELS,
-    columns: Mapping[str, str] | None = None,
-    decimal: Literal[".", ","] | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    seed: int = 0,
-    time_unit: str = NO_UNIT,
-) -> xr.Dataset:
-    """Estimate a net's unknowns and each event's cause, on this thread. The bits are those of the pipeline step.
-
-    `data` is a table with `time`, `symbol` and optionally `unit`, or a result of `hidden_trace`. The result holds
-    `loglik`, `estimate(parameter)` with `lower` and `upper`, and `source(event, transition)`.
-    """
-    keys = {key: value for key, value in locals().items() if value is not None}
-    return HiddenFit.read({"kind": "hidden-fit", **keys}).in_memory()
+        return settings | {"data": data_digest(events.times, events.symbols, units, rounding, events.row_positions)}

@@ -6,7 +6,8 @@ import dstoch
 from dstoch.core.distributions import Lognormal, Uniform, Weibull
 from dstoch.methods.hidden.delays import ObservedDelay
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
-from dstoch.steps.hidden_fit.spec import HiddenFit
+from dstoch.steps.hidden_fit.run import build_estimator
+from dstoch.steps.hidden_fit.spec import HiddenFitSpec
 from tests.helpers import assert_frequencies
 from tests.marks import first_few_quick
 from tests.methods.hidden.nets import (
@@ -32,8 +33,8 @@ def short_log(places, transitions, seed, events):
 
 
 def problem(places, transitions, data, **keys):
-    step = HiddenFit.read({"kind": "hidden-fit", "places": places, "transitions": transitions, "data": data, **keys})
-    return step.study().problem
+    spec = HiddenFitSpec.read({"places": places, "transitions": transitions, "data": data, **keys})
+    return build_estimator(spec).problem
 
 
 def assert_as_enumerated(result, expected):
@@ -87,7 +88,7 @@ def test_many_logs_give_the_sum_of_each(monkeypatch):
     trace = dstoch.hidden_trace(RUNNING, TESTER, horizon=3000, parameters=RATES, replications=12)
     each = dstoch.hidden_fit(RUNNING, TESTER, trace, parameters=RATES, pooled=False)
     whole = dstoch.hidden_fit(RUNNING, TESTER, trace, parameters=RATES)
-    monkeypatch.setattr("dstoch.steps.hidden_fit.study.EVENTS_A_BATCH", 100)
+    monkeypatch.setattr("dstoch.steps.hidden_fit.estimator.EVENTS_PER_TASK", 100)
     batched = dstoch.hidden_fit(RUNNING, TESTER, trace, parameters=RATES)
     assert whole.unit.values.tolist() == list(map(str, range(12)))
     for pooled in (whole, batched):
