@@ -1,1 +1,1 @@
-"""The commands: arguments in, text out. Each imports what it needs when it runs, which keeps --help quick."""
+"""The commands of the `dstoch` program. Each imports what it needs when it runs, which keeps --help quick."""

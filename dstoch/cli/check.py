@@ -1,7 +1,6 @@
-"""`dstoch check`."""
+"""`dstoch check` validates a pipeline and estimates its cost."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -14,7 +13,7 @@ from dstoch.core.wording import format_duration, format_size
 @click.command()
 @click.argument("pipeline", type=click.Path(path_type=Path))
 @set_option
-def check(pipeline: Path, overrides: dict[str, Any]) -> None:
+def check(pipeline: Path, overrides: dict[str, object]) -> None:
     """Validate a pipeline, and estimate its work and storage.
 
     The estimates come from a short trial on this machine. No store is written.
@@ -31,17 +30,9 @@ def check(pipeline: Path, overrides: dict[str, Any]) -> None:
             step.job.try_out(trial)
         for cost in trial.estimates.values():
             seconds, stored = seconds + cost.core_seconds, stored + cost.stored_bytes
-            rows.append(
-                [
-                    name,
-                    step.plain.kind.name,
-                    cost.work,
-                    format_duration(cost.core_seconds),
-                    format_size(cost.stored_bytes),
-                ]
-            )
-    click.echo(
-        f"{pipeline.name} is valid. It needs about {format_duration(seconds)} on one core, and {format_size(stored)}."
-    )
+            needs = [format_duration(cost.core_seconds), format_size(cost.stored_bytes)]
+            rows.append([name, step.plain.kind.name, cost.work, *needs])
+    total = f"{format_duration(seconds)} on one core, and {format_size(stored)}"
+    click.echo(f"{pipeline.name} is valid. It needs about {total}.")
     if rows:
         echo_table(["step", "kind", "work", "time", "storage"], rows, left=range(3))

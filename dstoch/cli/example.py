@@ -1,4 +1,4 @@
-"""`dstoch example`."""
+"""`dstoch example` lists and copies the bundled pipelines and cluster files."""
 
 import ast
 import os
@@ -18,28 +18,29 @@ from dstoch.core.errors import InputError, suggest
 @click.argument("folder", type=click.Path(path_type=Path), default=".")
 def example(name: str | None, folder: Path) -> None:
     """List the bundled pipelines and cluster files, or copy one out with its data."""
-    examples = {path.stem: path for where in (_bundle(), _clusters()) for path in sorted(where.glob("*.toml"))}
+    folders = (_pipelines_folder(), _clusters_folder())
+    examples = {path.stem: path for where in folders for path in sorted(where.glob("*.toml"))}
     if name is None:
-        titles = [[stem, _text(path).partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
+        titles = [[stem, _read_text(path).partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
         echo_table(["name", "study"], titles, left=range(2))
         click.echo("Copy one with: dstoch example NAME FOLDER", err=True)
         return
     if name not in examples:
         raise InputError(f'There is no example "{name}". {suggest(name, examples)}')
     source, copy = examples[name], shlex.quote(str(folder / examples[name].name))
-    files = [source, source.with_name("Dockerfile")] if name == "kubernetes" else _with_its_files(source)
+    files = [source, source.with_name("Dockerfile")] if name == "kubernetes" else _find_needed_files(source)
     _copy({folder / file.relative_to(source.parent): file.read_bytes() for file in files})
-    if source.parent == _clusters():
+    if source.parent == _clusters_folder():
         click.echo(f"Edit it, then: dstoch submit PIPELINE --cluster {copy}", err=True)
     else:
         click.echo(f"Run it with: dstoch run {copy}", err=True)
 
 
-def _with_its_files(pipeline: Path) -> list[Path]:
+def _find_needed_files(pipeline: Path) -> list[Path]:
     """Return a pipeline and each file that it names, under any key, and those that its Python files name in turn."""
     files = [pipeline]
     for file in files:
-        for text in _texts_in(file):
+        for text in _strings_in_file(file):
             place = text.partition(":")[0]  # a function is "file.py:name" or "module:name"
             for path in (file.parent / place, file.parent / f"{place.replace('.', '/')}.py"):
                 if os.path.isfile(path) and path.is_relative_to(pipeline.parent) and path not in files:
@@ -47,13 +48,15 @@ def _with_its_files(pipeline: Path) -> list[Path]:
     return files
 
 
-def _texts_in(file: Path) -> Iterator[str]:
+def _strings_in_file(file: Path) -> Iterator[str]:
+    """Yield every string in a TOML or Python file that might name another file."""
     if file.suffix == ".toml":
-        yield from _strings(tomllib.loads(_text(file)))
+        yield from _strings(tomllib.loads(_read_text(file)))
     elif file.suffix == ".py":
-        for node in ast.walk(ast.parse(_text(file))):  # its constants, and the modules that it imports
+        for node in ast.walk(ast.parse(_read_text(file))):  # its constants, and the modules that it imports
             yield from _strings([getattr(node, "value", None), getattr(node, "module", None)])
-            yield from [node.name] if isinstance(node, ast.alias) else []
+            if isinstance(node, ast.alias):
+                yield node.name
 
 
 def _strings(value: object) -> Iterator[str]:
@@ -65,6 +68,7 @@ def _strings(value: object) -> Iterator[str]:
 
 
 def _copy(files: dict[Path, bytes]) -> None:
+    """Write the files, unless one of them would replace a file with other content."""
     try:
         for target, content in files.items():
             if target.exists() and target.read_bytes() != content:
@@ -77,15 +81,16 @@ def _copy(files: dict[Path, bytes]) -> None:
         raise InputError(f"Cannot write {error.filename}: {error.strerror}. Choose another folder.") from None
 
 
-def _bundle() -> Path:
-    """A wheel carries the examples inside the package; a checkout has them beside it."""
+def _pipelines_folder() -> Path:
+    """Return the folder of the examples. It is inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parents[1]
     return package / "examples" if (package / "examples").is_dir() else package.parent / "pipelines"
 
 
-def _clusters() -> Path:
-    return _bundle() / "cluster" if _bundle().name == "examples" else _bundle().parent / "cluster"
+def _clusters_folder() -> Path:
+    pipelines = _pipelines_folder()
+    return (pipelines if pipelines.name == "examples" else pipelines.parent) / "cluster"
 
 
-def _text(path: Path) -> str:
+def _read_text(path: Path) -> str:
     return path.read_text(encoding="utf-8")

@@ -17,8 +17,8 @@ MAX_TABLE_ROWS = 60
 _VALUES_A_SLAB = 2**18
 
 
-def slabs_of(selection: Selection, form: str) -> Iterator[xr.Dataset]:
-    """A chunk is decoded whole, so a smaller slab would decode it again and again."""
+def read_slabs(selection: Selection, form: str) -> Iterator[xr.Dataset]:
+    """Read a selection in parts. For an export none is smaller than a chunk, which would be decoded again for each."""
     chunk = max(math.prod(each.encoding.get("chunks") or ()) for each in selection.result.variables.values())
     most = 2 * MAX_TABLE_ROWS if form == "table" else max(chunk, _VALUES_A_SLAB)
     return map(selection.read, windows(selection.sizes, most))
@@ -27,7 +27,10 @@ def slabs_of(selection: Selection, form: str) -> Iterator[xr.Dataset]:
 def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, form: str) -> None:
     """Print variables of the same dimensions, which have `size` values each. A table joins X and X_se."""
     if (first := next(slabs, None)) is None:
-        echo_table(names, []) if form == "table" else echo_records(names, [], form)
+        if form == "table":
+            echo_table(names, [])
+        else:
+            echo_records(names, [], form)
         return
     labels = [str(name) for name in dict.fromkeys([*first[names[0]].dims, *first.coords]) if name not in names]
     rows = (row for slab in itertools.chain([first], slabs) for row in _rows(slab, labels, names))
@@ -39,20 +42,22 @@ def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, fo
     for row in itertools.islice(rows, MAX_TABLE_ROWS):
         cells = dict(zip([*labels, *names], row, strict=True))
         texts = (
-            format_estimate(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _label(cells[n], 6) for n in values
+            format_estimate(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _format_cell(cells[n], 6)
+            for n in values
         )
-        shown.append([*(_label(cells[name]) for name in labels), *texts])
+        shown.append([*(_format_cell(cells[name]) for name in labels), *texts])
     echo_table([heading(name, first[name]) for name in (*labels, *values)], shown)
     if size > len(shown):
         click.echo(f"The first {len(shown)} of {size:,} rows. Use --sel, or --format csv for all.", err=True)
 
 
 def _rows(slab: xr.Dataset, labels: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+    """Yield a row for each value: its labels, which may be text, and then the variables."""
     sizes = {str(dim): size for dim, size in slab[names[0]].sizes.items()}
     columns = [slab[name].variable.set_dims(sizes).values for name in (*labels, *names)]
     for window in windows(sizes, _VALUES_A_SLAB):
         yield from zip(*(column[(*window.values(), ...)].ravel().tolist() for column in columns), strict=True)
 
 
-def _label(value: Any, digits: int = 12) -> str:
+def _format_cell(value: object, digits: int = 12) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)

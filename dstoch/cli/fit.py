@@ -1,8 +1,8 @@
-"""`dstoch fit`."""
+"""`dstoch fit` fits a life distribution to a file, with no pipeline and no store."""
 
 import json
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -12,14 +12,16 @@ from dstoch.core.errors import InputError
 if TYPE_CHECKING:
     from dstoch.steps.life_fit.variables import FittedLives
 
-_PAIRS = {"columns": "--column", "parameters": "--fix", "start": "--start"}
-_PLAIN = (
-    "dist method bounds confidence replications seed failed suspended as_of decimal date_order sheet encoding time_unit"
+# The options that stand for a pipeline's keys: those with a name of their own, and those named after the key.
+_RENAMED = {"columns": "--column", "parameters": "--fix", "start": "--start", "times": "--at"}
+_SAME_NAME = (
+    "dist|method|bounds|confidence|replications|seed|failed|suspended|as_of|decimal|date_order|sheet|encoding|time_unit"
 )
 
 
-def _pairs(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
-    pairs: dict[str, Any] = {}
+def _read_pairs(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str | float]:
+    """Read repeated NAME=VALUE options. The values are numbers, but for the headings of columns."""
+    pairs: dict[str, str | float] = {}
     for text in given:
         name, equals, value = (part.strip() for part in text.partition("="))
         try:
@@ -41,29 +43,40 @@ def _pairs(_context: click.Context, option: click.Parameter, given: tuple[str, .
 @click.option("--method", type=click.Choice(["mle", "regression"]), help="Default: mle, maximum likelihood.")
 @click.option("--bounds", type=click.Choice(["profile", "joint", "bootstrap", "none"]), help="Default: profile.")
 @click.option("--confidence", type=float, metavar="LEVEL", help="Default: 0.95.")
-@click.option("--fix", "parameters", multiple=True, metavar="NAME=NUMBER", callback=_pairs, help="Hold a parameter.")
-@click.option("--start", multiple=True, metavar="NAME=NUMBER", callback=_pairs, help="Also search from here.")
+@click.option(
+    "--fix", "parameters", multiple=True, metavar="NAME=NUMBER", callback=_read_pairs, help="Hold a parameter."
+)
+@click.option("--start", multiple=True, metavar="NAME=NUMBER", callback=_read_pairs, help="Also search from here.")
 @click.option(
     "--at", "times", multiple=True, type=float, metavar="AGE", help="Print the chance of failure by this age."
 )
 @click.option("--replications", type=int, metavar="N", help="Bootstrap samples. Default: 2000.")
-@click.option("--seed", type=int, metavar="N", help="Of the bootstrap. Default: 0.")
+@click.option("--seed", type=int, metavar="N", help="The bootstrap's seed. Default: 0.")
 @click.option(
-    "--column", "columns", multiple=True, metavar="NAME=HEADING", callback=_pairs, help="Such as time=Betriebsstunden."
+    "--column",
+    "columns",
+    multiple=True,
+    metavar="NAME=HEADING",
+    callback=_read_pairs,
+    help="A column's heading, such as time=Betriebsstunden.",
 )
 @click.option("--failed", multiple=True, metavar="WORD", help='A status that means a failure, such as 1; or "all".')
 @click.option("--suspended", multiple=True, metavar="WORD", help="A status that means a suspension.")
 @click.option("--as-of", metavar="DATE", help="The date of the records, for units without an end date.")
-@click.option("--time-unit", metavar="UNIT", help="Of the ages. From dates they are in days, unless you say otherwise.")
+@click.option("--time-unit", metavar="UNIT", help="The unit of the ages. Default for ages from dates: days.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file does not show it.")
-@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where the file does not show it.")
-@click.option("--sheet", metavar="TITLE", help="Of a workbook.")
-@click.option("--encoding", metavar="NAME", help="Of a file that is not in Unicode, such as cp1251.")
+@click.option(
+    "--date-order",
+    type=click.Choice(["dmy", "mdy", "ymd"]),
+    help="The order in dates, where the file does not show it.",
+)
+@click.option("--sheet", metavar="TITLE", help="The sheet of a workbook.")
+@click.option("--encoding", metavar="NAME", help="The file's encoding if not Unicode, such as cp1251.")
 @click.option(
     "--query", metavar="SQL", help="Read this query's result. FILE is then a database's URL, or a SQLite file."
 )
 @click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
-def fit(file: str, query: str | None, form: str, **options: Any) -> None:
+def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **options: object) -> None:
     """Fit a life distribution to failures and suspensions.
 
     FILE is a CSV file, an Excel workbook or a Parquet file. It has the columns time and status (F for a failure, S for
@@ -72,7 +85,7 @@ def fit(file: str, query: str | None, form: str, **options: Any) -> None:
     from dstoch.steps.life_fit.spec import FitCommandSpec
     from dstoch.steps.life_fit.variables import fit_lives
 
-    options["times"] = sorted(set(options["times"]))
+    options["times"] = sorted(set(times))
     given = {key: value for key, value in options.items() if value not in (None, (), [], {})}
     data = file if query is None else {"url": file if "://" in file else f"sqlite:///{file}", "query": query}
     try:
@@ -80,18 +93,19 @@ def fit(file: str, query: str | None, form: str, **options: Any) -> None:
         click.echo(spec.reading.account, err=True)
         result = fit_lives(spec, lambda batch, numbers: [batch(number) for number in numbers])
     except InputError as error:
-        raise InputError(_with_place(error)) from None
+        raise InputError(_describe_error(error)) from None
     if form == "table":
-        _echo_tables(result, at_ages="times" in given)
+        _echo_tables(result, at_ages=bool(times))
     else:
         _export(result, form)
     for warning in result.warnings:
         click.secho(f"Warning: {_as_options(warning)}", err=True, fg="yellow")
 
 
-def _with_place(error: InputError) -> str:
+def _describe_error(error: InputError) -> str:
+    """Word an error for the command line, with the option in place of the key."""
     key, *rest = error.key or ["data"]
-    option = _PAIRS.get(str(key), "--at" if key == "times" else f"--{key}".replace("_", "-"))
+    option = _RENAMED.get(str(key), f"--{key}".replace("_", "-"))
     place = " ".join([option, *(part for part in rest if isinstance(part, str))]) + ": "
     problem = _as_options(error.problem)
     if key != "data":
@@ -107,9 +121,8 @@ def _as_options(text: str) -> str:
     text = re.sub(r"\bcolumns\.(\w+) = ", r"--column \1=", text)
     text = re.sub(r"\bcolumns\.(\w+)", r"--column \1=...", text)
     text = re.sub(r"\bparameters = \{ (\w+) = (\S+) \}", r"--fix \1=\2", text)
-    keys = _PLAIN.replace(" ", "|")
     text = re.sub(
-        rf'\b({keys}) = \[?("[^"]*"|[\d-]+)\]?', lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text
+        rf'\b({_SAME_NAME}) = \[?("[^"]*"|[\d-]+)\]?', lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text
     )
     return re.sub(r'(--[a-z-]+ )"([a-z0-9]+)"', r"\1\2", text)
 
@@ -129,6 +142,7 @@ def _echo_tables(result: "FittedLives", *, at_ages: bool) -> None:
 
 
 def _export(result: "FittedLives", form: str) -> None:
+    """Print the estimates as CSV, or the whole result as JSON."""
     from dstoch.steps.life_fit.summary import list_estimates
 
     values = {name: variable.values for name, variable in result.arrays.items()}
@@ -137,12 +151,12 @@ def _export(result: "FittedLives", form: str) -> None:
         echo_records(["dist", "parameter", "estimate", "lower", "upper"][: len(rows[0])], rows, form)
         return
 
-    def plain(value: Any) -> Any:
-        return [plain(part) for part in value] if isinstance(value, list) else json_value(value)
+    def to_json(value: object) -> object:
+        return [to_json(part) for part in value] if isinstance(value, list) else json_value(value)
 
-    record = {name: plain(array.tolist()) for name, array in values.items() if name != "other_parameter"}
+    record = {name: to_json(array.tolist()) for name, array in values.items() if name != "other_parameter"}
     for name in {"estimate", "lower", "upper"} & record.keys():
-        record[name] = dict(zip(record["parameter"], record[name], strict=True))
+        record[name] = dict(zip(values["parameter"].tolist(), map(json_value, values[name].tolist()), strict=True))
     record |= result.attrs | {"time_unit": result.arrays["time"].attrs["units"], "warnings": result.warnings}
     lines = (f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in record.items())
     click.echo("{\n" + ",\n".join(lines) + "\n}")

@@ -10,14 +10,13 @@ import click
 
 from dstoch import __version__
 from dstoch.cli.check import check
-from dstoch.cli.control import cancel, logs
+from dstoch.cli.control import cancel, logs, status
 from dstoch.cli.example import example
 from dstoch.cli.fit import fit
 from dstoch.cli.report import report
 from dstoch.cli.run import run
 from dstoch.cli.schema import schema
 from dstoch.cli.show import show
-from dstoch.cli.status import status
 from dstoch.cli.submit import drive, submit
 from dstoch.core.errors import DstochError, InputError
 
@@ -25,6 +24,8 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
+    """The group of commands. It turns an error into a message and an exit status."""
+
     def invoke(self, ctx: click.Context) -> None:
         try:
             super().invoke(ctx)
@@ -41,8 +42,8 @@ class _Commands(click.Group):
             click.echo("Error: out of memory. Try fewer --workers, or a smaller model.", err=True)
             ctx.exit(FAILED)
         except KeyboardInterrupt:
-            resume = " Finished blocks are kept: run the same command to resume." * (ctx.invoked_subcommand == "run")
-            click.echo(f"Interrupted.{resume}", err=True)
+            resume = " Finished blocks are kept: run the same command to resume."
+            click.echo(f"Interrupted.{resume if ctx.invoked_subcommand == 'run' else ''}", err=True)
             ctx.exit(INTERRUPTED)
 
 
@@ -65,6 +66,7 @@ def _interrupt(_number: int, _frame: object) -> None:
 
 
 def main() -> None:
+    """Run the `dstoch` program, and end the process with its exit status."""
     for number in (signal.SIGINT, signal.SIGTERM):  # a queue sends SIGTERM when a job's time is up
         signal.signal(number, _interrupt)
     for stream in (sys.stdout, sys.stderr):

@@ -3,14 +3,13 @@
 import re
 import tomllib
 from collections.abc import Iterator
-from typing import Any
 
 import click
 
 from dstoch.inputs.passwords import redact_passwords
 
 
-def _pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+def _split_pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     for text in given:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
@@ -19,17 +18,19 @@ def _pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[st
 
 
 def read_selection(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
+    """Gather the labels of each dimension from repeated DIM=VALUE,VALUE options."""
     selection: dict[str, list[str]] = {}
-    for dim, labels in _pairs(option, given):
+    for dim, labels in _split_pairs(option, given):
         selection.setdefault(dim, []).extend(label.strip() for label in labels.split(","))
     return selection
 
 
-def _read_overrides(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
-    return {key: _toml_value(text) for key, text in _pairs(option, given)}
+def _read_overrides(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, object]:
+    return {key: _toml_value(text) for key, text in _split_pairs(option, given)}
 
 
-def _toml_value(text: str) -> Any:
+def _toml_value(text: str) -> object:
+    """Read the value of a --set as TOML, or else as a bare string."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

@@ -1,4 +1,4 @@
-"""`dstoch report`."""
+"""`dstoch report` writes a store's results as an HTML page."""
 
 import warnings
 
@@ -18,7 +18,7 @@ from dstoch.core.wording import format_count
     "forms",
     multiple=True,
     type=click.Choice(["png", "svg"]),
-    help="Of the saved plots. Default: png. Repeatable.",
+    help="The format of the saved plots. Default: png. Repeatable.",
 )
 def report(store: str, out: str | None, title: str | None, folder: str | None, forms: tuple[str, ...]) -> None:
     """Write a store's answers, warnings and plots as one HTML page.
@@ -31,7 +31,7 @@ def report(store: str, out: str | None, title: str | None, folder: str | None, f
 
     from dstoch.engine.store import Store
 
-    opened = Store(store)
+    opened = Store(store)  # a wrong path is refused before matplotlib is imported
 
     from dstoch.report.contents import read_contents
     from dstoch.report.files import outside, page_path, write_page, write_plots

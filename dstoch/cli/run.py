@@ -1,8 +1,7 @@
-"""`dstoch run`."""
+"""`dstoch run` runs a pipeline and prints its answers."""
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -22,7 +21,7 @@ from dstoch.cli.tables import echo_answers
 def run(
     pipeline: Path,
     out: str | None,
-    overrides: dict[str, Any],
+    overrides: dict[str, object],
     workers: int | None,
     cluster: str | None,
     scheduler: str | None,
@@ -36,7 +35,7 @@ def run(
     """
     from dstoch.pipeline.load import load
 
-    loaded = load(pipeline, overrides)
+    loaded = load(pipeline, overrides)  # a faulty pipeline is refused before Dask is imported
 
     from dstoch.engine.display import display
     from dstoch.engine.reading import open_step
@@ -50,6 +49,6 @@ def run(
             return
         results = dict(zip(loaded.steps, store.folder.read_ahead(partial(open_step, store), loaded.steps), strict=True))
         with_errors = any(str(name).endswith("_se") for result in results.values() for name in result.variables)
-        progress.say(f"Results are in {store.name}.{' Each ± is one standard error.' * with_errors}")
+        progress.say(f"Results are in {store.name}.{' Each ± is one standard error.' if with_errors else ''}")
     for name, result in results.items():
         echo_answers(name, result)

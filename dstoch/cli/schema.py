@@ -1,4 +1,4 @@
-"""`dstoch schema`."""
+"""`dstoch schema` prints the JSON Schema of a pipeline."""
 
 from importlib.resources import files
 

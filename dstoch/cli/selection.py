@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from dstoch.engine.reading import describe_choices
 Positions = range | NDArray[np.intp]  # a range takes no memory, however many replications it spans
 Window = dict[str, slice]
 _RANGE = ".."
-_SAME = 5e-12  # labels are printed to 12 digits
+_LABEL_TOLERANCE = 5e-12  # relative; labels are printed to 12 digits
 _MAX_LABELS = 24
 
 
@@ -57,7 +57,9 @@ def select(
     """Select by a dimension's labels, by position where it has none, or by another coordinate along it."""
     positions: dict[str, Positions] = {dim: range(result.sizes[dim]) for dim in dims}
     known = list(dict.fromkeys([*dims, *(str(name) for name in result.coords if result[name].ndim == 1)]))
-    for name, labels, find in [*((*p, _matching) for p in exact.items()), *((*p, _nearest) for p in near.items())]:
+    requests = [(name, labels, _find_exact) for name, labels in exact.items()]
+    requests += [(name, labels, _find_nearest) for name, labels in near.items()]
+    for name, labels, find in requests:
         if name in result.coords and not result[name].ndim:
             find(name, result[name].values[None], labels)  # the one label that there is selects everything
         elif name not in known:
@@ -68,31 +70,35 @@ def select(
             dim = str(result[name].dims[0])
             left = np.asarray(positions[dim], np.intp)
             positions[dim] = left[find(name, result[name].values[left], labels)]
-        elif find is _nearest:
+        elif find is _find_nearest:
             raise InputError(f'"{name}" has no labels to be near to. Use --sel {name}=NUMBER, which counts from 0.')
         else:
-            positions[name] = _by_position(name, labels, result.sizes[name])
+            positions[name] = _find_by_position(name, labels, result.sizes[name])
     return Selection(result, positions)
 
 
-def _matching(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.intp]:
+def _find_exact(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.intp]:
+    """Return the positions of the values that equal a label or lie in its range."""
     if values.dtype.kind not in "fi":
-        return _once(_named(name, values, labels))
+        return _join_positions(_find_names(name, values, labels))
     found = []
     for label in labels:
-        low, high = _ends(label)
+        low, high = _parse_range(label)
         with np.errstate(invalid="ignore"):
-            ends = np.isclose(values, low, rtol=_SAME, atol=0) | np.isclose(values, high, rtol=_SAME, atol=0)
+            ends = np.isclose(values, low, rtol=_LABEL_TOLERANCE, atol=0) | np.isclose(
+                values, high, rtol=_LABEL_TOLERANCE, atol=0
+            )
         found.append(np.flatnonzero(ends | ((values > low) & (values < high))))
         if not len(found[-1]):
             known = some_of(dict.fromkeys(f"{value:.12g}" for value in values), _MAX_LABELS)
-            hint = f" --near {name}={label} takes the nearest." * (low == high)
-            raise InputError(f'There is no {name} {"in " * (low < high)}"{label}". Choose from: {known}.{hint}')
-    return _once(found)
+            hint = f" --near {name}={label} takes the nearest." if low == high else ""
+            wanted = f'in "{label}"' if low < high else f'"{label}"'
+            raise InputError(f"There is no {name} {wanted}. Choose from: {known}.{hint}")
+    return _join_positions(found)
 
 
-def _named(name: str, values: NDArray[Any], labels: list[str]) -> Iterator[NDArray[np.intp]]:
-    """A name may itself have commas, so the longest run of labels that spells one is taken first."""
+def _find_names(name: str, values: NDArray[Any], labels: list[str]) -> Iterator[NDArray[np.intp]]:
+    """Yield the positions of each name. A name may have commas, so the longest run of labels that is one goes first."""
     places: dict[tuple[str, ...], list[int]] = {}
     for place, value in enumerate(values.tolist()):
         places.setdefault(tuple(part.strip() for part in value.split(",")), []).append(place)
@@ -105,33 +111,34 @@ def _named(name: str, values: NDArray[Any], labels: list[str]) -> Iterator[NDArr
         labels = labels[length:]
 
 
-def _nearest(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.intp]:
+def _find_nearest(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[np.intp]:
     if values.dtype.kind not in "fi":
         raise InputError(f'--near needs numbers, and the labels of "{name}" are text. Use --sel.')
     found = []
     for label in labels:
-        if not math.isfinite(target := _number(label)):
+        if not math.isfinite(target := _parse_number(label)):
             raise InputError(f'--near {name} needs a number, not "{label}".')
         distance = np.abs(values - np.clip(target, values.min(), values.max()))
-        found.append(np.flatnonzero(values == values[distance == distance.min()].max()))  # of two, as xarray does
-    return _once(found)
+        nearest = values[distance == distance.min()].max()  # a tie goes to the larger, as in xarray
+        found.append(np.flatnonzero(values == nearest))
+    return _join_positions(found)
 
 
-def _by_position(dim: str, labels: list[str], size: int) -> Positions:
+def _find_by_position(dim: str, labels: list[str], size: int) -> Positions:
     found = []
     for label in labels:
-        low, high = _ends(label)
+        low, high = _parse_range(label)
         whole = all(math.isinf(end) or end.is_integer() for end in (low, high))
         if not whole or low > min(high, size - 1) or high < 0:
             raise InputError(f'There is no {dim} "{label}". Choose from 0 to {size - 1}.')
         found.append(range(int(max(low, 0)), int(min(high, size - 1)) + 1))
-    return found[0] if len(found) == 1 else _once([np.arange(part.start, part.stop) for part in found])
+    return found[0] if len(found) == 1 else _join_positions([np.arange(part.start, part.stop) for part in found])
 
 
-def _ends(label: str) -> tuple[float, float]:
+def _parse_range(label: str) -> tuple[float, float]:
     """Read a number, or a range with either end left out. What is neither gives NaN, which matches nothing."""
     low, is_range, high = (part.strip() for part in label.partition(_RANGE))
-    ends = (_number(low or "-inf"), _number(high or "inf")) if is_range else (_number(label),) * 2
+    ends = (_parse_number(low or "-inf"), _parse_number(high or "inf")) if is_range else (_parse_number(label),) * 2
     if "..." in label or math.isnan(ends[0]) or math.isnan(ends[1]):  # 6...10 might be 6. to 10, or 6 to .10
         return math.nan, math.nan
     if ends[0] > ends[1]:
@@ -139,14 +146,14 @@ def _ends(label: str) -> tuple[float, float]:
     return ends
 
 
-def _number(text: str) -> float:
+def _parse_number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
         return math.nan
 
 
-def _once(found: Any) -> NDArray[np.intp]:
-    """Join positions in the order given. One that is named twice would count twice in a mean."""
+def _join_positions(found: Iterable[NDArray[np.intp]]) -> NDArray[np.intp]:
+    """Join positions in the order given, without repeats, which would count twice in a mean."""
     joined: NDArray[np.intp] = np.concatenate(list(found))
     return joined[np.sort(np.unique(joined, return_index=True)[1])]

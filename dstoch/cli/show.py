@@ -1,8 +1,8 @@
-"""`dstoch show`."""
+"""`dstoch show` lists, selects, reduces and exports a store's results."""
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,13 +13,19 @@ from dstoch.core.errors import InputError, some_of
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dstoch.cli.reduction import ReductionName
     from dstoch.engine.store import Store
 
 Labels = dict[str, list[str]]
+Numbers = list[float] | None
 
 
-def _numbers(low: float, high: float, wanted: str) -> Callable[[Any, Any, str | None], list[float] | None]:
-    def read(_context: click.Context, _option: click.Parameter, text: str | None) -> list[float] | None:
+def _number_reader(
+    low: float, high: float, wanted: str
+) -> Callable[[click.Context, click.Parameter, str | None], Numbers]:
+    """Return an option's callback that reads numbers within limits: a list, or just one if there is no upper limit."""
+
+    def read(_context: click.Context, _option: click.Parameter, text: str | None) -> Numbers:
         try:
             numbers = None if text is None else [float(part) for part in text.split(",")]
         except ValueError:
@@ -31,7 +37,7 @@ def _numbers(low: float, high: float, wanted: str) -> Callable[[Any, Any, str | 
     return read
 
 
-_limit = _numbers(-math.inf, math.inf, "one number, such as 2.5")
+_read_limit = _number_reader(-math.inf, math.inf, "one number, such as 2.5")
 
 
 @click.command()
@@ -53,11 +59,11 @@ _limit = _numbers(-math.inf, math.inf, "one number, such as 2.5")
 @click.option(
     "--quantile",
     metavar="LEVELS",
-    callback=_numbers(0, 1, "levels from 0 to 1, such as 0.05,0.95"),
+    callback=_number_reader(0, 1, "levels from 0 to 1, such as 0.05,0.95"),
     help="Reduce to quantiles: 0.05,0.95.",
 )
-@click.option("--above", metavar="LIMIT", callback=_limit, help="Reduce to the chance of exceeding a limit.")
-@click.option("--below", metavar="LIMIT", callback=_limit, help="Reduce to the chance of being less than a limit.")
+@click.option("--above", metavar="LIMIT", callback=_read_limit, help="Reduce to the chance of exceeding a limit.")
+@click.option("--below", metavar="LIMIT", callback=_read_limit, help="Reduce to the chance of being less than a limit.")
 @click.option("--over", metavar="DIM", help="The dimension to reduce. Default: the replications.")
 @click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
 def show(
@@ -66,9 +72,12 @@ def show(
     variables: tuple[str, ...],
     exact: Labels,
     near: Labels,
+    mean: bool,
+    quantile: Numbers,
+    above: Numbers,
+    below: Numbers,
     over: str | None,
     form: str,
-    **reductions: Any,
 ) -> None:
     """List, slice, reduce and export a store's results.
 
@@ -79,10 +88,12 @@ def show(
     The chance that more than 2% is corroded, from year 10 on:
       dstoch show haringvliet.zarr gates corroded --sel time=10.. --above 2
     """
-    asked: dict[Any, list[float]] = {
-        how: [] if numbers is True else numbers for how, numbers in reductions.items() if numbers
-    }
-    if not variables and (flags := ["sel"] * bool(exact) + ["near"] * bool(near) + list(asked)):
+    given: dict[ReductionName, Numbers] = {"quantile": quantile, "above": above, "below": below}
+    asked = {how: numbers for how, numbers in given.items() if numbers}
+    if mean:
+        asked["mean"] = []
+    flags = [*(flag for flag, labels in (("sel", exact), ("near", near)) if labels), *asked]
+    if flags and not variables:
         raise InputError(f"--{flags[0]} needs a variable: dstoch show STORE STEP VARIABLE --{flags[0]} ...")
     if len(asked) > 1 or (asked and len(variables) > 1):
         raise InputError("Reduce one variable in one way at a time.")
@@ -92,10 +103,10 @@ def show(
     from dstoch.engine.store import Store
 
     if step is None or not variables:
-        _list(Store(store), step, form)
+        _echo_contents(Store(store), step, form)
         return
 
-    from dstoch.cli.export import MAX_TABLE_ROWS, echo_values, slabs_of
+    from dstoch.cli.export import MAX_TABLE_ROWS, echo_values, read_slabs
     from dstoch.cli.reduction import Reduction, dimension_to_reduce
     from dstoch.cli.selection import select
     from dstoch.engine.reading import open_variables
@@ -114,7 +125,7 @@ def show(
     else:
         selection = select(result, dims, exact, near)
         names = [each for name in variables for each in (name, f"{name}_se") if each in result.variables]
-        echo_values(slabs_of(selection, form), list(dict.fromkeys(names)), math.prod(selection.sizes.values()), form)
+        echo_values(read_slabs(selection, form), list(dict.fromkeys(names)), math.prod(selection.sizes.values()), form)
     echo_warnings(step, result)
 
 
@@ -126,7 +137,8 @@ def _shared_dimensions(result: "xr.Dataset", variables: tuple[str, ...]) -> list
     return dims[variables[0]]
 
 
-def _list(store: "Store", step: str | None, form: str) -> None:
+def _echo_contents(store: "Store", step: str | None, form: str) -> None:
+    """List the variables of one step, with its labels and answers, or those of every finished step."""
     from dstoch.engine.reading import finished_steps, list_variables, open_step
 
     steps = {name: list_variables(store, name) for name in (finished_steps(store) if step is None else [step])}
@@ -136,8 +148,8 @@ def _list(store: "Store", step: str | None, form: str) -> None:
             if is_coordinate or (form == "table" and label.endswith("_se") and label[:-3] in headings):
                 continue
             shape = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
-            label += " ±" * (form == "table" and f"{label}_se" in headings)
-            rows.append([name, label, shape, attrs.get("units", ""), attrs.get("long_name", "")])
+            mark = " ±" if form == "table" and f"{label}_se" in headings else ""
+            rows.append([name, label + mark, shape, attrs.get("units", ""), attrs.get("long_name", "")])
     if form != "table":
         echo_records(header, rows, form)
     elif rows:

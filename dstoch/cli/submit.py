@@ -1,8 +1,7 @@
-"""`dstoch submit`, and the driver that it sends off."""
+"""`dstoch submit` hands a run to a cluster, where the hidden `dstoch drive` carries it out."""
 
 import shlex
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -17,7 +16,7 @@ from dstoch.cli.options import out_option, overwrite_option, set_option
 @overwrite_option
 @click.option("--dry-run", is_flag=True, help="Print what would be submitted, and change nothing.")
 def submit(
-    pipeline: Path, cluster: str, out: str | None, overrides: dict[str, Any], overwrite: bool, dry_run: bool
+    pipeline: Path, cluster: str, out: str | None, overrides: dict[str, object], overwrite: bool, dry_run: bool
 ) -> None:
     """Hand a whole run to a cluster, and return.
 
@@ -45,7 +44,7 @@ def submit(
 @click.argument("name")
 @click.argument("digest")
 def drive(store: str, name: str, digest: str) -> None:
-    """Be the driver of a submitted run."""
+    """Run the driver of a submitted run."""
     from dstoch.engine.display import display
     from dstoch.pipeline import submission
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_ANSWER_ROWS = 20
-# Where a spreadsheet may begin a cell, before what begins a formula. In many locales it splits at semicolons.
+# Matches the start of a cell that a spreadsheet would run as a formula. In many locales a semicolon starts a cell too.
 _FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@＝＋－＠])""")
 
 

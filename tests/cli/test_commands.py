@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from dstoch.cli import export
+from dstoch.cli import export, tables
 from dstoch.cli.main import cli
 from tests.helpers import DEMO, ROOT, plain_xarray
 
@@ -139,7 +139,7 @@ def test_an_export_to_a_full_disk_fails_aloud(demo):
 
 
 def test_text_in_csv_cannot_become_a_formula(capsys):
-    export.echo_records(["name", "x"], [["=1+1", -2.0]], "csv")
+    tables.echo_records(["name", "x"], [["=1+1", -2.0]], "csv")
     assert capsys.readouterr().out == "name,x\n'=1+1,-2.0\n"
 
 

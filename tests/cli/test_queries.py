@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dstoch
-from dstoch.cli import export, reduction
+from dstoch.cli import reduction, tables
 from dstoch.cli.main import cli
 from dstoch.cli.selection import select, windows
 from dstoch.core import histogram
@@ -90,7 +90,7 @@ def test_a_name_may_look_like_a_list_a_range_or_a_formula(show, results):
 
 @pytest.mark.parametrize("text", ["=A1", "+1", "-1", "@x", "\t=1", "\r=1", " =1", "\n=1", "＝1", "a;=1", 'a;"=1'])
 def test_no_cell_of_a_csv_file_begins_a_formula_however_it_is_split(capsys, text):
-    export.echo_records([text, "x"], [["name", text]], "csv")
+    tables.echo_records([text, "x"], [["name", text]], "csv")
     out = capsys.readouterr().out
     for delimiter in ",;\t":
         cells = [cell for row in csv.reader(io.StringIO(out, newline=""), delimiter=delimiter) for cell in row]

@@ -41,12 +41,12 @@ def _age_label(result: xr.Dataset) -> str:
 
 def _paper_scale(paper: str, chance: ArrayLike) -> Floats:
     """Return the height of each chance on a probability paper, on which one distribution is a straight line."""
-    chance = np.clip(np.asarray(chance, float), 1e-15, 1 - 1e-15)
+    inside: Floats = np.clip(np.asarray(chance, float), 1e-15, 1 - 1e-15)
     if paper == "Weibull":
-        return np.log(-np.log1p(-chance))
+        return np.log(-np.log1p(-inside))
     if paper == "Log-logistic":
-        return np.log(chance / (1 - chance))
-    return np.array([np.nan if np.isnan(p) else NormalDist().inv_cdf(p) for p in chance])
+        return np.log(inside / (1 - inside))
+    return np.array([np.nan if np.isnan(p) else NormalDist().inv_cdf(p) for p in inside])
 
 
 def _draw_probability_plot(result: xr.Dataset, paper: str, figure: Figure) -> None:
