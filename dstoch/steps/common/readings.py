@@ -50,7 +50,7 @@ class SimulationPlan:
         return {name: np.vstack([end[name].T for end in ends]).T for name in ends[0]}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Readings:
     """A table of readings, grouped into observations. The likelihood is the product of the observations' densities.
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, field_serializer
@@ -75,7 +75,8 @@ class Covariate(Spec):
             return CovariateValues(self, rows[:, None] * _band(self.columns, lattice[1]))
 
 
-class CovariateValues(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CovariateValues:
     """A covariate with its values: one for each of its times, or an array that broadcasts to the lattice."""
 
     covariate: Covariate

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import dstoch
+from dstoch.methods.inference.calibration import profiles
 from tests.helpers import ARRIVALS, GATE, READINGS, SIGMAS, events
 
 COUNTS = {"time": [1, 2, 2, 3, 4, 4], "n": [1, 3, 2, 5, 4, 7]}
@@ -75,6 +76,13 @@ def test_a_search_that_is_cut_short_says_so():
     result = calibrate(ARRIVALS, COUNTS, {"lam": 1}, replications=100, max_iterations=4, tolerance=1e-4)
     assert "did not converge" in result.attrs["warnings"]
     assert (result["converged"], result["replications"]) == (0, 100)
+
+
+def test_a_profile_that_runs_out_of_points_says_so(monkeypatch):
+    monkeypatch.setattr(profiles, "_MAX_POINTS", 1)
+    monkeypatch.setattr(profiles, "_NEAR", 0)
+    result = calibrate(ARRIVALS, COUNTS, {"lam": 1}, replications=100, starts=1, max_iterations=2)
+    assert "The search for the interval of lam did not converge" in result.attrs["warnings"]
 
 
 @pytest.mark.slow

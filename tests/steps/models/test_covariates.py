@@ -77,3 +77,13 @@ def test_a_map_is_read_however_it_was_saved(tmp_path, text):
 def test_a_faulty_covariate_is_refused(covariate, beta, message):
     with pytest.raises(dstoch.InputError, match=re.escape(message)):
         corrode([2, 3], PAPER | beta, [1], 10, z=covariate)
+
+
+def test_a_map_is_read_once_and_must_go_on_fitting_the_lattice(tmp_path):
+    (file := tmp_path / "map.csv").write_text("0,1,2\n3,4,5\n")
+    model = dstoch.Corrosion(lattice=(2, 3), covariates={"z": {"scales": "nu", "sites": file}})
+    file.unlink()
+    assert model.replace({}) == model
+    assert model.replace({("covariates", "z", "link"): "linear"}).domains()["beta_z"] == (-0.2, np.inf)
+    with pytest.raises(dstoch.InputError, match=r"covariates\.z\.sites.*3 rows of 2 finite numbers"):
+        model.replace({("lattice",): (3, 2)})

@@ -10,7 +10,9 @@ import pytest
 
 import dstoch
 from dstoch.engine.cluster import local_cluster
-from dstoch.inputs.user_functions import find_function
+from dstoch.inputs.user_functions import UserFunction, find_function
+from dstoch.pipeline.load import load
+from dstoch.steps.simulate.spec import SimulateSpec
 from tests.helpers import assert_estimate
 
 WEAR = """
@@ -117,3 +119,25 @@ def test_a_function_without_noise_has_no_likelihood():
     model = dstoch.Python(function=lambda rng, times, a: {"x": a * times})
     with pytest.raises(dstoch.InputError, match="draws no random numbers"):
         dstoch.calibrate(model, {"time": [1, 2], "x": [1.1, 1.9]}, {"a": 1})
+
+
+def test_a_function_is_tried_once_and_the_users_model_stays_as_it_was(monkeypatch):
+    def wear(rng, times, speed):
+        return {"depth": rng.normal(speed * times)}
+
+    model = dstoch.Python(function=wear)
+    spec = SimulateSpec(model=model, parameters={"speed": 1}, times=[1, 2], replications=10)
+    assert (model.function, model.outputs()) == (wear, {})
+    assert spec.model.replace({("resolution", "depth"): 1}).outputs() == {}
+
+    monkeypatch.delattr(UserFunction, "load")
+    monkeypatch.setattr(dstoch.Python, "check_parameters", lambda self, parameters: parameters)
+    faster = spec.replace({("parameters", "speed"): 2, ("replications",): 20})
+    assert faster.settings()["model"] == spec.settings()["model"]
+    assert spec.replace({}) == spec
+
+
+def test_a_key_inside_the_model_is_replaced_without_its_file(pipeline):
+    spec = load(pipeline).steps["wear"].plain.spec
+    pipeline.with_name("wear.py").unlink()
+    assert spec.replace({("model", "resolution", "depth"): 0.5}).model.outputs()["depth"].step == 0.5
