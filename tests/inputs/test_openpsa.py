@@ -225,6 +225,15 @@ def test_only_what_a_model_says_is_a_setting(write):
     assert settings(write(TOP, *EVENTS[:2], event("c", 0.36))) != first
 
 
+def test_a_fault_tree_is_not_read_again_when_keys_are_replaced(write, tmp_path):
+    keys = {"kind": "availability", "method": "exact", "horizon": 1, "structure": {"fault_tree": write(TOP, *EVENTS)}}
+    step = load({"steps": {"s": keys}}).steps["s"]
+    (tmp_path / "tree.xml").unlink()
+    assert step.replace({("structure", "house_events"): {}}).spec.structure.tree is step.spec.structure.tree
+    with pytest.raises(dstoch.InputError, match="a file would have to be read again"):
+        step.replace({("structure", "top"): "top"})
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_as_editors_save_them(tmp_path, encoding):
     model = define("fault-tree", "t", gate("top", "<event name='Kühler'/>"), event("Kühler", 0.1))

@@ -12,6 +12,7 @@ from scipy import special, stats
 import dstoch
 from dstoch.cli.tables import echo_answers
 from dstoch.methods.renewal import equation
+from dstoch.steps.availability.diagnostics import about_the_numerical_errors
 from dstoch.structure.logic import Gate
 from dstoch.structure.system import compile_structure
 from tests.helpers import SIGMAS, plain_xarray
@@ -203,3 +204,10 @@ def test_a_diagram_beyond_the_limit_is_refused_but_can_be_simulated(size):
     without, with_one = (dstoch.availability(**keys, replications=300, max_nodes=most) for most in (100, 10**6))
     for name in ("downtime", "birnbaum", "birnbaum_interval", "caused"):
         xr.testing.assert_equal(without[name], with_one[name])
+
+
+@pytest.mark.parametrize(("value", "count"), [(0.2, 1), (0.0, 1), (np.nan, 0)])
+def test_a_value_whose_error_is_unknown_gets_a_warning(value, count):
+    result = xr.Dataset({"natvig": ("component", [0.1, value]), "natvig_error": ("component", [0, np.nan])})
+    said = list(about_the_numerical_errors(result))
+    assert ["natvig could not be estimated" in warning for warning in said] == [True] * count

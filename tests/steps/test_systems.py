@@ -94,7 +94,7 @@ def test_the_plant_on_a_cluster_has_the_plain_functions_bits(client, store):
 def test_the_plant_is_copied_with_its_tree_and_its_table(tmp_path):
     assert CliRunner().invoke(cli, ["example", "plant", str(tmp_path)]).exit_code == 0
     steps = load(tmp_path / "plant.toml").steps.values()
-    assert [(len(step.components), step.crews) for step in steps] == [(50, None), (50, 1)]
+    assert [(len(step.spec.components), step.spec.crews) for step in steps] == [(50, None), (50, 1)]
     assert [step.job.remarks for step in steps] == [["Priorities have no effect without crews."], []]
 
 
@@ -205,3 +205,61 @@ def test_a_network_too_wide_for_any_diagram_is_simulated():
     forms = (network, "(s0 or s1 or s2) and (t0 or t1 or t2)")
     a, b = (dstoch.availability(form, {"default": unit(1, 1)}, 5, replications=50, importance=[]) for form in forms)
     xr.testing.assert_equal(a["downtime"], b["downtime"])
+
+
+def test_one_parameter_of_the_defaults_distribution_changes_one_component_only():
+    changed = step().replace({("components", "a", "life", "mean"): 7})
+    written = {"default": unit(3, 1), "a": {"life": {"dist": "exponential", "mean": 7}}}
+    assert changed.settings() == step(components=written).settings()
+
+
+def test_keys_are_replaced_after_the_tables_are_gone(tmp_path):
+    files = {"units.csv": TABLE, "edges.csv": "name,from,to,directed\na,s,m,yes\nb,m,t,\n"}
+    ends = {"source": "s", "terminal": "t"}
+    network = ends | {"edges": str(tmp_path / "edges.csv")}
+    spec = step(tmp_path, files, structure=network, components=str(tmp_path / "units.csv")).spec
+    for name in files:
+        (tmp_path / name).unlink()
+    assert spec.replace({}) == spec
+    changed = spec.replace({("structure", "edges", "b"): ["s", "t"], ("components", "b", "life", "shape"): 3})
+    assert changed.structure.edges == {"a": ("s", "m"), "b": ("s", "t")}
+    assert (changed.structure.directed, changed.components["b"].life.shape) == (["a"], 3)
+    with pytest.raises(dstoch.InputError, match="a file would have to be read again"):
+        spec.replace({("components",): "others.csv"})
+
+
+def like(base, own):
+    keys = {"kind": "availability", "method": "exact", "horizon": 5, "structure": {"works": "a and b"}}
+    steps = {"base": keys | {"components": {"default": unit(3, 1)}} | base, "s": {"like": "base", **own}}
+    return load({"steps": steps}).steps["s"]
+
+
+SERIES = {"source": "s", "terminal": "t", "edges": {"a": ["s", "m"], "b": ["m", "t"]}}
+
+
+@pytest.mark.parametrize(
+    ("base", "own"),
+    [
+        ({"structure": SERIES}, {"structure": {"works": "a or b"}}),
+        ({"structure": {"cuts": [["a", "b"]]}}, {"structure": SERIES}),
+        ({"intervals": 4}, {"times": [1, 2]}),
+        ({"times": [1, 2]}, {"intervals": 4}),
+    ],
+)
+def test_a_key_takes_the_place_of_an_inherited_alternative(base, own):
+    assert like(base, own).settings() == step(**own).settings()
+
+
+def test_an_inherited_alternative_may_also_be_removed_by_name():
+    own = {"times": [1, 2], "intervals": False, "structure": {"works": "a or b", "edges": False, "source": False}}
+    expected = step(times=[1, 2], structure={"works": "a or b"})
+    assert like({"intervals": 4, "structure": SERIES}, own).settings() == expected.settings()
+
+
+def test_an_entry_is_set_beside_an_inherited_table(tmp_path):
+    (tmp_path / "units.csv").write_text(TABLE)
+    (tmp_path / "edges.csv").write_text("name,from,to\na,s,m\nb,m,t\n")
+    base = {"components": str(tmp_path / "units.csv"), "structure": SERIES | {"edges": str(tmp_path / "edges.csv")}}
+    spec = like(base, {"components": {"b": {"life": {"shape": 3}}}, "structure": {"edges": {"b": ["s", "t"]}}}).spec
+    assert (spec.components["b"].life.scale, spec.components["b"].life.shape) == (90, 3)
+    assert spec.structure.edges == {"a": ("s", "m"), "b": ("s", "t")}

@@ -29,12 +29,12 @@ FORMS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FaultTreeFiles:
     """The Open-PSA files of a fault tree. They are read once for each choice of top gate and house events."""
 
     paths: Sequence[Path]
-    trees: dict[object, FaultTree] = field(default_factory=dict, compare=False, repr=False)
+    trees: dict[object, FaultTree] = field(default_factory=dict, repr=False)
 
     def read(self, top: str | None, house_events: Mapping[str, bool]) -> FaultTree:
         if (choice := (top, frozenset(house_events.items()))) not in self.trees:

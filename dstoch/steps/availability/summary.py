@@ -284,7 +284,8 @@ def _about_the_downtime(end: xr.Dataset) -> Iterator[str]:
     if "downtime_mean" not in end:
         return
     mean = end["downtime_mean"]
-    text = f"Expect {format_length_of_time(mean, mean, digits_for(mean, _standard_error(end, 'downtime_mean')))} of downtime in all"
+    digits = digits_for(mean, _standard_error(end, "downtime_mean"))
+    text = f"Expect {format_length_of_time(mean, mean, digits)} of downtime in all"
     if "system_failures" in end and end["system_failures"] > 0:
         failures = format_number(end["system_failures"], 2)
         text += f", from {failures} system failure{'' if failures == '1' else 's'} on average"
