@@ -16,7 +16,7 @@ def inherit_keys(spec: type[Spec], inherited: Keys, own: Keys) -> Keys:
     for ours, theirs in (("target", "replications"), ("replications", "target")):
         if own.get(ours, False) is not False and theirs not in own:  # one takes the place of the other
             table = without(table, theirs)
-    for key, value in without(own, "like").items():
+    for key, value in _removals_first(without(own, "like")):
         with locate_errors(key):
             table = _merge(spec, table, (key,), value)
     if table.get("sweep") == {}:
@@ -33,6 +33,11 @@ def inherit_keys(spec: type[Spec], inherited: Keys, own: Keys) -> Keys:
     return table
 
 
+def _removals_first(keys: Keys) -> list[tuple[str, object]]:
+    """Setting a key can drop its alternative, which a later `false` would then no longer find."""
+    return sorted(keys.items(), key=lambda item: item[1] is not False)
+
+
 def _merge(spec: type[Spec], table: Keys, path: KeyPath, value: object) -> Keys:
     old = _find(table, path)
     if value is False and old is not None and not isinstance(old, bool):
@@ -41,7 +46,7 @@ def _merge(spec: type[Spec], table: Keys, path: KeyPath, value: object) -> Keys:
     if isinstance(value, Mapping) and value and not _stands_alone(path, old, value):
         with suppress(InputError):  # an inherited value that is no table is replaced whole
             merged = table
-            for key, inner in value.items():
+            for key, inner in _removals_first(value):
                 merged = _merge(spec, merged, (*path, key), inner)
             return merged
     return spec.set_keys(table, {path: value})
