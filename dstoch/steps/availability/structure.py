@@ -90,7 +90,8 @@ Name = Annotated[str, BeforeValidator(_check_name), written_as("string", "intege
 _Edges = Annotated[
     dict[Name, Annotated[tuple[Name, Name], BeforeValidator(_check_ends)]], written_as("object", "string")
 ]
-_Sets = Annotated[list[Annotated[list[Name], BeforeValidator(_check_filled)]], BeforeValidator(_check_filled)]
+_FILLED = (BeforeValidator(_check_filled), written_as("array"))
+_Sets = Annotated[list[Annotated[list[Name], *_FILLED]], *_FILLED]
 _Nodes = Annotated[str | list[str], BeforeValidator(_check_names), written_as("string", "integer", "array")]
 _Choice = Annotated[bool | list[str], BeforeValidator(_check_choice), written_as("boolean", "array")]
 _Files = Annotated[FaultTreeFiles, PlainValidator(_check_files), written_as("string", "array")]
@@ -112,7 +113,7 @@ class StructureSpec(Spec):
     """`true`, or a list of the edges that lead only from their first node to their second."""
     perfect: _Choice | None = None
     """`true`, or a list of the edges that cannot fail. With `nodes`, that gives a block diagram."""
-    nodes: Annotated[_Nodes | None, BeforeValidator(_none_if_empty)] = None
+    nodes: Annotated[_Nodes | None, BeforeValidator(_none_if_empty), written_as("string", "integer", "array")] = None
     """The nodes that can fail. They are components too."""
     works: str | None = None
     """An expression in the components' names that is true when the system works, such as "pump and (a or b)"."""

@@ -39,7 +39,7 @@ _AT_THE_END = ("criticality", "fussell_vesely", "risk_achievement_worth", "risk_
 _VERDICTS = {
     "improvement-potential": "For less downtime, improve {} first.",
     "critical-downtime": "Outages wait longest for the repair of {}.",
-    "barlow-proschan": "The failure that most often brings the system down is that of {}.",
+    "barlow-proschan": "System failures are most often set off by {}.",
     "natvig-extended": "First by Natvig's extended measure is {}.",
     "birnbaum": "Critical for the longest is {}.",
 }
