@@ -251,7 +251,7 @@ def test_a_key_takes_the_place_of_an_inherited_alternative(base, own):
 
 
 def test_an_inherited_alternative_may_also_be_removed_by_name():
-    own = {"times": [1, 2], "intervals": False, "structure": {"works": "a or b", "edges": False, "source": False}}
+    own = {"times": [1, 2], "intervals": False, "structure": {"works": "a or b"} | dict.fromkeys(SERIES, False)}
     expected = step(times=[1, 2], structure={"works": "a or b"})
     assert like({"intervals": 4, "structure": SERIES}, own).settings() == expected.settings()
 

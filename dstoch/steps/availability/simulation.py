@@ -135,6 +135,8 @@ class SimulationMethod:
         data = build_dataset(values, self.system.names, study.times, spec.time_unit).assign_attrs(
             replications=self._replications, block_length=study.block_length, confidence=spec.confidence
         )
+        for name in ("unavailability_upper", "reliability_lower"):
+            data[name].attrs["long_name"] = f"{100 * spec.confidence:g}% {VARIABLES[name].meaning}"
         warnings = list(about_the_simulation(study, found, paths.size, self.scope.importance, spec.confidence))
         deviations = jackknife_deviations(study, paths) if study.paired_length else {}
         return Result(data, warnings, {name: by_batch for name, by_batch in deviations.items() if name in data})
