@@ -1,5 +1,8 @@
 """The gamma model and steps in pipelines, and in the steps that take any model."""
 
+import pickle
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +11,8 @@ from scipy import stats
 
 import dstoch
 from dstoch.cli.main import cli
+from dstoch.fitting.fit import LifetimeFit
+from dstoch.steps.gamma_fit.kind import KIND as GAMMA_FIT
 from tests.helpers import ROOT, SIGMAS, plain_xarray
 from tests.methods.gamma.references import PAPER, Case, increments_of, inspections
 from tests.steps.meta.in_memory import run_in_memory
@@ -64,6 +69,40 @@ def test_a_plant_takes_the_life_of_any_stationary_gamma_process(seed):
     result = run_in_memory(steps)["plant"].isel(time=slice(1, None))
     expected = stats.gamma(c * result["time"].values, scale=1 / b).cdf(4)
     np.testing.assert_allclose(result["availability"], expected, rtol=1e-5)
+
+
+def test_a_draw_of_a_fit_holds_no_data_and_gives_the_life_at_its_own_parameters():
+    keys = {"data": DATA, "shape": "c * t", "rate": "b", "parameters": {"b": 2}, "threshold": 20}
+    fit = GAMMA_FIT.exports[LifetimeFit].from_result(GAMMA_FIT.spec.read(keys), dstoch.gamma_fit(**keys))
+    (values,) = fit.draw(1, np.random.default_rng(0)).values
+    assert len(sent := pickle.dumps(fit.at(values))) < 1000
+    hazard = pickle.loads(sent).distribution.cumulative_hazard(np.array([8.0]))
+    assert hazard == pytest.approx(-stats.gamma(8 * values, scale=0.5).logcdf(20), rel=1e-4)
+
+
+def test_a_sample_is_the_levels_at_the_steps_own_time():
+    paths = {"kind": "simulate", "model": {"type": "gamma", **PAPER}, "times": [1, 2, 3], "replications": 50}
+    cdf = {"kind": "gamma-cdf", **PAPER, "time": 2, "x": [1], "sample": {"from": "paths"}}
+    results = run_in_memory({"paths": paths, "cdf": cdf})
+    ratio = results["paths"]["level"].sel(time=2).mean() / results["cdf"]["mean"]
+    assert results["cdf"]["mean_error"].item() == pytest.approx(ratio.item() - 1)
+
+
+@pytest.mark.parametrize(
+    ("of_paths", "of_cdf", "message"),
+    [
+        ({"keep": False}, {}, "keeps the output level"),
+        ({"replications": 1}, {}, "needs from 2 to"),
+        ({}, {"time": 1.5}, "replications at time 1.5"),
+        ({}, {"sample": [1, 2]}, 'as in sample = { from = "paths" }'),
+        ({}, {"sample": None, "published": {"mean_error": 0.1}}, "The others need a sample"),
+    ],
+)
+def test_a_sample_that_cannot_be_compared_is_refused(of_paths, of_cdf, message):
+    paths = {"kind": "simulate", "model": {"type": "gamma", **PAPER}, "times": [2], "replications": 50}
+    cdf = {"kind": "gamma-cdf", **PAPER, "time": 2, "x": [1], "sample": {"from": "paths"}}
+    with pytest.raises(dstoch.InputError, match=re.escape(message)):
+        run_in_memory({"paths": paths | of_paths, "cdf": cdf | of_cdf})
 
 
 def test_a_finer_precision_extends_a_store(client, store):

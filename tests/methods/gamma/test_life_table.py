@@ -25,3 +25,12 @@ def test_the_life_of_a_gamma_process_keeps_its_relative_accuracy(c, power, seen)
 def test_wear_that_levels_off_is_no_life():
     with pytest.raises(dstoch.InputError, match="may never reach the threshold"):
         first_passage(Process.of("1 - exp(-t)", "3", {}), 4, 1)
+
+
+def test_the_age_at_a_hazard_is_right_where_the_wear_pauses():
+    """The shape stands still at t = pi, near which Newton's method alone misses by far."""
+    life = first_passage(Process.of("t + sin(t)", "3", {}), 1, 1)
+    hazards = -stats.gamma(np.pi, scale=1 / 3).logcdf(1) * (1 + np.linspace(-1e-4, 1e-4, 2001))
+    times = life.time_at_hazard(hazards)
+    np.testing.assert_allclose(-stats.gamma(times + np.sin(times), scale=1 / 3).logcdf(1), hazards, rtol=2 * TOLERANCE)
+    assert life.time_at_hazard(np.array([0, np.inf])).tolist() == [0, np.inf]
