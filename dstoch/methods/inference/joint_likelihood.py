@@ -3,27 +3,21 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.moments import MOMENTS
-from dstoch.core.statistic import BlockSummary, Statistic, combine_statistics
+from dstoch.core.statistic import BlockSummary, Statistic
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.methods.inference.joint import TAIL, KernelInputs, log_weights
 from dstoch.methods.inference.likelihood import RunPass, SimulatedLikelihood
 from dstoch.methods.inference.pairing import influence_pass
-from dstoch.methods.inference.patterns import WHITENING, Pattern, Runs, Whitening
+from dstoch.methods.inference.patterns import Pattern, Runs, Whitening
 
 PILOT_RUNS = 16_384  # from which the kernel is chosen
 _NEGLIGIBLE = 1e-4  # share of a level
-
-
-def whitening_pass(patterns: Sequence[Pattern]) -> Statistic[dict[str, Any]]:
-    """Return the statistic of the first pass over the runs: each pattern's `Whitening`."""
-    return combine_statistics({str(number): WHITENING.of(pattern.values) for number, pattern in enumerate(patterns)})
 
 
 def joint_likelihood(
@@ -35,7 +29,7 @@ def joint_likelihood(
 ) -> SimulatedLikelihood:
     """Estimate the density of each observation, in two further passes over the runs.
 
-    `whitenings` come from `whitening_pass`, and `pilot` holds the first runs, from which a rule chooses the bandwidths.
+    `whitenings` has the `WHITENING` of each pattern, and `pilot` the first runs, from which a rule chooses bandwidths.
     A bandwidth that is given as a number is used just as it is.
     """
     runs, plain = whitenings[0].size, not isinstance(bandwidth, str)

@@ -1,11 +1,14 @@
 """The `calibrate` kind of step, and its plain function."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Literal
 
 import xarray as xr
 
 from dstoch.core.wording import NO_UNIT
+from dstoch.engine.blocks import Work
+from dstoch.engine.estimate import TrialWork
 from dstoch.fitting.fit import Fit
 from dstoch.inputs.spec import without
 from dstoch.methods.inference.bandwidth import BandwidthRule
@@ -13,17 +16,32 @@ from dstoch.steps.calibrate import summary
 from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
 from dstoch.steps.common.fits import read_fit
+from dstoch.steps.common.observed import reading_remarks
 from dstoch.steps.common.readings import Rows
 from dstoch.steps.contract import Export, Job, Kind
 from dstoch.steps.models.model import Model, Parameters
+from dstoch.steps.result import Result
 from dstoch.steps.step import call_step
 from dstoch.steps.summary import fit_metrics
 
 
 def _prepare(spec: CalibrateSpec) -> Job:
-    from dstoch.steps.calibrate.run import prepare  # it imports numba, which reading a store should not wait for
+    return Job(partial(_run, spec), partial(_estimate_cost, spec), reading_remarks(spec), spec.model.holds_the_gil())
 
-    return prepare(spec)
+
+# The search imports numba, which reading a pipeline or a store should not wait for.
+
+
+def _run(spec: CalibrateSpec, work: Work) -> Result:
+    from dstoch.steps.calibrate.run import run
+
+    return run(spec, work)
+
+
+def _estimate_cost(spec: CalibrateSpec, trial: TrialWork) -> None:
+    from dstoch.steps.calibrate.run import estimate_cost
+
+    estimate_cost(spec, trial)
 
 
 def _stand_in_fit(spec: CalibrateSpec) -> Fit:

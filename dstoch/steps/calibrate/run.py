@@ -1,7 +1,6 @@
 """Run a calibration's search on the engine, and give what it found in the parameters' own units."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,25 +24,19 @@ from dstoch.steps.calibrate.diagnostics import diagnostics
 from dstoch.steps.calibrate.evaluation import Evaluator, read_evaluations
 from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
-from dstoch.steps.common.observed import reading_arrays, reading_remarks
-from dstoch.steps.contract import Job
+from dstoch.steps.common.observed import reading_arrays
 from dstoch.steps.result import Result, text_array, with_error
 
 
-def prepare(spec: CalibrateSpec) -> Job:
+def _evaluator_and_start(spec: CalibrateSpec) -> tuple[Evaluator, Floats]:
     readings = spec.readings
     evaluator = Evaluator(readings.plan, readings.patterns, spec.bandwidth, spec.parameters, spec.transforms, spec.seed)
-    start = np.array([transform.coordinate(spec.start[name]) for name, transform in spec.transforms.items()])
-    return Job(
-        partial(_run, spec, evaluator, start),
-        partial(_estimate_cost, spec, evaluator, start),
-        remarks=reading_remarks(spec),
-        holds_the_gil=spec.model.holds_the_gil(),
-    )
+    return evaluator, np.array([transform.coordinate(spec.start[name]) for name, transform in spec.transforms.items()])
 
 
-def _estimate_cost(spec: CalibrateSpec, evaluator: Evaluator, start: Floats, trial: TrialWork) -> None:
+def estimate_cost(spec: CalibrateSpec, trial: TrialWork) -> None:
     """Time one evaluation at the start, and count as many of them as a typical search makes."""
+    evaluator, start = _evaluator_and_start(spec)
     query, free = Query(start, "pilot", spec.replications or PILOT_RUNS), len(start)
     per_start = 30 * (4 if spec.method == "spsa" else 4 * free) + 40 * free
     batch = evaluator.task_batch([query], [initial_smoothing(pattern) for pattern in evaluator.patterns], "", 0)
@@ -51,7 +44,8 @@ def _estimate_cost(spec: CalibrateSpec, evaluator: Evaluator, start: Floats, tri
         raise InputError(f"the model cannot be simulated there. {fault}", "start")
 
 
-def _run(spec: CalibrateSpec, evaluator: Evaluator, start: Floats, work: Work) -> Result:
+def run(spec: CalibrateSpec, work: Work) -> Result:
+    evaluator, start = _evaluator_and_start(spec)
     faults: list[str] = []
 
     def ask(queries: list[Query], state: SearchState) -> Sequence[Evaluation]:

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dstoch.core.errors import InputError
-from dstoch.core.statistic import Statistic
+from dstoch.core.statistic import Statistic, combine_statistics
 from dstoch.core.wording import NO_UNIT
 from dstoch.engine.blocks import Arrays, Blocks, Work
 from dstoch.methods.inference.likelihood import SimulatedLikelihood, first_pass, simulated_likelihood
+from dstoch.methods.inference.patterns import WHITENING
 from dstoch.steps.common.model_spec import kept_runs, model_blocks
 from dstoch.steps.common.observed import (
     FEW_RUNS,
@@ -58,9 +59,8 @@ def prepare(spec: LikelihoodSpec, paired_length: int | None = None) -> Job:
         ((name, output),) = spec.model.outputs().items()
         statistic = first_pass(output).of(itemgetter(name))
     else:
-        from dstoch.methods.inference.joint_likelihood import whitening_pass
-
-        statistic = whitening_pass(spec.readings.patterns)
+        patterns = enumerate(spec.readings.patterns)  # their numbers are the keys of the stored summaries
+        statistic = combine_statistics({str(number): WHITENING.of(pattern.values) for number, pattern in patterns})
     plan = spec.readings.plan
     simulate = partial(plan.simulate, spec.parameters, spec.seed)
     runs = model_blocks(spec.model, spec.replications, len(plan.times), simulate, statistic, "inspection")

@@ -65,7 +65,7 @@ def _readings_for(result: xr.Dataset, name: str, step: str, other: xr.Dataset) -
 def _simulated_fan(result: xr.Dataset, name: str, readings: ReadingPoints | None, figure: Figure) -> None:
     axes = one_panel(figure, axis_label("time", result["time"]), axis_label(name, result[f"{name}_mean"]))
     quantiles = dict(zip(result["quantile"].values.tolist(), result[f"{name}_quantile"].values, strict=True))
-    paths = first_runs(result[name], MAX_PATHS) if name in result else []
+    paths = first_runs(result[name], MAX_PATHS) if name in result else np.empty(0)
     draw_fan(axes, result["time"].values, result[f"{name}_mean"].values, quantiles, paths, readings)
 
 
