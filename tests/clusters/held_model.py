@@ -3,8 +3,6 @@
 import os
 import time
 
-import numpy as np
-
 
 def wear(rng, times):
     block, place = divmod(int(rng.bit_generator.state["state"]["counter"][-1]), 512)
@@ -12,4 +10,4 @@ def wear(rng, times):
     while folder and block and not place and block >= int(os.readlink(f"{folder}/limit")):
         os.makedirs(f"{folder}/held/{os.getpid()}", exist_ok=True)
         time.sleep(0.05)
-    return {"wear": np.cumsum(rng.gamma(times))}
+    return {"wear": times * rng.random(len(times))}

@@ -109,7 +109,7 @@ def all_files(store, under=""):
     if not files.is_remote:
         paths = (path for path in files.root.rglob("*") if path.is_file())
         return {path.relative_to(files.root).as_posix(): path.read_bytes() for path in paths}
-    with files._reached(under) as (client, prefix):
+    with files._request(under) as (client, prefix):
         keys = [entry["path"].removeprefix(f"{prefix}/") for entry in client.list(prefix).collect()]
     return dict(zip(keys, files.map_requests(files.read, keys), strict=True))
 
