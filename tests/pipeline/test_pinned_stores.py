@@ -147,7 +147,7 @@ def files_of_steps(store):
 
 
 def assert_holds(new, old, tolerance, where):
-    """Assert that nested data hold all that the old ones did. With the tolerance None, numbers may differ."""
+    """Assert that nested data hold all that the old ones did. Numbers may differ by a relative tolerance."""
     if isinstance(old, dict):
         assert old.keys() <= new.keys(), where
         for key in old.keys() - WORDING:
