@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from dstoch.report.kinds import findings_of
 from scipy import stats
 
 import dstoch
@@ -13,6 +12,7 @@ from dstoch.engine.run import read_status
 from dstoch.engine.store import Store
 from dstoch.methods.inference.input_uncertainty import remove_noise
 from dstoch.pipeline.load import load
+from dstoch.report.summaries import findings_of
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, simulate_keys
 from tests.steps.meta.in_memory import run_in_memory
 
