@@ -40,13 +40,13 @@ def test_a_later_step_takes_the_estimate(reference):
 def test_a_broken_search_resumes_on_fewer_workers_to_the_same_bits(reference, client, store, monkeypatch):
     batches, real, limit = [], Evaluator._simulate_batch, 200
 
-    def _batch(self, smoothing, item):
+    def _simulate_batch(self, smoothing, item):
         if len(batches) >= limit:
             raise dstoch.DstochError("scripted failure")
         batches.append(item)
         return real(self, smoothing, item)
 
-    monkeypatch.setattr(Evaluator, "_simulate_batch", _batch)
+    monkeypatch.setattr(Evaluator, "_simulate_batch", _simulate_batch)
     with pytest.raises(dstoch.DstochError, match="scripted"):
         dstoch.run(PIPELINE, store, client)
     first, limit = batches[0], np.inf
