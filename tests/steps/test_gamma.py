@@ -75,7 +75,8 @@ def test_a_draw_of_a_fit_holds_no_data_and_gives_the_life_at_its_own_parameters(
     keys = {"data": DATA, "shape": "c * t", "rate": "b", "parameters": {"b": 2}, "threshold": 20}
     fit = GAMMA_FIT.exports[LifetimeFit].from_result(GAMMA_FIT.spec.read(keys), dstoch.gamma_fit(**keys))
     (values,) = fit.draw(1, np.random.default_rng(0)).values
-    assert len(sent := pickle.dumps(fit.at(values))) < 1000
+    sent = pickle.dumps(fit.at(values))
+    assert len(sent) < 1000
     hazard = pickle.loads(sent).distribution.cumulative_hazard(np.array([8.0]))
     assert hazard == pytest.approx(-stats.gamma(8 * values, scale=0.5).logcdf(20), rel=1e-4)
 
