@@ -1,6 +1,7 @@
 """The two hidden steps as a user meets them: keys, logs, pipelines and examples."""
 
 import datetime as dt
+import pickle
 import re
 import subprocess
 import sys
@@ -13,6 +14,9 @@ from scipy import stats
 
 import dstoch
 from dstoch.cli.main import cli
+from dstoch.methods.hidden import search, traces
+from dstoch.pipeline.load import load
+from dstoch.steps.step import compute_in_memory
 from tests.helpers import ROOT, assert_frequencies, plain_xarray, result_files
 from tests.methods.hidden.nets import DELAYS, RATES, RUNNING, START, TESTER, coin, columns, machine, machines, normal
 
@@ -286,6 +290,57 @@ def test_logs_must_come_from_a_trace_and_need_no_reading(client, store):
     pipeline["steps"]["again"] = {"kind": "hidden-fit", "data": {"from": "rates"}}
     with pytest.raises(dstoch.InputError, match="logs come from a hidden-trace step"):
         dstoch.run(pipeline, out=store, client=client)
+
+
+def test_reading_a_pipeline_simulates_no_logs(monkeypatch):
+    monkeypatch.setattr(traces, "simulate", None)
+    settings = load(simulated()).steps["rates"].settings()
+    assert (settings["data"], list(settings["transitions"])) == ({"from": "logs"}, list(TESTER))
+
+
+@pytest.mark.parametrize("key", ["places", "transitions"])
+def test_a_fit_of_a_table_needs_its_own_net(key):
+    keys = {"kind": "hidden-fit", "places": RUNNING, "transitions": TESTER, "data": LOG, "parameters": RATES}
+    del keys[key]
+    with pytest.raises(dstoch.InputError, match=f'key "{key}": is missing'):
+        load({"steps": {"fit": keys}})
+
+
+def test_separate_fits_give_no_parameters_to_another_step():
+    pipeline = simulated(pooled=False)
+    pipeline["steps"]["again"] = pipeline["steps"]["logs"] | {"parameters": {"from": "rates"}}
+    with pytest.raises(dstoch.InputError, match="an estimate for each unit"):
+        load(pipeline)
+
+
+def test_a_fit_of_a_trace_can_be_changed_after_it_was_pickled(rounded):
+    keys = {"kind": "hidden-fit", "places": RUNNING, "transitions": TESTER, "data": rounded, "parameters": START}
+    step = pickle.loads(pickle.dumps(load({"steps": {"fit": keys}}).steps["fit"]))
+    assert step.spec.replace({}) == step.spec
+    xr.testing.assert_identical(compute_in_memory(step.replace({("parameters",): RATES})), known(rounded))
+
+
+def test_searches_that_do_not_converge_are_pointed_out_or_refused(monkeypatch):
+    direct, converged = search.LikelihoodSearch.direct, iter([True, False, False, False])
+
+    def unfinished(self, point):
+        end = direct(self, point)
+        return end if next(converged) else end | {"settled": False, "loglik": end["loglik"] + 1}
+
+    monkeypatch.setattr(search.LikelihoodSearch, "direct", unfinished)
+    keys = {"start": START, "starts": 2, "method": "direct"}
+    assert "did not converge" in dstoch.hidden_fit(RUNNING, TESTER, LOG, **keys).attrs["warnings"]
+    with pytest.raises(dstoch.InputError, match="the likelihood has no maximum"):
+        dstoch.hidden_fit(RUNNING, TESTER, LOG, **keys)
+
+
+def test_an_interval_that_does_not_converge_is_refused_with_its_unit(monkeypatch):
+    def unfinished(*_arguments, **_keys):
+        raise dstoch.InputError("the search did not converge.")
+
+    monkeypatch.setattr(search.profile, "profile_bounds", unfinished)
+    with pytest.raises(dstoch.InputError, match='for unit "east", the search did not converge'):
+        dstoch.hidden_fit(RUNNING, TESTER, LOG | {"unit": ["east"] * 3}, start=START, starts=1, pooled=False)
 
 
 def test_the_tester_runs_from_its_copy_and_prints_what_the_manual_shows(tmp_path, monkeypatch):

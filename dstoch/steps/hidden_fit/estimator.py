@@ -109,7 +109,10 @@ class NetEstimator:
 
     def _profile_task(self, item: _TaskItem) -> BlockSummary:
         point, others = np.array(item["point"]), list(item["others"])
-        return self._search(item, point).bounds(point, item["which"], others, self.confidence)
+        try:
+            return self._search(item, point).bounds(point, item["which"], others, self.confidence)
+        except InputError as error:
+            raise self._with_unit(error, item["logs"]) from None
 
     def _causes_task(self, item: _TaskItem) -> BlockSummary:
         return reconstruct_causes(self._subproblem(item), np.array(item["point"]), histograms=self.histograms)
