@@ -22,6 +22,10 @@ K = TypeVar("K", str, int)
 
 MAX_NAMES = 200  # of places, of transitions, and of symbols
 _SUM_TOLERANCE = 1e-9  # of probabilities that must sum to 1
+NET_EXAMPLES = {
+    "places": "{ running = 1 }",
+    "transitions": "{ NAME = { from = [...], to = [...], delay = {...}, emit = {...} } }",
+}
 
 
 def _check_names(value: object, what: str, least: int = 1) -> dict[str, object]:
@@ -199,9 +203,9 @@ class _FormulaReader:
 class NetSpec(ParametersSpec):
     """The keys of a stochastic Petri net in which every firing emits a symbol."""
 
-    places: Places = Field(examples=["{ running = 1 }"])
+    places: Places = Field(examples=[NET_EXAMPLES["places"]])
     """Each place's tokens at time 0, or a list of possible markings, each with its `probability` and its `tokens`."""
-    transitions: Transitions = Field(examples=["{ NAME = { from = [...], to = [...], delay = {...}, emit = {...} } }"])
+    transitions: Transitions = Field(examples=[NET_EXAMPLES["transitions"]])
     """The transitions by name, at most 200."""
 
     def build_net(self, starts: Mapping[str, float], key: str) -> Net:

@@ -23,7 +23,7 @@ from dstoch.inputs.values import (
 from dstoch.methods.hidden.net import Net
 from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, Method
 from dstoch.steps.common.data import Data, DataSource, DataSpec, data_digest
-from dstoch.steps.common.petri_net import NetSpec, Places, Transitions
+from dstoch.steps.common.petri_net import NET_EXAMPLES, NetSpec, Places, Transitions
 from dstoch.steps.common.simulated_logs import LogsRef, SimulatedLogs
 from dstoch.steps.contract import Settings
 from dstoch.steps.hidden_fit.reading import EventTable, events_from_table, events_from_trace
@@ -124,9 +124,8 @@ class HiddenFitSpec(NetSpec, DataSpec):
 
     def check(self) -> None:
         super().check()
-        for key in ("places", "transitions"):
+        for key, example in NET_EXAMPLES.items():
             if not getattr(self, key):
-                (example,) = NetSpec.model_fields[key].examples or ()
                 raise InputError(f"is missing. Add it, such as {key} = {example}.", key)
         self._check_unknowns()
         if self.net.timing_unknowns and self.method == "iterative":
