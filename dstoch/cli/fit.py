@@ -43,38 +43,23 @@ def _read_pairs(_context: click.Context, option: click.Parameter, given: tuple[s
 @click.option("--method", type=click.Choice(["mle", "regression"]), help="Default: mle, maximum likelihood.")
 @click.option("--bounds", type=click.Choice(["profile", "joint", "bootstrap", "none"]), help="Default: profile.")
 @click.option("--confidence", type=float, metavar="LEVEL", help="Default: 0.95.")
-@click.option(
-    "--fix", "parameters", multiple=True, metavar="NAME=NUMBER", callback=_read_pairs, help="Hold a parameter."
-)
+@click.option("--fix", "parameters", multiple=True, metavar="NAME=NUMBER", callback=_read_pairs, help="Hold a value.")
 @click.option("--start", multiple=True, metavar="NAME=NUMBER", callback=_read_pairs, help="Also search from here.")
-@click.option(
-    "--at", "times", multiple=True, type=float, metavar="AGE", help="Print the chance of failure by this age."
-)
+@click.option("--at", "times", multiple=True, type=float, metavar="AGE", help="Give the chance of failure by AGE.")
 @click.option("--replications", type=int, metavar="N", help="Bootstrap samples. Default: 2000.")
 @click.option("--seed", type=int, metavar="N", help="The bootstrap's seed. Default: 0.")
 @click.option(
-    "--column",
-    "columns",
-    multiple=True,
-    metavar="NAME=HEADING",
-    callback=_read_pairs,
-    help="A column's heading, such as time=Betriebsstunden.",
+    "--column", "columns", multiple=True, metavar="NAME=HEADING", callback=_read_pairs, help="Such as time=Hours."
 )
 @click.option("--failed", multiple=True, metavar="WORD", help='A status that means a failure, such as 1; or "all".')
 @click.option("--suspended", multiple=True, metavar="WORD", help="A status that means a suspension.")
 @click.option("--as-of", metavar="DATE", help="The date of the records, for units without an end date.")
 @click.option("--time-unit", metavar="UNIT", help="The unit of the ages. Default for ages from dates: days.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file does not show it.")
-@click.option(
-    "--date-order",
-    type=click.Choice(["dmy", "mdy", "ymd"]),
-    help="The order in dates, where the file does not show it.",
-)
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where the dates do not show it.")
 @click.option("--sheet", metavar="TITLE", help="The sheet of a workbook.")
 @click.option("--encoding", metavar="NAME", help="The file's encoding if not Unicode, such as cp1251.")
-@click.option(
-    "--query", metavar="SQL", help="Read this query's result. FILE is then a database's URL, or a SQLite file."
-)
+@click.option("--query", metavar="SQL", help="Read this query's result. FILE is then a database URL or SQLite file.")
 @click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
 def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **options: object) -> None:
     """Fit a life distribution to failures and suspensions.

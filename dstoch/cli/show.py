@@ -20,9 +20,7 @@ Labels = dict[str, list[str]]
 Numbers = list[float] | None
 
 
-def _number_reader(
-    low: float, high: float, wanted: str
-) -> Callable[[click.Context, click.Parameter, str | None], Numbers]:
+def _number_reader(low: float, high: float, wanted: str) -> Callable[..., Numbers]:
     """Return an option's callback that reads numbers within limits: a list, or just one if there is no upper limit."""
 
     def read(_context: click.Context, _option: click.Parameter, text: str | None) -> Numbers:
