@@ -76,7 +76,7 @@ def keys_of(schema, prefix=""):
 def meanings(spec):
     """Return the docstring under each field of a spec and of its parents, on one line."""
     found = {}
-    for parent in reversed([each for each in spec.__mro__ if issubclass(each, Spec)]):
+    for parent in reversed([each for each in spec.__mro__ if issubclass(each, Spec) and "[" not in each.__name__]):
         (definition,) = ast.parse(textwrap.dedent(inspect.getsource(parent))).body
         for field, text in itertools.pairwise(definition.body):
             if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):

@@ -10,6 +10,8 @@ from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+# xarray would import this on a step's thread, and SciPy fails on any other thread that finds it half imported.
+import dask.array  # noqa: F401
 import numpy as np
 
 from dstoch.core.errors import StoreError

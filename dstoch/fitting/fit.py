@@ -116,7 +116,7 @@ def _covariance_root(transform: LogTransform, covariance: Floats) -> Floats | No
     if not (np.isfinite(scaled).all() and (np.diag(scaled) > 0).all()):
         return None
     try:
-        return np.linalg.cholesky(scaled)
+        return np.asarray(np.linalg.cholesky(scaled))
     except np.linalg.LinAlgError:
         return None
 

@@ -198,6 +198,23 @@ def set_key(table: object, path: KeyPath, value: object) -> dict[str, object]:
     return {**keys, key: value}
 
 
+def find_key(table: object, path: KeyPath) -> object:
+    """Return the value at a path, or None. A spec on the way, or at the end, counts as its table."""
+    table = table.as_table() if isinstance(table, Spec) else table
+    if not path:
+        return table
+    return find_key(table.get(path[0]), path[1:]) if isinstance(table, Mapping) else None
+
+
+def require_set(table: Keys, path: KeyPath, value: object) -> None:
+    """Refuse a key that was set and has then been dropped, because an alternative to it was set as well."""
+    if isinstance(value, Mapping) and find_key(table, path) is not None:
+        for key, inner in value.items():
+            require_set(table, (*path, key), inner)
+    elif value is not None and value is not False and find_key(table, path) is None:
+        raise InputError("is given together with a key that takes its place. Keep one of the two.", *path)
+
+
 def read_tagged(table: object, tag: str, choices: Mapping[str, type[S]]) -> S:
     """Read a table as the spec that its key `tag` names."""
     if isinstance(table, tuple(choices.values())):

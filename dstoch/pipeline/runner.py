@@ -1,6 +1,5 @@
 """Run a pipeline's steps, side by side, into a store."""
 
-import importlib
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -71,8 +70,6 @@ def plan_steps(pipeline: Pipeline, store: Store, *, overwrite: bool) -> list[Pla
 
 
 def _run_side_by_side(run: RunContext, results: Sources, plans: list[PlannedStep]) -> None:
-    # xarray imports this for its first dataset. SciPy fails on any other thread that finds it half imported.
-    importlib.import_module("dask.array")
     records = _withdraw_outdated(run, plans)
     unstarted, finished = list(plans), set[str]()
     running: dict[Future[None], str] = {}

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple, Self
 import xarray as xr
 
 from dstoch.core.errors import DstochWarning, InputError, locate_errors
+from dstoch.core.wording import join_words
 from dstoch.engine.blocks import WorkInMemory
 from dstoch.inputs.spec import KeyPath, Keys, set_key
 from dstoch.steps.contract import Extends, Job, Kind, Settings, StepSpec
 from dstoch.steps.refs import Ref, find_references
+from dstoch.steps.registry import KINDS, load_kind
 
 FindExport = Callable[[Ref[object]], object]
 
@@ -103,7 +105,7 @@ class PlainStep(Step):
         return self.kind.spec.set_keys(self.spec.as_table(), {path: link.ref for path, link in self.links.items()})
 
     @property
-    def points(self) -> Sequence[Self]:
+    def points(self) -> Sequence["PlainStep"]:
         return [self]
 
     @cached_property
@@ -137,7 +139,10 @@ class Sources:
         """Return what a reference asks of its source. It is made once, however many references ask."""
         source, key = self.find_step(ref.step).plain, (ref.step, ref.wants)
         if (export := source.kind.exports.get(ref.wants)) is None:
-            raise InputError(f'"{ref.step}" is a {source.kind.name} step, which {ref.what}.', "from")
+            able = join_words((name for name in KINDS if ref.wants in load_kind(name).exports), "or")
+            raise InputError(
+                f'"{ref.step}" is a {source.kind.name} step, which {ref.what}. Name a {able} step.', "from"
+            )
         if key not in self._exports:
             if self.open_result:
                 self._exports[key] = export.from_result(source.resolve(self).spec, self.open_result(ref.step))

@@ -15,7 +15,7 @@ PIPELINE = """
 [steps.tests]
 kind = "life-fit"
 dist = "exponential"
-data = { time = [2, 3, 4, 7], status = ["failed", "failed", "failed", "failed"] }
+data = { time = [1, 2, 3, 4, 5, 9], status = ["F", "F", "F", "F", "F", "F"] }
 
 [steps.part]
 kind = "stress-strength"
@@ -72,7 +72,8 @@ def test_shared_code_names_no_kind():
     shared += [path for path in ROOT.glob("dstoch/steps/*.py") if path.name != "registry.py"]
     assert len(shared) > 30
     names = [*(f'"{name}"' for name in KINDS), *KINDS.values()]
-    assert [(path.name, name) for path in shared for name in names if name in path.read_text(encoding="utf-8")] == []
+    code = {path: re.sub(r">>> .*", "", path.read_text(encoding="utf-8")) for path in shared}  # but for examples
+    assert [(file, name) for file, text in code.items() for name in names if name in text] == []
 
 
 @pytest.mark.parametrize("name", KINDS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from dstoch.core.errors import InputError, suggest
 from dstoch.inputs.values import Number, integer_within
 from dstoch.steps.contract import StepSpec
 from dstoch.steps.refs import Ref
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MAX_READINGS = 10_000_000
 _STAND_IN_UNITS = 20
@@ -26,7 +29,8 @@ class Runs:
     count: int
     are_kept: bool
     is_stand_in: bool  # whether the step has yet to run
-    first: Callable[[int], Mapping[str, Floats]]  # each output of so many runs: a row a run, and a column a time
+    first: Callable[[int], Mapping[str, "Floats | xr.DataArray"]]
+    """Each output of so many runs: a row a run, and a column a time. A stored one is read only as far as it is used."""
 
 
 class ReadingsRef(Ref[Runs]):
@@ -63,7 +67,7 @@ class ReadingsRef(Ref[Runs]):
     def _read(self, runs: Runs) -> dict[str, Floats]:
         units = self.units or runs.count
         outputs = runs.first(min(units, _STAND_IN_UNITS) if runs.is_stand_in else units)
-        return {name: values for name, values in outputs.items() if self.output in (None, name)}
+        return {name: np.asarray(values) for name, values in outputs.items() if self.output in (None, name)}
 
 
 class LevelsRef(ReadingsRef):
@@ -96,6 +100,6 @@ class LivesRef(LevelsRef):
             ages = np.linspace(0.05, 1, _STAND_IN_UNITS) * (runs.times[-1] or 1)
             return {"lower": ages, "upper": ages}
         (levels,) = self._read(runs).values()
-        reached = levels >= self.threshold
+        reached = levels >= (self.threshold or 0.0)
         seen = np.where(reached.any(axis=1), reached.argmax(axis=1), len(runs.times))
         return {"lower": np.append(0, runs.times)[seen], "upper": np.append(runs.times, np.nan)[seen]}

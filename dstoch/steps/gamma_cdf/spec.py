@@ -4,6 +4,7 @@ import operator
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, Self, cast
 
+import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
 
 from dstoch.core.arrays import Floats
@@ -56,7 +57,7 @@ class SampleRef(Ref[Runs]):
         if runs.is_stand_in:
             return LevelSample(None)
         column = runs.times.tolist().index(cast(GammaCdfSpec, spec).time)
-        return LevelSample(runs.first(runs.count)["level"][:, column].copy())  # a view would keep every time in memory
+        return LevelSample(np.array(runs.first(runs.count)["level"][:, column]))
 
 
 def _check_sample(value: object) -> LevelSample:

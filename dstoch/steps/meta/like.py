@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from dstoch.core.errors import InputError, locate_errors
-from dstoch.inputs.spec import KeyPath, Keys, Spec, require_table, without
+from dstoch.inputs.spec import KeyPath, Keys, Spec, find_key, require_set, require_table, without
 from dstoch.steps.meta.axes import read_axes
 
 
@@ -19,17 +19,16 @@ def inherit_keys(spec: type[Spec], inherited: Keys, own: Keys) -> Keys:
     for key, value in _removals_first(without(own, "like")):
         with locate_errors(key):
             table = _merge(spec, table, (key,), value)
+    require_set(table, (), without(own, "like"))
     if table.get("sweep") == {}:
         table = without(table, "sweep")
     if "sweep" in inherited and "sweep" in table:
         with locate_errors("sweep"):
             axes = read_axes(table["sweep"])
         for dim, axis in axes.items():
-            if _find(own, axis.path) is not None and _find(own, ("sweep", dim)) is None:
-                problem = (
-                    f"would be ignored, as the sweep that this step inherits replaces it. Add sweep.{dim} = false."
-                )
-                raise InputError(problem, *axis.path)
+            if find_key(own, axis.path) is not None and find_key(own, ("sweep", dim)) is None:
+                advice = f"Add sweep.{dim} = false."
+                raise InputError(f"would be ignored, as the inherited sweep replaces it. {advice}", *axis.path)
     return table
 
 
@@ -39,9 +38,9 @@ def _removals_first(keys: Keys) -> list[tuple[str, object]]:
 
 
 def _merge(spec: type[Spec], table: Keys, path: KeyPath, value: object) -> Keys:
-    old = _find(table, path)
+    old = find_key(table, path)
     if value is False and old is not None and not isinstance(old, bool):
-        rest = without(require_table(_find(table, path[:-1])), path[-1])
+        rest = without(require_table(find_key(table, path[:-1])), path[-1])
         return spec.set_keys(table, {path[:-1]: rest}) if len(path) > 1 else rest
     if isinstance(value, Mapping) and value and not _stands_alone(path, old, value):
         with suppress(InputError):  # an inherited value that is no table is replaced whole
@@ -61,11 +60,3 @@ def _stands_alone(path: KeyPath, old: object, new: Keys) -> bool:
     is_other_choice = any(tag in new and new[tag] != old.get(tag) for tag in ("dist", "type"))
     has_columns = path[-1] == "data" and any(np.iterable(x) and not isinstance(x, str) for x in new.values())
     return is_other_choice or has_columns or ("from" in new and "from" not in old)
-
-
-def _find(table: object, path: KeyPath) -> object:
-    """Return the value at a path, or None."""
-    for key in path:
-        table = table.as_table() if isinstance(table, Spec) else table
-        table = table.get(key) if isinstance(table, Mapping) else None
-    return table.as_table() if isinstance(table, Spec) else table

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from dstoch.core.errors import InputError, locate_errors, suggest
-from dstoch.inputs.spec import Keys, Spec, read_tag, refuse_unknown_keys, without
+from dstoch.inputs.spec import Keys, Spec, read_tag, refuse_unknown_keys, require_set, without
 from dstoch.steps.contract import Kind
 from dstoch.steps.meta.axes import at_point, point_names, point_values, read_axes
 from dstoch.steps.meta.sweep import Sweep
@@ -81,6 +81,8 @@ def _read_sweep(kind: Kind[Any], table: Keys, sources: Sources) -> Step:
         for dim, value in values.items():
             with locate_errors("sweep", dim, "key"):
                 point = kind.spec.set_keys(point, {axes[dim].path: value})
+        for dim, value in values.items():
+            require_set(point, axes[dim].path, value)
         tables.append(point)
     with at_point(names[0]):
         length = _common_block_length(kind, table, tables[0], sources)

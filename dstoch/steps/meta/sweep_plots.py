@@ -48,7 +48,7 @@ def _draw_metrics(
     labels = [axis_label(f"change in {metric.label}" if changes else metric.label, metric.values) for metric in shown]
     for axes, metric in zip(stack := panels(figure, axis_label(dim, result[dim]), labels), shown, strict=True):
         for place, colour in zip(lines, COLOURS, strict=False):
-            one = metric._replace(data=metric.data.isel(place | {dim: order}))
+            one = metric._replace(data=metric.data.isel(place).isel({dim: order}))
             one = one._replace(variable=f"{one.variable}_change") if changes else one
             style = {"marker": "o", "linestyle": "-" if numeric else ""}
             line(axes, x[order], one.values, point_name(result, place), colour, **style)
@@ -69,7 +69,7 @@ def _error_bars(axes: Axes, result: xr.Dataset, x: Floats, one: Metric, colour: 
     if lower is None:
         lower, upper = one.companion("input_lower"), one.companion("input_upper")
     if lower is not None and upper is not None:
-        label = f"{bounds_level(result)} interval from the fitted parameters"
+        label = f"{bounds_level(result)} interval from the fits"
         axes.vlines(x, lower.values, upper.values, color=colour, alpha=0.3, linewidth=6, label=label)
     if error is not None:
         margin, label = z_value(result) * error.values, f"{format_confidence(result)} simulation error"

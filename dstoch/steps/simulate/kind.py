@@ -30,8 +30,8 @@ def _simulate_first(spec: SimulateSpec, count: int) -> Arrays:
 def _stored_runs(spec: SimulateSpec, result: xr.Dataset) -> Runs:
     outputs = list(spec.model.outputs())
 
-    def first(count: int) -> Arrays:
-        return {name: result[name].isel(replication=slice(count)).values for name in outputs}
+    def first(count: int) -> dict[str, xr.DataArray]:
+        return {name: result[name].isel(replication=slice(count)) for name in outputs}
 
     return Runs(result["time"].values, outputs, result.attrs["replications"], spec.keep, False, first)
 

@@ -113,7 +113,10 @@ def test_the_noise_of_the_runs_is_taken_out_of_the_draws():
 @pytest.mark.parametrize(
     ("steps", "message"),
     [
-        ({"a": system(x={"from": "b"}), "b": PATHS}, "is a simulate step, but a law comes from a life-fit"),
+        (
+            {"a": system(x={"from": "b"}), "b": PATHS},
+            "is a simulate step, which gives no distribution. Name a gamma-fit or life-fit step",
+        ),
         ({"a": system(x={"from": "a"})}, "in a circle"),
         ({"a": system(x="b"), "b": life_fit(AGES)}, 'or a fit: { from = "STEP" }'),
         ({"a": system(x={"from": "b", "strech": 2}), "b": life_fit(AGES)}, 'Did you mean "stretch"?'),
@@ -127,7 +130,7 @@ def test_the_noise_of_the_runs_is_taken_out_of_the_draws():
             "has a sweep",
         ),
         ({"a": system(x=NEVER) | {"uncertainty": True}}, "there is nothing to draw"),
-        ({"a": WEAR_FIT, "paths": life_fit(AGES)}, "these data come from a simulate step"),
+        ({"a": WEAR_FIT, "paths": life_fit(AGES)}, "has no runs of a model. Name a simulate step"),
         ({"a": WEAR_FIT, "paths": PATHS | {"keep": False}}, "does not keep its runs"),
         ({"a": WEAR_FIT | {"shape": "c"}, "paths": PATHS}, "does not depend on t"),
         ({"a": {"kind": "life-fit", "data": {"from": "paths"}}, "paths": PATHS}, 'key "data.threshold": is missing'),

@@ -125,6 +125,21 @@ def test_a_variant_does_not_wait_for_the_step_that_it_is_like():
         ({"variant": {"like": "base"}, "base": {"like": "variant"}}, "variant is like base is like variant"),
         ({"variant": {"like": "base", "crew": 2}, "base": PLANT}, 'step "variant", key "crew": unknown key'),
         ({"variant": {"like": "base", "crews": 3}, "base": PLANT | SWEEP}, "Add sweep.size = false"),
+        (
+            {"variant": {"like": "base", "times": [1], "intervals": 3}, "base": PLANT},
+            'key "times": is given together with',
+        ),
+        (
+            {"variant": {"like": "base", "components": {"default": {"repair": {"rate": 2, "mean": 3}}}}, "base": PLANT},
+            'key "components.default.repair.rate": is given together with a key that takes its place',
+        ),
+        (
+            {
+                "variant": PLANT
+                | {"sweep": {"a": {"key": "times", "values": [[1]]}, "b": {"key": "intervals", "values": [2]}}}
+            },
+            'key "times": is given together with',
+        ),
     ],
 )
 def test_a_faulty_variant_is_refused(steps, message):

@@ -13,6 +13,7 @@ from dstoch.engine.blocks import WorkInMemory
 from dstoch.pipeline.load import load
 from dstoch.report.summaries import findings_of, tables_of
 from dstoch.steps.meta.sweep_summary import sweep_tables
+from dstoch.steps.step import compute_in_memory
 from tests.helpers import ARRIVALS, SIGMAS, assert_estimate, likelihood_keys, plain_xarray, result_files, simulate_keys
 from tests.steps.stress_strength import kind as stress_strength
 
@@ -184,7 +185,7 @@ def test_one_component_of_several_that_take_the_default_can_be_swept_or_set():
     keys["components"] = {"default": PUMP["components"]["pump"]}
     result = in_memory(swept(keys, mend=(REPAIR, [1, 3])))
     np.testing.assert_allclose(result["availability"].sel(time=500), [0.9 * 0.9, 0.9 * 0.75], rtol=1e-6)
-    alone = load({"steps": {"a": keys}}, {f"a.{REPAIR}": 3}).steps["a"].in_memory()
+    alone = compute_in_memory(load({"steps": {"a": keys}}, {f"a.{REPAIR}": 3}).steps["a"])
     assert alone["availability"].sel(time=500) == pytest.approx(0.9 * 0.75)
 
 

@@ -67,12 +67,19 @@ RATES = {"sweep": {"rate": {"key": "parameters.lam", "values": [2, 3]}}}
         ({}, {"at": {"time": 2}}, r'key "target.at.time": there is no 2'),
         (RATES, {"at": {"rat": 2}}, 'Did you mean "rate"'),
         (RATES, {"at": {"rate": 4}}, r'key "target.at.rate": there is no 4'),
-        ({}, {"variable": "availability_input_lower"}, "Raise uncertainty.draws"),
     ],
 )
 def test_a_target_that_the_result_will_lack_is_refused_before_any_work(keys, changes, message):
     with pytest.raises(dstoch.InputError, match=message):
         load(pipeline(keys, **changes))
+
+
+def test_a_target_for_the_band_from_the_fits_is_refused():
+    times = {key: {"dist": "exponential", "mean": 1} for key in ("life", "repair")}
+    plant = {"kind": "availability", "structure": {"works": "a"}, "components": {"a": times}}
+    target = {"variable": "availability_input_lower", "se": 0.1, "max_replications": 1000}
+    with pytest.raises(dstoch.InputError, match=r"Raise uncertainty\.draws"):
+        load({"steps": {"a": plant | {"horizon": 10, "target": target}}})
 
 
 def test_a_label_that_only_a_later_point_has_is_accepted():
