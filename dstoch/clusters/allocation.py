@@ -8,17 +8,19 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
 from dstoch.clusters.monitor import WorkerJobs, poll_in_thread
 from dstoch.clusters.queues import JobStatus
-from dstoch.clusters.spec import Cores, CountRange, OneLine
+from dstoch.clusters.spec import Cores, CountRange, OneLine, start_detached
 from dstoch.core.errors import ClusterError, InputError, StoreError
 from dstoch.engine.run import Run
 from dstoch.engine.store import Location, Store
 from dstoch.engine.workers import WorkerPool
+from dstoch.inputs.values import written_as
 
 # Each launcher's environment variables for a process's rank, the number of ranks, and the id of the launch.
 _RANK_VARIABLES = (
@@ -41,6 +43,13 @@ def _find_rank() -> tuple[int, str] | None:
     return None
 
 
+def _split_command(command: object) -> object:
+    return command.split() if isinstance(command, str) else command
+
+
+Command = Annotated[list[OneLine], Field(min_length=1), BeforeValidator(_split_command), written_as("string", "array")]
+
+
 class AllocationSpec(DriverSchedulerSpec):
     """A cluster inside an allocation, such as one from `salloc`.
 
@@ -48,15 +57,10 @@ class AllocationSpec(DriverSchedulerSpec):
     as by `mpirun`, rank 0 is the driver and the other ranks join it as workers.
     """
 
-    launcher: list[OneLine] = Field(default_factory=lambda: ["srun"], min_length=1)
+    launcher: Command = Field(default_factory=lambda: ["srun"])
     """The command that starts one worker per task, such as "mpirun". The default is "srun"."""
     cores: Cores | None = None
     """The cores of one task. The default is Slurm's --cpus-per-task, or 1."""
-
-    @field_validator("launcher", mode="before")
-    @classmethod
-    def _split_launcher(cls, launcher: object) -> object:
-        return launcher.split() if isinstance(launcher, str) else launcher
 
     def _cores(self) -> int:
         return self.cores or int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
@@ -124,15 +128,7 @@ class _AllocationLauncher:
     def submit(self, label: str) -> str:
         self._label = label
         try:
-            with self.output(label).open("ab") as output:
-                process = subprocess.Popen(  # noqa: S603 - no shell is involved
-                    self._command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=output,
-                    stderr=output,
-                    env=os.environ | NO_HTTP_ROUTES,
-                    start_new_session=True,
-                )
+            process = start_detached(self._command, self.output(label), os.environ | NO_HTTP_ROUTES)
         except OSError as error:
             raise ClusterError(f"Cannot run {self._command[0]}: {error.strerror}. Check `launcher`.") from None
         self._started[str(process.pid)] = process

@@ -15,9 +15,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar
 
-from pydantic import BeforeValidator, Field, model_validator
+import dask
+from pydantic import BeforeValidator, Field
 
 from dstoch.clusters.cleanup import DRIVER_OUTPUT, cancel_jobs
 from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
@@ -30,6 +31,7 @@ from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
 from dstoch.inputs.spec import Spec, format_value
+from dstoch.inputs.values import written_as
 
 _DRIVER_MEMORY = 4 * 10**9
 # If set in a jobqueue.yaml, these would override `cores` and `memory`, or send a job's errors elsewhere.
@@ -46,7 +48,7 @@ def _parse_walltime(walltime: object) -> int:
     return seconds
 
 
-Walltime = Annotated[int, BeforeValidator(_parse_walltime)]
+Walltime = Annotated[int, BeforeValidator(_parse_walltime), written_as("string")]
 
 
 class DriverJobSpec(Spec):
@@ -96,20 +98,14 @@ class BatchSpec(DriverSchedulerSpec):
     driver: DriverJobSpec = Field(default_factory=dict, validate_default=True)
     """The resources of the driver's job under `dstoch submit`, where they differ from a worker job's."""
 
-    @model_validator(mode="after")
-    def _check_resource_spec(self) -> Self:
+    def check(self) -> None:
         if self.kind in ("slurm", "lsf") and (self.resource_spec or self.driver.resource_spec):
             raise InputError("is for PBS and Grid Engine. Use job_extra_directives.", "resource_spec")
-        return self
-
-    @model_validator(mode="after")
-    def _check_folder(self) -> Self:
         if re.search(r"[%\\]", folder := str(self.shared_temp_directory)):
             raise InputError(
                 f"{folder} has a % or a \\, which a queue would replace in the path of a job's output. Choose another.",
                 "shared_temp_directory",
             )
-        return self
 
     @abstractmethod
     def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
@@ -124,8 +120,6 @@ class BatchSpec(DriverSchedulerSpec):
         `output` is a bare file name in the folder from which the job is submitted, because each queue has its own rules
         for paths in directives.
         """
-        import dask
-
         options, directives = self._queue_options(output)
         job_class = getattr(getattr(import_jobqueue(), self.kind), self.job_class)
         with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _IGNORED_SETTINGS}):
@@ -222,11 +216,8 @@ class GridEngineSpec(BatchSpec):
         """Request cores and memory, which dask-jobqueue does not do here. Grid Engine counts memory per core."""
         memory = self.resource_spec or f"mem_free={math.ceil(self.memory / self.cores / 2**20)}M"
         cores = [f"-pe {_quote_if_set(self.parallel_environment)} {self.cores}"] if self.cores > 1 else []
-        return {"project": _quote_if_set(self.account), "resource_spec": memory}, [
-            *cores,
-            "-S /bin/bash",
-            f"-o {output}",
-        ]
+        options = {"project": _quote_if_set(self.account), "resource_spec": memory}
+        return options, [*cores, "-S /bin/bash", f"-o {output}"]
 
 
 class LsfSpec(BatchSpec):

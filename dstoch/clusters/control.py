@@ -1,4 +1,7 @@
-"""This module follows, takes over or stops a store's run, from any shell."""
+"""This module follows, takes over or stops a store's run, from any shell.
+
+The run's record alone is enough to find its driver, and to remove what it has left on its cluster.
+"""
 
 import time
 from collections.abc import Iterator

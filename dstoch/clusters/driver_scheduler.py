@@ -8,19 +8,23 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import field_validator
+from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.utils import get_ip_interface
+from pydantic import BeforeValidator
 
 from dstoch.clusters.cleanup import KEY_FILES
 from dstoch.clusters.spec import ClusterSpec, OneLine, make_private_folder, module_command
 from dstoch.core.errors import ClusterError, InputError
+from dstoch.engine.cluster import private_settings
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
 from dstoch.inputs.spec import format_value
+from dstoch.inputs.values import written_as
 
 MAX_THREADS = 8  # in one process; more would contend for the GIL
 NO_HTTP_ROUTES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
-_NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # Dask's HTTP server cannot be turned off
 
 
 def worker_options(cores: int, *, processes: bool, certificate: str, key: str) -> list[str]:
@@ -34,7 +38,16 @@ def worker_options(cores: int, *, processes: bool, certificate: str, key: str) -
 def private_options(certificate: str, key: str) -> list[str]:
     """Return the options that make `dask worker` or `dask scheduler` use TLS and serve no dashboard."""
     tls = ["--protocol", "tls", "--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
-    return [*tls, *_NO_DASHBOARD]
+    return [*tls, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]  # Dask's HTTP server cannot be turned off
+
+
+def _check_dashboard(address: object) -> object:
+    found = re.fullmatch(r"[\w.-]+:(\d{1,5})", address) if isinstance(address, str) else None
+    if not found or int(found[1]) >= 2**16:
+        raise InputError(f'must be the address to serve it at, such as "127.0.0.1:8787", not {format_value(address)}.')
+    if not find_spec("bokeh"):
+        raise InputError("needs Bokeh: pip install bokeh")
+    return address
 
 
 class DriverSchedulerSpec(ClusterSpec):
@@ -43,25 +56,13 @@ class DriverSchedulerSpec(ClusterSpec):
     interface: OneLine | None = None
     """The only network interface on which anything listens, such as "ib0". By default the driver listens on the address
     of its machine's name."""
-    dashboard: str | None = None
+    dashboard: Annotated[str, BeforeValidator(_check_dashboard), written_as("string")] | None = None
     """The address at which to serve Dask's dashboard, such as "127.0.0.1:8787". It needs Bokeh, and has no TLS and no
     login."""
     python: OneLine | None = None
     """The Python to run on the nodes, if it is not the one that runs dstoch here."""
     local_directory: OneLine | None = None
     """The workers' scratch folder."""
-
-    @field_validator("dashboard", mode="before")
-    @classmethod
-    def _check_dashboard(cls, address: object) -> object:
-        found = re.fullmatch(r"[\w.-]+:(\d{1,5})", address) if isinstance(address, str) else None
-        if not found or int(found[1]) >= 2**16:
-            raise InputError(
-                f'must be the address to serve it at, such as "127.0.0.1:8787", not {format_value(address)}.'
-            )
-        if not find_spec("bokeh"):
-            raise InputError("needs Bokeh: pip install bokeh")
-        return address
 
     def worker_command(self, python: str, address: str, folder: Path, cores: int, *, processes: bool) -> list[str]:
         """Return the command that starts workers on `cores` cores, with the TLS key in `folder`."""
@@ -78,10 +79,6 @@ class DriverSchedulerSpec(ClusterSpec):
     @contextmanager
     def scheduler(self, run: Run) -> Iterator[tuple[WorkerPool, Path]]:
         """Start the scheduler. Yield a pool without workers, and the folder with the TLS key that they need."""
-        from distributed import Client, Scheduler, Security, SpecCluster
-
-        from dstoch.engine.cluster import private_settings
-
         folder, security = self.shared_temp_directory / run.name, Security.temporary()
         options = {"host": (host := self._host()), "port": 0, "protocol": "tls://", "security": security}
         options |= {"dashboard": bool(self.dashboard), "dashboard_address": self.dashboard or "127.0.0.1:0"}
@@ -112,8 +109,6 @@ class DriverSchedulerSpec(ClusterSpec):
 
         Dask's default would listen on every network, and look up a route to the internet to choose its address.
         """
-        from distributed.utils import get_ip_interface
-
         try:
             if self.interface:
                 return str(get_ip_interface(self.interface))

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated
 
+from distributed import Security
 from pydantic import AfterValidator, Field
 
 from dstoch.clusters.cleanup import KEY_FILES
@@ -19,6 +20,7 @@ from dstoch.clusters.monitor import ClusterMonitor
 from dstoch.clusters.queues import Kubectl
 from dstoch.clusters.spec import ClusterSpec, Cores, DriverLaunch, Memory, Minutes, OneLine, Replicas, module_command
 from dstoch.core.errors import ClusterError, InputError
+from dstoch.engine.cluster import reach
 from dstoch.engine.files import Files
 from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
@@ -93,8 +95,6 @@ class KubernetesSpec(ClusterSpec):
             return json.dumps({"apiVersion": "v1", "kind": "List", "items": items}, indent=2) + "\n"
 
         def send() -> ClusterRecord:
-            from distributed import Security
-
             pinned, security = kubectl.pinned(), Security.temporary()
             try:
                 pinned.create(text(security.tls_worker_cert, security.tls_worker_key))
@@ -117,7 +117,7 @@ class KubernetesSpec(ClusterSpec):
         worker = [*module_command("python", "distributed.cli.dask_worker"), _address(name), *own]
         listen = ["--host", "0.0.0.0", "--port", str(PORT)]  # noqa: S104 - the pod's own network
         scheduler = [*module_command("python", "distributed.cli.dask_scheduler"), *listen]
-        scheduler += [*private_options(certificate, key), "--preload", "dstoch.engine.cluster"]  # for engine/tls.py
+        scheduler += [*private_options(certificate, key), "--preload", "dstoch.engine.cluster"]  # for its TLS guard
         service = {
             "type": "ClusterIP",
             "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
@@ -167,10 +167,6 @@ class KubernetesSpec(ClusterSpec):
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         """Connect to the scheduler from the driver's pod. The operator starts the workers, and replaces lost ones."""
-        from distributed import Security
-
-        from dstoch.engine.cluster import reach
-
         certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
         security = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
         advice = "`dstoch status` shows what keeps the pods from running."

@@ -7,15 +7,18 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from distributed import Client, LocalCluster, Security
+from distributed.utils import silence_logging_cmgr
+from pydantic import AfterValidator, Field
 
 from dstoch.clusters.cleanup import open_gateway
 from dstoch.clusters.monitor import ClusterMonitor, WaitReporter
 from dstoch.clusters.queues import import_jobqueue
 from dstoch.clusters.spec import ClusterSpec, Count, FilePath, Minutes, OneLine
 from dstoch.core.errors import ClusterError, DstochError, InputError, locate_errors
+from dstoch.engine.cluster import check_address, main_hidden, private_settings, reach
 from dstoch.engine.redaction import read_secret_variable, redact
 from dstoch.engine.run import Run
 from dstoch.engine.workers import WorkerPool
@@ -46,41 +49,30 @@ class TlsSpec(Spec):
     key: FilePath | None = None
     """The client's private key, unless it is in the `cert` file."""
 
+    def security(self) -> Security:
+        """Return these files as Dask's settings, or raise InputError if they cannot be used."""
+        key = self.key and str(self.key)
+        security = Security(tls_ca_file=str(self.ca_file), tls_client_cert=str(self.cert), tls_client_key=key)
+        try:
+            security.get_connection_args("client")
+        except OSError as error:
+            raise InputError(f"its files cannot be used: {error}.", "tls") from None
+        return security
+
 
 class RunningSchedulerSpec(ClusterSpec):
     """A Dask scheduler that is already running. It is left running."""
 
-    address: OneLine = Field(examples=['"tls://scheduler.example.org:8786"'])
+    address: Annotated[OneLine, AfterValidator(check_address)] = Field(examples=['"tls://scheduler.example.org:8786"'])
     """The scheduler's address, as tcp://HOST:PORT or tls://HOST:PORT."""
     tls: TlsSpec | None = None
     """The client's TLS files. By default they come from Dask's own settings."""
     patience: Minutes | None = None
     """The minutes to wait with no worker before the run fails. By default there is no limit."""
 
-    @field_validator("address")
-    @classmethod
-    def _check_address(cls, address: str) -> str:
-        from dstoch.engine.cluster import check_address
-
-        check_address(address)
-        return address
-
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
-        from distributed import Security
-
-        from dstoch.engine.cluster import reach
-
-        security = None
-        if self.tls:
-            key = self.tls.key and str(self.tls.key)
-            security = Security(
-                tls_ca_file=str(self.tls.ca_file), tls_client_cert=str(self.tls.cert), tls_client_key=key
-            )
-            try:
-                security.get_connection_args("client")
-            except OSError as error:
-                raise InputError(f"its files cannot be used: {error}.", "tls") from None
+        security = self.tls.security() if self.tls else None
         run.record_cluster(kind=self.kind)
         with reach(self.address, security) as client:
             advice = f"The scheduler at {self.address} has none. Start some with `dask worker`."
@@ -89,10 +81,16 @@ class RunningSchedulerSpec(ClusterSpec):
                 yield pool
 
 
+def _check_gateway_address(address: str) -> str:
+    if not address.startswith(("http://", "https://")):
+        raise InputError(f"must begin with https:// or http://, not {format_value(address)}.")
+    return address
+
+
 class GatewaySpec(ClusterSpec):
     """A cluster from Dask Gateway. The credentials, and any key that is left out, come from Dask's own settings."""
 
-    address: OneLine | None = None
+    address: Annotated[OneLine, AfterValidator(_check_gateway_address)] | None = None
     """The gateway's address, beginning with https:// or http://. On JupyterHub, leave it out."""
     proxy_address: OneLine | None = None
     """The address of the gateway's scheduler proxy, if it differs from `address`."""
@@ -105,17 +103,8 @@ class GatewaySpec(ClusterSpec):
     patience: Minutes = PATIENCE_MIN
     """The minutes to wait for the scheduler, or with no worker, before the run fails."""
 
-    @field_validator("address")
-    @classmethod
-    def _check_address(cls, address: str) -> str:
-        if not address.startswith(("http://", "https://")):
-            raise InputError(f"must begin with https:// or http://, not {format_value(address)}.")
-        return address
-
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
-        from distributed.utils import silence_logging_cmgr
-
         where = {"address": self.address, "proxy_address": self.proxy_address, "auth": self.auth}
         with ExitStack() as started:
             with _as_cluster_error("Dask Gateway started no cluster"):
@@ -168,11 +157,9 @@ class ClusterClassSpec(ClusterSpec):
     patience: Minutes = PATIENCE_MIN
     """The minutes to wait with no worker before the run fails."""
 
-    @model_validator(mode="after")
-    def _check_class(self) -> Self:
+    def check(self) -> None:
         with locate_errors("name"):
             self._class()
-        return self
 
     def _class(self) -> type:
         """Import the class, and check that it makes Dask clusters."""
@@ -190,8 +177,6 @@ class ClusterClassSpec(ClusterSpec):
 
     def _private_defaults(self) -> dict[str, object]:
         """Return the options that turn TLS on and the dashboard off, if the class is known to take them."""
-        from distributed import LocalCluster
-
         cls, dashboard = self._class(), {"dashboard_address": "127.0.0.1:0"}
         if hasattr(cls, "job_cls"):  # the other queues of dask-jobqueue
             return {"security": True, "scheduler_options": dashboard | {"dashboard": False}}
@@ -202,10 +187,6 @@ class ClusterClassSpec(ClusterSpec):
 
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
-        from distributed import Client
-
-        from dstoch.engine.cluster import main_hidden, private_settings
-
         run.record_cluster(kind=self.kind, made_by=self.name)
         run.say(f"Starting {self.name}.")
         with ExitStack() as started:

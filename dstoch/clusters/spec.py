@@ -1,4 +1,7 @@
-"""This module defines what every kind of cluster file provides, and the types of its keys."""
+"""This module defines what every kind of cluster file provides, and the types of its keys.
+
+Queues and allocations share `DriverSchedulerSpec`, which runs a Dask scheduler inside the driver.
+"""
 
 import os
 import re
@@ -10,9 +13,8 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
 from pathlib import Path
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -25,7 +27,7 @@ from dstoch.engine.run import Run
 from dstoch.engine.store import ClusterRecord
 from dstoch.engine.workers import WorkerPool
 from dstoch.inputs.spec import Spec, base_folder, format_value
-from dstoch.inputs.values import check_integer
+from dstoch.inputs.values import check_integer, integer_within, written_as
 
 MAX_JOBS = 10_000
 _DRIVER_STARTS_S = 120
@@ -55,9 +57,9 @@ def _resolve_path(path: Path) -> Path:
 
 
 OneLine = Annotated[str, AfterValidator(_check_one_line)]
-Memory = Annotated[int, BeforeValidator(_parse_memory)]
-Cores = Annotated[int, BeforeValidator(partial(check_integer, low=1, high=4096))]
-Replicas = Annotated[int, BeforeValidator(partial(check_integer, low=1, high=MAX_JOBS))]
+Memory = Annotated[int, BeforeValidator(_parse_memory), written_as("string")]
+Cores = Annotated[int, integer_within(1, 4096)]
+Replicas = Annotated[int, integer_within(1, MAX_JOBS)]
 Minutes = Annotated[float, Field(gt=0, le=10**6, strict=True)]
 FilePath = Annotated[Path, AfterValidator(_resolve_path)]
 
@@ -65,28 +67,24 @@ FilePath = Annotated[Path, AfterValidator(_resolve_path)]
 class CountRange(Spec):
     """The limits between which the number of jobs or workers follows the work that is left."""
 
-    min: Annotated[int, BeforeValidator(partial(check_integer, low=0, high=MAX_JOBS))] = 0
+    min: Annotated[int, integer_within(0, MAX_JOBS)] = 0
     """The fewest to keep, even when there is little work."""
     max: Replicas = Field(examples=["20"])
     """The most to ask for."""
 
-    @model_validator(mode="after")
-    def _check_order(self) -> Self:
+    def check(self) -> None:
         if self.min > self.max:
             raise InputError(f"min is {self.min}, which is more than max, {self.max}.")
-        return self
 
 
 def _as_count_range(count: object) -> object:
     """Read a plain number as a range whose limits are equal."""
-    return (
-        count
-        if isinstance(count, Mapping)
-        else dict.fromkeys(("min", "max"), check_integer(count, low=1, high=MAX_JOBS))
-    )
+    if isinstance(count, Mapping):
+        return count
+    return dict.fromkeys(("min", "max"), check_integer(count, low=1, high=MAX_JOBS))
 
 
-Count = Annotated[CountRange, BeforeValidator(_as_count_range)]
+Count = Annotated[CountRange, BeforeValidator(_as_count_range), written_as("integer", "object")]
 
 
 class DriverLaunch(NamedTuple):
@@ -128,11 +126,7 @@ class ClusterSpec(Spec):
         command, folder = [*module_command(sys.executable, "dstoch"), *arguments], self.shared_temp_directory / name
 
         def send() -> ClusterRecord:
-            with (make_private_folder(folder) / DRIVER_OUTPUT).open("ab") as output:
-                process = subprocess.Popen(  # noqa: S603 - no shell is involved
-                    command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
-                )
-            return {"job": str(process.pid)}
+            return {"job": str(start_detached(command, make_private_folder(folder) / DRIVER_OUTPUT).pid)}
 
         record: ClusterRecord = {"kind": self.kind, "driver": "process", "folder": str(folder)}
         record |= {"host": socket.gethostname(), "machine": machine_id(), "start_by": time.time() + _DRIVER_STARTS_S}
@@ -148,6 +142,14 @@ class ClusterSpec(Spec):
 def module_command(python: str, module: str) -> list[str]:
     """Return the command that runs a module with this Python."""
     return [python, "-P", "-m", module]  # without -P, a file in the working folder could shadow a library
+
+
+def start_detached(command: list[str], output: Path, env: Mapping[str, str] | None = None) -> subprocess.Popen[bytes]:
+    """Start a command in a session of its own, and append all that it prints to `output`."""
+    with output.open("ab") as file:
+        return subprocess.Popen(  # noqa: S603 - no shell is involved
+            command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=env, start_new_session=True
+        )
 
 
 def make_private_folder(folder: Path) -> Path:

@@ -182,9 +182,8 @@ class GammaDistribution(Distribution):
         fraction = x
         for k in range(20, 0, -1):
             fraction = x + 2 * k - 1 - self.shape - k * (k - self.shape) / fraction
-        return np.where(
-            x < 1e300, np.log(fraction / x) - GammaDistribution(self.shape, 1).log_density(x), t / self.scale
-        )
+        hazard = np.log(fraction / x) - GammaDistribution(self.shape, 1).log_density(x)
+        return np.where(x < 1e300, hazard, t / self.scale)
 
     def log_density(self, t: Floats) -> Floats:
         x = t / self.scale

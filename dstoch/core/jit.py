@@ -55,22 +55,32 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _load_or_compile(function: Callable[..., R], signature: Signature) -> Callable[..., R]:
-    """Return a kernel's machine code. Of the processes that miss it in the cache, one compiles and the rest wait."""
+    """Return a kernel's machine code, from the cache if it can have a place there."""
     if numba.config.DISABLE_JIT:
         return function
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     folder, key = cache_folder(), kernel_key(dispatcher, signature)
     if folder is None or key is None:
         dispatcher.compile(signature)
-    elif not _load(
-        dispatcher, signature, file := CacheFile(folder, f"{function.__module__}.{function.__name__}-{key}")
-    ):
-        with file.lock():
-            if not _load(dispatcher, signature, file):
-                dispatcher.compile(signature)
-                _save(dispatcher.overloads[signature], file)
+    else:
+        _load_or_save(dispatcher, signature, CacheFile(folder, f"{function.__module__}.{function.__name__}-{key}"))
     dispatcher.disable_compile()
     return cast(Callable[..., R], dispatcher)
+
+
+def _load_or_save(dispatcher: Dispatcher, signature: Signature, file: CacheFile) -> None:
+    """Load a kernel, or else compile and save it. Of the processes that miss it, one compiles and the rest wait."""
+    if _load(dispatcher, signature, file):
+        return
+    with file.lock():
+        if _load(dispatcher, signature, file):
+            return
+        dispatcher.compile(signature)
+        result = dispatcher.overloads[signature]
+        # numba refers to a large global array by its address, which holds in this process only.
+        if not result.library.has_dynamic_globals:
+            with global_compiler_lock:
+                file.write(serialize.dumps(result._reduce()))
 
 
 def _load(dispatcher: Dispatcher, signature: Signature, file: CacheFile) -> bool:
@@ -89,10 +99,3 @@ def _load(dispatcher: Dispatcher, signature: Signature, file: CacheFile) -> bool
             return False
         dispatcher.add_overload(result)
     return True
-
-
-def _save(result: CompileResult, file: CacheFile) -> None:
-    # numba refers to a large global array by its address, which holds in this process only.
-    if not result.library.has_dynamic_globals:
-        with global_compiler_lock:
-            file.write(serialize.dumps(result._reduce()))

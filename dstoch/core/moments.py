@@ -41,10 +41,8 @@ def _merge(left: BlockSummary, right: BlockSummary) -> BlockSummary:
         merged["m2"] += part["m2"] + n * d * d
         merged["m3"] += part["m3"] + d * (3 * part["m2"] + n * d * d)
         merged["m4"] += part["m4"] + d * (4 * part["m3"] + d * (6 * part["m2"] + n * d * d))
-    return merged | {
-        "least": np.minimum(left["least"], right["least"]),
-        "most": np.maximum(left["most"], right["most"]),
-    }
+    least, most = np.minimum(left["least"], right["least"]), np.maximum(left["most"], right["most"])
+    return merged | {"least": least, "most": most}
 
 
 def _finish(summary: BlockSummary) -> Moments:

@@ -1,7 +1,7 @@
 """This module is the contract between a step and the engine.
 
 A step describes its work as `Blocks` or as a `TaskBatch`, and hands it to a `Work`. `WorkInMemory` is the
-implementation that needs neither cluster nor store.
+implementation that needs neither cluster nor store, and `TrialWork` estimates time and storage from a short trial.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -1,17 +1,18 @@
 """This module gives a run its Dask client, which is all that differs between a laptop and a cluster.
 
-Importing it also installs the TLS guard of `dstoch.engine.tls`, so schedulers name it in `--preload`.
+Importing it also installs a guard against broken TLS connections, so schedulers name it in `--preload`.
 """
 
 import gc
 import logging
 import signal
+import ssl
 import sys
 import tempfile
 import threading
 import types
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -20,11 +21,9 @@ from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
 from distributed.comm.addressing import get_address_host_port
 from distributed.utils import silence_logging_cmgr
+from tornado.iostream import SSLIOStream
 
 from dstoch.core.errors import ClusterError, InputError
-from dstoch.engine.tls import isolate_broken_connections
-
-isolate_broken_connections()
 
 LOOPBACK = "127.0.0.1"
 MAX_WORKERS = 4096
@@ -33,6 +32,23 @@ CONNECT_S = 10
 # Kernels release the GIL, so threads suffice and start at once. More than this many would contend for the GIL.
 MAX_THREADS_IN_PROCESS = 8
 THREADS_PER_CHILD = 4
+
+_close_socket = SSLIOStream.close_fd
+_spare_context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+def _close_and_clear_errors(stream: SSLIOStream) -> None:
+    """Close a TLS stream, as Tornado does on any error, and clear OpenSSL's queue of errors.
+
+    Newer Pythons leave a broken pipe in that queue, where every later read of the thread finds it (CPython bug 148594).
+    Dask has all its connections in one thread, so a worker that left would take the scheduler with it.
+    """
+    with suppress(ssl.SSLError):
+        _spare_context.set_ciphers("no such cipher")  # Python cannot empty the queue directly, but this failure does
+    _close_socket(stream)
+
+
+SSLIOStream.close_fd = _close_and_clear_errors  # type: ignore[method-assign, assignment]
 
 
 def private_settings() -> AbstractContextManager[object]:
@@ -70,21 +86,21 @@ def connect(
             raise InputError("client must be a distributed.Client that is running and not asynchronous.")
         return nullcontext(client)
     if scheduler is not None:
-        check_address(scheduler)
-        return reach(scheduler)
+        return reach(check_address(scheduler))
     if workers is not None and (type(workers) is not int or not 1 <= workers <= MAX_WORKERS):
         raise InputError(f"workers is the number of cores to use, from 1 to {MAX_WORKERS}, not {workers!r}.")
     return local_cluster(workers or CPU_COUNT, processes=processes)
 
 
-def check_address(address: str) -> None:
-    """Raise InputError unless the address has a host and a valid port."""
+def check_address(address: str) -> str:
+    """Return a scheduler's address, or raise InputError unless it has a host and a valid port."""
     try:
         host, port = get_address_host_port(address)
     except (ValueError, NotImplementedError):
         host, port = "", 0
     if not host or not 0 < port < 2**16:
         raise InputError(f'"{address}" is not the address of a scheduler. Write tcp://HOST:PORT or tls://HOST:PORT.')
+    return address
 
 
 @contextmanager

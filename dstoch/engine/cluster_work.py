@@ -1,4 +1,7 @@
-"""This module implements `Work` on a Dask cluster, with every finished block and batch kept in a store."""
+"""This module implements `Work` on a Dask cluster, with every finished block and batch kept in a store.
+
+`StoredBlocks` is the half that runs on workers, and `WorkOnCluster` the half that runs in the driver.
+"""
 
 import functools
 import operator
@@ -19,11 +22,11 @@ from dstoch.core.statistic import BlockSummary, Statistic
 from dstoch.core.wording import format_count
 from dstoch.engine.blocks import Arrays, Blocks, R, T, TaskBatch, Work
 from dstoch.engine.encoding import pack, unpack
-from dstoch.engine.fanout import BlockFunction, Merge, ProgressUpdate, fan_out
+from dstoch.engine.fanout import BlockFunction, BlockResult, Merge, ProgressUpdate, fan_out
 from dstoch.engine.files import digest
 from dstoch.engine.progress import ProgressMeter, StepProgress
 from dstoch.engine.run import Run
-from dstoch.engine.stored_blocks import BlockResult, StoredBlocks
+from dstoch.engine.stored_blocks import StoredBlocks
 from dstoch.engine.stored_step import Completion, StoredStep, parts_epoch
 from dstoch.engine.task_sizing import Throughput
 from dstoch.engine.workers import WorkerPool

@@ -2,31 +2,39 @@
 
 import asyncio
 import math
+import pickle
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, wait
+from concurrent import futures
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import cloudpickle
 from distributed import Client, Future, KilledWorker, Status, get_worker, secede
 
 from dstoch.core.errors import ClusterError, DstochError
 from dstoch.core.statistic import BlockSummary, MergeTree
-from dstoch.engine.pickling import pickle_without_secrets
+from dstoch.engine import cluster  # noqa: F401 - so that every worker gets its TLS guard with its first task
 from dstoch.engine.release import release
-from dstoch.engine.stored_blocks import BlockResult
 from dstoch.engine.task_sizing import TASKS_PER_CORE, TaskSizer, Throughput
-from dstoch.engine.tls import isolate_broken_connections
-
-isolate_broken_connections()  # here, because every worker imports this with its first task
 
 _RETRY_PAUSE_S = 2.0  # the pause after a lost task, in which the scheduler learns of all the dead workers
 _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
 _SUBMITS_PER_TURN = 16  # so that on a large cluster the first timings can size the remaining tasks
+
+
+class BlockResult(NamedTuple):
+    """One block's summary, and whether it came from the store."""
+
+    summary: BlockSummary
+    reused: bool = False
+    pending_write: futures.Future[None] | None = None  # the block's write, if it has not finished
+
 
 BlockFunction = Callable[[range], Iterable[BlockResult]]  # yields one result a block, and may be stopped early
 Merge = Callable[[BlockSummary, BlockSummary], BlockSummary]
@@ -171,6 +179,17 @@ def fan_out(
     return tree.total()
 
 
+def pickle_without_secrets(value: object) -> bytes:
+    """Pickle validated steps, or work made of them, for another process.
+
+    Like Dask, this refers to functions by name where the receiver can import them, and otherwise sends their code.
+    """
+    with suppress(pickle.PicklingError, AttributeError, TypeError):
+        if b"__main__" not in (by_name := pickle.dumps(value, pickle.HIGHEST_PROTOCOL)):
+            return by_name
+    return bytes(cloudpickle.dumps(value))
+
+
 def _submit(client: Client, task: bytes, blocks: range, longest_s: float) -> "Future[_Reply]":
     """Submit one task, wrapped in the check of the worker's release."""
     names = {"check": _RELEASE_CHECK, "expected": release(), "task": task, "blocks": blocks, "longest_s": longest_s}
@@ -200,7 +219,7 @@ def _collect(future: "Future[_Reply]", idle: Callable[[], None]) -> _Outcome | N
     """Return a finished task's outcome, or None if it was lost with its workers. Call `idle` while waiting."""
     # If the worker has died since, Dask waits for another to do the task again, and there may never be one.
     fetched = asyncio.run_coroutine_threadsafe(_fetch(future), future.client.loop.asyncio_loop)
-    while not wait([fetched], _POLL_S).done:
+    while not futures.wait([fetched], _POLL_S).done:
         idle()
     try:
         outcome = fetched.result()
@@ -208,7 +227,7 @@ def _collect(future: "Future[_Reply]", idle: Callable[[], None]) -> _Outcome | N
         return None
     except ModuleNotFoundError as error:
         raise ClusterError(f"A worker cannot run the work: {error}. Install that module on the cluster.") from error
-    except (CancelledError, OSError) as error:
+    except (futures.CancelledError, OSError) as error:
         raise _lost_scheduler() from error
     if isinstance(outcome, str):
         raise ClusterError(f"{outcome} Install the same dstoch on both, and start the workers again.")

@@ -1,4 +1,4 @@
-"""This module keeps a run's record and log in its store, watches for a request to cancel, and reads its status."""
+"""This module holds a run in progress: its record and log in the store, any request to cancel it, and its workers."""
 
 import os
 import platform

@@ -5,9 +5,7 @@ import math
 import socket
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from dstoch.core.errors import ClusterError
 from dstoch.core.statistic import BlockSummary, Statistic
 from dstoch.engine.blocks import Arrays, Blocks
 from dstoch.engine.encoding import chunk_name, decode_chunk, encode_chunk
+from dstoch.engine.fanout import BlockResult
 from dstoch.engine.files import METADATA_DIR, Files, digest
 from dstoch.engine.store import TOKEN
 from dstoch.engine.stored_step import StoredStep
@@ -24,17 +23,9 @@ _TRUST_TOKEN_S = 0.5  # between checks of the token in object storage, where eac
 _Loaded = tuple[BlockSummary, dict[str, bytes]]  # a stored block's summary and chunks
 
 
-class BlockResult(NamedTuple):
-    """One block's summary, and whether it came from the store."""
-
-    summary: BlockSummary
-    reused: bool = False
-    pending_write: Future[None] | None = None  # the block's write, if it has not finished
-
-
 @dataclass(frozen=True)
 class StoredBlocks:
-    """A step's blocks, backed by the store.
+    """A step's blocks, backed by the store. A worker reuses a block that is intact there, and else computes it.
 
     `epoch` identifies the step's settings, and `token` the run. No block from `stored_limit` on is in the store, so
     those are not looked for.

@@ -43,7 +43,10 @@ class Throughput:
 
 
 class TaskSizer:
-    """This hands out the blocks as ranges, one for each task. It is true while some are still to be handed out."""
+    """This hands out the blocks as ranges, one for each task. It is true while some are still to be handed out.
+
+    A task is sized by how long the last one took. Timing never changes a result.
+    """
 
     def __init__(self, blocks: int, throughput: Throughput) -> None:
         self._waiting = [range(blocks)]

@@ -17,8 +17,8 @@ from dstoch.clusters.cleanup import clean_up_run
 from dstoch.clusters.control import ACTIVE_STATES, cancel, claim_store, latest_run, read_log, refuse_if_active
 from dstoch.clusters.spec import ClusterSpec, DriverLaunch
 from dstoch.core.errors import ClusterError, DstochError, StoreError
+from dstoch.engine.fanout import pickle_without_secrets
 from dstoch.engine.files import METADATA_DIR
-from dstoch.engine.pickling import pickle_without_secrets
 from dstoch.engine.progress import Progress
 from dstoch.engine.redaction import redact
 from dstoch.engine.release import release

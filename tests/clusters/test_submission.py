@@ -9,7 +9,7 @@ import pytest
 
 import dstoch
 from dstoch.clusters.batch import SlurmSpec
-from dstoch.engine.pickling import pickle_without_secrets
+from dstoch.engine.fanout import pickle_without_secrets
 from dstoch.engine.workers import WorkerPool
 from dstoch.pipeline import submission
 from dstoch.pipeline.load import load

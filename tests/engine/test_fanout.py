@@ -12,8 +12,7 @@ from distributed import Client, LocalCluster, Status
 from dstoch import ClusterError
 from dstoch.engine import fanout, task_sizing
 from dstoch.engine.cluster import local_cluster
-from dstoch.engine.fanout import fan_out
-from dstoch.engine.stored_blocks import BlockResult
+from dstoch.engine.fanout import BlockResult, fan_out
 from tests.helpers import wait_until
 
 

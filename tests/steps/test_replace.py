@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import dstoch
-from dstoch.engine.pickling import pickle_without_secrets
+from dstoch.engine.fanout import pickle_without_secrets
 from dstoch.inputs.spec import key_path
 from dstoch.pipeline.load import load
 from tests.helpers import ROOT
