@@ -15,8 +15,7 @@ from distributed import Scheduler, Security, Worker
 from benchmarks.commands import DEMO
 from benchmarks.timing import report
 from dstoch.engine.cluster import LOOPBACK, private_settings, reach
-from dstoch.engine.fanout import BlockResult, fan_out
-from dstoch.engine.task_sizing import TASK_S, TASKS_PER_CORE, TaskSizer, Throughput
+from dstoch.engine.fanout import TASK_S, TASKS_PER_CORE, BlockResult, TaskSizer, Throughput, fan_out
 from dstoch.pipeline.load import load
 
 THREADS, TASKS, BLOCK_S = 8, 2000, 0.05

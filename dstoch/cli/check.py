@@ -18,7 +18,7 @@ def check(pipeline: Path, overrides: dict[str, object]) -> None:
 
     The estimates come from a short trial on this machine. No store is written.
     """
-    from dstoch.engine.estimate import TrialWork
+    from dstoch.engine.blocks import TrialWork
     from dstoch.pipeline.load import load
 
     rows, seconds, stored = [], 0.0, 0.0

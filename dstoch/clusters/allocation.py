@@ -12,14 +12,12 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
 from dstoch.clusters.monitor import WorkerJobs, poll_in_thread
 from dstoch.clusters.queues import JobStatus
-from dstoch.clusters.spec import Cores, CountRange, OneLine, start_detached
+from dstoch.clusters.spec import NO_HTTP_ROUTES, Cores, CountRange, DriverSchedulerSpec, OneLine, start_detached
 from dstoch.core.errors import ClusterError, InputError, StoreError
-from dstoch.engine.run import Run
+from dstoch.engine.run import Run, WorkerPool
 from dstoch.engine.store import Location, Store
-from dstoch.engine.workers import WorkerPool
 from dstoch.inputs.values import written_as
 
 # Each launcher's environment variables for a process's rank, the number of ranks, and the id of the launch.

@@ -20,16 +20,24 @@ from typing import Annotated, ClassVar
 import dask
 from pydantic import BeforeValidator, Field
 
-from dstoch.clusters.cleanup import DRIVER_OUTPUT, cancel_jobs
-from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, DriverSchedulerSpec
+from dstoch.clusters.control import DRIVER_OUTPUT, cancel_jobs
 from dstoch.clusters.monitor import WorkerJobs, poll_in_thread
 from dstoch.clusters.queues import QUEUES, JobStatus, Queue, import_jobqueue, workers_name
-from dstoch.clusters.spec import Cores, Count, DriverLaunch, Memory, OneLine, make_private_folder, module_command
+from dstoch.clusters.spec import (
+    NO_HTTP_ROUTES,
+    Cores,
+    Count,
+    DriverLaunch,
+    DriverSchedulerSpec,
+    Memory,
+    OneLine,
+    make_private_folder,
+    module_command,
+)
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.core.wording import format_duration
-from dstoch.engine.run import Run
+from dstoch.engine.run import Run, WorkerPool
 from dstoch.engine.store import ClusterRecord
-from dstoch.engine.workers import WorkerPool
 from dstoch.inputs.spec import Spec, format_value
 from dstoch.inputs.values import written_as
 

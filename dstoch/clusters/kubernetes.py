@@ -13,18 +13,28 @@ from typing import Annotated
 from distributed import Security
 from pydantic import AfterValidator, Field
 
-from dstoch.clusters.cleanup import KEY_FILES
-from dstoch.clusters.driver_scheduler import NO_HTTP_ROUTES, private_options, worker_options
+from dstoch.clusters.control import KEY_FILES
 from dstoch.clusters.managed import PATIENCE_MIN
 from dstoch.clusters.monitor import ClusterMonitor
 from dstoch.clusters.queues import Kubectl
-from dstoch.clusters.spec import ClusterSpec, Cores, DriverLaunch, Memory, Minutes, OneLine, Replicas, module_command
+from dstoch.clusters.spec import (
+    NO_HTTP_ROUTES,
+    ClusterSpec,
+    Cores,
+    DriverLaunch,
+    Memory,
+    Minutes,
+    OneLine,
+    Replicas,
+    module_command,
+    private_options,
+    worker_options,
+)
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.engine.cluster import reach
 from dstoch.engine.files import Files
-from dstoch.engine.run import Run
+from dstoch.engine.run import Run, WorkerPool
 from dstoch.engine.store import ClusterRecord
-from dstoch.engine.workers import WorkerPool
 from dstoch.inputs.spec import Spec, format_value
 
 PORT = 8786

@@ -13,15 +13,14 @@ from distributed import Client, LocalCluster, Security
 from distributed.utils import silence_logging_cmgr
 from pydantic import AfterValidator, Field
 
-from dstoch.clusters.cleanup import open_gateway
+from dstoch.clusters.control import open_gateway
 from dstoch.clusters.monitor import ClusterMonitor, WaitReporter
 from dstoch.clusters.queues import import_jobqueue
 from dstoch.clusters.spec import ClusterSpec, Count, FilePath, Minutes, OneLine
 from dstoch.core.errors import ClusterError, DstochError, InputError, locate_errors
 from dstoch.engine.cluster import check_address, main_hidden, private_settings, reach
 from dstoch.engine.redaction import read_secret_variable, redact
-from dstoch.engine.run import Run
-from dstoch.engine.workers import WorkerPool
+from dstoch.engine.run import Run, WorkerPool
 from dstoch.inputs.spec import Spec, format_value
 
 PATIENCE_MIN = 30.0

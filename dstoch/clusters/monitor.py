@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from dstoch.clusters.cleanup import explain_missing_output
+from dstoch.clusters.control import explain_missing_output
 from dstoch.clusters.queues import JobStatus, quote_file_end
 from dstoch.clusters.spec import CountRange
 from dstoch.core.errors import ClusterError
 from dstoch.core.wording import format_count, format_duration
-from dstoch.engine.run import Run
-from dstoch.engine.workers import WorkerPool
+from dstoch.engine.run import Run, WorkerPool
 
 POLL_S = 0.25
 SHRINK_AFTER_S = 60.0

@@ -13,10 +13,9 @@ from dstoch.engine.cluster_work import RunContext, WorkOnCluster
 from dstoch.engine.progress import Progress
 from dstoch.engine.reading import open_step
 from dstoch.engine.release import versions
-from dstoch.engine.run import new_run_name, new_run_record, record_run
+from dstoch.engine.run import Cluster, new_run_name, new_run_record, open_workers, record_run
 from dstoch.engine.store import Location, Store
 from dstoch.engine.stored_step import StepRecord, StoredStep
-from dstoch.engine.workers import Cluster, open_workers
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.plan import Action, choose_action
 from dstoch.steps.contract import Job

@@ -13,11 +13,18 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from dstoch.clusters.cleanup import clean_up_run
-from dstoch.clusters.control import ACTIVE_STATES, cancel, claim_store, latest_run, read_log, refuse_if_active
+from dstoch.clusters.control import (
+    ACTIVE_STATES,
+    cancel,
+    claim_store,
+    clean_up_run,
+    latest_run,
+    read_log,
+    refuse_if_active,
+)
 from dstoch.clusters.spec import ClusterSpec, DriverLaunch
 from dstoch.core.errors import ClusterError, DstochError, StoreError
-from dstoch.engine.fanout import pickle_without_secrets
+from dstoch.engine.fanout import pickle_for_sending
 from dstoch.engine.files import METADATA_DIR
 from dstoch.engine.progress import Progress
 from dstoch.engine.redaction import redact
@@ -40,7 +47,7 @@ class _Capture(NamedTuple):
 
 def _prepare(capture: _Capture, store: Store) -> tuple[str, bytes, DriverLaunch]:
     capture.cluster.check_store(store.folder)
-    name, content = new_run_name(), pickle_without_secrets(capture)
+    name, content = new_run_name(), pickle_for_sending(capture)
     arguments = ["drive", os.fspath(store.folder.root), name, hashlib.sha256(content).hexdigest()]
     return name, content, capture.cluster.launch(name, arguments, processes=capture.pipeline.holds_the_gil())
 

@@ -20,8 +20,7 @@ if TYPE_CHECKING:  # `dstoch fit` reads a spec, and should not wait for xarray
     import xarray as xr
 
     from dstoch.core.arrays import Floats
-    from dstoch.engine.blocks import Blocks, Work
-    from dstoch.engine.estimate import TrialWork
+    from dstoch.engine.blocks import Blocks, TrialWork, Work
     from dstoch.steps.result import Array, Result, Variables
 
 S = TypeVar("S", bound="StepSpec")

@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 import dstoch
-from dstoch.clusters.cleanup import open_gateway
+from dstoch.clusters.control import open_gateway
 from tests.clusters.helpers import (
     EXAMPLES,
     STUDY,

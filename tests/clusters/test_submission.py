@@ -9,8 +9,8 @@ import pytest
 
 import dstoch
 from dstoch.clusters.batch import SlurmSpec
-from dstoch.engine.fanout import pickle_without_secrets
-from dstoch.engine.workers import WorkerPool
+from dstoch.engine.fanout import pickle_for_sending
+from dstoch.engine.run import WorkerPool
 from dstoch.pipeline import submission
 from dstoch.pipeline.load import load
 from tests.clusters.helpers import BATCH, cluster_file, invoke, results, stand_in, status
@@ -129,7 +129,7 @@ def test_every_example_is_whole_without_its_files(tmp_path):
     folder = shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
     pipelines = [load(file) for file in folder.glob("*.toml")]
     expected = [{name: step.settings() for name, step in pipeline.steps.items()} for pipeline in pipelines]
-    captures = list(map(pickle_without_secrets, pipelines))
+    captures = list(map(pickle_for_sending, pipelines))
     shutil.rmtree(folder)
     restored = map(pickle.loads, captures)
     assert [{name: step.settings() for name, step in pipeline.steps.items()} for pipeline in restored] == expected

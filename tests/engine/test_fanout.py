@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster, Status
 
 from dstoch import ClusterError
-from dstoch.engine import fanout, task_sizing
+from dstoch.engine import fanout
 from dstoch.engine.cluster import local_cluster
 from dstoch.engine.fanout import BlockResult, fan_out
 from tests.helpers import wait_until
@@ -26,7 +26,7 @@ def test_many_blocks_need_few_tasks_and_a_bounded_window(client):
     total = fan_out(client, 200_000, partial(map, BlockResult), operator.add, report)
     assert total == sum(range(200_000))
     assert seen == Counter(range(200_000))
-    assert max(in_flight) <= 2 * 2 * task_sizing.TASKS_PER_CORE  # releasing a future takes a moment
+    assert max(in_flight) <= 2 * 2 * fanout.TASKS_PER_CORE  # releasing a future takes a moment
     wait_until(lambda: not client.cluster.scheduler.tasks)
 
 
@@ -35,7 +35,7 @@ def test_a_task_that_runs_long_hands_back_its_blocks(client, monkeypatch):
         time.sleep(0.01 if block > 300 else 0)  # sudden, as when a resumed run reaches its missing blocks
         return BlockResult([block])
 
-    monkeypatch.setattr(task_sizing.Throughput, "longest_task_s", 0.03)
+    monkeypatch.setattr(fanout.Throughput, "longest_task_s", 0.03)
     slow = []
     blocks = fan_out(
         client, 400, partial(map, visit), operator.add, lambda headway: slow.append(sum(b > 300 for b in headway.fresh))
@@ -114,7 +114,7 @@ def test_the_work_outlives_a_job_of_many_workers(doomed, tmp_path):
 
 def test_a_block_that_never_outlives_its_workers_ends_the_work(doomed):
     work, start = doomed
-    for _ in range(task_sizing.MAX_LOSSES):
+    for _ in range(fanout.MAX_LOSSES):
         start(4, and_kill=True)
     with pytest.raises(ClusterError, match="Workers died again and again"):
         work.result(90)

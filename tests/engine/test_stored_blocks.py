@@ -7,12 +7,12 @@ import xarray as xr
 
 from dstoch import ClusterError
 from dstoch.engine.blocks import NO_STATISTIC, Blocks, KeptVariable
+from dstoch.engine.cluster_work import StoredBlocks
 from dstoch.engine.encoding import decode_chunk, encode_chunk
 from dstoch.engine.files import Folder
 from dstoch.engine.progress import Progress
 from dstoch.engine.run import new_run_record, record_run
 from dstoch.engine.store import TOKEN, Store
-from dstoch.engine.stored_blocks import StoredBlocks
 from dstoch.engine.stored_step import StoredStep
 from tests.helpers import plain_xarray, result_files
 

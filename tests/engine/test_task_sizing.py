@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dstoch.core.statistic import MergeTree
-from dstoch.engine.task_sizing import DISPATCH_S, TaskSizer, Throughput
+from dstoch.engine.fanout import DISPATCH_S, TaskSizer, Throughput
 
 
 def all_tasks(blocks, cores, seconds_per_block):

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import dstoch
-from dstoch.engine.fanout import pickle_without_secrets
+from dstoch.engine.fanout import pickle_for_sending
 from dstoch.inputs.spec import key_path
 from dstoch.pipeline.load import load
 from tests.helpers import ROOT
@@ -29,7 +29,7 @@ def load_and_lose_the_files(tmp_path):
         folder = shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
         pipeline = load(folder / f"{example}.toml")
         shutil.rmtree(folder)
-        return pickle.loads(pickle_without_secrets(pipeline))  # as a queued driver gets it
+        return pickle.loads(pickle_for_sending(pipeline))  # as a queued driver gets it
 
     return loaded
 

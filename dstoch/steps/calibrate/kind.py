@@ -7,8 +7,7 @@ from typing import Literal
 import xarray as xr
 
 from dstoch.core.wording import NO_UNIT
-from dstoch.engine.blocks import Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TrialWork, Work
 from dstoch.fitting.fit import Fit
 from dstoch.inputs.spec import without
 from dstoch.methods.inference.bandwidth import BandwidthRule

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
-from dstoch.engine.blocks import Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TrialWork, Work
 from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.methods.inference.calibration.queries import Evaluation, Query
 from dstoch.methods.inference.calibration.search import (

@@ -16,8 +16,7 @@ from numpy.typing import ArrayLike
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.moments import MOMENTS
-from dstoch.engine.blocks import TaskBatch, Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.steps.common.gamma_process import task_map
 from dstoch.steps.contract import Job
 from dstoch.steps.gamma_cdf.spec import GammaCdfSpec

@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
-from dstoch.engine.blocks import TaskBatch, Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.methods.gamma.inspections import Inspections
 from dstoch.steps.common.gamma_process import task_map
 from dstoch.steps.contract import Job

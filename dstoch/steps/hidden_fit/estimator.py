@@ -13,8 +13,7 @@ import numpy as np
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import BlockSummary
-from dstoch.engine.blocks import TaskBatch, Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.fitting.profile import likelihood_drop
 from dstoch.methods.hidden import polynomial
 from dstoch.methods.hidden.causes import reconstruct_causes

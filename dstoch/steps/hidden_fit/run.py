@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import BlockSummary
-from dstoch.engine.blocks import Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TrialWork, Work
 from dstoch.methods.hidden.polynomial import CURVE_POINTS
 from dstoch.methods.hidden.problem import HiddenProblem
 from dstoch.methods.hidden.region import FeasibleRegion

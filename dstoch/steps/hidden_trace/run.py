@@ -11,8 +11,7 @@ from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import BlockSummary
 from dstoch.core.wording import format_count
-from dstoch.engine.blocks import TaskBatch, Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.methods.hidden.net import Net
 from dstoch.methods.hidden.region import FeasibleRegion
 from dstoch.steps.contract import Job

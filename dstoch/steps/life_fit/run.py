@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from dstoch.core.arrays import Floats
-from dstoch.engine.blocks import TaskBatch, Work
-from dstoch.engine.estimate import CostEstimate, TrialWork
+from dstoch.engine.blocks import CostEstimate, TaskBatch, TrialWork, Work
 from dstoch.steps.contract import Job
 from dstoch.steps.life_fit.spec import LifeFitSpec
 from dstoch.steps.life_fit.variables import VARIABLES, fit_lives

@@ -13,8 +13,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from dstoch.core.errors import InputError
-from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, KeptVariable, Work
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import NO_STATISTIC, Arrays, Blocks, KeptVariable, TrialWork, Work
 from dstoch.inputs.spec import KeyPath, key_path, without
 from dstoch.steps.contract import Extends, Job, Settings
 from dstoch.steps.meta.axes import Axis, at_point, point_names

@@ -16,8 +16,7 @@ from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.seeds import derive_seed
 from dstoch.core.statistic import BlockSummary
 from dstoch.core.wording import format_estimate
-from dstoch.engine.blocks import TaskBatch, Work, WorkInMemory
-from dstoch.engine.estimate import TrialWork
+from dstoch.engine.blocks import TaskBatch, TrialWork, Work, WorkInMemory
 from dstoch.fitting.fit import Draws, Fit
 from dstoch.inputs.spec import KeyPath, Spec
 from dstoch.inputs.values import SeveralReplications, integer_within
