@@ -17,12 +17,15 @@ from dstoch.engine.bucket import machine_id
 from dstoch.engine.run import CANCEL, Cancelled, log_key, read_status, utc_timestamp
 from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
 
+if TYPE_CHECKING:
+    import psutil
+
+ACTIVE_STATES = ("queued", "running")
+_HANDOVER_S = 180.0  # `submit` holds the lock until the queue has answered
+_FORCE_AFTER_S, _CANCEL_S = 45.0, 150.0
 DRIVER_OUTPUT = "driver.out"
 KEY_FILES = ("tls.crt", "tls.key")
 _JOBS_END_S = 90.0
-
-if TYPE_CHECKING:
-    import psutil
 
 
 class DriverStatus(NamedTuple):
@@ -133,11 +136,6 @@ def _stop_gateway_cluster(cluster: ClusterRecord) -> None:
             gateway.stop_cluster(cluster["gateway_cluster"])
     except Exception as error:  # aiohttp's and the gateway's own
         raise ClusterError(f"Dask Gateway did not stop {cluster['gateway_cluster']}: {error}") from None
-
-
-ACTIVE_STATES = ("queued", "running")
-_HANDOVER_S = 180.0  # `submit` holds the lock until the queue has answered
-_FORCE_AFTER_S, _CANCEL_S = 45.0, 150.0
 
 
 def latest_run(store: Store) -> RunRecord:

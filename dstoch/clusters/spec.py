@@ -34,6 +34,8 @@ from dstoch.inputs.spec import Spec, base_folder, format_value
 from dstoch.inputs.values import check_integer, integer_within, written_as
 
 MAX_JOBS = 10_000
+MAX_THREADS = 8  # in one process; more would contend for the GIL
+NO_HTTP_ROUTES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 _DRIVER_STARTS_S = 120
 
 
@@ -181,10 +183,6 @@ def _refuse_secrets(key: str, value: object) -> None:
                 "looks like a secret, which would reach the store and the job scripts. Keep it in the environment, "
                 "or in a file that only you can read."
             )
-
-
-MAX_THREADS = 8  # in one process; more would contend for the GIL
-NO_HTTP_ROUTES = {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]", "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 
 
 def worker_options(cores: int, *, processes: bool, certificate: str, key: str) -> list[str]:

@@ -65,14 +65,15 @@ def _tabulate_one(distribution: Distribution, unit: float, limit: float, first: 
     edges = ((_FIRST_ROW + np.arange((_OCTAVES << _ROW_BITS) + 1, dtype=np.uint64)) << (52 - _ROW_BITS)).view(float)
     start, width = edges[:-1], np.diff(edges)
     levels, length = [], 0
+    undefined = 0.0  # the probability of the finished rows with a NaN quantile, which is read as beyond the limit
     while len(start):  # it ends only when every row is accurate, or with the error below
         length += len(start)
+        hazards = start[:, None] + width[:, None] * np.concatenate([_NODES, _BETWEEN])
         with np.errstate(all="ignore"):
-            times = (
-                distribution.time_at_hazard(start[:, None] + width[:, None] * np.concatenate([_NODES, _BETWEEN])) / unit
-            )
+            times = distribution.time_at_hazard(hazards) / unit
+        has_nan = np.isnan(times).any(axis=1)
         probability = np.exp(-start) * -np.expm1(-width)
-        if length > MAX_ROWS or np.isnan(times[probability > PROBABILITY_ERROR]).any():
+        if length > MAX_ROWS or undefined + probability[has_nan].sum() > PROBABILITY_ERROR:
             raise InputError("this distribution's quantiles are too irregular to draw from. Use a smoother one.")
         times = np.fmin(times, 1e3 * limit)
         rise = times - times[:, :1]
@@ -84,6 +85,7 @@ def _tabulate_one(distribution: Distribution, unit: float, limit: float, first: 
         rows[beyond, 1:] = 0
         halve = ~beyond & (error > 0.5) & (error * probability > PROBABILITY_ERROR / 2 * rise[:, 5])
         rows[halve, _HALVES] = first + length + 2 * np.arange(halve.sum())
+        undefined += probability[has_nan & ~halve].sum()
         levels.append(rows)
         width = np.repeat(width[halve] / 2, 2)
         start = np.repeat(start[halve], 2) + width * (np.arange(len(width)) % 2)

@@ -23,6 +23,8 @@ T = TypeVar("T")
 Arrays = Mapping[str, NDArray[Any]]
 
 NO_STATISTIC = combine_statistics({})
+_TRIAL_S = 0.1
+_PARTS_TRIED = 4
 
 
 @dataclass(frozen=True)
@@ -151,10 +153,6 @@ def _reduce_in_memory(blocks: Blocks[object], arrays_of: Callable[[range], Array
     for block in range(len(blocks)):
         tree.add(block, statistic.summarise(arrays_of(blocks.items(block))))
     return statistic.finish(tree.total())
-
-
-_TRIAL_S = 0.1
-_PARTS_TRIED = 4
 
 
 @dataclass

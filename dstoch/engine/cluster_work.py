@@ -30,6 +30,11 @@ from dstoch.engine.run import Run, WorkerPool
 from dstoch.engine.store import TOKEN
 from dstoch.engine.stored_step import Completion, StoredStep, parts_epoch
 
+WORK_PER_CORE_S = 60.0  # ask for one core for each this many seconds of work
+_SAVE_PROGRESS_S, _SAVE_PROGRESS_REMOTE_S = 0.5, 2.0
+_MAX_WRITES_BEHIND = 16
+_PARTS_AT_ONCE = 8
+_BATCH = "_wave"  # stands for the dimension in the file names of batches' completion records
 _TRUST_TOKEN_S = 0.5  # between checks of the token in object storage, where each is a request
 
 _Loaded = tuple[BlockSummary, dict[str, bytes]]  # a stored block's summary and chunks
@@ -143,13 +148,6 @@ def _check_token_cached(folder: Files, token: str, _moment: float) -> None:
 
 
 # xarray would import this on a step's thread, and SciPy fails on any other thread that finds it half imported.
-
-
-WORK_PER_CORE_S = 60.0  # ask for one core for each this many seconds of work
-_SAVE_PROGRESS_S, _SAVE_PROGRESS_REMOTE_S = 0.5, 2.0
-_MAX_WRITES_BEHIND = 16
-_PARTS_AT_ONCE = 8
-_BATCH = "_wave"  # stands for the dimension in the file names of batches' completion records
 
 
 class Stopped(Exception):

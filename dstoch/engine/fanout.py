@@ -28,6 +28,10 @@ TASKS_PER_CORE = 2
 MAX_LOSSES = 3  # how often Dask may give up on one block, which it does after four dead workers
 _BUSY_SHARE = 0.2  # the most of the driver's time that dispatching tasks may take
 _MAX_GROWTH = 8  # a task is at most this many times the largest that has been timed
+_RETRY_PAUSE_S = 2.0  # the pause after a lost task, in which the scheduler learns of all the dead workers
+_POLL_S = 0.1
+_RECOUNT_CORES_S = 1.0
+_SUBMITS_PER_TURN = 16  # so that on a large cluster the first timings can size the remaining tasks
 
 
 @dataclass
@@ -122,12 +126,6 @@ class TaskSizer:
         if blocks:
             self._waiting.append(blocks)
             self._unassigned += len(blocks)
-
-
-_RETRY_PAUSE_S = 2.0  # the pause after a lost task, in which the scheduler learns of all the dead workers
-_POLL_S = 0.1
-_RECOUNT_CORES_S = 1.0
-_SUBMITS_PER_TURN = 16  # so that on a large cluster the first timings can size the remaining tasks
 
 
 class BlockResult(NamedTuple):

@@ -24,6 +24,9 @@ from dstoch.engine.release import versions
 from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
 from dstoch.engine.stored_step import StoredStep
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 CANCEL = f"{METADATA_DIR}/cancel"  # names the run that is asked to stop
 _WATCH_S, _WATCH_REMOTE_S = 0.5, 2.0
 _LOG_PROGRESS_S = 60.0
@@ -194,10 +197,6 @@ def _latest_run_by_lock(store: Store) -> RunRecord:
         if run.get("state", "running") == "running":
             run["state"] = "running" if busy else "interrupted"
     return run
-
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,11 @@ def test_tables_shift_no_distribution_function_noticeably():
 
 @pytest.mark.parametrize(
     "quantiles",
-    [lambda hazard: hazard + np.sin(1e6 * hazard) / 1e6, lambda hazard: np.where(hazard < 1, hazard, np.nan)],
+    [
+        lambda hazard: hazard + np.sin(1e6 * hazard) / 1e6,
+        lambda hazard: np.where(hazard < 1, hazard, np.nan),
+        lambda hazard: np.where(hazard < 4e-10, np.nan, hazard),  # in many rows, each less probable than the bound
+    ],
 )
 def test_a_table_that_cannot_be_made_accurate_is_refused(quantiles):
     class Irregular(Weibull):
