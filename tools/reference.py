@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 
 from dstoch.clusters.kinds import CLUSTER_KINDS
 from dstoch.core.distributions import FAMILIES
@@ -10,7 +11,7 @@ from dstoch.steps.contract import SharedSpec
 from dstoch.steps.meta.read import AnyStepSpec
 from dstoch.steps.meta.uncertainty import band_variables
 from dstoch.steps.registry import KINDS, load_kind
-from tools.schema import family_keys, keys_of, meanings, of_spec, pipeline_schema
+from tools.schema import family_keys, keys_of, of_spec, pipeline_schema
 
 _WORDS = {"integer": "whole number", "string": "text", "array": "list", "object": "table", "boolean": "true or false"}
 _LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
@@ -20,6 +21,10 @@ _FIELDS = {
     "{time_unit}": "time",
     "{units}": "the output's",
     "{per_units}": "per unit of each reading",
+    "{parameter_units}": "each parameter's",
+    "{rate_unit}": "1/time",
+    "{estimator}": "Kaplan-Meier or Turnbull",
+    "{unknown}": "the unknown",
 }
 _INTRODUCTION = """# Reference
 
@@ -35,8 +40,7 @@ numerical error.
 def reference():
     definitions = pipeline_schema()["definitions"]
     shared = {*SharedSpec.model_fields, *AnyStepSpec.model_fields} - {"uncertainty"}
-    any_step = [(key, {"description": meaning}) for key, meaning in meanings(AnyStepSpec).items()]
-    parts = [_INTRODUCTION, "## Any step\n", _keys([*keys_of(of_spec(SharedSpec)), *any_step])]
+    parts = [_INTRODUCTION, "## Any step\n", _keys([*keys_of(of_spec(SharedSpec)), *keys_of(of_spec(AnyStepSpec))])]
     for name in ("sweep", "target"):
         parts += [f"### `{name}`\n", _keys(keys_of(definitions[name]))]
     for name in sorted(KINDS):
@@ -74,9 +78,7 @@ def _keys(keys, leaving_out=()):
 
 def _variables(variables):
     def fill(text):
-        for field, words in _FIELDS.items():
-            text = text.replace(field, words)
-        return text
+        return re.sub(r"\{\w+\}", lambda field: _FIELDS[field[0]], text)
 
     rows = []
     for name, variable in sorted(variables.items()):
@@ -91,7 +93,8 @@ def value_of(rules):
     if "$ref" in rules:
         return rules["$ref"].rpartition("/")[2]
     if "anyOf" in rules:
-        return " or ".join(dict.fromkeys(word for each in rules["anyOf"] for word in value_of(each).split(" or ")))
+        options = [each for each in rules["anyOf"] if each != {"type": "object"}]  # a component that has a key's name
+        return " or ".join(dict.fromkeys(word for each in options for word in value_of(each).split(" or ")))
     if "enum" in rules:
         return ", ".join(f"`{json.dumps(choice)}`" for choice in rules["enum"])
     types = [rules["type"]] if isinstance(rules.get("type"), str) else rules.get("type", [])

@@ -130,4 +130,5 @@ class Result:
 
     def to_dataset(self, kind: str) -> xr.Dataset:
         """Return the result as users see it, in a store or from a function."""
-        return self.data.assign_attrs(kind=kind, warnings="\n".join(self.warnings))
+        self.data.attrs |= {"kind": kind, "warnings": "\n".join(self.warnings)}  # a copy would slow a small fit
+        return self.data

@@ -18,15 +18,15 @@ from dstoch.steps.step import PlainStep, Sources, Step
 class AnyStepSpec(Spec):
     """The keys that are not a kind's own. `read_step` takes them off before the kind reads the rest."""
 
-    kind: object
+    kind: str
     """What the step does. It says which other keys the step has."""
-    like: object = None
+    like: str | None = None
     """Another step, whose keys this one starts from. Its own are merged in table by table, and `false` removes one."""
-    sweep: object = None
+    sweep: dict[str, object] | None = None
     """Runs the step at every combination of some keys' values. Each entry is named for a new dimension of the result."""
-    target: object = None
+    target: dict[str, object] | None = None
     """Runs the step until an estimate is as precise as asked, in place of `replications`."""
-    uncertainty: object = None
+    uncertainty: bool | dict[str, object] | None = None
     """Also runs the step at draws of the fits that it takes, for a band from the uncertainty of their parameters."""
 
 
