@@ -34,7 +34,7 @@ def report(store: str, out: str | None, title: str | None, folder: str | None, f
     opened = Store(store)  # a wrong path is refused before matplotlib is imported
 
     from dstoch.report.contents import read_contents
-    from dstoch.report.files import outside, page_path, write_page, write_plots
+    from dstoch.report.page import outside, page_path, write_page, write_plots
 
     path, plots = page_path(opened, out), None if folder is None else outside(opened, folder)
     if plots and plots.exists() and not plots.is_dir():

@@ -26,7 +26,7 @@ def submit(
     from dstoch.pipeline import submission
     from dstoch.pipeline.api import default_store
     from dstoch.pipeline.load import load
-    from dstoch.pipeline.uncaptured import warn_of_opened_files
+    from dstoch.pipeline.submission import warn_of_opened_files
 
     keys = load_cluster(cluster)
     with warn_of_opened_files(lambda remark: click.secho(f"Warning: {remark}", err=True, fg="yellow")):

@@ -118,7 +118,7 @@ def write_report(store: Location, out: str | os.PathLike[str] | None = None, *, 
     'wear.html'
     """
     from dstoch.report.contents import read_contents
-    from dstoch.report.files import page_path, write_page
+    from dstoch.report.page import page_path, write_page
 
     opened = Store(store)
     path, contents = page_path(opened, out), read_contents(opened)
