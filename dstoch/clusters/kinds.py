@@ -11,7 +11,7 @@ from dstoch.clusters.managed import ClusterClassSpec, GatewaySpec, RunningSchedu
 from dstoch.clusters.spec import ClusterSpec
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.inputs.spec import read_tagged, relative_to
-from dstoch.inputs.toml_file import read_toml
+from dstoch.inputs.text import read_toml
 
 CLUSTER_KINDS: dict[str, type[ClusterSpec]] = {
     "slurm": SlurmSpec,

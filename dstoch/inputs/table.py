@@ -1,25 +1,28 @@
 """`read_table` reads every user's table: text, a workbook, Parquet, a SQL query, a DataFrame, or rows and columns."""
 
+import csv
+import datetime as dt
 import io
+import itertools
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dstoch.core.errors import InputError, some_of
+from dstoch.core.errors import InputError, some_of, suggest
 from dstoch.inputs import dates, numbers
-from dstoch.inputs.data_table import Column, DataTable
+from dstoch.inputs.data_table import Column, DataTable, Percentage
 from dstoch.inputs.database import is_query, run_query
-from dstoch.inputs.delimited import check_rows, split_table
-from dstoch.inputs.headings import WantedColumns, is_value
-from dstoch.inputs.non_data_rows import cell_at, refuse_non_data_rows
-from dstoch.inputs.numbers import DecimalMark
+from dstoch.inputs.headings import WantedColumns, column_key, is_value
+from dstoch.inputs.non_data_rows import Rows, cell_at, refuse_non_data_rows, split_at_header
+from dstoch.inputs.numbers import DecimalMark, clean_cell, is_number, parse
 from dstoch.inputs.text import decode_text, read_bytes
-from dstoch.inputs.workbook import XLS_SIGNATURE, XLSX_SIGNATURE, read_sheet
 
 MAX_MEGABYTES = 200
 _LABEL_COLUMNS = ("unit", "symbol", "status")  # a unit called 1.1 says nothing about the decimal mark
@@ -196,3 +199,217 @@ def _decimal_marks(table: DataTable, *, split_at_commas: bool = False) -> tuple[
     if split_at_commas and not any("," in cell and not dates.parse_by_order(cell) for cell in texts):
         return (".",)
     return numbers.DECIMAL_MARKS
+
+
+MAX_LINES_ABOVE_HEADER = 100
+
+_MAX_CHARACTERS_ABOVE_HEADER = 10**6
+_DELIMITERS = ",;\t| "
+_RULE = re.compile(r"(```\w*|[-:+| ]*---[-:+| ]*)")  # Markdown's fence, and the line that it and SQL shells draw
+_CUT_NUMBER = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(\.\d+)?,")  # 1,234 without quotes, before an empty cell
+_MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
+
+
+class DelimitedTable(NamedTuple):
+    """This is a text table, split into cells."""
+
+    delimiter: str
+    header: list[str]
+    rows: dict[int, list[str]]  # by line number
+
+
+def split_table(text: str, wanted: WantedColumns, source: str, decimal: DecimalMark | None = None) -> DelimitedTable:
+    """Split text into cells. The header is the first row that names the most `wanted` columns, under any delimiter."""
+    if _MARKUP.match(text):
+        raise InputError(f"{source} is a web page or XML. Open it in a spreadsheet program, and save it as CSV.")
+    max_lines = 10 * MAX_LINES_ABOVE_HEADER
+    top = "\n".join(text[:_MAX_CHARACTERS_ABOVE_HEADER].split("\n", max_lines)[:max_lines])
+    candidates = [
+        (delimiter, line, cells)
+        for delimiter in _DELIMITERS
+        for line, cells in itertools.islice(_read_rows(top, delimiter, strict=False), MAX_LINES_ABOVE_HEADER)
+    ]
+    if not candidates:
+        columns = ", ".join(wanted.required or wanted.optional[:2])
+        raise InputError(f"{source} is empty. It needs a header row with the columns {columns}.")
+    delimiter, header_line, _ = max(candidates, key=lambda row: wanted.score_header(row[2], spaced=row[0] == " "))
+    try:
+        rows = dict(_read_rows(text, delimiter, strict=True))
+    except csv.Error as error:
+        raise InputError(f"{source} is not a valid table ({error}). Look for an unmatched quotation mark.") from None
+    header, rows = split_at_header(rows, header_line, wanted, source, "line")
+    if "---" in text or "```" in text:
+        rows = {line: cells for line, cells in rows.items() if not _is_rule(cells)}
+    if len(header) == 1 and delimiter == "," and _cut_at_decimal_commas(list(rows.values()), decimal):
+        rows = {line: [",".join(cells)] for line, cells in rows.items()}
+    return DelimitedTable(delimiter, header, rows)
+
+
+def _is_rule(cells: list[str]) -> bool:
+    """Say whether a row is only a drawn line or a Markdown fence."""
+    return all(map(_RULE.fullmatch, filter(None, cells)))
+
+
+def _cut_at_decimal_commas(rows: list[list[str]], decimal: DecimalMark | None) -> bool:
+    """Say whether the commas in a table of one column are decimal commas, and not delimiters.
+
+    A spreadsheet saves a single column without quotes. But 0 or 1 after every comma may be an unnamed status.
+    """
+    if decimal is None and all(cells[1:] in (["0"], ["1"]) for cells in rows):
+        return False
+    return all(len(cells) == 1 or parse(",".join(cells), ",") is not None for cells in rows)
+
+
+def check_rows(table: DelimitedTable, source: str) -> None:
+    """Refuse rows that would be misread silently: those with too many or too few cells, and those that are not data."""
+    delimiter, header, rows = table
+    width = max(i for i, cell in enumerate(header) if cell) + 1
+    has_full_rows = delimiter == "," and any(len(cells) == len(header) for cells in rows.values())
+    for line, cells in rows.items():
+        if any(cells[width:]) or (has_full_rows and len(cells) > len(header) and _CUT_NUMBER.search(",".join(cells))):
+            hint = ' If these are decimal commas, set decimal = ",".' if len(header) == 1 else ""
+            raise InputError(
+                f"{source}, line {line} has more cells than the header has names. Name every column, "
+                f"and put quotes around a cell that holds the delimiter, such as a decimal comma.{hint}"
+            )
+        if delimiter == " " and sum(map(bool, cells)) < width:
+            raise InputError(
+                f"{source}, line {line} has too few cells, and spaces cannot show which is empty. Separate with commas."
+            )
+    refuse_non_data_rows(header, rows, source, "line")
+
+
+def _read_rows(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows that hold anything, with their line numbers."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    quoted, trim = strict and '"' in text, str.strip if text.isascii() else clean_cell
+    try:
+        for row in reader:
+            if quoted and any(_holds_rows(cell, delimiter) for cell in row if "\n" in cell):
+                raise csv.Error(f"a quoted cell swallows the rows up to line {reader.line_num}")
+            cells = list(map(trim, row))
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        if strict:
+            raise csv.Error(error if "line" in str(error) else f"line {reader.line_num}: {error}") from None
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """Say whether a quoted cell holds rows of data, as when two ditto marks enclose the lines between them."""
+    lines = ([clean_cell(part) for part in line.split(delimiter)] for line in cell.split("\n"))
+    return any(sum(map(is_number, parts)) > 1 for parts in lines)
+
+
+XLSX_SIGNATURE, XLS_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+_MAX_UNPACKED_MEGABYTES = 1000
+_LITERALS = re.compile(r'"[^"]*"|\\.')
+
+
+def read_sheet(
+    content: bytes, name: str, wanted: WantedColumns, sheet: str | int | None
+) -> tuple[str, list[object], Rows[object]]:
+    """Return the title, header and rows of the sheet that was asked for, or of the only one with the columns."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+            sheets = dict(_xlsx_sheets(content, name) if content.startswith(XLSX_SIGNATURE) else _xls_sheets(content))
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # the libraries fail in many ways on a damaged file
+        raise InputError(
+            f"{name} is a workbook or archive that cannot be read: it may be damaged, have a password, or be neither "
+            ".xlsx nor .xls. Save it as an Excel workbook (.xlsx) or as CSV."
+        ) from None
+    if sheet is not None:
+        title = _find_sheet(sheet, list(sheets), name)
+        sheets = {title: sheets[title]}
+    headers = {
+        title: max(list(rows)[:MAX_LINES_ABOVE_HEADER], key=lambda number: wanted.score_header(rows[number]))
+        for title, rows in sheets.items()
+        if rows
+    }
+    if not headers:
+        raise InputError(f"{name} is empty." if sheet is None else f"{name} is empty in the sheet {sheet}.")
+    scores = {title: wanted.score_header(sheets[title][number])[0] for title, number in headers.items()}
+    title = max(scores, key=scores.__getitem__)
+    tied = [f'"{other}"' for other, score in scores.items() if score and int(score) == int(scores[title])]
+    if len(tied) > 1:
+        raise InputError(f'{name} has such columns in the sheets {some_of(tied)}. Choose one with sheet = "...".')
+    source = f'{name}, sheet "{title}"'
+    return title, *split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
+
+
+def _find_sheet(sheet: str | int, titles: list[str], name: str) -> str:
+    """Return the title of the sheet that the user chose, by name or by its number from 1."""
+    for title in titles:
+        if column_key(title) == column_key(sheet):
+            return title
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
+        return titles[int(sheet) - 1]
+    raise InputError(f'{name} has no sheet "{sheet}". {suggest(sheet, titles)}')
+
+
+def _xlsx_sheets(content: bytes, name: str) -> Iterator[tuple[str, Rows[object]]]:
+    """Yield the title and the rows of each sheet of an .xlsx file."""
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_MEGABYTES * 10**6:
+            raise InputError(f"{name} unpacks to more than {_MAX_UNPACKED_MEGABYTES:,} MB. Save the table as CSV.")
+        parts = (archive.read(member) for member in archive.namelist() if "worksheets/" in member)
+        has_formulas = any(re.search(rb"<(\w+:)?f[ >]", part) for part in parts)
+
+    def filled(data_only: bool) -> Iterator[tuple[str, list[Any]]]:
+        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only).worksheets:
+            sheet.reset_dimensions()  # some programs state too few rows
+            yield sheet.title, [cell for row in sheet.iter_rows() for cell in row if hasattr(cell, "row")]
+
+    # A formula that no spreadsheet program has computed has no value. It must not pass for an empty cell.
+    formulas = {
+        (title, cell.row, cell.column): str(cell.value)
+        for title, cells in (filled(False) if has_formulas else ())
+        for cell in cells
+        if cell.data_type == "f"
+    }
+    for title, cells in filled(True):
+        rows: Rows[object] = {}
+        for cell in cells:
+            unknown = cell.value is None and cell.data_type == "n"
+            value = formulas.get((title, cell.row, cell.column)) if unknown else cell.value
+            _put_cell(rows, cell.row, cell.column - 1, value, cell.number_format)
+        yield title, rows
+
+
+def _xls_sheets(content: bytes) -> Iterator[tuple[str, Rows[object]]]:
+    """Yield the title and the rows of each sheet of an .xls file."""
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO(), ragged_rows=True)
+    for sheet in book.sheets():
+        rows: Rows[object] = {}
+        for number, row in enumerate(sheet.get_rows(), 1):
+            for column, cell in enumerate(row):
+                value, style = cell.value, book.format_map.get(book.xf_list[cell.xf_index].format_key)
+                shown = style.format_str if style else ""
+                if cell.ctype == xlrd.XL_CELL_DATE:
+                    is_duration = value < 1 or "[h" in shown.lower()
+                    value = dt.timedelta(days=value) if is_duration else xlrd.xldate_as_datetime(value, book.datemode)
+                elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
+                    value = bool(value)
+                elif cell.ctype == xlrd.XL_CELL_ERROR:
+                    value = xlrd.error_text_from_code[value]
+                _put_cell(rows, number, column, value, shown)
+        yield sheet.name, rows
+
+
+def _put_cell(rows: Rows[object], number: int, column: int, value: object, style: str | None) -> None:
+    """Put a cell that is not empty into its row. `style` is its number format, which shows a percentage."""
+    if isinstance(value, str):
+        value = clean_cell(value)
+    elif style and "%" in style and "%" in _LITERALS.sub("", style) and (type(value) is int or type(value) is float):
+        value = Percentage(f"{100 * value:.15g}")
+    if value is not None and value != "":
+        row = rows.setdefault(number, [])
+        row.extend([""] * (column + 1 - len(row)))
+        row[column] = value

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.inputs.spec import KeyPath, Keys, Spec, format_value, key_path, relative_to, require_table
-from dstoch.inputs.toml_file import read_toml
+from dstoch.inputs.text import read_toml
 from dstoch.steps.contract import SharedSpec
 from dstoch.steps.meta.axes import read_axes
 from dstoch.steps.meta.like import inherit_keys

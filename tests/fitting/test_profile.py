@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from dstoch import InputError
-from dstoch.fitting import profile, profile_interval
+from dstoch.fitting import profile
 from dstoch.fitting.profile import likelihood_drop, maximise, profile_bounds, profile_curve
 from dstoch.fitting.transforms import Domain
 
@@ -114,7 +114,7 @@ def test_a_bound_is_found_from_an_estimate_that_has_run_far_along_a_plateau():
 
 
 def test_a_bound_that_is_not_reached_is_refused(monkeypatch):
-    monkeypatch.setattr(profile_interval, "_MAX_POINTS", 1)
+    monkeypatch.setattr(profile, "_MAX_POINTS", 1)
     with pytest.raises(InputError, match="confidence bound did not converge"):
         profile_bounds(lambda p: -np.log1p(p @ p) / 4, [0], [LINE])
 

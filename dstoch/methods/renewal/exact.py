@@ -3,21 +3,119 @@
 It finds each component's curves, propagates them through the decision diagram, and integrates over time.
 """
 
-from collections.abc import Mapping, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Fixed
 from dstoch.methods.renewal import equation
 from dstoch.methods.renewal.closed_forms import RenewalCurves, closed_form, has_closed_form
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
-from dstoch.methods.renewal.quadrature import COARSE, FINE, PanelIntegrals, QuadratureRule, integrate
-from dstoch.structure.propagation import SystemProbabilities, propagate
+from dstoch.methods.renewal.equation import cells_needed, long_run_means
+from dstoch.methods.renewal.estimates import Estimate
+from dstoch.structure import cut_sets
+from dstoch.structure.propagation import NestedDiagram, SystemProbabilities, propagate
 from dstoch.structure.system import CompiledStructure
+
+_MAX_ROUNDS = 60
+
+
+class QuadratureRule(NamedTuple):
+    """This is a Clenshaw-Curtis rule on [0, 1], with the matrix `slopes` that differentiates at its nodes.
+
+    The nodes include the ends, so no jump or fast transient can hide there.
+    """
+
+    nodes: Floats
+    weights: Floats
+    slopes: Floats
+
+    def mean(self, values: Floats) -> Floats:
+        return np.asarray(np.einsum("...k,k->...", values, self.weights))
+
+    def stieltjes(self, values: Floats, growing: Floats) -> Floats:
+        """Return the Stieltjes integral of `values` with respect to the curve `growing`.
+
+        That needs no density, and keeps the whole mass of a singular one.
+        """
+        return self.mean(values * np.einsum("...k,jk->...j", growing - growing[..., :1], self.slopes))
+
+
+def _clenshaw_curtis(points: int) -> QuadratureRule:
+    x = -np.cos(np.linspace(0, np.pi, points))
+    basis = np.linalg.inv(chebyshev.chebvander(x, points - 1))
+    weights = chebyshev.chebval(1, chebyshev.chebint(basis, lbnd=-1)) / 2
+    slopes = np.asarray(2 * chebyshev.chebval(x, chebyshev.chebder(basis)).T, np.float64)
+    return QuadratureRule((x + 1) / 2, weights, slopes)
+
+
+FINE, COARSE = _clenshaw_curtis(9), _clenshaw_curtis(5)  # the coarse one has every other node
+
+
+class PanelIntegrals(NamedTuple):
+    """These are integrals over panels, with the dimensions (quantity, panel).
+
+    Halving a panel reduces `error`, which is the rule's. It does not reduce `inherited`, which comes from the
+    integrand.
+    """
+
+    value: Floats
+    error: Floats
+    inherited: Floats
+
+
+_Integrator = Callable[[Floats], PanelIntegrals]
+
+
+def integrate(
+    integrator: _Integrator, grid: Floats, knots: Floats, rtol: float, chunk_size: int, budget: int
+) -> tuple[Floats, Floats]:
+    """Return the integrals (quantity, interval) and their estimated errors.
+
+    The first panels lie between the points of `grid` and `knots`. `integrator` takes the times (panel, node) of
+    at most `chunk_size` panels. A panel is halved until it meets the relative error `rtol`, it is too narrow to halve,
+    or `budget` panels have been used. So the tolerance may be missed, and the caller must pass the errors on.
+    """
+    edges = np.union1d(grid, knots[(knots > 0) & (knots < grid[-1])])
+    starts, ends, intervals = edges[:-1], edges[1:], len(grid) - 1
+    value = error = expected = np.zeros((1, intervals))
+    for round_ in range(_MAX_ROUNDS):
+        budget, rejected, estimate = budget - len(starts), [], value
+        for chunk in (slice(at, at + chunk_size) for at in range(0, len(starts), chunk_size)):
+            a, b = starts[chunk], ends[chunk]
+            times = a[:, None] + (b - a)[:, None] * FINE.nodes
+            times[:, -1] = b
+            found, interval = integrator(times), np.searchsorted(grid, a, side="right") - 1
+            estimate = estimate + _sum_by_interval(found.value, interval, intervals)
+            size = np.maximum(np.abs(estimate), expected)
+            size = size[:, interval] + 1e-9 * size.sum(axis=1, keepdims=True)
+            halve = (found.error > rtol / 4 * size + found.inherited + 1e-300).any(axis=0)
+            # A panel that meets a limit is accepted as it is, and its error is added to the error that is returned.
+            halve &= (b - a > 1e-10 * b) & (budget > 0) & (round_ < _MAX_ROUNDS - 1)
+            value = value + _sum_by_interval(found.value * ~halve, interval, intervals)
+            error = error + _sum_by_interval((found.error + found.inherited) * ~halve, interval, intervals)
+            rejected.append(halve)
+        a, b = starts[np.concatenate(rejected)], ends[np.concatenate(rejected)]
+        if not len(a):
+            break
+        middle = np.where(a > 0, (a + b) / 2, b / 8)  # singularities and fast transients lie at time 0
+        starts, ends, expected = np.stack([a, middle], 1).ravel(), np.stack([middle, b], 1).ravel(), np.abs(estimate)
+    return value, error
+
+
+def _sum_by_interval(integrals: Floats, interval: NDArray[np.intp], intervals: int) -> Floats:
+    found, (present, first) = np.zeros((len(integrals), intervals)), np.unique(interval, return_index=True)
+    found[:, present] = np.add.reduceat(integrals, first, axis=1)
+    return found
+
 
 MAX_JUMPS = 200_000  # of one component's curves
 _MAX_WORK = 10**9  # in nodes times panels, after which the integrals are refined no further
@@ -190,3 +288,192 @@ def solve_in_process(problem: ExactProblem) -> ExactSolver:
     """Solve a problem's renewal equations one after another, without workers."""
     times, pairs = tuple(problem.times), (component.distributions for component in problem.without_closed_form)
     return ExactSolver(problem, [equation.solve_renewal(*pair, times, problem.tolerance) for pair in pairs])
+
+
+_ROUNDING = 1e-14
+
+
+def transient_measures(solver: ExactSolver) -> dict[str, Estimate]:
+    """Return the measures of availability, importance and risk from time 0 to the horizon."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        (best, moved), (value, error) = solver.at(solver.problem.times), solver.integrals()
+        found = _pointwise_with_errors(solver.problem, best, moved)
+        # The rounding of Birnbaum's measure passes to those that are made from it.
+        for name, factor in [("birnbaum", np.ones(1)), ("criticality", best.components.down / best.system.down)]:
+            found[name] = Estimate(found[name].value, found[name].se + best.system.rounding * factor)
+        sums, errors = _linear_measures(solver.problem, value), _linear_measures(solver.problem, error)
+        found |= {name: Estimate(sums[name], errors[name]) for name in sums}
+        return found | _ratios(solver.problem, found)
+
+
+def _pointwise_with_errors(problem: ExactProblem, best: ExactCurves, moved: ExactCurves) -> dict[str, Estimate]:
+    """Return the pointwise measures of the best curves. Their errors are the distances to those of the moved ones."""
+    values = _pointwise(problem, best)
+    others = values if moved is best else _pointwise(problem, moved)
+    return {name: _estimate(value, np.abs(others[name] - value)) for name, value in values.items()}
+
+
+def _estimate(value: Floats, error: Floats | float) -> Estimate:
+    """Pair a value with its error, allowing for rounding."""
+    return Estimate(value, np.where(np.isinf(value), 0, error + _ROUNDING * np.abs(value)))
+
+
+def _natvig_variants(standard: Floats, dual: Floats) -> Floats:
+    """Stack Natvig's standard, dual and extended versions of a quantity."""
+    return np.array([standard, dual, standard + dual])
+
+
+def _pointwise(problem: ExactProblem, curves: ExactCurves) -> dict[str, Floats]:
+    """Return the measures that need only the curves at each time."""
+    components, system = curves
+    if_working = system.down - components.down * system.birnbaum
+    if_failed = system.down + components.up * system.birnbaum
+    columns = slice(1 if problem.is_static else None)
+    for given, state in ((if_working, 0), (if_failed, 1)):
+        # Where that difference has cancelled, the diagram is evaluated with the component's state fixed.
+        for i in np.flatnonzero((given < 1e-4 * system.down).any(axis=1)):
+            down, up = components.down[:, columns].copy(), components.up[:, columns].copy()
+            down[i], up[i] = state, 1 - state
+            given[i] = propagate(problem.system.nested_diagram, down, up).down
+    return {
+        "availability": system.up,
+        "unavailability": system.down,
+        "component_unavailability": components.down,
+        "birnbaum": system.birnbaum,
+        "failures": components.failures,
+        "weight": _natvig_variants(components.standard, components.dual),
+        "criticality": components.down * system.birnbaum / system.down,
+        "risk_achievement_worth": if_failed / system.down,
+        "risk_reduction_worth": system.down / if_working,
+    }
+
+
+def _linear_measures(problem: ExactProblem, integrals: IntervalIntegrals) -> dict[str, Floats]:
+    """Return the measures that are sums of the integrals. No coefficient is negative, so errors sum the same way."""
+    (system, own), lengths = integrals, np.diff(problem.times)
+    caused = np.cumulative_sum(own["caused"], axis=-1, include_initial=True)
+    zeta = np.cumulative_sum(_natvig_variants(own["zeta_standard"], own["zeta_dual"]), axis=-1, include_initial=True)
+    return {
+        "availability_interval": system["up"] / lengths,
+        "unavailability_interval": system["down"] / lengths,
+        "availability_mean": np.asarray(system["up"].sum() / problem.horizon),
+        "unavailability_mean": np.asarray(system["down"].sum() / problem.horizon),
+        "downtime_mean": np.asarray(system["down"].sum()),
+        "system_failures": caused.sum(axis=0),
+        "birnbaum_interval": own["birnbaum"] / lengths,
+        "birnbaum_mean": own["birnbaum"].sum(axis=-1) / problem.horizon,
+        "improvement_potential": own["saved"].sum(axis=-1),
+        "failures_interval": own["failures"] / lengths,
+        "weight_interval": _natvig_variants(own["standard"], own["dual"]) / lengths,
+        **dict.fromkeys(("caused", "caused_integral", "caused_integral_interval"), caused),
+        **dict.fromkeys(("zeta", "zeta_interval"), zeta),
+    }
+
+
+def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
+    """Divide two estimates, with the error to first order."""
+    value = top.value / bottom.value
+    return _estimate(value, (top.se + np.abs(value) * bottom.se) / bottom.value)
+
+
+def _shares(amounts: Estimate) -> Estimate:
+    """Return each component's share of the total."""
+    return _ratio(amounts, Estimate(*(array.sum(axis=-1, keepdims=True) for array in amounts)))
+
+
+def _ratios(problem: ExactProblem, found: dict[str, Estimate]) -> dict[str, Estimate]:
+    """Return the measures that are ratios at the horizon."""
+
+    def last(name: str) -> Estimate:
+        return Estimate(*(array[..., -1] for array in found[name]))
+
+    failures, down = last("system_failures"), last("unavailability")
+    repairs, error = failures.value - down.value + found["unavailability"].value[0], failures.se + down.se
+    returns = Estimate(np.where(repairs > error, repairs, 0), error)
+    uptime = Estimate(*(array * problem.horizon for array in found["availability_mean"]))
+    return {
+        "mean_up_time": _ratio(uptime, failures),
+        "mean_down_time": _ratio(found["downtime_mean"], returns),
+        "barlow_proschan": _shares(last("caused")),
+        "natvig": _shares(last("zeta")),
+    }
+
+
+def stationary_measures(problem: ExactProblem) -> dict[str, Floats]:
+    """Return the limits of the measures in the long run (Huseby et al. (2010), equations 2, 3 and 5).
+
+    There are none if a component has periodic tests or is only a probability curve, or if nothing ever changes.
+    """
+    components = [c for c in problem.components if isinstance(c, ComponentProcess) and not c.tests]
+    if len(components) < len(problem.components) or problem.is_static:
+        return {}
+    (life, repair), gains = np.array([[*map(long_run_means, component.distributions)] for component in components]).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        down, up = 1 / (1 + life / repair), 1 / (1 + repair / life)
+        for i, component in enumerate(components):
+            if component.is_constant:
+                down[i], up[i] = component.starts_failed, 1 - component.starts_failed
+        system = propagate(problem.system.nested_diagram, down[:, None], up[:, None])
+        caused = system.birnbaum[:, 0] / (life + repair)
+        zeta = _natvig_variants(*np.where(np.isinf(life + repair), 0, caused * gains))
+        return {
+            "component_availability_stationary": up,
+            "availability_stationary": system.up[0],
+            "unavailability_stationary": system.down[0],
+            "birnbaum_stationary": system.birnbaum[:, 0],
+            "failure_frequency_stationary": caused.sum(),
+            "barlow_proschan_stationary": caused / caused.sum(),
+            "natvig_stationary": zeta / zeta.sum(axis=-1, keepdims=True),
+        }
+
+
+def cut_set_measures(family: NestedDiagram, down: Estimate, wanted: int) -> tuple[dict[str, Estimate], list[list[int]]]:
+    """Return the measures that follow from the minimal cut sets, and the `wanted` likeliest at the horizon."""
+
+    def shares(chances: Floats) -> Floats:
+        columns, where = np.unique(chances, axis=1, return_inverse=True)
+        return np.array([cut_sets.fussell_vesely(family, column) for column in columns.T]).T[:, where.ravel()]
+
+    best, moved = down.value, down.value + down.se
+    sets = list(itertools.islice(cut_sets.most_probable(family, best[:, -1]), wanted))
+    chance, other = (np.array([chances[members, -1].prod() for members in sets]) for chances in (best, moved))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = shares(best)
+        found = {"fussell_vesely": _estimate(share, np.abs(shares(moved) - share))}
+    return found | {"cut_set_probability": _estimate(chance, other - chance)}, sets
+
+
+_BIAS_TOLERANCE = 3e-3  # of the cruder of two estimates; the finer one is far better
+_MAX_BIAS_ERROR = 0.1  # relative; a solution that is rougher than this cannot measure a bias
+_MAX_BIAS_WORK, _MAX_BIAS_CELLS = 2 * 10**7, 2 * 10**5  # a few seconds
+
+
+@functools.lru_cache(maxsize=4)
+def estimate_grid_biases(
+    system: CompiledStructure, components: tuple[ComponentProcess, ...], times: tuple[float, ...]
+) -> dict[str, tuple[Floats, Floats]] | None:
+    """Return the true value of each of a simulation's integrals at the horizon, and its bias.
+
+    A simulation multiplies the means of two curves over each interval, where the mean of their product is wanted. The
+    exact method knows both, and a rough solution is enough to compare them. Return None where that would take long or
+    does not converge.
+    """
+    problem = ExactProblem(system, components, np.array(times), _BIAS_TOLERANCE)
+    if system.oversized_module or system.nested_diagram.rows * len(times) > _MAX_BIAS_WORK or problem.find_obstacle():
+        return None
+    if sum(cells_needed(*c.distributions, problem.horizon) for c in problem.without_closed_form) > _MAX_BIAS_CELLS:
+        return None
+    solver = solve_in_process(problem)
+    own, errors = (integrals.components for integrals in solver.integrals())
+    if not all(errors[name].sum() <= _MAX_BIAS_ERROR * np.abs(own[name]).sum() for name in own):
+        return None
+    failures = solver.at(problem.times)[0].components.failures
+    critical = own["birnbaum"] / np.diff(times)
+    weights = _natvig_variants(own["standard"], own["dual"])
+    zetas = _natvig_variants(own["zeta_standard"], own["zeta_dual"])
+    pairs = {
+        "improvement_potential": (own["saved"], own["down"]),
+        "caused_integral_interval": (own["caused"], np.diff(failures)),
+        "zeta_interval": (zetas, weights),
+    }
+    return {name: (true.sum(-1), (factor * critical - true).sum(-1)) for name, (true, factor) in pairs.items()}

@@ -11,7 +11,7 @@ from dstoch.core.errors import some_of
 from dstoch.core.statistic import zero_count_bound
 from dstoch.core.wording import format_count
 from dstoch.methods.renewal.estimates import Estimate
-from dstoch.methods.renewal.measures import estimate_grid_biases
+from dstoch.methods.renewal.exact import estimate_grid_biases
 from dstoch.methods.renewal.study import AvailabilityStudy
 from dstoch.steps.availability.scope import can_fail_together
 from dstoch.structure.system import CompiledStructure

@@ -10,11 +10,16 @@ from dstoch.core.arrays import Ints
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TaskBatch, Work
-from dstoch.methods.renewal import measures
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.methods.renewal.equation import RenewalSolution, solve_renewal
 from dstoch.methods.renewal.estimates import Estimate, exact_rank_ranges
-from dstoch.methods.renewal.exact import ExactProblem, ExactSolver
+from dstoch.methods.renewal.exact import (
+    ExactProblem,
+    ExactSolver,
+    cut_set_measures,
+    stationary_measures,
+    transient_measures,
+)
 from dstoch.steps.availability.components import choose_behaviours
 from dstoch.steps.availability.diagnostics import about_the_numerical_errors
 from dstoch.steps.availability.scope import STATIONARY, find_scope
@@ -97,9 +102,9 @@ def _solve_component(
 
 def _solve_system(problem: ExactProblem, solutions: BlockSummary, sets: int) -> BlockSummary:
     """Compute every measure from the components' solutions, and list the `sets` most probable minimal cut sets."""
-    found = measures.transient_measures(ExactSolver(problem, [RenewalSolution(**solution) for solution in solutions]))
-    summary: dict[str, object] = {"stationary": measures.stationary_measures(problem), "count": {}}
+    found = transient_measures(ExactSolver(problem, [RenewalSolution(**solution) for solution in solutions]))
+    summary: dict[str, object] = {"stationary": stationary_measures(problem), "count": {}}
     if sets and (family := problem.system.cut_sets):
-        more, summary["sets"] = measures.cut_set_measures(family, found["component_unavailability"], sets)
+        more, summary["sets"] = cut_set_measures(family, found["component_unavailability"], sets)
         found, summary["count"] = found | more, {"cut_set_count": count_cut_sets(family)}
     return summary | {"found": {name: list(estimate) for name, estimate in found.items()}}

@@ -9,10 +9,15 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.profile import likelihood_drop
-from dstoch.methods.lifedata import bootstrap
+from dstoch.methods.lifedata.bounds import (
+    BootstrapSampler,
+    LikelihoodRegion,
+    bootstrap_bounds,
+    find_region,
+    region_bounds,
+)
+from dstoch.methods.lifedata.likelihood import ConfidenceBounds, default_times
 from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, check_failures
-from dstoch.methods.lifedata.measures import ConfidenceBounds, default_times
-from dstoch.methods.lifedata.region import LikelihoodRegion, find_region, region_bounds
 from dstoch.methods.lifedata.selection import FamilyFit, fit_family, rank_families
 from dstoch.steps.life_fit.spec import LifeFitSpec
 
@@ -56,7 +61,7 @@ def analyse(spec: LifeFitSpec, map_batches: MapBatches) -> Analysis:
         bounds = region_bounds(region, times)
     elif bounds_method != "none":
         bounds_method, samples = "bootstrap", _draw_bootstrap(fit, spec, map_batches)
-        bounds = bootstrap.bootstrap_bounds(fit.model, fit.point, _successful_samples(samples), spec.confidence, times)
+        bounds = bootstrap_bounds(fit.model, fit.point, _successful_samples(samples), spec.confidence, times)
     if samples is not None and not fit.maximum:
         covariance = np.atleast_2d(np.cov(_successful_samples(samples).T)) * np.outer(fit.model.free, fit.model.free)
     else:
@@ -73,7 +78,7 @@ def _likelihood_maximum(regression: FamilyFit) -> LifeMaximum | None:
 
 
 def _draw_bootstrap(fit: FamilyFit, spec: LifeFitSpec, map_batches: MapBatches) -> Floats:
-    sampler = bootstrap.BootstrapSampler.of(fit)
+    sampler = BootstrapSampler.of(fit)
     batches = range(-(-spec.replications // sampler.length))
     return np.concatenate(map_batches(partial(sampler.batch, spec.seed), batches))[: spec.replications]
 

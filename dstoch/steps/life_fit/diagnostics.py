@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dstoch.core.wording import format_count
-from dstoch.methods.lifedata.measures import curves
+from dstoch.methods.lifedata.likelihood import curves
 from dstoch.methods.lifedata.nonparametric import CdfEstimate
 from dstoch.methods.lifedata.selection import CLOSE_CRITERION, MAX_NEGATIVE_SHARE
 from dstoch.steps.life_fit.analysis import Analysis

@@ -11,9 +11,8 @@ from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.core.wording import NO_UNIT, format_count
 from dstoch.inputs import dates
 from dstoch.inputs.data_table import DataTable
-from dstoch.inputs.life_checks import find_warnings, unused_headings
 from dstoch.inputs.life_columns import ALIASES, correct_columns
-from dstoch.inputs.lives import MAX_AGE, LifeOptions, LifeRows, read_lives
+from dstoch.inputs.lives import MAX_AGE, LifeOptions, LifeRows, find_warnings, read_lives, unused_headings
 from dstoch.inputs.spec import format_value
 from dstoch.inputs.values import IN_TIME, Confidence, Number, ascending_within, integer_within, written_as
 from dstoch.methods.lifedata.families import LIFE_FAMILIES, LocationScaleFamily

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dstoch.core.wording import NO_UNIT, format_count
 from dstoch.methods.lifedata.families import LIFE_FAMILIES
-from dstoch.methods.lifedata.measures import LIFE_MEASURES
+from dstoch.methods.lifedata.likelihood import LIFE_MEASURES
 from dstoch.presentation.words import format_confidence, format_interval, format_length_of_time
 from dstoch.steps.life_fit.diagnostics import DOUBTFUL, REJECTED, format_p_value
 from dstoch.steps.life_fit.variables import VARIABLES

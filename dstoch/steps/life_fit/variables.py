@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
 from dstoch.core.wording import NO_UNIT
-from dstoch.methods.lifedata.measures import CURVES, LIFE_MEASURES, curves, life_measures
+from dstoch.methods.lifedata.likelihood import CURVES, LIFE_MEASURES, curves, life_measures
 from dstoch.methods.lifedata.nonparametric import CdfEstimate, estimate_cdf, plot_points
 from dstoch.steps.life_fit.analysis import Analysis, MapBatches, analyse
 from dstoch.steps.life_fit.diagnostics import diagnostics

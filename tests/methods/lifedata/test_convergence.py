@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize
 
 from dstoch import InputError
-from dstoch.fitting import profile_interval
+from dstoch.fitting import profile
 from dstoch.fitting.autodiff import Dual
-from dstoch.methods.lifedata import goodness, nonparametric, region, weibull
+from dstoch.methods.lifedata import bounds, goodness, nonparametric, weibull
 from dstoch.methods.lifedata.families import LIFE_FAMILIES
 from tests.methods.lifedata.samples import PLANS, fit, sample
 
@@ -21,7 +21,7 @@ def test_ordinary_data_converge(name, plan):
 
 
 @pytest.mark.parametrize(
-    ("module", "cap"), [(profile_interval, "_MAX_POINTS"), (region, "_MAX_ROUNDS")], ids=["parameters", "bands"]
+    ("module", "cap"), [(profile, "_MAX_POINTS"), (bounds, "_MAX_ROUNDS")], ids=["parameters", "bands"]
 )
 def test_unfinished_bounds_are_reported(monkeypatch, module, cap):
     monkeypatch.setattr(module, cap, 1)

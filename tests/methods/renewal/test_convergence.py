@@ -8,9 +8,9 @@ from scipy.special import digamma
 
 import dstoch
 from dstoch.core.distributions import GammaDistribution, Loglogistic, Lognormal
-from dstoch.methods.renewal import equation, measures
+from dstoch.methods.renewal import equation, exact
 from dstoch.methods.renewal.components import ComponentProcess
-from dstoch.methods.renewal.quadrature import COARSE, FINE, PanelIntegrals, integrate
+from dstoch.methods.renewal.exact import COARSE, FINE, PanelIntegrals, integrate
 from dstoch.structure.logic import any_of
 from tests.methods.renewal.markov import erlang_chain
 from tests.methods.renewal.systems import compiled
@@ -58,10 +58,10 @@ def test_the_exact_method_warns_of_a_solution_that_has_not_converged(monkeypatch
 def test_a_solution_that_has_not_converged_measures_no_bias(monkeypatch):
     component = ComponentProcess(GammaDistribution(shape=0.5, scale=7.7), GammaDistribution(shape=2, scale=0.5))
     arguments = compiled(any_of(["a", "b"])), (component, component), (0.0, 15.0, 30.0)
-    assert measures.estimate_grid_biases.__wrapped__(*arguments) is not None
+    assert exact.estimate_grid_biases.__wrapped__(*arguments) is not None
     solve = equation.solve_renewal
     monkeypatch.setattr(equation, "solve_renewal", lambda *given: solve(*given)._replace(error=solve(*given).table))
-    assert measures.estimate_grid_biases.__wrapped__(*arguments) is None
+    assert exact.estimate_grid_biases.__wrapped__(*arguments) is None
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e9])
