@@ -10,7 +10,7 @@ import xarray as xr
 import dstoch
 from dstoch.engine.cluster import local_cluster
 from dstoch.pipeline.load import load
-from dstoch.steps.calibrate.evaluation import Evaluator
+from dstoch.steps.calibrate.run import Evaluator
 from tests.helpers import ARRIVALS, plain_xarray, result_files, simulate_keys
 
 DATA = {"time": [1, 2, 3], "n": [1, 3, 5]}

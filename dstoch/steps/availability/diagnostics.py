@@ -1,24 +1,117 @@
-"""What a user must know before trusting an availability study."""
+"""What a user must know before trusting an availability study: which measures are withheld, and the warnings."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from dstoch.core.arrays import Bools, Floats
+from dstoch.core.distributions import Fixed
 from dstoch.core.errors import some_of
 from dstoch.core.statistic import zero_count_bound
 from dstoch.core.wording import format_count
+from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.methods.renewal.estimates import Estimate
 from dstoch.methods.renewal.exact import estimate_grid_biases
 from dstoch.methods.renewal.study import AvailabilityStudy
-from dstoch.steps.availability.scope import can_fail_together
+from dstoch.steps.availability.components import Behaviour
+from dstoch.steps.availability.spec import AvailabilitySpec
 from dstoch.structure.system import CompiledStructure
 
+STATIONARY = "stationary"
 FEW_FAILURES = 30
 _LARGE_ERROR = 1e-3  # the relative numerical error of a main measure at which there is a warning
 _MAIN = ("unavailability", "downtime_mean", "system_failures", "improvement_potential", "barlow_proschan", "natvig")
+_COUNTS = ("system_failures", "mean_up_time", "mean_down_time", "reliability_lower", "failure_frequency_stationary")
+_SHARES = ("barlow-proschan", "natvig")
+
+
+class Scope(NamedTuple):
+    """The measures that a step can give for its system."""
+
+    importance: tuple[str, ...]  # the families that were asked for and apply
+    withheld: frozenset[str]  # the variables, and the groups of them, that do not apply
+    reasons: Sequence[str]
+
+
+def _named(system: CompiledStructure, chosen: Sequence[object] | Bools, most: int = 6) -> str:
+    """Name the chosen components in a message."""
+    return some_of((name for name, wanted in zip(system.names, chosen, strict=True) if wanted), most)
+
+
+def _can_fail_together(behaviours: Sequence[Behaviour], horizon: float) -> list[bool]:
+    """Mark the components with a fixed life that can fail at the instant at which another fails or is repaired.
+
+    They have the same life as another, or their fixed lives and repairs keep to a schedule.
+    """
+    processes = {i: unit for i, unit in enumerate(behaviours) if isinstance(unit, ComponentProcess)}
+    lives = {i: unit.life.value for i, unit in processes.items() if isinstance(unit.life, Fixed)}
+    lives = {i: life for i, life in lives.items() if life < horizon * (1 + 1e-9)}
+    shared = Counter(lives.values())
+    together = {i for i, life in lives.items() if shared[life] > 1}
+    repairs = {i: unit.repair.value for i, unit in processes.items() if i in lives and isinstance(unit.repair, Fixed)}
+    if len(repairs) > 1:
+        together |= repairs.keys()
+    for i, repair in repairs.items():
+        # After a repair of random length, no instant has a chance of its own. So only the first failure can coincide.
+        for j in lives.keys() - repairs.keys():
+            gaps = (math.remainder(lives[j] - start, lives[i] + repair) for start in (0, lives[i]))
+            if min(map(abs, gaps)) <= 1e-9 * lives[j]:
+                together |= {i, j}
+    return [i in together for i in range(len(behaviours))]
+
+
+def find_scope(spec: AvailabilitySpec, system: CompiledStructure, behaviours: Sequence[Behaviour]) -> Scope:
+    """Find which measures are undefined for a system, or beyond the step's method, and word the reasons."""
+    importance, exact = spec.importance, spec.method == "exact"
+    withheld, reasons = set[str](), list[str]()
+
+    def withhold(names: Sequence[str], reason: str) -> None:
+        if set(names) - withheld and (exact or importance):
+            reasons.append(reason)
+        withheld.update(names)
+
+    counts = _COUNTS if exact else ()
+    also = ", counts of failures" if exact else ""
+    if all(isinstance(unit, ComponentProcess) and unit.is_constant for unit in behaviours):
+        withhold(
+            [*counts, *_SHARES, STATIONARY],
+            f"Barlow-Proschan{also} and Natvig do not apply: the probabilities are constants, so nothing ever changes.",
+        )
+    if not system.is_coherent:
+        withhold(
+            [*counts, *_SHARES, "cut_sets"] if exact else _SHARES,
+            f"Barlow-Proschan{also}{', cut sets, Fussell-Vesely' if exact else ''} and Natvig do not apply: "
+            "the tree has negation, so a failure can help. Birnbaum has a sign.",
+        )
+    if spec.crews:
+        withhold(
+            ["natvig", "improvement_potential", "caused_integral", "caused_integral_interval"],
+            "Natvig, downtime at stake and caused_integral are withheld: they need independent components, "
+            "and shared crews make them dependent.",
+        )
+    if formulas := _named(system, [isinstance(unit, ProbabilityCurve) for unit in behaviours], 3):
+        withhold(
+            [*counts, *_SHARES, STATIONARY],
+            f"Barlow-Proschan{also}, Natvig and stationary values do not apply: "
+            f"the tree gives {formulas} a probability over time, but no process.",
+        )
+    if tested := _named(system, [isinstance(unit, ComponentProcess) and unit.tests for unit in behaviours], 3):
+        withhold(
+            ["natvig", STATIONARY] if exact else ["natvig"],
+            f"Natvig{' and stationary values do' if exact else ' does'} not apply: "
+            f"the tests of {tested} follow the calendar.",
+        )
+    if exact and (together := _named(system, _can_fail_together(behaviours, spec.grid[-1]), 3)):
+        withhold(
+            [*counts, "barlow-proschan", STATIONARY],
+            f"Barlow-Proschan{also} and stationary values are withheld: {together} have fixed lives and can change at "
+            "the same instant, while the exact method assumes one change at a time. Simulate to count them.",
+        )
+    return Scope(tuple(kind for kind in importance if kind not in withheld), frozenset(withheld), reasons)
 
 
 def about_the_structure(system: CompiledStructure) -> Iterator[str]:
@@ -57,7 +150,7 @@ def about_the_simulation(
         yield from _about_rare_failures(study, found, paths, confidence)
     if study.crews or not importance:  # then there are no integrals
         return
-    if together := _named(study, can_fail_together(study.components, math.inf)):
+    if together := _named(study.system, _can_fail_together(study.components, math.inf)):
         yield (
             f"{together} have fixed lives and can fail at the same instant. The order of their names then decides "
             "which causes the system's failure, and the integrals (improvement_potential, caused_integral) "
@@ -89,10 +182,6 @@ def _worst_bias(found: Mapping[str, Estimate], biases: Mapping[str, tuple[Floats
     return worst
 
 
-def _named(study: AvailabilityStudy, chosen: Sequence[bool] | Bools) -> str:
-    return some_of(name for name, wanted in zip(study.system.names, chosen, strict=True) if wanted)
-
-
 def _about_rare_failures(
     study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int, confidence: float
 ) -> Iterator[str]:
@@ -111,7 +200,7 @@ def _about_rare_failures(
             f"Only {format_count(failures, 'system failure')} in all, so the standard errors and the ranks are rough. "
             f"{remedy}."
         )
-    elif rare := _named(study, _rare_but_costly(study, found, paths)):
+    elif rare := _named(study.system, _rare_but_costly(study, found, paths)):
         yield (
             f"Failures of {rare} are too rare for {format_count(paths, 'replication')}, yet costly enough to matter. "
             f"The downtime and the ranks can be off by far more than their standard errors. {remedy}."
@@ -136,9 +225,8 @@ def _rare_but_costly(study: AvailabilityStudy, found: Mapping[str, Estimate], pa
 
 def _integral_misses_the_count(found: Mapping[str, Estimate]) -> bool:
     """Say whether the system failures that a component causes differ between the integral and the direct count."""
-    (count, count_se), (integral, integral_se) = (
-        (array[:, -1] for array in found[name]) for name in ("caused", "caused_integral_interval")
-    )
+    count, count_se = (array[:, -1] for array in found["caused"])
+    integral, integral_se = (array[:, -1] for array in found["caused_integral_interval"])
     return bool((np.abs(integral - count) > np.maximum(5 * np.hypot(count_se, integral_se), 0.01 * count)).any())
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dstoch.core.wording import NO_UNIT
-from dstoch.steps.availability import run, summary
+from dstoch.steps.availability import summary
 from dstoch.steps.availability.spec import (
     ALL_IMPORTANCE,
     CUT_SETS,
@@ -19,20 +19,27 @@ from dstoch.steps.availability.spec import (
 from dstoch.steps.availability.uncertainty import PROPAGATION
 from dstoch.steps.availability.variables import VARIABLES
 from dstoch.steps.common.spread import QUANTILES
-from dstoch.steps.contract import Kind, Replicated
+from dstoch.steps.contract import Job, Kind, Replicated
 from dstoch.steps.step import call_step
+
+
+def _prepare(spec: AvailabilitySpec, paired_length: int = 0) -> Job:
+    from dstoch.steps.availability.run import prepare  # it imports numba, which reading a store should not wait for
+
+    return prepare(spec, paired_length)
+
 
 KIND = Kind(
     name="availability",
     topic="availability of a system",
     spec=AvailabilitySpec,
-    prepare=run.prepare,
+    prepare=_prepare,
     variables=VARIABLES,
     tables=summary.tables,
     findings=summary.findings,
     metrics=summary.metrics,
     plots="dstoch.steps.availability.plots",
-    replicated=Replicated(run.prepare, shares_block_length=True),
+    replicated=Replicated(_prepare, shares_block_length=True),
     propagation=PROPAGATION,
 )
 

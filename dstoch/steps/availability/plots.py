@@ -54,11 +54,9 @@ _RARE = 1e-4  # below this, availability would be a row of nines
 def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plot]:
     result = with_mean_unavailability(result)
     if not is_static(result):
-        caption = "The chance that the system works at each moment, and the share of each interval in which it does."
-        if rare := bool(result["unavailability"].max() < _RARE and 0 < result["unavailability_mean"] < _RARE):
-            caption = (
-                "The chance that the system is down at each moment, and the share of each interval in which it is."
-            )
+        rare = bool(result["unavailability"].max() < _RARE and 0 < result["unavailability_mean"] < _RARE)
+        words = "The chance that the system {} at each moment, and the share of each interval in which it {}."
+        caption = words.format("is down", "is") if rare else words.format("works", "does")
         if "availability_input_lower" in result:
             caption += " More runs would narrow the simulation error; only more field data would narrow the other band."
         title = f"{'Unavailability' if rare else 'Availability'} over time"
@@ -69,15 +67,15 @@ def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plo
         caption = f"The total downtime differs from one history to another. From {sampled(result['downtime'])}."
         yield Plot("downtime", "How much downtime to expect", caption, partial(_downtime, result))
     elif varies:
-        draw = partial(
-            quantile_curve, result, "downtime", axis_label(VARIABLES.label("downtime"), result["downtime_mean"])
-        )
+        label = axis_label(VARIABLES.label("downtime"), result["downtime_mean"])
+        draw = partial(quantile_curve, result, "downtime", label)
         yield Plot("downtime", "How much downtime to expect", "From the quantiles of all runs.", draw)
     if has_band(result):
         caption = "Each draw is one set of lives and repair times that the field data allow."
         yield Plot("uncertainty", "Uncertainty from the fitted parameters", caption, partial(_draws, result))
         caption = "Each fit's share of the uncertainty in the mean availability. More data help most at the top."
-        yield Plot("uncertainty-shares", "Where more data would help", caption, partial(_shares, result))
+        draw = partial(_bars, result, "uncertainty_share", "share of the variance (%)", scale=100)
+        yield Plot("uncertainty-shares", "Where more data would help", caption, draw)
 
 
 def _importance_plots(result: xr.Dataset) -> Iterator[Plot]:
@@ -101,11 +99,9 @@ def _curves(result: xr.Dataset, rare: bool, figure: Figure) -> None:
     axes = one_panel(figure, axis_label("time", result["time"]), name if rare else f"{name} (%)")
     time = result["time"].values
     if "availability_input_lower" in result:
-        ends = (
-            1 - result[side] if rare else 100 * result[side]
-            for side in ("availability_input_lower", "availability_input_upper")
-        )
-        band(axes, time, next(ends), next(ends), f"{format_confidence(result)} band from the fits", AMBER, 0.3)
+        lower, upper = result["availability_input_lower"], result["availability_input_upper"]
+        ends = (1 - lower, 1 - upper) if rare else (100 * lower, 100 * upper)
+        band(axes, time, *ends, f"{format_confidence(result)} band from the fits", AMBER, 0.3)
 
     def draw(variable: str, x: Floats, repeats: int, label: str, colour: str, width: float) -> None:
         value = np.repeat(result[variable].values, repeats)
@@ -120,10 +116,12 @@ def _curves(result: xr.Dataset, rare: bool, figure: Figure) -> None:
         draw(f"{name}_interval", np.repeat(time, 2)[1:-1], 2, "mean of the interval", BLUE, 1.6)
 
 
-def _bars(result: xr.Dataset, name: str, label: str, figure: Figure) -> None:
-    margins = z_value(result) * result[f"{name}_se"].values if f"{name}_se" in result else None
-    names, values = result["component"].values, result[name].values
-    ranked_bars(figure, label, "component", names, values, margins, f"{format_confidence(result)} simulation error")
+def _bars(result: xr.Dataset, name: str, label: str, figure: Figure, scale: float = 1) -> None:
+    """Rank the components or the fits by a variable, with any simulation error."""
+    (dim,), values = map(str, result[name].dims), scale * result[name].values
+    margins = scale * z_value(result) * result[f"{name}_se"].values if f"{name}_se" in result else None
+    error_label = f"{format_confidence(result)} simulation error"
+    ranked_bars(figure, label, dim, result[dim].values, values, margins, error_label)
 
 
 def _downtime(result: xr.Dataset, figure: Figure) -> None:
@@ -147,16 +145,6 @@ def _downtime(result: xr.Dataset, figure: Figure) -> None:
 def _draws(result: xr.Dataset, figure: Figure) -> None:
     axes = one_panel(figure, "mean availability (%)", "share of draws (%)")
     histogram(axes, 100 * (1 - result["unavailability_mean_draws"].values))
-    low, high = input_band(result)
-    axes.axvspan(
-        100 * low, 100 * high, color=AMBER, alpha=0.2, lw=0, zorder=0, label=f"{format_confidence(result)} band"
-    )
+    (low, high), label = input_band(result), f"{format_confidence(result)} band"
+    axes.axvspan(100 * low, 100 * high, color=AMBER, alpha=0.2, lw=0, zorder=0, label=label)
     rule(axes, "x", 100 * result["availability_mean"], "estimate")
-
-
-def _shares(result: xr.Dataset, figure: Figure) -> None:
-    names, shares = result["fit"].values, 100 * result["uncertainty_share"].values
-    error = result.get("uncertainty_share_se")
-    margins = None if error is None else 100 * z_value(result) * error.values
-    error_label = f"{format_confidence(result)} simulation error"
-    ranked_bars(figure, "share of the variance (%)", "fit", names, shares, margins, error_label)

@@ -137,9 +137,8 @@ def _read_distribution(
     except InputError as error:
         column = mean_column if mean_column in given else f"{prefix}{error.key[0]}"
         problem = error.problem.replace("unknown key", "leave it empty, as it is no parameter")
-        raise table.error_at(
-            row, column, f"it {problem}" if problem.startswith(("is ", "must ")) else problem
-        ) from None
+        sentence = f"it {problem}" if problem.startswith(("is ", "must ")) else problem
+        raise table.error_at(row, column, sentence) from None
     return keys
 
 

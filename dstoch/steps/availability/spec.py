@@ -103,19 +103,16 @@ class AvailabilitySpec(StepSpec):
                 "method",
             )
         if self.method == "simulation" and self.replications is None:
-            raise InputError(
-                'is missing. Add it, such as replications = 10_000, or set method = "exact".', "replications"
-            )
+            problem = 'is missing. Add it, such as replications = 10_000, or set method = "exact".'
+            raise InputError(problem, "replications")
         if not self.components and not self.structure.tree:
             example = "{ default = { life = ..., repair = ... } }"
-            raise InputError(
-                f"is missing. Add it, such as components = {example}, or the path of a table.", "components"
-            )
+            problem = f"is missing. Add it, such as components = {example}, or the path of a table."
+            raise InputError(problem, "components")
         points, count = len(self.grid), sum(1 for _ in self.structure.logic.components())
         if count > MAX_COMPONENTS:
-            raise InputError(
-                f"has {count:,} components, and the limit is {MAX_COMPONENTS:,}. Study it in parts.", "structure"
-            )
+            problem = f"has {count:,} components, and the limit is {MAX_COMPONENTS:,}. Study it in parts."
+            raise InputError(problem, "structure")
         if count * points > _MAX_POINTS[self.method]:
             key, most = "times" if self.times else "intervals", _MAX_POINTS[self.method] // count - 1
             raise InputError(f"{count:,} components can have at most {most:,} intervals. Use fewer.", key)
@@ -131,9 +128,8 @@ class AvailabilitySpec(StepSpec):
         if self.intervals is not None:
             raise InputError("give intervals or times, not both.", "times")
         if self.horizon is not None and self.horizon < self.times[-1]:
-            raise InputError(
-                f"{self.times[-1]:g} is beyond the horizon, {self.horizon:g}. Change one of them.", "times"
-            )
+            problem = f"{self.times[-1]:g} is beyond the horizon, {self.horizon:g}. Change one of them."
+            raise InputError(problem, "times")
         grid = tuple(sorted({0.0, *self.times, self.horizon or 0.0}))
         if grid[-1] < 1 / MAX_TIME:
             raise InputError("needs a time above 0.", "times")

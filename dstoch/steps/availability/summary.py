@@ -176,7 +176,7 @@ def _simulated_importance(end: xr.Dataset) -> Table:
     if has_ranges and not is_exact:
         notes.append(
             "A range such as 4-6 means that Monte Carlo error is too large to order these components, "
-            f"at {100 * end.attrs['confidence']:g}% confidence. Run more replications."
+            f"at {format_confidence(end)} confidence. Run more replications."
         )
     return Table("importance of the components", header, list(zip(*columns, strict=True)), notes, ranked=True)
 
@@ -233,7 +233,7 @@ def _format_within_error(value: float, error: float, most_digits: int) -> str:
 
 def _band_tables(result: xr.Dataset) -> Iterator[Table]:
     lower, upper = (float(result[f"unavailability_mean_input_{side}"]) for side in ("lower", "upper"))
-    rows = [[f"unavailability, {100 * result.attrs['confidence']:g}% band", f"{lower:.3g} to {upper:.3g}"]]
+    rows = [[f"unavailability, {format_confidence(result)} band", f"{lower:.3g} to {upper:.3g}"]]
     yield Table(f"uncertainty from the fitted parameters, in {format_count(result.sizes['draw'], 'draw')}", [], rows)
     yield share_table(result)
     if "first_to_improve" in result:
@@ -241,9 +241,8 @@ def _band_tables(result: xr.Dataset) -> Iterator[Table]:
         columns = (ranked[name].values for name in ("component", "first_to_improve", "first_to_improve_se"))
         rows = [[str(name), format_estimate(100 * x, 100 * se)] for name, x, se in zip(*columns, strict=True) if x > 0]
         if rows:
-            yield Table(
-                "", ["component", f"{BAND_VARIABLES.label('first_to_improve')} (% of draws)"], rows, ranked=True
-            )
+            header = ["component", f"{BAND_VARIABLES.label('first_to_improve')} (% of draws)"]
+            yield Table("", header, rows, ranked=True)
 
 
 def findings(result: xr.Dataset) -> Iterator[str]:
@@ -263,9 +262,8 @@ def findings(result: xr.Dataset) -> Iterator[str]:
         yield f"It may still fail: with {level} confidence, its chance of an outage is below {chance}."
         return
     smaller = min(end["availability_mean"], end["unavailability_mean"])
-    digits = digits_for(
-        smaller, _standard_error(end, "unavailability_mean"), 2 if end["unavailability_mean"] < 0.1 else 3
-    )
+    most_digits = 2 if end["unavailability_mean"] < 0.1 else 3
+    digits = digits_for(smaller, _standard_error(end, "unavailability_mean"), most_digits)
     yield f"The system is available {format_percent(end['availability_mean'], digits)} of the time, over {period}."
     yield from _about_the_downtime(end)
     yield from _what_to_improve(end)

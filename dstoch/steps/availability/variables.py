@@ -1,16 +1,9 @@
-"""The variables of an `availability` result, and the parts of it that both methods build in the same way."""
+"""The variables of an `availability` result."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
 from types import EllipsisType
 
-import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike
-
-from dstoch.core.arrays import Floats, Ints
-from dstoch.steps.availability.scope import Scope
 from dstoch.steps.common.spread import spread_variables
-from dstoch.steps.result import TIME, Variable, Variables, text_array
+from dstoch.steps.result import TIME, Variable, Variables
 
 NATVIG_MEASURES = ("standard", "dual", "extended")
 
@@ -36,96 +29,82 @@ def _exact(dims: str, meaning: str, label: str = "") -> Variable:
     return Variable(dims, meaning, label=label, error="error")
 
 
+_SYSTEM = Variables(
+    availability=_estimate("time", "chance that the system works"),
+    unavailability=_estimate("time", "chance that the system is down", "unavailability at the end"),
+    availability_interval=_estimate("interval", "share of the interval in which the system works"),
+    unavailability_interval=_estimate("interval", "share of the interval in which the system is down"),
+    availability_mean=_estimate("", "share of the time in which the system works", "mean availability"),
+    unavailability_mean=_estimate("", "share of the time in which the system is down", "mean unavailability"),
+    downtime_mean=_estimate("", "mean of the total downtime", "total downtime, mean", TIME),
+    reliability=_estimate("time", "chance of no system failure so far", "chance of no system failure"),
+    system_failures=_estimate("time", "expected number of system failures so far", "system failures"),
+    mean_up_time=_estimate("", "time up, for each system failure", "mean up time", TIME),
+    mean_down_time=_estimate("", "time down, for each return to service", "mean down time", TIME),
+    availability_stationary=Variable("", "availability in the long run"),
+    unavailability_stationary=Variable("", "unavailability in the long run", label="unavailability in the long run"),
+    failure_frequency_stationary=Variable("", "system failures in a unit of time, in the long run", f"1/{TIME}"),
+    component_unavailability=_exact("component time", "chance that the component is down"),
+    component_availability_stationary=Variable("component", "the component's availability in the long run"),
+    fussell_vesely=_exact(
+        "component time", "share of the minimal cut sets' summed chances that involves the component", "Fussell-Vesely"
+    ),
+    cut_set_probability=_exact(
+        "cut_set", "chance that all of the minimal cut set is down at the horizon", "probability"
+    ),
+    cut_set_count=Variable("", "number of minimal cut sets"),
+)
+_BIRNBAUM = Variables(
+    birnbaum=_estimate("component time", "chance that the component is critical", "Birnbaum"),
+    birnbaum_interval=_estimate("component interval", "share of the interval in which the component is critical"),
+    birnbaum_mean=_estimate("component", "share of the time in which the component is critical", "mean Birnbaum"),
+    improvement_potential=_estimate(
+        "component", "downtime that would be saved if the component never failed", "downtime at stake", TIME
+    ),
+    critical_downtime=_estimate(
+        "component", "downtime during which the component's repair would end the outage", "critical downtime", TIME
+    ),
+    criticality=_exact(
+        "component time", "chance that the component is down and critical, given that the system is down"
+    ),
+    risk_achievement_worth=_exact(
+        "component time", "unavailability with the component down, over unavailability", "RAW"
+    ),
+    risk_reduction_worth=_exact("component time", "unavailability, over unavailability with the component up", "RRW"),
+    birnbaum_stationary=Variable("component", "birnbaum in the long run"),
+)
+_BARLOW_PROSCHAN = Variables(
+    failures=_estimate("component time", "expected number of the component's failures so far"),
+    failures_interval=_estimate("component interval", "failures, averaged over the interval"),
+    caused=_estimate("component time", "system failures caused so far, by direct count"),
+    caused_integral=_estimate("component time", "caused, from pointwise estimates"),
+    caused_integral_interval=_estimate("component time", "caused, from interval estimates"),
+    barlow_proschan=_estimate(
+        "component", "share of the system's failures that the component causes", "Barlow-Proschan"
+    ),
+    barlow_proschan_stationary=Variable("component", "barlow_proschan in the long run"),
+)
+_NATVIG = Variables(
+    weight=_estimate(
+        "measure component time", "expected number of Natvig's imagined extensions of a life or a repair under way"
+    ),
+    weight_interval=_estimate("measure component interval", "weight, averaged over the interval"),
+    zeta=_estimate("measure component time", "integral of weight times birnbaum, from pointwise estimates", units=TIME),
+    zeta_interval=_estimate(
+        "measure component time", "integral of weight times birnbaum, from interval estimates", units=TIME
+    ),
+    natvig=_estimate("measure component", "the component's share of zeta_interval at the horizon", "Natvig extended"),
+    natvig_stationary=Variable("measure component", "natvig in the long run"),
+)
+
 # The measures of the system, and those of each family in the key `importance`.
-_MEASURES = {
-    "system": {
-        "availability": _estimate("time", "chance that the system works"),
-        "unavailability": _estimate("time", "chance that the system is down", "unavailability at the end"),
-        "availability_interval": _estimate("interval", "share of the interval in which the system works"),
-        "unavailability_interval": _estimate("interval", "share of the interval in which the system is down"),
-        "availability_mean": _estimate("", "share of the time in which the system works", "mean availability"),
-        "unavailability_mean": _estimate("", "share of the time in which the system is down", "mean unavailability"),
-        "downtime_mean": _estimate("", "mean of the total downtime", "total downtime, mean", TIME),
-        "reliability": _estimate("time", "chance of no system failure so far", "chance of no system failure"),
-        "system_failures": _estimate("time", "expected number of system failures so far", "system failures"),
-        "mean_up_time": _estimate("", "time up, for each system failure", "mean up time", TIME),
-        "mean_down_time": _estimate("", "time down, for each return to service", "mean down time", TIME),
-        "availability_stationary": Variable("", "availability in the long run"),
-        "unavailability_stationary": Variable(
-            "", "unavailability in the long run", label="unavailability in the long run"
-        ),
-        "failure_frequency_stationary": Variable("", "system failures in a unit of time, in the long run", f"1/{TIME}"),
-        "component_unavailability": _exact("component time", "chance that the component is down"),
-        "component_availability_stationary": Variable("component", "the component's availability in the long run"),
-        "fussell_vesely": _exact(
-            "component time",
-            "share of the minimal cut sets' summed chances that involves the component",
-            "Fussell-Vesely",
-        ),
-        "cut_set_probability": _exact(
-            "cut_set", "chance that all of the minimal cut set is down at the horizon", "probability"
-        ),
-        "cut_set_count": Variable("", "number of minimal cut sets"),
-    },
-    "birnbaum": {
-        "birnbaum": _estimate("component time", "chance that the component is critical", "Birnbaum"),
-        "birnbaum_interval": _estimate(
-            "component interval", "share of the interval in which the component is critical"
-        ),
-        "birnbaum_mean": _estimate(
-            "component", "share of the time in which the component is critical", "mean Birnbaum"
-        ),
-        "improvement_potential": _estimate(
-            "component", "downtime that would be saved if the component never failed", "downtime at stake", TIME
-        ),
-        "critical_downtime": _estimate(
-            "component", "downtime during which the component's repair would end the outage", "critical downtime", TIME
-        ),
-        "criticality": _exact(
-            "component time", "chance that the component is down and critical, given that the system is down"
-        ),
-        "risk_achievement_worth": _exact(
-            "component time", "unavailability with the component down, over unavailability", "RAW"
-        ),
-        "risk_reduction_worth": _exact(
-            "component time", "unavailability, over unavailability with the component up", "RRW"
-        ),
-        "birnbaum_stationary": Variable("component", "birnbaum in the long run"),
-    },
-    "barlow-proschan": {
-        "failures": _estimate("component time", "expected number of the component's failures so far"),
-        "failures_interval": _estimate("component interval", "failures, averaged over the interval"),
-        "caused": _estimate("component time", "system failures caused so far, by direct count"),
-        "caused_integral": _estimate("component time", "caused, from pointwise estimates"),
-        "caused_integral_interval": _estimate("component time", "caused, from interval estimates"),
-        "barlow_proschan": _estimate(
-            "component", "share of the system's failures that the component causes", "Barlow-Proschan"
-        ),
-        "barlow_proschan_stationary": Variable("component", "barlow_proschan in the long run"),
-    },
-    "natvig": {
-        "weight": _estimate(
-            "measure component time", "expected number of Natvig's imagined extensions of a life or a repair under way"
-        ),
-        "weight_interval": _estimate("measure component interval", "weight, averaged over the interval"),
-        "zeta": _estimate(
-            "measure component time", "integral of weight times birnbaum, from pointwise estimates", units=TIME
-        ),
-        "zeta_interval": _estimate(
-            "measure component time", "integral of weight times birnbaum, from interval estimates", units=TIME
-        ),
-        "natvig": _estimate(
-            "measure component", "the component's share of zeta_interval at the horizon", "Natvig extended"
-        ),
-        "natvig_stationary": Variable("measure component", "natvig in the long run"),
-    },
-}
+MEASURES = {"system": _SYSTEM, "birnbaum": _BIRNBAUM, "barlow-proschan": _BARLOW_PROSCHAN, "natvig": _NATVIG}
 
 VARIABLES = Variables(
     {
         "downtime": Variable("replication", "total downtime of the simulated history", TIME, "total downtime"),
         **spread_variables("downtime", "", TIME),
-        **{name: variable for family in _MEASURES.values() for name, variable in family.items()},
+        **{name: variable for family in MEASURES.values() for name, variable in family.items()},
         "unavailability_upper": Variable("time", "upper bound of unavailability"),
         "reliability_lower": Variable("time", "lower bound of reliability"),
         "rank_best": Variable("ranking component", "best rank that the Monte Carlo or numerical error allows"),
@@ -138,34 +117,3 @@ VARIABLES = Variables(
         "cut_set": Variable("cut_set", "components of the minimal cut set", label="cut set"),
     }
 )
-
-
-def wanted_measures(scope: Scope) -> list[str]:
-    """Name the measures that are asked for and apply. Each method gives most of them."""
-    return [
-        name for family in ("system", *scope.importance) for name in _MEASURES[family] if name not in scope.withheld
-    ]
-
-
-def rank_components(
-    present: Collection[str], rank_ranges: Callable[[str, Row], tuple[Ints, Ints]]
-) -> dict[str, ArrayLike]:
-    """Return each component's best and worst rank by every measure that is present."""
-    rankings = {ranking: rank_ranges(name, row) for ranking, (name, row) in RANKINGS.items() if name in present}
-    if not rankings:
-        return {}
-    best, worst = np.array(list(rankings.values()), np.float64).swapaxes(0, 1)
-    return {"ranking": text_array(list(rankings)), "rank_best": best, "rank_worst": worst}
-
-
-def build_dataset(values: Mapping[str, ArrayLike], names: Sequence[str], times: Floats, time_unit: str) -> xr.Dataset:
-    """Gather the values into a dataset, with the coordinates of the dimensions that they have."""
-    coordinates: dict[str, ArrayLike] = {
-        "time": times,
-        "interval": [float(f"{time:.15g}") for time in (times[1:] + times[:-1]) / 2],
-        "component": text_array(names),
-        "measure": text_array(NATVIG_MEASURES),
-    }
-    dims = {dim for name in values for dim in VARIABLES.describe(name).dims.split()}
-    used = {dim: labels for dim, labels in coordinates.items() if dim in dims}
-    return VARIABLES.dataset(VARIABLES.arrays({**values, **used}, time_unit=time_unit))

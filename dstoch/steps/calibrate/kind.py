@@ -1,46 +1,31 @@
 """The `calibrate` kind of step, and its plain function."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Literal
 
 import xarray as xr
 
 from dstoch.core.wording import NO_UNIT
-from dstoch.engine.blocks import TrialWork, Work
 from dstoch.fitting.fit import Fit
 from dstoch.inputs.spec import without
 from dstoch.methods.inference.bandwidth import BandwidthRule
 from dstoch.steps.calibrate import summary
 from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
+from dstoch.steps.common.deferred import deferred_job
 from dstoch.steps.common.fits import read_fit
 from dstoch.steps.common.observed import reading_remarks
 from dstoch.steps.common.readings import Rows
 from dstoch.steps.contract import Export, Job, Kind
 from dstoch.steps.models.model import Model, Parameters
-from dstoch.steps.result import Result
 from dstoch.steps.step import call_step
 from dstoch.steps.summary import fit_metrics
 
 
 def _prepare(spec: CalibrateSpec) -> Job:
-    return Job(partial(_run, spec), partial(_estimate_cost, spec), reading_remarks(spec), spec.model.holds_the_gil())
-
-
-# The search imports numba, which reading a pipeline or a store should not wait for.
-
-
-def _run(spec: CalibrateSpec, work: Work) -> Result:
-    from dstoch.steps.calibrate.run import run
-
-    return run(spec, work)
-
-
-def _estimate_cost(spec: CalibrateSpec, trial: TrialWork) -> None:
-    from dstoch.steps.calibrate.run import estimate_cost
-
-    estimate_cost(spec, trial)
+    job = deferred_job("dstoch.steps.calibrate.run", spec)
+    return replace(job, remarks=reading_remarks(spec), holds_the_gil=spec.model.holds_the_gil())
 
 
 def _stand_in_fit(spec: CalibrateSpec) -> Fit:

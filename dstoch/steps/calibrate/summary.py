@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from dstoch.core.wording import format_count, format_estimate, join_words
-from dstoch.presentation.words import describe_estimates
-from dstoch.steps.summary import Table
+from dstoch.core.wording import format_count, join_words
+from dstoch.presentation.words import describe_estimates, format_confidence
+from dstoch.steps.summary import Table, format_estimates
 
 
 def tables(result: xr.Dataset) -> Iterator[Table]:
@@ -21,17 +21,12 @@ def tables(result: xr.Dataset) -> Iterator[Table]:
         below, above = (" (open)" if one[side] else "" for side in ("open_below", "open_above"))
         rows.append([str(name), value, f"{lower}{below} to {upper}{above}", f"{float(one['estimate_se']):.2g}"])
     title = f"{format_count(len(rows), 'parameter')} from {format_count(result.attrs['readings'], 'reading')}"
-    header = ["parameter", "estimate", f"{100 * result.attrs['confidence']:g}% interval", "Monte Carlo error"]
+    header = ["parameter", "estimate", f"{format_confidence(result)} interval", "Monte Carlo error"]
     iterations, runs = int(result["iterations"].sum()), int(result["replications"])
-    search = (
-        f"{result.attrs['method'].upper()}, {format_count(result.sizes['start'], 'start')}, {iterations:,} iterations"
-    )
-    totals = [
-        ["loglik", format_estimate(float(result["loglik"]), float(result["loglik_se"]))],
-        ["search", f"{search} of {runs:,} runs a side"],
-    ]
+    method, starts = result.attrs["method"].upper(), format_count(result.sizes["start"], "start")
+    search = f"{method}, {starts}, {iterations:,} iterations of {runs:,} runs a side"
     yield Table(title, header, rows)
-    yield Table("", [], totals)
+    yield Table("", [], [["loglik", *format_estimates(result, "loglik")], ["search", search]])
 
 
 def findings(result: xr.Dataset) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Self
 
+from numpy.typing import ArrayLike
 from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator
 
 from dstoch.core.distributions import Distribution, Weibull, stretch_distribution
@@ -14,6 +15,7 @@ from dstoch.inputs.distributions import describe_distribution, read_distribution
 from dstoch.inputs.values import IN_TIME, Number, Positive
 from dstoch.steps.contract import StepSpec
 from dstoch.steps.refs import Ref, or_reference
+from dstoch.steps.result import Variable, Variables, text_array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,6 +74,23 @@ class ParametersSpec(StepSpec):
     parameters: Annotated[dict[str, Number], or_reference(ParametersRef)] = Field(default_factory=dict)
     """The value of each parameter that is not estimated. `{ from = "STEP" }` takes those that a fit estimated or held;
     values beside `from` replace them."""
+
+
+def fit_variables(units: str) -> Variables:
+    """Return the entries for a fit's parameters in a kind's table of variables."""
+    return Variables(
+        estimate=Variable("parameter", "maximum-likelihood estimate", units),
+        lower=Variable("parameter", "lower profile-likelihood bound", units),
+        upper=Variable("parameter", "upper profile-likelihood bound", units),
+        held=Variable("held_parameter", "value that was held fixed", units),
+        parameter=Variable("parameter", "name of the parameter"),
+        held_parameter=Variable("held_parameter", "name of the parameter"),
+    )
+
+
+def held_values(held: Mapping[str, float]) -> dict[str, ArrayLike]:
+    """Return the variable `held` and its coordinate, if any parameter was held fixed."""
+    return {"held": list(map(float, held.values())), "held_parameter": text_array(list(held))} if held else {}
 
 
 def read_fit(result: "xr.Dataset") -> Fit:

@@ -42,9 +42,8 @@ class ProcessSpec(Spec):
         self.refuse_unused(parameters)
         for name in self.parameter_names:
             if name not in parameters:
-                raise InputError(
-                    f'the shape or the rate uses "{name}", which has no value. Add it, or write t for time.'
-                )
+                advice = "Add it, or write t for time."
+                raise InputError(f'the shape or the rate uses "{name}", which has no value. {advice}')
 
     def refuse_keys_of_other_methods(self, method: str, methods_by_key: Mapping[str, Sequence[str]]) -> None:
         """Refuse a key that is set although the chosen method does not use it."""

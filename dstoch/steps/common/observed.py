@@ -37,9 +37,8 @@ def _check_bandwidth(value: object) -> float | str:
     if not isinstance(value, str):
         return check_number(value, low=0, high=1e100, exclusive=True)
     if value not in get_args(BandwidthRule):
-        raise InputError(
-            f"{format_value(value)} is neither a number nor a known rule. {suggest(value, get_args(BandwidthRule))}"
-        )
+        advice = suggest(value, get_args(BandwidthRule))
+        raise InputError(f"{format_value(value)} is neither a number nor a known rule. {advice}")
     return value
 
 

@@ -79,9 +79,8 @@ class Readings:
         picked = [self.observations[i] for i in np.flatnonzero(chosen).tolist()]
         plural = "s" if len(picked) > 1 else ""
         if self.rows == "joint":
-            return (
-                f"unit{plural} {some_of((self.units[rows[0]] for rows in picked), 4)}" if self.units[0] else "the unit"
-            )
+            units = some_of((self.units[rows[0]] for rows in picked), 4)
+            return f"unit{plural} {units}" if self.units[0] else "the unit"
         named = (f"{self._format_row(row)} at time {self.times[row]:g}" for (row,) in picked)
         return f"the reading{plural} {some_of(named, 4)}"
 
@@ -109,9 +108,8 @@ def arrange_readings(table: DataTable, times: Floats, model: Model, rows: Rows |
     rows = rows or ("joint" if "unit" in table.columns else "independent")
     if rows == "independent" or (rows == "joint" and all(len(record) == 1 for record in records)):
         rows, records = "independent", [[row] for row in np.flatnonzero(read).tolist()]
-    outputs = {
-        name: _check_records(table, name, output, values[name], times, records) for name, output in outputs.items()
-    }
+    for name, output in outputs.items():
+        outputs[name] = _check_records(table, name, output, values[name], times, records)
     origins = model.origins()
     levels = {name: _round_to_steps(values[name], o.step, origins.get(name, 0.0)) for name, o in outputs.items()}
     if rows == "markov":
@@ -149,21 +147,17 @@ def _check_records(
         rows = [row for row in record if not np.isnan(values[row])]
         for before, row in pairwise(rows):
             if times[before] == times[row]:
-                raise table.error_at(
-                    row,
-                    "time",
+                problem = (
                     f"one unit has two readings of {name} at time {times[row]:g}. Keep one, tell the units apart "
-                    'in a column "unit", or set rows = "independent" if each row is a unit of its own.',
+                    'in a column "unit", or set rows = "independent" if each row is a unit of its own.'
                 )
+                raise table.error_at(row, "time", problem)
             if (values[row] - values[before]) * output.trend < 0 and "trend" in output.guessed:
                 output = replace(output, trend=0)
             elif (values[row] - values[before]) * output.trend < -output.step / 2:
-                raise table.error_at(
-                    row,
-                    name,
-                    f"{values[row]:g} follows {values[before]:g} in one unit, but in this model it never "
-                    f"{'falls' if output.trend > 0 else 'rises'}. Correct it, or use a model with measurement error.",
-                )
+                change = "falls" if output.trend > 0 else "rises"
+                problem = f"{values[row]:g} follows {values[before]:g} in one unit, but in this model it never {change}"
+                raise table.error_at(row, name, f"{problem}. Correct it, or use a model with measurement error.")
     return output
 
 
@@ -220,18 +214,14 @@ def _markov_observations(
         if empty := [name for name in state if math.isnan(state[name])]:
             problem = f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".'
             raise table.error_at(before, empty[0], problem)
-        column = columns.setdefault(
-            Transition(float(times[before]), tuple(state.items()), float(times[row])), len(columns)
-        )
-        changes = {
-            n: float(_round_to_steps(values[n][row] - state[n], o.step))
-            for n, o in outputs.items()
-            if values[n][row] > -np.inf
-        }
+        transition = Transition(float(times[before]), tuple(state.items()), float(times[row]))
+        column, vector = columns.setdefault(transition, len(columns)), []
+        for name, output in outputs.items():
+            if not np.isnan(values[name][row]):
+                change = float(_round_to_steps(values[name][row] - state[name], output.step))
+                vector.append(_cell(name, output, column, state[name] + change, None, state[name]))
         observations.append([row])
-        vectors.append(
-            [_cell(n, outputs[n], column, state[n] + change, None, state[n]) for n, change in changes.items()]
-        )
+        vectors.append(vector)
     if len(columns) > MAX_TIMES:
         raise InputError(f"{table.source} is beyond the limit of {MAX_TIMES:,} markov rows. Split the table.")
     return observations, vectors, SimulationPlan(model, np.array([each.until for each in columns]), list(columns))

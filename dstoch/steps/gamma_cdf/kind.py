@@ -1,6 +1,7 @@
 """The `gamma-cdf` kind of step, and its plain function."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dstoch.core.wording import NO_UNIT
+from dstoch.steps.common.deferred import deferred_job
 from dstoch.steps.common.spread import QUANTILES
 from dstoch.steps.contract import Kind
-from dstoch.steps.gamma_cdf import run, summary
+from dstoch.steps.gamma_cdf import summary
 from dstoch.steps.gamma_cdf.spec import GammaCdfSpec
 from dstoch.steps.gamma_cdf.variables import VARIABLES
 from dstoch.steps.step import call_step
@@ -19,7 +21,7 @@ KIND = Kind(
     name="gamma-cdf",
     topic="distribution of wear",
     spec=GammaCdfSpec,
-    prepare=run.prepare,
+    prepare=partial(deferred_job, "dstoch.steps.gamma_cdf.run"),
     variables=VARIABLES,
     tables=summary.tables,
     findings=summary.findings,

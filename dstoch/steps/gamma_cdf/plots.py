@@ -16,17 +16,12 @@ def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plo
     when = format_time(result["time"], result["time"])
     caption = f"The estimated error is at most {format_number(result['cdf_error'].max(), 1)}."
     if "lower" in result:
-        caption = (
-            f"The bounds are certain, and at most {format_number((result['upper'] - result['lower']).max(), 2)} apart."
-        )
+        gap = (result["upper"] - result["lower"]).max()
+        caption = f"The bounds are certain, and at most {format_number(gap, 2)} apart."
     yield Plot("distribution", f"Distribution of the level at {when}", caption, partial(_cdf, result))
     if result.sizes["x"] > 1:
-        yield Plot(
-            "density",
-            f"Density of the level at {when}",
-            "The higher the curve, the likelier the level.",
-            partial(_pdf, result),
-        )
+        caption = "The higher the curve, the likelier the level."
+        yield Plot("density", f"Density of the level at {when}", caption, partial(_pdf, result))
 
 
 def _cdf(result: xr.Dataset, figure: Figure) -> None:

@@ -1,13 +1,7 @@
-"""Compute the distribution of the level, its certified bounds, and the errors of a simulated sample.
-
-The numerical methods are imported where they are used, because they import numba.
-"""
-
-from __future__ import annotations
+"""Compute the distribution of the level, its certified bounds, and the errors of a simulated sample."""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -17,15 +11,15 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.moments import MOMENTS
 from dstoch.engine.blocks import TaskBatch, TrialWork, Work
+from dstoch.methods.gamma import piecewise
+from dstoch.methods.gamma.bounds import CdfEnclosure
+from dstoch.methods.gamma.distribution import LevelDistribution, evaluate_with_errors, post_widder
+from dstoch.methods.gamma.process import Process
+from dstoch.methods.gamma.quadrature import moments
 from dstoch.steps.common.gamma_process import task_map
-from dstoch.steps.contract import Job
 from dstoch.steps.gamma_cdf.spec import GammaCdfSpec
 from dstoch.steps.gamma_cdf.variables import VARIABLES
 from dstoch.steps.result import Result, with_error
-
-if TYPE_CHECKING:
-    from dstoch.methods.gamma.distribution import LevelDistribution
-    from dstoch.methods.gamma.process import Process
 
 _DEFAULT_TERMS = 100
 _LARGE_ERROR = 0.005
@@ -37,12 +31,7 @@ _ADVICE = {
 }
 
 
-def prepare(spec: GammaCdfSpec) -> Job:
-    return Job(partial(_run, spec), estimate_cost=partial(_estimate_cost, spec))
-
-
-def _run(spec: GammaCdfSpec, work: Work) -> Result:
-    from dstoch.methods.gamma.bounds import CdfEnclosure
+def run(spec: GammaCdfSpec, work: Work) -> Result:
 
     process, distribution = _level_distribution(spec)
     batch, method_settings = _inversion_tasks(spec, process, distribution)
@@ -62,8 +51,7 @@ def _run(spec: GammaCdfSpec, work: Work) -> Result:
     return Result(data, list(_diagnostics(spec, cdf_error, pdf, pdf_error)))
 
 
-def _estimate_cost(spec: GammaCdfSpec, trial: TrialWork) -> None:
-    from dstoch.methods.gamma.bounds import CdfEnclosure
+def estimate_cost(spec: GammaCdfSpec, trial: TrialWork) -> None:
 
     process, distribution = _level_distribution(spec)
     trial.map(_inversion_tasks(spec, process, distribution)[0])
@@ -76,7 +64,6 @@ def _estimate_cost(spec: GammaCdfSpec, trial: TrialWork) -> None:
 
 def _level_distribution(spec: GammaCdfSpec) -> tuple[Process, LevelDistribution]:
     """Return the process and the distribution of its level, or refuse a level that is not random."""
-    from dstoch.methods.gamma.distribution import LevelDistribution
 
     process = spec.process(spec.parameters, 0.0, spec.time)
     if not 0 < (total := float(process.growth(0.0, spec.time))) < _MAX_SHAPE:
@@ -89,8 +76,6 @@ def _inversion_tasks(
     spec: GammaCdfSpec, process: Process, distribution: LevelDistribution
 ) -> tuple[TaskBatch, dict[str, float]]:
     """Return the tasks that give the cdf and the pdf at groups of points, and the settings that the method chose."""
-    from dstoch.methods.gamma import piecewise
-    from dstoch.methods.gamma.distribution import evaluate_with_errors, post_widder
 
     method, group_size, settings = partial(distribution.cdf_and_pdf), 1024, {}
     if spec.method == "post-widder":
@@ -110,7 +95,6 @@ def _inversion_tasks(
 
 def _exact_values(spec: GammaCdfSpec, process: Process, distribution: LevelDistribution) -> dict[str, ArrayLike]:
     """Return the variables that do not depend on the method, with their coordinates."""
-    from dstoch.methods.gamma.quadrature import moments
 
     mean, variance = moments(process, np.array([spec.time]))
     s = np.array(spec.laplace) if spec.laplace else np.array([0.25, 0.5, 1, 2, 4]) / mean[0]
@@ -126,14 +110,14 @@ def _exact_values(spec: GammaCdfSpec, process: Process, distribution: LevelDistr
 
 def _compare_sample(levels: Floats, exact: xr.Dataset) -> dict[str, ArrayLike]:
     """Return the relative errors of a sample's mean, variance and Laplace transform, and the sample's density."""
-    mean, variance, moments = float(exact["mean"]), float(exact["variance"]), MOMENTS(levels[:, None])
-    sd, root_count = float(moments.sd[0]), np.sqrt(len(levels))
+    mean, variance, sample = float(exact["mean"]), float(exact["variance"]), MOMENTS(levels[:, None])
+    sd, root_count = float(sample.sd[0]), np.sqrt(len(levels))
     ratios, arguments = np.zeros(len(levels)), exact["s"].values
     for s, transform in zip(arguments, exact["laplace"].values, strict=True):
         ratios += np.exp(-s * levels) / max(transform, 1e-100) / len(arguments)
     values = (
-        with_error("mean_error", moments.mean[0] / mean - 1, moments.mean_se[0] / mean)
-        | with_error("variance_error", sd**2 / variance - 1, 2 * sd * moments.sd_se[0] / variance)
+        with_error("mean_error", sample.mean[0] / mean - 1, sample.mean_se[0] / mean)
+        | with_error("variance_error", sd**2 / variance - 1, 2 * sd * sample.sd_se[0] / variance)
         | with_error("laplace_error", ratios.mean() - 1, ratios.std(ddof=1) / root_count)
     )
     if len(x := exact["x"].values) > 1:

@@ -16,18 +16,21 @@ from dstoch.core.wording import NO_UNIT
 from dstoch.fitting.fit import Fit, LifetimeFit, draw_parameters
 from dstoch.fitting.transforms import LogTransform
 from dstoch.inputs.values import MAX_TIME, check_number
+from dstoch.steps.common.deferred import deferred_job
 from dstoch.steps.common.fits import read_fit, rough_lifetime_fit
 from dstoch.steps.common.gamma_process import ProcessSpec
 from dstoch.steps.common.spread import QUANTILES
 from dstoch.steps.contract import Export, Kind
-from dstoch.steps.gamma_fit import run, summary
+from dstoch.steps.gamma_fit import summary
 from dstoch.steps.gamma_fit.spec import GammaFitSpec
 from dstoch.steps.gamma_fit.variables import VARIABLES
 from dstoch.steps.step import call_step
 
 
 def _stand_in_fit(spec: GammaFitSpec) -> Fit:
-    _, starts = run.set_up_search(spec)
+    from dstoch.steps.gamma_fit.run import set_up_search
+
+    _, starts = set_up_search(spec)
     return Fit(estimates=dict(zip(spec.free_names, map(float, starts[0]), strict=True)), held=spec.parameters)
 
 
@@ -43,15 +46,14 @@ def _stored_fit(_spec: GammaFitSpec, result: xr.Dataset) -> Fit:
     return replace(read_fit(result), sampler=sampler)
 
 
-def _stand_in_lifetime_fit(spec: GammaFitSpec) -> LifetimeFit:
+def _stand_in_life(spec: GammaFitSpec) -> LifetimeFit:
     """Take as a typical life the age at which wear at the mean speed would reach the threshold."""
     data = spec.inspections.increments
-    return rough_lifetime_fit(
-        _margin(spec) * float((data.end - data.start).sum() / abs(data.size).sum()), spec.time_unit
-    )
+    time_per_wear = float((data.end - data.start).sum() / abs(data.size).sum())
+    return rough_lifetime_fit(_margin(spec) * time_per_wear, spec.time_unit)
 
 
-def _stored_lifetime_fit(spec: GammaFitSpec, result: xr.Dataset) -> LifetimeFit:
+def _stored_life(spec: GammaFitSpec, result: xr.Dataset) -> LifetimeFit:
     fit = _stored_fit(spec, result)
     life = partial(_life_distribution, ProcessSpec(shape=spec.shape, rate=spec.rate), _margin(spec), spec.last_time)
     return LifetimeFit(estimates=fit.estimates, held=fit.held, sampler=fit.sampler, time_unit=spec.time_unit, life=life)
@@ -76,16 +78,13 @@ KIND = Kind(
     name="gamma-fit",
     topic="wear, from inspections",
     spec=GammaFitSpec,
-    prepare=run.prepare,
+    prepare=partial(deferred_job, "dstoch.steps.gamma_fit.run"),
     variables=VARIABLES,
     tables=summary.tables,
     findings=summary.findings,
     metrics=summary.metrics,
     plots="dstoch.steps.gamma_fit.plots",
-    exports={
-        Fit: Export(_stand_in_fit, _stored_fit),
-        LifetimeFit: Export(_stand_in_lifetime_fit, _stored_lifetime_fit),
-    },
+    exports={Fit: Export(_stand_in_fit, _stored_fit), LifetimeFit: Export(_stand_in_life, _stored_life)},
 )
 
 

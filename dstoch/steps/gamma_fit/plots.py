@@ -36,11 +36,9 @@ def _paths(result: xr.Dataset, figure: Figure) -> None:
     ends = result["path_band"].sel(band=[low, high]).values
     band(axes, age, ends[0], ends[1], f"{100 * low:g}% to {100 * high:g}% of new units")
     unit, time, value = (result[f"reading_{name}"].values for name in ("unit", "time", "value"))
+    label = VARIABLES.label("reading_value")
     for place in range(min(result.sizes["unit"], _MAX_PATHS)):
-        own = unit == place
-        line(
-            axes, time[own], value[own], VARIABLES.label("reading_value"), GREY, linewidth=0.7, marker="o", markersize=2
-        )
+        line(axes, time[unit == place], value[unit == place], label, GREY, linewidth=0.7, marker="o", markersize=2)
     line(axes, age, result["path_mean"], VARIABLES.label("path_mean"), linewidth=2.2)
     if "threshold" in result:
         limit, start = float(result["threshold"]), float(result["starting_level"])

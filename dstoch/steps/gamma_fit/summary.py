@@ -20,10 +20,8 @@ from dstoch.steps.summary import Metric, Table, fit_metrics, heading
 
 def tables(result: xr.Dataset) -> Iterator[Table]:
     attrs = result.attrs
-    data = (
-        f"{format_count(attrs['number_of_increments'], 'increment')} of "
-        f"{format_count(attrs['number_of_units'], 'unit')}"
-    )
+    increments = format_count(attrs["number_of_increments"], "increment")
+    data = f"{increments} of {format_count(attrs['number_of_units'], 'unit')}"
     rows = []
     if "estimate" in result:
         columns = (result[name].values for name in ("parameter", "estimate", "lower", "upper"))
@@ -31,7 +29,7 @@ def tables(result: xr.Dataset) -> Iterator[Table]:
     if "held" in result:
         held = zip(result["held_parameter"].values, result["held"].values, strict=True)
         rows += [[name, f"{value:.5g}", "held", "held"] for name, value in held]
-    header = ["parameter", "estimate", *(f"{100 * attrs['confidence']:g}% {side}" for side in ("lower", "upper"))]
+    header = ["parameter", "estimate", *(f"{format_confidence(result)} {side}" for side in ("lower", "upper"))]
     notes = [f"loglik {float(result['loglik']):.3f}, {VARIABLES.label('aic')} {float(result['aic']):.2f}"]
     yield Table(f"shape {attrs['shape']} and rate {attrs['rate']}, from {data}", header, rows, notes, ranked=True)
     if "remaining_life" in result:
@@ -49,9 +47,8 @@ def _remaining_life_table(result: xr.Dataset) -> Table:
         for i in np.argsort(lives[:, 0], kind="stable")
     ]
     header = [*map(VARIABLES.label, ("unit", "last_time", "last_value")), *(f"{100 * q:g}% quantile" for q in shown)]
-    notes = [
-        "A new unit's life: " + ", ".join(f"{life:.4g} ({100 * q:g}%)" for q, life in zip(shown, new, strict=True))
-    ]
+    new_lives = ", ".join(f"{life:.4g} ({100 * q:g}%)" for q, life in zip(shown, new, strict=True))
+    notes = [f"A new unit's life: {new_lives}"]
     if passed := int((values >= float(result["threshold"])).sum()):
         notes.append(f"{format_count(passed, 'unit')} had already reached the threshold.")
     name = heading(VARIABLES.label("remaining_life"), result["remaining_life"])

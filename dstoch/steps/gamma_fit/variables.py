@@ -1,22 +1,18 @@
 """The variables of a `gamma-fit` result."""
 
 from dstoch.core.wording import NO_UNIT
+from dstoch.steps.common.fits import fit_variables
 from dstoch.steps.common.spread import QUANTILE
 from dstoch.steps.result import TIME, Variable, Variables
 
 VARIABLES = Variables(
+    fit_variables(NO_UNIT),
     loglik=Variable("", "log likelihood of the increments"),
     aic=Variable("", "Akaike's information criterion; lower is better", label="AIC"),
     starting_level=Variable("", "the units' mean level at time 0, from which a new unit starts", NO_UNIT),
-    estimate=Variable("parameter", "maximum-likelihood estimate", NO_UNIT),
-    lower=Variable("parameter", "lower profile-likelihood bound", NO_UNIT),
-    upper=Variable("parameter", "upper profile-likelihood bound", NO_UNIT),
     covariance=Variable("parameter other_parameter", "covariance of the estimates", NO_UNIT),
     keeps_sign=Variable("parameter", "1 if the parameter cannot pass through 0"),
-    held=Variable("held_parameter", "value that was not estimated", NO_UNIT),
-    parameter=Variable("parameter", "name of the parameter"),
     other_parameter=Variable("other_parameter", "name of the parameter"),
-    held_parameter=Variable("held_parameter", "name of the parameter"),
     # The data, so that a result can be plotted without them.
     unit=Variable("unit", "name of the unit"),
     first_value=Variable("unit", "level at time 0", NO_UNIT),

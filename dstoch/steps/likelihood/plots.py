@@ -18,10 +18,8 @@ def plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot
         for name in outputs:
             runs = sampled(result[name])
             caption = f"The bands are from {runs}. Under a good model, about 9 readings in 10 lie in the wider one."
-            draw = partial(_likelihood_fan, result, name)
-            yield Plot(
-                f"fan-{name}" if len(outputs) > 1 else "fan", f"{name}: the model and the readings", caption, draw
-            )
+            slug = f"fan-{name}" if len(outputs) > 1 else "fan"
+            yield Plot(slug, f"{name}: the model and the readings", caption, partial(_likelihood_fan, result, name))
     caption = (
         "A point far below its neighbours is a reading that the model can hardly explain. A steady fall may only mean "
         "that the runs spread out."

@@ -87,8 +87,7 @@ def _uses_plain_kernel(spec: LikelihoodSpec) -> bool:
 def _run(spec: LikelihoodSpec, runs: Blocks[Any], is_paired: bool, work: Work) -> Result:
     found = _estimate_singly(spec, runs, work) if _uses_plain_kernel(spec) else _estimate_jointly(spec, runs, work)
     data = VARIABLES.dataset(_estimate_arrays(spec, found) | _data_arrays(spec), replications=spec.replications)
-    warnings = _diagnostics(spec, found)
-    return Result(data, warnings, {"loglik": found.deviations} if is_paired else {})
+    return Result(data, _diagnostics(spec, found), {"loglik": found.deviations} if is_paired else {})
 
 
 def _estimate_singly(spec: LikelihoodSpec, runs: Blocks[Any], work: Work) -> SimulatedLikelihood:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from dstoch.core.wording import format_count, format_estimate
+from dstoch.core.wording import format_count
 from dstoch.steps.likelihood.run import VARIABLES
 from dstoch.steps.summary import Table, format_estimates, format_label, heading
 
@@ -38,5 +38,5 @@ def findings(result: xr.Dataset) -> Iterator[str]:
         yield f"The model does not explain the data: {outside:,} of {observations} fell outside every run."
     else:
         yield f"Of {observations}, none lies outside what the model can produce."
-    score = format_estimate(float(result["loglik"]), float(result["loglik_se"]))
+    (score,) = format_estimates(result, "loglik")
     yield f"The log likelihood, {score}, serves only to compare models on the same data: higher is better."

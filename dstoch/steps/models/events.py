@@ -104,10 +104,8 @@ class Events(Model):
         """Return the range of each parameter that alone sets the sign of a rate, and so cannot be negative."""
         found = {}
         for event in self.events.values():
-            if len(signed := self._factors_of_unknown_sign(parse(event.rate))) == 1 and signed[0].name not in (
-                "",
-                *self.state,
-            ):
+            signed = self._factors_of_unknown_sign(parse(event.rate))
+            if len(signed) == 1 and signed[0].name and signed[0].name not in self.state:
                 found[signed[0].name] = (0.0, math.inf)
         return found
 
@@ -115,9 +113,8 @@ class Events(Model):
         """Also keep the sign of each factor of a rate, unless it is part of another factor that could change sign."""
         found = {}
         for event in self.events.values():
-            signed = [
-                factor for factor in self._factors_of_unknown_sign(parse(event.rate)) if not _is_real_power(factor)
-            ]
+            factors = self._factors_of_unknown_sign(parse(event.rate))
+            signed = [factor for factor in factors if not _is_real_power(factor)]
             for name in (factor.name for factor in signed if start.get(factor.name)):
                 if sum(name in factor.names for factor in signed) == 1:
                     found[name] = (0.0, math.inf) if start[name] > 0 else (-math.inf, 0.0)
@@ -137,12 +134,10 @@ class Events(Model):
         return positive or (node.operation == "number" and node.value >= 0)
 
     def outputs(self) -> dict[str, Output]:
-        return {
-            name: Output(
-                f"state variable {name}", "1", self._step(name), self._lower_bound(name), trend=self._trend(name)
-            )
-            for name in self.state
-        }
+        return {name: self._output(name) for name in self.state}
+
+    def _output(self, name: str) -> Output:
+        return Output(f"state variable {name}", "1", self._step(name), self._lower_bound(name), trend=self._trend(name))
 
     def origins(self) -> Mapping[str, float]:
         return self.state
@@ -209,14 +204,10 @@ class Events(Model):
     ) -> Arrays:
         from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 
-        events = [
-            Event(
-                name,
-                parse(e.rate).substitute(parameters),
-                {k: parse(v).substitute(parameters) for k, v in e.change.items()},
-            )
-            for name, e in self.events.items()
-        ]
+        events = []
+        for name, event in self.events.items():
+            change = {variable: parse(amount).substitute(parameters) for variable, amount in event.change.items()}
+            events.append(Event(name, parse(event.rate).substitute(parameters), change))
         with naming_parameters(parameters):
             paths = simulate_paths(EventSystem(state, events, self.max_events, since), times, seed, runs)
         return dict(zip(self.state, paths, strict=True))

@@ -147,13 +147,11 @@ class Gamma(ProcessSpec, Model):
 
 
 @functools.lru_cache(maxsize=8)
-def _sampler(
-    model: Gamma, parameters: tuple[tuple[str, float], ...], ascending: tuple[float, ...]
-) -> "IncrementSampler":
+def _sampler(model: Gamma, parameters: tuple[tuple[str, float], ...], grid: tuple[float, ...]) -> "IncrementSampler":
     """Build the model's sampler. It is cached, because every block of a simulation needs the same one."""
     from dstoch.methods.gamma.sampling import ExactSampler, PiecewiseSampler, SeriesSampler
 
-    times = np.array(ascending, np.float64)
+    times = np.array(grid, np.float64)
     process = model.process(dict(parameters), times[0], times[-1])
     if model.method == "exact":
         return ExactSampler.of(process, times)

@@ -24,11 +24,7 @@ from dstoch.presentation.run_plots import (
 from dstoch.presentation.words import axis_label, format_time
 
 _MAX_PIXELS = 500
-
-
 _MAX_SURFACES = 3
-
-
 _STATES = {"intact": "#dfe8e4", "spread from a neighbour": "#e69f00", "started here": "#7a1f00"}
 
 

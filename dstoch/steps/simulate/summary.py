@@ -27,9 +27,8 @@ def tables(result: xr.Dataset) -> Iterator[Table]:
         for level in shown:
             columns[f"{100 * level:g}% quantile"] = format_estimates(result.sel(quantile=level), f"{name}_quantile")
         title = f"{heading(name, result[f'{name}_mean'])} in {format_count(runs, 'replication')}"
-        yield Table(
-            title, [heading("time", result["time"]), *columns], list(zip(times, *columns.values(), strict=True))
-        )
+        rows = list(zip(times, *columns.values(), strict=True))
+        yield Table(title, [heading("time", result["time"]), *columns], rows)
 
 
 def findings(result: xr.Dataset) -> Iterator[str]:
