@@ -22,8 +22,8 @@ from dstoch.core.expression import Expression
 from dstoch.core.intervals import enclose
 from dstoch.core.jit import kernel
 from dstoch.core.vectormath import from_bits, to_bits
-from dstoch.methods.gamma import cells
 from dstoch.methods.gamma.calculus import integral_limit
+from dstoch.methods.gamma.cells import END, GROWTH, HIGH, LOW, START, cut_cells
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.tasks import TaskMap
 
@@ -100,9 +100,8 @@ def _enclose_cdf_at(bands: Bands, x: float) -> tuple[float, float]:
         weights[0] /= 2
         z = _ABSCISSA + 1j * np.pi / _PHASES * np.arange(len(weights))
         runs = np.array_split(z, 1 + len(z) * len(bands) // _VALUES_AT_ONCE)
-        log_transform, log_error = map(
-            np.concatenate, zip(*(_log_transform(bands, run / x) for run in runs), strict=True)
-        )
+        parts = [_log_transform(bands, run / x) for run in runs]
+        log_transform, log_error = map(np.concatenate, zip(*parts, strict=True))
         terms = weights * np.exp(z + log_transform) / z
         rounding = (np.abs(terms) * np.expm1(log_error + 16 * _EPSILON * np.abs(z))).sum()
         error = 1.01 * (truncation + rounding) + 4 * _EPSILON
@@ -120,9 +119,8 @@ def _truncation_error(bands: Bands, x: float, count: int) -> float:
     """
     log_transform, log_error = _log_transform(bands, np.array([_ABSCISSA + 1j * np.pi * count]) / x)
     rising = np.log((bands[:, 1].sum() + np.arange(1, _AVERAGED + 1)) / (2 * count)).sum()
-    return float(
-        np.exp(_ABSCISSA + log_transform[0].real + log_error[0] + rising) * (1 / count + 1 / _AVERAGED) / np.pi
-    )
+    size = np.exp(_ABSCISSA + log_transform[0].real + log_error[0] + rising)
+    return float(size * (1 / count + 1 / _AVERAGED) / np.pi)
 
 
 def _log_transform(bands: Bands, s: NDArray[np.complex128]) -> tuple[NDArray[np.complex128], Floats]:
@@ -159,12 +157,12 @@ class CdfEnclosure:
         """Choose the cells for the level at a time."""
         onset, early_root = _certified_onset(process, time, x[x > 0].min(initial=1.0))
         total, times = float(process.growth(0.0, time)), np.array([onset, time])
-        found, _ = cells.cut_cells(process, times, 0.0, 1e-3 * total)
-        spreads = np.minimum(np.log(found[:, cells.HIGH] / found[:, cells.LOW]), 50)
-        change = float(np.sqrt(found[:, cells.GROWTH] * spreads).sum())
+        found, _ = cut_cells(process, times, 0.0, 1e-3 * total)
+        spreads = np.minimum(np.log(found[:, HIGH] / found[:, LOW]), 50)
+        change = float(np.sqrt(found[:, GROWTH] * spreads).sum())
         # The gap is least when all cells have the same growth * log(high / low). This makes about a thousand.
-        found, _ = cells.cut_cells(process, times, 0.0, max((change / 700) ** 2, 1e-13 * total))
-        return CdfEnclosure(process, x, np.union1d(found[:, [cells.START, cells.END]], times), early_root)
+        found, _ = cut_cells(process, times, 0.0, max((change / 700) ** 2, 1e-13 * total))
+        return CdfEnclosure(process, x, np.union1d(found[:, [START, END]], times), early_root)
 
     def bounds(self, precision: float, each: TaskMap) -> tuple[Floats, Floats]:
         """Return bounds that are at most 2 * precision apart, or raise an InputError if none can be."""

@@ -36,7 +36,8 @@ def fit_process(likelihood: GammaLikelihood, starts: Sequence[Floats], confidenc
         return Profile(np.zeros(0), likelihood([]), np.zeros((0, 0)), True, np.zeros(0), np.zeros(0), improved=False)
     maxima = each("start", partial(maximise_from, likelihood), [list(start) for start in starts])
     maxima = sorted(maxima, key=lambda found: -found["loglik"])
-    best, others = maxima[0], [found["estimate"] for found in maxima[1:] if _is_other_maximum(found, maxima[0])]
+    best, settled = maxima[0], [found["estimate"] for found in maxima[1:] if found["settled"]]
+    others = [point for point in settled if not np.allclose(point, best["estimate"], rtol=1e-3, atol=0)]
     for _ in range(5):  # a profile may find a higher maximum; if the last one still does, the fit is refused
         _require_maximum(likelihood, best)
         tasks = [{"axis": axis, "from": best["estimate"], "others": others} for axis in range(len(likelihood.names))]
@@ -81,10 +82,6 @@ def parameter_domains(likelihood: GammaLikelihood, point: Sequence[float] | Floa
         (_POSITIVE if value > 0 else _NEGATIVE) if name in signed else Domain()
         for name, value in zip(likelihood.names, point, strict=True)
     ]
-
-
-def _is_other_maximum(found: dict[str, Any], best: dict[str, Any]) -> bool:
-    return bool(found["settled"]) and not np.allclose(found["estimate"], best["estimate"], rtol=1e-3, atol=0)
 
 
 def _require_maximum(likelihood: GammaLikelihood, found: dict[str, Any]) -> None:

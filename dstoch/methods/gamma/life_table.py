@@ -19,15 +19,11 @@ _CERTAIN, _NEARLY_CERTAIN = 40.0, 14.0  # cumulative hazards; the second leaves 
 _NEGLIGIBLE = -60.0  # a logarithm of the cumulative hazard
 _MAX_ROUNDING = 1e-5  # of the shape's growth, relative, at the ages in a table
 _MIN_WIDTH = 1e-10  # of a piece, in log age
-_MAX_DOUBLINGS, _MAX_PIECES = 60, 2000
+_MAX_AGE_DOUBLINGS, _MAX_PIECES = 60, 2000
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
-_TO_POWERS = np.array(
-    [
-        np.pad(np.polynomial.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial).coef, (0, 10 - n))
-        for n in range(len(_NODES))
-    ]
-)
+_BASIS = [np.polynomial.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial) for n in range(len(_NODES))]
+_TO_POWERS = np.array([np.pad(polynomial.coef, (0, 10 - n)) for n, polynomial in enumerate(_BASIS)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +147,7 @@ def _end_of_life(process: Process, margin: float, seen: float) -> float:
         return float(-evaluate_wear(process, 0, age, margin).log_cdf[0])
 
     age, checked, ending = seen, 0.0, "the wear slows so much that it may never reach the threshold"
-    for _ in range(_MAX_DOUBLINGS):
+    for _ in range(_MAX_AGE_DOUBLINGS):
         if fault := process.find_fault(checked, age):
             age, ending = max(fault.time * (1 - 1e-6), checked), fault.summary()
         if fault or hazard(age) > _CERTAIN:

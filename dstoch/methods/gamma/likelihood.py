@@ -74,9 +74,8 @@ class GammaLikelihood:
         if not (0 < slope * duration < _MAX_SHAPE * len(self.data) and rate > 0):
             return -math.inf
         normalisers = np.add.reduce(counts * scipy.special.gammaln(slope * lengths))
-        return float(slope * (duration * math.log(rate) + weighted_logs) - normalisers) + self._terms_without_shape(
-            rate
-        )
+        terms = slope * (duration * math.log(rate) + weighted_logs) - normalisers
+        return float(terms) + self._terms_without_shape(rate)
 
     def _with_constant_rate(self, process: Process) -> float:
         """Return the log likelihood where every increment is a gamma variable."""

@@ -178,15 +178,12 @@ class Process:
         """Return a(end) - a(start), which is the total shape of the increment between those times."""
         return np.maximum(self.shape_at(end) - self.shape_at(start), 0)
 
-    @functools.cached_property
-    def singular(self) -> bool:
-        """Whether the rate is 0 or infinite at time 0, as a power of t is. That is allowed there, and only there."""
-        first = float(self.rate_at(0.0))
-        return first == 0 or first == math.inf
-
     def onset(self, end: float) -> float:
-        """Return 0 or, after a singular start, a time up to which the shape grows by next to nothing."""
-        if not self.singular or end == 0:
+        """Return 0 or, after a singular start, a time up to which the shape grows by next to nothing.
+
+        A start is singular if the rate is 0 or infinite at time 0, as a power of t is. That is allowed only there.
+        """
+        if float(self.rate_at(0.0)) not in (0, math.inf) or end == 0:
             return 0.0
         times = end * 2.0 ** -np.arange(20, 900)
         with np.errstate(invalid="ignore"):

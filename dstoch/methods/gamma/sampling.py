@@ -164,9 +164,8 @@ class SeriesSampler:
         cutoff = math.log1p(-1 / math.log1p(-tolerance)) if rejection else -math.log(tolerance)
         terms = cutoff * float(process.growth(times[0], times[-1]))
         if terms > MAX_TERMS:
-            raise InputError(
-                f'this series needs {terms:.2g} terms a path. Use "exact", which needs far fewer.', "method"
-            )
+            problem = f'this series needs {terms:.2g} terms a path. Use "exact", which needs far fewer.'
+            raise InputError(problem, "method")
         return SeriesSampler(process, times, rejection, cutoff, 5 * (terms + len(times)))
 
     def increments(self, key: np.uint64, first: int, count: int) -> Floats:

@@ -17,15 +17,9 @@ from dstoch.methods.hidden.net import Net
 
 _QUARTERS = np.linspace(0, 1, 5)[:, None]
 _SIMPSON, _BOOLE = np.array([1, 0, 4, 0, 1]) / 6, np.array([7, 32, 12, 32, 7]) / 90
-
-
-def _quantile_quadrature(count: int) -> tuple[Floats, Floats]:
-    """Return a Gauss-Legendre rule on (0, 1), with nodes moved towards the steep ends of a quantile function."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (2 + 3 * nodes - nodes**3) / 4, weights * (1 - nodes**2) * 3 / 4
-
-
-_NODES, _WEIGHTS = _quantile_quadrature(16)
+# A Gauss-Legendre rule on (0, 1), with nodes moved towards the steep ends of a quantile function.
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
+_NODES, _WEIGHTS = (2 + 3 * _GAUSS_NODES - _GAUSS_NODES**3) / 4, _GAUSS_WEIGHTS * (1 - _GAUSS_NODES**2) * 3 / 4
 
 
 def _with_rounding_error(distribution: Distribution, ages: Floats, step: float) -> tuple[Floats, Floats]:

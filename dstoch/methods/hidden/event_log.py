@@ -78,9 +78,8 @@ class StepIndex:
         begins = gaps > 0
         begins[logs.starts[:-1]] = True
         moment, symbols = np.cumsum(begins) - 1, int(logs.symbols.max()) + 1
-        runs, self.run_of_event, sizes = np.unique(
-            moment * symbols + logs.symbols, return_inverse=True, return_counts=True
-        )
+        keys = moment * symbols + logs.symbols
+        runs, self.run_of_event, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         first_runs = np.searchsorted(runs // symbols, np.arange(moment[-1] + 2))
         self.step_of_event = np.arange(count) + 2 * np.repeat(np.arange(len(logs)), np.diff(logs.starts)) + 1
         self.closings = logs.starts[1:] + 2 * np.arange(len(logs)) + 1

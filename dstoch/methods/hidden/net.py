@@ -49,9 +49,8 @@ class ParametricDelay:
         if self.family is Normal:
             yield Constraint(self.arguments["mean"], 0, np.inf)
         if self.family is Uniform:
-            yield Constraint(
-                Expression("-", (self.arguments["high"], self.arguments["low"])), 0, np.inf, exclusive=True
-            )
+            width = Expression("-", (self.arguments["high"], self.arguments["low"]))
+            yield Constraint(width, 0, np.inf, exclusive=True)
 
 
 @dataclass(frozen=True)

@@ -269,8 +269,9 @@ def distinct_maxima(search: LikelihoodSearch, ends: Sequence[SearchResult]) -> d
         if flat and end["loglik"] > best["loglik"] - LOGLIK_TOLERANCE:
             continue
         as_high = (other for other in kept if other["loglik"] < end["loglik"] + 100 * LOGLIK_TOLERANCE)
-        images = (_nearest_image(end["point"], other["point"], orders) for other in as_high)
-        if not any(_is_same_maximum(search, end["point"], end["loglik"], image) for image in images):
+        images = (other["point"][np.array(orders)] for other in as_high)
+        nearest = (points[np.argmin(relative_distances(points, end["point"]))] for points in images)
+        if not any(_is_same_maximum(search, end["point"], end["loglik"], image) for image in nearest):
             kept.append(end)
     points, logliks = np.array([end["point"] for end in kept]), np.array([end["loglik"] for end in kept])
     return {"points": points, "logliks": logliks, "orders": np.array(orders), "flat": flat}
@@ -289,11 +290,6 @@ def no_maximum_error(net: Net, point: Floats) -> InputError:
 def _is_same_maximum(search: LikelihoodSearch, point: Floats, loglik: float, other: Floats) -> bool:
     """Say whether no valley lies halfway between two points."""
     return search.loglik((point + other) / 2) > loglik - LOGLIK_TOLERANCE / 10
-
-
-def _nearest_image(point: Floats, other: Floats, orders: Sequence[Order]) -> Floats:
-    images = other[np.array(orders)]
-    return np.asarray(images[np.argmin(relative_distances(images, point))])
 
 
 def relative_distances(points: Floats, point: Floats) -> Floats:

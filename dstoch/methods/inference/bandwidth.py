@@ -6,7 +6,6 @@ so neither a bandwidth nor a pilot goes below one step.
 """
 
 import math
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.polynomial.hermite_e import hermeval
 from dstoch.core.histogram import Histogram
 
 BandwidthRule = Literal["sheather-jones", "plug-in", "silverman"]
+Bandwidth = BandwidthRule | float
 
 _KERNEL_ROUGHNESS = 1 / (2 * math.sqrt(math.pi))
 _POINTS_PER_BANDWIDTH = 400  # grid points in a normal-reference bandwidth
@@ -26,7 +26,8 @@ def select_bandwidth(rule: BandwidthRule, sample: Histogram, step: float = 0.0) 
     """Return a rule's bandwidth. A sample with no spread gets `step`."""
     if len(sample.count) < 2:
         return step
-    return max(_RULES[rule](sample, step), step)
+    rules = {"sheather-jones": _sheather_jones, "plug-in": _plug_in, "silverman": _silverman}
+    return max(rules[rule](sample, step), step)
 
 
 def _silverman(sample: Histogram, step: float) -> float:
@@ -63,13 +64,6 @@ def _sheather_jones(sample: Histogram, step: float) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if too_wide(middle) else (middle, high)
     return scale * (low + high) / 2
-
-
-_RULES: dict[BandwidthRule, Callable[[Histogram, float], float]] = {
-    "sheather-jones": _sheather_jones,
-    "plug-in": _plug_in,
-    "silverman": _silverman,
-}
 
 
 def _scale(sample: Histogram, normal_iqr: float) -> float:

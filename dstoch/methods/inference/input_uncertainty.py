@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Floats, Ints
 
 MOSTLY_NOISE = 0.5  # the share of Monte Carlo noise in the variance over the draws, above which it dominates
 _RESAMPLES = 100
@@ -46,7 +45,7 @@ def variance_shares(values: Floats, inputs: Sequence[Floats], rng: np.random.Gen
     design, response = np.hstack(terms), _normal_scores(values)
     owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in terms])
 
-    def explained(rows: NDArray[np.intp]) -> Floats:
+    def explained(rows: Ints) -> Floats:
         centred = design[rows] - design[rows].mean(axis=0)
         effects = centred * np.linalg.lstsq(centred, response[rows] - response[rows].mean())[0]
         variances = np.array([effects[:, owners == i].sum(axis=1).var() for i in range(len(terms))])

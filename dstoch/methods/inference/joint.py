@@ -19,7 +19,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.histogram import HISTOGRAMS
 from dstoch.core.jit import kernel, subroutine
 from dstoch.core.vectormath import exp
-from dstoch.methods.inference import bandwidth as bandwidths
+from dstoch.methods.inference.bandwidth import Bandwidth, select_bandwidth
 from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
 
 LEVELS = 8
@@ -164,9 +164,7 @@ def initial_smoothing(pattern: Pattern) -> Smoothing:
     return Smoothing(width, pattern.column("low"), pattern.column("high"), 1)
 
 
-def choose_smoothing(
-    pattern: Pattern, values: Floats, bandwidth: bandwidths.BandwidthRule | float, *, for_slopes: bool = False
-) -> Smoothing:
+def choose_smoothing(pattern: Pattern, values: Floats, bandwidth: Bandwidth, *, for_slopes: bool = False) -> Smoothing:
     """Choose a pattern's bandwidths from its runs.
 
     A rule is applied to each innovation, and its result is widened to suit the pattern's dimension. With `for_slopes`
@@ -184,7 +182,7 @@ def choose_smoothing(
         # A rule shrinks to nothing on ties, so values on a grid that nobody declared get the grid's width.
         tied = 1 < len(sample.count) < min(runs, 4000) / 4
         step = pattern.cells[j].step or (float(np.median(np.diff(sample.centre))) if tied else 0.0)
-        found = bandwidths.select_bandwidth(bandwidth, sample, step) if whitening.sd[j] else 0.0
+        found = select_bandwidth(bandwidth, sample, step) if whitening.sd[j] else 0.0
         if found > pattern.cells[j].step:
             width[j] = max(found / sd[j], reference / 20)
             if for_slopes:

@@ -9,9 +9,17 @@ import numpy as np
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.moments import MOMENTS
 from dstoch.core.statistic import BlockSummary, Statistic
-from dstoch.methods.inference import joint
-from dstoch.methods.inference.bandwidth import BandwidthRule
-from dstoch.methods.inference.joint import TAIL, KernelInputs, log_weights
+from dstoch.methods.inference.bandwidth import Bandwidth
+from dstoch.methods.inference.joint import (
+    TAIL,
+    KernelInputs,
+    Smoothing,
+    choose_smoothing,
+    densities,
+    kernel_inputs,
+    log_sums,
+    log_weights,
+)
 from dstoch.methods.inference.likelihood import RunPass, SimulatedLikelihood
 from dstoch.methods.inference.pairing import influence_pass
 from dstoch.methods.inference.patterns import Pattern, Runs, Whitening
@@ -21,11 +29,7 @@ _NEGLIGIBLE = 1e-4  # share of a level
 
 
 def joint_likelihood(
-    patterns: Sequence[Pattern],
-    bandwidth: BandwidthRule | float,
-    whitenings: Sequence[Whitening],
-    pilot: Runs,
-    next_pass: RunPass,
+    patterns: Sequence[Pattern], bandwidth: Bandwidth, whitenings: Sequence[Whitening], pilot: Runs, next_pass: RunPass
 ) -> SimulatedLikelihood:
     """Estimate the density of each observation, in two further passes over the runs.
 
@@ -33,13 +37,13 @@ def joint_likelihood(
     A bandwidth that is given as a number is used just as it is.
     """
     runs, plain = whitenings[0].size, not isinstance(bandwidth, str)
-    smoothings = [joint.choose_smoothing(pattern, pattern.values(pilot), bandwidth) for pattern in patterns]
+    smoothings = [choose_smoothing(pattern, pattern.values(pilot), bandwidth) for pattern in patterns]
     if not isinstance(bandwidth, str):
         widths = (bandwidth / np.where(whitening.sd > 0, whitening.sd, np.inf) for whitening in whitenings)
         smoothings = [smoothing._replace(width=width) for smoothing, width in zip(smoothings, widths, strict=True)]
-    samples = partial(_kernel_inputs, patterns, whitenings, smoothings, plain)
-    sums = next_pass(Statistic(joint.log_sums, np.logaddexp, np.asarray).of(samples))
-    found = joint.densities(sums, runs)
+    samples = partial(_all_kernel_inputs, patterns, whitenings, smoothings, plain)
+    sums = next_pass(Statistic(log_sums, np.logaddexp, np.asarray).of(samples))
+    found = densities(sums, runs)
     influence = next_pass(influence_pass(partial(_influence, sums[0] - math.log(runs), found.shares)).of(samples))
     unseen = found.shares[:, TAIL] > 0  # a count of none fixes a probability to a factor of e at best
     variance = influence["each"].mean_se ** 2 + np.append(unseen, unseen.sum())
@@ -59,15 +63,15 @@ def joint_likelihood(
     )
 
 
-def _kernel_inputs(
+def _all_kernel_inputs(
     patterns: Sequence[Pattern],
     whitenings: Sequence[Whitening],
-    smoothings: Sequence[joint.Smoothing],
+    smoothings: Sequence[Smoothing],
     plain: bool,
     runs: Runs,
 ) -> list[KernelInputs]:
     return [
-        joint.kernel_inputs(pattern, pattern.values(runs), whitening, smoothing, whitening.size, plain=plain)
+        kernel_inputs(pattern, pattern.values(runs), whitening, smoothing, whitening.size, plain=plain)
         for pattern, whitening, smoothing in zip(patterns, whitenings, smoothings, strict=True)
     ]
 

@@ -8,19 +8,18 @@ sums their weights, and the third finds what each run does to the result, which 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dstoch.core.arrays import Bools, Floats
+from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.histogram import HISTOGRAMS, Histogram
 from dstoch.core.moments import MOMENTS, Moments
 from dstoch.core.output import Output
 from dstoch.core.statistic import BlockSummary, Statistic, combine_statistics
-from dstoch.methods.inference import bandwidth as bandwidths
+from dstoch.methods.inference.bandwidth import Bandwidth, select_bandwidth
 from dstoch.methods.inference.pairing import influence_pass
 
 
@@ -44,13 +43,7 @@ class ReadingKernel:
             return np.where(_is_same_count(self.output, values, self.reading), -math.log(self.bandwidth), -np.inf)
         u = (values - self.reading) / self.bandwidth
         log_weights = -0.5 * u * u - math.log(self.bandwidth * math.sqrt(2 * math.pi))
-        if not self.inside:
-            return log_weights
-        return np.where(_is_at_an_end(self.output, values), -np.inf, log_weights)
-
-    def as_count(self) -> "ReadingKernel":
-        """Return the box kernel that is one step wide."""
-        return replace(self, bandwidth=self.output.step, inside=False, counting=True)
+        return np.where(_is_at_an_end(self.output, values), -np.inf, log_weights) if self.inside else log_weights
 
 
 def _is_same_count(output: Output, values: Floats | float, other: float) -> Bools:
@@ -104,12 +97,7 @@ def first_pass(output: Output) -> Statistic[dict[str, Any]]:
 
 
 def simulated_likelihood(
-    output: Output,
-    readings: Floats,
-    columns: NDArray[np.intp],
-    bandwidth: bandwidths.BandwidthRule | float,
-    first: dict[str, Any],
-    next_pass: RunPass,
+    output: Output, readings: Floats, columns: Ints, bandwidth: Bandwidth, first: dict[str, Any], next_pass: RunPass
 ) -> SimulatedLikelihood:
     """Estimate the density of each reading from its column of the runs, given the result of `first_pass`."""
     moments: Moments = first["moments"]
@@ -118,7 +106,8 @@ def simulated_likelihood(
 
     # A reading that could be counted is tried both ways, because no run may equal it.
     rows = np.flatnonzero(countable)
-    tried = smooth + [(smooth[row][0], smooth[row][1].as_count()) for row in rows]
+    boxes = [(int(columns[i]), ReadingKernel(output, float(readings[i]), output.step, counting=True)) for i in rows]
+    tried = smooth + boxes
     sums: _WeightSums = next_pass(Statistic(partial(_sum_weights, tried), _merge_weights, lambda s: _WeightSums(**s)))
     choice = np.arange(len(readings))
     matched = np.isfinite(sums.top[len(readings) :])
@@ -156,15 +145,11 @@ def _without_ends(output: Output, runs: Floats) -> Floats:
 
 
 def _choose_kernels(
-    output: Output,
-    readings: Floats,
-    columns: NDArray[np.intp],
-    bandwidth: bandwidths.BandwidthRule | float,
-    inside: Sequence[Histogram],
+    output: Output, readings: Floats, columns: Ints, bandwidth: Bandwidth, inside: Sequence[Histogram]
 ) -> tuple[list[ColumnKernel], Bools]:
     """Return a smooth kernel for each reading, and whether counting would serve it better."""
     if isinstance(bandwidth, str):
-        widths = np.array([bandwidths.select_bandwidth(bandwidth, sample, output.step) for sample in inside])[columns]
+        widths = np.array([select_bandwidth(bandwidth, sample, output.step) for sample in inside])[columns]
         if output.step:
             # Near an end a count's probabilities can change severalfold a step, however wide the rest of the sample.
             to_an_end = np.minimum(readings - output.low, output.high - readings)

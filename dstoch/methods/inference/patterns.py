@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dstoch.core.arrays import Floats
+from dstoch.core.arrays import Floats, Ints
 from dstoch.core.statistic import BlockSummary, Statistic
 
 Runs = Mapping[str, Floats]  # each output, with a row for each replication
@@ -36,16 +35,12 @@ class Pattern:
 
     cells: tuple[Cell, ...]
     readings: Floats
-    observations: NDArray[np.intp]
+    observations: Ints
 
     def values(self, runs: Runs) -> Floats:
         """Return the cells of the runs, with a column for each replication."""
-        return np.array(
-            [
-                runs[c.output][:, c.column] - (c.origin if c.since is None else runs[c.output][:, c.since])
-                for c in self.cells
-            ]
-        )
+        origins = (c.origin if c.since is None else runs[c.output][:, c.since] for c in self.cells)
+        return np.array([runs[c.output][:, c.column] - origin for c, origin in zip(self.cells, origins, strict=True)])
 
     def column(self, field: str) -> Floats:
         """Return one field of all the cells as an array."""

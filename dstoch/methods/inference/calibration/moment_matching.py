@@ -13,9 +13,9 @@ from dstoch.methods.inference.calibration.queries import Evaluation, Query, Sear
 from dstoch.methods.inference.patterns import Pattern
 
 MATCHING_RUNS = 128
-_MAX_STEPS = 25
-_DIFFERENCE = 0.2
-_LONGEST_STEP = 1.5
+_MATCHING_STEPS = 25
+_MATCHING_DIFFERENCE = 0.2
+_LONGEST_MATCH = 1.5
 _DAMPINGS = (0.01, 0.1, 1.0)
 _CLOSE = 0.1  # root mean square of the residuals, which are about relative errors
 _FAR = 1.0
@@ -54,12 +54,12 @@ def match_moments(start: Floats, patterns: Sequence[Pattern]) -> Search[list[Flo
     """
     mismatch, path, axes = _Residuals(patterns), [start], np.eye(len(start))
     (residuals,) = yield from mismatch.at(path)
-    while _CLOSE < (misfit := np.linalg.norm(residuals)) < np.inf and len(path) <= _MAX_STEPS:
-        sides = yield from mismatch.at(either_side(path[-1], _DIFFERENCE * axes))
+    while _CLOSE < (misfit := np.linalg.norm(residuals)) < np.inf and len(path) <= _MATCHING_STEPS:
+        sides = yield from mismatch.at(either_side(path[-1], _MATCHING_DIFFERENCE * axes))
         sides = np.where(np.isfinite(sides), sides, residuals)
-        slopes = (sides[1::2] - sides[::2]) / (2 * _DIFFERENCE)
+        slopes = (sides[1::2] - sides[::2]) / (2 * _MATCHING_DIFFERENCE)
         steps = [np.linalg.solve(slopes @ slopes.T + damping * axes, slopes @ residuals) for damping in _DAMPINGS]
-        rounds = [[path[-1] + step * min(1, _LONGEST_STEP / (abs(step).max() or 1)) for step in steps]]
+        rounds = [[path[-1] + step * min(1, _LONGEST_MATCH / (abs(step).max() or 1)) for step in steps]]
         if misfit > _FAR and abs(slopes).sum() < _CLOSE:  # a plateau: nothing happens, or everything has
             directions = np.column_stack([axes, np.ones(len(start))])
             rounds += [either_side(path[-1], jump * directions) for jump in _JUMPS]

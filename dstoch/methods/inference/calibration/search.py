@@ -156,8 +156,8 @@ class Calibrator:
                 self._fraction += max(until - self._fraction, 0) / 25
                 queries = search.send(self._evaluate(queries, name))
         except StopIteration as end:
-            self._fraction, result = max(until, self._fraction), end.value
-            return result  # type: ignore[no-any-return]
+            self._fraction = max(until, self._fraction)
+            return end.value  # type: ignore[no-any-return]
 
     def _evaluate(self, queries: list[Query], name: str) -> Sequence[Evaluation]:
         point = self._best() if self._best else queries[0].point
@@ -218,7 +218,6 @@ class Calibrator:
 
         Only the approximation's stopping rule decides whether a start has converged.
         """
-
         runs = 2 * settings.runs
 
         def rescored(start: StartResult) -> Search[None]:
@@ -258,16 +257,15 @@ class Calibrator:
         approximations = [start.approximation for start in near if start.approximation] or [
             Approximation(best.end, best.peak.axes * np.nan, False, [])
         ]
-        points = [np.mean([approximation.point for approximation in approximations], axis=0), best.end, best.peak.point]
+        ends = [approximation.point for approximation in approximations]
+        points = [np.mean(ends, axis=0), best.end, best.peak.point]
         values = score(points)
         chosen = int(np.argmax(values - [0, _BETTER / 3, _BETTER]))
         if values[chosen] == -math.inf:
             raise InputError("the search ended where the model can only sometimes be simulated. Narrow the bounds.")
         variance = np.mean([np.diag(approximation.covariance) for approximation in approximations], axis=0)
-        if len(approximations) > 1:
-            variance = np.maximum(
-                variance, np.var([approximation.point for approximation in approximations], axis=0, ddof=1)
-            )
+        if len(ends) > 1:
+            variance = np.maximum(variance, np.var(ends, axis=0, ddof=1))
         error = np.sqrt(variance / (len(approximations) if chosen == 0 else 1))
         peak = Peak(points[chosen], float(values[chosen]), best.peak.axes, [])
         converged = any(approximation.converged for approximation in approximations)
