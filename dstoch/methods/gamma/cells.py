@@ -7,8 +7,7 @@ import numpy as np
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.core.jit import kernel
-from dstoch.methods.gamma.compiled_process import RATE, SHAPE, CompiledProcess, enclose_range, indivisible, value_at
-from dstoch.methods.gamma.process import Process
+from dstoch.methods.gamma.process import RATE, SHAPE, CompiledProcess, Process, enclose_range, indivisible, value_at
 
 # The columns of a table of cells. LEVEL is the shape at START, and LOW and HIGH are limits of the rate.
 START, END, LEVEL, GROWTH, LOW, HIGH = range(6)

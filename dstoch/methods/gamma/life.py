@@ -3,6 +3,8 @@
 Wear never falls, so a unit has failed by time t exactly if its level is above the threshold at t.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +12,12 @@ import scipy
 from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats
+from dstoch.core.distributions import Distribution
 from dstoch.core.errors import InputError
-from dstoch.methods.gamma.contour import TailValues, invert
-from dstoch.methods.gamma.likelihood import GammaLikelihood
+from dstoch.core.intervals import enclose
+from dstoch.fitting.fit import TOLERANCE
+from dstoch.methods.gamma.distribution import TailValues, invert
+from dstoch.methods.gamma.fit import GammaLikelihood
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import discretise_increments
 
@@ -125,3 +130,148 @@ def life_cdf_with_bounds(
         half = scipy.special.ndtri((1 + confidence) / 2) * np.sqrt(np.where(np.isnan(variance), np.inf, variance))
     half = np.where(np.isfinite(centre), half, 0)
     return scipy.special.ndtr(centre), scipy.special.ndtr(centre - half), scipy.special.ndtr(centre + half)
+
+
+_CERTAIN, _NEARLY_CERTAIN = 40.0, 14.0  # cumulative hazards; the second leaves one unit in a million
+_NEGLIGIBLE = -60.0  # a logarithm of the cumulative hazard
+_MAX_ROUNDING = 1e-5  # of the shape's growth, relative, at the ages in a table
+_MIN_WIDTH = 1e-10  # of a piece, in log age
+_MAX_AGE_DOUBLINGS, _MAX_PIECES = 60, 2000
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, len(_NODES) - 1))
+_BASIS = [np.polynomial.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial) for n in range(len(_NODES))]
+_TO_POWERS = np.array([np.pad(polynomial.coef, (0, 10 - n)) for n, polynomial in enumerate(_BASIS)])
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Distribution):
+    """A distribution given by polynomial pieces of ln H over ln t, where H is the cumulative hazard at the age t.
+
+    Beyond the ends of the pieces, ln H goes on in a straight line, as it does for a Weibull distribution.
+    """
+
+    spline: "scipy.interpolate.PPoly"
+    tolerance: float = TOLERANCE  # relative, of H
+
+    def _log_hazard(self, t: Floats) -> tuple[Floats, Floats]:
+        """Return ln H and its slope."""
+        with np.errstate(divide="ignore"):
+            x = np.log(t)
+        inside = np.clip(x, self.spline.x[0], self.spline.x[-1])
+        slope = np.maximum(self.spline(inside, 1), 1e-300)
+        return self.spline(inside) + slope * (x - inside), slope
+
+    def cumulative_hazard(self, t: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self._log_hazard(t)[0]))
+
+    def log_density(self, t: Floats) -> Floats:
+        at = np.maximum(t, 1e-300)
+        level, slope = self._log_hazard(at)
+        return np.asarray(level + np.log(slope) - np.log(at) - np.exp(np.minimum(level, 700)))
+
+    def time_at_hazard(self, hazard: Floats) -> Floats:
+        """Invert the cumulative hazard by Newton's method, and by bisection wherever that misses the tolerance."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            wanted = np.log(hazard)
+            times = self._invert_by_newton(wanted)
+            missed = abs(self._log_hazard(times)[0] - wanted) > self.tolerance
+        if missed.any():
+            # Where the hazard rises suddenly, the table promises no more than the age to ten digits.
+            rough, exact = times[missed], super().time_at_hazard(np.asarray(hazard)[missed])
+            times[missed] = np.where(np.isclose(rough, exact, rtol=_MIN_WIDTH, atol=1e-300), rough, exact)
+        return times
+
+    def _invert_by_newton(self, log_hazard: Floats) -> Floats:
+        """Take three steps from a linear interpolation. They can fall short where the hazard rate is nearly 0."""
+        edges = self.spline.x
+        nodes = np.interp(np.arange(16 * len(edges) - 15) / 16, np.arange(len(edges)), edges)
+        levels = np.maximum.accumulate(self.spline(nodes))
+        inside = np.clip(log_hazard, levels[0], levels[-1])
+        x = np.interp(inside, levels, nodes)
+        for _ in range(3):
+            slope = np.maximum(self.spline(x, 1), 1e-300)
+            x = np.clip(x - np.clip((self.spline(x) - inside) / slope, -0.5, 0.5), nodes[0], nodes[-1])
+        return np.asarray(np.exp(x + (log_hazard - inside) / slope))
+
+
+@functools.lru_cache(maxsize=8)  # every point of a sweep asks for it
+def first_passage(process: Process, margin: float, seen: float, tolerance: float = TOLERANCE) -> Tabulated:
+    """Return the distribution of the age at which a process has risen by `margin`. `seen` is any inspected age."""
+    return Tabulated(tabulate_life(process, margin, seen, tolerance), tolerance)
+
+
+def tabulate_life(process: Process, margin: float, seen: float, allowed: float) -> "scipy.interpolate.PPoly":
+    """Return ln H over ln t, for the cumulative hazard H of the age t at which a process has risen by `margin`.
+
+    `seen` is any age that was inspected, and `allowed` is the relative error of H. Where a shape such as exp(t) - 1
+    loses its first growth to rounding, it is the absolute error. Pieces are halved until they meet it, or until they
+    fix the age to ten digits, which only a sudden rise of the shape needs. Otherwise this raises an InputError.
+    """
+    end = math.log(_end_of_life(process, margin, seen))
+    edges = end - np.append(np.geomspace(256, 0.5, 10), 0)
+    edges = edges[max(int(np.argmax(_log_hazard(process, margin, edges) > _NEGLIGIBLE)) - 1, 0) :]
+    starts, widths, pieces, first = edges[:-1], np.diff(edges), list[tuple[float, float, Floats]](), -math.inf
+    while len(starts):  # every width reaches _MIN_WIDTH within 41 halvings
+        log_ages = starts[:, None] + widths[:, None] * _NODES
+        levels, rounding = _log_hazard(process, margin, log_ages), _shape_rounding(process, log_ages)
+        error = abs(levels @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
+        hazard, worst = np.exp(np.clip(levels[:, -1], _NEGLIGIBLE, 700)), rounding.max(axis=1)
+        done = (error <= allowed / 10 + np.minimum(worst, allowed / 10 / hazard)) & (worst <= _MAX_ROUNDING)
+        narrow = ~done & (widths < _MIN_WIDTH)
+        # The table starts after the ages at which failure is negligible, or the wear is too slight to be resolved.
+        early = (levels[:, -1] < _NEGLIGIBLE) | ((rounding[:, -1] > _MAX_ROUNDING / 10) & (hazard < allowed))
+        early |= narrow & (levels[:, 0] < _NEGLIGIBLE)
+        first = starts[early].max(initial=first)
+        levels[narrow] = levels[narrow, :1] + (levels[narrow, -1:] - levels[narrow, :1]) * _NODES
+        kept, halved = (done | narrow) & (starts > first), ~(done | narrow) & (starts > first)
+        pieces += zip(starts[kept], widths[kept], levels[kept], strict=True)
+        if halved.sum() > _MAX_PIECES or np.isnan(levels).any():
+            raise InputError(
+                f"the life of the fitted process cannot be computed to a relative error of {allowed:g} near the age "
+                f"{math.exp(starts[np.argmax(error * halved)]):.6g}. Fit a simpler or smoother shape and rate."
+            )
+        starts, widths = starts[halved], widths[halved] / 2
+        starts, widths = np.append(starts, starts + widths), np.append(widths, widths)
+    pieces = sorted((piece for piece in pieces if piece[0] > first), key=lambda piece: piece[0])
+    starts, widths, levels = map(np.array, zip(*pieces, strict=True))
+    powers = (levels - levels[:, :1]) @ _TO_CHEBYSHEV.T @ _TO_POWERS / widths[:, None] ** np.arange(len(_NODES))
+    powers[:, 0] = levels[:, 0]
+    return scipy.interpolate.PPoly(powers.T[::-1], np.append(starts, end))
+
+
+def _log_hazard(process: Process, margin: float, log_ages: Floats) -> Floats:
+    """Return the logarithm of the life's cumulative hazard."""
+    found = evaluate_wear(process, 0, np.exp(log_ages), margin)
+    with np.errstate(divide="ignore"):
+        levels = np.where(found.log_sf < -30, found.log_sf, np.log(-found.log_cdf))
+    return np.maximum(levels, -1e30).reshape(log_ages.shape)
+
+
+def _shape_rounding(process: Process, log_ages: Floats) -> Floats:
+    """Return a bound on the relative error of the shape's growth since 0, from rounding in the shape and in the age."""
+    ages, blur = np.exp(log_ages), 2.0**-52 * (1 + abs(log_ages))
+    low, high = enclose(process.shape, (ages * (1 - blur)).ravel(), (ages * (1 + blur)).ravel())
+    growth = process.growth(0.0, ages)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(growth > 0, np.nan_to_num(high - low).reshape(ages.shape) / growth, np.inf)
+
+
+def _end_of_life(process: Process, margin: float, seen: float) -> float:
+    """Return an age by which failure is certain, and not many times more than the first such."""
+
+    def hazard(age: float) -> float:
+        return float(-evaluate_wear(process, 0, age, margin).log_cdf[0])
+
+    age, checked, ending = seen, 0.0, "the wear slows so much that it may never reach the threshold"
+    for _ in range(_MAX_AGE_DOUBLINGS):
+        if fault := process.find_fault(checked, age):
+            age, ending = max(fault.time * (1 - 1e-6), checked), fault.summary()
+        if fault or hazard(age) > _CERTAIN:
+            break
+        age, checked = 2 * age, age
+    if age == 0 or hazard(age) < _NEARLY_CERTAIN:
+        raise InputError(f"the fitted process gives no whole life, as {ending}. Fit a form that goes on wearing.")
+    while hazard(age / 2) > _CERTAIN:
+        age /= 2
+    return age

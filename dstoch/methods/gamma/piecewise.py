@@ -12,12 +12,10 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.expression import constant, variable
 from dstoch.core.jit import kernel
-from dstoch.methods.gamma.compiled_process import RATE, CompiledProcess, enclose_range, value_at
-from dstoch.methods.gamma.condense import condense
 from dstoch.methods.gamma.distribution import LevelDistribution
 from dstoch.methods.gamma.forms import TIME
-from dstoch.methods.gamma.process import Process
-from dstoch.methods.gamma.quadrature import discretise_increments
+from dstoch.methods.gamma.process import RATE, CompiledProcess, Process, enclose_range, value_at
+from dstoch.methods.gamma.quadrature import condense, discretise_increments
 
 MAX_PIECES = 200_000
 MAX_PHASE = 2e6  # of the Fourier integrand at the cutoff, in radians

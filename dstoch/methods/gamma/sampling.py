@@ -17,9 +17,8 @@ from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import coarse_uniform, random_words, stream_key, uniform
 from dstoch.core.vectormath import exp, log, to_bits
 from dstoch.methods.gamma.cells import END, GROWTH, HIGH, LEVEL, LOW, START, cut_cells
-from dstoch.methods.gamma.compiled_process import RATE, SHAPE, SLOPE, CompiledProcess, value_at
 from dstoch.methods.gamma.piecewise import default_epsilons, partition_rate
-from dstoch.methods.gamma.process import Process
+from dstoch.methods.gamma.process import RATE, SHAPE, SLOPE, CompiledProcess, Process, value_at
 from dstoch.methods.gamma.trigonometry import sine
 
 _DRAWS_PER_CALL = 2**24

@@ -7,9 +7,8 @@ import numpy as np
 
 from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.jit import inline, kernel
-from dstoch.methods.hidden.consistency import require_possible
 from dstoch.methods.hidden.event_log import CLOSE, StepIndex
-from dstoch.methods.hidden.likelihood import ForwardBackward, HiddenLikelihood
+from dstoch.methods.hidden.likelihood import ForwardBackward, HiddenLikelihood, require_possible
 from dstoch.methods.hidden.net import Indices
 from dstoch.methods.hidden.problem import HiddenProblem
 from dstoch.methods.hidden.proxels import TooManyProxels

@@ -23,9 +23,8 @@ from dstoch.core.jit import inline, kernel
 from dstoch.core.vectormath import from_bits, to_bits
 from dstoch.methods.hidden.event_log import PassSteps
 from dstoch.methods.hidden.likelihood import ForwardBackward, HiddenLikelihood
-from dstoch.methods.hidden.net import ROUNDING_SLACK, Indices, Net, polynomial_degree
+from dstoch.methods.hidden.net import ROUNDING_SLACK, FeasibleRegion, Indices, Net, polynomial_degree
 from dstoch.methods.hidden.problem import HiddenProblem
-from dstoch.methods.hidden.region import FeasibleRegion
 
 MAX_FACTOR_DEGREE = 12
 MAX_DEGREE = 100_000

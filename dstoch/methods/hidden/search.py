@@ -19,9 +19,8 @@ from dstoch.core.streams import stream_key
 from dstoch.fitting import profile
 from dstoch.fitting.transforms import Domain
 from dstoch.methods.hidden.likelihood import HiddenLikelihood
-from dstoch.methods.hidden.net import Net, ParametricDelay
+from dstoch.methods.hidden.net import BoxCoordinates, FeasibleRegion, Net, ParametricDelay
 from dstoch.methods.hidden.problem import HiddenProblem
-from dstoch.methods.hidden.region import BoxCoordinates, FeasibleRegion
 
 _START_SPREAD = 0.25  # of random starts, for an unknown without two ends; on a log scale where it has one
 _MAX_EM_ITERATIONS = 200

@@ -69,7 +69,7 @@ def _margin(spec: GammaFitSpec) -> float:
 def _life_distribution(
     keys: ProcessSpec, margin: float, last_time: float, parameters: Mapping[str, float], tolerance: float
 ) -> Distribution:
-    from dstoch.methods.gamma.life_table import first_passage
+    from dstoch.methods.gamma.life import first_passage
 
     return first_passage(keys.process(parameters, 0.0, last_time), margin, last_time, tolerance)
 

@@ -14,9 +14,9 @@ from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.fitting.profile import Profile
 from dstoch.methods.gamma import fit
 from dstoch.methods.gamma.distribution import quantiles
+from dstoch.methods.gamma.fit import GammaLikelihood
 from dstoch.methods.gamma.inspections import Inspections
 from dstoch.methods.gamma.life import life_cdf_with_bounds, passage_quantiles
-from dstoch.methods.gamma.likelihood import GammaLikelihood
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import discretise_increments, moments
 from dstoch.steps.common.fits import held_values

@@ -17,9 +17,9 @@ from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.fitting.profile import likelihood_drop
 from dstoch.methods.hidden import polynomial
 from dstoch.methods.hidden.causes import reconstruct_causes
-from dstoch.methods.hidden.consistency import check_logs
+from dstoch.methods.hidden.likelihood import check_logs
+from dstoch.methods.hidden.net import FeasibleRegion
 from dstoch.methods.hidden.problem import HiddenProblem, Method
-from dstoch.methods.hidden.region import FeasibleRegion
 from dstoch.methods.hidden.search import (
     LOGLIK_TOLERANCE,
     LikelihoodSearch,

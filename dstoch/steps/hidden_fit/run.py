@@ -10,9 +10,9 @@ from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TrialWork, Work
+from dstoch.methods.hidden.net import FeasibleRegion
 from dstoch.methods.hidden.polynomial import CURVE_POINTS
 from dstoch.methods.hidden.problem import HiddenProblem
-from dstoch.methods.hidden.region import FeasibleRegion
 from dstoch.steps.contract import Job
 from dstoch.steps.hidden_fit.diagnostics import diagnostics
 from dstoch.steps.hidden_fit.estimator import LogFit, NetEstimator, distinct_rows, polynomial_fault

@@ -12,8 +12,7 @@ from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import BlockSummary
 from dstoch.core.wording import format_count
 from dstoch.engine.blocks import TaskBatch, TrialWork, Work
-from dstoch.methods.hidden.net import Net
-from dstoch.methods.hidden.region import FeasibleRegion
+from dstoch.methods.hidden.net import FeasibleRegion, Net
 from dstoch.steps.contract import Job
 from dstoch.steps.hidden_trace.spec import HiddenTraceSpec
 from dstoch.steps.result import TIME, Result, Variable, Variables, text_array

@@ -103,7 +103,7 @@ def _estimate_singly(spec: LikelihoodSpec, runs: Blocks[Any], work: Work) -> Sim
 
 
 def _estimate_jointly(spec: LikelihoodSpec, runs: Blocks[Any], work: Work) -> SimulatedLikelihood:
-    from dstoch.methods.inference.joint_likelihood import PILOT_RUNS, joint_likelihood
+    from dstoch.methods.inference.joint import PILOT_RUNS, joint_likelihood
 
     whitenings = list(work.reduce(runs).values())
     size = min(PILOT_RUNS, _MAX_PILOT_VALUES // (len(spec.readings.plan.times) * len(runs.kept)))

@@ -6,7 +6,7 @@ from scipy import stats
 
 import dstoch
 from dstoch.fitting.fit import TOLERANCE
-from dstoch.methods.gamma.life_table import first_passage
+from dstoch.methods.gamma.life import first_passage
 from dstoch.methods.gamma.process import Process
 
 

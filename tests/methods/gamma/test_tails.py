@@ -6,9 +6,8 @@ import pytest
 from scipy import special
 
 import dstoch
-from dstoch.methods.gamma import condense, contour, life_table
-from dstoch.methods.gamma.life import evaluate_wear, passage_quantiles
-from dstoch.methods.gamma.life_table import tabulate_life
+from dstoch.methods.gamma import distribution, life, quadrature
+from dstoch.methods.gamma.life import evaluate_wear, passage_quantiles, tabulate_life
 from dstoch.methods.gamma.process import Process
 from dstoch.methods.gamma.quadrature import GammaSums
 
@@ -17,7 +16,9 @@ ALLOWED = 1e-7
 
 def invert(shapes, rates, x):
     first = np.zeros(len(x), np.int64)
-    return contour.invert(GammaSums(np.array(shapes, float), np.array(rates, float), first, first + len(shapes)), x)
+    return distribution.invert(
+        GammaSums(np.array(shapes, float), np.array(rates, float), first, first + len(shapes)), x
+    )
 
 
 def cumulative_hazard(shape, x):
@@ -34,7 +35,7 @@ def test_one_gamma_variable_keeps_its_relative_accuracy_at_any_small_shape():
     rng = np.random.default_rng(1)
     shapes = 10 ** np.append(rng.uniform(-20, 0, 3000), rng.uniform(-200, -20, 1000))
     rates, scaled, rows = 10 ** rng.uniform(-6, 6, 4000), 10 ** rng.uniform(-3, 2, 4000), np.arange(4000)
-    found = contour.invert(GammaSums(shapes, rates, rows, rows + 1), scaled / rates)
+    found = distribution.invert(GammaSums(shapes, rates, rows, rows + 1), scaled / rates)
     np.testing.assert_allclose(np.exp(found.log_sf), special.gammaincc(shapes, scaled), rtol=1e-9)
     log_pdf = (shapes - 1) * np.log(scaled) - scaled - special.gammaln(shapes) + np.log(rates)
     np.testing.assert_allclose(found.log_pdf, log_pdf, atol=1e-9, rtol=0)
@@ -61,8 +62,8 @@ def test_rare_large_jumps_beside_ordinary_wear_keep_their_tail(seed):
 
 
 def test_an_integral_that_does_not_converge_is_refused(monkeypatch):
-    too_short = contour._hyperbola(contour.STEP)[:1]
-    monkeypatch.setattr(contour, "_hyperbola", lambda step: too_short)
+    too_short = distribution._hyperbola(distribution.STEP)[:1]
+    monkeypatch.setattr(distribution, "_hyperbola", lambda step: too_short)
     with pytest.raises(dstoch.InputError, match="does not converge"):
         invert([2], [1], np.array([1.0]))
 
@@ -100,7 +101,7 @@ def test_a_life_table_follows_kinks_delays_and_growth_that_is_lost_in_rounding(s
 def test_a_life_table_that_cannot_reach_its_accuracy_is_refused(monkeypatch):
     with pytest.raises(dstoch.InputError, match="cannot be computed to a relative error of 1e-07 near the age"):
         tabulate_life(Process.of("1e12 + t", "3"), 4, 1, ALLOWED)
-    monkeypatch.setattr(life_table, "_MAX_PIECES", 1)
+    monkeypatch.setattr(life, "_MAX_PIECES", 1)
     with pytest.raises(dstoch.InputError, match="cannot be computed"):
         tabulate_life(Process.of("t", "3"), 4, 1, ALLOWED)
 
@@ -124,7 +125,7 @@ def test_a_tiny_quantile_of_the_life_keeps_its_relative_accuracy():
 
 
 def test_a_gauss_rule_whose_eigenvalues_do_not_converge_leaves_the_points_as_they_are(monkeypatch):
-    monkeypatch.setattr(condense, "_diagonalise", lambda *_: False)
+    monkeypatch.setattr(quadrature, "_diagonalise", lambda *_: False)
     weights, points = np.ones(20), np.linspace(1, 2, 20)
-    assert condense._gauss_rule.py_func(weights, points, 20.0, 1.0, 5, np.empty((6, 20))) == 20
+    assert quadrature._gauss_rule.py_func(weights, points, 20.0, 1.0, 5, np.empty((6, 20))) == 20
     np.testing.assert_array_equal([weights, points], [np.ones(20), np.linspace(1, 2, 20)])

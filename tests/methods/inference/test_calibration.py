@@ -5,8 +5,8 @@ import pytest
 
 import dstoch
 from dstoch.methods.inference.calibration import profiles
+from dstoch.methods.inference.calibration.maximum import Peak, fisher_scoring
 from dstoch.methods.inference.calibration.queries import Evaluation
-from dstoch.methods.inference.calibration.scoring import Peak, fisher_scoring
 from tests.helpers import ARRIVALS
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dstoch.core.arrays import Floats
+from dstoch.methods.inference.calibration.maximum import Peak, fisher_scoring, orthogonalise
 from dstoch.methods.inference.calibration.queries import Search, logliks
-from dstoch.methods.inference.calibration.scoring import Peak, fisher_scoring, orthogonalise
 from dstoch.methods.inference.patterns import Pattern
 
 DRAW = "profile"

@@ -11,17 +11,9 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.methods.inference import joint
-from dstoch.methods.inference.calibration import profiles, scoring
-from dstoch.methods.inference.calibration.approximation import (
-    Approximation,
-    ApproximationSettings,
-    Method,
-    approximate_maximum,
-    default_gain,
-)
-from dstoch.methods.inference.calibration.moment_matching import MATCHING_RUNS, match_moments
+from dstoch.methods.inference.calibration import maximum, profiles
+from dstoch.methods.inference.calibration.maximum import Approximation, ApproximationSettings, Peak, fisher_scoring
 from dstoch.methods.inference.calibration.queries import Evaluation, Query, Search, T, either_side, logliks, together
-from dstoch.methods.inference.calibration.scoring import Peak, fisher_scoring
 from dstoch.methods.inference.patterns import Pattern
 
 PILOT_RUNS = 1000
@@ -38,7 +30,7 @@ _WIDER = math.sqrt(2)
 class CalibrationOptions(NamedTuple):
     """The user's options for a calibration. Those that are None are chosen from the problem."""
 
-    method: Method
+    method: maximum.Method
     starts: int
     confidence: float
     runs: int | None
@@ -168,7 +160,7 @@ class Calibrator:
 
     def _rough_peaks(self) -> list[StartResult]:
         """Bring every start near a maximum, by moment matching and Fisher scoring with few runs."""
-        if fault := self._evaluate([Query(self._start, "approach", MATCHING_RUNS)], "approaching")[0].fault:
+        if fault := self._evaluate([Query(self._start, "approach", maximum.MATCHING_RUNS)], "approaching")[0].fault:
             raise InputError(f"the model cannot be simulated there. {fault}", "start")
         searches = [self._rough_peak(number) for number in range(self._options.starts)]
         starts = self._run_search(together(searches), "approaching", 0.1)
@@ -183,11 +175,11 @@ class Calibrator:
         """
         offset = self._rng(0, number).choice([-1.0, 1.0], len(self._start)) * (number > 0)
         for share in (1, 0.5, 0.1, 0):
-            (score,) = yield [Query(self._start + share * offset, "approach", MATCHING_RUNS)]
+            (score,) = yield [Query(self._start + share * offset, "approach", maximum.MATCHING_RUNS)]
             if not score.fault:
                 break
-        path = yield from match_moments(self._start + share * offset, self._patterns)
-        axes, runs = scoring.FIRST_AXIS * np.eye(len(offset)), min(self._options.runs or PILOT_RUNS, PILOT_RUNS)
+        path = yield from maximum.match_moments(self._start + share * offset, self._patterns)
+        axes, runs = maximum.FIRST_AXIS * np.eye(len(offset)), min(self._options.runs or PILOT_RUNS, PILOT_RUNS)
         peak = yield from fisher_scoring([path[-1], path[0]], axes, self._patterns, "pilot", runs, 40)
         trace = [(point, np.nan, MATCHING) for point in path] + [(*step, SCORING) for step in peak.path]
         return StartResult(trace, peak)
@@ -198,16 +190,16 @@ class Calibrator:
         (score,) = self._evaluate([Query(peak.point, "pilot", 4 * PILOT_RUNS, "smoothing")], "tuning")
         if score.smoothing:
             self._smoothing = [joint.Smoothing(*part) for part in score.smoothing]  # type: ignore[arg-type]
-        noise = self._run_search(scoring.gradient_noise(peak, PILOT_RUNS), "tuning", 0.12)
+        noise = self._run_search(maximum.gradient_noise(peak, PILOT_RUNS), "tuning", 0.12)
 
         def runs_for(wanted: float, least: int, most: int) -> int:
             return min(max(PILOT_RUNS * math.ceil(min(noise / wanted, 1e3) ** 2), least), most)
 
         runs = options.runs or runs_for(_NOISE, PILOT_RUNS, MAX_RUNS)
         if runs > PILOT_RUNS:  # rare counts are smoothed while runs are few, so their noise falls slowly at first
-            noise = self._run_search(scoring.gradient_noise(peak, runs), "tuning", 0.14) * math.sqrt(runs / PILOT_RUNS)
+            noise = self._run_search(maximum.gradient_noise(peak, runs), "tuning", 0.14) * math.sqrt(runs / PILOT_RUNS)
             runs = options.runs or runs_for(_NOISE, runs, MAX_RUNS)
-        gain = options.gain or default_gain(options.method, len(peak.point))
+        gain = options.gain or maximum.default_gain(options.method, len(peak.point))
         settings = ApproximationSettings(
             options.method, gain, options.perturbation, runs, options.tolerance, options.max_iterations
         )
@@ -223,7 +215,7 @@ class Calibrator:
         def rescored(start: StartResult) -> Search[None]:
             peak = yield from fisher_scoring([start.peak.point], start.peak.axes, self._patterns, "pilot", runs, 10)
             start.trace += [(*step, SCORING) for step in peak.path]
-            start.peak = yield from scoring.shorten_axes(peak, "pilot", runs)
+            start.peak = yield from maximum.shorten_axes(peak, "pilot", runs)
 
         self._run_search(together(list(map(rescored, starts))), "scoring", 0.2)
         best = max(start.peak.loglik for start in starts)
@@ -234,7 +226,8 @@ class Calibrator:
         # The starts are pooled, so each may be less precise.
         settings = settings._replace(tolerance=settings.tolerance * math.sqrt(len(promising)))
         searches = [
-            approximate_maximum(s.peak, settings, f"start {n}", self._rng(1, n), paths[n]) for n, s in promising.items()
+            maximum.approximate_maximum(s.peak, settings, f"start {n}", self._rng(1, n), paths[n])
+            for n, s in promising.items()
         ]
         ends = self._run_search(together(searches), settings.method, 0.6)
         for start, approximation in zip(promising.values(), ends, strict=True):
@@ -308,7 +301,7 @@ class Calibrator:
         The bias is how far the maximum moves when the kernel's variance, and so the bias itself, doubles.
         """
         peak, runs = found.peak, found.profile_runs
-        sides = either_side(peak.point, scoring.DIFFERENCE * peak.axes)
+        sides = either_side(peak.point, maximum.DIFFERENCE * peak.axes)
         queries = [Query(side, "bias", runs, widening=widening) for widening in (_WIDER, 1.0) for side in sides]
         queries += [Query(found.point, "fresh", found.settings.runs, "support")]
         queries += [Query(found.point, "fresh", found.fresh_runs, "error")]
@@ -317,7 +310,7 @@ class Calibrator:
         with np.errstate(invalid="ignore"):
             wide, usual = np.reshape([score.loglik for score in evaluations], (2, -1))
             change = (wide - usual)[::2] - (wide - usual)[1::2]
-        found.smoothing_bias = peak.axes @ np.where(np.isfinite(change), change, 0) / (2 * scoring.DIFFERENCE)
+        found.smoothing_bias = peak.axes @ np.where(np.isfinite(change), change, 0) / (2 * maximum.DIFFERENCE)
 
 
 def _bound_reached(peak: Peak, lower: profiles.ProfileLimit, upper: profiles.ProfileLimit) -> float:
