@@ -1,4 +1,15 @@
-"""The distribution of a process's level at one time, by contour inversion or by the Post-Widder formulas."""
+"""The distribution of a process's level, which is that of a sum of gamma variables.
+
+`invert` finds it by inverting the Laplace transform L along a hyperbola. `post_widder` is an alternative.
+
+In z = s x, the density is the integral of exp(z) L(z / x) / (2 pi i x), and a tail has a further 1 / z. Each point has
+its own contour through the saddle point, so the integrand does not oscillate, and a small tail keeps its relative
+precision. Within 45 degrees of the vertical the integrand never exceeds its value at the saddle, so the hyperbola leans
+by half of that, and the trapezoidal rule converges geometrically (Weideman and Trefethen, 2007).
+
+The integral does cancel where the terms with the lowest rates have a tiny shape. Their transform is then 1 plus a tiny
+part, and the upper tail comes from that part alone. `_sum_upper_tail` integrates it without the 1.
+"""
 
 import functools
 import math

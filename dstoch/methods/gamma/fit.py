@@ -1,4 +1,4 @@
-"""Maximum-likelihood fit of a process, with its starting values, profile bounds and checks of the fit."""
+"""The log likelihood of a process's increments, and its maximisation: starting values, profile bounds and checks."""
 
 import itertools
 import math

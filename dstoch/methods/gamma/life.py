@@ -1,6 +1,9 @@
 """The life of a unit, which ends when its wear first passes a threshold.
 
 Wear never falls, so a unit has failed by time t exactly if its level is above the threshold at t.
+
+For simulations, `first_passage` tabulates the life's distribution as polynomial pieces of the log cumulative hazard
+over log age.
 """
 
 import functools

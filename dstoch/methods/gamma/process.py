@@ -2,6 +2,9 @@
 
 Al Masry, Mercier and Verdier (2015) call the rate the scale function. The check bisects time with interval arithmetic,
 so it finds the first fault however narrow that is.
+
+Kernels see a process as a `CompiledProcess`, which gives values and limits of its shape, the shape's slope and its
+rate.
 """
 
 import functools

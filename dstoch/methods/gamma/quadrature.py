@@ -2,6 +2,10 @@
 
 An increment's log Laplace transform is minus the integral of log(1 + s / b) against da. A Gauss rule for that integral
 has positive weights, which are the shapes of the sum, and its nodes give the rates.
+
+`condense` then replaces many weighted points with a few that give every smooth function of log(point) the same sum. The
+points are taken in bands, and each band gets its own Gauss rule (Golub and Welsch, 1969). Its weights are positive, so
+a sum of gamma variables stays one.
 """
 
 import functools

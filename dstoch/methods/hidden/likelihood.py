@@ -1,4 +1,8 @@
-"""The likelihood of logs under a net, by the forward-backward algorithm on the graph of proxels."""
+"""The likelihood of logs under a net, by the forward-backward algorithm on the graph of proxels.
+
+`check_logs` checks that a net can explain its logs, decides whether their times count as rounded, and explains a
+failure.
+"""
 
 import math
 from collections.abc import Sequence

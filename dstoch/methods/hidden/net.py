@@ -1,6 +1,8 @@
-"""A stochastic Petri net in which every firing emits a symbol.
+"""A stochastic Petri net in which every firing emits a symbol, and the feasible region of its unknowns.
 
 Buchholz, Krull and Horton (2011), section 3.2, call this class of models E_all.
+
+The feasible region is derived from the net's expressions, and `BoxCoordinates` make it a box.
 """
 
 import dataclasses

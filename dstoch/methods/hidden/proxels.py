@@ -428,9 +428,8 @@ class ProxelGraph:
         self.index = GraphIndex(first_edge, first_proxel, first_running, running, np.empty((64, places), np.int64))
         keys, clocks = np.zeros((1, places + transitions + 1), np.int64), np.zeros((1, transitions), np.int32)
         self._now = self._then = ProxelLayer(keys, clocks, np.ones((1, tables)))
-        self._scratch = MergeScratch(
-            source[:0], np.empty(0), source[:0], np.empty(tables), np.zeros(transitions, np.int32)
-        )
+        newest = np.zeros(transitions, np.int32)
+        self._scratch = MergeScratch(source[:0], np.empty(0), source[:0], np.empty(tables), newest)
         self._tally = np.zeros(8, np.int64)
         self._tally[[WIDTH, PROXELS, CLOCKS]] = 1, 2, 1
         self._widen(256)

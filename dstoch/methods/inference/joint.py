@@ -1,4 +1,4 @@
-"""The kernel density estimate for vectors of readings: its kernel, its bandwidths, and its sums over runs.
+"""The simulated likelihood of vectors of readings, by kernel density estimation, with its standard error.
 
 The kernel is a product over innovations, so it follows the correlation between readings. Runs are first shrunk towards
 their mean by just enough to undo the variance that the kernel adds (Fryer, 1976; Jones, 1991), so smoothing does not
@@ -276,7 +276,7 @@ def joint_likelihood(
     if not isinstance(bandwidth, str):
         widths = (bandwidth / np.where(whitening.sd > 0, whitening.sd, np.inf) for whitening in whitenings)
         smoothings = [smoothing._replace(width=width) for smoothing, width in zip(smoothings, widths, strict=True)]
-    samples = partial(_all_kernel_inputs, patterns, whitenings, smoothings, plain)
+    samples = partial(_all_kernel_inputs, list(zip(patterns, whitenings, smoothings, strict=True)), plain)
     sums = next_pass(Statistic(log_sums, np.logaddexp, np.asarray).of(samples))
     found = densities(sums, runs)
     influence = next_pass(influence_pass(partial(_influence, sums[0] - math.log(runs), found.shares)).of(samples))
@@ -299,15 +299,11 @@ def joint_likelihood(
 
 
 def _all_kernel_inputs(
-    patterns: Sequence[Pattern],
-    whitenings: Sequence[Whitening],
-    smoothings: Sequence[Smoothing],
-    plain: bool,
-    runs: Runs,
+    parts: list[tuple[Pattern, Whitening, Smoothing]], plain: bool, runs: Runs
 ) -> list[KernelInputs]:
     return [
         kernel_inputs(pattern, pattern.values(runs), whitening, smoothing, whitening.size, plain=plain)
-        for pattern, whitening, smoothing in zip(patterns, whitenings, smoothings, strict=True)
+        for pattern, whitening, smoothing in parts
     ]
 
 

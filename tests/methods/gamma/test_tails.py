@@ -16,9 +16,8 @@ ALLOWED = 1e-7
 
 def invert(shapes, rates, x):
     first = np.zeros(len(x), np.int64)
-    return distribution.invert(
-        GammaSums(np.array(shapes, float), np.array(rates, float), first, first + len(shapes)), x
-    )
+    sums = GammaSums(np.array(shapes, float), np.array(rates, float), first, first + len(shapes))
+    return distribution.invert(sums, x)
 
 
 def cumulative_hazard(shape, x):

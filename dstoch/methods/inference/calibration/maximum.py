@@ -1,7 +1,16 @@
-"""Stochastic approximation of the maximum, along whitened axes.
+"""Three stages lead from a start to the maximum of a simulated likelihood.
 
-The gradient is estimated by finite differences (FDSA) or simultaneous perturbations (SPSA), as in Nicolai and Koning
-(2006), equations 2 and 3.
+`match_moments` moves a distant start towards the data, by damped Gauss-Newton steps that match mean outputs to mean
+readings. Far from the data the likelihood is a poor guide. It has false maxima where most runs are zero, and is flat
+where all are.
+
+`fisher_scoring` works on one set of random numbers, and its information matrix gives whitened axes. The information is
+worked out from how the runs' means and covariances move, which is far steadier than second differences of the
+likelihood. Along a whitened axis one unit is about one standard error, and at most one unit of the coordinates: a prior
+precision of 1 keeps the axes finite where the data say nothing.
+
+`approximate_maximum` is stochastic approximation along those axes. The gradient is estimated by finite differences
+(FDSA) or simultaneous perturbations (SPSA), as in Nicolai and Koning (2006), equations 2 and 3.
 """
 
 from collections.abc import Sequence

@@ -226,8 +226,8 @@ class Calibrator:
         # The starts are pooled, so each may be less precise.
         settings = settings._replace(tolerance=settings.tolerance * math.sqrt(len(promising)))
         searches = [
-            maximum.approximate_maximum(s.peak, settings, f"start {n}", self._rng(1, n), paths[n])
-            for n, s in promising.items()
+            maximum.approximate_maximum(start.peak, settings, f"start {n}", self._rng(1, n), paths[n])
+            for n, start in promising.items()
         ]
         ends = self._run_search(together(searches), settings.method, 0.6)
         for start, approximation in zip(promising.values(), ends, strict=True):
