@@ -16,6 +16,8 @@ from tools.files import EVERY_KIND, generated, pinned
 from tools.interface import promises
 
 PIPELINES = sorted([*ROOT.glob("pipelines/*.toml"), *ROOT.glob("tests/**/*.toml")])
+# These two stand for pipelines with Python objects in them, which no file can hold.
+PIPELINES = [path for path in PIPELINES if path.stem not in ("distributions", "models")]
 
 
 @pytest.fixture(scope="module")

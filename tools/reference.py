@@ -93,8 +93,10 @@ def value_of(rules):
     if "$ref" in rules:
         return rules["$ref"].rpartition("/")[2]
     if "anyOf" in rules:
-        options = [each for each in rules["anyOf"] if each != {"type": "object"}]  # a component that has a key's name
+        options = [each for each in rules["anyOf"] if "title" not in each]
         return " or ".join(dict.fromkeys(word for each in options for word in value_of(each).split(" or ")))
+    if "format" in rules:
+        return rules["format"]
     if "enum" in rules:
         return ", ".join(f"`{json.dumps(choice)}`" for choice in rules["enum"])
     types = [rules["type"]] if isinstance(rules.get("type"), str) else rules.get("type", [])

@@ -149,7 +149,9 @@ def _of_type(annotation, metadata=()):
     readers = [each.func for each in metadata if isinstance(each, BeforeValidator | PlainValidator)]
     schema = _read_by(readers[0], annotation) if readers else _of_plain_type(annotation)
     for each in metadata:
-        if isinstance(each, values.WrittenAs):
+        if isinstance(each, values.WrittenAs) and "date" in each.types:  # TOML has dates, and JSON has no such type
+            schema |= {"anyOf": [{"format": "date"} if name == "date" else {"type": name} for name in each.types]}
+        elif isinstance(each, values.WrittenAs):
             schema |= {"type": list(each.types)}
         elif type(each) in _CONSTRAINTS:
             schema |= {_CONSTRAINTS[type(each)]: getattr(each, type(each).__name__.lower())}
@@ -194,10 +196,15 @@ def _read_by(reader, annotation):
         return _of_type(annotation)
     # Any other reader takes more forms than its result has. The rules for a list or a table still hold for those.
     schema = {rule: value for rule, value in _of_type(annotation).items() if rule in ("items", "additionalProperties")}
+    if get_origin(annotation) is dict:  # unless `written_as` says more
+        schema["type"] = "object"
     if get_args(annotation)[1:] == (Component,):  # beside the keys that read a table, whose names a component may have
         keys = of_spec(DataSpec)["properties"]
         schema["properties"] = {
-            key: {"anyOf": [rules, {"type": "object"}], "description": rules["description"]}
+            key: {
+                "anyOf": [rules, {"title": "a component of that name", "type": "object"}],
+                "description": rules["description"],
+            }
             for key, rules in keys.items()
         }
     return schema

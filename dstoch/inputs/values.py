@@ -22,17 +22,17 @@ MAX_REPLICATIONS = 10**12
 MAX_TIMES = 10_000
 MAX_TIME = 1e100
 
-JsonType = Literal["string", "number", "integer", "boolean", "array", "object"]
+WrittenType = Literal["string", "number", "integer", "boolean", "array", "object", "date"]
 
 
 @dataclass(frozen=True)
 class WrittenAs:
     """An annotation that tells the schema and the reference which forms a key's own validator accepts."""
 
-    types: tuple[JsonType, ...]
+    types: tuple[WrittenType, ...]
 
 
-def written_as(*types: JsonType) -> WrittenAs:
+def written_as(*types: WrittenType) -> WrittenAs:
     return WrittenAs(types)
 
 

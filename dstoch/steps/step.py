@@ -58,7 +58,7 @@ class Step(ABC):
         """Return the step with its sources' results in place of their stand-ins."""
 
 
-class Link(NamedTuple):
+class BoundRef(NamedTuple):
     """A reference, with what its source gave it: a stand-in, or the real thing."""
 
     ref: Ref[object]
@@ -71,7 +71,7 @@ class PlainStep(Step):
 
     kind: Kind[Any]
     spec: StepSpec
-    links: Mapping[KeyPath, Link] = field(default_factory=dict)
+    links: Mapping[KeyPath, BoundRef] = field(default_factory=dict)
     paired_length: int | None = None  # set in a sweep, whose points are paired; see `Replicated`
 
     @classmethod
@@ -81,7 +81,7 @@ class PlainStep(Step):
         for path, ref in find_references(spec):
             with locate_errors(*path):
                 export = find_export(ref)
-                links[path] = Link(ref.checked(export, spec), export)
+                links[path] = BoundRef(ref.checked(export, spec), export)
                 values[path] = links[path].ref.take(export, spec)
         return cls(kind, spec.replace(values) if values else spec, links, paired_length)
 

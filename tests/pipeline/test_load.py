@@ -19,7 +19,7 @@ from tests.marks import first_few_quick
     [
         (simulate_keys(replicatons=5), 'key "replicatons": unknown key. Did you mean "replications"?'),
         ({"kind": "simulate", "model": GATE}, 'key "replications": is missing. Add it, such as replications = 10_000'),
-        ({}, 'key "kind": is missing. Add it, with one of: simulate, likelihood'),
+        ({}, 'key "kind": is missing. Add it, with one of: availability, gamma-fit'),
         ({"knid": "simulate"}, 'key "knid": unknown key. Did you mean "kind"?'),
         (simulate_keys(parameters=PAPER | {"q": 1e18}), 'key "parameters.q": must be below 1,000,000,000'),
         (simulate_keys(kind="simulation"), 'key "kind": "simulation" is unknown. Did you mean "simulate"?'),
@@ -93,8 +93,8 @@ def test_overrides_reach_any_depth_and_leave_the_source_alone():
     source = study()
     before = copy.deepcopy(source)
     steps = load(source, {"gates.parameters.q": 2, "seed": 5, "steps.readings.seed": 6}).steps
-    assert (steps["gates"].parameters["q"], steps["readings"].parameters["q"]) == (2, 1.02)
-    assert (steps["gates"].seed, steps["readings"].seed) == (5, 6)
+    assert (steps["gates"].spec.parameters["q"], steps["readings"].spec.parameters["q"]) == (2, 1.02)
+    assert (steps["gates"].spec.seed, steps["readings"].spec.seed) == (5, 6)
     assert source == before
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from pydantic import BeforeValidator, Field, PlainSerializer, StrictBool
 
 from dstoch.core.errors import InputError, suggest
-from dstoch.inputs.values import (
+from dstoch.inputs.values import written_as, (
     Confidence,
     NotNegative,
     Number,
@@ -92,7 +92,7 @@ class HiddenFitSpec(NetSpec, DataSpec):
     pooled: StrictBool = True
     """Whether the units share the unknowns. If not, each is fitted on its own, and the result's variables gain the
     dimension `unit`."""
-    origin: object = Field(default=None, exclude=True)  # the digest of the data holds its effect
+    origin: Annotated[object, written_as("date", "number", "object")] = Field(None, exclude=True)
     """Time zero, when the net was in its initial marking, or a table with one for each unit. It is required with dates
     or clock times, and is otherwise 0."""
     resolution: NotNegative | None = None

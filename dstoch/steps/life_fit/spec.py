@@ -46,7 +46,7 @@ def _check_date(value: object) -> dt.datetime:
 
 
 Statuses = Annotated[tuple[str, ...], BeforeValidator(_check_statuses), written_as("string", "number", "array")]
-Date = Annotated[dt.datetime, BeforeValidator(_check_date), written_as("string")]
+Date = Annotated[dt.datetime, BeforeValidator(_check_date), written_as("date")]
 
 
 class LifeFitSpec(DataSpec, StepSpec):
@@ -57,7 +57,7 @@ class LifeFitSpec(DataSpec, StepSpec):
     data: Annotated[Data, or_reference(LivesRef)] = Field(examples=['"readings.csv"'], exclude=True, repr=False)
     """The table, with the columns `time` and `status`, or `lower` and `upper`, or the dates `installed` and `ended`;
     and perhaps `count` and `entry`. `{ from = "STEP", threshold = ... }` takes the runs of a simulation."""
-    dist: Annotated[str, BeforeValidator(_check_dist)] = "auto"
+    dist: Annotated[str, BeforeValidator(_check_dist), written_as("string")] = "auto"
     """The distribution: exponential, weibull, weibull3, lognormal, normal, gamma, loglogistic or bathtub. With "auto"
     they are ranked, and the best is taken."""
     method: Literal["mle", "regression"] = "mle"
