@@ -10,7 +10,7 @@ import xarray as xr
 from pydantic import BeforeValidator, Field, PlainSerializer, StrictBool
 
 from dstoch.core.errors import InputError, suggest
-from dstoch.inputs.values import written_as, (
+from dstoch.inputs.values import (
     Confidence,
     NotNegative,
     Number,
