@@ -86,7 +86,7 @@ class PlainStep(Step):
         return cls(kind, spec.replace(values) if values else spec, links, paired_length)
 
     def replace(self, values: Mapping[KeyPath, object]) -> Self:
-        return self._read_again(self.kind.spec.set_keys(self.as_table(), values), self._own_export)
+        return self._read_again(self.spec.set_keys(self.as_table(), values), self._own_export)
 
     def resolve(self, sources: "Sources") -> Self:
         return self._read_again(self.as_table(), sources.export) if self.links else self
@@ -102,7 +102,7 @@ class PlainStep(Step):
 
     def as_table(self) -> Keys:
         """Return the keys, with the references in their places again."""
-        return self.kind.spec.set_keys(self.spec.as_table(), {path: link.ref for path, link in self.links.items()})
+        return self.spec.set_keys(self.spec.as_table(), {path: link.ref for path, link in self.links.items()})
 
     @property
     def points(self) -> Sequence["PlainStep"]:

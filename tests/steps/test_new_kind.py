@@ -45,7 +45,7 @@ def test_a_new_kind_takes_a_fit_and_is_swept_extended_printed_and_plotted(pipeli
     dstoch.run(pipeline, store, client, overrides={"part.replications": 20_000})
     assert capsys.readouterr().err.count("extended; kept") == 2
 
-    assert "failure at 3 points" in CliRunner().invoke(cli, ["show", str(store)]).stdout
+    assert "failure at 3 points" in CliRunner().invoke(cli, ["show", str(store), "loads"]).stdout
     assert (
         "20,000 replications"
         in CliRunner().invoke(cli, ["check", str(pipeline), "--set", "part.replications=2e4"]).stdout
