@@ -3,7 +3,9 @@
 import itertools
 import math
 import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from dstoch.core.errors import InputError
@@ -20,7 +22,8 @@ _SUMMARY = (
 _TOTAL = re.compile(rf"({_SUMMARY})\.?( ?\(.*\))?:?", re.IGNORECASE)
 _MAY_BE_TOTAL = re.compile(rf"\b({_SUMMARY}|ergebnis)\b", re.IGNORECASE)
 _UNIT = re.compile(r"|[-–—%]|[(\[][^\d()\[\]][^()\[\]]*[)\]]")
-_MAX_TOTALS_TRIED = 5  # each try reads all the rows above it, so later labels are taken as names
+# Among many units with names like "Total pump 7", one equals the mean by chance. So later ones must hold a sum.
+_MAX_MEANS_TRIED = 5  # for each label, digits aside
 
 
 def split_at_header(
@@ -87,7 +90,7 @@ def refuse_non_data_rows(
     first = next(iter(rows), None)
     if first is not None and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in rows[first]):
         raise error(first, "holds only units or dashes")
-    tried = 0
+    totals = _TotalFinder(list(rows.values()))
     for index, (number, cells) in enumerate(rows.items()):
         if cells == header:
             raise error(number, "repeats the header")
@@ -97,25 +100,53 @@ def refuse_non_data_rows(
         if _TOTAL.fullmatch(label) or (label[:2] == "# " and not any(cells[1:])):
             raise error(number, f'begins with "{label[:40]}"')
         # "North total" may be a name, so its numbers decide.
-        if " " in label and tried < _MAX_TOTALS_TRIED and _MAY_BE_TOTAL.search(label):
-            tried += 1
-            if _is_total_row(cells, list(itertools.islice(rows.values(), index))):
-                raise error(number, f'begins with "{label[:40]}" and sums up the rows above it')
+        if " " in label and _MAY_BE_TOTAL.search(label) and totals.is_total_row(index, label):
+            raise error(number, f'begins with "{label[:40]}" and sums up the rows above it')
 
 
-def _is_total_row(cells: Sequence[object], above: list[Sequence[object]]) -> bool:
-    """Say whether each of a row's numbers is the sum or the mean of those above it."""
-    for mark in DECIMAL_MARKS:
-        verdicts, varied = [], False
-        for i, cell in enumerate(cells):
-            if (value := _number(cell, mark)) is not None:
-                column = [found for row in above if (found := _number(cell_at(row, i), mark)) is not None]
-                total, varied = sum(column), varied or len(set(column)) > 1
-                mean = total / max(len(column), 1)
-                verdicts.append(math.isclose(value, total, rel_tol=1e-3) or math.isclose(value, mean, rel_tol=1e-3))
-        if varied and all(verdicts):
-            return True
-    return False
+@dataclass
+class _ColumnSum:
+    """This is the sum of the numbers in a column's first `rows` rows."""
+
+    rows: int = 0
+    total: float = 0.0
+    count: int = 0
+    distinct: set[float] = field(default_factory=set)
+
+
+class _TotalFinder:
+    """This compares rows, from the top down, with those above them. Its running sums read each row only once."""
+
+    def __init__(self, rows: list[Sequence[object]]) -> None:
+        self._rows, self._tried = rows, Counter[str]()
+        self._sums: dict[tuple[int, DecimalMark], _ColumnSum] = defaultdict(_ColumnSum)
+
+    def is_total_row(self, index: int, label: str) -> bool:
+        """Say whether each of a row's numbers is the sum or the mean of those above it."""
+        name = re.sub(r"\d", "", label)
+        self._tried[name] += 1
+        for mark in DECIMAL_MARKS:
+            verdicts, varied, has_sum = [], False, False
+            for column, cell in enumerate(self._rows[index]):
+                if (value := _number(cell, mark)) is not None:
+                    above = self._sum_above(index, column, mark)
+                    is_sum = math.isclose(value, above.total, rel_tol=1e-3)
+                    verdicts.append(is_sum or math.isclose(value, above.total / max(above.count, 1), rel_tol=1e-3))
+                    if len(above.distinct) > 1:
+                        varied, has_sum = True, has_sum or is_sum
+            if varied and all(verdicts) and (has_sum or self._tried[name] <= _MAX_MEANS_TRIED):
+                return True
+        return False
+
+    def _sum_above(self, index: int, column: int, mark: DecimalMark) -> _ColumnSum:
+        above = self._sums[column, mark]
+        for cells in self._rows[above.rows : index]:
+            if (value := _number(cell_at(cells, column), mark)) is not None:
+                above.total += value
+                above.count += 1
+                above.distinct.add(value)
+        above.rows = index
+        return above
 
 
 def _number(cell: object, mark: DecimalMark) -> float | None:

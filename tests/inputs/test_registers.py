@@ -153,6 +153,18 @@ def test_a_last_row_without_a_label_may_sum_up_the_others(read, last, what):
     assert f"is the {what} of the rows above" in read(f"Hours\n10\n25\n31\n47\n52\n{last}").warnings[0]
 
 
+@pytest.mark.parametrize("last", ["North total,360", "Total pump 9,360", "North average,45"])
+def test_a_total_is_refused_below_many_names_that_look_like_one(read, last):
+    units = "".join(f"Total pump {i},{10 * i}\n" for i in (8, 1, 7, 2, 6, 3, 5, 4))
+    with pytest.raises(InputError, match=r"line 10 begins with .* and sums up the rows"):
+        read(f"Pump,Hours\n{units}{last}", failed="all")
+
+
+def test_a_unit_in_a_long_list_of_such_names_may_equal_the_mean(read):
+    units = "".join(f"Total pump {i},{10 * i}\n" for i in (8, 1, 7, 2, 6, 3, 5, 4))
+    assert read(f"Pump,Hours\n{units}Total pump 9,45", failed="all").warnings == []
+
+
 def test_ages_that_follow_their_dates_give_no_warning(read):
     assert read("Age,Installed,Removed,Status\n4,2010-01-01,2014-02-01,F\n9,2010-01-01,,S").warnings == []
 
