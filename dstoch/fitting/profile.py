@@ -2,6 +2,9 @@
 
 The log likelihood takes an array of parameters within their domains. Where it has no value it returns -inf or NaN.
 With k parameters, each Newton step evaluates it about k^2 + k times, and a bound takes about 15 steps.
+
+`find_profile_ends` is the search for the bounds, and takes any `Objective`. It traces each profile outwards from the
+maximum, by predictor and corrector steps, until it falls to a threshold.
 """
 
 import itertools
@@ -18,13 +21,21 @@ import scipy
 from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.transforms import Domain, ScaledTransform
-from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, restrict_matrices
+from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batch, point_by_point, restrict_matrices
 
 LogLikelihood = Callable[[Floats], float]
 Point = Sequence[float] | Floats
 
 _MAX_RESCALINGS = 6
 _POINTS_PER_SIDE = 3  # of a profile that is kept for drawing
+NEGLIGIBLE_EXCESS = 0.01  # in log likelihood: a point that is no further above the threshold will do as a bound
+_TOLERANCE = 1e-6  # in log likelihood: a search aims to come this close to the threshold
+_HIGHER = 1e-4  # in log likelihood: more than the optimiser's tolerance explains
+_MAX_POINTS, _MAX_RESTARTS = 150, 8
+_MAX_TANGENT = 400.0  # a steeper tangent is taken for a kink
+
+# A trace yields a start and is sent the constrained maximum found from it, so all traces can be maximised in one batch.
+Trace = Generator[Floats, OptimizeResult, Floats]
 
 
 class Reparameterisation:
@@ -35,12 +46,9 @@ class Reparameterisation:
 
     def __init__(self, loglik: LogLikelihood, centre: Floats, domains: Sequence[Domain]) -> None:
         self.loglik, self.domains, self._centre = loglik, domains, centre
-        self.transforms = [
-            ScaledTransform(domain, float(centre[i]), partial(self._scale, i, domain))
-            for i, domain in enumerate(domains)
-        ]
+        self.transforms = [ScaledTransform(domains[i], float(x), partial(self._scale, i)) for i, x in enumerate(centre)]
         low, high = np.array([transform.bounds for transform in self.transforms]).T
-        self.objective = Objective(lambda points, _: self._derivatives(points), low, high)
+        self.objective = Objective(point_by_point(self._differences), low, high)
 
     def coordinates(self, values: Point) -> Floats:
         return np.array([transform.coordinate(float(x)) for transform, x in zip(self.transforms, values, strict=True)])
@@ -53,12 +61,12 @@ class Reparameterisation:
             value = float(self.loglik(values))
         return value if math.isfinite(value) else -math.inf
 
-    def _scale(self, i: int, domain: Domain) -> float:
+    def _scale(self, i: int) -> float:
         """Return roughly how far one parameter must move to change the log likelihood by 1."""
         centre, at_centre, own = self._centre, self._evaluate(self._centre), np.arange(len(self._centre)) == i
 
         def matters(step: float) -> bool:
-            moved = [x for x in (centre[i] - step, centre[i] + step) if domain.low < x < domain.high]
+            moved = [x for x in (centre[i] - step, centre[i] + step) if self.domains[i].low < x < self.domains[i].high]
             return any(abs(self._evaluate(np.where(own, x, centre)) - at_centre) > 1 for x in moved)
 
         step = first = abs(float(centre[i])) or 1.0
@@ -68,10 +76,6 @@ class Reparameterisation:
             if matters(step) != too_long:
                 return step
         return first  # the parameter has no effect here, so any unit will do
-
-    def _derivatives(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        values, gradients, hessians = zip(*map(self._differences, points), strict=True)
-        return np.array(values), np.array(gradients), np.array(hessians)
 
     def _differences(self, point: Floats) -> tuple[float, Floats, Floats]:
         """Return the value, the gradient and the Hessian by central differences.
@@ -292,16 +296,6 @@ def _covariance(space: Reparameterisation, best: OptimizeResult) -> Floats:
     return np.asarray(inverse_information(best.hessian, free) * np.outer(slopes, slopes))
 
 
-NEGLIGIBLE_EXCESS = 0.01  # in log likelihood: a point that is no further above the threshold will do as a bound
-_TOLERANCE = 1e-6  # in log likelihood: a search aims to come this close to the threshold
-_HIGHER = 1e-4  # in log likelihood: more than the optimiser's tolerance explains
-_MAX_POINTS, _MAX_RESTARTS = 150, 8
-_MAX_TANGENT = 400.0  # a steeper tangent is taken for a kink
-
-# A trace yields a start and is sent the constrained maximum found from it, so all traces can be maximised in one batch.
-Trace = Generator[Floats, OptimizeResult, Floats]
-
-
 class ProfileEnds(NamedTuple):
     """The farthest point of the likelihood region for each target, or else a point `higher` than the maximum."""
 
@@ -402,20 +396,17 @@ class _ProfileSearch:
         A trace follows one branch, so others are sought from every kind of point that is known.
         """
         points, targets, accepted = [], [], np.array([*self.accepted, *others])
-        is_open = [
-            ends[target, axis] in (self.objective.low[axis], self.objective.high[axis])
-            for target, (axis, _) in enumerate(self.targets)
-        ]
+        _, low, high = self.objective
+        is_open = [ends[target, axis] in (low[axis], high[axis]) for target, (axis, _) in enumerate(self.targets)]
         # Where one parameter is unbounded, others often cease to matter, and so are unbounded too.
-        remote = [
-            accepted[np.argmax(side * accepted[:, axis])] for axis, side in itertools.compress(self.targets, is_open)
-        ]
+        open_targets = itertools.compress(self.targets, is_open)
+        remote = [accepted[np.argmax(side * accepted[:, axis])] for axis, side in open_targets]
         for target, (axis, side) in enumerate(self.targets):
             if is_open[target]:
                 continue
             beyond = accepted[side * (accepted[:, axis] - ends[target, axis]) > 1e-6]
             tried = list(beyond[np.argsort(-side * beyond[:, axis])[: 1 + len(others)]])
-            if not (self.held[target] | (self.objective.low == self.objective.high)).all():
+            if not (self.held[target] | (low == high)).all():
                 fresh = (self.optimum.point, *others, *remote)
                 tried += [np.where(self.held[target], ends[target], start) for start in fresh]
             points += tried

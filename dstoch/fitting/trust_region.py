@@ -42,6 +42,16 @@ class OptimizeResult(NamedTuple):
         return OptimizeResult(point[rows], value[rows], gradient[rows], hessian[rows], converged[rows])
 
 
+def point_by_point(at: Callable[[Floats], tuple[float, Floats, Floats]]) -> Derivatives:
+    """Turn a function that gives the value, gradient and Hessian at one point into one that takes many."""
+
+    def derivatives(points: Floats, _: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
+        values, gradients, hessians = zip(*map(at, points), strict=True)
+        return np.array(values), np.array(gradients), np.array(hessians)
+
+    return derivatives
+
+
 def maximise_batch(
     objective: Objective,
     starts: Floats,

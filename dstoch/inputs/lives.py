@@ -1,4 +1,7 @@
-"""This module reads life data: failures and suspensions, given as ages, as intervals or as dates."""
+"""This module reads life data: failures and suspensions, given as ages, as intervals or as dates.
+
+It also warns where a table may mean something other than what was read.
+"""
 
 import math
 import re
@@ -23,6 +26,9 @@ MIN_AGE, MAX_AGE = 1e-100, 1e100
 _MAX_UNITS = 1e12
 _FAR_FUTURE = np.datetime64("2099-01-01")
 _PLACEHOLDER_DAYS = np.array(["0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
+_COUNTS = re.compile(r"n|number|num|units|weights?|amount|anzahl|aantal|((n|no\.?|number)_(of_)?)?fail(ures|ed)")
+_ENTRIES = re.compile(r"t?start|start_(age|time|hours)|(age|hours)_at_start|entry_date|(observed|watched)_from")
+_ENDS = re.compile(r"remov|retire|replace|scrap|decommission|dispos|sold")
 
 
 class LifeRows(NamedTuple):
@@ -165,18 +171,6 @@ def _check_units(table: DataTable, columns: list[str]) -> None:
         raise InputError(f"In {table.source}, {headings} are in different units. Convert them to one.")
 
 
-class _DatedLives(NamedTuple):
-    """These are ages that were computed from dates.
-
-    `failed` is None without a status or a column of failure dates, and `entry` is None unless it was given as dates.
-    """
-
-    ages: Floats
-    ended: Bools
-    failed: Bools | None
-    entry: Floats | None
-
-
 def _require_seconds_in(unit: str) -> float:
     if (seconds := seconds_in(unit)) is None:
         raise InputError(
@@ -185,8 +179,14 @@ def _require_seconds_in(unit: str) -> float:
     return seconds
 
 
-def _ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime64 | None, unit: str) -> _DatedLives:
-    """Compute ages in `unit`, from installation to the earlier of failure and removal, or else to `as_of`."""
+def _ages_from_dates(
+    table: DataTable, failed: Bools | None, as_of: np.datetime64 | None, unit: str
+) -> tuple[Floats, Bools, Bools | None, Floats | None]:
+    """Compute ages in `unit`, from installation to the earlier of failure and removal, or else to `as_of`.
+
+    Return the ages, which units have ended, which have failed (None without a status or a column of failure dates), and
+    the ages at entry (None unless they were given as dates).
+    """
     seconds = _require_seconds_in(unit)
     start, end = table.datetimes("installed"), read_end_dates(table, "ended")
     problem = "this date stands for an unknown one, so the unit's age is unknown. Correct it."
@@ -218,7 +218,7 @@ def _ages_from_dates(table: DataTable, failed: Bools | None, as_of: np.datetime6
 
     dated = "entry" in table.columns and table.holds_datetimes("entry")
     entry = np.fmax(age(table.datetimes("entry", missing=True)), 0) if dated else None
-    return _DatedLives(age(end), ended, failed, entry)
+    return age(end), ended, failed, entry
 
 
 def read_end_dates(table: DataTable, column: str) -> Datetimes:
@@ -234,11 +234,6 @@ def read_end_dates(table: DataTable, column: str) -> Datetimes:
 def _is_placeholder(datetimes: Datetimes) -> Bools:
     """Find the first and last days that databases and spreadsheets write for a date that is unknown or to come."""
     return (datetimes >= _FAR_FUTURE) | np.isin(datetimes.astype("M8[D]"), _PLACEHOLDER_DAYS)
-
-
-_COUNTS = re.compile(r"n|number|num|units|weights?|amount|anzahl|aantal|((n|no\.?|number)_(of_)?)?fail(ures|ed)")
-_ENTRIES = re.compile(r"t?start|start_(age|time|hours)|(age|hours)_at_start|entry_date|(observed|watched)_from")
-_ENDS = re.compile(r"remov|retire|replace|scrap|decommission|dispos|sold")
 
 
 def find_warnings(table: DataTable, rows: LifeRows, named: Collection[str], time_unit: str | None) -> Iterator[str]:

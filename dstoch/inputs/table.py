@@ -1,4 +1,8 @@
-"""`read_table` reads every user's table: text, a workbook, Parquet, a SQL query, a DataFrame, or rows and columns."""
+"""`read_table` reads every user's table: text, a workbook, Parquet, a SQL query, a DataFrame, or rows and columns.
+
+In a CSV or TSV file it finds the delimiter, the header and the rows. It reads an Excel workbook's cells as they are
+shown: a percentage stays one, and an error is not empty.
+"""
 
 import csv
 import datetime as dt
@@ -11,21 +15,30 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dstoch.core.errors import InputError, some_of, suggest
-from dstoch.inputs import dates, numbers
+from dstoch.inputs import dates
 from dstoch.inputs.data_table import Column, DataTable, Percentage
 from dstoch.inputs.database import is_query, run_query
 from dstoch.inputs.headings import WantedColumns, column_key, is_value
 from dstoch.inputs.non_data_rows import Rows, cell_at, refuse_non_data_rows, split_at_header
-from dstoch.inputs.numbers import DecimalMark, clean_cell, is_number, parse
+from dstoch.inputs.numbers import DECIMAL_MARKS, DecimalMark, clean_cell, detect_marks, is_number, parse
 from dstoch.inputs.text import decode_text, read_bytes
 
 MAX_MEGABYTES = 200
 _LABEL_COLUMNS = ("unit", "symbol", "status")  # a unit called 1.1 says nothing about the decimal mark
+_MAX_LINES_ABOVE_HEADER = 100
+_MAX_CHARACTERS_ABOVE_HEADER = 10**6
+_DELIMITERS = ",;\t| "
+_RULE = re.compile(r"(```\w*|[-:+| ]*---[-:+| ]*)")  # Markdown's fence, and the line that it and SQL shells draw
+_CUT_NUMBER = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(\.\d+)?,")  # 1,234 without quotes, before an empty cell
+_MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
+_XLSX_SIGNATURE, _XLS_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MAX_UNPACKED_MEGABYTES = 1000
+_LITERALS = re.compile(r'"[^"]*"|\\.')
 
 
 def read_table(
@@ -69,11 +82,8 @@ def _read_file(
 ) -> DataTable:
     """Read a table from a file, whose first bytes decide its format."""
     content = read_bytes(path, max_megabytes=MAX_MEGABYTES)
-    if content.startswith((XLSX_SIGNATURE, XLS_SIGNATURE)):
-        title, header, rows = read_sheet(content, path.name, wanted, sheet)
-        table = _from_rows(f'{path.name}, sheet "{title}"', header, rows, "row", wanted)
-        refuse_non_data_rows(header, rows, table.source, "row")
-        return replace(table, marks=_decimal_marks(table))
+    if content.startswith((_XLSX_SIGNATURE, _XLS_SIGNATURE)):
+        return _read_workbook(content, path.name, wanted, sheet)
     if sheet is not None:
         raise InputError(f"{path.name} is not a workbook, so it has no sheets. Remove the key sheet.")
     if content.startswith(b"PAR1"):
@@ -81,14 +91,6 @@ def _read_file(
     if content.startswith(b"SQLite format 3\0"):
         raise InputError(f'{path.name} is a database. Write {{ url = "sqlite:///{path.name}", query = "SELECT ..." }}.')
     return _read_text(decode_text(content, path, encoding), path.name, wanted, decimal)
-
-
-def _read_text(text: str, source: str, wanted: WantedColumns, decimal: DecimalMark | None) -> DataTable:
-    split = split_table(text, wanted, source, decimal)
-    table = _from_rows(source, split.header, split.rows, "line", wanted)
-    if table.columns:
-        check_rows(split, source)
-    return replace(table, marks=_decimal_marks(table, split_at_commas=split.delimiter == "," and len(split.header) > 1))
 
 
 def _read_parquet(content: bytes, source: str, wanted: WantedColumns) -> DataTable:
@@ -138,7 +140,9 @@ def _from_columns(
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The columns differ in length: {some_of(f'{k} has {n}' for k, n in lengths.items())}.")
-    table = _make_table(source, header, positions, columns, "row", range(1, max(lengths.values(), default=0) + 1))
+    headings, ignored = _headings(header, positions)
+    row_numbers = range(1, max(lengths.values(), default=0) + 1)
+    table = DataTable(source, columns, "row", row_numbers, headings=headings, ignored=ignored)
     return replace(table, marks=_decimal_marks(table))
 
 
@@ -155,7 +159,7 @@ def _clean_column(cells: object, heading: object) -> Column:
         return column
     if column.dtype.kind == "U" and column.dtype.itemsize == 4 and (column.view(np.uint32) - 33 < 94).all():
         return column  # single letters, which need no tidying
-    return [numbers.clean_cell(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
+    return [clean_cell(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
 
 
 def _from_rows(
@@ -164,10 +168,10 @@ def _from_rows(
     """Build a table from numbered rows. A column with data but no heading is listed as ignored, as "column 3"."""
     positions = wanted.locate(header, source)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in positions.items()}
-    table = _make_table(source, header, positions, columns, row_word, list(rows))
+    headings, ignored = _headings(header, positions)
     unnamed = [i for i in range(max(map(len, rows.values()), default=0)) if cell_at(header, i) == ""]
-    ignored = [f"column {i + 1}" for i in unnamed if _may_hold_data([cell_at(row, i) for row in rows.values()])]
-    return replace(table, ignored=[*table.ignored, *ignored])
+    ignored += [f"column {i + 1}" for i in unnamed if _may_hold_data([cell_at(row, i) for row in rows.values()])]
+    return DataTable(source, columns, row_word, list(rows), headings=headings, ignored=ignored)
 
 
 def _may_hold_data(cells: list[object]) -> bool:
@@ -176,58 +180,34 @@ def _may_hold_data(cells: list[object]) -> bool:
     return bool(filled) and not (len(set(filled)) == len(cells) and all(map(is_value, filled[:100])))
 
 
-def _make_table(
-    source: str,
-    header: Sequence[object],
-    positions: Mapping[str, int],
-    columns: Mapping[str, Column],
-    row_word: str,
-    row_numbers: Sequence[int],
-) -> DataTable:
+def _headings(header: Sequence[object], positions: Mapping[str, int]) -> tuple[dict[str, str], list[str]]:
+    """Return the heading of each wanted column, and those of the ignored ones."""
     headings = {name: " ".join(str(header[i]).split()) for name, i in positions.items()}
-    ignored = [str(cell) for i, cell in enumerate(header) if i not in positions.values() and cell != ""]
-    return DataTable(source, columns, row_word, row_numbers, headings=headings, ignored=ignored)
+    return headings, [str(cell) for i, cell in enumerate(header) if i not in positions.values() and cell != ""]
 
 
 def _decimal_marks(table: DataTable, *, split_at_commas: bool = False) -> tuple[DecimalMark, ...]:
     """Return the decimal marks that the table's numbers may be using: one, or both if no cell decides."""
     lists = [cells for name, cells in table.columns.items() if name not in _LABEL_COLUMNS and isinstance(cells, list)]
     texts = [cell for column in lists for cell in column if isinstance(cell, str)]
-    if shown := numbers.detect_marks(cell.rstrip("% ") for cell in texts):
-        return (min(shown, key=numbers.DECIMAL_MARKS.index),)
+    if shown := detect_marks(cell.rstrip("% ") for cell in texts):
+        return (min(shown, key=DECIMAL_MARKS.index),)
     # A file that is split at commas comes from where decimals have points, unless it quotes numbers with commas.
     if split_at_commas and not any("," in cell and not dates.parse_by_order(cell) for cell in texts):
         return (".",)
-    return numbers.DECIMAL_MARKS
+    return DECIMAL_MARKS
 
 
-MAX_LINES_ABOVE_HEADER = 100
-
-_MAX_CHARACTERS_ABOVE_HEADER = 10**6
-_DELIMITERS = ",;\t| "
-_RULE = re.compile(r"(```\w*|[-:+| ]*---[-:+| ]*)")  # Markdown's fence, and the line that it and SQL shells draw
-_CUT_NUMBER = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(\.\d+)?,")  # 1,234 without quotes, before an empty cell
-_MARKUP = re.compile(r"\s*<(!doctype|html|table|meta|\?xml)\b", re.IGNORECASE)
-
-
-class DelimitedTable(NamedTuple):
-    """This is a text table, split into cells."""
-
-    delimiter: str
-    header: list[str]
-    rows: dict[int, list[str]]  # by line number
-
-
-def split_table(text: str, wanted: WantedColumns, source: str, decimal: DecimalMark | None = None) -> DelimitedTable:
-    """Split text into cells. The header is the first row that names the most `wanted` columns, under any delimiter."""
+def _read_text(text: str, source: str, wanted: WantedColumns, decimal: DecimalMark | None) -> DataTable:
+    """Read delimited text. The header is the first row that names the most `wanted` columns, under any delimiter."""
     if _MARKUP.match(text):
         raise InputError(f"{source} is a web page or XML. Open it in a spreadsheet program, and save it as CSV.")
-    max_lines = 10 * MAX_LINES_ABOVE_HEADER
+    max_lines = 10 * _MAX_LINES_ABOVE_HEADER
     top = "\n".join(text[:_MAX_CHARACTERS_ABOVE_HEADER].split("\n", max_lines)[:max_lines])
     candidates = [
         (delimiter, line, cells)
         for delimiter in _DELIMITERS
-        for line, cells in itertools.islice(_read_rows(top, delimiter, strict=False), MAX_LINES_ABOVE_HEADER)
+        for line, cells in itertools.islice(_read_rows(top, delimiter, strict=False), _MAX_LINES_ABOVE_HEADER)
     ]
     if not candidates:
         columns = ", ".join(wanted.required or wanted.optional[:2])
@@ -239,15 +219,13 @@ def split_table(text: str, wanted: WantedColumns, source: str, decimal: DecimalM
         raise InputError(f"{source} is not a valid table ({error}). Look for an unmatched quotation mark.") from None
     header, rows = split_at_header(rows, header_line, wanted, source, "line")
     if "---" in text or "```" in text:
-        rows = {line: cells for line, cells in rows.items() if not _is_rule(cells)}
+        rows = {line: cells for line, cells in rows.items() if not all(map(_RULE.fullmatch, filter(None, cells)))}
     if len(header) == 1 and delimiter == "," and _cut_at_decimal_commas(list(rows.values()), decimal):
         rows = {line: [",".join(cells)] for line, cells in rows.items()}
-    return DelimitedTable(delimiter, header, rows)
-
-
-def _is_rule(cells: list[str]) -> bool:
-    """Say whether a row is only a drawn line or a Markdown fence."""
-    return all(map(_RULE.fullmatch, filter(None, cells)))
+    table = _from_rows(source, header, rows, "line", wanted)
+    if table.columns:
+        _check_rows(header, rows, delimiter, source)
+    return replace(table, marks=_decimal_marks(table, split_at_commas=delimiter == "," and len(header) > 1))
 
 
 def _cut_at_decimal_commas(rows: list[list[str]], decimal: DecimalMark | None) -> bool:
@@ -260,9 +238,8 @@ def _cut_at_decimal_commas(rows: list[list[str]], decimal: DecimalMark | None) -
     return all(len(cells) == 1 or parse(",".join(cells), ",") is not None for cells in rows)
 
 
-def check_rows(table: DelimitedTable, source: str) -> None:
+def _check_rows(header: list[str], rows: Rows[str], delimiter: str, source: str) -> None:
     """Refuse rows that would be misread silently: those with too many or too few cells, and those that are not data."""
-    delimiter, header, rows = table
     width = max(i for i, cell in enumerate(header) if cell) + 1
     has_full_rows = delimiter == "," and any(len(cells) == len(header) for cells in rows.values())
     for line, cells in rows.items():
@@ -301,19 +278,11 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
     return any(sum(map(is_number, parts)) > 1 for parts in lines)
 
 
-XLSX_SIGNATURE, XLS_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-
-_MAX_UNPACKED_MEGABYTES = 1000
-_LITERALS = re.compile(r'"[^"]*"|\\.')
-
-
-def read_sheet(
-    content: bytes, name: str, wanted: WantedColumns, sheet: str | int | None
-) -> tuple[str, list[object], Rows[object]]:
-    """Return the title, header and rows of the sheet that was asked for, or of the only one with the columns."""
+def _read_workbook(content: bytes, name: str, wanted: WantedColumns, sheet: str | int | None) -> DataTable:
+    """Read the sheet that was asked for, or the only one with the columns."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
-            sheets = dict(_xlsx_sheets(content, name) if content.startswith(XLSX_SIGNATURE) else _xls_sheets(content))
+            sheets = dict(_xlsx_sheets(content, name) if content.startswith(_XLSX_SIGNATURE) else _xls_sheets(content))
     except (InputError, MemoryError):
         raise
     except Exception:  # the libraries fail in many ways on a damaged file
@@ -325,7 +294,7 @@ def read_sheet(
         title = _find_sheet(sheet, list(sheets), name)
         sheets = {title: sheets[title]}
     headers = {
-        title: max(list(rows)[:MAX_LINES_ABOVE_HEADER], key=lambda number: wanted.score_header(rows[number]))
+        title: max(list(rows)[:_MAX_LINES_ABOVE_HEADER], key=lambda number: wanted.score_header(rows[number]))
         for title, rows in sheets.items()
         if rows
     }
@@ -337,7 +306,10 @@ def read_sheet(
     if len(tied) > 1:
         raise InputError(f'{name} has such columns in the sheets {some_of(tied)}. Choose one with sheet = "...".')
     source = f'{name}, sheet "{title}"'
-    return title, *split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
+    header, rows = split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
+    table = _from_rows(source, header, rows, "row", wanted)
+    refuse_non_data_rows(header, rows, source, "row")
+    return replace(table, marks=_decimal_marks(table))
 
 
 def _find_sheet(sheet: str | int, titles: list[str], name: str) -> str:

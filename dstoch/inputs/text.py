@@ -1,4 +1,4 @@
-"""This module reads a user's text file, in whatever encoding their editor or spreadsheet saved it."""
+"""This module reads a user's text or TOML file, in whatever encoding their editor or spreadsheet saved it."""
 
 import codecs
 import re
@@ -26,7 +26,7 @@ _NOT_TEXT = {
 }
 
 
-def read_text(path: Path, *, max_megabytes: int) -> str:
+def read_text(path: Path, *, max_megabytes: int = 10) -> str:
     return decode_text(read_bytes(path, max_megabytes=max_megabytes), path)
 
 
@@ -89,12 +89,9 @@ def _suggest_file(path: Path) -> str:
     return suggest(path.name, neighbours, otherwise="Check the name and the folder.")
 
 
-MAX_MEGABYTES = 10
-
-
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a TOML file. A syntax error is an InputError that quotes the line."""
-    text = read_text(path, max_megabytes=MAX_MEGABYTES)
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -27,7 +27,6 @@ import cloudpickle
 from dstoch.core.errors import InputError, suggest
 from dstoch.inputs.text import read_text
 
-_MAX_MEGABYTES = 10
 _OWN_FOLDER = str(Path(__file__).parents[1])
 _LIBRARIES = frozenset({Path(sysconfig.get_path("stdlib")), Path(_OWN_FOLDER)})
 _importing = threading.Lock()
@@ -123,7 +122,7 @@ def _importing_from(folder: Path) -> Iterator[Callable[[], list[types.ModuleType
 
 def _run_file(path: Path) -> types.ModuleType:
     """Run a Python file as a new module."""
-    text, module = read_text(path, max_megabytes=_MAX_MEGABYTES), types.ModuleType(f"dstoch_user_{path.stem}")
+    text, module = read_text(path), types.ModuleType(f"dstoch_user_{path.stem}")
     module.__file__, sys.modules[module.__name__] = str(path), module
     _remember_lines(str(path), text)
     try:
@@ -227,7 +226,7 @@ def _pack(
 
 def _read_sources(modules: list[types.ModuleType]) -> dict[str, str]:
     files = (file for file in map(_file_of, modules) if file.is_file())
-    return {str(file): read_text(file, max_megabytes=_MAX_MEGABYTES) for file in files}
+    return {str(file): read_text(file) for file in files}
 
 
 def user_traceback(error: BaseException) -> str:

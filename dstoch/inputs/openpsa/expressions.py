@@ -16,7 +16,7 @@ from dstoch.core.arrays import Floats
 from dstoch.core.distributions import Distribution, Exponential, Fixed, Weibull3
 from dstoch.core.errors import some_of
 from dstoch.inputs.openpsa.document import Definition, Definitions, Element, dependency_order
-from dstoch.methods.renewal.closed_forms import unavailability_at
+from dstoch.methods.renewal.closed_forms import closed_form
 from dstoch.methods.renewal.components import FOREVER, ComponentProcess, PeriodicTests, ProbabilityCurve
 
 T = TypeVar("T")
@@ -119,7 +119,7 @@ def _apply(tag: str, values: list[Any]) -> Floats:
         if _argument_problem(tag, values[:-1]):
             return np.full(times.shape, np.nan)
         component = _make_component(tag, values[:-1], 1.0)
-        return np.where(times >= 0, unavailability_at(component, np.maximum(times, 0)), np.nan)
+        return np.where(times >= 0, closed_form(component, np.maximum(times, 0)).down, np.nan)
 
 
 def _name_arguments(tag: str, values: Sequence[T]) -> dict[str, T]:
@@ -304,9 +304,8 @@ def _refuse_other_units(element: Element) -> None:
     The format gives no rule for converting them, so a rate in years would pass for one in hours.
     """
     if (unit := element.attributes.get("unit", "float")) not in ("bool", "int", "float", "demands", "hours", "hours-1"):
-        raise element.error(
-            f'unit="{unit}" is not supported, as nothing is converted. Convert the value and remove it.'
-        )
+        advice = "Convert the value and remove it."
+        raise element.error(f'unit="{unit}" is not supported, as nothing is converted. {advice}')
 
 
 def _checked_probability(value: TimeFunction, event: Element, times: Floats) -> Floats:

@@ -44,13 +44,10 @@ def read_fault_tree(paths: Sequence[Path], top: str | None, house_events: Mappin
     uses = {gate: definitions.used_by(gate, _REFERENCES) for gate in gates}
     used = {definition for inputs in uses.values() for definition in inputs}
     # Every gate is read, so that an error outside the top's tree is found too.
-    everything = _GateFormulas(definitions, house_events)
-    for definition in dependency_order(definitions.of_kind(*EVENTS), lambda event: uses.get(event, [])):
-        everything.add(definition)
+    _GateFormulas(definitions, house_events).add_all(definitions.of_kind(*EVENTS), uses)
     head = _find_top_gate(gates, used, top, ", ".join(path.name for path in paths))
     formulas = _GateFormulas(definitions, house_events)
-    for definition in dependency_order([head], lambda event: uses.get(event, [])):
-        formulas.add(definition)
+    formulas.add_all([head], uses)
     if (occurs := formulas.occurs[head]) in (ALWAYS, NEVER):
         how = "always" if occurs == ALWAYS else "never"
         raise head.element.error(f"the top event {how} occurs, whatever fails. Check the house events and constants.")
@@ -112,13 +109,15 @@ class _GateFormulas:
                 raise InputError(f'the model has no house event "{name}". {suggest(name, houses)}')
             self.house_values[houses[name]] = value
 
-    def add(self, event: Definition) -> None:
-        if event.kind == "gate":
-            self.occurs[event] = self._formula(event.element.arguments(1)[0], event.scope)
-        elif event.kind == "basic-event":
-            self.occurs[event] = ~self.builder.add(event.name)
-        else:
-            self.occurs[event] = ALWAYS if self.house_values.get(event) else NEVER
+    def add_all(self, events: list[Definition], uses: Mapping[Definition, list[Definition]]) -> None:
+        """Add some events and all below them. `uses` has the inputs of each gate."""
+        for event in dependency_order(events, lambda event: uses.get(event, [])):
+            if event.kind == "gate":
+                self.occurs[event] = self._formula(event.element.arguments(1)[0], event.scope)
+            elif event.kind == "basic-event":
+                self.occurs[event] = ~self.builder.add(event.name)
+            else:
+                self.occurs[event] = ALWAYS if self.house_values.get(event) else NEVER
 
     def _formula(self, element: Element, scope: tuple[str, ...]) -> int:
         """Return the literal that is true when a formula holds."""

@@ -1,13 +1,18 @@
-"""Bootstrap bounds.
+"""This module computes confidence bounds, from the likelihood-ratio region or by the bootstrap.
 
-A likelihood is refitted with a random exponential weight on each unit (Xu, Gotwalt, Hong, King and Meeker, 2020). No
-sample then loses its failures, as resampled ones do under heavy censoring. A regression needs ranks, so it resamples.
+The region's bounds are the extremes of each quantity within it. With one degree of freedom they are profile bounds.
+With one for each parameter they are the joint box of ParEs.
+
+The bootstrap refits a likelihood with a random exponential weight on each unit (Xu, Gotwalt, Hong, King and Meeker,
+2020). No sample then loses its failures, as resampled ones do under heavy censoring. A regression needs ranks, so it
+resamples.
 """
 
 import contextlib
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 from typing import Self
 
@@ -31,6 +36,7 @@ Targets = Callable[[Floats, NDArray[np.intp]], Floats]
 _UNBOUNDED_RATIO = 1e6  # where a parameter's bound is open, a life this many times its estimate is unbounded too
 _POWER = 6  # of the penalty on leaving the region
 _MAX_ROUNDS = 16  # of correcting that penalty's weight
+_CELLS_PER_BATCH = 200_000  # of the bootstrap
 
 
 @dataclass(frozen=True)
@@ -208,9 +214,8 @@ def _find_extremes(
         depth = np.maximum(optimum.value - value, 0) / drop
         slope, curvature = depth ** (_POWER - 1) / (2 * drop), (_POWER - 1) * depth ** (_POWER - 2) / (2 * drop**2)
         height, first, second = _differences(lambda x: targets(x, which) / reach[which, None], trials, steps)
-        second += (
-            slope[:, None, None] * hessian - curvature[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
-        )
+        outer = curvature[:, None, None] * gradient[:, :, None] * gradient[:, None, :]
+        second += slope[:, None, None] * hessian - outer
         return height - depth**_POWER / (2 * _POWER), first + slope[:, None] * gradient, second
 
     objective = maximum.objective._replace(derivatives=penalised)
@@ -248,9 +253,6 @@ def _differences(function: Callable[[Floats], Floats], points: Floats, steps: Fl
     return values[:, 0], (ahead - behind)[:, :size] / (2 * lengths), hessian / np.outer(lengths, lengths)
 
 
-_CELLS_PER_BATCH = 200_000
-
-
 @dataclass(frozen=True)
 class BootstrapSampler:
     """All that a worker needs to draw and refit bootstrap samples.
@@ -268,7 +270,7 @@ class BootstrapSampler:
     @classmethod
     def of(cls, fit: FamilyFit) -> Self:
         """Return the sampler of a fit. It keeps the table's rows only if late entry needs them."""
-        lives, size = fit.data, fit.data.size
+        lives = fit.data
         if len(lives.entered.times):
             size = len(lives.rows.lower)
         else:
@@ -314,17 +316,13 @@ def _row_weights(lives: LifeData, rng: np.random.Generator, count: int) -> list[
     weights = rng.standard_gamma(units, (count, len(units)))
     exact, running = lower == upper, np.isinf(upper)
 
-    def summed(keys: np.typing.NDArray[np.inexact], chosen: Bools) -> Floats:
+    def summed(keys: NDArray[np.inexact], chosen: Bools) -> Floats:
         places = np.unique(keys[chosen], return_inverse=True)[1]
         return np.array([np.bincount(places, row) for row in weights[:, chosen]], float)
 
     pairs = lower + 1j * np.where(running, 0, upper)  # complex numbers sort as the intervals do
-    return [
-        summed(lower, exact),
-        summed(lower, running & (lower > 0)),
-        summed(pairs, ~(exact | running)),
-        summed(entry, entry > 0),
-    ]
+    failed, suspended = summed(lower, exact), summed(lower, running & (lower > 0))
+    return [failed, suspended, summed(pairs, ~(exact | running)), summed(entry, entry > 0)]
 
 
 def _regress_again(model: LifeModel, lives: LifeData, rng: np.random.Generator, count: int) -> Floats:
@@ -333,11 +331,9 @@ def _regress_again(model: LifeModel, lives: LifeData, rng: np.random.Generator, 
     values = np.full((count, len(model.transforms)), np.nan)
     for row, drawn in enumerate(rng.multinomial(int(counts.sum()), counts / counts.sum(), count)):
         failed, running = np.split(drawn.astype(float), [len(lives.failed.times)])
-        sample = replace(
-            lives, failed=count_ages(lives.failed.times, failed), running=count_ages(lives.running.times, running)
-        )
+        failures, suspensions = count_ages(lives.failed.times, failed), count_ages(lives.running.times, running)
         try:
-            values[row] = regress(model.family, sample, model.fixed)[0]
+            values[row] = regress(model.family, replace(lives, failed=failures, running=suspensions), model.fixed)[0]
         except NoEstimate:
             continue
     if model.family.name == "weibull3":  # a sample without the first failure may put its shift beyond it
@@ -350,19 +346,12 @@ def bootstrap_bounds(
 ) -> ConfidenceBounds:
     """Return Efron's bias-corrected percentiles of everything, from the samples that have estimates."""
     points = model.coordinates(samples)
-
-    def limits(drawn: Floats, estimate: Floats) -> Floats:
-        return _percentiles(drawn, estimate, confidence)
-
+    limits = partial(_percentiles, confidence=confidence)
     parameters = limits(samples, model.values(point))
     parts = np.array_split(points, -(-len(points) // 2000))
     lives = limits(np.concatenate([life_measures(model, part) for part in parts]), life_measures(model, point))
     pieces = np.array_split(times, -(-len(times) * len(points) // 500_000))
-    bands = [
-        limits(np.moveaxis(curves(model, points, piece), 1, 0), curves(model, point, piece))
-        for piece in pieces
-        if len(piece)
-    ]
+    bands = [limits(np.moveaxis(curves(model, points, t), 1, 0), curves(model, point, t)) for t in pieces if len(t)]
     return ConfidenceBounds(parameters, lives, np.concatenate(bands, axis=-1))
 
 

@@ -46,24 +46,6 @@ def _scale(ages: AgeRange) -> AnalyticTransform:
     return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(np.log(x) - centre), True, _BOUNDS)
 
 
-def _log_scale(ages: AgeRange) -> AnalyticTransform:
-    """Return the transform of a parameter that is itself the logarithm of a scale."""
-    centre = math.log(ages.typical)
-    return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(x - centre), False, _BOUNDS, _REALS)
-
-
-def _location(ages: AgeRange) -> AnalyticTransform:
-    """Return the transform of an age that may be negative."""
-    unit = ages.typical
-    return AnalyticTransform(lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, _BOUNDS, _REALS)
-
-
-def _spread(ages: AgeRange) -> AnalyticTransform:
-    """Return the transform of a standard deviation of age."""
-    centre = math.log(ages.typical)
-    return AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, _BOUNDS)
-
-
 def _shape(low: float = 0, high: float = math.inf, *, bounds: tuple[float, float] = (-14, 25)) -> AnalyticTransform:
     """Return the transform of a pure number above 0, which may equal a limit that is neither 0 nor infinite."""
     closed = (low > 0, high < math.inf)
@@ -80,12 +62,6 @@ def _shift_before_failures(ages: AgeRange) -> AnalyticTransform:
         return u.chain(-first * np.expm1(-u.value), lambda: (gap, -gap))
 
     return AnalyticTransform(theta, lambda x: -np.log1p(-x / first), False, (0, 20), (0, first), (True, False))
-
-
-def _shift_among_failures(ages: AgeRange) -> AnalyticTransform:
-    """Return the transform of a shift that may lie anywhere up to the last age."""
-    unit = ages.last / 4
-    return AnalyticTransform(lambda u: u * unit, lambda x: x / unit, False, (0, 4), closed=(True, False))
 
 
 class LifeFamily(ABC):
@@ -272,7 +248,9 @@ class LognormalFamily(LocationScaleFamily):
     time_parameters: ClassVar[tuple[str, ...]] = ()
 
     def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        return [_log_scale(ages), _shape(bounds=(-25, 11))]
+        centre = math.log(ages.typical)  # mu is itself the logarithm of a scale
+        mu = AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(x - centre), False, _BOUNDS, _REALS)
+        return [mu, _shape(bounds=(-25, 11))]
 
     def location_and_log_slope(self, theta: Theta) -> tuple[Dual, Dual]:
         return theta[0], -theta[1]
@@ -307,7 +285,10 @@ class NormalFamily(LognormalFamily):
     time_parameters = ("mean", "sd")
 
     def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        return [_location(ages), _spread(ages)]
+        unit, centre = ages.typical, math.log(ages.typical)
+        mean = AnalyticTransform(lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, _BOUNDS, _REALS)
+        sd = AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, _BOUNDS)
+        return [mean, sd]
 
     def start_from_weibull(self, scale: float, shape: float) -> list[float]:
         return [scale, scale / shape]
@@ -399,7 +380,9 @@ class BathtubFamily(LifeFamily):
 
     def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
         early = [_shape(high=1, bounds=(-30, 0)), _scale(ages), _shape(high=1, bounds=(math.log(0.01), 0))]
-        return [*early, _scale(ages), _shape(1, bounds=(0, 9)), _shift_among_failures(ages)]
+        unit = ages.last / 4  # the shift may lie anywhere up to the last age
+        shift = AnalyticTransform(lambda u: u * unit, lambda x: x / unit, False, (0, 4), closed=(True, False))
+        return [*early, _scale(ages), _shape(1, bounds=(0, 9)), shift]
 
     def _early(self, theta: Theta, t: Floats) -> tuple[Dual, Dual]:
         """Return the survival of early failure, and t times its density."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dstoch.core.arrays import Floats
 from dstoch.fitting.autodiff import Dual
-from dstoch.fitting.trust_region import Objective, maximise_batch
+from dstoch.fitting.trust_region import Objective, maximise_batch, point_by_point
 from dstoch.methods.lifedata.likelihood import LifeModel, log_failure_probability
 from dstoch.methods.lifedata.lives import AgeCounts, LifeData
 from dstoch.methods.lifedata.nonparametric import even_indices
@@ -52,8 +52,7 @@ def chi_square(model: LifeModel, point: Floats, data: LifeData) -> ChiSquareTest
         return NO_TEST
     fitted = _FittedHazard(model, point)
     edges = _slice_edges(fitted, data, cells * _SLICES_PER_CELL)
-    survived = [lives.failed, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)]
-    exposure, within = np.diff(fitted.expected_by(survived, edges), prepend=0), np.empty((0, len(edges)))
+    exposure, within = np.diff(fitted.expected_by(lives.failed, edges), prepend=0), np.empty((0, len(edges)))
     exact = observed = np.diff(data.failed.up_to(edges), prepend=0)
     expected = exposure
     if len(lives.intervals.lower):
@@ -88,10 +87,11 @@ class _FittedHazard:
     def hazard(self, t: Floats) -> Floats:
         return np.where(t > 0, self.model.family.cumulative_hazard(self.theta, t).value, 0)
 
-    def expected_by(self, groups: list[AgeCounts], edges: Floats) -> Floats:
+    def expected_by(self, failed: AgeCounts, edges: Floats) -> Floats:
         """Return the units' total cumulative hazard by each edge, which is the number of failures to expect."""
         total, at_edges = np.zeros(len(edges)), self.hazard(edges)
-        for ages in groups:
+        running, entered = self.model.lives.running, self.model.lives.entered
+        for ages in (failed, running, AgeCounts(entered.times, -entered.counts)):
             if len(ages.times):
                 total += ages.up_to(edges, ages.counts * self.hazard(ages.times))
                 total += at_edges * (ages.counts.sum() - ages.up_to(edges))
@@ -112,9 +112,7 @@ def _slice_edges(fitted: _FittedHazard, data: LifeData, count: int) -> Floats:
     failures, intervals = lives.midpoint_failures, lives.intervals
     ages = np.sort(np.concatenate([failures.times, lives.running.times]))
     ages = ages[even_indices(len(ages), 300)]
-    expected = fitted.expected_by(
-        [failures, lives.running, AgeCounts(lives.entered.times, -lives.entered.counts)], ages
-    )
+    expected = fitted.expected_by(failures, ages)
     edges = np.interp(np.arange(1, count) / count * expected[-1], [0, *expected], [0, *ages])
     heaped = len(data.failed.times) < 0.8 * data.failures
     between = (data.failed.times[1:] + data.failed.times[:-1]) / 2 if heaped or len(intervals.lower) else edges
@@ -168,13 +166,9 @@ def _likelihood_ratio(
         value = counts @ log_probability.value + exact @ design @ effect - exposure @ factor
         return float(value), (exact + weights) @ design, hessian
 
-    def derivatives(effects: Floats, _: NDArray[np.intp]) -> tuple[Floats, Floats, Floats]:
-        values, gradients, hessians = zip(*map(at, effects), strict=True)
-        return np.array(values), np.array(gradients), np.array(hessians)
-
     size = design.shape[1]
     held, bounds = np.array([np.arange(size) >= estimated, np.zeros(size, bool)]), np.full(size, np.inf)
-    objective = Objective(derivatives, -bounds, bounds)
+    objective = Objective(point_by_point(at), -bounds, bounds)
     found = maximise_batch(objective, np.zeros((2, size)), held, tolerance=1e-6, max_steps=60)
     return float(max(2 * (found.value[1] - found.value[0]), 0)), bool(found.converged.all())
 

@@ -1,4 +1,7 @@
-"""The log likelihood of censored and truncated lives under one family, with its exact derivatives."""
+"""This module has the log likelihood of censored and truncated lives under one family, with its exact derivatives.
+
+It also computes what follows from a fitted distribution: its mean life, its B10 life and its curves.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,6 +17,8 @@ from dstoch.fitting.trust_region import Objective
 from dstoch.methods.lifedata.families import AgeRange, LifeFamily
 from dstoch.methods.lifedata.lives import LifeData
 
+CURVES = ("cdf", "pdf", "hazard")
+LIFE_MEASURES = ("mean_life", "b10_life")
 _CELLS = 12_000  # points times ages in one pass, which keeps the arrays in the processor's cache
 
 
@@ -52,10 +57,8 @@ class LifeModel:
     def coordinates(self, values: ArrayLike) -> Floats:
         """Return the point of each row of parameters, clipped to the bounds of the search."""
         columns = np.asarray(values, float).T
-        points = np.array(
-            [transform.coordinate(column) for transform, column in zip(self.transforms, columns, strict=True)]
-        ).T
-        return np.asarray(np.minimum(np.maximum(points, self.low), self.high))
+        points = [transform.coordinate(column) for transform, column in zip(self.transforms, columns, strict=True)]
+        return np.asarray(np.minimum(np.maximum(np.array(points).T, self.low), self.high))
 
     def theta(self, points: Floats, *, derivatives: bool = False) -> list[Dual]:
         """Return what the family's formulas take, if asked with derivatives by the free coordinates."""
@@ -80,9 +83,8 @@ class LifeModel:
 
     def at_search_bound(self, points: Floats) -> Bools:
         """Say which coordinates have run to a bound of the search that is no value of their parameter."""
-        return np.asarray(
-            self.free & (((points <= self.low) & ~self.closed[0]) | ((points >= self.high) & ~self.closed[1]))
-        )
+        at_open_bound = ((points <= self.low) & ~self.closed[0]) | ((points >= self.high) & ~self.closed[1])
+        return np.asarray(self.free & at_open_bound)
 
     def objective(self, lives: LifeData | None = None) -> Objective:
         """Return the log likelihood to maximise. If `lives` has rows of bootstrap counts, each start uses its own."""
@@ -138,10 +140,6 @@ def _total(terms: Floats | float, counts: Floats) -> Floats:
     if np.shape(terms)[-1:] != counts.shape[-1:]:  # the same at every age
         return np.asarray(np.ravel(terms) * counts.sum(axis=-1))
     return np.asarray(np.einsum("...n,...n->...", terms, counts))  # not BLAS, whose bits depend on its threads
-
-
-CURVES = ("cdf", "pdf", "hazard")
-LIFE_MEASURES = ("mean_life", "b10_life")
 
 
 @dataclass(frozen=True)

@@ -88,9 +88,8 @@ class LifeData:
     @property
     def size(self) -> int:
         """The number of ages at which a likelihood evaluates the distribution."""
-        return (
-            len(self.failed.times) + len(self.running.times) + len(self.entered.times) + 2 * len(self.intervals.lower)
-        )
+        groups = (self.failed, self.running, self.entered)
+        return sum(len(ages.times) for ages in groups) + 2 * len(self.intervals.lower)
 
     @property
     def only_right_censored(self) -> bool:
@@ -105,9 +104,8 @@ class LifeData:
     @cached_property
     def last_alive(self) -> float:
         """The highest age that some unit is known to have reached."""
-        return float(
-            np.concatenate([self.failed.times[-1:], self.running.times[-1:], self.intervals.lower]).max(initial=0)
-        )
+        reached = np.concatenate([self.failed.times[-1:], self.running.times[-1:], self.intervals.lower])
+        return float(reached.max(initial=0))
 
     @cached_property
     def last_age(self) -> float:
@@ -133,10 +131,9 @@ class LifeData:
 
     def condensed(self, bins: int) -> Self:
         """Return fewer ages with nearly the same sum of any smooth function, where there are many."""
-        groups = [_condense(ages, bins) for ages in (self.failed, self.running, self.entered)]
-        if sum(len(ages.times) for ages in groups) + 2 * len(self.intervals.lower) == self.size:
-            return self
-        return replace(self, failed=groups[0], running=groups[1], entered=groups[2])
+        failed, running, entered = (_condense(ages, bins) for ages in (self.failed, self.running, self.entered))
+        fewer = replace(self, failed=failed, running=running, entered=entered)
+        return self if fewer.size == self.size else fewer
 
 
 def _count_up_to(times: Floats, ages: Floats) -> np.typing.NDArray[np.intp]:

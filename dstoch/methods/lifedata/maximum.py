@@ -197,17 +197,15 @@ def _distinct(found: OptimizeResult) -> Floats:
 def _bathtub_maximum(model: LifeModel, starts: Floats) -> LifeMaximum:
     """Search from every start on a coarse copy of the data, and finish the best few on the data themselves."""
     coarse = maximise_batch(model.objective(model.lives.condensed(_SEARCH_BINS)), starts, max_steps=60, tolerance=1e-6)
-    promising = np.vstack(
-        [_distinct(coarse.select(coarse.converged))[:4], _distinct(coarse.select(~coarse.converged))[:2]]
-    )
+    finished, unfinished = coarse.select(coarse.converged), coarse.select(~coarse.converged)
+    promising = np.vstack([_distinct(finished)[:4], _distinct(unfinished)[:2]])
     found = maximise_batch(model.objective(), promising if len(promising) else starts, max_steps=80)
     regular = found.select(_are_regular(model, found))
     reason = "the data do not show both early failures and wear"
     simpler = 'Use dist = "auto", which tries the simpler distributions.'
     if not len(regular.value):
-        raise no_maximum_error(
-            "bathtub", reason, f"Wear that explains only the last failures is no estimate. {simpler}"
-        )
+        remedy = f"Wear that explains only the last failures is no estimate. {simpler}"
+        raise no_maximum_error("bathtub", reason, remedy)
     best = LifeMaximum(model, model.objective(), regular.select(regular.value.argmax()), list(_distinct(regular)[1:]))
     while higher := find_higher_maximum(best, model.coordinates(shifted_starts(model.values(best.optimum.point)))):
         best = higher
@@ -294,9 +292,8 @@ def _candidate_indices(scan: OptimizeResult) -> list[int]:
 def _maximum_near(model: LifeModel, scan: OptimizeResult, i: int) -> OptimizeResult | None:
     """Return the local maximum between the neighbours of one point of the grid, if there is one."""
     before, after = scan.point[max(i - 1, 0), 2], scan.point[min(i + 1, len(scan.value) - 1), 2]
-    local = model.objective()._replace(
-        low=np.where(_SHIFT, before, model.low), high=np.where(_SHIFT, after, model.high)
-    )
+    low, high = np.where(_SHIFT, before, model.low), np.where(_SHIFT, after, model.high)
+    local = model.objective()._replace(low=low, high=high)
     found = maximise_batch(local, scan.point[[i]], kinked=_SHIFT, tolerance=1e-12)
     coordinate = found.point[0, 2]
     at_neighbour = before < after and (coordinate == after or coordinate == before > 0)

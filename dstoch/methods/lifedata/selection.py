@@ -1,4 +1,4 @@
-"""Model selection: fit one family, or fit them all and rank them."""
+"""This module fits one family, by maximum likelihood or by rank regression, or fits them all and ranks them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -23,6 +23,7 @@ MAX_NEGATIVE_SHARE = 0.01  # of the lives under a fitted normal distribution
 _MIN_FAILURES = {"weibull3": 15, "bathtub": 30}
 _BINS = 600  # of ages, in the condensed copy of a large data set
 _CONDENSING_ERROR = 1e-3  # allowed in the log likelihood
+_GAPS = np.concatenate([np.linspace(1, 0.1, 19), np.geomspace(0.08, 1e-9, 40)])  # from shift to first failure
 
 
 @dataclass(frozen=True)
@@ -79,29 +80,25 @@ class FamilyFit:
 
 
 def fit_family(
-    name: str, lives: LifeData, method: str, fixed: Mapping[str, float], start: Mapping[str, float] | None = None
-) -> FamilyFit:
-    """Fit the named family by the method "mle" or "regression", or raise NoEstimate."""
-    return _fit(name, lives, lives.condensed(_BINS), method, fixed, start)
-
-
-def _fit(
     name: str,
     data: LifeData,
-    lives: LifeData,
     method: str,
     fixed: Mapping[str, float],
-    start: Mapping[str, float] | None,
+    start: Mapping[str, float] | None = None,
+    condensed: LifeData | None = None,
 ) -> FamilyFit:
-    """Fit to the condensed copy `lives`, and again to all the `data` if their log likelihoods differ."""
-    model = LifeModel(LIFE_FAMILIES[name], lives, fixed)
+    """Fit the named family by the method "mle" or "regression", or raise NoEstimate.
+
+    It is fitted to a `condensed` copy of the data, and again to all of them if their log likelihoods differ.
+    """
+    model = LifeModel(LIFE_FAMILIES[name], condensed or data.condensed(_BINS), fixed)
     if method == "regression":
         values, r_squared = regress(model.family, data, fixed)
         return FamilyFit(model, data, model.coordinates(values), None, r_squared)
     maximum = find_maximum(model, start)
     fit = FamilyFit(model, data, maximum.optimum.point, maximum)
     if abs(fit.loglik - maximum.optimum.value) > _CONDENSING_ERROR:
-        return _fit(name, data, data, method, fixed, start)
+        return fit_family(name, data, method, fixed, start, condensed=data)
     return fit
 
 
@@ -114,7 +111,7 @@ def rank_families(data: LifeData, method: str) -> tuple[list[FamilyFit], dict[st
         try:
             if data.failures < _MIN_FAILURES.get(name, 0):
                 raise NoEstimate(f"needs {_MIN_FAILURES[name]} failures")
-            fit = _fit(name, data, lives, method, {}, None)
+            fit = fit_family(name, data, method, {}, condensed=lives)
             if fit.negative_share > MAX_NEGATIVE_SHARE:
                 raise NoEstimate(f"{fit.negative_share:.0%} of its lives would be negative")
             if name == "weibull3" and fit.point[2] == 0:
@@ -129,11 +126,11 @@ def rank_families(data: LifeData, method: str) -> tuple[list[FamilyFit], dict[st
     return sorted(fits, key=lambda fit: fit.criterion), left_out
 
 
-_GAPS = np.concatenate([np.linspace(1, 0.1, 19), np.geomspace(0.08, 1e-9, 40)])  # from shift to first failure
-
-
 def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> tuple[list[float], float]:
-    """Return the parameters, and the square of the correlation of the points."""
+    """Fit a straight line to the points of a probability plot, with log time regressed on rank.
+
+    Return the parameters, and the square of the correlation of the points.
+    """
     if not isinstance(family, LocationScaleFamily):
         problem = f'The {family.name} distribution has no probability paper. Use method = "mle".'
         raise NoEstimate("no probability paper", problem)

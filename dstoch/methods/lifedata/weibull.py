@@ -55,9 +55,8 @@ class ShapeProfile:
         """Return logarithms of scales and shapes around the edge of the likelihood region, in even steps of angle."""
         best, _, curvature, _ = self.at(log_shape)
         room = drop / self.failures
-        low, high = (
-            self._crossing(log_shape + side * math.sqrt(2 * room / -curvature), best - room) for side in (-1, 1)
-        )
+        half_width = math.sqrt(2 * room / -curvature)
+        low, high = (self._crossing(log_shape + side * half_width, best - room) for side in (-1, 1))
         log_shapes = (low + high) / 2 + (high - low) / 2 * np.cos(_ANGLES)
         shapes = np.exp(log_shapes)
         log_totals = np.log(np.einsum("n,bn->b", self.counts, np.exp(shapes[:, None] * self.x)))

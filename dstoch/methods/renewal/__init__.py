@@ -5,6 +5,6 @@ alternating renewal process (`components`), and there are two methods.
 
 - Simulation: `study` prepares a kernel (`small_kernel` or `general_kernel`), which draws `histories` and turns its
   `tallies` into `curves`. `estimates` turns their means into measures with standard errors.
-- The exact method: `exact` takes each component's curves from `closed_forms` or from the renewal `equation`, and
-  integrates them by `quadrature`. `measures` turns them into measures with numerical errors.
+- The exact method: `exact` takes each component's curves from `closed_forms` or from the renewal `equation`, integrates
+  them, and turns them into measures with numerical errors.
 """

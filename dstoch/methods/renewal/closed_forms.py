@@ -59,11 +59,6 @@ def has_closed_form(component: ComponentProcess, horizon: float) -> bool:
     return any(cumulative_hazard(d, np.array(horizon)) == 0 for d in pair)
 
 
-def unavailability_at(component: ComponentProcess, t: Floats) -> Floats:
-    """Return the probability that a component with a closed form is down at each time."""
-    return closed_form(component, t).down
-
-
 def closed_form(component: ComponentProcess, t: Floats) -> RenewalCurves:
     """Return the curves of a component for which `has_closed_form` holds."""
     failure_rate, repair_rate = map(_constant_rate, component.distributions)

@@ -1,13 +1,15 @@
 """This module is the exact method, for independent components.
 
-It finds each component's curves, propagates them through the decision diagram, and integrates over time.
+It finds each component's curves, propagates them through the decision diagram, and integrates them over the intervals
+of a grid by adaptive quadrature. The measures that follow have the names of the result's variables, and the `se` of an
+`Estimate` here is its estimated numerical error. The module also measures how far a simulation's grid biases its
+integrals.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +21,21 @@ from dstoch.core.distributions import Fixed
 from dstoch.methods.renewal import equation
 from dstoch.methods.renewal.closed_forms import RenewalCurves, closed_form, has_closed_form
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
-from dstoch.methods.renewal.equation import cells_needed, long_run_means
 from dstoch.methods.renewal.estimates import Estimate
 from dstoch.structure import cut_sets
 from dstoch.structure.propagation import NestedDiagram, SystemProbabilities, propagate
 from dstoch.structure.system import CompiledStructure
 
-_MAX_ROUNDS = 60
+_MAX_ROUNDS = 60  # of halving panels
+MAX_JUMPS = 200_000  # of one component's curves
+_MAX_WORK = 10**9  # in nodes times panels, after which the integrals are refined no further
+_VALUES_AT_ONCE = 2**18
+_OF_SYSTEM = ("down", "up")
+_OF_COMPONENTS = ("birnbaum", "failures", "standard", "dual", "down", "caused", "saved", "zeta_standard", "zeta_dual")
+_ROUNDING = 1e-14
+_BIAS_TOLERANCE = 3e-3  # of the cruder of two estimates; the finer one is far better
+_MAX_BIAS_ERROR = 0.1  # relative; a solution that is rougher than this cannot measure a bias
+_MAX_BIAS_WORK, _MAX_BIAS_CELLS = 2 * 10**7, 2 * 10**5  # a few seconds
 
 
 class QuadratureRule(NamedTuple):
@@ -115,13 +125,6 @@ def _sum_by_interval(integrals: Floats, interval: NDArray[np.intp], intervals: i
     found, (present, first) = np.zeros((len(integrals), intervals)), np.unique(interval, return_index=True)
     found[:, present] = np.add.reduceat(integrals, first, axis=1)
     return found
-
-
-MAX_JUMPS = 200_000  # of one component's curves
-_MAX_WORK = 10**9  # in nodes times panels, after which the integrals are refined no further
-_VALUES_AT_ONCE = 2**18
-_OF_SYSTEM = ("down", "up")
-_OF_COMPONENTS = ("birnbaum", "failures", "standard", "dual", "down", "caused", "saved", "zeta_standard", "zeta_dual")
 
 
 class ExactCurves(NamedTuple):
@@ -251,9 +254,8 @@ class ExactSolver:
         knots = [np.zeros(0), *knots, *(solution.knots for solution in self._solutions.values())]
         chunk = max(_VALUES_AT_ONCE // (9 * n), 1)
         budget = max(_MAX_WORK // (problem.system.nested_diagram.rows + 30 * n) // 9, 4 * len(problem.times) + 200)
-        value, error = integrate(
-            self._integrate_panels, problem.times, np.concatenate(knots), problem.tolerance, chunk, budget
-        )
+        edges = np.concatenate(knots)
+        value, error = integrate(self._integrate_panels, problem.times, edges, problem.tolerance, chunk, budget)
 
         def name_rows(rows: Floats) -> IntervalIntegrals:
             components = zip(_OF_COMPONENTS, rows[2:].reshape(len(_OF_COMPONENTS), n, -1), strict=True)
@@ -282,15 +284,6 @@ class ExactSolver:
         moved_birnbaum = moved.system.birnbaum + np.copysign(best.system.rounding, shift)
         inherited = np.abs(integrals(COARSE, moved.components, *moved.system[:2], moved_birnbaum) - coarse)
         return PanelIntegrals(fine, np.abs(fine - coarse), inherited + 1e-14 * np.abs(fine))
-
-
-def solve_in_process(problem: ExactProblem) -> ExactSolver:
-    """Solve a problem's renewal equations one after another, without workers."""
-    times, pairs = tuple(problem.times), (component.distributions for component in problem.without_closed_form)
-    return ExactSolver(problem, [equation.solve_renewal(*pair, times, problem.tolerance) for pair in pairs])
-
-
-_ROUNDING = 1e-14
 
 
 def transient_measures(solver: ExactSolver) -> dict[str, Estimate]:
@@ -407,7 +400,7 @@ def stationary_measures(problem: ExactProblem) -> dict[str, Floats]:
     components = [c for c in problem.components if isinstance(c, ComponentProcess) and not c.tests]
     if len(components) < len(problem.components) or problem.is_static:
         return {}
-    (life, repair), gains = np.array([[*map(long_run_means, component.distributions)] for component in components]).T
+    (life, repair), gains = np.array([[*map(equation.long_run_means, c.distributions)] for c in components]).T
     with np.errstate(divide="ignore", invalid="ignore"):
         down, up = 1 / (1 + life / repair), 1 / (1 + repair / life)
         for i, component in enumerate(components):
@@ -443,12 +436,7 @@ def cut_set_measures(family: NestedDiagram, down: Estimate, wanted: int) -> tupl
     return found | {"cut_set_probability": _estimate(chance, other - chance)}, sets
 
 
-_BIAS_TOLERANCE = 3e-3  # of the cruder of two estimates; the finer one is far better
-_MAX_BIAS_ERROR = 0.1  # relative; a solution that is rougher than this cannot measure a bias
-_MAX_BIAS_WORK, _MAX_BIAS_CELLS = 2 * 10**7, 2 * 10**5  # a few seconds
-
-
-@functools.lru_cache(maxsize=4)
+@lru_cache(maxsize=4)
 def estimate_grid_biases(
     system: CompiledStructure, components: tuple[ComponentProcess, ...], times: tuple[float, ...]
 ) -> dict[str, tuple[Floats, Floats]] | None:
@@ -461,9 +449,11 @@ def estimate_grid_biases(
     problem = ExactProblem(system, components, np.array(times), _BIAS_TOLERANCE)
     if system.oversized_module or system.nested_diagram.rows * len(times) > _MAX_BIAS_WORK or problem.find_obstacle():
         return None
-    if sum(cells_needed(*c.distributions, problem.horizon) for c in problem.without_closed_form) > _MAX_BIAS_CELLS:
+    cells = sum(equation.cells_needed(*c.distributions, problem.horizon) for c in problem.without_closed_form)
+    if cells > _MAX_BIAS_CELLS:
         return None
-    solver = solve_in_process(problem)
+    solutions = [equation.solve_renewal(*c.distributions, times, _BIAS_TOLERANCE) for c in problem.without_closed_form]
+    solver = ExactSolver(problem, solutions)
     own, errors = (integrals.components for integrals in solver.integrals())
     if not all(errors[name].sum() <= _MAX_BIAS_ERROR * np.abs(own[name]).sum() for name in own):
         return None
