@@ -277,11 +277,9 @@ class SimulationMethod:
         data.attrs.update(replications=self._replications, block_length=study.block_length, confidence=spec.confidence)
         for name in ("unavailability_upper", "reliability_lower"):
             data[name].attrs["long_name"] = f"{100 * spec.confidence:g}% {VARIABLES[name].meaning}"
-        warnings = list(
-            diagnostics.about_the_simulation(study, found, paths.size, self._scope.importance, spec.confidence)
-        )
+        warnings = diagnostics.about_the_simulation(study, found, paths.size, self._scope.importance, spec.confidence)
         deviations = jackknife_deviations(study, paths) if study.paired_length else {}
-        return Result(data, warnings, {name: by_batch for name, by_batch in deviations.items() if name in data})
+        return Result(data, list(warnings), {name: by_batch for name, by_batch in deviations.items() if name in data})
 
     def _describe_downtime(self, paths: int, moments: Moments, histograms: list[Histogram]) -> dict[str, Floats]:
         """Return the mean, the standard deviation and the quantiles of the total downtime, with their errors."""

@@ -15,8 +15,7 @@ from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
 from dstoch.steps.common.deferred import deferred_job
 from dstoch.steps.common.fits import read_fit
-from dstoch.steps.common.observed import reading_remarks
-from dstoch.steps.common.readings import Rows
+from dstoch.steps.common.observed import Rows, reading_remarks
 from dstoch.steps.contract import Export, Job, Kind
 from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.step import call_step

@@ -36,8 +36,7 @@ from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
 from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
 from dstoch.steps.common.fits import held_values
-from dstoch.steps.common.observed import dimension_warnings, reading_arrays
-from dstoch.steps.common.readings import SimulationPlan
+from dstoch.steps.common.observed import SimulationPlan, dimension_warnings, reading_arrays
 from dstoch.steps.models.model import Parameters
 from dstoch.steps.result import Result, text_array, with_error
 

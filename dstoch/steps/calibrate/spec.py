@@ -90,7 +90,7 @@ class CalibrateSpec(ObservedSpec):
     @cached_property
     def transforms(self) -> dict[str, UnboundedTransform]:
         """For each estimated parameter, the map from the search's coordinate into its bounds and the model's."""
-        transforms, domains = {}, self.model.domains_around(self.first_parameters())
+        transforms, domains = {}, self.model.domains(self.first_parameters())
         for name, value in self.start.items():
             lows, highs = zip(self.bounds.get(name, _UNBOUNDED), domains.get(name, _UNBOUNDED), strict=True)
             if max(lows) >= min(highs):

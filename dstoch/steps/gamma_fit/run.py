@@ -152,9 +152,8 @@ def _life_quantiles(process: Process, valid_until: float, levels: Floats, group:
 def _diagnose_fit(inspections: Inspections, likelihood: GammaLikelihood, found: Profile) -> Iterator[str]:
     """Warn of parameters that the readings do not determine, and of readings that the fitted process does not suit."""
     yield from _diagnose_starting_levels(inspections)
-    bounds = zip(
-        likelihood.names, fit.parameter_domains(likelihood, found.estimate), found.lower, found.upper, strict=True
-    )
+    domains = fit.parameter_domains(likelihood, found.estimate)
+    bounds = zip(likelihood.names, domains, found.lower, found.upper, strict=True)
     if unbounded := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
         yield (
             f"The readings set no limit on {some_of(unbounded)} in at least one direction, so that bound is open, and "

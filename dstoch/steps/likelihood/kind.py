@@ -7,7 +7,7 @@ import xarray as xr
 
 from dstoch.core.wording import NO_UNIT
 from dstoch.methods.inference.bandwidth import BandwidthRule
-from dstoch.steps.common.readings import Rows
+from dstoch.steps.common.observed import Rows
 from dstoch.steps.contract import Kind, Replicated
 from dstoch.steps.likelihood import run, summary
 from dstoch.steps.likelihood.spec import LikelihoodSpec

@@ -241,17 +241,16 @@ class Corrosion(Model):
     def sites(self) -> int:
         return self.lattice[0] * self.lattice[1]
 
-    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
-        betas = {}
+    def check_parameters(self, parameters: Parameters) -> None:
         for name, covariate in self.covariates_by_beta.items():
             with locate_errors(name):
                 if name not in parameters:
                     raise InputError(f"is missing. Each covariate needs its beta, such as {name} = 0.5.")
                 low, high = covariate.domain()
-                betas[name] = check_number(parameters[name], low=low, high=high)
-        return _CorrosionParameters.read(without(parameters, *betas)).model_dump() | betas
+                check_number(parameters[name], low=low, high=high)
+        _CorrosionParameters.read(without(parameters, *self.covariates_by_beta))
 
-    def domains(self) -> dict[str, tuple[float, float]]:
+    def domains(self, start: Parameters) -> dict[str, tuple[float, float]]:
         betas = {name: covariate.domain() for name, covariate in self.covariates_by_beta.items()}
         return dict.fromkeys(("nu", "q", "delta"), (0.0, np.inf)) | betas
 

@@ -85,7 +85,7 @@ class Events(Model):
             yield (name, "rate"), parse(event.rate)
             yield from (((name, "change", variable), parse(amount)) for variable, amount in event.change.items())
 
-    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
+    def check_parameters(self, parameters: Parameters) -> None:
         known, used = ["t", *self.state, *parameters], set[str]()
         for key, expression in self._expressions():
             if unknown := set(expression.names) - set(known):
@@ -98,30 +98,23 @@ class Events(Model):
                 raise InputError(f"is already the name of {'time' if name == 't' else 'a state variable'}.", name)
             if name not in used:
                 raise InputError("no rate or change uses this parameter. Remove it, or use it.", name)
-        return dict(parameters)
 
-    def domains(self) -> dict[str, tuple[float, float]]:
-        """Return the range of each parameter that alone sets the sign of a rate, and so cannot be negative."""
-        found = {}
-        for event in self.events.values():
-            signed = self._factors_of_unknown_sign(parse(event.rate))
-            if len(signed) == 1 and signed[0].name and signed[0].name not in self.state:
-                found[signed[0].name] = (0.0, math.inf)
-        return found
+    def domains(self, start: Parameters) -> dict[str, tuple[float, float]]:
+        """Return the ranges that keep the rates from turning negative.
 
-    def domains_around(self, start: Parameters) -> dict[str, tuple[float, float]]:
-        """Also keep the sign of each factor of a rate, unless it is part of another factor that could change sign."""
-        found = {}
+        A parameter that alone sets the sign of a rate cannot be negative. Any other factor of a rate keeps the sign of
+        its start, unless it is part of another factor that could change sign.
+        """
+        alone, others = {}, {}
         for event in self.events.values():
-            factors = self._factors_of_unknown_sign(parse(event.rate))
+            factors = [factor for factor in _factors(parse(event.rate), ("*", "/")) if not self._never_negative(factor)]
+            if len(factors) == 1 and factors[0].name and factors[0].name not in self.state:
+                alone[factors[0].name] = (0.0, math.inf)
             signed = [factor for factor in factors if not _is_real_power(factor)]
             for name in (factor.name for factor in signed if start.get(factor.name)):
                 if sum(name in factor.names for factor in signed) == 1:
-                    found[name] = (0.0, math.inf) if start[name] > 0 else (-math.inf, 0.0)
-        return found | self.domains()
-
-    def _factors_of_unknown_sign(self, rate: Expression) -> list[Expression]:
-        return [factor for factor in _factors(rate, ("*", "/")) if not self._never_negative(factor)]
+                    others[name] = (0.0, math.inf) if start[name] > 0 else (-math.inf, 0.0)
+        return others | alone
 
     def _never_negative(self, node: Expression) -> bool:
         if node.name in self.state:

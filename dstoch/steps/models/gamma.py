@@ -88,9 +88,8 @@ class Gamma(ProcessSpec, Model):
         methods = {"tolerance": ["bondesson", "rejection"], "epsilon": ["piecewise"], "bounds": ["piecewise"]}
         self.refuse_keys_of_other_methods(self.method, methods)
 
-    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
+    def check_parameters(self, parameters: Parameters) -> None:
         self.require_values(parameters)
-        return dict(parameters)
 
     def tried(self, parameters: Parameters, times: Floats) -> Self:
         if not self.parameter_names:  # values of parameters may only be standing in for estimates
@@ -105,7 +104,7 @@ class Gamma(ProcessSpec, Model):
     def replications_a_block(self) -> int:
         return 2**16 if self.method == "exact" else 2**13
 
-    def domains(self) -> dict[str, tuple[float, float]]:
+    def domains(self, start: Parameters) -> dict[str, tuple[float, float]]:
         positive = positive_names(self.shape, self.rate)
         return {name: (0.0, math.inf) for name in self.parameter_names if name in positive}
 

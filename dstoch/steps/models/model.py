@@ -35,8 +35,8 @@ class Model(Spec):
         return {"type": self.type, **super().as_table()}
 
     @abstractmethod
-    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
-        """Return the parameters as numbers, or refuse them."""
+    def check_parameters(self, parameters: Parameters) -> None:
+        """Refuse a parameter that is unknown, missing or out of range."""
 
     @abstractmethod
     def outputs(self) -> dict[str, Output]:
@@ -67,13 +67,9 @@ class Model(Spec):
         """Say whether the model draws random numbers. Only a user's function can turn out not to."""
         return True
 
-    def domains(self) -> dict[str, tuple[float, float]]:
-        """Return the range of each parameter for which the model knows one. A calibration stays inside it."""
+    def domains(self, start: Parameters) -> dict[str, tuple[float, float]]:
+        """Return the range around `start` of each parameter that has a known one. A calibration stays inside it."""
         return {}
-
-    def domains_around(self, start: Parameters) -> dict[str, tuple[float, float]]:
-        """Return the part of each range that a search can reach from the given values."""
-        return self.domains()
 
     def origins(self) -> Mapping[str, float]:
         """Return one possible value of each count that does not take its steps from 0."""

@@ -88,12 +88,12 @@ class Python(Model):
     def trial_digest(self) -> str:
         return ""
 
-    def check_parameters(self, parameters: Parameters) -> dict[str, float]:
+    def check_parameters(self, parameters: Parameters) -> None:
         label = self.packed.label
         try:
             signature = inspect.signature(self.packed.load())
         except (TypeError, ValueError):  # a compiled function may have none
-            return dict(parameters)
+            return
         named = list(signature.parameters.values())
         if not any(argument.kind is argument.VAR_KEYWORD for argument in named):
             known = [argument.name for argument in named[2:]]
@@ -105,7 +105,6 @@ class Python(Model):
             signature.bind(None, None, **parameters)
         except TypeError as error:
             raise InputError(f"{label}{signature} is called as {label}(rng, times, **parameters): {error}.") from None
-        return dict(parameters)
 
     def tried(self, parameters: Parameters, times: Floats) -> "TriedPython":
         runs = self.simulate(parameters, times, _TRIAL_SEED, range(_TRIAL_RUNS))

@@ -84,6 +84,6 @@ def test_a_map_is_read_once_and_must_go_on_fitting_the_lattice(tmp_path):
     model = dstoch.Corrosion(lattice=(2, 3), covariates={"z": {"scales": "nu", "sites": file}})
     file.unlink()
     assert model.replace({}) == model
-    assert model.replace({("covariates", "z", "link"): "linear"}).domains()["beta_z"] == (-0.2, np.inf)
+    assert model.replace({("covariates", "z", "link"): "linear"}).domains({})["beta_z"] == (-0.2, np.inf)
     with pytest.raises(dstoch.InputError, match=r"covariates\.z\.sites.*3 rows of 2 finite numbers"):
         model.replace({("lattice",): (3, 2)})

@@ -117,7 +117,7 @@ def test_a_clock_that_is_reset_gives_a_renewal_process(shape, age, reset):
     ],
 )
 def test_a_factor_of_a_rate_keeps_its_sign(rate, start, signs):
-    domains = dstoch.Events(**events({"n": 0}, arrive=(rate, {"n": 1}))).domains_around(start)
+    domains = dstoch.Events(**events({"n": 0}, arrive=(rate, {"n": 1}))).domains(start)
     assert domains == {name: tuple(sorted((0, sign * np.inf))) for name, sign in signs.items()}
 
 
