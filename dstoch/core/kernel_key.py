@@ -173,6 +173,8 @@ class _CodeDigest:
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 names.add(node.id)
+            elif isinstance(node, ast.alias):
+                names.add(node.asname or node.name)
             elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
                 del node.body[0]
             # numba does not read annotations.

@@ -146,6 +146,16 @@ def test_the_key_ignores_the_path_the_prose_and_unrelated_code(tmp_path, edit):
     assert key_of(write_sources(tmp_path / "after", *edit)) == before
 
 
+def test_a_module_that_is_passed_around_counts_whole(tmp_path):
+    def key(name, bonus):
+        folder = write_sources(tmp_path / name, "toy_constants", "BONUS = 0", f"BONUS = {bonus}")
+        (folder / "toy_overload.py").write_text("from toy_constants import BONUS\n")
+        (folder / "toy_entry.py").write_text(SOURCES["toy_entry"].replace("nothing()", "(m := toy_overload).BONUS"))
+        return key_of(folder)
+
+    assert len({key("before", 0), key("after", 1)} - {None}) == 2
+
+
 def test_a_kernel_that_reaches_an_unknown_value_has_no_key(tmp_path):
     assert key_of(write_sources(tmp_path, "toy_constants", "STEP = 10", "STEP = object()")) is None
 
