@@ -2,25 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Each process has a core, so BLAS threads would only compete. A file's tests stay together, as they share fixtures.
 PYTEST_PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+SERIAL := services or clock
 
 # Python compiles a module when it is first imported and keeps the result, so pip need not compile all that it installs.
 unexport PYTHONDONTWRITEBYTECODE
 PIP_INSTALL := -m pip install --quiet --no-compile --editable
 
-.PHONY: demo test test-slow test-services kernels lint generated bench verify
+.PHONY: demo test test-slow test-serial kernels lint generated bench verify
 
 demo: .venv/installed
 	@$(BIN)/dstoch run pipelines/haringvliet.toml
 
 # Between them these three run every test once.
 test: .venv/installed-test
-	$(PYTEST_PARALLEL) -m 'not services and not slow'
+	$(PYTEST_PARALLEL) -m 'not slow and not ($(SERIAL))'
 
 test-slow: .venv/installed-test
-	$(PYTEST_PARALLEL) -m 'not services and slow'
+	$(PYTEST_PARALLEL) -m 'slow and not ($(SERIAL))'
 
-test-services: .venv/installed-test
-	$(BIN)/pytest -m services
+test-serial: .venv/installed-test
+	$(BIN)/pytest -m '$(SERIAL)'
 
 kernels: .venv/installed
 	$(BIN)/python -m tools.compile_kernels

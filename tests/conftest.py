@@ -1,6 +1,7 @@
 import atexit
 import gc
 import os
+import threading
 from contextlib import ExitStack
 
 import pytest
@@ -46,8 +47,24 @@ def _no_real_bucket(monkeypatch):
 
 @pytest.fixture(scope="session")
 def client():
+    """The session's cluster. A test that counts a cluster's tasks or kills its workers starts its own."""
     with local_cluster(2) as started:
         yield started
+
+
+@pytest.fixture
+def paused_cluster(client):
+    """Hold the session's cluster still while a test traces memory, because its heartbeats allocate buffers."""
+    paused, resumed = threading.Event(), threading.Event()
+
+    def pause():
+        paused.set()
+        resumed.wait()
+
+    client.loop.add_callback(pause)
+    paused.wait()
+    yield
+    resumed.set()
 
 
 @pytest.fixture

@@ -112,6 +112,7 @@ def test_one_worker_two_threads_and_two_processes_give_the_same_bits(tmp_path, r
 
 
 @pytest.mark.slow
+@pytest.mark.clock
 @pytest.mark.usefixtures("processes")
 def test_a_killed_worker_changes_no_bit(tmp_path):
     pipeline, store = study(40 * BLOCK), tmp_path / "disturbed"
@@ -131,6 +132,7 @@ def test_a_killed_worker_changes_no_bit(tmp_path):
     assert result_files(store) == result_files(tmp_path / "calm")
 
 
+@pytest.mark.clock
 def test_a_long_wait_for_a_scheduler_to_start_is_not_repeated_when_it_is_lost(monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_S", 0.3)
     with ExitStack() as driver:

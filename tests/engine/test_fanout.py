@@ -17,6 +17,13 @@ from dstoch.engine.stored_blocks import BlockResult
 from tests.helpers import wait_until
 
 
+@pytest.fixture(scope="module")
+def client():
+    """These tests count a cluster's tasks, so they cannot share the session's."""
+    with local_cluster(2) as started:
+        yield started
+
+
 def test_many_blocks_need_few_tasks_and_a_bounded_window(client):
     in_flight, seen = [], Counter()
 

@@ -179,6 +179,7 @@ def test_both_kernels_give_the_same_bits(structure, distributions, stretch, star
         np.testing.assert_equal(study.simulate(paths), small)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(coherent | negated, st.none() | st.integers(1, 3), st.booleans(), st.integers(0, 2**36))
 def test_negation_crews_and_structures_without_a_diagram(structure, crews, diagrams, replication):
