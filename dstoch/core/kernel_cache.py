@@ -57,7 +57,7 @@ def _make_private_folder(parent: Path) -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def cached_packages() -> set[str]:
+def list_kernel_files() -> set[str]:
     """List the cache. A new name means that some process of this machine has begun to compile a kernel."""
     with suppress(OSError):
         if folder := cache_folder():

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import rich.console
 import rich.progress
 
-from dstoch.core.kernel_cache import cached_packages
+from dstoch.core.kernel_cache import list_kernel_files
 from dstoch.engine.progress import Progress, StepProgress
 
 FIRST_LINE_S = 5.0
@@ -37,11 +37,11 @@ def announce_compilation(say: Callable[[str], None]) -> Iterator[None]:
 
     Workers in other processes compile too, so this watches the kernel cache.
     """
-    before, ended = cached_packages(), threading.Event()
+    before, ended = list_kernel_files(), threading.Event()
 
     def watch() -> None:
         while not ended.wait(_LOOK_FOR_KERNELS_S):
-            if cached_packages() - before:
+            if list_kernel_files() - before:
                 say("Compiling kernels for this machine. That can take a minute, and later runs reuse them.")
                 return
 

@@ -30,7 +30,7 @@ def test_mean_and_spread_match_the_master_equation():
         assert (abs(result[name] - exact) < SIGMAS * result[f"{name}_se"]).all()
 
 
-def test_without_keep_memory_does_not_grow_with_the_replications():
+def test_without_keep_memory_does_not_grow_with_the_replications(paused_cluster):
     def peak(replications):
         tracemalloc.start()
         dstoch.simulate(GATE, PAPER, [1, 2], replications=replications, keep=False)
