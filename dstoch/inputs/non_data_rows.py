@@ -100,7 +100,7 @@ def refuse_non_data_rows(
         if _TOTAL.fullmatch(label) or (label[:2] == "# " and not any(cells[1:])):
             raise error(number, f'begins with "{label[:40]}"')
         # "North total" may be a name, so its numbers decide.
-        if " " in label and _MAY_BE_TOTAL.search(label) and totals.is_total_row(index, label):
+        if " " in label and _MAY_BE_TOTAL.search(label) and totals.is_total(index, label):
             raise error(number, f'begins with "{label[:40]}" and sums up the rows above it')
 
 
@@ -115,13 +115,21 @@ class _ColumnSum:
 
 
 class _TotalFinder:
-    """This compares rows, from the top down, with those above them. Its running sums read each row only once."""
+    """This compares rows, from the top down, with those above them. Running sums keep that quick in a long table."""
 
     def __init__(self, rows: list[Sequence[object]]) -> None:
         self._rows, self._tried = rows, Counter[str]()
         self._sums: dict[tuple[int, DecimalMark], _ColumnSum] = defaultdict(_ColumnSum)
 
-    def is_total_row(self, index: int, label: str) -> bool:
+    def is_total(self, index: int, label: str) -> bool:
+        """Say whether a row sums up all those above it, or its own group, as "North total" does the run of "North"."""
+        name, column, start = _MAY_BE_TOTAL.sub("", label).strip(" :"), self._rows[index].index(label), index
+        while start and cell_at(self._rows[start - 1], column) == name:
+            start -= 1
+        group = _TotalFinder(self._rows[start : index + 1])
+        return self._sums_up(index, label) or group._sums_up(index - start, label)
+
+    def _sums_up(self, index: int, label: str) -> bool:
         """Say whether each of a row's numbers is the sum or the mean of those above it."""
         name = re.sub(r"\d", "", label)
         self._tried[name] += 1

@@ -110,6 +110,7 @@ def test_dates_that_a_spreadsheet_swapped_are_refused(read):
         ([["time"], [10, "F"], [30, "S"]], {}, '"column 2"'),
         ("Pump,Hours\nA,10\nB,25\nMTBF,17.5", {"failed": "all"}, 'begins with "MTBF"'),
         ("Site,Hours,Failed\nN,10,x\nN,25,\nN Total,35,", {"failed": "x", "suspended": ""}, "sums up the rows"),
+        ("Site,Hours\nN,10\nN,25\nS,7\nS,9\nS total,16", {"failed": "all"}, 'line 6 begins with "S total" and sums'),
         ("time,event\n5,0\n6,1\n7,2", {"failed": 2}, '"1" is not a known status'),
         ("Status,Hours,Note\nF,1,234,\nS,987,", {}, "line 2 has more cells"),
         ('Item,Hours,Status\nfan,10,F\n"Big" pump,20,S', {}, "line 3"),
