@@ -1,4 +1,4 @@
-"""`dstoch example` lists and copies the bundled pipelines and cluster files."""
+"""`dstoch example` and `dstoch schema` hand out the bundled files: pipelines, cluster files and the JSON Schema."""
 
 import ast
 import os
@@ -18,10 +18,10 @@ from dstoch.core.errors import InputError, suggest
 @click.argument("folder", type=click.Path(path_type=Path), default=".")
 def example(name: str | None, folder: Path) -> None:
     """List the bundled pipelines and cluster files, or copy one out with its data."""
-    folders = (_pipelines_folder(), _clusters_folder())
-    examples = {path.stem: path for where in folders for path in sorted(where.glob("*.toml"))}
+    pipelines, clusters = _bundled_folders()
+    examples = {path.stem: path for where in (pipelines, clusters) for path in sorted(where.glob("*.toml"))}
     if name is None:
-        titles = [[stem, _read_text(path).partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
+        titles = [[stem, path.read_text("utf-8").partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
         echo_table(["name", "study"], titles, left=range(2))
         click.echo("Copy one with: dstoch example NAME FOLDER", err=True)
         return
@@ -30,7 +30,7 @@ def example(name: str | None, folder: Path) -> None:
     source, copy = examples[name], shlex.quote(str(folder / examples[name].name))
     files = [source, source.with_name("Dockerfile")] if name == "kubernetes" else _find_needed_files(source)
     _copy({folder / file.relative_to(source.parent): file.read_bytes() for file in files})
-    if source.parent == _clusters_folder():
+    if source.parent == clusters:
         click.echo(f"Edit it, then: dstoch submit PIPELINE --cluster {copy}", err=True)
     else:
         click.echo(f"Run it with: dstoch run {copy}", err=True)
@@ -51,9 +51,9 @@ def _find_needed_files(pipeline: Path) -> list[Path]:
 def _strings_in_file(file: Path) -> Iterator[str]:
     """Yield every string in a TOML or Python file that might name another file."""
     if file.suffix == ".toml":
-        yield from _strings(tomllib.loads(_read_text(file)))
+        yield from _strings(tomllib.loads(file.read_text("utf-8")))
     elif file.suffix == ".py":
-        for node in ast.walk(ast.parse(_read_text(file))):  # its constants, and the modules that it imports
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):  # its constants, and the modules that it imports
             yield from _strings([getattr(node, "value", None), getattr(node, "module", None)])
             if isinstance(node, ast.alias):
                 yield node.name
@@ -81,16 +81,15 @@ def _copy(files: dict[Path, bytes]) -> None:
         raise InputError(f"Cannot write {error.filename}: {error.strerror}. Choose another folder.") from None
 
 
-def _pipelines_folder() -> Path:
-    """Return the folder of the examples. It is inside the package in a wheel, and beside it in a checkout."""
+def _bundled_folders() -> tuple[Path, Path]:
+    """Return the folders of the pipelines and of the cluster files. A checkout has them beside the package."""
     package = Path(__file__).parents[1]
-    return package / "examples" if (package / "examples").is_dir() else package.parent / "pipelines"
+    if (examples := package / "examples").is_dir():
+        return examples, examples / "cluster"
+    return package.parent / "pipelines", package.parent / "cluster"
 
 
-def _clusters_folder() -> Path:
-    pipelines = _pipelines_folder()
-    return (pipelines if pipelines.name == "examples" else pipelines.parent) / "cluster"
-
-
-def _read_text(path: Path) -> str:
-    return path.read_text(encoding="utf-8")
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of a pipeline, for an editor to check and complete keys."""
+    click.echo((Path(__file__).parents[1] / "pipeline.schema.json").read_text("utf-8"), nl=False)

@@ -2,15 +2,13 @@
 
 import json
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import click
 
-from dstoch.cli.tables import echo_records, echo_table, json_value
+from dstoch.cli.options import format_option, split_pairs
+from dstoch.cli.tables import echo_records, echo_table, json_value, warn
 from dstoch.core.errors import InputError
-
-if TYPE_CHECKING:
-    from dstoch.steps.life_fit.variables import FittedLives
 
 # The options that stand for a pipeline's keys: those with a name of their own, and those named after the key.
 _RENAMED = {"columns": "--column", "parameters": "--fix", "start": "--start", "times": "--at"}
@@ -22,14 +20,11 @@ _SAME_NAME = (
 def _read_pairs(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str | float]:
     """Read repeated NAME=VALUE options. The values are numbers, but for the headings of columns."""
     pairs: dict[str, str | float] = {}
-    for text in given:
-        name, equals, value = (part.strip() for part in text.partition("="))
+    for name, value in split_pairs(option, given):
         try:
             pairs[name] = value if option.name == "columns" else float(value)
         except ValueError:
-            equals = ""
-        if not equals:
-            raise click.BadParameter(f'write {option.metavar}, not "{text}".')
+            raise click.BadParameter(f'write {option.metavar}, not "{name}={value}".') from None
     return pairs
 
 
@@ -60,7 +55,7 @@ def _read_pairs(_context: click.Context, option: click.Parameter, given: tuple[s
 @click.option("--sheet", metavar="TITLE", help="The sheet of a workbook.")
 @click.option("--encoding", metavar="NAME", help="The file's encoding if not Unicode, such as cp1251.")
 @click.option("--query", metavar="SQL", help="Read this query's result. FILE is then a database URL or SQLite file.")
-@click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
+@format_option
 def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **options: object) -> None:
     """Fit a life distribution to failures and suspensions.
 
@@ -68,6 +63,7 @@ def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **opt
     a unit that has not failed), or lower and upper, or the dates installed and ended; and perhaps count and entry.
     """
     from dstoch.steps.life_fit.spec import FitCommandSpec
+    from dstoch.steps.life_fit.summary import cdf_table, fit_tables, list_estimates
     from dstoch.steps.life_fit.variables import fit_lives
 
     options["times"] = sorted(set(times))
@@ -76,15 +72,27 @@ def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **opt
     try:
         spec = FitCommandSpec.read({"data": data, **given})
         click.echo(spec.reading.account, err=True)
-        result = fit_lives(spec, lambda batch, numbers: [batch(number) for number in numbers])
+        arrays, attrs, warnings = fit_lives(spec, lambda batch, numbers: [batch(number) for number in numbers])
     except InputError as error:
         raise InputError(_describe_error(error)) from None
+    values, time_unit = {name: array.values for name, array in arrays.items()}, spec.reading.time_unit
     if form == "table":
-        _echo_tables(result, at_ages=bool(times))
+        tables = [*fit_tables(values, attrs, time_unit), *([cdf_table(values)] if times else [])]
+        for title, header, rows, notes, _ in tables:
+            click.secho(f"\n{title[0].upper()}{title[1:]}", bold=True)
+            echo_table(header, rows, left=[0])
+            for note in notes:
+                click.echo(f"  {note}")
+    elif form == "csv":
+        records = [[str(values["dist"]), name, *numbers] for name, numbers in list_estimates(values)]
+        echo_records(["dist", "parameter", "estimate", "lower", "upper"][: len(records[0])], records, form)
     else:
-        _export(result, form)
-    for warning in result.warnings:
-        click.secho(f"Warning: {_as_options(warning)}", err=True, fg="yellow")
+        lists = {name: array.tolist() for name, array in values.items() if name != "other_parameter"}
+        for name in {"estimate", "lower", "upper"} & lists.keys():
+            lists[name] = dict(zip(lists["parameter"], map(json_value, lists[name]), strict=True))
+        _echo_json(lists | attrs | {"time_unit": time_unit, "warnings": warnings})
+    for warning in warnings:
+        warn(_as_options(warning))
 
 
 def _describe_error(error: InputError) -> str:
@@ -112,36 +120,7 @@ def _as_options(text: str) -> str:
     return re.sub(r'(--[a-z-]+ )"([a-z0-9]+)"', r"\1\2", text)
 
 
-def _echo_tables(result: "FittedLives", *, at_ages: bool) -> None:
-    from dstoch.steps.life_fit.summary import cdf_table, fit_tables
-
-    values = {name: variable.values for name, variable in result.arrays.items()}
-    tables = list(fit_tables(values, result.attrs, result.arrays["time"].attrs["units"]))
-    if at_ages:
-        tables.append(cdf_table(values))
-    for title, header, rows, notes, _ in tables:
-        click.secho(f"\n{title[0].upper()}{title[1:]}", bold=True)
-        echo_table(header, rows, left=[0])
-        for note in notes:
-            click.echo(f"  {note}")
-
-
-def _export(result: "FittedLives", form: str) -> None:
-    """Print the estimates as CSV, or the whole result as JSON."""
-    from dstoch.steps.life_fit.summary import list_estimates
-
-    values = {name: variable.values for name, variable in result.arrays.items()}
-    if form == "csv":
-        rows = [[str(values["dist"]), name, *numbers] for name, numbers in list_estimates(values)]
-        echo_records(["dist", "parameter", "estimate", "lower", "upper"][: len(rows[0])], rows, form)
-        return
-
-    def to_json(value: object) -> object:
-        return [to_json(part) for part in value] if isinstance(value, list) else json_value(value)
-
-    record = {name: to_json(array.tolist()) for name, array in values.items() if name != "other_parameter"}
-    for name in {"estimate", "lower", "upper"} & record.keys():
-        record[name] = dict(zip(values["parameter"].tolist(), map(json_value, values[name].tolist()), strict=True))
-    record |= result.attrs | {"time_unit": result.arrays["time"].attrs["units"], "warnings": result.warnings}
-    lines = (f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in record.items())
+def _echo_json(record: Mapping[str, object]) -> None:
+    """Print a JSON object with a line for each key."""
+    lines = (f"  {json.dumps(name)}: {json.dumps(json_value(x), allow_nan=False)}" for name, x in record.items())
     click.echo("{\n" + ",\n".join(lines) + "\n}")

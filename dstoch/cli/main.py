@@ -9,15 +9,12 @@ from contextlib import suppress
 import click
 
 from dstoch import __version__
-from dstoch.cli.check import check
 from dstoch.cli.control import cancel, logs, status
-from dstoch.cli.example import example
+from dstoch.cli.example import example, schema
 from dstoch.cli.fit import fit
 from dstoch.cli.report import report
-from dstoch.cli.run import run
-from dstoch.cli.schema import schema
+from dstoch.cli.run import check, drive, run, submit
 from dstoch.cli.show import show
-from dstoch.cli.submit import drive, submit
 from dstoch.core.errors import DstochError, InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -30,14 +27,11 @@ class _Commands(click.Group):
         try:
             super().invoke(ctx)
             sys.stdout.flush()
-        except DstochError as error:
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
         except BrokenPipeError:
             ctx.exit(FAILED)  # the reader has gone, as `head` does
-        except OSError as error:
+        except (DstochError, OSError) as error:
             click.echo(f"Error: {error}", err=True)
-            ctx.exit(FAILED)
+            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
         except MemoryError:
             click.echo("Error: out of memory. Try fewer --workers, or a smaller model.", err=True)
             ctx.exit(FAILED)

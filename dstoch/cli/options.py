@@ -9,7 +9,8 @@ import click
 from dstoch.inputs.passwords import redact_passwords
 
 
-def _split_pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+def split_pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    """Yield the two sides of each of a repeated NAME=VALUE option."""
     for text in given:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
@@ -17,16 +18,8 @@ def _split_pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tu
         yield key.strip(), value.strip()
 
 
-def read_selection(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
-    """Gather the labels of each dimension from repeated DIM=VALUE,VALUE options."""
-    selection: dict[str, list[str]] = {}
-    for dim, labels in _split_pairs(option, given):
-        selection.setdefault(dim, []).extend(label.strip() for label in labels.split(","))
-    return selection
-
-
 def _read_overrides(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, object]:
-    return {key: _toml_value(text) for key, text in _split_pairs(option, given)}
+    return {key: _toml_value(text) for key, text in split_pairs(option, given)}
 
 
 def _toml_value(text: str) -> object:
@@ -57,4 +50,7 @@ out_option = click.option(
 )
 overwrite_option = click.option(
     "--overwrite", is_flag=True, help="Replace the stored steps that differ from the pipeline."
+)
+format_option = click.option(
+    "--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True
 )

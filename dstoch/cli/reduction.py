@@ -108,13 +108,11 @@ def dimension_to_reduce(selection: Selection, variable: str, over: str | None) -
     if not dims:
         raise InputError(f'"{variable}" is a single number, so there is nothing to reduce.')
     if over is None and not (over := next((dim for dim in dims if dim in SAMPLE_DIMS), None)):
-        raise InputError(
-            f'"{variable}" has no replications, so name a dimension with --over. {describe_choices("", dims)}'
-        )
+        choices = describe_choices("", dims)
+        raise InputError(f'"{variable}" has no replications, so name a dimension with --over. {choices}')
     if over not in dims:
-        raise InputError(
-            f'Cannot reduce over "{over}": the variable has no such dimension. {describe_choices(over, dims)}'
-        )
+        choices = describe_choices(over, dims)
+        raise InputError(f'Cannot reduce over "{over}": the variable has no such dimension. {choices}')
     if not selection.sizes[over]:
         raise InputError(f'"{variable}" has no {over} to reduce over.')
     return over

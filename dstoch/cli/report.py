@@ -4,6 +4,7 @@ import warnings
 
 import click
 
+from dstoch.cli.tables import warn
 from dstoch.core.errors import InputError
 from dstoch.core.wording import format_count
 
@@ -49,4 +50,4 @@ def report(store: str, out: str | None, title: str | None, folder: str | None, f
             contents.gaps.append("The font of PNG files lacks some characters of your names. Use --plot-format svg.")
         click.echo(f"Saved {format_count(len(saved), 'file')} of plots in {plots}.", err=True)
     for gap in dict.fromkeys(contents.gaps):
-        click.secho(f"Warning: {gap}", err=True, fg="yellow")
+        warn(gap)

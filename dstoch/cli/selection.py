@@ -85,10 +85,8 @@ def _find_exact(name: str, values: NDArray[Any], labels: list[str]) -> NDArray[n
     for label in labels:
         low, high = _parse_range(label)
         with np.errstate(invalid="ignore"):
-            ends = np.isclose(values, low, rtol=_LABEL_TOLERANCE, atol=0) | np.isclose(
-                values, high, rtol=_LABEL_TOLERANCE, atol=0
-            )
-        found.append(np.flatnonzero(ends | ((values > low) & (values < high))))
+            at_low, at_high = (np.isclose(values, end, rtol=_LABEL_TOLERANCE, atol=0) for end in (low, high))
+        found.append(np.flatnonzero(at_low | at_high | ((values > low) & (values < high))))
         if not len(found[-1]):
             known = some_of(dict.fromkeys(f"{value:.12g}" for value in values), _MAX_LABELS)
             hint = f" --near {name}={label} takes the nearest." if low == high else ""

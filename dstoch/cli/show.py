@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
 
-from dstoch.cli.options import read_selection
+from dstoch.cli.options import format_option, split_pairs
 from dstoch.cli.tables import echo_answers, echo_records, echo_table, echo_warnings
 from dstoch.core.errors import InputError, some_of
 
@@ -18,6 +19,14 @@ if TYPE_CHECKING:
 
 Labels = dict[str, list[str]]
 Numbers = list[float] | None
+
+
+def _read_selection(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Labels:
+    """Gather the labels of each dimension from repeated DIM=VALUE,VALUE options."""
+    selection: Labels = {}
+    for dim, labels in split_pairs(option, given):
+        selection.setdefault(dim, []).extend(label.strip() for label in labels.split(","))
+    return selection
 
 
 def _number_reader(low: float, high: float, wanted: str) -> Callable[..., Numbers]:
@@ -36,34 +45,26 @@ def _number_reader(low: float, high: float, wanted: str) -> Callable[..., Number
 
 
 _read_limit = _number_reader(-math.inf, math.inf, "one number, such as 2.5")
+_read_levels = _number_reader(0, 1, "levels from 0 to 1, such as 0.05,0.95")
+_selection_option = partial(click.option, multiple=True, metavar="DIM=VALUE", callback=_read_selection)
 
 
 @click.command()
 @click.argument("store")
 @click.argument("step", required=False)
 @click.argument("variables", nargs=-1, metavar="[VARIABLE]...")
-@click.option(
+@_selection_option(
     "--sel",
     "exact",
-    multiple=True,
-    metavar="DIM=VALUE",
-    callback=read_selection,
     help="Keep a label (time=10), several (time=6,10) or a range with its ends (time=6..10, time=6..). Repeatable.",
 )
-@click.option(
-    "--near", multiple=True, metavar="DIM=VALUE", callback=read_selection, help="Keep the nearest label. Repeatable."
-)
+@_selection_option("--near", help="Keep the nearest label. Repeatable.")
 @click.option("--mean", is_flag=True, help="Reduce to the mean.")
-@click.option(
-    "--quantile",
-    metavar="LEVELS",
-    callback=_number_reader(0, 1, "levels from 0 to 1, such as 0.05,0.95"),
-    help="Reduce to quantiles: 0.05,0.95.",
-)
+@click.option("--quantile", metavar="LEVELS", callback=_read_levels, help="Reduce to quantiles: 0.05,0.95.")
 @click.option("--above", metavar="LIMIT", callback=_read_limit, help="Reduce to the chance of exceeding a limit.")
 @click.option("--below", metavar="LIMIT", callback=_read_limit, help="Reduce to the chance of being less than a limit.")
 @click.option("--over", metavar="DIM", help="The dimension to reduce. Default: the replications.")
-@click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
+@format_option
 def show(
     store: str,
     step: str | None,

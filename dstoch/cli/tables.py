@@ -57,6 +57,8 @@ def _escape_formula(cell: object) -> object:
 
 def json_value(cell: object) -> object:
     """Return a value that JSON can hold: NaN becomes null, and infinities the text "inf" and "-inf"."""
+    if isinstance(cell, list):
+        return [json_value(part) for part in cell]
     if isinstance(cell, float) and not math.isfinite(cell):
         return None if math.isnan(cell) else str(cell)
     return cell
@@ -81,4 +83,8 @@ def echo_answers(name: str, result: "xr.Dataset") -> None:
 
 def echo_warnings(name: str, result: "xr.Dataset") -> None:
     for warning in result.attrs["warnings"].splitlines():
-        click.secho(f"Warning: {name}: {warning}", err=True, fg="yellow")
+        warn(f"{name}: {warning}")
+
+
+def warn(text: str) -> None:
+    click.secho(f"Warning: {text}", err=True, fg="yellow")

@@ -1,11 +1,13 @@
-"""The keys that describe a Petri net, which both hidden steps share."""
+"""What both hidden steps share: the keys of a Petri net, and the logs that one simulates for the other."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Literal, TypeVar
 
 import numpy as np
+import xarray as xr
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from dstoch.core.distributions import FAMILIES, Distribution
@@ -16,7 +18,8 @@ from dstoch.inputs.spec import Spec, format_value, require_table
 from dstoch.inputs.values import IN_TIME, Formula, check_formula, check_integer, check_list, written_as
 from dstoch.methods.hidden.net import ROUNDING_SLACK, Net, ParametricDelay, Transition
 from dstoch.steps.common.fits import DistributionRef, ParametersSpec
-from dstoch.steps.refs import or_reference
+from dstoch.steps.contract import StepSpec
+from dstoch.steps.refs import Ref, or_reference
 
 K = TypeVar("K", str, int)
 
@@ -222,10 +225,8 @@ class NetSpec(ParametersSpec):
         for name, keys in self.transitions.items():
             with locate_errors("transitions", name):
                 transitions.append(_build_transition(name, keys, places, formulas))
-        initial = zip(
-            (tuple(marking.get(place, 0) for place in places) for marking in markings), probabilities, strict=True
-        )
-        net = Net(places, tuple(transitions), tuple(initial), tuple(starts))
+        tokens = [tuple(marking.get(place, 0) for place in places) for marking in markings]
+        net = Net(places, tuple(transitions), tuple(zip(tokens, probabilities, strict=True)), tuple(starts))
         used = [name for limit in net.limits() for name in limit.expression.names]
         for name in starts:
             if name not in used:
@@ -246,3 +247,29 @@ def _build_transition(name: str, keys: TransitionSpec, places: tuple[str, ...], 
         emit = dict(zip(keys.emit, formulas.probabilities(keys.emit), strict=True))
     takes, gives = (tuple(arcs.get(place, 0) for place in places) for arcs in (keys.from_, keys.to))
     return Transition(name, takes, gives, tuple(p in keys.unless for p in places), delay, emit, keys.memory == "age")
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedLogs:
+    """The result of a `hidden-trace` step. A stand-in holds a function that simulates it, for `dstoch check`."""
+
+    trace: xr.Dataset | Callable[[], xr.Dataset]
+    name: str = "The trace"  # for messages
+
+    @property
+    def is_stand_in(self) -> bool:
+        return callable(self.trace)
+
+    def load(self) -> xr.Dataset:
+        return self.trace if isinstance(self.trace, xr.Dataset) else self.trace()
+
+
+class LogsRef(Ref[SimulatedLogs]):
+    """The logs of a `hidden-trace` step, and also its net unless this step has its own."""
+
+    wants = SimulatedLogs
+    what = "gives no logs. Simulated logs come from a hidden-trace step"
+    borrows = ("places", "transitions")
+
+    def take(self, logs: SimulatedLogs, spec: StepSpec) -> SimulatedLogs:
+        return replace(logs, name=f'step "{self.step}"')

@@ -51,7 +51,8 @@ def _check_timing(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
 
 def _check_maxima(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
     """Warn of sources that cannot be told apart, and of searches that did not end at a regular maximum."""
-    twins = "; ".join(map(join_words, indistinguishable_transitions(estimator.problem.net, fit.estimate)))
+    net = estimator.problem.net
+    twins = "; ".join(map(join_words, indistinguishable_transitions(net, fit.estimate)))
     if len(fit.equal_maxima) > 1:
         why = f"{twins} are timed alike, so the log" if twins else "The log"
         yield (
@@ -61,9 +62,7 @@ def _check_maxima(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
         )
     if not fit.maxima:
         return
-    if len(fit.equal_maxima) == 1 and (
-        same := indistinguishable_transitions(estimator.problem.net, fit.estimate, in_symbols=True)
-    ):
+    if len(fit.equal_maxima) == 1 and (same := indistinguishable_transitions(net, fit.estimate, in_symbols=True)):
         yield (
             f"{'; '.join(map(join_words, same))} are timed alike, and the estimate gives them the same probabilities. "
             "The log cannot tell these sources apart, so a difference between them may be either way round."
@@ -81,7 +80,7 @@ def _check_maxima(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
         )
     if fit.searches and fit.searches[0].get("saddle"):
         yield "From the given start the iterations stopped at a saddle, not a maximum. The search went on from it."
-    if edges := [estimator.problem.net.unknowns[i] for i in uniform_end_unknowns(estimator.region)]:
+    if edges := [net.unknowns[i] for i in uniform_end_unknowns(estimator.region)]:
         yield f"The likelihood jumps with {join_words(edges)}, in a uniform delay, so those bounds are approximate."
 
 

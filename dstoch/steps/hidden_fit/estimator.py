@@ -178,9 +178,7 @@ class NetEstimator:
             sizes, events = np.array([found["size"] for found in checks], float), np.diff(logs.starts)
             work = sizes.sum() * events.sum() if self.pooled else (sizes * events).max()
             quick = work * polynomial.column_degrees(net).max() < _QUICK_POLYNOMIAL
-            suits = (
-                len(net.unknowns) == 1 and quick and polynomial_fault(self.problem, self.region, self.pooled) is None
-            )
+            suits = quick and polynomial_fault(self.problem, self.region, self.pooled) is None
             method = "direct" if net.timing_unknowns else "polynomial" if suits else "iterative"
         problem = replace(self.problem, logs=replace(logs, resolution=resolution))
         return replace(self, problem=problem, method=method if net.unknowns else None)

@@ -7,28 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dstoch.core.arrays import Floats
-from dstoch.presentation.canvas import (
-    BLUE,
-    COLOURS,
-    GREY,
-    INK,
-    RED,
-    Plot,
-    dots,
-    escape_text,
-    line,
-    one_panel,
-    panels,
-    rule,
-    whole_ticks,
-)
-from dstoch.presentation.event_plots import Names, draw_running_totals, largest_causes, rarest_first
+from dstoch.presentation.canvas import BLUE, GREY, RED, Plot, dots, escape_text, line, one_panel, panels, rule
+from dstoch.presentation.event_plots import draw_first_events, draw_running_totals
 from dstoch.presentation.search_plots import MAX_PANELS, PROFILES, draw_profiles, draw_traces
 from dstoch.presentation.words import format_confidence, z_value
 from dstoch.steps.hidden_fit.variables import VARIABLES
 
-_FIRST_EVENTS = 60
 _MAX_LOGS = 200
 
 
@@ -54,13 +38,12 @@ def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plo
         caption = "Each line is one start of the search. Lines that end apart have found different maxima."
         yield Plot("iterations", f"The iterations{which_fit}", caption, partial(draw_traces, result))
     if result.sizes["event"]:
-        shares = (result["time"], result["event_symbol"].values, result["source"].values, result["transition"].values)
+        shares = (result["event_symbol"].values, result["source"].values, result["transition"].values)
         caption = "The log does not record causes. Each event is shared out by the chance that each source caused it."
-        yield Plot("causes", f"Causes along the log{which_log}", caption + doubt, partial(draw_running_totals, *shares))
-        caption = "One bar an event. A bar of one colour is an event whose cause is all but certain."
-        yield Plot(
-            "events", f"Causes of the first events{which_log}", caption + doubt, partial(_draw_first_events, *shares)
-        )
+        draw = partial(draw_running_totals, result["time"], *shares)
+        yield Plot("causes", f"Causes along the log{which_log}", caption + doubt, draw)
+        caption = f"One bar an event. A bar of one colour is an event whose cause is all but certain.{doubt}"
+        yield Plot("events", f"Causes of the first events{which_log}", caption, partial(draw_first_events, *shares))
 
 
 def _draw_curve(result: xr.Dataset, figure: Figure) -> None:
@@ -84,27 +67,11 @@ def _draw_estimates(result: xr.Dataset, figure: Figure) -> None:
     names, places = result["parameter"].values[:MAX_PANELS].tolist(), np.arange(result.sizes["unit"])
     for axes, name in zip(stack := panels(figure, "log", names), names, strict=True):
         one = result.sel(parameter=name)
-        axes.vlines(
-            places, one["lower"], one["upper"], color=BLUE, alpha=0.5, label=f"{format_confidence(result)} interval"
-        )
+        interval = f"{format_confidence(result)} interval"
+        axes.vlines(places, one["lower"], one["upper"], color=BLUE, alpha=0.5, label=interval)
         dots(axes, places, one["estimate"], "estimate", BLUE)
         if "truth" in one:
             dots(axes, places, one["truth"], VARIABLES.label("truth"), RED, marker="x")
     shown = places[:: -(-len(places) // 12)]
     labels = [escape_text(name, 14) for name in result["unit"].values[shown]]
     stack[-1].set_xticks(shown, labels, rotation=90 if sum(map(len, labels)) > 36 else 0)
-
-
-def _draw_first_events(_time: xr.DataArray, symbols: Names, source: Floats, names: Names, figure: Figure) -> None:
-    axes = one_panel(figure, "number of the event", "chance of each cause (%)")
-    source, causes = largest_causes(source, names)
-    tops = np.cumsum(100 * source[:_FIRST_EVENTS], axis=1).T
-    edges = np.arange(tops.shape[1] + 1) - 0.5
-    for top, base, name, colour in zip(tops, [0 * tops[0], *tops], causes, COLOURS, strict=False):
-        axes.stairs(top, edges, baseline=base, fill=True, color=colour, alpha=0.85, label=escape_text(name, 44))
-    axes.vlines(edges, 0, 100, color="white", linewidth=0.6)
-    if len(kinds := rarest_first(symbols)) > 1 and len(marked := np.flatnonzero(symbols[:_FIRST_EVENTS] == kinds[0])):
-        dots(axes, marked, 0 * marked + 105, f'"{kinds[0]}"', INK, marker="v")
-    axes.set(xlim=edges[[0, -1]], ylim=(0, 110))
-    axes.grid(False)
-    whole_ticks(axes)

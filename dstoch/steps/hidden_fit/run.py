@@ -13,6 +13,7 @@ from dstoch.engine.blocks import TrialWork, Work
 from dstoch.methods.hidden.net import FeasibleRegion
 from dstoch.methods.hidden.polynomial import CURVE_POINTS
 from dstoch.methods.hidden.problem import HiddenProblem
+from dstoch.steps.common.fits import held_values
 from dstoch.steps.contract import Job
 from dstoch.steps.hidden_fit.diagnostics import diagnostics
 from dstoch.steps.hidden_fit.estimator import LogFit, NetEstimator, distinct_rows, polynomial_fault
@@ -39,17 +40,11 @@ def build_estimator(spec: HiddenFitSpec) -> NetEstimator:
     if spec.method == "polynomial" and (fault := polynomial_fault(problem, region, spec.pooled)):
         raise InputError(f'"polynomial" {fault}', "method")
     are_short = int(np.diff(events.starts).max()) <= MAX_HISTOGRAM_EVENTS
+    histograms = are_short if spec.histograms is None else spec.histograms
+    units = list(events.units)
+    may_round = spec.resolution is None and events.trace is None
     return NetEstimator(
-        problem,
-        region,
-        list(events.units),
-        spec.pooled,
-        spec.method,
-        spec.starts,
-        spec.seed,
-        spec.confidence,
-        may_round=spec.resolution is None and events.trace is None,
-        histograms=are_short if spec.histograms is None else spec.histograms,
+        problem, region, units, spec.pooled, spec.method, spec.starts, spec.seed, spec.confidence, may_round, histograms
     )
 
 
@@ -98,9 +93,7 @@ def _event_arrays(spec: HiddenFitSpec, parts: Sequence[BlockSummary]) -> dict[st
     keys = {"source": "source", "likeliest": "likeliest", "log_density": "log_density", "gap_probability": "gap_chance"}
     values = {name: np.concatenate([part[key] for part in parts]) for name, key in keys.items()}
     values["likeliest"] = text_array([t.name for t in spec.net.transitions])[values["likeliest"]]
-    if held := spec.parameters:
-        values |= {"held": np.array(list(held.values())), "held_parameter": text_array(list(held))}
-    return VARIABLES.arrays(values)
+    return VARIABLES.arrays({**values, **held_values(spec.parameters)})
 
 
 def _coordinates(spec: HiddenFitSpec) -> dict[str, Array]:

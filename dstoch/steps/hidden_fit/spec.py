@@ -23,8 +23,7 @@ from dstoch.inputs.values import (
 from dstoch.methods.hidden.net import Net
 from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, Method
 from dstoch.steps.common.data import Data, DataSource, DataSpec, data_digest
-from dstoch.steps.common.petri_net import NET_EXAMPLES, NetSpec, Places, Transitions
-from dstoch.steps.common.simulated_logs import LogsRef, SimulatedLogs
+from dstoch.steps.common.petri_net import NET_EXAMPLES, LogsRef, NetSpec, Places, SimulatedLogs, Transitions
 from dstoch.steps.contract import Settings
 from dstoch.steps.hidden_fit.reading import EventTable, events_from_table, events_from_trace
 from dstoch.steps.refs import or_reference

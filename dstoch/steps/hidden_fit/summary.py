@@ -13,7 +13,7 @@ from dstoch.steps.summary import Table, heading
 
 
 def tables(result: xr.Dataset) -> Iterator[Table]:
-    level = f"{100 * result.attrs['confidence']:g}%"
+    level = format_confidence(result)
     if "estimate" in result:
         yield _estimates(result, level)
     if "unit" not in result["loglik"].dims:
@@ -38,8 +38,8 @@ def _format_interval(estimate: float, lower: float, upper: float) -> tuple[str, 
 
 def _estimates(result: xr.Dataset, level: str) -> Table:
     names = [name for name in ("estimate", "lower", "upper", "truth") if name in result]
-    table = result[names].to_dataframe(dim_order=list(result["estimate"].dims)).reset_index()
     keys = [str(dim) for dim in result["estimate"].dims]
+    table = result[names].to_dataframe(dim_order=keys).reset_index()
     rows = [
         [*(row[key] for key in keys), *_format_interval(row["estimate"], row["lower"], row["upper"])]
         + ([f"{row['truth']:.4g}".replace("nan", "")] if "truth" in row else [])
@@ -70,12 +70,8 @@ def _counts(result: xr.Dataset, level: str) -> Table:
 def _final_marking(result: xr.Dataset) -> Table:
     pairs = zip(result["final_tokens"].values, result["final_probability"].values, strict=True)
     rows = [[*map(str, tokens), f"{chance:.3g}"] for tokens, chance in pairs]
-    return Table(
-        "Marking after the last event",
-        [*result["place"].values, VARIABLES.label("final_probability")],
-        rows,
-        ranked=True,
-    )
+    header = [*result["place"].values, VARIABLES.label("final_probability")]
+    return Table("Marking after the last event", header, rows, ranked=True)
 
 
 def _overview(result: xr.Dataset) -> Table:
@@ -90,9 +86,8 @@ def _overview(result: xr.Dataset) -> Table:
         rows.append(["share for which that is the true cause", f"{right.mean():.1%}"])
     if result.attrs["resolution"]:
         rows.append([heading("resolution of the times", result["time"]), f"{result.attrs['resolution']:.4g}"])
-    rows.append(
-        [f"probability dropped by pruning below {result.attrs['prune']:g}", f"{float(result['dropped'].max()):.2g}"]
-    )
+    dropped = float(result["dropped"].max())
+    rows.append([f"probability dropped by pruning below {result.attrs['prune']:g}", f"{dropped:.2g}"])
     return Table("", [], rows)
 
 

@@ -1,24 +1,23 @@
 """The variables of a `hidden-fit` result.
 
-With `pooled = false`, those from `loglik` to `truth` gain a first dimension `unit`. `final_probability` gains it
-whenever the data have units.
+With `pooled = false`, `estimate` and those from `loglik` to `truth` gain a first dimension `unit`. `final_probability`
+gains it whenever the data have units.
 """
 
+from dstoch.steps.common.fits import fit_variables
 from dstoch.steps.result import TIME, Variable, Variables
 
 VARIABLES = Variables(
+    fit_variables("1"),
     loglik=Variable("", "log density of the log up to its last symbol", label="log likelihood"),
     dropped=Variable("", "shares of probability that pruning dropped, summed over the events"),
     pruning_error=Variable("", "rise of loglik under a threshold that is 1e-10 times as high"),
     proxels=Variable("", "most proxels at one event"),
     likeliest_log_probability=Variable("", "log probability that the likeliest sequence of causes is right throughout"),
     expected_count=Variable("transition symbol", "expected number of events with this cause and symbol"),
-    count_probability=Variable(
-        "transition symbol count", "probability of this number of events with this cause and symbol"
-    ),
+    count_probability=Variable("transition symbol count", "probability of so many events with this cause and symbol"),
     count_lower=Variable("transition symbol", "lower end of the count's central interval"),
     count_upper=Variable("transition symbol", "upper end of the count's central interval"),
-    estimate=Variable("parameter", "maximum-likelihood estimate"),
     lower=Variable("parameter", "lower profile bound, over all equal maxima"),
     upper=Variable("parameter", "upper profile bound, over all equal maxima"),
     equal_estimate=Variable("solution parameter", "each of the equally high maxima"),
@@ -44,7 +43,6 @@ VARIABLES = Variables(
     log_density=Variable("event", "log density of the event, given those before it"),
     gap_probability=Variable("event", "probability of so long a wait, given the events before it"),
     cause=Variable("event", "true cause"),
-    held=Variable("held_parameter", "value that was held"),
     final_tokens=Variable("marking place", "tokens in the marking"),
     final_probability=Variable("marking", "probability of the marking after the last event", label="probability"),
     event=Variable("event", "number of the event, in order of unit and time"),
@@ -56,8 +54,6 @@ VARIABLES = Variables(
     symbol=Variable("symbol", "symbol"),
     place=Variable("place", "name of the place"),
     unit=Variable("unit", "name of the log"),
-    parameter=Variable("parameter", "name of the unknown"),
-    held_parameter=Variable("held_parameter", "name of the parameter"),
     value=Variable("value", "value of {unknown}"),
     count=Variable("count", "number of events"),
     iteration=Variable("iteration", "number of the iteration"),

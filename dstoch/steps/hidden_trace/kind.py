@@ -7,7 +7,7 @@ import xarray as xr
 
 from dstoch.core.wording import NO_UNIT
 from dstoch.engine.blocks import WorkInMemory
-from dstoch.steps.common.simulated_logs import SimulatedLogs
+from dstoch.steps.common.petri_net import SimulatedLogs
 from dstoch.steps.contract import Export, Kind
 from dstoch.steps.hidden_trace import run, summary
 from dstoch.steps.hidden_trace.spec import HiddenTraceSpec

@@ -13,12 +13,8 @@ from dstoch.steps.result import Result
 
 
 def prepare(spec: LifeFitSpec) -> Job:
-    return Job(
-        partial(_run, spec),
-        estimate_cost=partial(_estimate_cost, spec),
-        remarks=[spec.reading.account],
-        holds_the_gil=spec.bounds == "bootstrap",
-    )
+    remarks = [spec.reading.account]
+    return Job(partial(_run, spec), partial(_estimate_cost, spec), remarks, holds_the_gil=spec.bounds == "bootstrap")
 
 
 def _run(spec: LifeFitSpec, work: Work) -> Result:

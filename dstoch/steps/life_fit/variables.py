@@ -1,7 +1,6 @@
 """The variables of a life fit, and their values. They are plain arrays, so `dstoch fit` need not wait for xarray."""
 
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +13,8 @@ from dstoch.steps.life_fit.analysis import Analysis, MapBatches, analyse
 from dstoch.steps.life_fit.diagnostics import diagnostics
 from dstoch.steps.life_fit.spec import LifeFitSpec
 from dstoch.steps.result import TIME, Array, Variable, Variables, format_mixed_units
+
+Attrs = dict[str, str | float]
 
 MAX_POINTS = 1000  # of the nonparametric estimate, and of the probability plot
 _MIXED, _RATE = "{parameter_units}", "{rate_unit}"
@@ -64,16 +65,8 @@ VARIABLES = Variables(
 )
 
 
-class FittedLives(NamedTuple):
-    """A life fit's result, before it is put in a dataset."""
-
-    arrays: dict[str, Array]
-    attrs: dict[str, str | float]
-    warnings: list[str]
-
-
-def fit_lives(spec: LifeFitSpec, map_batches: MapBatches) -> FittedLives:
-    """Fit the distribution, and compute every variable of the result."""
+def fit_lives(spec: LifeFitSpec, map_batches: MapBatches) -> tuple[dict[str, Array], Attrs, list[str]]:
+    """Fit the distribution, and return the result's variables, its attributes and its warnings."""
     with np.errstate(all="ignore"):  # searches visit parameters at which the formulas overflow
         found = analyse(spec, map_batches)
         observed = estimate_cdf(found.fit.data, MAX_POINTS)
@@ -91,7 +84,7 @@ def fit_lives(spec: LifeFitSpec, map_batches: MapBatches) -> FittedLives:
     )
     estimates = zip(family.parameters, arrays["estimate"].values.tolist(), strict=True)
     parameters = ", ".join(f"{name} = {value:.10g}" for name, value in estimates)
-    attrs: dict[str, str | float] = {
+    attrs: Attrs = {
         "distribution": f'{{ dist = "{found.fit.name}", {parameters} }}',
         "method": spec.method,
         "bounds": found.bounds_method,
@@ -99,7 +92,7 @@ def fit_lives(spec: LifeFitSpec, map_batches: MapBatches) -> FittedLives:
         "fixed": " ".join(spec.parameters),
         "left_out": "\n".join(f"{name}: {refusal.reason}" for name, refusal in found.left_out.items()),
     }
-    return FittedLives(arrays, attrs, warnings)
+    return arrays, attrs, warnings
 
 
 def _text_or_floats(value: ArrayLike) -> ArrayLike:
