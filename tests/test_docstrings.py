@@ -1,4 +1,4 @@
-"""Every public function documents every argument and has an example that works, and every key has a meaning and a type."""
+"""Public functions document every argument and have an example that works. Every key has a meaning and a type."""
 
 import doctest
 import inspect

@@ -33,7 +33,7 @@ class AnyStepSpec(Spec):
 def read_step(table: Keys, sources: Sources) -> Step:
     """Validate a step and prepare it, so that whatever can be refused is refused before any work.
 
-    From the outside in, a step is a target around a sweep, whose points propagate uncertainty through plain steps.
+    From the outside in: a target, a sweep, uncertainty at each point, and the plain step.
     """
     kind = load_kind(read_tag(table, "kind", KINDS))
     refuse_unknown_keys(table, _keys_of(kind))

@@ -50,8 +50,8 @@ def _draw_metrics(
         for place, colour in zip(lines, COLOURS, strict=False):
             one = metric._replace(data=metric.data.isel(place).isel({dim: order}))
             one = one._replace(variable=f"{one.variable}_change") if changes else one
-            style = {"marker": "o", "linestyle": "-" if numeric else ""}
-            line(axes, x[order], one.values, point_name(result, place), colour, **style)
+            dashes = "-" if numeric else ""
+            line(axes, x[order], one.values, point_name(result, place), colour, marker="o", linestyle=dashes)
             _error_bars(axes, result, x[order], one, colour)
         if changes:
             rule(axes, "y", 0, colour=GREY, dashes="-")
