@@ -23,7 +23,7 @@ class AnyStepSpec(Spec):
     like: str | None = None
     """Another step, whose keys this one starts from. Its own are merged in table by table, and `false` removes one."""
     sweep: dict[str, object] | None = None
-    """Runs the step at every combination of some keys' values. Each entry is named for a new dimension of the result."""
+    """Runs the step at every combination of some keys' values. Each entry names a new dimension of the result."""
     target: dict[str, object] | None = None
     """Runs the step until an estimate is as precise as asked, in place of `replications`."""
     uncertainty: bool | dict[str, object] | None = None
