@@ -63,9 +63,8 @@ def select(
         if name in result.coords and not result[name].ndim:
             find(name, result[name].values[None], labels)  # the one label that there is selects everything
         elif name not in known:
-            raise InputError(
-                f'Cannot select "{name}": the variable has no such dimension. {describe_choices(name, known)}'
-            )
+            choices = describe_choices(name, known)
+            raise InputError(f'Cannot select "{name}": the variable has no such dimension. {choices}')
         elif name in result.coords:
             dim = str(result[name].dims[0])
             left = np.asarray(positions[dim], np.intp)

@@ -14,7 +14,7 @@ from dstoch.steps.calibrate import summary
 from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
 from dstoch.steps.common.deferred import deferred_job
-from dstoch.steps.common.fits import read_fit
+from dstoch.steps.common.fits import stored_fit
 from dstoch.steps.common.observed import Rows, reading_remarks
 from dstoch.steps.contract import Export, Job, Kind
 from dstoch.steps.models.model import Model, Parameters
@@ -31,10 +31,6 @@ def _stand_in_fit(spec: CalibrateSpec) -> Fit:
     return Fit(estimates=spec.start, held=spec.parameters)
 
 
-def _stored_fit(_spec: CalibrateSpec, result: xr.Dataset) -> Fit:
-    return read_fit(result)
-
-
 KIND = Kind(
     name="calibrate",
     topic="a model fitted to readings",
@@ -45,7 +41,7 @@ KIND = Kind(
     findings=summary.findings,
     metrics=fit_metrics,
     plots="dstoch.steps.calibrate.plots",
-    exports={Fit: Export(_stand_in_fit, _stored_fit)},
+    exports={Fit: Export(_stand_in_fit, stored_fit)},
 )
 
 

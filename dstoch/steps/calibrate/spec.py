@@ -3,33 +3,20 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from numbers import Real
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, field_serializer
+from pydantic import Field, field_serializer
 
 from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.fitting.transforms import UnboundedTransform
-from dstoch.inputs.spec import format_value
-from dstoch.inputs.values import Confidence, Number, Positive, check_list, check_number, integer_within, written_as
+from dstoch.inputs.values import Confidence, Number, Positive, integer_within
+from dstoch.steps.common.fits import Bounds
 from dstoch.steps.common.observed import ObservedSpec
 from dstoch.steps.contract import Settings
 from dstoch.steps.models.model import Parameters
 
 MAX_FREE = 30
 _UNBOUNDED = (-math.inf, math.inf)
-
-
-def _check_bounds(value: object) -> tuple[float, float]:
-    if len(ends := check_list(value)) != 2:
-        raise InputError(f"must be [low, high], such as [0, inf], not {format_value(value)}.")
-    low, high = (float(end) if isinstance(end, Real) and end in _UNBOUNDED else check_number(end) for end in ends)
-    if low >= high:
-        raise InputError(f"must be [low, high] with low below high, not [{low:g}, {high:g}].")
-    return low, high
-
-
-Bounds = Annotated[tuple[float, float], BeforeValidator(_check_bounds), written_as("array")]
 
 
 class CalibrateSpec(ObservedSpec):

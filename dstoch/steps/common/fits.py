@@ -1,10 +1,12 @@
-"""The keys that can take a fit: any distribution, and `parameters`."""
+"""What the fitting steps share, and the keys that can take a fit: any distribution, and `parameters`."""
 
+import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Self
 
 from numpy.typing import ArrayLike
-from pydantic import ConfigDict, Field, PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from dstoch.core.distributions import Distribution, Weibull, stretch_distribution
 from dstoch.core.errors import InputError
@@ -12,7 +14,8 @@ from dstoch.core.wording import NO_UNIT
 from dstoch.fitting.fit import Fit, LifetimeFit
 from dstoch.inputs.dates import seconds_in
 from dstoch.inputs.distributions import describe_distribution, read_distribution, read_duration
-from dstoch.inputs.values import IN_TIME, Number, Positive
+from dstoch.inputs.spec import format_value
+from dstoch.inputs.values import IN_TIME, Number, Positive, check_list, check_number, written_as
 from dstoch.steps.contract import StepSpec
 from dstoch.steps.refs import Ref, or_reference
 from dstoch.steps.result import Variable, Variables, text_array
@@ -68,6 +71,18 @@ AnyDistribution = Annotated[Distribution, PlainValidator(read_distribution), *_F
 Duration = Annotated[Distribution, PlainValidator(read_duration), *_FITTED, IN_TIME]
 
 
+def _check_bounds(value: object) -> tuple[float, float]:
+    if len(ends := check_list(value)) != 2:
+        raise InputError(f"must be [low, high], such as [0, inf], not {format_value(value)}.")
+    low, high = (float(x) if isinstance(x, Real) and x in (-math.inf, math.inf) else check_number(x) for x in ends)
+    if low >= high:
+        raise InputError(f"must be [low, high] with low below high, not [{low:g}, {high:g}].")
+    return low, high
+
+
+Bounds = Annotated[tuple[float, float], BeforeValidator(_check_bounds), written_as("array")]
+
+
 class ParametersSpec(StepSpec):
     """The keys of a step whose model has named parameters."""
 
@@ -100,6 +115,11 @@ def read_fit(result: "xr.Dataset") -> Fit:
         return dict(result[variable].to_series().items()) if variable in result else {}
 
     return Fit(estimates=by_name("estimate"), held=by_name("held"))
+
+
+def stored_fit(_spec: StepSpec, result: "xr.Dataset") -> Fit:
+    """Export a fit that is no more than its `estimate` and `held` values."""
+    return read_fit(result)
 
 
 def rough_lifetime_fit(typical_life: float, time_unit: str) -> LifetimeFit:

@@ -169,9 +169,8 @@ class _FormulaReader:
             with locate_errors(key):
                 probabilities.append(formula := self.read(text))
                 if not -ROUNDING_SLACK <= (value := formula.evaluate(self._starts)) <= 1 + ROUNDING_SLACK:
-                    raise InputError(
-                        f"is {value:.6g}{self._format_starts(formula)}, but a probability must be from 0 to 1."
-                    )
+                    at_starts = self._format_starts(formula)
+                    raise InputError(f"is {value:.6g}{at_starts}, but a probability must be from 0 to 1.")
         total = sum(each.evaluate(self._starts) for each in probabilities)
         if abs(total - 1) > _SUM_TOLERANCE:
             raise InputError(

@@ -9,7 +9,7 @@ from dstoch.core.errors import InputError
 from dstoch.core.wording import NO_UNIT
 from dstoch.fitting.fit import Fit
 from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, Method
-from dstoch.steps.common.fits import read_fit
+from dstoch.steps.common.fits import stored_fit
 from dstoch.steps.contract import Export, Job, Kind
 from dstoch.steps.hidden_fit import summary
 from dstoch.steps.hidden_fit.spec import HiddenFitSpec
@@ -30,10 +30,6 @@ def _stand_in_fit(spec: HiddenFitSpec) -> Fit:
     return Fit(estimates=spec.start, held=spec.parameters)
 
 
-def _stored_fit(_spec: HiddenFitSpec, result: xr.Dataset) -> Fit:
-    return read_fit(result)
-
-
 KIND = Kind(
     name="hidden-fit",
     topic="causes, from a log",
@@ -44,7 +40,7 @@ KIND = Kind(
     findings=summary.findings,
     metrics=fit_metrics,
     plots="dstoch.steps.hidden_fit.plots",
-    exports={Fit: Export(_stand_in_fit, _stored_fit)},
+    exports={Fit: Export(_stand_in_fit, stored_fit)},
 )
 
 

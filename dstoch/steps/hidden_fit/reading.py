@@ -63,15 +63,10 @@ def _sort_events(
     numbers = {name: number for number, name in enumerate(names)}
     logs = np.array([numbers[unit] for unit in units]) if units else np.zeros(len(times), np.int64)
     order = np.lexsort((times, logs))
-    return EventTable(
-        times=times[order] + 0.0,  # turns -0.0 into 0.0
-        symbols=np.asarray(symbols, object)[order],
-        units=names,
-        starts=np.searchsorted(logs[order], np.arange(max(len(names), 1) + 1)),
-        rows=np.asarray(rows, np.int64)[order],
-        where=where,
-        resolution=resolution,
-    )
+    times = times[order] + 0.0  # turns -0.0 into 0.0
+    symbols, rows = np.asarray(symbols, object)[order], np.asarray(rows, np.int64)[order]
+    starts = np.searchsorted(logs[order], np.arange(max(len(names), 1) + 1))
+    return EventTable(times, symbols, names, starts, rows, where, resolution)
 
 
 def _natural_order(name: str) -> tuple[list[str | tuple[int, str]], str]:
@@ -159,8 +154,7 @@ def _dated_origin(table: DataTable, origin: object) -> int:
     like = next(iter(dates.parse_by_order(first).values()))
     if dates.is_clock(origin) != dates.is_clock(first) or (moment.tzinfo is None) != (like.tzinfo is None):
         what = "a date" if dates.is_clock(origin) != dates.is_clock(first) else "a time zone"
-        raise InputError(
-            f'{format_value(origin)} is not written like the log\'s "{first}". Give both {what}, or neither.'
-        )
+        problem = f'{format_value(origin)} is not written like the log\'s "{first}".'
+        raise InputError(f"{problem} Give both {what}, or neither.")
     moment = moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
     return (moment - dates.EPOCH) // dt.timedelta(microseconds=1)

@@ -81,10 +81,8 @@ def _unit_arrays(values: Mapping[str, Floats], *, by_unit: bool) -> dict[str, Ar
 def _fit_arrays(estimator: NetEstimator, fits: Sequence[LogFit]) -> dict[str, Array]:
     """Return the variables that each fit has."""
     found = [_count_values(estimator, fit) | _search_values(fit) for fit in fits]
-    values = {
-        name: _stack_padded([one[name] for one in found], 0.0 if name == "count_probability" else np.nan)
-        for name in found[0]
-    }
+    fills = {"count_probability": 0.0}
+    values = {name: _stack_padded([one[name] for one in found], fills.get(name, np.nan)) for name in found[0]}
     return _unit_arrays(values, by_unit=not estimator.pooled)
 
 

@@ -10,19 +10,11 @@ import xarray as xr
 from pydantic import BeforeValidator, Field, PlainSerializer, StrictBool
 
 from dstoch.core.errors import InputError, suggest
-from dstoch.inputs.values import (
-    Confidence,
-    NotNegative,
-    Number,
-    check_list,
-    check_number,
-    integer_within,
-    within,
-    written_as,
-)
+from dstoch.inputs.values import Confidence, NotNegative, Number, integer_within, within, written_as
 from dstoch.methods.hidden.net import Net
 from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, Method
 from dstoch.steps.common.data import Data, DataSource, DataSpec, data_digest
+from dstoch.steps.common.fits import Bounds
 from dstoch.steps.common.petri_net import NET_EXAMPLES, LogsRef, NetSpec, Places, SimulatedLogs, Transitions
 from dstoch.steps.contract import Settings
 from dstoch.steps.hidden_fit.reading import EventTable, events_from_table, events_from_trace
@@ -32,20 +24,8 @@ MAX_UNKNOWNS = 50
 _TABLE_KEYS = ("origin", "columns", "decimal", "date_order", "sheet", "encoding")
 
 
-def _check_bounds(value: object) -> tuple[float, float]:
-    ends = [end if isinstance(end, float) and math.isinf(end) else check_number(end) for end in check_list(value)]
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError("must be a low end and a higher end, such as [0, 0.5].")
-    return ends[0], ends[1]
-
-
 def _describe_bounds(ends: tuple[float, float]) -> object:
     return [end if math.isfinite(end) else str(end) for end in ends]  # JSON has no inf
-
-
-_Bounds = Annotated[
-    tuple[float, float], BeforeValidator(_check_bounds), PlainSerializer(_describe_bounds), written_as("array")
-]
 
 
 class _SimulatedSource(DataSource):
@@ -79,7 +59,7 @@ class HiddenFitSpec(NetSpec, DataSpec):
     start: dict[str, Number] = Field(default_factory=dict)
     """The unknowns, at most 50, with first guesses under which the logs are possible. With none, only the causes are
     found."""
-    bounds: dict[str, _Bounds] = Field(default_factory=dict)
+    bounds: dict[str, Annotated[Bounds, PlainSerializer(_describe_bounds)]] = Field(default_factory=dict)
     """A low and a high end for some of the unknowns. They narrow the range that follows from the expressions."""
     method: Method | None = None
     """How the likelihood is maximised: as a polynomial in one unknown, by the iterative EM algorithm, or directly by

@@ -80,9 +80,7 @@ def _estimates_table(values: Values, attrs: Mapping[str, str | float], unit: str
 def cdf_table(values: Values) -> Table:
     """Tabulate the chance of having failed by each age."""
     columns = [values[name] for name in ("cdf", "cdf_lower", "cdf_upper") if name in values]
-    rows = [
-        [f"{age:.10g}", *_format_with_bounds(numbers)] for age, *numbers in zip(values["time"], *columns, strict=True)
-    ]
+    rows = [[f"{age:.10g}", *_format_with_bounds(cdf)] for age, *cdf in zip(values["time"], *columns, strict=True)]
     return Table(VARIABLES.label("cdf"), ["by the age", "estimate", "lower", "upper"][: len(rows[0])], rows)
 
 
