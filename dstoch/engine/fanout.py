@@ -63,7 +63,7 @@ class Throughput:
 
 
 class TaskSizer:
-    """This hands out the blocks as ranges, one for each task. It is true while some are still to be handed out.
+    """The blocks that no task has yet, handed out as one range for each task. It is false once none is left.
 
     A task is sized by how long the last one took. Timing never changes a result.
     """

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import singledispatch
@@ -206,13 +206,20 @@ def find_key(table: object, path: KeyPath) -> object:
     return find_key(table.get(path[0]), path[1:]) if isinstance(table, Mapping) else None
 
 
-def require_set(table: Keys, path: KeyPath, value: object) -> None:
-    """Refuse a key that was set and has then been dropped, because an alternative to it was set as well."""
-    if isinstance(value, Mapping) and find_key(table, path) is not None:
+def leaves(value: object, path: KeyPath = ()) -> Iterator[KeyPath]:
+    """Yield the path of every value in nested tables. None and false set nothing, and are passed over."""
+    if isinstance(value, Mapping):
         for key, inner in value.items():
-            require_set(table, (*path, key), inner)
-    elif value is not None and value is not False and find_key(table, path) is None:
-        raise InputError("is given together with a key that takes its place. Keep one of the two.", *path)
+            yield from leaves(inner, (*path, key))
+    elif value is not None and value is not False:
+        yield path
+
+
+def require_set(table: Keys, paths: Iterable[KeyPath]) -> None:
+    """Refuse a key that was set and has then been dropped, because an alternative to it was set as well."""
+    for path in paths:
+        if find_key(table, path) is None:
+            raise InputError("is given together with a key that takes its place. Keep one of the two.", *path)
 
 
 def read_tagged(table: object, tag: str, choices: Mapping[str, type[S]]) -> S:

@@ -12,7 +12,7 @@ from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.inputs.spec import KeyPath, Keys, Spec, format_value, key_path, relative_to, require_table
 from dstoch.inputs.text import read_toml
 from dstoch.steps.contract import SharedSpec
-from dstoch.steps.meta.axes import read_axes
+from dstoch.steps.meta.axes import find_swept
 from dstoch.steps.meta.like import inherit_keys
 from dstoch.steps.meta.read import read_step
 from dstoch.steps.registry import KINDS, load_kind
@@ -96,9 +96,15 @@ class _StepReader:
                 self._chain.append(name)
                 self.sources[name] = []
                 shared = {key: getattr(self._pipeline, key) for key in SharedSpec.model_fields}
-                if "sweep" in (keys := self._keys_of(name)):
+                if (keys := self._keys_of(name)).get("sweep"):
                     self._swept.add(name)
-                self.steps[name] = read_step(shared | dict(keys), self._stand_ins)
+                try:
+                    self.steps[name] = read_step(shared | dict(keys), self._stand_ins)
+                except InputError as error:
+                    own = require_table(self._pipeline.steps[name])
+                    if "like" in own and not error.step and error.key and error.key[0] in keys.keys() - own.keys():
+                        error.problem += f'\nThat key comes from "{own["like"]}", which this step is like.'
+                    raise
                 self._chain.pop()
         return self.steps[name]
 
@@ -114,8 +120,9 @@ class _StepReader:
                 inherited = self._keys_of(model, [*heirs, name])
                 table = inherit_keys(_spec_of({**inherited, **table}), inherited, table)
             table = _spec_of(table).set_keys(table, overrides)
-            if overrides and "sweep" in table:
-                _refuse_swept_overrides(name, table["sweep"], overrides)
+            if swept := find_swept(_spec_of(table), table, overrides):
+                dotted = ".".join((name, *swept[0]))
+                raise InputError(f'Cannot set "{dotted}", which a sweep replaces. Set {name}.sweep.{swept[1]}.values.')
         return table
 
     def _check_reference(self, name: str, chain: Sequence[str], key: str, verb: str) -> None:
@@ -142,16 +149,6 @@ def _spec_of(table: Keys) -> type[Spec]:
     """Return the spec of a step's kind. A wrong kind is refused later, with the rest of the step."""
     kind = table.get("kind")
     return load_kind(kind).spec if isinstance(kind, str) and kind in KINDS else Spec
-
-
-def _refuse_swept_overrides(name: str, sweep: object, paths: Collection[KeyPath]) -> None:
-    with locate_errors("sweep"):
-        axes = read_axes(sweep)
-    for dim, axis in axes.items():
-        for path in paths:
-            if path[: len(axis.path)] == axis.path:
-                dotted = ".".join((name, *path))
-                raise InputError(f'Cannot set "{dotted}", which a sweep replaces. Set {name}.sweep.{dim}.values.')
 
 
 def _check_name(name: str, earlier: Collection[str]) -> None:

@@ -2,7 +2,7 @@
 
 A key that accepts a reference says so in its annotation. The step is first read with the `Ref` in that place. The
 reference is then replaced by a value, and the spec is checked: before any work with a stand-in, and again with the real
-value once the source has run. So a kind's own code never meets a `Ref`.
+value once the source has run. So `check` and `prepare` only see values.
 """
 
 from abc import abstractmethod
@@ -33,7 +33,7 @@ class Ref(Spec, Generic[T]):
     """A reference to another step. It asks that step for a `T`, and makes a key's value from it."""
 
     wants: ClassVar[type]  # T, by which the source's kind lists it among its `exports`
-    what: ClassVar[str]  # completes the message: "fit" is a simulate step, which ...
+    refusal: ClassVar[str]  # for a source without one, completes the message: "fit" is a simulate step, which ...
     borrows: ClassVar[tuple[str, ...]] = ()  # the source's keys that the step takes over, unless it has its own
 
     step: Annotated[str, BeforeValidator(_check_step_name), written_as("string")] = Field(alias="from")

@@ -141,7 +141,7 @@ class Sources:
         if (export := source.kind.exports.get(ref.wants)) is None:
             able = join_words((name for name in KINDS if ref.wants in load_kind(name).exports), "or")
             raise InputError(
-                f'"{ref.step}" is a {source.kind.name} step, which {ref.what}. Name a {able} step.', "from"
+                f'"{ref.step}" is a {source.kind.name} step, which {ref.refusal}. Name a {able} step.', "from"
             )
         if key not in self._exports:
             if self.open_result:

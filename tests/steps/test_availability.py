@@ -180,7 +180,7 @@ def test_a_schedule_without_chance_is_exact(capsys):
 
 
 def test_a_component_that_can_never_matter_is_named():
-    with pytest.warns(dstoch.DstochWarning, match="never depends on b,"):
+    with pytest.warns(dstoch.DstochWarning, match=r"never depends on b\."):
         result = dstoch.availability("a or a and b", {"default": exponential(3, 1)}, 10, replications=200)
     assert result["barlow_proschan"].values.tolist() == [1, 0]
     assert result["barlow_proschan_se"].values.tolist() == [0, 0]

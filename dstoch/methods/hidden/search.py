@@ -254,7 +254,7 @@ def _probabilities_and_slopes(region: FeasibleRegion, point: Floats) -> tuple[Fl
 
 
 def distinct_maxima(search: LikelihoodSearch, ends: Sequence[SearchResult]) -> dict[str, object]:
-    """Return the maxima that are not images of each other, highest first, and the orders that give their images.
+    """Return the maxima that differ by more than a swap of identical sources, highest first, and those swaps.
 
     Searches that did not converge are left out. Stores hold the result under these keys, so they must not change.
     """

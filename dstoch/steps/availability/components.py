@@ -7,7 +7,7 @@ from dstoch.core.distributions import Fixed
 from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.core.wording import NO_UNIT
 from dstoch.inputs.openpsa.tree import FaultTree
-from dstoch.inputs.spec import Spec
+from dstoch.inputs.spec import Spec, keys_beside
 from dstoch.inputs.values import Number
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.steps.availability.readers import read_component_table, split_off_table
@@ -53,13 +53,17 @@ class Component(Spec):
 
 
 def read_components(value: object) -> dict[str, object]:
-    """Return each component's keys. Entries that are written beside a table change its rows, down to one parameter."""
+    """Return each component's keys. An entry beside a table changes its row, and `false` removes it."""
     source, written = split_off_table({} if value is None else value)
     rows = read_component_table(source) if source else {}
     entries: dict[str, object] = dict(rows)
     for name, changes in written.items():
-        if name in rows and isinstance(changes, Mapping):
-            entries[name] = rows[name] | {key: _merge(rows[name], key, change) for key, change in changes.items()}
+        if name in rows and changes is False:
+            del entries[name]
+        elif rows and isinstance(changes, Mapping):
+            row = rows.get(name, {})
+            beneath = rows.get(DEFAULT, {}) | row
+            entries[name] = row | {key: _merge(beneath, key, change) for key, change in changes.items()}
         else:
             entries[name] = changes
     return entries
@@ -69,7 +73,8 @@ def _merge(row: Mapping[str, object], key: str, change: object) -> object:
     """Return a row's value after a change. Parameters alone change its distribution, and anything else replaces it."""
     old = row.get(key)
     if isinstance(old, Mapping) and isinstance(change, Mapping) and not change.keys() & {"dist", "from"}:
-        return {**old, **change}
+        kept = [key for key in old if all(key in keys_beside(dict(old), changed) for changed in change)]
+        return {key: old[key] for key in kept} | dict(change)  # a rate displaces a mean
     return change
 
 
@@ -128,6 +133,9 @@ def about_components(
     default = components.get(DEFAULT, Component())
     bare = [name for name in names if name not in components or not (components[name].life or components[name].repair)]
     kept = [name for name in bare if tree and name in tree.events]
+    for key in ("life", "repair"):
+        if getattr(default, key) and all(name in components and getattr(components[name], key) for name in names):
+            yield f"The default {key} is not used, as every component has its own."
     if default.life and default.repair:
         # Beside listed components, a misspelt name would pass for one more that takes the default.
         if 0 < len(bare) < len(names):

@@ -116,7 +116,7 @@ def find_scope(spec: AvailabilitySpec, system: CompiledStructure, behaviours: Se
 
 def about_the_structure(system: CompiledStructure) -> Iterator[str]:
     if idle := some_of(name for name, relevant in zip(system.names, system.relevant, strict=True) if not relevant):
-        yield f"The system's state never depends on {idle}, which can never matter. Check the structure."
+        yield f"The system's state never depends on {idle}. Check the structure."
 
 
 def about_the_numerical_errors(result: xr.Dataset) -> Iterator[str]:

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, model_v
 
 from dstoch.core.errors import InputError, locate_errors, some_of, suggest
 from dstoch.inputs.openpsa.tree import FaultTree, read_fault_tree
-from dstoch.inputs.spec import Keys, Spec, base_folder, format_value
+from dstoch.inputs.spec import Keys, Spec, base_folder, format_value, without
 from dstoch.inputs.values import check_list, written_as
 from dstoch.steps.availability.readers import read_edge_table, split_off_table
 from dstoch.structure.logic import Logic, all_of, any_of, gate_to_logic
@@ -140,7 +140,11 @@ class StructureSpec(Spec):
         for key in marked:
             if key in keys:
                 raise InputError("is a column of the table as well. Keep one of them.", key)
-        return {**keys, **marked, "edges": edges | written}
+        return {
+            **keys,
+            **marked,
+            "edges": without(edges | written, *(name for name in edges if written.get(name) is False)),
+        }
 
     def check(self) -> None:
         given = [form for form in FORMS if getattr(self, form) is not None]

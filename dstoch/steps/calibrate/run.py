@@ -297,7 +297,7 @@ def _diagnostics(spec: CalibrateSpec, found: Calibration, result: xr.Dataset, fa
 
 
 def _parameter_warnings(found: Calibration, result: xr.Dataset, index: int) -> Iterator[str]:
-    """Yield the gravest doubt about one parameter, if there is any."""
+    """Yield the most serious warning about one parameter, if there is any."""
     one = result.isel(parameter=index)
     name, lower, upper = one["parameter"].item(), float(one["lower"]), float(one["upper"])
     if one["open_below"] and one["open_above"]:

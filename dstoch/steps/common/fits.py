@@ -28,7 +28,7 @@ class DistributionRef(Ref[LifetimeFit]):
     """The life distribution that a fit found, in place of a distribution."""
 
     wants = LifetimeFit
-    what = "gives no distribution"
+    refusal = "gives no distribution"
 
     stretch: Positive | None = None
     """Multiplies the fitted durations. It is required when the two steps name different units of time."""
@@ -59,7 +59,7 @@ class ParametersRef(Ref[Fit]):
     __pydantic_extra__: dict[str, Number]
 
     wants = Fit
-    what = "estimates no parameters"
+    refusal = "estimates no parameters"
 
     def take(self, fit: Fit, spec: StepSpec) -> dict[str, float]:
         own, start = self.__pydantic_extra__, getattr(spec, "start", {})

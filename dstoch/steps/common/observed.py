@@ -37,7 +37,7 @@ _NOTABLE_ROUNDING = 0.1  # of a reading
 Rows = Literal["independent", "joint", "markov"]
 
 
-class Transition(NamedTuple):
+class ReadingInterval(NamedTuple):
     """The time from one of a unit's readings to the next, with the state at its start."""
 
     since: float
@@ -51,7 +51,7 @@ class SimulationPlan:
 
     model: Model
     times: Floats
-    transitions: Sequence[Transition]
+    transitions: Sequence[ReadingInterval]
 
     def simulate(self, parameters: Parameters, seed: int, runs: range) -> Arrays:
         if not self.transitions:
@@ -221,13 +221,13 @@ def _markov_observations(
     whole_state = 'With rows = "markov" each row must give the whole state, since the next is simulated from it.'
     if unseen := [name for name in model.outputs() if name not in outputs]:
         raise InputError(f'{table.source} lacks {some_of(unseen)}. {whole_state} Add it, or use rows = "joint".')
-    observations, vectors, columns = [], [], dict[Transition, int]()
+    observations, vectors, columns = [], [], dict[ReadingInterval, int]()
     for before, row in (pair for record in records for pair in pairwise(record)):
         state = {name: float(values[name][before]) for name in outputs}
         if empty := [name for name in state if math.isnan(state[name])]:
             problem = f'the cell is empty. {whole_state} Fill it in, or use rows = "joint".'
             raise table.error_at(before, empty[0], problem)
-        transition = Transition(float(times[before]), tuple(state.items()), float(times[row]))
+        transition = ReadingInterval(float(times[before]), tuple(state.items()), float(times[row]))
         column, vector = columns.setdefault(transition, len(columns)), []
         for name, output in outputs.items():
             if not np.isnan(values[name][row]):

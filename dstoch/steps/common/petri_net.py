@@ -267,7 +267,7 @@ class LogsRef(Ref[SimulatedLogs]):
     """The logs of a `hidden-trace` step, and also its net unless this step has its own."""
 
     wants = SimulatedLogs
-    what = "gives no logs. Simulated logs come from a hidden-trace step"
+    refusal = "gives no logs. Simulated logs come from a hidden-trace step"
     borrows = ("places", "transitions")
 
     def take(self, logs: SimulatedLogs, spec: StepSpec) -> SimulatedLogs:

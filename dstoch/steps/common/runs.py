@@ -37,7 +37,7 @@ class ReadingsRef(Ref[Runs]):
     """Runs as readings, with the columns `unit` and `time` and a column for each output."""
 
     wants = Runs
-    what = "has no runs of a model"
+    refusal = "has no runs of a model"
 
     units: Annotated[int, integer_within(1, MAX_READINGS)] | None = None
     """Take only the first so many runs."""

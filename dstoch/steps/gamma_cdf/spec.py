@@ -44,7 +44,7 @@ class SampleRef(Ref[Runs]):
     """The levels that a simulation reached at this step's time."""
 
     wants = Runs
-    what = "has no runs of a model"
+    refusal = "has no runs of a model"
 
     def checked(self, runs: Runs, spec: StepSpec) -> Self:
         if "level" not in runs.outputs or not runs.are_kept:

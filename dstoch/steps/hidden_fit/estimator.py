@@ -30,7 +30,7 @@ from dstoch.methods.hidden.search import (
 )
 
 EVENTS_PER_TASK = 20_000
-MAX_PROFILED = 8  # equal maxima that are not images of each other
+MAX_PROFILED = 8  # equal maxima that differ by more than a swap of identical sources
 _MAX_RESTARTS = 4  # from higher points that profiling turns up
 _QUICK_POLYNOMIAL = 2e9  # proxels times degree: a few seconds
 

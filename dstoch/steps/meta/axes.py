@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from numbers import Real
@@ -12,8 +12,8 @@ from typing import Annotated, get_args
 
 from pydantic import BeforeValidator, Field
 
-from dstoch.core.errors import InputError, locate_errors
-from dstoch.inputs.spec import KeyPath, Spec, format_value, key_path, require_table
+from dstoch.core.errors import InputError, locate_errors, suggest
+from dstoch.inputs.spec import KeyPath, Keys, Spec, find_key, format_value, key_path, require_table, without
 from dstoch.inputs.values import IN_TIME, check_ascending, check_list, written_as
 from dstoch.steps.summary import format_label
 
@@ -95,6 +95,8 @@ def read_axes(table: object) -> dict[str, Axis]:
                 raise InputError(f"results use {', '.join(_TAKEN)} as dimensions. Give the sweep another name.")
             if dim.casefold() in map(str.casefold, axes):
                 raise InputError("is the name of another dimension. Give the sweep another name.")
+            if keys is False:
+                raise InputError(f"is not a dimension that this step inherits. {suggest(dim, without(table, dim))}")
             axis = Axis.read(keys)
             for other in axes.values():
                 if all(a == b for a, b in zip(axis.path, other.path, strict=False)):
@@ -103,6 +105,20 @@ def read_axes(table: object) -> dict[str, Axis]:
     if (points := math.prod(len(axis.values) for axis in axes.values())) > MAX_POINTS:
         raise InputError(f"has {points:,} points, and the limit is {MAX_POINTS:,}. Use fewer values, or several steps.")
     return axes
+
+
+def find_swept(spec: type[Spec], table: Keys, paths: Collection[KeyPath]) -> tuple[KeyPath, str] | None:
+    """Find a key that the step's sweep would replace or displace, and return it with the dimension that would."""
+    with locate_errors("sweep"):
+        axes = read_axes(table["sweep"]) if paths and table.get("sweep") else {}
+    for dim, axis in axes.items():
+        with locate_errors("sweep", dim, "key"):
+            swept = spec.set_keys(table, {axis.path: axis.values[0]})
+        for path in paths:
+            is_displaced = find_key(swept, path) is None and find_key(table, path) is not None
+            if is_displaced or path[: len(axis.path)] == axis.path:
+                return path, dim
+    return None
 
 
 def point_values(axes: Mapping[str, Axis]) -> Iterator[dict[str, object]]:

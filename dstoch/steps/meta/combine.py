@@ -93,7 +93,7 @@ def _paired_changes(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
                 if result.attrs["replications"] == first.attrs["replications"]:
                     paired = np.sqrt(((result[deviation].values - base[deviation].values) ** 2).sum(axis=0))
                     spread = np.sqrt((base[deviation].values ** 2).sum(axis=0))
-                    # Where no run differed between the points, a rarer one might.
+                    # If no run differed between the points, allow for a difference too rare to have been seen.
                     unseen = error / np.sqrt(first.attrs["replications"])
                     error = np.where(paired > 1e-9 * spread, paired, np.where(spread > 0, unseen, error))
             if result is first:
@@ -140,7 +140,7 @@ def _attrs(variables: Sequence[xr.Variable]) -> dict[Hashable, object]:
     """Describe a variable in a way that holds at every point."""
     attrs = dict(variables[0].attrs)
     if any(variable.attrs.get("long_name") != attrs.get("long_name") for variable in variables):
-        attrs["long_name"] = f"{attrs.get('long_name')}, or its like at each point"
+        attrs["long_name"] = f"{attrs.get('long_name')}, or what corresponds to it at each point"
     if len(units := dict.fromkeys(variable.attrs.get("units", "1") for variable in variables)) > 1:
         mixed = [parse_mixed_units(text) for text in units if text != "1"]
         agree = len({unit for unit, _ in mixed}) == 1 and all(names for _, names in mixed)

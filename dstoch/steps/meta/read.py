@@ -37,7 +37,7 @@ def read_step(table: Keys, sources: Sources) -> Step:
     """
     kind = load_kind(read_tag(table, "kind", KINDS))
     refuse_unknown_keys(table, _keys_of(kind))
-    table = without(table, "kind")
+    table = without(table, "kind", *(key for key in ("sweep", "target") if table.get(key) is False))
     step = _read_target(kind, table, sources) if "target" in table else _read_sweep(kind, table, sources)
     _ = step.job
     return step
@@ -49,7 +49,7 @@ def _keys_of(kind: Kind[Any]) -> list[str]:
 
 
 def _read_target(kind: Kind[Any], table: Keys, sources: Sources) -> Target:
-    no_replications = InputError("needs replications to add, and this step simulates none. Remove it.")
+    no_replications = InputError("this step cannot add replications to reach one. Remove it.")
     with locate_errors("target"):
         target = TargetSpec.read(table["target"])
         if not kind.replicated:
@@ -81,8 +81,7 @@ def _read_sweep(kind: Kind[Any], table: Keys, sources: Sources) -> Step:
         for dim, value in values.items():
             with locate_errors("sweep", dim, "key"):
                 point = kind.spec.set_keys(point, {axes[dim].path: value})
-        for dim, value in values.items():
-            require_set(point, axes[dim].path, value)
+        require_set(point, (axes[dim].path for dim, value in values.items() if value is not None))
         tables.append(point)
     with at_point(names[0]):
         length = _common_block_length(kind, table, tables[0], sources)

@@ -181,7 +181,7 @@ def _includes(new: list[object], old: list[object]) -> bool:
 
 
 def _drop_setting(settings: Settings, path: KeyPath) -> Settings:
-    """Drop what a key can change. One that is stored under another name, as a rate is, takes its whole table along."""
+    """Drop a key's setting. If it is stored under another name, as a rate is, drop the table that holds it."""
     others, inner = without(settings, path[0]), settings.get(path[0])
     if len(path) > 1 and isinstance(inner, dict) and path[1] in inner:
         return others | {path[0]: _drop_setting(inner, path[1:])}

@@ -21,6 +21,8 @@ from dstoch.steps.summary import Metric, swept_keys
 
 def sweep_plots(kind: Kind[Any], result: xr.Dataset) -> Iterator[Plot]:
     keys, shown = swept_keys(result), telling_metrics(kind, result)
+    if not shown:
+        return
     for place, (dim, key) in enumerate(keys.items()):
         others = [other for other in keys if other != dim]
         points = list(itertools.product(*(range(result.sizes[other]) for other in others)))

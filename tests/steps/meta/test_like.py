@@ -5,6 +5,7 @@ import re
 import pytest
 
 import dstoch
+from dstoch.inputs.spec import key_path, set_key
 from dstoch.pipeline.load import load
 from tests.helpers import ARRIVALS, GATE, PAPER, ROOT, simulate_keys
 
@@ -24,6 +25,7 @@ FIT = {
     "dist": "exponential",
     "data": {"time": [1, 2, 4], "status": ["failed", "failed", "suspended"]},
 }
+NETWORK = {"source": "s", "terminal": "t"}
 SWEEP = {"sweep": {"size": {"key": "crews", "values": [1, 2]}}}
 TARGET = {"target": {"variable": "downtime_mean", "se": 0.1, "max_replications": 5000}}
 CALIBRATION = {"kind": "calibrate", "model": ARRIVALS, "data": {"time": [1, 2], "n": [1, 3]}, "start": {"lam": 4}}
@@ -92,6 +94,32 @@ CASES = {
         {"data": {"lower": [1, 2], "upper": [2, 3]}},
         FIT | {"data": {"lower": [1, 2], "upper": [2, 3]}},
     ),
+    "a row's rate, a row removed and a default row's parameter": (
+        PLANT | {"structure": {"works": "a or c"}, "components": "name,mttf,mttr\na,5,1\nc,6,1\ndefault,7,2\n"},
+        {
+            "components": {"a": {"life": {"rate": 0.5}}, "b": {"repair": {"mean": 3}}, "c": False},
+            "structure": {"works": "a or b"},
+        },
+        PLANT | {"components": "name,mttf,mttr\na,2,1\nb,,3\ndefault,7,2\n"},
+    ),
+    "an edge removed": (
+        PLANT | {"structure": NETWORK | {"edges": "name,from,to\na,s,t\nb,s,t\n"}},
+        {"structure": {"edges": {"b": False}}},
+        PLANT | {"structure": NETWORK | {"edges": {"a": ["s", "t"]}}},
+    ),
+    "a default that is written last": (
+        PLANT,
+        {"components": {"b": {"life": {"shape": 3}}, "default": {"life": {"scale": 4}}}},
+        PLANT
+        | {
+            "components": PLANT["components"]
+            | {
+                "default": {"life": LIFE | {"scale": 4}, "repair": REPAIR},
+                "b": {"life": LIFE | {"scale": 4, "shape": 3}},
+            }
+        },
+    ),
+    "no sweep to remove": (PLANT, {"sweep": False, "target": False}, PLANT),
     "beside a table": (
         PLANT | {"components": "name,mttf,mttr\na,5,1\nb,7,2\n"},
         {"components": {"b": {"repair": {"mean": 3}}}},
@@ -113,6 +141,29 @@ def test_an_override_reaches_the_variants_of_a_step_and_theirs():
     )
 
 
+@pytest.mark.parametrize(
+    ("swept", "values", "key", "value"),
+    [
+        ("structure.works", ["a or b", "a and b"], "structure.paths", [["a"], ["b"]]),
+        ("components.default.repair.mean", [1, 2], "components.default.repair.rate", 7),
+        ("intervals", [2, 3], "times", [1, 10]),
+        ("crews", [1, 2], "crews", 3),
+    ],
+)
+def test_a_key_that_a_sweep_would_displace_is_refused(swept, values, key, value):
+    base = PLANT | {"sweep": {"s": {"key": swept, "values": values}}}
+    with pytest.raises(dstoch.InputError, match=f'key "{key}": would be ignored'):
+        settings({"base": base, "variant": set_key({"like": "base"}, key_path(key), value)})
+    with pytest.raises(dstoch.InputError, match=f'Cannot set "variant.{key}"'):
+        settings({"variant": base}, {f"variant.{key}": value})
+
+
+def test_a_default_that_nothing_takes_is_remarked_on():
+    steps = {"base": PLANT | {"components": "name,mttf,mttr\na,5,1\nb,7,2\n"}}
+    steps["variant"] = {"like": "base", "components": {"default": {"repair": REPAIR}}}
+    assert "The default repair is not used" in " ".join(load({"steps": steps}).steps["variant"].job.remarks)
+
+
 def test_a_variant_does_not_wait_for_the_step_that_it_is_like():
     assert load(ROOT / "pipelines/plant-study.toml").sources["valve_repair"] == ["pumps", "valves", "pipes"]
 
@@ -124,7 +175,9 @@ def test_a_variant_does_not_wait_for_the_step_that_it_is_like():
         ({"variant": {"like": 3}}, 'key "like": must be the name of a step'),
         ({"variant": {"like": "base"}, "base": {"like": "variant"}}, "variant is like base is like variant"),
         ({"variant": {"like": "base", "crew": 2}, "base": PLANT}, 'step "variant", key "crew": unknown key'),
-        ({"variant": {"like": "base", "crews": 3}, "base": PLANT | SWEEP}, "Add sweep.size = false"),
+        ({"variant": {"like": "base", "crews": 3}, "base": PLANT | SWEEP}, "add sweep.size = false"),
+        ({"variant": {"like": "base", "sweep": {"sise": False}}, "base": PLANT | SWEEP}, 'Did you mean "size"?'),
+        ({"variant": {"like": "base", "kind": "simulate"}, "base": PLANT}, 'That key comes from "base"'),
         (
             {"variant": {"like": "base", "times": [1], "intervals": 3}, "base": PLANT},
             'key "times": is given together with',

@@ -268,7 +268,7 @@ def test_a_swept_variable_is_described_for_all_its_points():
     assert result["estimate"].attrs["units"] == "years for scale, mean"
     assert all(row[1] for answer in tables_of(result) for row in answer.rows)
     bound = in_memory(swept(PUMP, level=("confidence", [0.9, 0.99])))["unavailability_upper"]
-    assert bound.attrs["long_name"] == "90% upper bound of unavailability, or its like at each point"
+    assert bound.attrs["long_name"] == "90% upper bound of unavailability, or what corresponds to it at each point"
 
 
 def test_a_range_of_values_is_refused_with_the_limit_of_a_sweep():

@@ -173,7 +173,7 @@ class Calibrator:
 
         Start 0 is the user's. The others lie a factor of e from it in every parameter, or as far as the model can go.
         """
-        offset = self._rng(0, number).choice([-1.0, 1.0], len(self._start)) * (number > 0)
+        offset = self._rng(0, number).choice([-1.0, 1.0], len(self._start)) if number else np.zeros(len(self._start))
         for share in (1, 0.5, 0.1, 0):
             (score,) = yield [Query(self._start + share * offset, "approach", maximum.MATCHING_RUNS)]
             if not score.fault:
@@ -267,7 +267,7 @@ class Calibrator:
     def _profile(self, found: Calibration) -> None:
         """Find each parameter's profile interval.
 
-        A profile can lose its ridge, so each interval is widened to every point that any profile or start accepts.
+        A profile can miss the best fit, so each interval is widened to every point that any profile or start accepts.
         """
         peak, critical = found.peak, NormalDist().inv_cdf(0.5 + self._options.confidence / 2)
         self._best = lambda: peak.point
