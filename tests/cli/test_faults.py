@@ -21,7 +21,7 @@ from dstoch.pipeline.load import load
 from dstoch.pipeline.runner import run_pipeline
 from tests.helpers import BLOCK, DEMO, plain_xarray, result_files, wait_until
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.clock]
 
 COMMAND = [sys.executable, "-m", "dstoch"]
 WITH_CHILDREN = [
@@ -87,7 +87,7 @@ def test_a_run_killed_twice_resumes_to_the_same_bits(start, store, undisturbed):
 def test_an_interrupt_keeps_the_blocks_and_leaves_nothing_behind(start, store, tmp_path, command, number):
     scratch = tmp_path / "scratch"
     scratch.mkdir()
-    env = {"DSTOCH_CACHE_DIR": os.environ.get("TMPDIR", "/tmp")} | os.environ | {"TMPDIR": str(scratch)}
+    env = os.environ | {"TMPDIR": str(scratch)}
     run = start(*command, *run_arguments(store, 10**10), "--workers", 2, "--quiet", env=env)
     wait_until(lambda: len(marks(store)) >= 5)
     children, kept = psutil.Process(run.pid).children(recursive=True), marks(store)

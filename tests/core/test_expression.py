@@ -79,6 +79,7 @@ def test_faults_are_named(text, message):
         parse(text)
 
 
+@pytest.mark.slow
 @given(st.text("t1e.+-*/()<=, minexp", max_size=30) | st.text(max_size=10))
 @settings(max_examples=300)
 def test_any_text_gives_a_value_or_a_refusal(text):

@@ -64,6 +64,7 @@ def test_shorter_blocks_are_not_mixed_with_new_ones_in_a_repair_or_an_extension(
     xr.testing.assert_identical(again["plant"].to_dataset().compute(), fresh["plant"].to_dataset().compute())
 
 
+@pytest.mark.slow
 def test_a_store_of_every_kind_of_step_opens_whole_and_is_skipped(tmp_path, client, capsys):
     released = store_of(EVERY_KIND, tmp_path)
     tree, plain = dstoch.open(released), xr.open_datatree(released, engine="zarr", consolidated=False, chunks=None)

@@ -261,6 +261,7 @@ def test_only_the_measures_asked_for_are_given(importance, capsys):
     assert ("importance of the components" in printed(result, capsys)) == bool(importance)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_an_extended_run_has_the_bits_of_the_plain_function(client, store, tmp_path):
     def pipeline(replications):
         return {"seed": 1, "steps": {"bridge": BRIDGE | {"replications": replications, "horizon": 1000}}}

@@ -250,6 +250,7 @@ def test_identical_machines_with_one_maximum_are_still_said_to_be_alike():
     assert "The log cannot tell these sources apart" in result.attrs["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pooled", [True, False])
 def test_a_pipeline_on_a_cluster_has_the_bits_of_the_plain_functions(client, store, pooled):
     dstoch.run(simulated(pooled=pooled), out=store, client=client)
