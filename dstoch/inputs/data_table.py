@@ -184,7 +184,7 @@ class DataTable:
             if len(kinds) > 1:
                 what = "a date" if len({clock for clock, _ in kinds}) > 1 else "a time zone"
                 raise _BadCell(f'"{cell}" differs from the rows above it: give every row {what}, or none.')
-            return found.astimezone(dt.UTC).replace(tzinfo=None) if found.tzinfo else found
+            return dates.to_utc(found)
 
         return np.array(self._read_cells(column, read), "datetime64[us]")
 

@@ -142,3 +142,8 @@ def _split_date(text: str) -> dict[Order, tuple[str, str, str]]:
     months = [i for i, names in enumerate(_MONTHS, 1) if any(name.startswith(words[0]) for name in names.split())]
     day, year = reversed(digits) if len(digits[0]) == 4 else digits
     return _in_every_order(year, str(months[0]), day) if len(months) == 1 else {}
+
+
+def to_utc(moment: dt.datetime) -> dt.datetime:
+    """Return a time that has a zone as a plain time in UTC. One without a zone stays as it is."""
+    return moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment

@@ -149,7 +149,10 @@ def test_an_entry_beside_a_table_changes_one_parameter(tmp_path):
 def test_a_table_may_leave_a_distribution_to_the_default_beside_other_columns(tmp_path):
     text = "name,mttf,mttr,repair cost,failure mode\na,5,,900,leak\nb,7,2,400,jam\n"
     read = step(tmp_path, {"units.csv": text}, components={"data": str(tmp_path / "units.csv"), "default": unit(3, 1)})
-    assert read.job.remarks == ["The default repair goes to a."]
+    assert read.job.remarks == [
+        "The default life is not used, as every component has its own.",
+        "The default repair goes to a.",
+    ]
 
 
 def test_edges_from_a_table(tmp_path):

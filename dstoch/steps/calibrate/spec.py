@@ -10,7 +10,7 @@ from pydantic import Field, field_serializer
 from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.inputs.values import Confidence, Number, Positive, integer_within
-from dstoch.steps.common.fits import Bounds
+from dstoch.steps.common.fits import Bounds, refuse_held_starts
 from dstoch.steps.common.observed import ObservedSpec
 from dstoch.steps.contract import Settings
 from dstoch.steps.models.model import Parameters
@@ -61,10 +61,7 @@ class CalibrateSpec(ObservedSpec):
     def check_parameters(self) -> None:
         if not 1 <= len(self.start) <= MAX_FREE:
             raise InputError(f"must give between 1 and {MAX_FREE} parameters to estimate.", "start")
-        for name in self.start:
-            if name in self.parameters:
-                problem = "is also among the parameters, which are held fixed. Remove one of the two."
-                raise InputError(problem, "start", name)
+        refuse_held_starts(self.start, self.parameters)
         for name in self.bounds:
             if name not in self.start:
                 raise InputError(f"is not being estimated. {suggest(name, self.start)}", "bounds", name)

@@ -108,6 +108,13 @@ def held_values(held: Mapping[str, float]) -> dict[str, ArrayLike]:
     return {"held": list(map(float, held.values())), "held_parameter": text_array(list(held))} if held else {}
 
 
+def refuse_held_starts(start: Mapping[str, float], held: Mapping[str, float]) -> None:
+    for name in start:
+        if name in held:
+            problem = "is also in parameters. Keep it here to estimate it, or there to hold it fixed."
+            raise InputError(problem, "start", name)
+
+
 def read_fit(result: "xr.Dataset") -> Fit:
     """Return the `estimate` and the `held` values of a fitting step's result."""
 

@@ -15,7 +15,7 @@ from dstoch.inputs.values import MAX_TIME, Confidence, Formula, Number, Positive
 from dstoch.methods.gamma.forms import TIME, positive_names
 from dstoch.methods.gamma.inspections import Increments, InspectionReadings, Inspections
 from dstoch.steps.common.data import Data, DataSpec, data_digest
-from dstoch.steps.common.fits import ParametersSpec
+from dstoch.steps.common.fits import ParametersSpec, refuse_held_starts
 from dstoch.steps.common.gamma_process import ProcessSpec
 from dstoch.steps.common.runs import LevelsRef
 from dstoch.steps.common.spread import QUANTILES
@@ -92,9 +92,8 @@ class GammaFitSpec(ProcessSpec, DataSpec, ParametersSpec):
         for key, values in (("parameters", self.parameters), ("start", self.start)):
             with locate_errors(key):
                 self.refuse_unused(values)
+        refuse_held_starts(self.start, self.parameters)
         for name, value in self.start.items():
-            if name in self.parameters:
-                raise InputError("is also in parameters, which holds it fixed. Remove one of the two.", "start", name)
             if value <= 0 and name in positive_names(self.shape, self.rate):
                 raise InputError(f"must be above 0 in this shape and rate, not {value:g}.", "start", name)
         if len(self.free_names) > MAX_PARAMETERS:

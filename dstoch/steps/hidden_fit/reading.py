@@ -156,5 +156,5 @@ def _dated_origin(table: DataTable, origin: object) -> int:
         what = "a date" if dates.is_clock(origin) != dates.is_clock(first) else "a time zone"
         problem = f'{format_value(origin)} is not written like the log\'s "{first}".'
         raise InputError(f"{problem} Give both {what}, or neither.")
-    moment = moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    moment = dates.to_utc(moment)
     return (moment - dates.EPOCH) // dt.timedelta(microseconds=1)

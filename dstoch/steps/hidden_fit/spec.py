@@ -14,7 +14,7 @@ from dstoch.inputs.values import Confidence, NotNegative, Number, integer_within
 from dstoch.methods.hidden.net import Net
 from dstoch.methods.hidden.problem import DEFAULT_PRUNE, MAX_PROXELS, Method
 from dstoch.steps.common.data import Data, DataSource, DataSpec, data_digest
-from dstoch.steps.common.fits import Bounds
+from dstoch.steps.common.fits import Bounds, refuse_held_starts
 from dstoch.steps.common.petri_net import NET_EXAMPLES, LogsRef, NetSpec, Places, SimulatedLogs, Transitions
 from dstoch.steps.contract import Settings
 from dstoch.steps.hidden_fit.reading import EventTable, events_from_table, events_from_trace
@@ -117,9 +117,7 @@ class HiddenFitSpec(NetSpec, DataSpec):
             _ = self.events
 
     def _check_unknowns(self) -> None:
-        if both := [name for name in self.start if name in self.parameters]:
-            problem = "is also in parameters. Keep it here to estimate it, or there to hold it."
-            raise InputError(problem, "start", both[0])
+        refuse_held_starts(self.start, self.parameters)
         if len(self.start) > MAX_UNKNOWNS:
             raise InputError(f"has {len(self.start):,} unknowns, and the limit is {MAX_UNKNOWNS}.", "start")
         for name, (low, high) in self.bounds.items():

@@ -18,6 +18,7 @@ from dstoch.inputs.values import IN_TIME, Confidence, Number, ascending_within, 
 from dstoch.methods.lifedata.families import LIFE_FAMILIES, LocationScaleFamily
 from dstoch.methods.lifedata.lives import LifeData, LifeRecords
 from dstoch.steps.common.data import Data, DataSpec, data_digest
+from dstoch.steps.common.fits import refuse_held_starts
 from dstoch.steps.common.runs import LivesRef
 from dstoch.steps.contract import MORE_REPLICATIONS, Settings, StepSpec
 from dstoch.steps.refs import or_reference
@@ -42,7 +43,7 @@ def _check_date(value: object) -> dt.datetime:
     if len(meanings) != 1 or dates.is_clock(value):
         raise InputError(f"must be a date such as 2024-12-31, not {format_value(value)}.")
     moment = meanings.pop()
-    return moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    return dates.to_utc(moment)
 
 
 Statuses = Annotated[tuple[str, ...], BeforeValidator(_check_statuses), written_as("string", "number", "array")]
@@ -121,8 +122,7 @@ class LifeFitSpec(DataSpec, StepSpec):
                     raise InputError('needs one distribution. Name it, such as dist = "weibull".', key)
                 if name not in family.parameters:
                     raise InputError(f"unknown key for {self.dist}. {suggest(name, family.parameters)}", key, name)
-                if key == "start" and name in self.parameters:
-                    raise InputError("is held fixed in parameters, so it has no start. Remove one.", key, name)
+        refuse_held_starts(self.start, self.parameters)
 
 
 class FitCommandSpec(LifeFitSpec):

@@ -45,7 +45,7 @@ def _draw_metrics(
 ) -> None:
     values = result[dim].values
     numeric = values.dtype.kind in "fi" and bool(np.isfinite(values).all())
-    x = values if numeric else np.arange(len(values))
+    x = np.array(values if numeric else range(len(values)), np.float64)
     order = np.argsort(x)
     labels = [axis_label(f"change in {metric.label}" if changes else metric.label, metric.values) for metric in shown]
     for axes, metric in zip(stack := panels(figure, axis_label(dim, result[dim]), labels), shown, strict=True):

@@ -120,7 +120,7 @@ def test_a_covariates_beta_can_be_estimated():
         ({"start": {"nu": 0}}, "0 is on a bound of"),
         ({"start": {"nu": 1}, "bounds": {"nu": [-2, -1]}}, "lie outside what the model allows"),
         ({"start": {"nu": 1}, "bounds": {"nv": [0, 2]}}, "is not being estimated"),
-        ({"start": {"nu": 1, "q": 1}}, "is also among the parameters"),
+        ({"start": {"nu": 1, "q": 1}}, "is also in parameters"),
         ({"start": {}}, "must give between 1 and 30"),
     ],
 )
