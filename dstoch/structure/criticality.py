@@ -181,11 +181,10 @@ def _tabulate(diagram: Diagram, inputs: int, criticality: bool) -> Ints:
     """Return a row of bits for each state of a small module: its inputs' signs, and whether it works."""
     states, works = np.arange(2**inputs), _evaluate_states(diagram, _all_states(inputs)).astype(np.int64)
     rows = works << _WORKS
-    if not criticality:
-        return rows
-    for i in range(inputs):
-        sign = works[states & ~(1 << i)] - works[states | 1 << i]
-        rows |= (sign > 0) << i | (sign < 0) << (_NEGATIVE + i)
+    if criticality:
+        for i in range(inputs):
+            sign = works[states & ~(1 << i)] - works[states | 1 << i]
+            rows |= (sign > 0) << i | (sign < 0) << (_NEGATIVE + i)
     return rows
 
 

@@ -8,6 +8,7 @@ the frontier, whose bits are the places that it reaches.
 
 import contextlib
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -20,11 +21,11 @@ from oxidd.zbdd import ZBDDFunction
 
 from dstoch.core.arrays import Ints
 from dstoch.structure.logic import Connectivity, Link, VotingGate, node_of
-from dstoch.structure.modules import Module, count_uses
+from dstoch.structure.modules import Module
 
 FAILED, WORKING = 0, 1  # the two terminal nodes
 _FIRST_BUDGET = 80_000  # nodes
-_Function = BDDFunction | ZBDDFunction
+_Functions = Sequence[BDDFunction | ZBDDFunction]
 
 os.environ.setdefault("OXIDD_STACK_SIZE", str(2**26))  # its default of 1 GB trips a job queue's memory limit
 
@@ -123,7 +124,7 @@ def _candidate_orders(module: Module, gates: Sequence[VotingGate]) -> Iterator[l
 
     A depth-first order keeps related inputs together.
     """
-    count, users = len(module.inputs), count_uses(module)
+    count, users = len(module.inputs), Counter(node_of(x) for gate in gates for x in gate.inputs)
     weight, depth = [1.0] * count, [0] * count
     for gate in gates:
         weight.append(sum(weight[node_of(x)] for x in gate.inputs))
@@ -151,7 +152,7 @@ def _candidate_orders(module: Module, gates: Sequence[VotingGate]) -> Iterator[l
 
 def _build_gates(module: Module, gates: Sequence[VotingGate], attempt: _BuildAttempt) -> BDDFunction:
     """Build the gates' functions from the bottom up, releasing each after its last use, and return the top one."""
-    built, users, manager = dict(attempt.inputs), count_uses(module), attempt.manager
+    built, users = dict(attempt.inputs), Counter(node_of(x) for gate in gates for x in gate.inputs)
     for number, gate in enumerate(gates, len(module.inputs)):
         # The lowest input comes first, so that each new one lies above what has been built and costs little.
         inputs = sorted((built[x] if x >= 0 else ~built[~x] for x in gate.inputs), key=lambda f: -(f.node_level() or 0))
@@ -159,11 +160,11 @@ def _build_gates(module: Module, gates: Sequence[VotingGate], attempt: _BuildAtt
             users[i] -= 1
             if not users[i]:
                 del built[i]
-        at_least = {0: manager.true()}  # of the inputs so far
+        at_least = {0: attempt.manager.true()}  # of the inputs so far
         for done, works in enumerate(inputs, 1):
             counts = range(max(1, gate.needed - (len(inputs) - done)), min(done, gate.needed) + 1)
             at_least = {k: attempt.check_budget(_add_vote_input(works, at_least, k)) for k in counts}
-            at_least[0] = manager.true()
+            at_least[0] = attempt.manager.true()
         built[number] = at_least[gate.needed]
     return built[number]
 
@@ -178,6 +179,8 @@ def _add_vote_input(works: BDDFunction, at_least: dict[int, BDDFunction], count:
 def _build_network(network: Connectivity, max_nodes: int) -> Diagram:
     """Build a network's diagram, as the conjunction of one diagram for each terminal."""
     edge_order = choose_edge_order(network)
+    decided = (x.input_index if isinstance(x, Link) else network.junction_inputs[x] for x in edge_order.steps)
+    order = [index for index in decided if index >= 0]
 
     def build(attempt: _BuildAttempt) -> BDDFunction:
         ends, every = [attempt.manager.false(), attempt.manager.true()], attempt.manager.true()
@@ -193,13 +196,11 @@ def _build_network(network: Connectivity, max_nodes: int) -> Diagram:
         return every
 
     with contextlib.suppress(DiagramTooLarge):  # a small budget is quicker to set up
-        return _BuildAttempt(edge_order.input_order(network), min(_FIRST_BUDGET, max_nodes)).run(build)
-    return _BuildAttempt(edge_order.input_order(network), max_nodes).run(build)
+        return _BuildAttempt(order, min(_FIRST_BUDGET, max_nodes)).run(build)
+    return _BuildAttempt(order, max_nodes).run(build)
 
 
-def to_arrays(
-    roots: Sequence[_Function], ends: Sequence[_Function], order: Sequence[int]
-) -> tuple[Ints, Ints, list[int]]:
+def to_arrays(roots: _Functions, ends: _Functions, order: Sequence[int]) -> tuple[Ints, Ints, list[int]]:
     """Copy OxiDD diagrams, binary or zero-suppressed, into `node_inputs`, `child` and the roots' numbers.
 
     `ends` are the two terminal nodes.
@@ -244,19 +245,15 @@ class DiagramLayer(NamedTuple):
 class EdgeOrder(NamedTuple):
     """This is an order in which to decide a network's junctions and links.
 
-    `place` has each junction's place on the frontier, and `last_step` the step after which it leaves. `cost` is a rough
-    count of the states.
+    `place` has each junction's place on the frontier, and `last_step` the step after which it leaves. `widths` has the
+    number of junctions on the frontier after each step, and `cost` is a rough count of the states.
     """
 
     steps: list[int | Link]
     place: dict[int, int]
     last_step: dict[int, int]
+    widths: list[int]
     cost: float
-
-    def input_order(self, network: Connectivity) -> list[int]:
-        """List the network's inputs in the order in which they are decided."""
-        indices = (step.input_index if isinstance(step, Link) else network.junction_inputs[step] for step in self.steps)
-        return [index for index in indices if index >= 0]
 
 
 def choose_edge_order(network: Connectivity) -> EdgeOrder:
@@ -306,7 +303,7 @@ def _order_edges(network: Connectivity, order: list[int], *, late: bool) -> Edge
     for link in sorted(network.links, key=lambda link: sorted((rank[link.tail], rank[link.head]), reverse=late)):
         steps += [*(junction for junction in link[:2] if junction not in last_step), link]
         last_step[link.tail] = last_step[link.head] = len(steps) - 1
-    place, taken, cost = dict[int, int](), {_SOURCE, _TERMINAL}, 0.0
+    place, taken, widths, cost = dict[int, int](), {_SOURCE, _TERMINAL}, [], 0.0
     for at, step in enumerate(steps):
         if isinstance(step, Link):
             cost += 3.0 ** min(len(taken), _MAX_WIDTH)
@@ -314,7 +311,8 @@ def _order_edges(network: Connectivity, order: list[int], *, late: bool) -> Edge
         else:
             place[step] = next(free for free in range(len(taken) + 1) if free not in taken)
             taken.add(place[step])
-    return EdgeOrder(steps, place, last_step, cost)
+        widths.append(len(taken) - 2)
+    return EdgeOrder(steps, place, last_step, widths, cost)
 
 
 def build_layers(network: Connectivity, edge_order: EdgeOrder, terminal: int, budget: int) -> list[DiagramLayer]:
@@ -357,15 +355,8 @@ def build_layers(network: Connectivity, edge_order: EdgeOrder, terminal: int, bu
 
 def _count_steps_as_wide(network: Connectivity, edge_order: EdgeOrder) -> list[int]:
     """Count for each step the links that follow before the frontier is narrower, or something else joins states."""
-    widths, width = [], 0
-    for at, step in enumerate(edge_order.steps):
-        if isinstance(step, Link):
-            width -= sum(edge_order.last_step[junction] == at for junction in step[:2])
-        else:
-            width += 1
-        widths.append(width)
-    counts, runs = [], np.zeros(max(widths) + 1, np.int64)  # a run for each width
-    for step, width in zip(reversed(edge_order.steps), reversed(widths), strict=True):
+    counts, runs = [], np.zeros(max(edge_order.widths) + 1, np.int64)  # a run for each width
+    for step, width in zip(reversed(edge_order.steps), reversed(edge_order.widths), strict=True):
         counts.append(int(runs[width]))
         runs += isinstance(step, Link)
         # A perfect link, a one-way link and a new source can each make part of the past irrelevant.

@@ -5,7 +5,6 @@ that was too large to build, it comes from updating the gates, or from a few sea
 `working` holds the state of every variable: 1 if it works and 0 if not.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +45,12 @@ class NetworkArrays(NamedTuple):
     hits: Ints  # for each variable: for how many terminals it is critical
 
 
-def _build_networks(
-    networks: Mapping[int, tuple[Sequence[int], Connectivity]], modules: int, always: int
-) -> NetworkArrays:
-    """Lay out some modules' networks, each given with its inputs, side by side. The variable `always` never fails."""
+def _build_networks(system: CompiledStructure, networks: dict[int, Connectivity], always: int) -> NetworkArrays:
+    """Lay out networks, given by their modules' numbers, side by side. The variable `always` never fails."""
     arcs, terminals, vertices = list[tuple[int, int, int]](), list[int](), 0
-    spans = np.zeros((modules, 4), np.int64)
-    for m, (variables, network) in networks.items():
-        variable_of, count, first = [*variables, always], len(network.junction_inputs), vertices + 1
+    spans = np.zeros((len(system.modules), 4), np.int64)
+    for m, network in networks.items():
+        variable_of, count, first = [*system.modules[m].inputs, always], len(network.junction_inputs), vertices + 1
         exits = [first + j + (count if own >= 0 else 0) for j, own in enumerate(network.junction_inputs)]
         arcs += [(vertices, first + source, always) for source in network.sources]
         arcs += [(first + j, exits[j], variable_of[own]) for j, own in enumerate(network.junction_inputs) if own >= 0]
@@ -200,7 +197,7 @@ def build_evaluators(system: CompiledStructure, *, criticality: bool) -> Evaluat
             nodes.append(np.column_stack([np.array(module.inputs)[diagram.node_inputs], child]).astype(np.uint32))
             size += len(child)
         elif isinstance(module.body, Connectivity):
-            kinds[m], networks[m] = _NETWORK, (module.inputs, module.body)
+            kinds[m], networks[m] = _NETWORK, module.body
         else:
             places = [*module.inputs, *range(len(users), len(users) + len(module.body))]
             for gate in module.body:
@@ -217,7 +214,7 @@ def build_evaluators(system: CompiledStructure, *, criticality: bool) -> Evaluat
     queue = np.zeros(1 << len(surplus).bit_length(), np.int64)
     gates = GateArrays(*concatenate(users), np.array(surplus, np.int64), np.zeros(len(surplus), np.bool_), queue)
     monotone, inputs = np.array([module.is_monotone for module in modules]), [list(m.inputs) for m in modules]
-    critical, network = np.zeros(states, np.int64), _build_networks(networks, len(modules), states - 1)
+    critical, network = np.zeros(states, np.int64), _build_networks(system, networks, states - 1)
     return Evaluators(kinds, monotone, roots, *concatenate(inputs), critical, criticality, diagrams, gates, network)
 
 

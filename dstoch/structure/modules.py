@@ -1,6 +1,5 @@
 """This module splits a structure into modules: parts that share no component with the rest, so can be solved alone."""
 
-from collections import Counter
 from typing import NamedTuple
 
 from dstoch.structure.logic import Connectivity, Logic, LogicBuilder, Node, VotingGate, node_of
@@ -36,11 +35,10 @@ def split_into_modules(logic: Logic, names: tuple[str, ...]) -> list[Module]:
     if top < 0 or isinstance(nodes[top], str):  # a module's root must be a gate or a network, and not negated
         nodes.append(VotingGate(1, (top,)))
         top = len(nodes) - 1
-    roots = _find_module_roots(nodes, top)
     place = {name: i for i, name in enumerate(names)}
     variable = {i: place[node] for i, node in enumerate(nodes) if isinstance(node, str)}
     modules: list[Module] = []
-    for root in roots:
+    for root in _find_module_roots(nodes, top):
         modules.append(_extract_module(nodes, root, variable))
         variable[root] = len(names) + len(modules) - 1
     return modules
@@ -206,9 +204,3 @@ def _extract_module(nodes: list[Node], root: int, variable: dict[int, int]) -> M
     votes = [gate for i in gates if isinstance(gate := nodes[i], VotingGate)]
     body = tuple(VotingGate(gate.needed, tuple(_renumber(x, number) for x in gate.inputs)) for gate in votes)
     return Module(tuple(variable[i] for i in inputs), body)
-
-
-def count_uses(module: Module) -> Counter[int]:
-    """Count the gates that use each of a module's inputs and gates."""
-    gates = () if isinstance(module.body, Connectivity) else module.body
-    return Counter(node_of(x) for gate in gates for x in gate.inputs)

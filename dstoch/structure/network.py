@@ -4,7 +4,7 @@ Edges in series or in parallel become gates. What remains is cut into sections a
 that have no way round.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -165,10 +165,7 @@ def _add_section(reduced: _Reduction, section: _Section) -> int:
         return next(iter(edges.values()))
     inputs = {works: i for i, works in enumerate(x for x in (*edges.values(), *node_literals) if x != ALWAYS)}
     links = [Link(number[a], number[b], directed, inputs.get(works, -1)) for (a, b, directed), works in edges.items()]
-
-    def numbered(nodes: Iterable[str]) -> tuple[int, ...]:
-        return tuple(number[node] for node in nodes)
-
     junctions = tuple(inputs.get(works, -1) for works in node_literals)
-    sources, terminals = numbered(section.entries), numbered(x for x in section.exits if x not in section.entries)
+    sources = tuple(number[node] for node in section.entries)
+    terminals = tuple(number[node] for node in section.exits if node not in section.entries)
     return reduced.builder.add(Connectivity(tuple(inputs), tuple(links), junctions, sources, terminals))

@@ -59,18 +59,15 @@ def nest_diagrams(components: int, modules: Sequence[Module], diagrams: Sequence
     return NestedDiagram(components, np.concatenate(parts), row[-1])
 
 
-def _columns_at_once(diagram: NestedDiagram, columns: int) -> int:
-    """Choose how many times to handle in one pass: enough to vectorise, and more while they fit the cache."""
-    return min(columns, max(8 if diagram.rows < 10**6 else 2, _CACHED_VALUES // diagram.rows // 8 * 8))
-
-
 def propagate(diagram: NestedDiagram, down: Floats, up: Floats) -> SystemProbabilities:
     """Compute the system's probabilities from the components', which have the dimensions (component, time).
 
     Both `down` and `up` are given, and both returned, since either may be too small to recover from the other.
     """
     n, columns = down.shape
-    width, nodes = _columns_at_once(diagram, columns), np.require(diagram.nodes, requirements=["C", "W"])
+    # One pass takes enough times to vectorise, and more while they fit the cache.
+    width = min(columns, max(8 if diagram.rows < 10**6 else 2, _CACHED_VALUES // diagram.rows // 8 * 8))
+    nodes = np.require(diagram.nodes, requirements=["C", "W"])
     found = SystemProbabilities(np.empty(columns), np.empty(columns), np.empty(down.shape), np.empty(down.shape))
     failed, working, slope, rounding = np.zeros((4, diagram.rows, width))
     failed[FAILED] = working[WORKING] = 1

@@ -4,7 +4,6 @@
 """
 
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 from dstoch.core.errors import InputError, point_at
@@ -51,7 +50,13 @@ class _WorksParser:
     def expression(self, depth: int) -> Gate | str:
         if depth > MAX_DEPTH:
             raise self._error(self._tokens[-1], f"brackets are nested more than {MAX_DEPTH} deep.")
-        return self._chain("or", any_of, lambda: self._chain("and", all_of, lambda: self._operand(depth)))
+        alternatives = [[self._operand(depth)]]
+        while self._tokens[-1].kind in ("and", "or"):
+            if self._tokens.pop().kind == "or":
+                alternatives.append([])
+            alternatives[-1].append(self._operand(depth))
+        terms = [all_of(operands) if len(operands) > 1 else operands[0] for operands in alternatives]
+        return any_of(terms) if len(terms) > 1 else terms[0]
 
     def take(self, kind: str, expected: str) -> _WorksToken:
         """Consume the next token, which must be of this kind. `expected` describes it in the error."""
@@ -66,15 +71,6 @@ class _WorksParser:
         if matches := self._tokens[-1].kind == kind:
             self._tokens.pop()
         return matches
-
-    def _chain(
-        self, word: str, join: Callable[[list[Gate | str]], Gate], operand: Callable[[], Gate | str]
-    ) -> Gate | str:
-        """Parse one or more operands with `word` between them."""
-        parts = [operand()]
-        while self._accept(word):
-            parts.append(operand())
-        return join(parts) if len(parts) > 1 else parts[0]
 
     def _operand(self, depth: int) -> Gate | str:
         if self._accept("("):

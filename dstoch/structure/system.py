@@ -1,10 +1,10 @@
 """This module compiles a structure into modules and decision diagrams. The result is cached."""
 
-import functools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -69,19 +69,15 @@ class CompiledStructure:
         return propagate(self.nested_diagram, down, 1 - down).up > 0
 
 
-@functools.lru_cache(maxsize=16)
+@lru_cache(maxsize=16)
 def compile_structure(logic: Logic, max_nodes: int) -> CompiledStructure:
     """Split a structure into modules and build their diagrams. It must be able both to work and to fail."""
     names = tuple(sorted(logic.components(), key=_natural_order))
-    modules, diagrams, known = split_into_modules(logic, names), [], dict[object, Diagram | None]()
-    for module in modules:
-        if module.body not in known:  # identical subsystems are common
-            try:
-                known[module.body] = build_diagram(module, max_nodes)
-            except DiagramTooLarge:
-                known[module.body] = None
-        diagrams.append(known[module.body])
-    return CompiledStructure(names, modules, diagrams, max_nodes)
+    modules, built = split_into_modules(logic, names), dict[object, Diagram]()
+    for body, module in {module.body: module for module in modules}.items():  # identical subsystems are common
+        with suppress(DiagramTooLarge):
+            built[body] = build_diagram(module, max_nodes)
+    return CompiledStructure(names, modules, [built.get(module.body) for module in modules], max_nodes)
 
 
 def _natural_order(name: str) -> tuple[str, str]:

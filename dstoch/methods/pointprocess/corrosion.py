@@ -43,7 +43,7 @@ def surface(process: CorrosionProcess, horizon: float, seed: int, replication: i
     started_at = _run(lattice._replace(mean_delay=math.inf), times, one)[1]  # the starts do not depend on delta
     intact = corroded_at > lattice.horizon
     cause = np.where(corroded_at < started_at, np.int8(INFECTED), np.int8(STARTED))
-    corroded_at = np.minimum(factors.from_tau(lattice.change, corroded_at), horizon)
+    corroded_at = np.minimum(lattice.change.from_tau(corroded_at), horizon)
     return np.where(intact, np.inf, corroded_at), np.where(intact, np.int8(INTACT), cause)
 
 
@@ -60,7 +60,7 @@ def _compile(process: CorrosionProcess, times: Floats, seed: int) -> tuple[perco
     )
     steady = all((factor.levels == 1).all() for factor in (on_nu, on_delta))
     change = TimeChange(*by_cell, *([nothing] * 5 if steady else factors.pieces(on_nu, on_delta, process.q)))
-    times = factors.to_tau(change, np.array(times, dtype=np.float64))
+    times = change.to_tau(np.array(times, dtype=np.float64))
     lattice = percolation.SiteModel(
         rows=rows,
         columns=columns,
@@ -81,9 +81,8 @@ def _run(lattice: percolation.SiteModel, times: Floats, replications: range) -> 
     queue_length = 2 * lattice.rows * lattice.columns + 2 * percolation.HEADROOM
     work, done, on_lattice = percolation.workspace(lattice, queue_length), 0, 0
     while done < len(replications):
-        rows, on_lattice = percolation.count_corroded(
-            lattice, work, on_lattice, replications.start + done, times, counts[done:]
-        )
+        first = replications.start + done
+        rows, on_lattice = percolation.count_corroded(lattice, work, on_lattice, first, times, counts[done:])
         done += rows
         if on_lattice == percolation.QUEUE_FULL:
             queue_length *= 2

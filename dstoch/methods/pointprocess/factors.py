@@ -42,6 +42,20 @@ class TimeChange(NamedTuple):
     tau: Floats
     pace: Floats  # the factor on delta
 
+    def to_tau(self, times: Floats) -> Floats:
+        """Convert times to the kernel's clock."""
+        if not len(self.begins):
+            return times
+        i = np.searchsorted(self.begins, times, "right") - 1
+        return self.tau[i] + (times - self.begins[i]) * self.pace[i]
+
+    def from_tau(self, tau: Floats) -> Floats:
+        """Convert times on the kernel's clock back."""
+        if not len(self.begins):
+            return tau
+        i = np.searchsorted(self.tau, tau, "right") - 1
+        return self.begins[i] + (tau - self.tau[i]) / self.pace[i]
+
 
 def stretch_factors(sites: Floats, reference: float) -> Floats:
     """Return how many times longer a wait is at each site than where the factor is `reference`."""
@@ -59,22 +73,6 @@ def pieces(on_nu: Factor, on_delta: Factor, q: float) -> tuple[Floats, Floats, F
     log_growth = log_level[:-1] + log_power[1:] + np.log(-np.expm1(log_power[:-1] - log_power[1:]))
     log_scale = np.logaddexp.accumulate(np.concatenate([[-np.inf], log_growth]))
     return begins, log_scale, log_level, np.concatenate([[0], np.cumsum(pace[:-1] * np.diff(begins))]), pace
-
-
-def to_tau(change: TimeChange, times: Floats) -> Floats:
-    """Convert times to the kernel's clock."""
-    if not len(change.begins):
-        return times
-    i = np.searchsorted(change.begins, times, "right") - 1
-    return change.tau[i] + (times - change.begins[i]) * change.pace[i]
-
-
-def from_tau(change: TimeChange, tau: Floats) -> Floats:
-    """Convert times on the kernel's clock back."""
-    if not len(change.begins):
-        return tau
-    i = np.searchsorted(change.tau, tau, "right") - 1
-    return change.begins[i] + (tau - change.tau[i]) / change.pace[i]
 
 
 @subroutine

@@ -3,8 +3,8 @@
 The simulation estimates the mean of that vector. Equations are those of Huseby et al. (2010).
 """
 
-from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 from dstoch.core.arrays import Floats
 
@@ -45,8 +45,7 @@ COUNT, AREA, CAUSED, TALLIES = 0, 4, 8, 10
 FICTIVE = 2
 
 
-@dataclass(frozen=True)
-class CurveLayout:
+class CurveLayout(NamedTuple):
     """This is the layout of a path's vector.
 
     It has a row for each time: the system's curves, and then each curve of all the components.

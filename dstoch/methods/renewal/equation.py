@@ -177,6 +177,22 @@ class RenewalSolution(NamedTuple):
     error: Floats
     knots: Floats  # times that keep the swings of the curves apart
 
+    def curves_at(self, life: Distribution, repair: Distribution, t: Floats) -> tuple[RenewalCurves, RenewalCurves]:
+        """Return the curves at times t, and the same moved by their errors towards more failures and more downtime."""
+        level = np.minimum(np.searchsorted(self.ends, t), len(self.ends) - 1)
+        cells = self.cells.astype(np.int64)
+        start, at = (np.cumsum(cells + 1) - cells - 1)[level], t / self.ends[level] * cells[level]
+        later_terms = np.maximum(_interpolate(self.table, at, start, cells[level]), 0)
+        found = _first_cycle_terms(life, repair, t) + later_terms * (t > 0)
+        error = self.error[:, start + np.rint(at).astype(np.int64)] * (t > 0)
+        mostly_up = found[0] < found[1]  # the smaller probability is the more accurate, and gives the other
+        small, shift = np.where(mostly_up, found[0], found[1]), np.where(mostly_up, error[0], -error[1])
+
+        def curves(p: Floats, others: Floats) -> RenewalCurves:
+            return RenewalCurves(np.where(mostly_up, p, 1 - p), np.where(mostly_up, 1 - p, p), *others)
+
+        return curves(small, found[2:]), curves(np.clip(small + shift, 0, 1), found[2:] + error[2:])
+
 
 def _first_cycle_terms(life: Distribution, repair: Distribution, t: Floats) -> Floats:
     """Return the part of each curve that comes from the first failure and has a closed form."""
@@ -189,25 +205,6 @@ def _first_cycle_terms(life: Distribution, repair: Distribution, t: Floats) -> F
         earlier = np.minimum(cumulative_hazard(life, np.maximum(t - repair.value, 0)), 1e3)
         down = np.exp(-earlier) * -np.expm1(np.minimum(earlier - aged, 0))
     return np.array(RenewalCurves(down, np.exp(-aged), -np.expm1(-aged), minimal_repair_weight(aged), dual))
-
-
-def curves_at(
-    life: Distribution, repair: Distribution, solution: RenewalSolution, t: Floats
-) -> tuple[RenewalCurves, RenewalCurves]:
-    """Return the curves at times t, and the same moved by their errors towards more failures and more downtime."""
-    level = np.minimum(np.searchsorted(solution.ends, t), len(solution.ends) - 1)
-    cells = solution.cells.astype(np.int64)
-    start, at = (np.cumsum(cells + 1) - cells - 1)[level], t / solution.ends[level] * cells[level]
-    later_terms = np.maximum(_interpolate(solution.table, at, start, cells[level]), 0)
-    found = _first_cycle_terms(life, repair, t) + later_terms * (t > 0)
-    error = solution.error[:, start + np.rint(at).astype(np.int64)] * (t > 0)
-    mostly_up = found[0] < found[1]  # the smaller probability is the more accurate, and gives the other
-    small, shift = np.where(mostly_up, found[0], found[1]), np.where(mostly_up, error[0], -error[1])
-
-    def curves(chance: Floats, others: Floats) -> RenewalCurves:
-        return RenewalCurves(np.where(mostly_up, chance, 1 - chance), np.where(mostly_up, 1 - chance, chance), *others)
-
-    return curves(small, found[2:]), curves(np.clip(small + shift, 0, 1), found[2:] + error[2:])
 
 
 def cells_needed(life: Distribution, repair: Distribution, horizon: float) -> int:
@@ -330,8 +327,6 @@ def long_run_means(distribution: Distribution) -> tuple[float, float]:
         tails = terms[-1] * np.exp(-np.maximum(rates, 0)[:, None] * (later - hazards[-1])) * (later / hazards[-1])
         check, means = means + np.stack([tails.sum(axis=1), (tails * (later - 1)).sum(axis=1)], axis=1)
         if not np.allclose(check, means, rtol=1e-3, atol=0):
-            raise InputError(
-                f"the tail of {distribution} is too heavy for its mean to be computed. "
-                'Check its parameters, or use method = "simulation", which needs no mean.'
-            )
+            advice = 'Check its parameters, or use method = "simulation", which needs no mean.'
+            raise InputError(f"the tail of {distribution} is too heavy for its mean to be computed. {advice}")
     return float(means[0]), float(means[1])

@@ -8,7 +8,7 @@ certain.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +31,7 @@ class Estimate(NamedTuple):
     se: Floats
 
 
-@dataclass(frozen=True)
-class SimulationEstimates:
+class SimulationEstimates(NamedTuple):
     """These are a simulation's estimates, by the names of the result's variables.
 
     `deviations` holds the jackknife's deviations, from which follow the errors of differences between components.
@@ -206,9 +205,8 @@ def _fill_zero_errors(study: AvailabilityStudy, found: dict[str, Estimate], path
         fill(name, one * _cumulative(factors * np.diff(study.times)), (weighted & relevant)[..., None])
     zeta, zeta_se = (array[..., -1] for array in found["zeta_interval"])
     competing = weighted & relevant
-    total = zeta.sum(axis=-1, keepdims=True)
     elsewhere = np.sqrt((np.where(zeta == 0, zeta_se, 0) ** 2).sum(axis=-1, keepdims=True))
-    error = np.minimum(np.where(zeta == 0, zeta_se, elsewhere) / total, 0.5)
+    error = np.minimum(np.where(zeta == 0, zeta_se, elsewhere) / zeta.sum(axis=-1, keepdims=True), 0.5)
     fill("natvig", error, competing & (competing.sum(axis=-1, keepdims=True) > 1))
 
 

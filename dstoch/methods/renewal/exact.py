@@ -30,7 +30,6 @@ _MAX_ROUNDS = 60  # of halving panels
 MAX_JUMPS = 200_000  # of one component's curves
 _MAX_WORK = 10**9  # in nodes times panels, after which the integrals are refined no further
 _VALUES_AT_ONCE = 2**18
-_OF_SYSTEM = ("down", "up")
 _OF_COMPONENTS = ("birnbaum", "failures", "standard", "dual", "down", "caused", "saved", "zeta_standard", "zeta_dual")
 _ROUNDING = 1e-14
 _BIAS_TOLERANCE = 3e-3  # of the cruder of two estimates; the finer one is far better
@@ -82,16 +81,13 @@ class PanelIntegrals(NamedTuple):
     inherited: Floats
 
 
-_Integrator = Callable[[Floats], PanelIntegrals]
-
-
 def integrate(
-    integrator: _Integrator, grid: Floats, knots: Floats, rtol: float, chunk_size: int, budget: int
+    integrator: Callable[[Floats], PanelIntegrals], grid: Floats, knots: Floats, rtol: float, at_once: int, budget: int
 ) -> tuple[Floats, Floats]:
     """Return the integrals (quantity, interval) and their estimated errors.
 
     The first panels lie between the points of `grid` and `knots`. `integrator` takes the times (panel, node) of
-    at most `chunk_size` panels. A panel is halved until it meets the relative error `rtol`, it is too narrow to halve,
+    at most `at_once` panels. A panel is halved until it meets the relative error `rtol`, it is too narrow to halve,
     or `budget` panels have been used. So the tolerance may be missed, and the caller must pass the errors on.
     """
     edges = np.union1d(grid, knots[(knots > 0) & (knots < grid[-1])])
@@ -99,7 +95,7 @@ def integrate(
     value = error = expected = np.zeros((1, intervals))
     for round_ in range(_MAX_ROUNDS):
         budget, rejected, estimate = budget - len(starts), [], value
-        for chunk in (slice(at, at + chunk_size) for at in range(0, len(starts), chunk_size)):
+        for chunk in (slice(at, at + at_once) for at in range(0, len(starts), at_once)):
             a, b = starts[chunk], ends[chunk]
             times = a[:, None] + (b - a)[:, None] * FINE.nodes
             times[:, -1] = b
@@ -239,7 +235,7 @@ class ExactSolver:
                 down = component.at(times)
                 pair = (RenewalCurves(down, 1 - down, *np.zeros((3, len(times)))),) * 2
             elif component in self._solutions:
-                pair = equation.curves_at(*component.distributions, self._solutions[component], times)
+                pair = self._solutions[component].curves_at(*component.distributions, times)
             else:
                 pair = (closed_form(component, times),) * 2
             best[:, indices], moved[:, indices] = np.array(pair)[:, :, None]
@@ -251,15 +247,14 @@ class ExactSolver:
         series = {jumps for component in problem.distinct for jumps in _jump_series(component, problem.horizon)}
         # Each jump gets a very narrow panel to itself.
         knots = [(a + step * np.arange(count)) * (1 + side) for a, step, count in series for side in (-1e-11, 1e-11)]
-        knots = [np.zeros(0), *knots, *(solution.knots for solution in self._solutions.values())]
+        edges = np.concatenate([np.zeros(0), *knots, *(solution.knots for solution in self._solutions.values())])
         chunk = max(_VALUES_AT_ONCE // (9 * n), 1)
         budget = max(_MAX_WORK // (problem.system.nested_diagram.rows + 30 * n) // 9, 4 * len(problem.times) + 200)
-        edges = np.concatenate(knots)
         value, error = integrate(self._integrate_panels, problem.times, edges, problem.tolerance, chunk, budget)
 
         def name_rows(rows: Floats) -> IntervalIntegrals:
             components = zip(_OF_COMPONENTS, rows[2:].reshape(len(_OF_COMPONENTS), n, -1), strict=True)
-            return IntervalIntegrals(dict(zip(_OF_SYSTEM, rows[:2], strict=True)), dict(components))
+            return IntervalIntegrals({"down": rows[0], "up": rows[1]}, dict(components))
 
         return name_rows(value), name_rows(error)
 
@@ -290,20 +285,15 @@ def transient_measures(solver: ExactSolver) -> dict[str, Estimate]:
     """Return the measures of availability, importance and risk from time 0 to the horizon."""
     with np.errstate(divide="ignore", invalid="ignore"):
         (best, moved), (value, error) = solver.at(solver.problem.times), solver.integrals()
-        found = _pointwise_with_errors(solver.problem, best, moved)
+        values = _pointwise(solver.problem, best)
+        others = values if moved is best else _pointwise(solver.problem, moved)
+        found = {name: _estimate(values[name], np.abs(others[name] - values[name])) for name in values}
         # The rounding of Birnbaum's measure passes to those that are made from it.
         for name, factor in [("birnbaum", np.ones(1)), ("criticality", best.components.down / best.system.down)]:
             found[name] = Estimate(found[name].value, found[name].se + best.system.rounding * factor)
         sums, errors = _linear_measures(solver.problem, value), _linear_measures(solver.problem, error)
         found |= {name: Estimate(sums[name], errors[name]) for name in sums}
         return found | _ratios(solver.problem, found)
-
-
-def _pointwise_with_errors(problem: ExactProblem, best: ExactCurves, moved: ExactCurves) -> dict[str, Estimate]:
-    """Return the pointwise measures of the best curves. Their errors are the distances to those of the moved ones."""
-    values = _pointwise(problem, best)
-    others = values if moved is best else _pointwise(problem, moved)
-    return {name: _estimate(value, np.abs(others[name] - value)) for name, value in values.items()}
 
 
 def _estimate(value: Floats, error: Floats | float) -> Estimate:
@@ -457,13 +447,11 @@ def estimate_grid_biases(
     own, errors = (integrals.components for integrals in solver.integrals())
     if not all(errors[name].sum() <= _MAX_BIAS_ERROR * np.abs(own[name]).sum() for name in own):
         return None
-    failures = solver.at(problem.times)[0].components.failures
     critical = own["birnbaum"] / np.diff(times)
-    weights = _natvig_variants(own["standard"], own["dual"])
     zetas = _natvig_variants(own["zeta_standard"], own["zeta_dual"])
     pairs = {
         "improvement_potential": (own["saved"], own["down"]),
-        "caused_integral_interval": (own["caused"], np.diff(failures)),
-        "zeta_interval": (zetas, weights),
+        "caused_integral_interval": (own["caused"], np.diff(solver.at(problem.times)[0].components.failures)),
+        "zeta_interval": (zetas, _natvig_variants(own["standard"], own["dual"])),
     }
     return {name: (true.sum(-1), (factor * critical - true).sum(-1)) for name, (true, factor) in pairs.items()}

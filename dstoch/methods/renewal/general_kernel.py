@@ -36,8 +36,6 @@ from dstoch.methods.renewal.histories import (
     EventMerger,
     Histories,
     PathSetup,
-    allocate_histories,
-    allocate_merger,
     draw_durations,
     merge_events,
     restart_merger,
@@ -50,12 +48,10 @@ from dstoch.structure.criticality import (
     IS_CRITICAL,
     CriticalityClocks,
     GroupTables,
-    build_clocks,
     read_all_clocks,
     reset_clocks,
     toggle_component,
 )
-from dstoch.structure.system import CompiledStructure
 
 _EMPTY = 2**63 - 1
 _FEW_CYCLES, _CYCLES = 8, 32  # drawn at once
@@ -87,13 +83,7 @@ class KernelState(NamedTuple):
 
 
 def build_state(
-    system: CompiledStructure,
-    components: Sequence[ComponentProcess],
-    crews: int | None,
-    tick: float,
-    *,
-    criticality: bool,
-    merged: bool,
+    system: CriticalityClocks, components: Sequence[ComponentProcess], crews: int | None, tick: float, *, merged: bool
 ) -> KernelState:
     """Allocate a kernel's state, with every component working.
 
@@ -101,10 +91,10 @@ def build_state(
     """
     n, ranks = len(components), np.unique([component.priority for component in components], return_inverse=True)[1]
     events, waiting = np.zeros((2, 2 << (n - 1).bit_length()), np.int64)
-    merger = allocate_merger(n if merged else 0)
+    merger = EventMerger.allocate(n if merged else 0)
     return KernelState(
-        build_clocks(system, criticality=criticality, grouped=not crews),
-        allocate_histories(n) if merged else allocate_histories(1)._replace(drawn=np.zeros(n, np.int64)),
+        system,
+        Histories.allocate(n) if merged else Histories.allocate(1)._replace(drawn=np.zeros(n, np.int64)),
         merger,
         np.zeros(max(len(merger.taken), _QUEUED), np.int64),
         np.zeros((2, 0 if merged else n, 2 * _CYCLES), np.int64),

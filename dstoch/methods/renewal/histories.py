@@ -56,13 +56,11 @@ class Histories(NamedTuple):
     ticks: Ints  # the same, rounded to ticks
     linked: bool  # an event has MIN_QUEUED added, and in place of its component the place of its successor
 
-
-def allocate_histories(components: int, *, linked: bool = False) -> Histories:
-    """Allocate the buffers for a number of components."""
-    counters = (np.zeros(components, np.int64), np.zeros(components, np.int64))
-    shape = (4, MAX_CYCLES)
-    events = np.zeros(components * BATCH, np.int64)
-    return Histories(events, *counters, np.zeros(shape), np.zeros(shape, np.int64), linked)
+    @classmethod
+    def allocate(cls, components: int, *, linked: bool = False) -> "Histories":
+        """Allocate the buffers for a number of components."""
+        events, drawn, clock = (np.zeros(size, np.int64) for size in (components * BATCH, components, components))
+        return cls(events, drawn, clock, np.zeros((4, MAX_CYCLES)), np.zeros((4, MAX_CYCLES), np.int64), linked)
 
 
 @inline
@@ -146,6 +144,12 @@ class EventMerger(NamedTuple):
     taken: Ints  # the window's events, before they are sorted
     buckets: NDArray[np.uint32]
 
+    @classmethod
+    def allocate(cls, components: int) -> "EventMerger":
+        most = (_WINDOW + 1) * components + 1
+        ahead, cursor = np.zeros(components * _ROW, np.int64), np.zeros((components, 2), np.uint64)
+        return cls(ahead, cursor, np.zeros(most, np.int64), np.zeros(_BUCKETS * most + 2, np.uint32))
+
 
 def merging_pays(events: Floats) -> bool:
     """Say whether a window, which visits every component, would hold enough events to be worth it.
@@ -153,12 +157,6 @@ def merging_pays(events: Floats) -> bool:
     `events` has each component's expected number on a path.
     """
     return bool(events.mean() >= 4 * max(events.max() / _WINDOW, 1))
-
-
-def allocate_merger(components: int) -> EventMerger:
-    most = (_WINDOW + 1) * components + 1
-    ahead, cursor = np.zeros(components * _ROW, np.int64), np.zeros((components, 2), np.uint64)
-    return EventMerger(ahead, cursor, np.zeros(most, np.int64), np.zeros(_BUCKETS * most + 2, np.uint32))
 
 
 @inline

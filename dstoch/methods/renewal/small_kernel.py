@@ -16,15 +16,7 @@ from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.vectormath import LANES
 from dstoch.methods.renewal.curves import AREA, CAUSED, COUNT, SYSTEM_CURVES, TALLIES, SystemCurve
-from dstoch.methods.renewal.histories import (
-    BATCH,
-    COMPONENT_MASK,
-    TIME_SHIFT,
-    Histories,
-    PathSetup,
-    allocate_histories,
-    draw_events,
-)
+from dstoch.methods.renewal.histories import BATCH, COMPONENT_MASK, TIME_SHIFT, Histories, PathSetup, draw_events
 from dstoch.methods.renewal.tallies import PathTotals, Tallies, accumulate, compute_curves, flag_count
 
 MAX_TABULATED = 12  # components
@@ -57,7 +49,7 @@ def build_state_table(works: Bools, *, criticality: bool) -> StateTable:
     queue = simd.aligned_zeros(flag_count(n) + LANES, np.int64)
     component, successor = np.divmod(np.arange(n * BATCH), BATCH)
     effects = np.column_stack([flag_count(n) << component, component * TALLIES + successor % 2]).astype(np.uint16)
-    return StateTable(flags.ravel(), criticality, allocate_histories(n, linked=True), effects.ravel(), queue)
+    return StateTable(flags.ravel(), criticality, Histories.allocate(n, linked=True), effects.ravel(), queue)
 
 
 class _PathPosition(NamedTuple):

@@ -18,7 +18,7 @@ from dstoch.methods.renewal.components import ComponentProcess
 from dstoch.methods.renewal.curves import CurveLayout
 from dstoch.methods.renewal.histories import PathSetup, merging_pays
 from dstoch.methods.renewal.tallies import PathTotals, allocate_tallies
-from dstoch.structure.criticality import MAX_TABLE_INPUTS
+from dstoch.structure.criticality import MAX_TABLE_INPUTS, build_clocks
 from dstoch.structure.system import CompiledStructure
 
 _TICK_DIGITS = 14
@@ -160,9 +160,8 @@ class AvailabilityStudy:
     @cached_property
     def _kernel_state(self) -> general_kernel.KernelState:
         merged = self._renews_freely and merging_pays(self.expected_events)
-        return general_kernel.build_state(
-            self.system, self.components, self.crews, self.tick, criticality=self.curves > 0, merged=merged
-        )
+        clocks = build_clocks(self.system, criticality=self.curves > 0, grouped=not self.crews)
+        return general_kernel.build_state(clocks, self.components, self.crews, self.tick, merged=merged)
 
     @cached_property
     def _setup(self) -> PathSetup:
