@@ -37,7 +37,7 @@ def test_a_renewal_solution_that_meets_a_limit_returns_its_error(monkeypatch, li
         np.array([0, 0.01, 5, 30]),
     )
     solution = equation.solve_renewal.__wrapped__(life, repair, tuple(times), 1e-12)
-    best, moved = equation.curves_at(life, repair, solution, times)
+    best, moved = solution.curves_at(life, repair, times)
     down, _ = erlang_chain(3, 1, (4, 2), times)
     assert (np.abs(best.down - down) > 1e-12 * down).any()
     assert (np.abs(best.down - down) <= 2 * np.abs(moved.down - best.down)).all()
