@@ -104,7 +104,7 @@ class AllocationSpec(DriverSchedulerSpec):
                 run = {}
             earlier = run.get("name", "") if earlier is None else earlier
             cluster = run.get("cluster", {})
-            if cluster.get("launch") == launch and run["state"] == "running" and store.is_busy():
+            if cluster.get("launch") == launch and run["state"] == "running" and store.folder.is_locked():
                 address, folder = cluster["scheduler"], self.shared_temp_directory / run["name"]
                 worker = self.worker_command(sys.executable, address, folder, self._cores(), processes=processes)
                 subprocess.run(worker, env=os.environ | NO_HTTP_ROUTES | _QUIET, check=False)  # noqa: S603

@@ -20,20 +20,11 @@ from typing import Annotated, ClassVar
 import dask
 from pydantic import BeforeValidator, Field
 
+from dstoch.clusters import spec
 from dstoch.clusters.control import DRIVER_OUTPUT, cancel_jobs
 from dstoch.clusters.monitor import WorkerJobs, poll_in_thread
 from dstoch.clusters.queues import QUEUES, JobStatus, Queue, import_jobqueue, workers_name
-from dstoch.clusters.spec import (
-    NO_HTTP_ROUTES,
-    Cores,
-    Count,
-    DriverLaunch,
-    DriverSchedulerSpec,
-    Memory,
-    OneLine,
-    make_private_folder,
-    module_command,
-)
+from dstoch.clusters.spec import NO_HTTP_ROUTES, Cores, Count, DriverLaunch, DriverSchedulerSpec, Memory, OneLine
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.core.wording import format_duration
 from dstoch.engine.run import Run, WorkerPool
@@ -110,17 +101,12 @@ class BatchSpec(DriverSchedulerSpec):
         if self.kind in ("slurm", "lsf") and (self.resource_spec or self.driver.resource_spec):
             raise InputError("is for PBS and Grid Engine. Use job_extra_directives.", "resource_spec")
         if re.search(r"[%\\]", folder := str(self.shared_temp_directory)):
-            raise InputError(
-                f"{folder} has a % or a \\, which a queue would replace in the path of a job's output. Choose another.",
-                "shared_temp_directory",
-            )
+            why = f"{folder} has a % or a \\, which a queue would replace in a job's output path. Choose another."
+            raise InputError(why, "shared_temp_directory")
 
     @abstractmethod
     def _queue_options(self, output: str) -> tuple[dict[str, str | None], list[str]]:
         """Return this queue's options for dask-jobqueue, and its further directives."""
-
-    def _format_walltime(self) -> str:
-        return f"{self.walltime // 3600:02}:{self.walltime // 60 % 60:02}:{self.walltime % 60:02}"
 
     def _script(self, name: str, output: str, command: Sequence[str], exports: dict[str, str]) -> str:
         """Return a job script that runs `command`.
@@ -129,6 +115,7 @@ class BatchSpec(DriverSchedulerSpec):
         for paths in directives.
         """
         options, directives = self._queue_options(output)
+        walltime = f"{self.walltime // 3600:02}:{self.walltime // 60 % 60:02}:{self.walltime % 60:02}"
         job_class = getattr(getattr(import_jobqueue(), self.kind), self.job_class)
         with dask.config.set({f"jobqueue.{self.kind}.{setting}": None for setting in _IGNORED_SETTINGS}):
             job = job_class(
@@ -139,7 +126,7 @@ class BatchSpec(DriverSchedulerSpec):
                 queue=_quote_if_set(self.queue),
                 job_extra_directives=[*directives, *self.job_extra_directives],
                 job_directives_skip=self.job_directives_skip,
-                **{"walltime": self._format_walltime()} | options,
+                **{"walltime": walltime} | options,
             )
         # A prologue or a Python model may name files relative to where the user was.
         lines = ["#!/bin/bash", job.job_header, "", f"cd {_shell_line(os.getcwd())} 2>/dev/null"]
@@ -156,14 +143,14 @@ class BatchSpec(DriverSchedulerSpec):
         queue, folder = QUEUES[self.kind], self.shared_temp_directory / name
         own = {key: value for key, value in self.driver if value is not None}
         driver = self.model_copy(update={"memory": min(self.memory, _DRIVER_MEMORY), "resource_spec": None} | own)
-        command = [*module_command(self.python or sys.executable, "dstoch"), *arguments]
+        command = [*spec.module_command(self.python or sys.executable, "dstoch"), *arguments]
         script = driver._script(name, DRIVER_OUTPUT, command, {})
         worker = self.worker_script(name, "tls://ADDRESS-OF-THE-DRIVER", "worker1", processes=processes)
         count = self.jobs.max if self.jobs.min == self.jobs.max else f"{self.jobs.min} to {self.jobs.max}"
 
         def send() -> ClusterRecord:
             try:
-                return {"job": queue.submit(script, make_private_folder(folder))}
+                return {"job": queue.submit(script, spec.make_private_folder(folder))}
             except ClusterError as error:
                 raise ClusterError(f"The driver's job was rejected. {error}") from None
 

@@ -7,9 +7,9 @@ import re
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from dstoch.clusters.queues import QUEUES, JobStatus, Kubectl, Queue, import_extra, quote_file_end, workers_name
 from dstoch.core.errors import ClusterError, StoreError, some_of
@@ -28,25 +28,21 @@ KEY_FILES = ("tls.crt", "tls.key")
 _JOBS_END_S = 90.0
 
 
-class DriverStatus(NamedTuple):
-    """The driver's job, or None if the queue does not know it, and any `trouble` with the rest of the cluster."""
+def find_driver(run: RunRecord) -> tuple[JobStatus | None, str]:
+    """Return a submitted run's driver, or None if the queue does not know it, and any trouble with the rest of the run.
 
-    driver: JobStatus | None
-    trouble: str = ""
-
-
-def find_driver(run: RunRecord) -> DriverStatus:
-    """Look for a submitted run's driver. Raise ClusterError if this machine cannot tell."""
+    Raise ClusterError if this machine cannot tell.
+    """
     cluster = run["cluster"]
     if cluster["driver"] == "queue":
-        return DriverStatus(next(iter(QUEUES[cluster["kind"]].jobs(run["name"])), None))
+        return next(iter(QUEUES[cluster["kind"]].jobs(run["name"])), None), ""
     if cluster["driver"] == "pod":
-        return DriverStatus(*Kubectl(cluster["context"], cluster["namespace"]).driver(run["name"]))
+        return Kubectl(cluster["context"], cluster["namespace"]).driver(run["name"])
     if cluster["machine"] != machine_id():
         if run["state"] == "queued" and time.time() < cluster["start_by"]:
             raise ClusterError(f"The driver is starting on {cluster['host']}.")
-        return DriverStatus(None)
-    return DriverStatus(JobStatus(cluster.get("job", ""), "running" if _find_process(run) else "ended"))
+        return None, ""
+    return JobStatus(cluster.get("job", ""), "running" if _find_process(run) else "ended"), ""
 
 
 def stop_driver(run: RunRecord, *, force: bool = False) -> None:
@@ -153,7 +149,7 @@ def _correct_state(store: Store, record: RunRecord) -> RunRecord:
     run: RunRecord = {"state": "running", **record}
     recorded = run["state"]
     if not run.get("cluster", {}).get("driver") or recorded not in (*ACTIVE_STATES, "interrupted"):
-        return run | {"state": "interrupted"} if recorded in ACTIVE_STATES and not store.is_busy() else run
+        return run | {"state": "interrupted"} if recorded in ACTIVE_STATES and not store.folder.is_locked() else run
     try:
         driver, trouble = find_driver(run)
     except ClusterError as error:
@@ -162,10 +158,10 @@ def _correct_state(store: Store, record: RunRecord) -> RunRecord:
         driver, trouble = None, ""
     if driver and driver.state == "waiting":  # a job that was pre-empted may be in the queue again
         return run | {"state": "queued", "waiting": f"The driver's job {driver.id} waits: {driver.detail}"}
-    if recorded != "interrupted" and (driver.state == "running" if driver else store.is_busy()):
+    if recorded != "interrupted" and (driver.state == "running" if driver else store.folder.is_locked()):
         starting = "The driver is starting." if recorded == "queued" else None
         return run | {"waiting": trouble or run.get("waiting") or starting}
-    if recorded == "queued" and store.is_busy():
+    if recorded == "queued" and store.folder.is_locked():
         return run
     how = f" ({driver.detail})" if driver and driver.detail else ""
     if recorded == "queued":
@@ -228,13 +224,11 @@ def claim_store(store: Store, submitted: str = "") -> Iterator[RunRecord | None]
         yield None
 
 
-@contextmanager
-def _lock_after(store: Store, run: RunRecord, patience_s: float = 0.5) -> Iterator[None]:
-    """Lock the store, after breaking the lock of this run's driver if it is known to have ended."""
+def _lock_after(store: Store, run: RunRecord, patience_s: float = 0.5) -> AbstractContextManager[None]:
+    """Break the lock of this run's driver if it is known to have ended, and return a context that locks the store."""
     if run.get("driver_ended"):
         store.folder.break_lock(run["host"], run["pid"])
-    with store.locked(patience_s):
-        yield
+    return store.locked(patience_s)
 
 
 def cancel(store: Store) -> str:
@@ -294,6 +288,6 @@ def _is_exiting(store: Store, run: RunRecord) -> bool:
     """Return whether a driver that has recorded its end is still in the queue or still holds the lock."""
     if run.get("cluster", {}).get("driver"):
         with suppress(ClusterError):
-            if driver := find_driver(run).driver:
+            if driver := find_driver(run)[0]:
                 return driver.state != "ended"
-    return store.is_busy()
+    return store.folder.is_locked()

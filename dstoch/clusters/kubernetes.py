@@ -13,23 +13,12 @@ from typing import Annotated
 from distributed import Security
 from pydantic import AfterValidator, Field
 
+from dstoch.clusters import spec
 from dstoch.clusters.control import KEY_FILES
 from dstoch.clusters.managed import PATIENCE_MIN
 from dstoch.clusters.monitor import ClusterMonitor
 from dstoch.clusters.queues import Kubectl
-from dstoch.clusters.spec import (
-    NO_HTTP_ROUTES,
-    ClusterSpec,
-    Cores,
-    DriverLaunch,
-    Memory,
-    Minutes,
-    OneLine,
-    Replicas,
-    module_command,
-    private_options,
-    worker_options,
-)
+from dstoch.clusters.spec import NO_HTTP_ROUTES, ClusterSpec, Cores, DriverLaunch, Memory, Minutes, OneLine, Replicas
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.engine.cluster import reach
 from dstoch.engine.files import Files
@@ -40,6 +29,7 @@ from dstoch.inputs.spec import Spec, format_value
 PORT = 8786
 _PORT_NAME = "tcp-comm"
 _KEYS = "/etc/dstoch"
+_CERT, _KEY = (f"{_KEYS}/{file}" for file in KEY_FILES)
 _USER = 1000  # as in cluster/Dockerfile
 
 
@@ -122,19 +112,18 @@ class KubernetesSpec(ClusterSpec):
 
     def job(self, name: str, arguments: Sequence[str], *, processes: bool) -> dict[str, object]:
         """Return the manifest of the run's DaskJob."""
-        certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
-        own = worker_options(self.cores, processes=processes, certificate=certificate, key=key)
-        worker = [*module_command("python", "distributed.cli.dask_worker"), _address(name), *own]
+        own = spec.worker_options(self.cores, processes=processes, certificate=_CERT, key=_KEY)
+        worker = [*spec.module_command("python", "distributed.cli.dask_worker"), _address(name), *own]
         listen = ["--host", "0.0.0.0", "--port", str(PORT)]  # noqa: S104 - the pod's own network
-        scheduler = [*module_command("python", "distributed.cli.dask_scheduler"), *listen]
-        scheduler += [*private_options(certificate, key), "--preload", "dstoch.engine.cluster"]  # for its TLS guard
+        scheduler = [*spec.module_command("python", "distributed.cli.dask_scheduler"), *listen]
+        scheduler += [*spec.private_options(_CERT, _KEY), "--preload", "dstoch.engine.cluster"]  # for its TLS guard
         service = {
             "type": "ClusterIP",
             "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
             # The operator's schema takes a target only by name.
             "ports": [{"name": _PORT_NAME, "protocol": "TCP", "port": PORT, "targetPort": _PORT_NAME}],
         }
-        driver = self._pod(name, "driver", [*module_command("python", "dstoch"), *arguments], self.driver)
+        driver = self._pod(name, "driver", [*spec.module_command("python", "dstoch"), *arguments], self.driver)
         cluster = {
             "scheduler": {"spec": self._pod(name, "scheduler", scheduler, self.driver), "service": service},
             "worker": {"spec": self._pod(name, "worker", worker, self), "replicas": self.workers},
@@ -177,8 +166,7 @@ class KubernetesSpec(ClusterSpec):
     @contextmanager
     def start(self, run: Run, *, processes: bool) -> Iterator[WorkerPool]:
         """Connect to the scheduler from the driver's pod. The operator starts the workers, and replaces lost ones."""
-        certificate, key = (f"{_KEYS}/{file}" for file in KEY_FILES)
-        security = Security(tls_ca_file=certificate, tls_client_cert=certificate, tls_client_key=key)
+        security = Security(tls_ca_file=_CERT, tls_client_cert=_CERT, tls_client_key=_KEY)
         advice = "`dstoch status` shows what keeps the pods from running."
         run.update_record(waiting="The driver waits for the scheduler's pod.")
         with reach(_address(run.name), security, 60 * self.patience) as client:

@@ -82,12 +82,10 @@ def quote_output(text: str) -> str:
 
 def quote_file_end(output: Path) -> str:
     """Return the last lines of a job's output file, as `quote_output` does, or "" if it cannot be read."""
-    try:
-        with output.open("rb") as file:
-            file.seek(max(0, output.stat().st_size - 20_000))
-            return quote_output(file.read().decode(errors="replace"))
-    except OSError:
-        return ""
+    with suppress(OSError), output.open("rb") as file:
+        file.seek(max(0, output.stat().st_size - 20_000))
+        return quote_output(file.read().decode(errors="replace"))
+    return ""
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

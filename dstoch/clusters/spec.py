@@ -163,9 +163,8 @@ def make_private_folder(folder: Path) -> Path:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
-        raise ClusterError(
-            f"Cannot make {folder}: {error.strerror}. Set shared_temp_directory to a folder that every node sees."
-        ) from None
+        advice = "Set shared_temp_directory to a folder that every node sees."
+        raise ClusterError(f"Cannot make {folder}: {error.strerror}. {advice}") from None
     return folder
 
 
@@ -274,6 +273,4 @@ class DriverSchedulerSpec(ClusterSpec):
         except ValueError as error:
             raise InputError(f"on {socket.gethostname()}, {error}.", "interface") from None
         except OSError as error:
-            raise ClusterError(
-                f"This machine's name has no address ({error}). Name a network with `interface`."
-            ) from None
+            raise ClusterError(f"This machine's name has no address ({error}). Set `interface`.") from None

@@ -17,7 +17,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -160,8 +160,42 @@ class Bucket(Files):
         parts = self.root.split("/")
         return ((Bucket(Url("/".join(parts[:end]))), parts[end]) for end in range(3, len(parts) - 1))
 
-    def lock(self, patience_s: float) -> AbstractContextManager[None]:
-        return _hold_lease(self, patience_s)
+    @contextmanager
+    def lock(self, patience_s: float) -> Iterator[None]:
+        """Take the lease, renew it from a thread, and release it on exit. Raise LockHeld after `patience_s`."""
+        holder = uuid.uuid4().hex
+        own = {"holder": holder, "host": socket.gethostname(), "pid": os.getpid(), "machine": machine_id()}
+        deadline = time.monotonic() + patience_s
+        while True:
+            lease, seen = _read_lease(self)
+            # If the reply to our write was lost, its retry fails although the lease is already ours.
+            if lease.get("holder") == holder:
+                break
+            is_free = not _is_live(lease, seen)
+            if is_free and (self.swap(LOCK, as_json(own), seen) or _read_lease(self)[0].get("holder") == holder):
+                break
+            if time.monotonic() > deadline:
+                raise LockHeld
+            time.sleep(0.3)
+
+        def replace_with(new: Mapping[str, object]) -> None:
+            with suppress(OSError):  # the next renewal may get through, and a lease that is not released lapses
+                lease, seen = _read_lease(self)
+                if lease.get("holder") == holder:
+                    self.swap(LOCK, as_json(new), seen)
+
+        def renew() -> None:
+            while not released.wait(RENEW_S):
+                replace_with(own | {"renewed": time.time()})
+
+        released = threading.Event()
+        (renewer := threading.Thread(target=renew, name="dstoch-lease", daemon=True)).start()
+        try:
+            yield
+        finally:
+            released.set()
+            renewer.join()
+            replace_with({"released": holder})
 
     def is_locked(self) -> bool:
         return _is_live(*_read_lease(self))
@@ -257,45 +291,6 @@ def _aws_profile() -> dict[str, object]:
     raise ValueError("there are no AWS credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE")
 
 
-@contextmanager
-def _hold_lease(bucket: Bucket, patience_s: float) -> Iterator[None]:
-    """Take the store's lease, renew it from a thread, and release it on exit. Raise LockHeld after `patience_s`."""
-    own_lease = {"holder": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "machine": machine_id()}
-    deadline = time.monotonic() + patience_s
-    while True:
-        lease, seen = _read_lease(bucket)
-        # If the reply to our write was lost, its retry fails although the lease is already ours.
-        if lease.get("holder") == own_lease["holder"]:
-            break
-        if not _is_live(lease, seen):
-            if bucket.swap(LOCK, as_json(own_lease), seen):
-                break
-            if _read_lease(bucket)[0].get("holder") == own_lease["holder"]:
-                break
-        if time.monotonic() > deadline:
-            raise LockHeld
-        time.sleep(0.3)
-
-    def replace_with(new: Mapping[str, object]) -> None:
-        with suppress(OSError):  # the next renewal may get through, and a lease that is not released lapses
-            lease, seen = _read_lease(bucket)
-            if lease.get("holder") == own_lease["holder"]:
-                bucket.swap(LOCK, as_json(new), seen)
-
-    def renew() -> None:
-        while not released.wait(RENEW_S):
-            replace_with(own_lease | {"renewed": time.time()})
-
-    released = threading.Event()
-    (renewer := threading.Thread(target=renew, name="dstoch-lease", daemon=True)).start()
-    try:
-        yield
-    finally:
-        released.set()
-        renewer.join()
-        replace_with({"released": own_lease["holder"]})
-
-
 def machine_id() -> str:
     """Identify the namespace in which this process's id is valid. A host name will not do, as containers share it."""
     with suppress(OSError):
@@ -319,7 +314,6 @@ def _is_live(lease: Mapping[str, object], seen: ObjectVersion) -> bool:
         return True
     import psutil
 
-    try:
+    with suppress(psutil.NoSuchProcess):
         return bool(psutil.Process(lease["pid"]).status() != psutil.STATUS_ZOMBIE)
-    except psutil.NoSuchProcess:
-        return False
+    return False

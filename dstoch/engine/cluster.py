@@ -56,20 +56,19 @@ def private_settings() -> AbstractContextManager[object]:
 
     The lists of routes are new on each call, because a scheduler may append to them.
     """
-    return dask.config.set(
-        {
-            # TLS does not cover Dask's HTTP servers, which cannot be turned off. Give them no routes to serve.
-            "distributed.scheduler.http.routes": [],
-            "distributed.worker.http.routes": [],
-            "distributed.worker.profile.enabled": False,
-            "distributed.admin.system-monitor.gil.enabled": False,
-            # These only feed the dashboard, and at Dask's default rate they take several percent of a core.
-            "distributed.admin.system-monitor.interval": "5s",
-            "distributed.admin.tick.interval": "500ms",
-            # With this set, every array of some size is mapped and faulted in afresh.
-            "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-        }
-    )
+    settings = {
+        # TLS does not cover Dask's HTTP servers, which cannot be turned off. Give them no routes to serve.
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.gil.enabled": False,
+        # These only feed the dashboard, and at Dask's default rate they take several percent of a core.
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.admin.tick.interval": "500ms",
+        # With this set, every array of some size is mapped and faulted in afresh.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    }
+    return dask.config.set(settings)
 
 
 def connect(
@@ -94,13 +93,11 @@ def connect(
 
 def check_address(address: str) -> str:
     """Return a scheduler's address, or raise InputError unless it has a host and a valid port."""
-    try:
+    with suppress(ValueError, NotImplementedError):
         host, port = get_address_host_port(address)
-    except (ValueError, NotImplementedError):
-        host, port = "", 0
-    if not host or not 0 < port < 2**16:
-        raise InputError(f'"{address}" is not the address of a scheduler. Write tcp://HOST:PORT or tls://HOST:PORT.')
-    return address
+        if host and 0 < port < 2**16:
+            return address
+    raise InputError(f'"{address}" is not the address of a scheduler. Write tcp://HOST:PORT or tls://HOST:PORT.')
 
 
 @contextmanager
@@ -110,9 +107,7 @@ def reach(address: str, security: Security | None = None, patience_s: float | No
     try:
         client = Client(address, timeout=patience_s, security=security, set_as_default=False)
     except TypeError:
-        raise InputError(
-            f"{address} needs TLS keys. Name them in Dask's settings, under distributed.comm.tls."
-        ) from None
+        raise InputError(f"{address} needs TLS keys. Name them in Dask's distributed.comm.tls settings.") from None
     except (OSError, RuntimeError) as error:
         raise ClusterError(f"No Dask scheduler answered at {address} within {patience_s:g} s.") from error
     client.rpc.timeout = CONNECT_S  # or each call to a lost scheduler would wait for all of `patience_s`
@@ -155,8 +150,7 @@ class _QuickClosingWorker(Worker):
     """This worker closes without waiting for a running kernel."""
 
     async def close(self, *args: Any, **kwargs: Any) -> Any:
-        kwargs["executor_wait"] = False
-        return await super().close(*args, **kwargs)
+        return await super().close(*args, **kwargs | {"executor_wait": False})
 
 
 class _ChildWorker(_QuickClosingWorker):

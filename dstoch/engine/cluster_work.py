@@ -3,7 +3,6 @@
 `StoredBlocks` is the half that runs on workers, and `WorkOnCluster` the half that runs in the driver.
 """
 
-import functools
 import math
 import operator
 import socket
@@ -13,8 +12,9 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, lru_cache, partial
 
+# xarray would import this on a step's thread, and SciPy fails on any other thread that finds it half imported.
 import dask.array  # noqa: F401
 import numpy as np
 
@@ -141,13 +141,10 @@ def _check_token(folder: Files, token: str) -> None:
     raise ClusterError(f"A worker on {socket.gethostname()} cannot see {folder.root}: {why}. {advice}.")
 
 
-@functools.lru_cache(maxsize=8)
+@lru_cache(maxsize=8)
 def _check_token_cached(folder: Files, token: str, _moment: float) -> None:
     """Check the token once for each value of `_moment`."""
     _check_token(folder, token)
-
-
-# xarray would import this on a step's thread, and SciPy fails on any other thread that finds it half imported.
 
 
 class Stopped(Exception):
@@ -178,12 +175,12 @@ class WorkOnCluster:
         self._parts: dict[str, _PartWork] = {}
         self.meters: dict[str, ProgressMeter] = {}
 
-    @functools.cached_property
+    @cached_property
     def _limits(self) -> dict[str, int]:
         """For each dimension, the block number from which on the store holds nothing."""
         return self._step.completion_limits()
 
-    @functools.cached_property
+    @cached_property
     def _stored_batches(self) -> Iterator[Completion | None]:
         """The completion records of earlier runs' batches, in the order in which `map` needs them."""
         read = partial(self._step.read_completion, _BATCH, epoch=self._epoch)

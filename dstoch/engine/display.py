@@ -24,7 +24,8 @@ def display(*, quiet: bool = False) -> Iterator[Progress]:
     if quiet:
         yield Progress()
     elif console.is_interactive or console.is_jupyter:
-        with _BarDisplay.widget(console) as widget, announce_compilation((bars := _BarDisplay(widget)).say):
+        bars = _BarDisplay(console)
+        with bars.widget, announce_compilation(bars.say):
             yield bars
     else:
         with announce_compilation((lines := _LineDisplay()).say):
@@ -76,14 +77,10 @@ class _LineDisplay(Progress):
 class _BarDisplay(Progress):
     """This display shows a progress bar for each running step."""
 
-    def __init__(self, widget: rich.progress.Progress) -> None:
-        self._widget = widget
+    def __init__(self, console: rich.console.Console) -> None:
         self._bars: dict[str, rich.progress.TaskID] = {}
         self._lock = threading.Lock()
-
-    @staticmethod
-    def widget(console: rich.console.Console) -> rich.progress.Progress:
-        return rich.progress.Progress(
+        self.widget = rich.progress.Progress(
             rich.progress.TextColumn("{task.description}", markup=False),
             rich.progress.BarColumn(bar_width=20),
             rich.progress.TextColumn("{task.fields[detail]}", markup=False),
@@ -97,15 +94,15 @@ class _BarDisplay(Progress):
         label = state.step if state.activity == "computing" else f"{state.step} ({state.activity})"
         with self._lock:
             if state.step not in self._bars:
-                self._bars[state.step] = self._widget.add_task(label, detail="")
+                self._bars[state.step] = self.widget.add_task(label, detail="")
             bar = self._bars[state.step]
-        self._widget.update(bar, description=label, completed=state.done, total=state.total, detail=str(state))
+        self.widget.update(bar, description=label, completed=state.done, total=state.total, detail=str(state))
 
     def finish(self, step: str, outcome: str) -> None:
         with self._lock:
             if step in self._bars:
-                self._widget.remove_task(self._bars.pop(step))
+                self.widget.remove_task(self._bars.pop(step))
         self.say(f"{step}: {outcome}")
 
     def say(self, message: str) -> None:
-        self._widget.console.print(message, soft_wrap=True)
+        self.widget.console.print(message, soft_wrap=True)

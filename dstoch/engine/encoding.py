@@ -28,8 +28,7 @@ def array_metadata(
     dims: Sequence[str], shape: tuple[int, ...], chunk: tuple[int, ...], dtype: DTypeLike, attrs: Mapping[str, Any]
 ) -> bytes:
     """Return the zarr.json of an array whose chunks `encode_chunk` writes."""
-    import zarr  # here, so that `status` does not wait for it
-    from zarr.codecs import ZstdCodec
+    import zarr.codecs  # here, so that `status` does not wait for it
 
     fill = _FILL_BY_KIND[np.dtype(dtype).kind]
     files: dict[str, Any] = {}
@@ -39,7 +38,7 @@ def array_metadata(
         chunks=tuple(max(size, 1) for size in chunk),
         dtype=str if fill == "" else np.dtype(dtype),
         fill_value=fill,
-        compressors=ZstdCodec(level=_LEVEL, checksum=True),
+        compressors=zarr.codecs.ZstdCodec(level=_LEVEL, checksum=True),
         chunk_key_encoding={"name": "default", "separator": "."},
         dimension_names=tuple(dims),
         attributes=dict(attrs),

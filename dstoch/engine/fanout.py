@@ -32,6 +32,7 @@ _RETRY_PAUSE_S = 2.0  # the pause after a lost task, in which the scheduler lear
 _POLL_S = 0.1
 _RECOUNT_CORES_S = 1.0
 _SUBMITS_PER_TURN = 16  # so that on a large cluster the first timings can size the remaining tasks
+_LOST_SCHEDULER = "The Dask scheduler was lost or cancelled the work. Finished blocks are kept: run again to resume."
 
 
 @dataclass
@@ -84,9 +85,8 @@ class TaskSizer:
         if size < len(blocks) and size != self._min_size:
             # End at a multiple of a power of two, so that the worker can merge its summaries into one or two.
             size -= (blocks.start + size) % (1 << (size.bit_length() - 1))
-        if blocks[size:]:
-            self._waiting.append(blocks[size:])
-        self._unassigned -= len(blocks[:size])
+        self._unassigned -= len(blocks)
+        self._requeue(blocks[size:])
         return blocks[:size]
 
     def _size(self) -> int:
@@ -163,24 +163,12 @@ class _Outcome(NamedTuple):
 _Reply = _Outcome | DstochError | OSError | str  # text says that the worker has another release
 
 
-@dataclass(frozen=True)
-class _Task:
-    """The work that a worker does on a range of blocks. It stops early once it has run for `longest_s`."""
-
-    compute: BlockFunction
-    merge: Merge
-
-    def __call__(self, blocks: range, longest_s: float) -> _Reply:
-        try:
-            return self._run(blocks, longest_s)
-        except (DstochError, OSError) as error:
-            return error  # raised here, it would put a traceback in the worker's log
-
-    def _run(self, blocks: range, longest_s: float) -> _Outcome:
-        tree, started, writes = MergeTree(self.merge), time.perf_counter(), []
-        fresh: list[int] = []
-        reused: list[int] = []
-        for block, result in zip(blocks, self.compute(blocks), strict=True):
+def _run_task(compute: BlockFunction, merge: Merge, blocks: range, longest_s: float) -> _Reply:
+    """Compute a range of blocks on a worker. Stop early after `longest_s` seconds."""
+    tree, started, writes = MergeTree(merge), time.perf_counter(), []
+    fresh, reused = list[int](), list[int]()
+    try:
+        for block, result in zip(blocks, compute(blocks), strict=True):
             tree.add(block, result.summary)
             (reused if result.reused else fresh).append(block)
             writes.append(result.pending_write)
@@ -192,7 +180,9 @@ class _Task:
             secede()  # the core goes to the next task while the last writes arrive
         for write in filter(None, writes):
             write.result()
-        return _Outcome(tree.nodes, fresh, reused, blocks[len(fresh) + len(reused) :], seconds)
+    except (DstochError, OSError) as error:
+        return error  # raised here, it would put a traceback in the worker's log
+    return _Outcome(tree.nodes, fresh, reused, blocks[len(fresh) + len(reused) :], seconds)
 
 
 # A worker checks its release before it unpickles a task. The check is sent as source text, because a worker with
@@ -228,7 +218,8 @@ def fan_out(
     tree, sizer = MergeTree(merge), TaskSizer(blocks, throughput)
     in_flight: dict[Future[_Reply], range] = {}
     finished: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
-    task, last_reply_at, pause_ends = pickle_for_sending(_Task(compute, merge)), time.monotonic(), -math.inf
+    task = pickle_for_sending(partial(_run_task, compute, merge))
+    last_reply_at, pause_ends = time.monotonic(), -math.inf
 
     def progress(fresh: list[int], reused: list[int]) -> ProgressUpdate:
         # A long silence shows that blocks are slow, even before one has finished.
@@ -299,7 +290,7 @@ def _submit(client: Client, task: bytes, blocks: range, longest_s: float) -> "Fu
     except Exception as error:
         if client.status == "running":
             raise
-        raise _lost_scheduler() from error
+        raise ClusterError(_LOST_SCHEDULER) from error
     return future
 
 
@@ -307,7 +298,7 @@ def _count_cores(client: Client) -> int:
     try:
         return int(sum(client.nthreads().values()))
     except (OSError, AttributeError, RuntimeError) as error:  # a client that has closed itself raises the last two
-        raise _lost_scheduler() from error
+        raise ClusterError(_LOST_SCHEDULER) from error
 
 
 async def _fetch(future: "Future[_Reply]") -> _Reply:
@@ -328,15 +319,9 @@ def _collect(future: "Future[_Reply]", idle: Callable[[], None]) -> _Outcome | N
     except ModuleNotFoundError as error:
         raise ClusterError(f"A worker cannot run the work: {error}. Install that module on the cluster.") from error
     except (futures.CancelledError, OSError) as error:
-        raise _lost_scheduler() from error
+        raise ClusterError(_LOST_SCHEDULER) from error
     if isinstance(outcome, str):
         raise ClusterError(f"{outcome} Install the same dstoch on both, and start the workers again.")
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
-
-
-def _lost_scheduler() -> ClusterError:
-    return ClusterError(
-        "The Dask scheduler was lost or cancelled the work. Finished blocks are kept: run again to resume."
-    )

@@ -8,7 +8,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -72,7 +72,7 @@ class Files(ABC):
         """Yield each folder two or more levels up, with the name of its subfolder that leads here."""
 
     @abstractmethod
-    def lock(self, patience_s: float) -> AbstractContextManager[None]:
+    def lock(self, patience_s: float) -> AbstractContextManager[object]:
         """Lock the store against other processes, or raise LockHeld. The lock does not outlast a dead holder."""
 
     @abstractmethod
@@ -100,11 +100,10 @@ class Files(ABC):
 
     def read_json(self, key: str) -> dict[str, Any] | None:
         """Return a JSON record, or None if it is missing or damaged."""
-        try:
+        with suppress(ValueError):
             record = json.loads(self.read(key) or b"")
-        except ValueError:
-            return None
-        return record if isinstance(record, dict) else None
+            return record if isinstance(record, dict) else None
+        return None
 
     def read_checked(self, digests: Mapping[str, str]) -> dict[str, bytes] | None:
         """Return the content of each file in `digests`, or None if one is missing or does not match its digest."""
@@ -129,10 +128,9 @@ class Folder(Files):
     root: Path
 
     def read(self, key: str) -> bytes | None:
-        try:
+        with suppress(FileNotFoundError, NotADirectoryError):
             return (self.root / key).read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        return None
 
     def write(self, key: str, content: bytes, *, durable: bool = False) -> None:
         scratch, target = self.root / _SCRATCH / uuid.uuid4().hex, self.root / key
@@ -166,24 +164,16 @@ class Folder(Files):
     def ancestors(self) -> Iterator[tuple[Files, str]]:
         return ((Folder(parent.parent), parent.name) for parent in self.root.parents if parent.name)
 
-    @contextmanager
-    def lock(self, patience_s: float) -> Iterator[None]:
-        lock = filelock.FileLock(self.root / LOCK)
+    def lock(self, patience_s: float) -> AbstractContextManager[object]:
         try:
-            lock.acquire(timeout=patience_s)
+            return filelock.FileLock(self.root / LOCK).acquire(timeout=patience_s)
         except filelock.Timeout:
             raise LockHeld from None
-        try:
-            yield
-        finally:
-            lock.release()
 
     def is_locked(self) -> bool:
-        try:
-            with self.lock(0.1):
-                return False
-        except (LockHeld, OSError):  # without permission to test the lock, assume that it is held
-            return True
+        with suppress(LockHeld, OSError), self.lock(0.1):  # without permission to test the lock, assume that it is held
+            return False
+        return True
 
     def clear_scratch(self) -> None:
         shutil.rmtree(self.root / _SCRATCH, ignore_errors=True)

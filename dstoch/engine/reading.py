@@ -108,9 +108,7 @@ def _finished_step(store: Store, name: str) -> tuple[StoredStep, StepRecord]:
     step = StoredStep(store.folder, name)
     if not step.is_finished():
         others = f" Finished: {some_of(done, _MAX_CHOICES)}." if (done := finished_steps(store)) else ""
-        raise StoreError(
-            f'Step "{name}" of {store.name} is not finished. Wait for its run, or run the pipeline again.{others}'
-        )
+        raise StoreError(f'Step "{name}" of {store.name} is not finished. Wait, or run the pipeline again.{others}')
     record = step.record()
     if record is None or not record.digests:
         raise _damage_error(f'Part of the result of step "{name}" in {store.name}')
@@ -131,10 +129,6 @@ class VariableInfo(NamedTuple):
     sizes: dict[str, int]
     attrs: dict[str, Any]
     is_coordinate: bool
-
-
-def _variable_names(record: StepRecord) -> list[str]:
-    return sorted({parts[1] for key in record.digests if len(parts := key.split("/")) > 2})
 
 
 def _describe_variables(name: str, files: dict[str, bytes]) -> dict[str, VariableInfo]:
@@ -158,7 +152,7 @@ def list_variables(store: Store, name: str) -> dict[str, VariableInfo]:
 def open_variables(store: Store, name: str, wanted: Sequence[str]) -> xr.Dataset:
     """Open some variables of a finished step lazily, each with its standard error and its coordinates."""
     step, record = _finished_step(store, name)
-    known = _variable_names(record)
+    known = sorted({key.split("/")[1] for key in record.digests if key.count("/") > 1})
     for label in wanted:
         if label not in known:
             plain = [other for other in known if not (other.endswith("_se") and other[:-3] in known)]

@@ -192,7 +192,7 @@ def _latest_run_by_lock(store: Store) -> RunRecord:
     """Return the latest run's record. A run that is recorded as running, but holds no lock, was interrupted."""
     run = store.latest_run()
     if run.get("state", "running") == "running":
-        busy = store.is_busy()
+        busy = store.folder.is_locked()
         run = store.latest_run()  # it may have ended meanwhile
         if run.get("state", "running") == "running":
             run["state"] = "running" if busy else "interrupted"

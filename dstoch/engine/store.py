@@ -110,9 +110,7 @@ class Store:
         for outer, name in self.folder.ancestors():
             with suppress(OSError):  # permission to use a prefix may not extend above it
                 if name == METADATA_DIR or outer.exists(f"{METADATA_DIR}/steps/{name}"):
-                    raise StoreError(
-                        f"{self.name} would lie inside the store {outer.root}. Choose a folder outside it."
-                    )
+                    raise StoreError(f"{self.name} would lie inside the store {outer.root}. Choose a folder outside.")
 
     @contextmanager
     def locked(self, patience_s: float = _LOCK_PATIENCE_S) -> Iterator[None]:
@@ -131,9 +129,6 @@ class Store:
             except OSError as error:
                 raise StoreError(f"Cannot write to {self.name}: {error.strerror}. {self._advice()}") from None
             yield
-
-    def is_busy(self) -> bool:
-        return self.folder.is_locked()
 
     def write_root(self) -> None:
         """Write the metadata that marks the folder as a store."""
