@@ -75,7 +75,7 @@ def test_a_task_frees_its_core_for_its_last_write_unless_the_worker_is_closing(m
     written.set_result(None)
     monkeypatch.setattr(fanout, "get_worker", lambda: SimpleNamespace(status=status))
     monkeypatch.setattr(fanout, "secede", lambda: seceded.append(True))
-    outcome = fanout._Task(partial(map, partial(BlockResult, pending_write=written)), operator.add)(range(2), 1.0)
+    outcome = fanout._run_task(partial(map, partial(BlockResult, pending_write=written)), operator.add, range(2), 1.0)
     assert (outcome.fresh, len(seceded)) == ([0, 1], freed)
 
 
