@@ -22,16 +22,9 @@ from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.fitting.transforms import UnboundedTransform
 from dstoch.methods.inference import joint
 from dstoch.methods.inference.bandwidth import BandwidthRule
+from dstoch.methods.inference.calibration import search
 from dstoch.methods.inference.calibration.queries import Evaluation, Query, RunMoments
-from dstoch.methods.inference.calibration.search import (
-    FLAT_LOGLIK,
-    PILOT_RUNS,
-    Calibration,
-    CalibrationOptions,
-    Calibrator,
-    SearchState,
-)
-from dstoch.methods.inference.joint import initial_smoothing
+from dstoch.methods.inference.calibration.search import Calibration
 from dstoch.methods.inference.patterns import WHITENING, Pattern, Whitening
 from dstoch.steps.calibrate.spec import CalibrateSpec
 from dstoch.steps.calibrate.variables import VARIABLES
@@ -125,14 +118,14 @@ def _evaluation(query: Query, batches: Sequence[BlockSummary]) -> BlockSummary:
     for batch in batches:
         if "sums" not in batch:
             return {"loglik": -np.inf, **batch}
-    found = _densities(batches)
+    found = joint.densities(**_merge(batches))
     evaluation: dict[str, object] = {"loglik": float(found.log_density.sum())}
     if query.wants == "moments":
         by_pattern = zip(*(batch["shapes"] for batch in batches), strict=True)
         evaluation["shapes"] = [[np.mean(moment, axis=0) for moment in zip(*each, strict=True)] for each in by_pattern]
     if query.wants == "error":
         groups = [_merge(batches[i::_GROUPS]) for i in range(_GROUPS)]
-        without = [_densities(groups[:i] + groups[i + 1 :]).log_density.sum() for i in range(_GROUPS)]
+        without = [joint.densities(**_merge(groups[:i] + groups[i + 1 :])).log_density.sum() for i in range(_GROUPS)]
         evaluation["error"] = float(np.sqrt((_GROUPS - 1) * np.var(without)))
     if query.wants in ("support", "error"):
         evaluation["support"] = found.support
@@ -142,10 +135,6 @@ def _evaluation(query: Query, batches: Sequence[BlockSummary]) -> BlockSummary:
 def _merge(batches: Sequence[BlockSummary]) -> BlockSummary:
     sums = reduce(np.logaddexp, (batch["sums"] for batch in batches))
     return {"runs": sum(batch["runs"] for batch in batches), "sums": sums}
-
-
-def _densities(batches: Sequence[BlockSummary]) -> joint.Densities:
-    return joint.densities(**_merge(batches))
 
 
 def _read_evaluation(stored: BlockSummary) -> Evaluation:
@@ -161,9 +150,9 @@ def _evaluator_and_start(spec: CalibrateSpec) -> tuple[Evaluator, Floats]:
 def estimate_cost(spec: CalibrateSpec, trial: TrialWork) -> None:
     """Time one evaluation at the start, and count as many of them as a typical search makes."""
     evaluator, start = _evaluator_and_start(spec)
-    query, free = Query(start, "pilot", spec.replications or PILOT_RUNS), len(start)
+    query, free = Query(start, "pilot", spec.replications or search.PILOT_RUNS), len(start)
     per_start = 30 * (4 if spec.method == "spsa" else 4 * free) + 40 * free
-    batch = evaluator.task_batch([query], [initial_smoothing(pattern) for pattern in evaluator.patterns], "", 0)
+    batch = evaluator.task_batch([query], list(map(joint.initial_smoothing, evaluator.patterns)), "", 0)
     if fault := trial.map(batch, repeats=spec.starts * per_start + 200 * free**2)[0].get("fault"):
         raise InputError(f"the model cannot be simulated there. {fault}", "start")
 
@@ -172,7 +161,7 @@ def run(spec: CalibrateSpec, work: Work) -> Result:
     evaluator, start = _evaluator_and_start(spec)
     faults: list[str] = []
 
-    def ask(queries: list[Query], state: SearchState) -> Sequence[Evaluation]:
+    def ask(queries: list[Query], state: search.SearchState) -> Sequence[Evaluation]:
         estimate = some_of((f"{name} = {value:.3g}" for name, value in evaluator.values_at(state.point).items()), 4)
         batch = evaluator.task_batch(queries, state.smoothing, f"{state.name}: {estimate}", state.fraction)
         evaluations = [_read_evaluation(stored) for stored in work.map(batch)]
@@ -180,8 +169,8 @@ def run(spec: CalibrateSpec, work: Work) -> Result:
         return evaluations
 
     tuning = (spec.gain, spec.perturbation, spec.tolerance, spec.max_iterations)
-    options = CalibrationOptions(spec.method, spec.starts, spec.confidence, spec.replications, *tuning)
-    found = Calibrator(evaluator.patterns, start, options, spec.seed, ask).run()
+    options = search.CalibrationOptions(spec.method, spec.starts, spec.confidence, spec.replications, *tuning)
+    found = search.Calibrator(evaluator.patterns, start, options, spec.seed, ask).run()
     transforms = list(spec.transforms.values())
     numbers = _estimates(found, transforms) | _search_history(found, transforms)
     values: dict[str, ArrayLike] = {name: np.asarray(value, np.float64) for name, value in numbers.items()}
@@ -247,7 +236,7 @@ def _top_points(found: Calibration) -> Floats:
     """Return all profiles' points that are level with the best. On a parabola they span a sixth of an interval."""
     seen = [found.peak[:2], *(point for pair in found.sides for side in pair for point in side.points)]
     best = max(loglik for _, loglik in seen)
-    return np.array([point for point, loglik in seen if loglik >= best - FLAT_LOGLIK])
+    return np.array([point for point, loglik in seen if loglik >= best - search.FLAT_LOGLIK])
 
 
 def _pad(rows: Sequence[Sequence[ArrayLike]]) -> Floats:
@@ -265,10 +254,7 @@ def _diagnostics(spec: CalibrateSpec, found: Calibration, result: xr.Dataset, fa
     for index in range(len(found.sides)):
         yield from _parameter_warnings(found, result, index)
     if not found.converged:
-        yield (
-            "The search did not converge, so the estimate may not be the maximum. Start again from it, "
-            "or raise max_iterations or replications."
-        )
+        yield "The search did not converge. Start again from its estimate, or raise max_iterations or replications."
     pairs = zip(spec.start, found.sides, strict=True)
     if unfinished := [name for name, (lower, upper) in pairs if not (lower.converged and upper.converged)]:
         yield (
@@ -319,10 +305,8 @@ def _parameter_warnings(found: Calibration, result: xr.Dataset, index: int) -> I
     elif np.isinf([lower, upper]).any():
         yield f"{name} is only partly identified: the readings set no {'upper' if upper == np.inf else 'lower'} limit."
     elif abs(found.smoothing_bias[index]) > _NOTABLE_BIAS * np.linalg.norm(found.peak.axes[index]):
-        yield (
-            f"Smoothing may bias {name} by about {float(one['smoothing_bias']):+.2g}, which its interval leaves out. "
-            "More replications narrow the kernel."
-        )
+        bias = float(one["smoothing_bias"])
+        yield f"Smoothing may bias {name} by about {bias:+.2g}, which its interval leaves out. Use more replications."
 
 
 def _describe_end(start: xr.Dataset, number: int) -> str:

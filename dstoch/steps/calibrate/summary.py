@@ -32,8 +32,7 @@ def tables(result: xr.Dataset) -> Iterator[Table]:
 def findings(result: xr.Dataset) -> Iterator[str]:
     yield from describe_estimates(result)
     loose = result["parameter"].values[(result["open_below"] + result["open_above"]).values > 0]
-    readings = format_count(result.attrs["readings"], "reading")
     too_few = f", too few to set both limits of {join_words(loose)}" if len(loose) else ""
-    yield f"This rests on {readings}{too_few}."
+    yield f"This rests on {format_count(result.attrs['readings'], 'reading')}{too_few}."
     if not result["converged"]:
         yield "The search stopped before it had converged, so a better fit may exist."

@@ -26,10 +26,8 @@ def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plo
 
 def _cdf(result: xr.Dataset, figure: Figure) -> None:
     x, cdf, error = (result[name].values for name in ("x", "cdf", "cdf_error"))
-    labels = ["chance of at most this level"]
-    if "lower" in result:
-        labels.append("bounds minus the estimate")
-    axes, *below = panels(figure, "level", labels)
+    gap_labels = ["bounds minus the estimate"] if "lower" in result else []
+    axes, *below = panels(figure, "level", ["chance of at most this level", *gap_labels])
     line(axes, x, cdf, f'by the method "{result.attrs["method"]}"')
     for magnified in below:  # above, the bounds are usually closer than the line is thick
         band(axes, x, result["lower"], result["upper"], "certain bounds", RED, 0.35)

@@ -34,7 +34,7 @@ _ADVICE = {
 def run(spec: GammaCdfSpec, work: Work) -> Result:
 
     process, distribution = _level_distribution(spec)
-    batch, method_settings = _inversion_tasks(spec, process, distribution)
+    batch, method_settings = _inversion(spec, process, distribution)
     cdf, pdf, cdf_error, pdf_error = np.concatenate(work.map(batch), axis=1)
     values = _exact_values(spec, process, distribution)
     values |= {"cdf": cdf, "pdf": pdf, "cdf_error": cdf_error, "pdf_error": pdf_error}
@@ -54,7 +54,7 @@ def run(spec: GammaCdfSpec, work: Work) -> Result:
 def estimate_cost(spec: GammaCdfSpec, trial: TrialWork) -> None:
 
     process, distribution = _level_distribution(spec)
-    trial.map(_inversion_tasks(spec, process, distribution)[0])
+    trial.map(_inversion(spec, process, distribution)[0])
     if spec.precision:
         enclosure = CdfEnclosure.of(process, spec.time, np.array(spec.x))
         with locate_errors("precision"):
@@ -72,15 +72,13 @@ def _level_distribution(spec: GammaCdfSpec) -> tuple[Process, LevelDistribution]
     return process, LevelDistribution.at(process, spec.time)
 
 
-def _inversion_tasks(
-    spec: GammaCdfSpec, process: Process, distribution: LevelDistribution
-) -> tuple[TaskBatch, dict[str, float]]:
+def _inversion(spec: GammaCdfSpec, process: Process, level: LevelDistribution) -> tuple[TaskBatch, dict[str, float]]:
     """Return the tasks that give the cdf and the pdf at groups of points, and the settings that the method chose."""
 
-    method, group_size, settings = partial(distribution.cdf_and_pdf), 1024, {}
+    method, group_size, settings = partial(level.cdf_and_pdf), 1024, {}
     if spec.method == "post-widder":
         terms = spec.terms or _DEFAULT_TERMS
-        method, group_size = partial(post_widder, distribution, terms=terms), min(1 + 10**6 // terms, 1024)
+        method, group_size = partial(post_widder, level, terms=terms), min(1 + 10**6 // terms, 1024)
         settings = {"terms": float(terms)}
     elif spec.method == "piecewise":
         pieces = piecewise.partition_rate(process, 0.0, spec.time, spec.epsilon)
@@ -115,11 +113,9 @@ def _compare_sample(levels: Floats, exact: xr.Dataset) -> dict[str, ArrayLike]:
     ratios, arguments = np.zeros(len(levels)), exact["s"].values
     for s, transform in zip(arguments, exact["laplace"].values, strict=True):
         ratios += np.exp(-s * levels) / max(transform, 1e-100) / len(arguments)
-    values = (
-        with_error("mean_error", sample.mean[0] / mean - 1, sample.mean_se[0] / mean)
-        | with_error("variance_error", sd**2 / variance - 1, 2 * sd * sample.sd_se[0] / variance)
-        | with_error("laplace_error", ratios.mean() - 1, ratios.std(ddof=1) / root_count)
-    )
+    values = with_error("mean_error", sample.mean[0] / mean - 1, sample.mean_se[0] / mean)
+    values |= with_error("variance_error", sd**2 / variance - 1, 2 * sd * sample.sd_se[0] / variance)
+    values |= with_error("laplace_error", ratios.mean() - 1, ratios.std(ddof=1) / root_count)
     if len(x := exact["x"].values) > 1:
         half_width = np.minimum(np.gradient(x) / 2, np.where(x > 0, x, np.inf))
         low, high, ordered = np.maximum(x - half_width, 0), x + half_width, np.sort(levels)

@@ -9,17 +9,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, locate_errors, suggest
-from dstoch.inputs.values import (
-    IN_TIME,
-    MAX_TIME,
-    Number,
-    Positive,
-    Probabilities,
-    ascending_within,
-    integer_within,
-    within,
-    written_as,
-)
+from dstoch.inputs import values
 from dstoch.steps.common.fits import ParametersSpec
 from dstoch.steps.common.gamma_process import ProcessSpec
 from dstoch.steps.common.runs import Runs
@@ -67,8 +57,9 @@ def _check_sample(value: object) -> LevelSample:
 
 
 # The settings hold the reference in place of the levels.
-_Sample = Annotated[LevelSample, PlainValidator(_check_sample), PlainSerializer(lambda _: None), written_as("object")]
-_Ascending = Annotated[tuple[float, ...], ascending_within(0, MAX_TIME)]
+_NOT_SAVED = PlainSerializer(lambda _: None)
+_Sample = Annotated[LevelSample, PlainValidator(_check_sample), _NOT_SAVED, values.written_as("object")]
+_Ascending = Annotated[tuple[float, ...], values.ascending_within(0, values.MAX_TIME)]
 
 
 class GammaCdfSpec(ProcessSpec, ParametersSpec):
@@ -76,30 +67,30 @@ class GammaCdfSpec(ProcessSpec, ParametersSpec):
 
     extendable_keys: ClassVar = {"precision": operator.le}  # it only decides how many rounds of refinement there are
 
-    time: Annotated[float, within(0, MAX_TIME, exclusive=True), IN_TIME] = Field(examples=["2"])
+    time: Annotated[float, values.within(0, values.MAX_TIME, exclusive=True), values.IN_TIME] = Field(examples=["2"])
     """The time at which the level is looked at."""
     x: _Ascending = Field(examples=["{ start = 0.1, stop = 10, step = 0.1 }"])
     """The ascending levels at which the distribution function and the density are wanted."""
     method: Literal["contour", "post-widder", "piecewise"] = "contour"
     """How the Laplace transform is inverted: along a contour, which is the most accurate; by the Post-Widder formula;
     or by Fourier integrals for a piecewise constant rate."""
-    terms: Annotated[int, integer_within(1, MAX_TERMS)] | None = None
+    terms: Annotated[int, values.integer_within(1, MAX_TERMS)] | None = None
     """For "post-widder": the number of terms, 100 by default. The error falls as 1 / terms."""
-    epsilon: Positive | None = None
+    epsilon: values.Positive | None = None
     """For "piecewise": how far 1 / rate may move within a piece. By default, 1% of the mean level divided by the
     shape's growth."""
-    cutoff: Positive | None = None
+    cutoff: values.Positive | None = None
     """For "piecewise": the highest frequency. By default it keeps `truncation` to 1e-7, where that is affordable."""
-    precision: Annotated[float, within(0, 0.5, exclusive=True)] | None = None
+    precision: Annotated[float, values.within(0, 0.5, exclusive=True)] | None = None
     """Adds bounds that are certain to enclose the distribution function, and are at most twice this apart."""
-    quantiles: Probabilities = QUANTILES
+    quantiles: values.Probabilities = QUANTILES
     """The probabilities at which the level's quantiles are given."""
     laplace: _Ascending | None = None
     """The arguments of the Laplace transform. By default they run from 1/4 to 4, divided by the mean level."""
     sample: Annotated[_Sample, or_reference(SampleRef)] | None = None
     """`{ from = "STEP" }` compares the runs of a `simulate` step with the distribution. That step must keep the output
     `level` at this step's time, for 2 to 10,000,000 replications."""
-    published: dict[str, Number] = Field(default_factory=dict)
+    published: dict[str, values.Number] = Field(default_factory=dict)
     """Values to print beside `cdf_mean_error`, and with a sample beside `mean_error`, `variance_error` and
     `laplace_error`."""
 

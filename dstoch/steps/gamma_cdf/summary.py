@@ -15,12 +15,6 @@ _MAX_LEVELS_IN_FINDINGS = 4
 
 
 def tables(result: xr.Dataset) -> Iterator[Table]:
-    yield _distribution_table(result)
-    if (errors := _error_table(result)).rows:
-        yield errors
-
-
-def _distribution_table(result: xr.Dataset) -> Table:
     def column(name: str, form: str) -> list[str]:
         return [f"{value:{form}}" for value in result[name].values]
 
@@ -36,7 +30,9 @@ def _distribution_table(result: xr.Dataset) -> Table:
         columns[VARIABLES.label("sample_pdf")] = format_estimates(result, "sample_pdf")
     title = f'level at time {float(result["time"]):.10g}, by the method "{result.attrs["method"]}"'
     notes = [f"mean {float(result['mean']):.8g}, standard deviation {math.sqrt(result['variance']):.8g}"]
-    return Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
+    yield Table(title, list(columns), list(zip(*columns.values(), strict=True)), notes)
+    if (errors := _error_table(result)).rows:
+        yield errors
 
 
 def _error_table(result: xr.Dataset) -> Table:

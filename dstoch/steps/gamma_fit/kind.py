@@ -36,10 +36,8 @@ def _stand_in_fit(spec: GammaFitSpec) -> Fit:
 
 def _stored_fit(_spec: GammaFitSpec, result: xr.Dataset) -> Fit:
     """Return the estimates. Draws come from a Student distribution, on a log scale for those that keep their sign."""
-    estimate, lower, upper, covariance, keeps_sign = (
-        result[name].values if name in result else np.zeros(0)
-        for name in ("estimate", "lower", "upper", "covariance", "keeps_sign")
-    )
+    names = ("estimate", "lower", "upper", "covariance", "keeps_sign")
+    estimate, lower, upper, covariance, keeps_sign = (result[n].values if n in result else np.zeros(0) for n in names)
     transform = LogTransform(estimate, np.ones(len(estimate), bool), keeps_sign > 0)
     increments = result.attrs["number_of_increments"]
     sampler = partial(draw_parameters, transform, covariance, np.array([lower, upper]), increments, None)

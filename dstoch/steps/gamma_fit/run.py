@@ -73,10 +73,8 @@ def set_up_search(spec: GammaFitSpec) -> tuple[GammaLikelihood, list[Floats]]:
     tried = some_of(f"{name} = {value:g}" for name, value in likelihood.parameters(guess).items())
     prefix = f"With {tried}, " if tried else ""
     why = fault.summary() if fault else "some increment is impossible, as it is where the shape stays level"
-    raise InputError(
-        f"no values were found at which the readings have a likelihood. {prefix}{why}. "
-        "Correct the shape or the rate, or give a better start."
-    )
+    advice = "Correct the shape or the rate, or give a better start."
+    raise InputError(f"no values were found at which the readings have a likelihood. {prefix}{why}. {advice}")
 
 
 def _estimate_values(spec: GammaFitSpec, likelihood: GammaLikelihood, found: Profile) -> dict[str, ArrayLike]:

@@ -61,10 +61,8 @@ class GammaFitSpec(ProcessSpec, DataSpec, ParametersSpec):
         with locate_errors("data"):
             inspections = _read_inspections(table, self.resolution or 0.0)
             if (count := len(inspections.increments)) < len(self.free_names):
-                raise InputError(
-                    f"{table.source} has {format_count(count, 'increment')}, too few to estimate "
-                    f"{some_of(self.free_names)}. Add readings, or hold some values with parameters."
-                )
+                problem = f"has {format_count(count, 'increment')}, too few to estimate {some_of(self.free_names)}."
+                raise InputError(f"{table.source} {problem} Add readings, or hold some values with parameters.")
         return inspections
 
     @property
@@ -79,14 +77,6 @@ class GammaFitSpec(ProcessSpec, DataSpec, ParametersSpec):
 
     def check(self) -> None:
         super().check()
-        self._check_parameters()
-        level = self.starting_level  # reads the data
-        if self.threshold is None and self.times:
-            raise InputError("are those of life_cdf, which needs a threshold. Add one, or remove them.", "times")
-        if self.threshold is not None and self.threshold <= level:
-            raise InputError(f"must be above the units' mean starting level, {level:.6g}.", "threshold")
-
-    def _check_parameters(self) -> None:
         if TIME not in parse(self.shape).names:
             raise InputError('does not depend on t, so nothing would wear. Write it as in "c * t".', "shape")
         for key, values in (("parameters", self.parameters), ("start", self.start)):
@@ -98,6 +88,11 @@ class GammaFitSpec(ProcessSpec, DataSpec, ParametersSpec):
                 raise InputError(f"must be above 0 in this shape and rate, not {value:g}.", "start", name)
         if len(self.free_names) > MAX_PARAMETERS:
             raise InputError(f"at most {MAX_PARAMETERS} parameters can be estimated. Hold some with parameters.")
+        level = self.starting_level  # reads the data
+        if self.threshold is None and self.times:
+            raise InputError("are those of life_cdf, which needs a threshold. Add one, or remove them.", "times")
+        if self.threshold is not None and self.threshold <= level:
+            raise InputError(f"must be above the units' mean starting level, {level:.6g}.", "threshold")
 
     def settings(self, *, defaults: bool = True) -> Settings:
         units, data = self.inspections, self.inspections.increments

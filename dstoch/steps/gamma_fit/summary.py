@@ -6,14 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.wording import format_count, join_words
-from dstoch.presentation.words import (
-    format_confidence,
-    format_interval,
-    format_length_of_time,
-    format_number,
-    format_percent,
-    outer_levels,
-)
+from dstoch.presentation import words
 from dstoch.steps.gamma_fit.variables import VARIABLES
 from dstoch.steps.summary import Metric, Table, fit_metrics, heading
 
@@ -29,7 +22,7 @@ def tables(result: xr.Dataset) -> Iterator[Table]:
     if "held" in result:
         held = zip(result["held_parameter"].values, result["held"].values, strict=True)
         rows += [[name, f"{value:.5g}", "held", "held"] for name, value in held]
-    header = ["parameter", "estimate", *(f"{format_confidence(result)} {side}" for side in ("lower", "upper"))]
+    header = ["parameter", "estimate", *(f"{words.format_confidence(result)} {side}" for side in ("lower", "upper"))]
     notes = [f"loglik {float(result['loglik']):.3f}, {VARIABLES.label('aic')} {float(result['aic']):.2f}"]
     yield Table(f"shape {attrs['shape']} and rate {attrs['rate']}, from {data}", header, rows, notes, ranked=True)
     if "remaining_life" in result:
@@ -52,8 +45,7 @@ def _remaining_life_table(result: xr.Dataset) -> Table:
     if passed := int((values >= float(result["threshold"])).sum()):
         notes.append(f"{format_count(passed, 'unit')} had already reached the threshold.")
     name = heading(VARIABLES.label("remaining_life"), result["remaining_life"])
-    title = f"{name} until {float(result['threshold']):g}, shortest first"
-    return Table(title, header, rows, notes, ranked=True)
+    return Table(f"{name} until {float(result['threshold']):g}, shortest first", header, rows, notes, ranked=True)
 
 
 def findings(result: xr.Dataset) -> Iterator[str]:
@@ -61,19 +53,20 @@ def findings(result: xr.Dataset) -> Iterator[str]:
         yield from _life_findings(result)
     else:
         age, growth = result["age"], result["path_mean"][-1] - result["path_mean"][0]
-        period = format_length_of_time(age[-1], age)
-        yield f"A new unit wears by {format_number(growth)} on average in its first {period}."
+        period = words.format_length_of_time(age[-1], age)
+        yield f"A new unit wears by {words.format_number(growth)} on average in its first {period}."
     readings, units = format_count(result.sizes["reading"], "reading"), format_count(result.sizes["unit"], "unit")
     yield f"This rests on {readings} of {units}."
 
 
 def _life_findings(result: xr.Dataset) -> Iterator[str]:
-    new, limit = result["life_quantile"], format_number(result["threshold"], 10)
-    low, middle = outer_levels(new["quantile"].values)[0], float(new["quantile"].sel(quantile=0.5, method="nearest"))
+    new, limit = result["life_quantile"], words.format_number(result["threshold"], 10)
+    low = words.outer_levels(new["quantile"].values)[0]
+    middle = float(new["quantile"].sel(quantile=0.5, method="nearest"))
     for share in dict.fromkeys((middle, low)):
-        who = "Half" if share == 0.5 else format_percent(share)
+        who = "Half" if share == 0.5 else words.format_percent(share)
         if np.isfinite(age := new.sel(quantile=share)):
-            yield f"{who} of new units reach the limit of {limit} within {format_length_of_time(age, new)}."
+            yield f"{who} of new units reach the limit of {limit} within {words.format_length_of_time(age, new)}."
             if share == middle:
                 yield from _age_range(result, share)
         elif share == middle:
@@ -84,10 +77,10 @@ def _life_findings(result: xr.Dataset) -> Iterator[str]:
     left = np.where(passed, np.nan, result["remaining_life"].sel(quantile=low).values)
     if np.isfinite(left).any():
         first = np.nanargmin(left)
-        period = format_length_of_time(left[first], new, 2)
+        period = words.format_length_of_time(left[first], new, 2)
         yield (
             f"{'Of the others, attend' if passed.any() else 'Attend'} to unit {result['unit'].values[first]} first: "
-            f"it has a {format_percent(low)} chance of reaching the limit within {period} of its last reading."
+            f"it has a {words.format_percent(low)} chance of reaching the limit within {period} of its last reading."
         )
 
 
@@ -100,8 +93,8 @@ def _age_range(result: xr.Dataset, share: float) -> Iterator[str]:
             return
         ages.append(np.interp(share, bound[after - 1 : after + 1], time[after - 1 : after + 1]))
     low, high = ages
-    interval = format_interval(low, low, high, result["time"])
-    yield f"With {format_confidence(result)} confidence, that age is {interval}."
+    interval = words.format_interval(low, low, high, result["time"])
+    yield f"With {words.format_confidence(result)} confidence, that age is {interval}."
 
 
 def metrics(result: xr.Dataset) -> Iterator[Metric]:

@@ -92,9 +92,8 @@ def _check_pruning(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
         yield "Pruning was not checked with a lower threshold, which needs more than most_proxels. Go by dropped."
     if fit.skipped_points:
         yield (
-            f"Some values of the unknowns were passed over, because they need more than "
-            f"{estimator.problem.most_proxels:,} proxels, so an interval may be too narrow. Give bounds, or raise "
-            "prune or most_proxels."
+            f"Some values of the unknowns were passed over, as they need more than {estimator.problem.most_proxels:,} "
+            "proxels, so an interval may be too narrow. Give bounds, or raise prune or most_proxels."
         )
 
 

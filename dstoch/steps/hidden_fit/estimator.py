@@ -15,19 +15,11 @@ from dstoch.core.errors import InputError
 from dstoch.core.statistic import BlockSummary
 from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.fitting.profile import likelihood_drop
-from dstoch.methods.hidden import polynomial
+from dstoch.methods.hidden import polynomial, search
 from dstoch.methods.hidden.causes import reconstruct_causes
 from dstoch.methods.hidden.likelihood import check_logs
 from dstoch.methods.hidden.net import FeasibleRegion
 from dstoch.methods.hidden.problem import HiddenProblem, Method
-from dstoch.methods.hidden.search import (
-    LOGLIK_TOLERANCE,
-    LikelihoodSearch,
-    SearchResult,
-    distinct_maxima,
-    no_maximum_error,
-    relative_distances,
-)
 
 EVENTS_PER_TASK = 20_000
 MAX_PROFILED = 8  # equal maxima that differ by more than a swap of identical sources
@@ -42,7 +34,7 @@ class _TaskItem(TypedDict, total=False):
 
     logs: LogRange
     start: int  # the number of a starting point
-    summits: list[SearchResult]  # where the searches ended
+    summits: list[search.SearchResult]  # where the searches ended
     higher: list[Floats]  # points above the best maximum so far
     point: Floats
     which: int  # the unknown to profile
@@ -82,16 +74,16 @@ class NetEstimator:
     def _subproblem(self, item: _TaskItem) -> HiddenProblem:
         return replace(self.problem, logs=self.problem.logs.part(*item["logs"]))
 
-    def _search(self, item: _TaskItem, point: Floats) -> LikelihoodSearch:
-        return LikelihoodSearch(self._subproblem(item), self.region, np.array(point))
+    def _search(self, item: _TaskItem, point: Floats) -> search.LikelihoodSearch:
+        return search.LikelihoodSearch(self._subproblem(item), self.region, np.array(point))
 
     def _check_task(self, item: _TaskItem) -> BlockSummary:
         return check_logs(self._subproblem(item), self.region.start, may_round=self.may_round)
 
     def _search_task(self, item: _TaskItem) -> BlockSummary:
-        search = self._search(item, self.region.start)
-        start = search.start(item["start"], self.seed)
-        return {"start": start, **(search.iterative(start) if self.method == "iterative" else search.direct(start))}
+        searcher = self._search(item, self.region.start)
+        start = searcher.start(item["start"], self.seed)
+        return {"start": start, **(searcher.iterative(start) if self.method == "iterative" else searcher.direct(start))}
 
     def _polynomial_task(self, item: _TaskItem) -> BlockSummary:
         return polynomial.analyse(self._subproblem(item), self.region)
@@ -99,10 +91,10 @@ class NetEstimator:
     def _comparison_task(self, item: _TaskItem) -> BlockSummary:
         """Search on from any higher points, and return the distinct maxima among the ends of all the searches."""
         best = max(item["summits"], key=lambda end: (end["settled"], end["loglik"]))
-        search = self._search(item, best["point"] if best["settled"] else self.region.start)
-        ends = [*item["summits"], *(search.direct(np.array(point)) for point in item["higher"])]
+        searcher = self._search(item, best["point"] if best["settled"] else self.region.start)
+        ends = [*item["summits"], *(searcher.direct(np.array(point)) for point in item["higher"])]
         try:
-            return distinct_maxima(search, ends)
+            return search.distinct_maxima(searcher, ends)
         except InputError as error:
             raise self._with_unit(error, item["logs"]) from None
 
@@ -137,7 +129,7 @@ class NetEstimator:
         elif chosen.method:
             starts = [[_TaskItem(logs=fit.logs, start=start) for start in range(self.starts)] for fit in fits]
             for fit, searches in zip(fits, _map_groups(work, "start", chosen._search_task, starts), strict=True):
-                fit.searches, fit.skipped_points = searches, any(search["crowded"] for search in searches)
+                fit.searches, fit.skipped_points = searches, any(end["crowded"] for end in searches)
         if chosen.method:
             chosen._find_intervals(work, fits)
         parts = [[_TaskItem(logs=part, point=fit.estimate) for part in self._split(fit.logs)] for fit in fits]
@@ -200,12 +192,12 @@ class NetEstimator:
             if not (waiting := list(itertools.compress(waiting, improved))):
                 return
         fit, higher = waiting[0]
-        raise self._with_unit(no_maximum_error(self.problem.net, higher[-1]), fit.logs)
+        raise self._with_unit(search.no_maximum_error(self.problem.net, higher[-1]), fit.logs)
 
     def _profile_items(self, fit: LogFit) -> list[_TaskItem]:
         """Return an item for each unknown at each of the highest maxima."""
         points, falls = fit.maxima["points"], fit.maxima["logliks"].max() - fit.maxima["logliks"]
-        highest = np.flatnonzero(falls < LOGLIK_TOLERANCE)[:MAX_PROFILED]
+        highest = np.flatnonzero(falls < search.LOGLIK_TOLERANCE)[:MAX_PROFILED]
         others = points[[i for i in np.flatnonzero(falls < likelihood_drop(self.confidence)) if i not in highest]]
         pairs = itertools.product(points[highest], range(points.shape[1]))
         return [{"logs": fit.logs, "point": point, "which": which, "others": others} for point, which in pairs]
@@ -219,7 +211,7 @@ class NetEstimator:
         equal = np.concatenate([found[..., order] for order in orders])
         fit.bounds = np.array([equal[:, 1].min(axis=0), equal[:, 2].max(axis=0)])
         rows = distinct_rows(equal[:, 0])
-        nearest = rows[np.argmin(relative_distances(equal[rows, 0], self.region.start).round(4))]
+        nearest = rows[np.argmin(search.relative_distances(equal[rows, 0], self.region.start).round(4))]
         fit.equal_maxima, fit.estimate = equal[rows], equal[nearest, 0]
         image, maximum = divmod(nearest, len(points))
         fit.curves = [profiles[maximum * unknowns + which]["curve"] for which in orders[image]]
@@ -232,7 +224,7 @@ def distinct_rows(points: Floats) -> Ints:
 
 
 def _search_ends(fit: LogFit) -> list[dict[str, object]]:
-    return [{key: search[key] for key in ("point", "loglik", "settled", "flat")} for search in fit.searches]
+    return [{key: end[key] for key in ("point", "loglik", "settled", "flat")} for end in fit.searches]
 
 
 def _map_groups(
@@ -247,19 +239,16 @@ def polynomial_fault(problem: HiddenProblem, region: FeasibleRegion, pooled: boo
     """Say why the polynomial method cannot be used, or return None if it can."""
     net, degrees = problem.net, polynomial.column_degrees(problem.net)
     if len(net.unknowns) != 1:
-        return (
-            f"needs exactly one unknown in start, not {len(net.unknowns)}. Write the others in terms of one, such as "
-            '"0.11 - 0.8 * p0", or leave method out.'
-        )
+        advice = 'Write the others in terms of one, such as "0.11 - 0.8 * p0", or leave method out.'
+        return f"needs exactly one unknown in start, not {len(net.unknowns)}. {advice}"
+    (name,) = net.unknowns
     if net.timing_unknowns:
-        return f'estimates probabilities only, but a delay uses {net.unknowns[0]}. Use "direct".'
+        return f'estimates probabilities only, but a delay uses {name}. Use "direct".'
     if degrees.max() > polynomial.MAX_FACTOR_DEGREE:
-        return (
-            f"needs every probability to be a polynomial in {net.unknowns[0]}, of degree "
-            f'{polynomial.MAX_FACTOR_DEGREE} at most. Use "iterative".'
-        )
+        limit = polynomial.MAX_FACTOR_DEGREE
+        return f'needs every probability to be a polynomial in {name}, of degree {limit} at most. Use "iterative".'
     if not -np.inf < region.low[0] < region.high[0] < np.inf:
-        return f"needs a valid range of {net.unknowns[0]} with two ends, not {region.low[0]:g} to {region.high[0]:g}."
+        return f"needs a valid range of {name} with two ends, not {region.low[0]:g} to {region.high[0]:g}."
     by_log = np.add.reduceat(degrees[problem.logs.symbols], problem.logs.starts[:-1])
     if (total := int(by_log.sum() if pooled else by_log.max())) > polynomial.MAX_DEGREE:
         return f'would have degree {total:,}, and its limit is {polynomial.MAX_DEGREE:,}. Use "iterative".'

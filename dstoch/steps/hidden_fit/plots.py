@@ -32,8 +32,7 @@ def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plo
         caption = "The log cannot rule out the values whose curve lies above the dotted line."
         yield Plot("likelihood", f"The likelihood curve{which_fit}", caption, partial(_draw_curve, result))
     elif "profile_loglik" in result:
-        title = f"The likelihood curves{which_fit}"
-        yield Plot("likelihood", title, PROFILES + doubt, partial(draw_profiles, result))
+        yield Plot("likelihood", f"The likelihood curves{which_fit}", PROFILES + doubt, partial(draw_profiles, result))
     if "trace" in result:
         caption = "Each line is one start of the search. Lines that end apart have found different maxima."
         yield Plot("iterations", f"The iterations{which_fit}", caption, partial(draw_traces, result))

@@ -93,17 +93,12 @@ def events_from_table(table: DataTable, origin: object, time_unit: str, stated_r
     unit_length, resolution = 1.0, 0.0
     if dated:
         if (seconds := dates.seconds_in(time_unit)) is None:
-            raise InputError(
-                f"{table.source} has dates or clock times, so the delays need a unit of time. "
-                'Set time_unit to "seconds", "minutes", "hours", "days", "weeks" or "years".',
-                "time_unit",
-            )
+            problem = f"{table.source} has dates or clock times, so the delays need a unit of time."
+            advice = 'Set time_unit to "seconds", "minutes", "hours", "days", "weeks" or "years".'
+            raise InputError(f"{problem} {advice}", "time_unit")
         if origin is None:
-            raise InputError(
-                f"is missing. {table.source} has dates or clock times, so say when the net was in its initial marking, "
-                f"such as {_ORIGIN}.",
-                "origin",
-            )
+            advice = f"say when the net was in its initial marking, such as {_ORIGIN}."
+            raise InputError(f"is missing. {table.source} has dates or clock times, so {advice}", "origin")
         unit_length = seconds * 1e6
         resolution = next(step for step in _CLOCK_STEPS if not (stamps % step).any()) / unit_length
     with locate_errors("origin"):
@@ -156,5 +151,4 @@ def _dated_origin(table: DataTable, origin: object) -> int:
         what = "a date" if dates.is_clock(origin) != dates.is_clock(first) else "a time zone"
         problem = f'{format_value(origin)} is not written like the log\'s "{first}".'
         raise InputError(f"{problem} Give both {what}, or neither.")
-    moment = dates.to_utc(moment)
-    return (moment - dates.EPOCH) // dt.timedelta(microseconds=1)
+    return (dates.to_utc(moment) - dates.EPOCH) // dt.timedelta(microseconds=1)

@@ -59,13 +59,10 @@ def _run(spec: HiddenFitSpec, work: Work) -> Result:
     if "curve" in arrays:
         values = np.linspace(estimator.region.low[0], estimator.region.high[0], CURVE_POINTS)
         arrays |= VARIABLES.arrays({"value": values}, unknown=spec.net.unknowns[0])
-    data = VARIABLES.dataset(
-        arrays | _coordinates(spec),
-        method=estimator.method or "none",
-        confidence=spec.confidence,
-        resolution=estimator.problem.logs.resolution,
-        prune=min(part["threshold"] for part in parts),
-    )
+    arrays |= _coordinates(spec)
+    method, resolution = estimator.method or "none", estimator.problem.logs.resolution
+    prune = min(part["threshold"] for part in parts)
+    data = VARIABLES.dataset(arrays, method=method, confidence=spec.confidence, resolution=resolution, prune=prune)
     numbered = {dim: np.arange(data.sizes[dim]) for dim in ("count", "iteration") if dim in data.dims}
     data = data.assign_coords(VARIABLES.arrays(numbered))
     return Result(data, list(diagnostics(estimator, fits, data)))
@@ -140,11 +137,9 @@ def _count_values(estimator: NetEstimator, fit: LogFit) -> dict[str, ArrayLike]:
         probabilities = _stack_padded([np.concatenate([np.zeros(least), some]) for least, some in sums], 0.0)
         probabilities, tail = probabilities.reshape(*expected.shape, -1), (1 - estimator.confidence) / 2
         below = np.cumsum(probabilities, axis=-1)
-        found |= {
-            "count_probability": probabilities,
-            "count_lower": np.argmax(below > tail, axis=-1),
-            "count_upper": np.argmax(below >= (1 - tail) * below[..., -1:], axis=-1),
-        }
+        found["count_probability"] = probabilities
+        found["count_lower"] = np.argmax(below > tail, axis=-1)
+        found["count_upper"] = np.argmax(below >= (1 - tail) * below[..., -1:], axis=-1)
     return found
 
 
@@ -187,9 +182,8 @@ def _final_markings(spec: HiddenFitSpec, parts: Sequence[BlockSummary]) -> dict[
     weights = np.zeros((firsts[-1], len(tokens)))
     np.add.at(weights, (logs, which.ravel()), np.concatenate([part["end_chances"] for part in parts]))
     order = np.argsort(-weights.sum(axis=0), kind="stable")
-    probabilities = {"final_probability": (weights / weights.sum(axis=1, keepdims=True))[:, order]}
-    by_unit = bool(spec.events.units)
-    return VARIABLES.arrays({"final_tokens": tokens[order]}) | _unit_arrays(probabilities, by_unit=by_unit)
+    shares = {"final_probability": (weights / weights.sum(axis=1, keepdims=True))[:, order]}
+    return VARIABLES.arrays({"final_tokens": tokens[order]}) | _unit_arrays(shares, by_unit=bool(spec.events.units))
 
 
 def _truth(spec: HiddenFitSpec) -> dict[str, Array]:

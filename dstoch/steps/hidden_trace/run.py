@@ -81,8 +81,11 @@ def _run(spec: HiddenTraceSpec, points: Floats, batch: TaskBatch, work: Work) ->
     net, logs = spec.net, work.map(batch)
     times, symbols, causes = (np.concatenate([log[key] for log in logs]) for key in ("times", "symbols", "causes"))
     if not len(times):
-        problem = f"nothing fires by time {spec.horizon:g}. Lengthen it, or check the places' tokens."
-        raise InputError(problem, "horizon")
+        raise InputError(f"nothing fires by time {spec.horizon:g}. Lengthen it or check the places' tokens.", "horizon")
+    if resolution := spec.resolution:
+        steps = np.rint(times / resolution)
+        # Dividing by 10 gives 0.3, where multiplying by 0.1 gives 0.30000000000000004.
+        times = steps / (1 / resolution) if (1 / resolution).is_integer() else steps * resolution
     names, final_tokens = text_array([t.name for t in net.transitions]), np.array([log["final"] for log in logs])
     shape = (len(names), len(net.symbols))
     values: dict[str, ArrayLike] = {
@@ -90,7 +93,7 @@ def _run(spec: HiddenTraceSpec, points: Floats, batch: TaskBatch, work: Work) ->
         "cause": names[causes],
         "firings": np.bincount(causes * shape[1] + symbols, minlength=shape[0] * shape[1]).reshape(shape),
         "final_tokens": final_tokens,
-        "time": _round_times(times, spec.resolution) if spec.resolution else times,
+        "time": times,
         "transition": names,
         "emitted": text_array(net.symbols),
         "place": text_array(net.places),
@@ -105,15 +108,7 @@ def _run(spec: HiddenTraceSpec, points: Floats, batch: TaskBatch, work: Work) ->
     return Result(data, list(_diagnostics(net, final_tokens)))
 
 
-def _round_times(times: Floats, resolution: float) -> Floats:
-    steps = np.rint(times / resolution)
-    # Dividing by 10 gives 0.3, where multiplying by 0.1 gives 0.30000000000000004.
-    return np.asarray(steps / (1 / resolution) if (1 / resolution).is_integer() else steps * resolution)
-
-
 def _diagnostics(net: Net, final_tokens: Ints) -> Iterator[str]:
     if stopped := [marking for marking in final_tokens if not net.enabled(marking)]:
-        yield (
-            f"{format_count(len(stopped), 'log')} ended before the horizon, because no transition was enabled: the "
-            f"first with {net.format_marking(stopped[0])}."
-        )
+        logs, marking = format_count(len(stopped), "log"), net.format_marking(stopped[0])
+        yield f"{logs} ended before the horizon, because no transition was enabled: the first with {marking}."

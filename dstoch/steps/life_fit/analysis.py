@@ -9,13 +9,7 @@ import numpy as np
 from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.profile import likelihood_drop
-from dstoch.methods.lifedata.bounds import (
-    BootstrapSampler,
-    LikelihoodRegion,
-    bootstrap_bounds,
-    find_region,
-    region_bounds,
-)
+from dstoch.methods.lifedata import bounds as life_bounds
 from dstoch.methods.lifedata.likelihood import ConfidenceBounds, default_times
 from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, check_failures
 from dstoch.methods.lifedata.selection import FamilyFit, fit_family, rank_families
@@ -36,7 +30,7 @@ class Analysis:
     bounds_method: str  # as asked for, unless a regression had to fall back on the bootstrap
     covariance: Floats
     bounds: ConfidenceBounds | None = None
-    region: LikelihoodRegion | None = None
+    region: life_bounds.LikelihoodRegion | None = None
     samples: Floats | None = None  # a row of estimates for each bootstrap sample
 
 
@@ -52,18 +46,18 @@ def analyse(spec: LifeFitSpec, map_batches: MapBatches) -> Analysis:
     maximum = fit.maximum or _likelihood_maximum(fit)
     if bounds_method in ("profile", "joint") and maximum:
         freedom = max(fit.n_free, 1) if bounds_method == "joint" else 1
-        region = find_region(maximum, likelihood_drop(spec.confidence, freedom))
+        region = life_bounds.find_region(maximum, likelihood_drop(spec.confidence, freedom))
         if fit.maximum and region.maximum is not maximum:  # the search for the region found a higher maximum
             fit = replace(fit, point=region.maximum.optimum.point, maximum=region.maximum)
         maximum = region.maximum
     times = default_times(fit.model, fit.point) if spec.times is None else np.array(spec.times)
     if region:
-        bounds = region_bounds(region, times)
+        bounds = life_bounds.region_bounds(region, times)
     elif bounds_method != "none":
         bounds_method, samples = "bootstrap", _draw_bootstrap(fit, spec, map_batches)
-        bounds = bootstrap_bounds(fit.model, fit.point, _successful_samples(samples), spec.confidence, times)
+        bounds = life_bounds.bootstrap_bounds(fit.model, fit.point, _usable_samples(samples), spec.confidence, times)
     if samples is not None and not fit.maximum:
-        covariance = np.atleast_2d(np.cov(_successful_samples(samples).T)) * np.outer(fit.model.free, fit.model.free)
+        covariance = np.atleast_2d(np.cov(_usable_samples(samples).T)) * np.outer(fit.model.free, fit.model.free)
     else:
         covariance = maximum.covariance() if maximum else np.full((len(fit.point),) * 2, np.nan)
     return Analysis(fit, [fit, *ranked[1:]], left_out, times, bounds_method, covariance, bounds, region, samples)
@@ -78,19 +72,16 @@ def _likelihood_maximum(regression: FamilyFit) -> LifeMaximum | None:
 
 
 def _draw_bootstrap(fit: FamilyFit, spec: LifeFitSpec, map_batches: MapBatches) -> Floats:
-    sampler = BootstrapSampler.of(fit)
+    sampler = life_bounds.BootstrapSampler.of(fit)
     batches = range(-(-spec.replications // sampler.length))
     return np.concatenate(map_batches(partial(sampler.batch, spec.seed), batches))[: spec.replications]
 
 
-def _successful_samples(samples: Floats) -> Floats:
+def _usable_samples(samples: Floats) -> Floats:
     """Return the bootstrap samples that have an estimate, or refuse if fewer than half do."""
     found = samples[np.isfinite(samples).all(axis=1)]
     if 2 * len(found) < len(samples):
-        raise InputError(
-            f"only {len(found):,} of {len(samples):,} bootstrap samples have an estimate, so bounds from them would "
-            'mislead. Use bounds = "profile" with method = "mle", a distribution with fewer parameters, or '
-            'bounds = "none".',
-            "bounds",
-        )
+        problem = f"only {len(found):,} of {len(samples):,} bootstrap samples have an estimate"
+        advice = 'Use bounds = "profile" with method = "mle", a distribution with fewer parameters, or bounds = "none".'
+        raise InputError(f"{problem}, so bounds from them would mislead. {advice}", "bounds")
     return found

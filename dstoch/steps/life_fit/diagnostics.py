@@ -20,10 +20,7 @@ def diagnostics(found: Analysis, observed: CdfEstimate, spec: LifeFitSpec) -> It
     yield from _distribution_warnings(found, spec)
     yield from _bounds_warnings(found, spec)
     if not observed.converged:
-        yield (
-            "Turnbull's estimate did not converge, so the nonparametric curve and the probability plot are only "
-            "approximate. The fitted distribution does not depend on them."
-        )
+        yield "Turnbull's estimate did not converge, so it and the probability plot, but not the fit, are approximate."
 
 
 def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
@@ -33,9 +30,8 @@ def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
         passing = [other.name for other in found.ranked if other.test.p_value >= REJECTED]
         if spec.dist == "auto" and not passing:
             yield (
-                f"None of the distributions fits: the chi-square test rejects even the best, {fit.name} "
-                f"({p_value}). The data may mix failure modes or populations. Fit each apart, "
-                "or use the nonparametric estimate."
+                f"None of the distributions fits: the chi-square test rejects even the best, {fit.name} ({p_value}). "
+                "The data may mix failure modes or populations. Fit each apart, or use the nonparametric estimate."
             )
         else:
             advice = f"It does not reject: {', '.join(passing)}." if passing else 'Try dist = "auto".'
@@ -54,10 +50,8 @@ def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
             "{ shape = 2 }, or whatever it is."
         )
     if lives.failures < _FEW_FAILURES * fit.n_free:
-        yield (
-            f"With {format_count(int(lives.failures), 'failure')} for {format_count(fit.n_free, 'parameter')}, "
-            "the estimates are rough, and their bounds only approximate."
-        )
+        failures, parameters = format_count(int(lives.failures), "failure"), format_count(fit.n_free, "parameter")
+        yield f"With {failures} for {parameters}, the estimates are rough, and their bounds only approximate."
     if fit.negative_share > MAX_NEGATIVE_SHARE:
         yield (
             f"This normal distribution gives {fit.negative_share:.0%} of the units a negative life. As a duration in a "
@@ -68,8 +62,7 @@ def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
         if len(none_left):
             yield (
                 f"Every unit on record at the age {none_left[0]:.6g} failed, and the others entered later. So the "
-                "Kaplan-Meier estimate and the probability plot stay at 100% from there. The fitted distribution uses "
-                "all the units."
+                "Kaplan-Meier estimate and the probability plot stay at 100% from there. The fit uses all the units."
             )
     if (seen := float(curves(fit.model, fit.point, np.array([lives.last_age]))[0, 0])) < 0.3:
         what = "mean life and the B10 life lie" if seen < 0.1 else "mean life lies"

@@ -32,12 +32,9 @@ def _stand_in_fit(spec: LifeFitSpec) -> LifetimeFit:
 
 def _stored_fit(spec: LifeFitSpec, result: xr.Dataset) -> LifetimeFit:
     """Return the fit. Its `estimates` have all the distribution's parameters, the held ones too."""
-    return LifetimeFit(
-        estimates=read_fit(result).estimates,
-        sampler=partial(_draw, spec, result),
-        time_unit=spec.reading.time_unit,
-        life=partial(_life_distribution, str(result["dist"].values.item())),
-    )
+    draw = partial(_draw, spec, result)
+    life = partial(_life_distribution, str(result["dist"].values.item()))
+    return LifetimeFit(estimates=read_fit(result).estimates, sampler=draw, time_unit=spec.reading.time_unit, life=life)
 
 
 def _life_distribution(dist: str, parameters: Mapping[str, float], _tolerance: float) -> Distribution:
@@ -52,16 +49,10 @@ def _draw(spec: LifeFitSpec, result: xr.Dataset, count: int, rng: np.random.Gene
     from_zero = np.array([domain["low"] == 0 and not domain["exclusive"] for domain in domains])
     positive = np.array([domain["low"] >= 0 for domain in domains]) & ~from_zero
     free = np.array([name not in spec.parameters for name in family.parameters])
-    return draw_parameters(
-        LogTransform(result["estimate"].values, free, positive),
-        result["covariance"].values,
-        np.array([result["lower"].values, result["upper"].values]) if "upper" in result else None,
-        lives.failures,
-        partial(_log_likelihood, LifeModel(family, lives, spec.parameters)),
-        count,
-        rng,
-        from_zero=from_zero,
-    )
+    transform, covariance = LogTransform(result["estimate"].values, free, positive), result["covariance"].values
+    bounds = np.array([result["lower"].values, result["upper"].values]) if "upper" in result else None
+    loglik = partial(_log_likelihood, LifeModel(family, lives, spec.parameters))
+    return draw_parameters(transform, covariance, bounds, lives.failures, loglik, count, rng, from_zero=from_zero)
 
 
 def _log_likelihood(model: LifeModel, values: Floats) -> Floats:

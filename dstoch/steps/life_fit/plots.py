@@ -29,8 +29,7 @@ def plots(result: xr.Dataset, _others: Mapping[str, xr.Dataset]) -> Iterator[Plo
         yield Plot("probability", f"{paper} probability plot", caption, partial(_draw_probability_plot, result, paper))
     caption = f"The steps come straight from the records, with no distribution assumed.{bounds}"
     yield Plot("distribution", "Chance of having failed", caption, partial(_draw_cdf, result))
-    draw = partial(_draw_rate, result, "pdf")
-    yield Plot("density", "At what age units fail", f"Higher is likelier.{bounds}", draw)
+    yield Plot("density", "At what age units fail", f"Higher is likelier.{bounds}", partial(_draw_rate, result, "pdf"))
     caption = f"Replacing a unit before it fails can pay only where this curve rises.{bounds}"
     yield Plot("hazard", "Failure rate of the survivors", caption, partial(_draw_rate, result, "hazard"))
 

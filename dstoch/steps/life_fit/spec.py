@@ -42,8 +42,7 @@ def _check_date(value: object) -> dt.datetime:
     meanings = set(dates.parse_by_order(value).values())
     if len(meanings) != 1 or dates.is_clock(value):
         raise InputError(f"must be a date such as 2024-12-31, not {format_value(value)}.")
-    moment = meanings.pop()
-    return dates.to_utc(moment)
+    return dates.to_utc(meanings.pop())
 
 
 Statuses = Annotated[tuple[str, ...], BeforeValidator(_check_statuses), written_as("string", "number", "array")]
@@ -104,12 +103,6 @@ class LifeFitSpec(DataSpec, StepSpec):
 
     def check(self) -> None:
         super().check()
-        self._check_parameters()
-        lives = self.reading.lives
-        if self.method == "regression" and not lives.only_right_censored:
-            raise InputError('ranks need exact ages and no late entry. Use method = "mle" for these data.', "method")
-
-    def _check_parameters(self) -> None:
         family = LIFE_FAMILIES.get(self.dist)
         if self.method == "regression" and family and not isinstance(family, LocationScaleFamily):
             problem = f"the {self.dist} distribution is no straight line on any probability paper."
@@ -123,6 +116,9 @@ class LifeFitSpec(DataSpec, StepSpec):
                 if name not in family.parameters:
                     raise InputError(f"unknown key for {self.dist}. {suggest(name, family.parameters)}", key, name)
         refuse_held_starts(self.start, self.parameters)
+        lives = self.reading.lives  # reads the data
+        if self.method == "regression" and not lives.only_right_censored:
+            raise InputError('ranks need exact ages and no late entry. Use method = "mle" for these data.', "method")
 
 
 class FitCommandSpec(LifeFitSpec):

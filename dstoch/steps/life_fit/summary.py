@@ -124,10 +124,8 @@ def findings(result: xr.Dataset) -> Iterator[str]:
         average = f"A unit lasts {format_length_of_time(mean, mean)} on average"
     yield f"{average}, and one in ten fails within {format_length_of_time(b10, b10)}."
     if "mean_life_lower" in result and result["b10_life_lower"] != result["b10_life_upper"]:  # equal if all are held
-        means, ages = (
-            format_interval(result[name], result[f"{name}_lower"], result[f"{name}_upper"], mean)
-            for name in LIFE_MEASURES
-        )
+        lives = [(result[name], result[f"{name}_lower"], result[f"{name}_upper"]) for name in LIFE_MEASURES]
+        means, ages = (format_interval(life, lower, upper, mean) for life, lower, upper in lives)
         level = format_confidence(result)
         yield f"With {level} confidence, the average is {means}, and one in ten fails within {ages}."
     yield from _describe_ageing(result)

@@ -13,14 +13,8 @@ from dstoch.core.wording import NO_UNIT
 from dstoch.engine.blocks import Arrays, Blocks, Work
 from dstoch.methods.inference.likelihood import SimulatedLikelihood, first_pass, simulated_likelihood
 from dstoch.methods.inference.patterns import WHITENING
+from dstoch.steps.common import observed
 from dstoch.steps.common.model_spec import kept_runs, model_blocks
-from dstoch.steps.common.observed import (
-    FEW_RUNS,
-    READING_VARIABLES,
-    dimension_warnings,
-    reading_arrays,
-    reading_remarks,
-)
 from dstoch.steps.contract import Job
 from dstoch.steps.likelihood.spec import LikelihoodSpec
 from dstoch.steps.models.corrosion import Corrosion
@@ -44,7 +38,7 @@ VARIABLES = Variables(
         "support": Variable("observation", "effective number of runs near the reading"),
         "readings": Variable("observation", "number of readings"),
         "observed": Variable("observation", "reading of {output}", "{units}"),  # plots find the output by this meaning
-        **READING_VARIABLES,
+        **observed.READING_VARIABLES,
         "inspection": Variable("inspection", "time at which the runs are kept", TIME),
         "time": Variable("observation", "time of the (last) reading", TIME, is_coordinate=True),
         "unit": Variable("observation", "name of the unit", is_coordinate=True),
@@ -65,7 +59,7 @@ def prepare(spec: LikelihoodSpec, paired_length: int | None = None) -> Job:
     simulate = partial(plan.simulate, spec.parameters, spec.seed)
     runs = model_blocks(spec.model, spec.replications, len(plan.times), simulate, statistic, "inspection")
     run = partial(_run, spec, runs, paired_length is not None)
-    return Job(run, remarks=reading_remarks(spec), holds_the_gil=spec.model.holds_the_gil(), blocks=[runs])
+    return Job(run, remarks=observed.reading_remarks(spec), holds_the_gil=spec.model.holds_the_gil(), blocks=[runs])
 
 
 def _check_names_are_free(spec: LikelihoodSpec) -> None:
@@ -122,11 +116,9 @@ def _estimate_arrays(spec: LikelihoodSpec, found: SimulatedLikelihood) -> dict[s
     with np.errstate(over="ignore", invalid="ignore"):
         likelihood, density = np.exp(found.loglik), np.exp(found.log_density)
         product = with_error("likelihood", likelihood, likelihood * found.loglik_se)
-        values = (
-            with_error("loglik", found.loglik, found.loglik_se)
-            | with_error("density", density, density * found.log_density_se)
-            | with_error("log_density", found.log_density, found.log_density_se)
-        )
+        values = with_error("loglik", found.loglik, found.loglik_se)
+        values |= with_error("density", density, density * found.log_density_se)
+        values |= with_error("log_density", found.log_density, found.log_density_se)
     # Flags are floats so that a lost chunk reads as NaN and not as false.
     values |= {"bandwidth": found.bandwidth, "counted": 1.0 * found.counted, "outside": 1.0 * found.outside}
     values["support"] = found.support
@@ -147,7 +139,7 @@ def _data_arrays(spec: LikelihoodSpec) -> dict[str, Array]:
     readings, sizes = spec.readings, spec.readings.dimensions()
     last = [rows[-1] for rows in readings.observations]
     if len(readings.values) > 1 or sizes.max() > 1:
-        arrays = VARIABLES.arrays({"readings": 1.0 * sizes}) | reading_arrays(spec)
+        arrays = VARIABLES.arrays({"readings": 1.0 * sizes}) | observed.reading_arrays(spec)
     else:
         ((name, values),) = readings.values.items()
         arrays = VARIABLES.arrays({"observed": values[last]}, output=name, units=spec.model.outputs()[name].units)
@@ -159,24 +151,22 @@ def _data_arrays(spec: LikelihoodSpec) -> dict[str, Array]:
 
 
 def _diagnostics(spec: LikelihoodSpec, found: SimulatedLikelihood) -> list[str]:
-    warnings, name = list(dimension_warnings(spec, found.support, spec.replications)), spec.readings.name_observations
+    warnings = list(observed.dimension_warnings(spec, found.support, spec.replications))
+    name = spec.readings.name_observations
     step = max(cell.step for pattern in spec.readings.patterns for cell in pattern.cells)
     if found.outside.any():
         warnings.append(
-            f"Outside what was simulated: {name(found.outside)}. A density there is only the "
-            "kernel's tail, so the likelihood is not to be trusted, except as a sign of a poor fit. "
-            "Check the parameters and the units."
+            f"Outside what was simulated: {name(found.outside)}. A density there is only the kernel's tail, so the "
+            "likelihood is not to be trusted, except as a sign of a poor fit. Check the parameters and the units."
         )
-    if (sparse := (found.support < FEW_RUNS) & ~found.outside).any():
+    if (sparse := (found.support < observed.FEW_RUNS) & ~found.outside).any():
         warnings.append(
-            f"Fewer than {FEW_RUNS} runs came near {name(sparse)}, so the likelihood and its "
+            f"Fewer than {observed.FEW_RUNS} runs came near {name(sparse)}, so the likelihood and its "
             "standard error are not to be trusted. Use more replications, or check the parameters."
         )
     if not warnings and found.loglik_se > NOISY_LOGLIK_SE:
         warnings.append("The noise in loglik is above 1, so compare loglik, not likelihood, or use more replications.")
     if not isinstance(spec.bandwidth, str) and spec.bandwidth < step:
-        warnings.append(
-            f"The bandwidth {spec.bandwidth:g} is less than one step of the output, {step:g}, "
-            "so the runs that equal each reading were counted."
-        )
+        problem = f"The bandwidth {spec.bandwidth:g} is less than one step of the output, {step:g}"
+        warnings.append(f"{problem}, so the runs that equal each reading were counted.")
     return warnings

@@ -9,18 +9,8 @@ import xarray as xr
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from dstoch.presentation import run_plots
 from dstoch.presentation.canvas import Plot, dots, histogram, one_panel
-from dstoch.presentation.run_plots import (
-    MAX_PATHS,
-    ReadingPoints,
-    draw_fan,
-    first_runs,
-    mark_mean_and_tail,
-    quantile_curve,
-    readings_of,
-    sampled,
-    settings_of,
-)
 from dstoch.presentation.words import axis_label, format_time
 
 _MAX_PIXELS = 500
@@ -38,10 +28,11 @@ def plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot
             yield Plot(f"fan{suffix}", f"{name} over time", caption, partial(_simulated_fan, result, name, readings))
         single = result.sizes["time"] == 1  # and so there is no fan
         if name in result and (single or result[f"{name}_sd"][-1] > 0):
-            caption = f"From {sampled(result[name])}."
+            caption = f"From {run_plots.sampled(result[name])}."
             yield Plot(f"distribution{suffix}", f"{name} at {end}", caption, partial(_histogram, result, name))
         elif single:
-            draw = partial(quantile_curve, result.isel(time=-1), name, axis_label(name, result[f"{name}_mean"]))
+            label = axis_label(name, result[f"{name}_mean"])
+            draw = partial(run_plots.quantile_curve, result.isel(time=-1), name, label)
             yield Plot(f"distribution{suffix}", f"{name} at {end}", "From the quantiles of all runs.", draw)
     for place, run in enumerate(result["surface"].values[:_MAX_SURFACES] if "surface" in result.dims else ()):
         caption = "One simulated surface. Spots start at random, and then spread to the sites next to them."
@@ -49,26 +40,26 @@ def plots(result: xr.Dataset, others: Mapping[str, xr.Dataset]) -> Iterator[Plot
         yield Plot(f"surface-{run}" if place else "surface", f"The surface of run {run} at {end}", caption, draw)
 
 
-def _readings_for(result: xr.Dataset, name: str, step: str, other: xr.Dataset) -> ReadingPoints | None:
+def _readings_for(result: xr.Dataset, name: str, step: str, other: xr.Dataset) -> run_plots.ReadingPoints | None:
     """Readings belong on a fan if their step has the same model and parameters, or gave the parameters."""
-    ours, theirs = settings_of(result), settings_of(other)
+    ours, theirs = run_plots.settings_of(result), run_plots.settings_of(other)
     same = all(ours.get(key) == theirs.get(key) for key in ("model", "time_unit"))
     if not ours or not theirs or (same and ours.get("parameters") in (theirs.get("parameters"), {"from": step})):
-        return readings_of(other, name, f"readings of {step}" if step else "readings")
+        return run_plots.readings_of(other, name, f"readings of {step}" if step else "readings")
     return None
 
 
-def _simulated_fan(result: xr.Dataset, name: str, readings: ReadingPoints | None, figure: Figure) -> None:
+def _simulated_fan(result: xr.Dataset, name: str, readings: run_plots.ReadingPoints | None, figure: Figure) -> None:
     axes = one_panel(figure, axis_label("time", result["time"]), axis_label(name, result[f"{name}_mean"]))
     quantiles = dict(zip(result["quantile"].values.tolist(), result[f"{name}_quantile"].values, strict=True))
-    paths = first_runs(result[name], MAX_PATHS) if name in result else np.empty(0)
-    draw_fan(axes, result["time"].values, result[f"{name}_mean"].values, quantiles, paths, readings)
+    paths = run_plots.first_runs(result[name], run_plots.MAX_PATHS) if name in result else np.empty(0)
+    run_plots.draw_fan(axes, result["time"].values, result[f"{name}_mean"].values, quantiles, paths, readings)
 
 
 def _histogram(result: xr.Dataset, name: str, figure: Figure) -> None:
     axes, end = one_panel(figure, axis_label(name, result[name]), "share of runs (%)"), result.isel(time=-1)
-    histogram(axes, first_runs(result[name])[:, -1])
-    mark_mean_and_tail(axes, end, name)
+    histogram(axes, run_plots.first_runs(result[name])[:, -1])
+    run_plots.mark_mean_and_tail(axes, end, name)
 
 
 def _surface(cause: xr.DataArray, figure: Figure) -> None:

@@ -5,16 +5,8 @@ from typing import Annotated, ClassVar, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from dstoch.core.errors import InputError, locate_errors
+from dstoch.inputs import values
 from dstoch.inputs.spec import is_replacing
-from dstoch.inputs.values import (
-    MAX_REPLICATIONS,
-    Probabilities,
-    Replications,
-    Times,
-    check_integer,
-    check_list,
-    written_as,
-)
 from dstoch.steps.common.model_spec import ModelSpec
 from dstoch.steps.common.spread import QUANTILES
 from dstoch.steps.contract import MORE_REPLICATIONS
@@ -23,7 +15,7 @@ MAX_SURFACES = 1000
 
 
 def _check_surfaces(value: object) -> tuple[int, ...]:
-    chosen = tuple(check_integer(item, low=0, high=MAX_REPLICATIONS) for item in check_list(value))
+    chosen = tuple(values.check_integer(item, low=0, high=values.MAX_REPLICATIONS) for item in values.check_list(value))
     if len(set(chosen)) < len(chosen) or len(chosen) > MAX_SURFACES:
         raise InputError(f"must list at most {MAX_SURFACES:,} replications, each of them once.")
     return chosen
@@ -38,15 +30,15 @@ class SimulateSpec(ModelSpec):
 
     extendable_keys: ClassVar = {**MORE_REPLICATIONS, "surfaces": _begins_with}
 
-    replications: Replications = Field(examples=["10_000"])
+    replications: values.Replications = Field(examples=["10_000"])
     """How many runs to simulate."""
-    times: Times = Field(examples=["[6, 8, 10]"])
+    times: values.Times = Field(examples=["[6, 8, 10]"])
     """The ascending times at which the outputs are recorded."""
     keep: StrictBool = True
     """Whether to store every run's outputs, and not only their summaries."""
-    quantiles: Probabilities = QUANTILES
+    quantiles: values.Probabilities = QUANTILES
     """The levels of the quantiles to estimate."""
-    surfaces: Annotated[tuple[int, ...], BeforeValidator(_check_surfaces), written_as("array")] = ()
+    surfaces: Annotated[tuple[int, ...], BeforeValidator(_check_surfaces), values.written_as("array")] = ()
     """The runs, counted from 0, whose whole lattice is stored. At most 1,000, and for the corrosion model only."""
 
     def check(self) -> None:

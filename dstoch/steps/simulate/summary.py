@@ -5,14 +5,7 @@ from collections.abc import Iterator
 import xarray as xr
 
 from dstoch.core.wording import format_count
-from dstoch.presentation.words import (
-    digits_between,
-    digits_for,
-    format_amount,
-    format_percent,
-    format_time,
-    outer_levels,
-)
+from dstoch.presentation import words
 from dstoch.steps.summary import Metric, Table, format_estimates, heading, metric_at_the_end
 
 _MAX_FINDINGS = 4
@@ -32,15 +25,15 @@ def tables(result: xr.Dataset) -> Iterator[Table]:
 
 
 def findings(result: xr.Dataset) -> Iterator[str]:
-    end, (low, high) = result.isel(time=-1), outer_levels(result["quantile"].values)
+    end, (low, high) = result.isel(time=-1), words.outer_levels(result["quantile"].values)
     for name in result.attrs["outputs"].split()[:_MAX_FINDINGS]:
         mean = end[f"{name}_mean"]
-        average = format_amount(mean, mean, digits_for(mean, end[f"{name}_mean_se"]))
-        yield f'At {format_time(end["time"], end["time"])}, "{name}" is {average} on average.'
+        average = words.format_amount(mean, mean, words.digits_for(mean, end[f"{name}_mean_se"]))
+        yield f'At {words.format_time(end["time"], end["time"])}, "{name}" is {average} on average.'
         least, most = end[f"{name}_quantile"].sel(quantile=[low, high]).values
         if least < most:
-            ends = " and ".join(format_amount(x, mean, digits_between(least, most)) for x in (least, most))
-            yield f"In {format_percent(high - low, 2)} of the simulated runs it lies between {ends}."
+            ends = " and ".join(words.format_amount(x, mean, words.digits_between(least, most)) for x in (least, most))
+            yield f"In {words.format_percent(high - low, 2)} of the simulated runs it lies between {ends}."
 
 
 def metrics(result: xr.Dataset) -> Iterator[Metric]:
