@@ -34,16 +34,10 @@ __version__ = "0.1.0"
 
 # Each public name, and its module. Names load on first use, so that `dstoch --help` waits for no numerical library.
 _MODULES = {
-    "ClusterError": "core.errors",
-    "DstochError": "core.errors",
-    "DstochWarning": "core.errors",
-    "InputError": "core.errors",
-    "StoreError": "core.errors",
-    "open": "pipeline.api",
-    "run": "pipeline.api",
-    "plot": "report.api",
-    "plots": "report.api",
-    "write_report": "report.api",
+    **dict.fromkeys(("ClusterError", "DstochError", "DstochWarning", "InputError", "StoreError"), "core.errors"),
+    **dict.fromkeys(("open", "run"), "pipeline.api"),
+    **dict.fromkeys(("plot", "plots", "write_report"), "report.api"),
+    **{model: f"steps.models.{model.lower()}" for model in ("Corrosion", "Events", "Gamma", "Python")},
     "Component": "steps.availability.components",
     "availability": "steps.availability.kind",
     "calibrate": "steps.calibrate.kind",
@@ -54,10 +48,6 @@ _MODULES = {
     "hidden_trace": "steps.hidden_trace.kind",
     "life_fit": "steps.life_fit.kind",
     "likelihood": "steps.likelihood.kind",
-    "Corrosion": "steps.models.corrosion",
-    "Events": "steps.models.events",
-    "Gamma": "steps.models.gamma",
-    "Python": "steps.models.python",
     "simulate": "steps.simulate.kind",
 }
 

@@ -316,21 +316,8 @@ class AboveZero(Distribution):
         return np.maximum(self.whole.time_at_hazard(hazard + self.whole.cumulative_hazard(np.zeros(()))), 0)
 
 
-FAMILIES: dict[str, type[Distribution]] = {
-    family.name: family
-    for family in (
-        Exponential,
-        Weibull,
-        Weibull3,
-        Lognormal,
-        GammaDistribution,
-        Loglogistic,
-        Normal,
-        Uniform,
-        Fixed,
-        Bathtub,
-    )
-}
+_NAMED = (Exponential, Weibull, Weibull3, Lognormal, GammaDistribution, Loglogistic, Normal, Uniform, Fixed, Bathtub)
+FAMILIES: dict[str, type[Distribution]] = {family.name: family for family in _NAMED}
 
 
 @dataclass(frozen=True)

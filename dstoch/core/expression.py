@@ -19,36 +19,20 @@ MAX_LENGTH = 4000
 MAX_DEPTH = 100
 NAME = re.compile(r"[^\W\d]\w*")
 
+_Ufuncs = dict[str, np.ufunc]
+_ARITHMETIC: _Ufuncs = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+_ORDERINGS: _Ufuncs = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+_EQUALITIES: _Ufuncs = {"==": np.equal, "!=": np.not_equal}
+_ELEMENTARY: _Ufuncs = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "abs": np.abs}
+_EXTREMES: _Ufuncs = {"min": np.minimum, "max": np.maximum}
 # A comparison is 1 or 0. Nothing raises: as in IEEE arithmetic, 1 / 0 is inf and sqrt(-1) is NaN.
-OPERATIONS: dict[str, np.ufunc] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "negative": np.negative,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-}
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "abs", "min", "max")
+OPERATIONS: _Ufuncs = {"negative": np.negative, **_ARITHMETIC, **_ORDERINGS, **_EQUALITIES, **_ELEMENTARY, **_EXTREMES}
+COMPARISONS = (*_ORDERINGS, *_EQUALITIES)
+FUNCTIONS = (*_ELEMENTARY, *_EXTREMES)
 RESERVED = ("pi", *FUNCTIONS)
 
-_TOKEN = re.compile(
-    rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})|\*\*|[<>=!]=|\S"
-)
+_NUMBER = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>{NAME.pattern})|\*\*|[<>=!]=|\S")
 _HINTS = {
     "^": " Write ** for a power.",
     "=": " Write == to compare.",
@@ -195,7 +179,7 @@ class _ExpressionParser:
         while self._accept(","):
             arguments.append(self._comparison(depth))
         self._expect(")")
-        several = name in ("min", "max")
+        several = name in _EXTREMES
         if several != (len(arguments) > 1):
             raise self._error(f"{name} takes {'two arguments or more' if several else 'one argument'}.", function)
         join = functools.partial(self._node, name)

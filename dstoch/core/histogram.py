@@ -9,6 +9,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its submodules load when they are first used
 from numpy.typing import ArrayLike
 
 from dstoch.core.arrays import Floats, Ints
@@ -48,8 +49,6 @@ class Histogram:
 
         It is NaN where the sample is too small to have a value beyond the quantile.
         """
-        from scipy.special import ndtr
-
         n = self.size
         if (beyond := n * min(level, 1 - level)) < 1 - 1e-9:
             return np.nan
@@ -57,7 +56,7 @@ class Histogram:
         # The resampled quantile is the sample's value at a beta-distributed level. Integrate over that, bin by bin.
         grid, edges = _beta_grid(rank, n + 1 - rank), np.cumsum(self.count) / n
         cuts = np.union1d(grid, edges[(edges > grid[0]) & (edges < grid[-1])])
-        weights = np.diff(ndtr(np.interp(cuts, grid, _SCORES)))
+        weights = np.diff(scipy.special.ndtr(np.interp(cuts, grid, _SCORES)))
         value = self._at_ranks(np.floor((cuts[:-1] + cuts[1:]) / 2 * n))
         value -= value[weights.argmax()]
         error = float(np.sqrt((weights * (value - (weights * value).sum()) ** 2).sum()))
@@ -76,9 +75,7 @@ class Histogram:
 @functools.lru_cache(maxsize=256)
 def _beta_grid(a: float, b: float) -> Floats:
     """Return the quantiles of Beta(a, b) at the probabilities of `_SCORES`."""
-    from scipy.special import betaincinv, ndtr
-
-    return np.asarray(betaincinv(a, b, ndtr(_SCORES)))
+    return np.asarray(scipy.special.betaincinv(a, b, scipy.special.ndtr(_SCORES)))
 
 
 def _join_bins(low: Floats, high: Floats, count: Ints, dropped: int) -> BlockSummary:
@@ -91,12 +88,8 @@ def _join_bins(low: Floats, high: Floats, count: Ints, dropped: int) -> BlockSum
     if len(low) > CAPACITY:
         dropped = max(dropped, int(np.partition(difference, -CAPACITY)[-CAPACITY]).bit_length())
     starts = np.concatenate([[0], np.flatnonzero(difference >> np.uint64(dropped)) + 1])
-    return {
-        "low": low[starts],
-        "high": np.maximum.reduceat(high, starts),
-        "count": np.add.reduceat(count, starts),
-        "dropped": dropped,
-    }
+    high, count = np.maximum.reduceat(high, starts), np.add.reduceat(count, starts)
+    return {"low": low[starts], "high": high, "count": count, "dropped": dropped}
 
 
 def _summarise(sample: Floats) -> BlockSummary:

@@ -14,28 +14,10 @@ from dstoch.core.jit import inline, subroutine
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, AT_MOST, EQUAL, UNEQUAL, MIN, MAX = range(11)
 NEGATIVE, EXP, LOG, SQRT, SIN, COS, ABS = range(11, 18)
 
-_CODES = {
-    "+": ADD,
-    "-": SUBTRACT,
-    "*": MULTIPLY,
-    "/": DIVIDE,
-    "**": POWER,
-    "min": MIN,
-    "max": MAX,
-    "<": LESS,
-    "<=": AT_MOST,
-    ">": LESS,
-    ">=": AT_MOST,
-    "==": EQUAL,
-    "!=": UNEQUAL,
-    "negative": NEGATIVE,
-    "exp": EXP,
-    "log": LOG,
-    "sqrt": SQRT,
-    "sin": SIN,
-    "cos": COS,
-    "abs": ABS,
-}
+_ARITHMETIC = {"+": ADD, "-": SUBTRACT, "*": MULTIPLY, "/": DIVIDE, "**": POWER, "negative": NEGATIVE}
+_COMPARISONS = {"<": LESS, "<=": AT_MOST, ">": LESS, ">=": AT_MOST, "==": EQUAL, "!=": UNEQUAL}
+_FUNCTIONS = {"exp": EXP, "log": LOG, "sqrt": SQRT, "sin": SIN, "cos": COS, "abs": ABS, "min": MIN, "max": MAX}
+_CODES = _ARITHMETIC | _COMPARISONS | _FUNCTIONS
 
 
 class Program(NamedTuple):

@@ -98,9 +98,7 @@ def draw_parameters(
         widths = transform.coordinates(intervals[1]) - transform.coordinates(intervals[0])
         root = np.diag(widths / 4) if np.isfinite(widths).all() and (widths > 0).all() else None
     if root is None:
-        raise InputError(
-            "its estimates have no covariance, as others fit as well. Fit a simpler model, or hold a value."
-        )
+        raise InputError("its estimates have no covariance: others fit as well. Fit a simpler model, or hold a value.")
     is_near_zero = transform.centre < 4 * np.linalg.norm(root, axis=1)
     is_cut_off = from_zero is not None and is_near_zero[from_zero[transform.free]].any()
     if log_likelihood and (observations < _MANY_OBSERVATIONS or is_cut_off):
@@ -149,10 +147,7 @@ def _importance_sample(
             deviations = (points - centre) * np.sqrt(weights)[:, None]
             root = np.linalg.cholesky(deviations.T @ deviations)
     else:
-        raise InputError(
-            "its likelihood is too flat or too irregular to draw from. Fit a distribution with fewer parameters, or "
-            "hold one."
-        )
+        raise InputError("its likelihood is too flat or too irregular to draw from. Fit fewer parameters, or hold one.")
     order = np.argsort(points[:, 0])  # evenly spaced picks then stratify the first parameter
     picks = np.searchsorted(np.cumsum(weights[order]), (np.arange(count) + rng.random()) / count)
     return rng.permutation(points[order[np.minimum(picks, len(order) - 1)]])

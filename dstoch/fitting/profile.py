@@ -25,6 +25,7 @@ from dstoch.fitting.trust_region import Objective, OptimizeResult, maximise_batc
 
 LogLikelihood = Callable[[Floats], float]
 Point = Sequence[float] | Floats
+Target = tuple[int, int]
 
 _MAX_RESCALINGS = 6
 _POINTS_PER_SIDE = 3  # of a profile that is kept for drawing
@@ -55,6 +56,17 @@ class Reparameterisation:
 
     def values(self, point: Floats) -> Floats:
         return np.array([transform.value(u) for transform, u in zip(self.transforms, point.tolist(), strict=True)])
+
+    def maximise(self, *, held: bool = False) -> OptimizeResult:
+        """Search from the centre for a local maximum. With `held`, only evaluate the centre."""
+        return maximise_batch(self.objective, self.coordinates(self._centre)[None], held).select(0)
+
+    def summarise(self, best: OptimizeResult) -> "Maximum":
+        """Return a search's end in terms of the parameters. Their covariance is by the delta method."""
+        slopes = np.array([transform.slope(u) for transform, u in zip(self.transforms, best.point, strict=True)])
+        free = (best.point > self.objective.low) & (best.point < self.objective.high)
+        covariance = inverse_information(best.hessian, free) * np.outer(slopes, slopes)
+        return Maximum(self.values(best.point), float(best.value), covariance, bool(best.converged))
 
     def _evaluate(self, values: Floats) -> float:
         with np.errstate(all="ignore"):
@@ -151,8 +163,8 @@ def likelihood_drop(confidence: float, freedom: int = 1) -> float:
 
 def maximise(loglik: LogLikelihood, start: Point, domains: Sequence[Domain]) -> Maximum:
     """Find a local maximum from a start. From a start without a likelihood, the result's `loglik` is -inf."""
-    space, best = _maximise(loglik, np.array(start, float), domains)
-    return Maximum(space.values(best.point), float(best.value), _covariance(space, best), bool(best.converged))
+    space = Reparameterisation(loglik, np.array(start, float), domains)
+    return space.summarise(space.maximise())
 
 
 def profile_bounds(
@@ -161,24 +173,23 @@ def profile_bounds(
     domains: Sequence[Domain],
     confidence: float = 0.95,
     *,
-    freedom: int = 1,
     which: Sequence[int] | None = None,
     others: Sequence[Point] = (),
 ) -> Profile:
     """Bound each parameter, or those numbered in `which`, by the extremes of the likelihood-ratio region.
 
-    With `freedom` equal to the number of parameters, that is the box around their joint region. `others` are further
-    local maxima: the bounds span those that are high enough. A bound that does not converge raises an InputError.
+    `others` are further local maxima: the bounds span those that are high enough. A bound that does not converge raises
+    an InputError.
     """
-    point, drop = np.array(estimate, float), likelihood_drop(confidence, freedom)
+    point, drop = np.array(estimate, float), likelihood_drop(confidence)
     targets = [(axis, side) for axis in (range(len(point)) if which is None else which) for side in (-1, 1)]
     initial_loglik, other_maxima = float(loglik(point)), list(others)
     if not math.isfinite(initial_loglik):
         raise ValueError("Bounds need an estimate that has a likelihood.")
     for _ in range(10):
-        space, best = _maximise(loglik, point, domains)
-        starts = [space.coordinates(x) for x in other_maxima]
-        found = find_profile_ends(space.objective, best, drop, targets, others=starts)
+        space = Reparameterisation(loglik, point, domains)
+        best = space.maximise()
+        found = find_profile_ends(space.objective, best, drop, targets, others=[*map(space.coordinates, other_maxima)])
         if found.higher is None:
             break
         other_maxima.append(space.values(best.point))
@@ -188,13 +199,11 @@ def profile_bounds(
     value, bounds = float(best.value), np.full((2, len(point)), np.nan)
     for (axis, side), end, converged in zip(targets, found.ends, found.converged, strict=True):
         bounds[int(side > 0), axis] = _refine_bound(space, end, converged, (axis, side), value - drop)
-    maximum = (space.values(best.point), value, _covariance(space, best), bool(best.converged))
-    return Profile(*maximum, bounds[0], bounds[1], improved=value > initial_loglik + 1e-3)
+    improved = value > initial_loglik + 1e-3
+    return Profile(**vars(space.summarise(best)), lower=bounds[0], upper=bounds[1], improved=improved)
 
 
-def _refine_bound(
-    space: Reparameterisation, end: Floats, converged: bool, target: tuple[int, int], threshold: float
-) -> float:
+def _refine_bound(space: Reparameterisation, end: Floats, converged: bool, target: Target, threshold: float) -> float:
     """Refine one profile bound, and raise an InputError if it does not converge.
 
     If the search stopped above the threshold, the likelihood is discontinuous or badly scaled: rescale and search
@@ -207,8 +216,7 @@ def _refine_bound(
         if bound in ends or not (excess := float(space.loglik(point)) - threshold) > NEGLIGIBLE_EXCESS:
             break
         space = Reparameterisation(space.loglik, point, space.domains)
-        start = maximise_batch(space.objective, space.coordinates(point)[None], held=True).select(0)
-        found = find_profile_ends(space.objective, start, excess, [target], allow_higher=True)
+        found = find_profile_ends(space.objective, space.maximise(held=True), excess, [target], allow_higher=True)
         end, converged = found.ends[0], found.converged[0]
         if side * ((further := space.transforms[axis].value_or_end(end[axis])) - bound) <= 1e-4 * abs(bound):
             break
@@ -282,20 +290,6 @@ def inverse_information(hessian: Floats, free: Bools) -> Floats:
     return np.asarray(np.linalg.inv(scaled) / scales * np.outer(free, free))
 
 
-def _maximise(
-    loglik: LogLikelihood, start: Floats, domains: Sequence[Domain]
-) -> tuple[Reparameterisation, OptimizeResult]:
-    space = Reparameterisation(loglik, start, domains)
-    return space, maximise_batch(space.objective, space.coordinates(start)[None]).select(0)
-
-
-def _covariance(space: Reparameterisation, best: OptimizeResult) -> Floats:
-    """Return the covariance of the parameters from the Hessian in the coordinates, by the delta method."""
-    slopes = np.array([transform.slope(point) for transform, point in zip(space.transforms, best.point, strict=True)])
-    free = (best.point > space.objective.low) & (best.point < space.objective.high)
-    return np.asarray(inverse_information(best.hessian, free) * np.outer(slopes, slopes))
-
-
 class ProfileEnds(NamedTuple):
     """The farthest point of the likelihood region for each target, or else a point `higher` than the maximum."""
 
@@ -313,7 +307,7 @@ def find_profile_ends(
     objective: Objective,
     optimum: OptimizeResult,
     drop: float,
-    targets: Sequence[tuple[int, int]],
+    targets: Sequence[Target],
     *,
     others: Sequence[Floats] = (),
     kinked: Bools | bool = False,
@@ -339,7 +333,7 @@ class _ProfileSearch:
     objective: Objective
     optimum: OptimizeResult
     drop: float
-    targets: Sequence[tuple[int, int]]
+    targets: Sequence[Target]
     kinked: Bools | bool
     allow_higher: bool
 

@@ -22,6 +22,7 @@ from dstoch.pipeline.load import Pipeline
 from dstoch.steps.contract import Job
 from dstoch.steps.step import Sources, Step
 
+STEPS_AT_ONCE = 8
 _EXCERPT = 60
 _DIGESTS = "settings of"  # starts a key whose values would tell a user nothing
 
@@ -84,10 +85,8 @@ def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
 def _without_record(stored: StoredStep, *, overwrite: bool) -> Action:
     if not stored.is_known():
         if stored.has_folder():
-            raise StoreError(
-                f"{stored.folder.root / stored.name} is in the way: the store has no record of it, so it was left "
-                "untouched. Move it, or rename the step."
-            )
+            path = stored.folder.root / stored.name
+            raise StoreError(f"{path} is in the way: the store has no record of it. Move it, or rename the step.")
         return Action.COMPUTE
     if not overwrite:
         raise StoreError("its record in the store is damaged. Use --overwrite to compute the step again.")
@@ -122,9 +121,6 @@ def _flatten(table: Mapping[str, object], prefix: str = "") -> dict[str, object]
     for key, value in table.items():
         flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
-
-
-STEPS_AT_ONCE = 8
 
 
 class PlannedStep(NamedTuple):
@@ -179,9 +175,8 @@ def _run_side_by_side(run: RunContext, results: Sources, plans: list[PlannedStep
         try:
             while unstarted or running:
                 for plan in [plan for plan in unstarted if finished.issuperset(plan.sources)]:
-                    running[threads.submit(_run_step, run, results, plan, records.get(plan.stored.name))] = (
-                        plan.stored.name
-                    )
+                    name = plan.stored.name
+                    running[threads.submit(_run_step, run, results, plan, records.get(name))] = name
                 unstarted = [plan for plan in unstarted if not finished.issuperset(plan.sources)]
                 for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
                     future.result()

@@ -5,7 +5,6 @@ needs none of them. The capture is a pickle. Only the driver loads it, and only 
 own command, so leave to write to a store is no leave to run code.
 """
 
-import functools
 import hashlib
 import inspect
 import os
@@ -16,19 +15,11 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-from dstoch.clusters.control import (
-    ACTIVE_STATES,
-    cancel,
-    claim_store,
-    clean_up_run,
-    latest_run,
-    read_log,
-    refuse_if_active,
-)
+from dstoch.clusters import control
 from dstoch.clusters.spec import ClusterSpec, DriverLaunch
 from dstoch.core.errors import ClusterError, DstochError, StoreError, some_of
 from dstoch.engine.fanout import pickle_for_sending
@@ -44,6 +35,9 @@ from dstoch.steps.models.python import Python
 
 CAPTURE = f"{METADATA_DIR}/submitted"
 _FOLLOW_S = 2.0
+_SYSTEM = ("/proc/", "/sys/", "/dev/", "/usr/", "/etc/")
+_INSTALLED = tuple(f"{folder}{os.sep}" for folder in (sys.prefix, sys.base_prefix, Path(__file__).parents[1]))
+_watch = threading.local()
 
 
 class _Capture(NamedTuple):
@@ -63,7 +57,7 @@ def dry_run_text(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, ove
     """Return what `submit` would send, or refuse as it would. Nothing is written."""
     store = Store(out, create=True)
     if store.latest_run():
-        refuse_if_active(store, latest_run(store))
+        control.refuse_if_active(store, control.latest_run(store))
     plan_steps(pipeline, store, overwrite=overwrite)
     return _prepare(_Capture(pipeline, cluster, overwrite), store)[2].text
 
@@ -72,16 +66,12 @@ def submit(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, overwrite
     """Send the driver off, and return what to tell the user."""
     store = Store(out, create=True)
     name, content, launch = _prepare(_Capture(pipeline, cluster, overwrite), store)
-    with claim_store(store):
+    with control.claim_store(store):
         plans = plan_steps(pipeline, store, overwrite=overwrite)
         planned = {plan.stored.name: plan.step.plain.kind.name for plan in plans if plan.action is not Action.SKIP}
         run = new_run_record(store, name, str(pipeline.path) if pipeline.path else None, list(pipeline.steps))
-        run |= {
-            "submitted": utc_timestamp(),
-            "release": release(),
-            "planned": planned,
-            "cluster": launch.cluster_record,
-        }
+        run |= {"submitted": utc_timestamp(), "release": release(), "planned": planned}
+        run["cluster"] = launch.cluster_record
         store.write_root()
         store.folder.write(CAPTURE, content, durable=True)
         store.save_run(run)  # first, so that no job exists that `cancel` cannot find
@@ -90,7 +80,7 @@ def submit(pipeline: Pipeline, out: Location, cluster: ClusterSpec, *, overwrite
         except (DstochError, OSError) as error:
             _record_failure(store, run, error)
             with suppress(ClusterError):
-                clean_up_run(run)
+                control.clean_up_run(run)
             raise
         store.save_run(run)
     return launch.message.format(**run["cluster"])
@@ -104,7 +94,7 @@ def drive(out: Location, name: str, digest: str, progress: Progress) -> None:
         start = partial(cluster.start, processes=pipeline.holds_the_gil())
         run_pipeline(pipeline, out, start, progress, overwrite=overwrite, submitted=name)
     except Exception as error:
-        with suppress(DstochError, OSError), claim_store(store, name) as run:
+        with suppress(DstochError, OSError), control.claim_store(store, name) as run:
             if run and run["state"] == "queued":
                 _record_failure(store, run, error)
         raise
@@ -119,8 +109,7 @@ def _load(store: Store, name: str, digest: str) -> _Capture:
         )
     if hashlib.sha256(content).hexdigest() != digest:
         raise StoreError(f"The pipeline in {store.name} is no longer the one that was submitted. Submit it again.")
-    capture: _Capture = pickle.loads(content)  # noqa: S301 - see above
-    return capture
+    return cast(_Capture, pickle.loads(content))  # noqa: S301 - see above
 
 
 def _record_failure(store: Store, run: RunRecord, error: Exception) -> None:
@@ -136,24 +125,19 @@ def submit_and_wait(
     store, heard = Store(out), set[str]()
     try:
         while True:
-            run = latest_run(store)
-            for line in [*read_log(store, run).splitlines(), run.get("waiting")]:
+            run = control.latest_run(store)
+            for line in [*control.read_log(store, run).splitlines(), run.get("waiting")]:
                 if line and line not in heard:
                     progress.say(line)
                     heard.add(line)
-            if run["state"] not in ACTIVE_STATES:
+            if run["state"] not in control.ACTIVE_STATES:
                 break
             time.sleep(_FOLLOW_S)
     finally:
-        cancel(store)  # of a run that has ended, it removes what is left
+        control.cancel(store)  # of a run that has ended, it removes what is left
     if run["state"] != "done":
         raise ClusterError(run.get("error") or f"The run was {run['state']}. Run it again to resume.")
     return store
-
-
-_SYSTEM = ("/proc/", "/sys/", "/dev/", "/usr/", "/etc/")
-_INSTALLED = tuple(f"{folder}{os.sep}" for folder in (sys.prefix, sys.base_prefix, Path(__file__).parents[1]))
-_watch = threading.local()
 
 
 @contextmanager
@@ -181,7 +165,7 @@ def _is_users_own(path: str) -> bool:
     return not installed and file.suffix not in (".pyc", ".nbi", ".nbc") and file.is_file()
 
 
-@functools.cache
+@cache
 def _install_audit_hook() -> None:
     """Record the files that `Python.simulate` reads. A hook cannot be removed, so it is installed only once."""
 

@@ -40,11 +40,10 @@ class Contents:
             self.gaps.append(f"{what} is left out: this dstoch could not make it ({type(error).__name__}: {error}).")
 
     def plots(self, step: str) -> list[Plot]:
-        found: list[Plot] = []
         if self.results[step].attrs["kind"] in KINDS:
             with self.attempt(f'Every plot of step "{step}"'):
-                found = plots_of(self.results[step], {name: r for name, r in self.results.items() if name != step})
-        return found
+                return plots_of(self.results[step], {name: r for name, r in self.results.items() if name != step})
+        return []
 
     def settings(self, step: str, which: str = "settings") -> dict[str, Any]:
         return dict(json.loads(self.results[step].attrs.get(which, "{}")))

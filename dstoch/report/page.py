@@ -75,9 +75,8 @@ def render(contents: Contents, title: str | None) -> str:
 def _section(contents: Contents, name: str) -> Section:
     result = contents.results[name]
     kind = load_kind(result.attrs["kind"]) if result.attrs["kind"] in KINDS else None
-    section = Section(
-        name, kind.topic if kind else result.attrs["kind"], [], result.attrs["warnings"].splitlines(), [], []
-    )
+    topic = kind.topic if kind else result.attrs["kind"]
+    section = Section(name, topic, [], result.attrs["warnings"].splitlines(), [], [])
     if kind:
         with contents.attempt(f'The summary of step "{name}"'):
             section.findings.extend(findings_of(result))
@@ -122,10 +121,8 @@ def _lines(table: Mapping[str, object], prefix: str = "") -> Iterator[str]:
         text = _inline(value)
         if isinstance(value, dict) and len(text) > 80:
             yield from _lines(value, f"{prefix}{key}.")
-        elif len(text) > _MAX_SETTING_LENGTH:
-            yield f"{prefix}{key} = {text[:_MAX_SETTING_LENGTH]} ..."
         else:
-            yield f"{prefix}{key} = {text}"
+            yield f"{prefix}{key} = {text[:_MAX_SETTING_LENGTH]}" + (" ..." if len(text) > _MAX_SETTING_LENGTH else "")
 
 
 def _inline(value: object) -> str:
