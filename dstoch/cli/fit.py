@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Mapping
 
 import click
 
@@ -10,6 +9,7 @@ from dstoch.cli.options import format_option, split_pairs
 from dstoch.cli.tables import echo_records, echo_table, json_value, warn
 from dstoch.core.errors import InputError
 
+_FAMILIES = "exponential, weibull, weibull3, lognormal, normal, gamma, loglogistic, bathtub"
 # The options that stand for a pipeline's keys: those with a name of their own, and those named after the key.
 _RENAMED = {"columns": "--column", "parameters": "--fix", "start": "--start", "times": "--at"}
 _SAME_NAME = (
@@ -30,11 +30,7 @@ def _read_pairs(_context: click.Context, option: click.Parameter, given: tuple[s
 
 @click.command()
 @click.argument("file")
-@click.option(
-    "--dist",
-    metavar="NAME",
-    help="exponential, weibull, weibull3, lognormal, normal, gamma, loglogistic, bathtub, or auto (default).",
-)
+@click.option("--dist", metavar="NAME", help=f"{_FAMILIES}, or auto (default).")
 @click.option("--method", type=click.Choice(["mle", "regression"]), help="Default: mle, maximum likelihood.")
 @click.option("--bounds", type=click.Choice(["profile", "joint", "bootstrap", "none"]), help="Default: profile.")
 @click.option("--confidence", type=float, metavar="LEVEL", help="Default: 0.95.")
@@ -90,7 +86,9 @@ def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **opt
         lists = {name: array.tolist() for name, array in values.items() if name != "other_parameter"}
         for name in {"estimate", "lower", "upper"} & lists.keys():
             lists[name] = dict(zip(lists["parameter"], map(json_value, lists[name]), strict=True))
-        _echo_json(lists | attrs | {"time_unit": time_unit, "warnings": warnings})
+        record = lists | attrs | {"time_unit": time_unit, "warnings": warnings}
+        lines = (f"  {json.dumps(name)}: {json.dumps(json_value(x), allow_nan=False)}" for name, x in record.items())
+        click.echo("{\n" + ",\n".join(lines) + "\n}")  # a line for each key
     for warning in warnings:
         warn(_as_options(warning))
 
@@ -114,13 +112,6 @@ def _as_options(text: str) -> str:
     text = re.sub(r"\bcolumns\.(\w+) = ", r"--column \1=", text)
     text = re.sub(r"\bcolumns\.(\w+)", r"--column \1=...", text)
     text = re.sub(r"\bparameters = \{ (\w+) = (\S+) \}", r"--fix \1=\2", text)
-    text = re.sub(
-        rf'\b({_SAME_NAME}) = \[?("[^"]*"|[\d-]+)\]?', lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text
-    )
+    assignment = rf'\b({_SAME_NAME}) = \[?("[^"]*"|[\d-]+)\]?'
+    text = re.sub(assignment, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text)
     return re.sub(r'(--[a-z-]+ )"([a-z0-9]+)"', r"\1\2", text)
-
-
-def _echo_json(record: Mapping[str, object]) -> None:
-    """Print a JSON object with a line for each key."""
-    lines = (f"  {json.dumps(name)}: {json.dumps(json_value(x), allow_nan=False)}" for name, x in record.items())
-    click.echo("{\n" + ",\n".join(lines) + "\n}")

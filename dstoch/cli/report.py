@@ -8,19 +8,15 @@ from dstoch.cli.tables import warn
 from dstoch.core.errors import InputError
 from dstoch.core.wording import format_count
 
+_FORMAT_HELP = "The format of the saved plots. Default: png. Repeatable."
+
 
 @click.command()
 @click.argument("store")
 @click.option("--out", metavar="FILE.html", help="Default: the store's name with .html, here.")
 @click.option("--title", help="The page's heading. Default: the store's name.")
 @click.option("--plots", "folder", metavar="FOLDER", help="Also save each plot there, as STEP-PLOT.png.")
-@click.option(
-    "--plot-format",
-    "forms",
-    multiple=True,
-    type=click.Choice(["png", "svg"]),
-    help="The format of the saved plots. Default: png. Repeatable.",
-)
+@click.option("--plot-format", "forms", multiple=True, type=click.Choice(["png", "svg"]), help=_FORMAT_HELP)
 def report(store: str, out: str | None, title: str | None, folder: str | None, forms: tuple[str, ...]) -> None:
     """Write a store's answers, warnings and plots as one HTML page.
 

@@ -15,7 +15,6 @@ from dstoch.engine.reading import describe_choices
 
 Positions = range | NDArray[np.intp]  # a range takes no memory, however many replications it spans
 Window = dict[str, slice]
-_RANGE = ".."
 _LABEL_TOLERANCE = 5e-12  # relative; labels are printed to 12 digits
 _MAX_LABELS = 24
 
@@ -36,9 +35,8 @@ class Selection:
         chosen = {dim: along[window.get(dim, slice(None))] for dim, along in self.positions.items()}
         part = self.result.isel({d: slice(p.start, p.stop) if isinstance(p, range) else p for d, p in chosen.items()})
         unlabelled = {dim: along for dim, along in chosen.items() if dim not in part.coords}
-        return part.load().assign_coords(
-            {dim: np.arange(p.start, p.stop) if isinstance(p, range) else p for dim, p in unlabelled.items()}
-        )
+        labels = {dim: np.arange(p.start, p.stop) if isinstance(p, range) else p for dim, p in unlabelled.items()}
+        return part.load().assign_coords(labels)
 
 
 def windows(sizes: Mapping[str, int], most: int) -> Iterator[Window]:
@@ -134,12 +132,12 @@ def _find_by_position(dim: str, labels: list[str], size: int) -> Positions:
 
 def _parse_range(label: str) -> tuple[float, float]:
     """Read a number, or a range with either end left out. What is neither gives NaN, which matches nothing."""
-    low, is_range, high = (part.strip() for part in label.partition(_RANGE))
+    low, is_range, high = (part.strip() for part in label.partition(".."))
     ends = (_parse_number(low or "-inf"), _parse_number(high or "inf")) if is_range else (_parse_number(label),) * 2
     if "..." in label or math.isnan(ends[0]) or math.isnan(ends[1]):  # 6...10 might be 6. to 10, or 6 to .10
         return math.nan, math.nan
     if ends[0] > ends[1]:
-        raise InputError(f'The range "{label}" runs backwards. Write {high}{_RANGE}{low}.')
+        raise InputError(f'The range "{label}" runs backwards. Write {high}..{low}.')
     return ends
 
 

@@ -46,6 +46,7 @@ def _number_reader(low: float, high: float, wanted: str) -> Callable[..., Number
 
 _read_limit = _number_reader(-math.inf, math.inf, "one number, such as 2.5")
 _read_levels = _number_reader(0, 1, "levels from 0 to 1, such as 0.05,0.95")
+_SELECTIONS = "a label (time=10), several (time=6,10) or a range with its ends (time=6..10, time=6..)"
 _selection_option = partial(click.option, multiple=True, metavar="DIM=VALUE", callback=_read_selection)
 
 
@@ -53,11 +54,7 @@ _selection_option = partial(click.option, multiple=True, metavar="DIM=VALUE", ca
 @click.argument("store")
 @click.argument("step", required=False)
 @click.argument("variables", nargs=-1, metavar="[VARIABLE]...")
-@_selection_option(
-    "--sel",
-    "exact",
-    help="Keep a label (time=10), several (time=6,10) or a range with its ends (time=6..10, time=6..). Repeatable.",
-)
+@_selection_option("--sel", "exact", help=f"Keep {_SELECTIONS}. Repeatable.")
 @_selection_option("--near", help="Keep the nearest label. Repeatable.")
 @click.option("--mean", is_flag=True, help="Reduce to the mean.")
 @click.option("--quantile", metavar="LEVELS", callback=_read_levels, help="Reduce to quantiles: 0.05,0.95.")

@@ -41,18 +41,14 @@ def echo_records(header: Sequence[str], rows: Iterable[Sequence[object]], form: 
     rows = itertools.chain(first, rows)
     if form == "csv":
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerows([_escape_formula(cell) for cell in row] for row in itertools.chain([header], rows))
+        for row in itertools.chain([header], rows):  # an apostrophe keeps a spreadsheet from running a formula
+            writer.writerow([_FORMULA.sub("'", cell) if isinstance(cell, str) else cell for cell in row])
         return
     sys.stdout.write("[")
     for index, row in enumerate(rows):
         record = dict(zip(header, map(json_value, row), strict=True))
         sys.stdout.write(f"{',' if index else ''}\n  {json.dumps(record)}")
     sys.stdout.write("\n]\n")
-
-
-def _escape_formula(cell: object) -> object:
-    """Keep a spreadsheet from running text as a formula."""
-    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def json_value(cell: object) -> object:

@@ -88,19 +88,15 @@ class DataTable:
             raise self.error_at(int(wrong.argmax()), column, problem)
 
     def rename(self, old: str, new: str) -> "DataTable":
-        def moved(values: Mapping[str, T]) -> dict[str, T]:
-            return {new if name == old else name: value for name, value in values.items()}
-
-        return replace(self, columns=moved(self.columns), headings=moved(self.headings))
+        columns = {new if name == old else name: cells for name, cells in self.columns.items()}
+        headings = {new if name == old else name: text for name, text in self.headings.items()}
+        return replace(self, columns=columns, headings=headings)
 
     def drop(self, column: str) -> "DataTable":
         """Return the table with a column moved to the ignored ones."""
-
-        def others(values: Mapping[str, T]) -> dict[str, T]:
-            return {name: value for name, value in values.items() if name != column}
-
-        ignored = [*self.ignored, self.headings[column]]
-        return replace(self, columns=others(self.columns), headings=others(self.headings), ignored=ignored)
+        columns = {name: cells for name, cells in self.columns.items() if name != column}
+        headings = {name: text for name, text in self.headings.items() if name != column}
+        return replace(self, columns=columns, headings=headings, ignored=[*self.ignored, self.headings[column]])
 
     def numbers(
         self,
@@ -131,13 +127,10 @@ class DataTable:
 
     def labels(self, column: str, *, missing: bool = False) -> list[str]:
         """Return a column of names as text, so that 007 stays 007. With `missing`, an empty cell gives ""."""
-
-        def label(cell: object) -> str:
-            if is_empty(cell) and not missing:
-                raise _BadCell(_EMPTY)
-            return _as_label(cell)
-
-        return self._read_cells(column, label)
+        labels = self._read_cells(column, _as_label)
+        if not missing and "" in labels:
+            raise self.error_at(labels.index(""), column, _EMPTY)
+        return labels
 
     def factorise(self, column: str) -> tuple[list[str], NDArray[np.integer]]:
         """Return a column's distinct labels in order of first appearance, and each row's index among them."""
@@ -163,9 +156,7 @@ class DataTable:
     def holds_datetimes(self, column: str) -> bool:
         """Say whether a column begins with a date or a clock time, and not with a number."""
         first = self._first_filled(column)
-        if isinstance(first, str) and numbers.is_number(first):
-            return False
-        return bool(dates.parse_by_order(first))
+        return not (isinstance(first, str) and numbers.is_number(first)) and bool(dates.parse_by_order(first))
 
     def datetimes(self, column: str, *, missing: bool = False) -> NDArray[np.datetime64]:
         """Return a column of dates, with or without times, as datetime64[us]. With `missing`, an empty cell is NaT.
@@ -223,8 +214,7 @@ class DataTable:
         if values:
             return values[0]
         if isinstance(cell, str) and cell.startswith("="):
-            advice = "Open the file in a spreadsheet program, and save it."
-            raise _BadCell(f'the formula "{cell[:40]}" has no value. {advice}')
+            raise _BadCell(f'the formula "{cell[:40]}" has no value. Open the file in a spreadsheet, and save it.')
         if dates.parse_by_order(cell):
             raise _BadCell(f'"{cell}" is a date or a time, but the column must hold plain numbers.')
         other = isinstance(cell, str) and numbers.is_number(cell)

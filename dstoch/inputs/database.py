@@ -36,11 +36,8 @@ def run_query(keys: Mapping[str, str], folder: Path) -> tuple[list[str], list[li
         url = None
     # An @ in a password turns the rest of it into the host's name, which the driver's message would show.
     if url is None or (url.host and "@" in f"{url.host}{url.database}{url.query}" and text.count("@") > 1):
-        raise InputError(
-            'is not a database URL. Write "sqlite:///FILE" or "postgresql://USER@HOST/DATABASE", '
-            "with %40 for an @ in a name or password.",
-            "url" if "url" in keys else "url_env",
-        )
+        forms = '"sqlite:///FILE" or "postgresql://USER@HOST/DATABASE", with %40 for an @ in a name or password'
+        raise InputError(f"is not a database URL. Write {forms}.", "url" if "url" in keys else "url_env")
     secrets = [url.password, *(value for key, value in url.query.items() if _SECRET_OPTION.search(key))]
     try:
         return _fetch(url, query, folder)

@@ -60,10 +60,7 @@ def is_clock(cell: object) -> bool:
 def parse_by_order(cell: object) -> dict[Order, dt.datetime]:
     """Return a cell's date under each order of day, month and year that it allows. A bare time is on `EPOCH`."""
     if isinstance(cell, str):
-        try:
-            return _parse_text(cell)
-        except OverflowError:
-            return {}
+        return _parse_text(cell)
     if isinstance(cell, dt.timedelta):
         cell = EPOCH + cell
     elif isinstance(cell, dt.time):
@@ -110,29 +107,25 @@ def _parse_text(cell: str) -> dict[Order, dt.datetime]:
             offset = dt.timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
             zone = dt.timezone(-offset if "-" in clock["zone"] else offset)
     found = {}
-    fields = _in_every_order("1970", "1", "1") if clock and not text else _split_date(text)
+    fields = dict.fromkeys(ORDERS, ("1970", "1", "1")) if clock and not text else _split_date(text)
     for order, (year, month, day) in fields.items():
         if len(year) in (2, 4) and len(month) <= 2 and len(day) <= 2:
             century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900  # as in POSIX
             try:
                 found[order] = dt.datetime(century + int(year), int(month), int(day), tzinfo=zone) + since_midnight
-            except ValueError:
+            except (ValueError, OverflowError):
                 continue
     return found
-
-
-def _in_every_order(year: str, month: str, day: str) -> dict[Order, tuple[str, str, str]]:
-    return dict.fromkeys(ORDERS, (year, month, day))
 
 
 def _split_date(text: str) -> dict[Order, tuple[str, str, str]]:
     """Return the year, month and day of a date under each order."""
     if compact := _COMPACT.fullmatch(text):
-        return _in_every_order(*compact.groups())
+        return dict.fromkeys(ORDERS, (compact[1], compact[2], compact[3]))
     if numeric := _NUMERIC.fullmatch(text):
         first, _, second, third = numeric.groups()
         if len(first) == 4:
-            return _in_every_order(first, second, third)
+            return dict.fromkeys(ORDERS, (first, second, third))
         return {"dmy": (third, second, first), "mdy": (third, first, second), "ymd": (first, second, third)}
     plain = "".join(c for c in unicodedata.normalize("NFD", _WEEKDAY.sub("", text)) if not unicodedata.combining(c))
     parts = re.findall(r"[0-9]+|[^\W0-9]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b| (of|de)\b", "", plain))
@@ -141,7 +134,7 @@ def _split_date(text: str) -> dict[Order, tuple[str, str, str]]:
         return {}
     months = [i for i, names in enumerate(_MONTHS, 1) if any(name.startswith(words[0]) for name in names.split())]
     day, year = reversed(digits) if len(digits[0]) == 4 else digits
-    return _in_every_order(year, str(months[0]), day) if len(months) == 1 else {}
+    return dict.fromkeys(ORDERS, (year, str(months[0]), day)) if len(months) == 1 else {}
 
 
 def to_utc(moment: dt.datetime) -> dt.datetime:

@@ -27,19 +27,17 @@ def read_distribution(table: object) -> Distribution:
     if hasattr(table, "dist") and hasattr(table, "isf"):
         return _from_scipy(table)
     if not isinstance(table, Mapping):
-        raise InputError(
-            'must be a distribution, such as { dist = "weibull", shape = 2, scale = 100 }, or a fit: { from = "STEP" }.'
-        )
+        example = '{ dist = "weibull", shape = 2, scale = 100 }'
+        raise InputError(f'must be a distribution, such as {example}, or a fit: {{ from = "STEP" }}.')
     family = read_tag(table, "dist", FAMILIES)
     parameters, keys = parameters_of(family), without(table, "dist")
-    known = list(parameters)
-    if inverse := INVERSE_OF_RATE.get(family):
-        known.append("rate")
-        if "rate" in keys and inverse in keys:
+    inverse = INVERSE_OF_RATE.get(family)
+    if inverse and "rate" in keys:
+        if inverse in keys:
             raise InputError(f"give rate or {inverse}, not both.", "rate")
-        if "rate" in keys:
-            with locate_errors("rate"):
-                keys[inverse] = 1 / check_number(keys.pop("rate"), low=0, exclusive=True)
+        with locate_errors("rate"):
+            keys[inverse] = 1 / check_number(keys.pop("rate"), low=0, exclusive=True)
+    known = [*parameters, "rate"] if inverse else list(parameters)
     for key in keys:
         if key not in parameters:
             raise InputError(f"unknown key for {family}. {suggest(key, known)}{_HINTS.get(family, '')}", key)

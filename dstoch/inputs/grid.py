@@ -18,10 +18,8 @@ def read_grid(path: Path, shape: tuple[int, int]) -> Floats:
     lines = dict(enumerate(read_text(path, max_megabytes=_MAX_MEGABYTES).split("\n"), start=1))
     lines = {number: line for number, line in lines.items() if line.strip(' \t,;"') and not line.startswith("sep=")}
     if len(lines) != shape[0]:
-        raise InputError(
-            f"{path.name} has {len(lines):,} rows and the lattice has {shape[0]:,}. "
-            "A map has a number for each site, and no header."
-        )
+        advice = "A map has a number for each site, and no header."
+        raise InputError(f"{path.name} has {len(lines):,} rows and the lattice has {shape[0]:,}. {advice}")
     first = next(iter(lines.values()))
     delimiter = max("\t;, ", key=lambda d: (len(_cells(first, d)) == shape[1], d in first))
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}

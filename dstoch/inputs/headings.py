@@ -115,10 +115,8 @@ def missing_column_error(source: str, name: str, header: Sequence[object], headi
     if cells and _is_number(re.split(r"[,;\t|]", str(cells[0]))[0]):
         return InputError(f'{source} has no header. Add a first row that names the columns, such as "{heading}".')
     present = some_of((f'"{str(cell)[:40]}"' for cell in cells), 10) or "none"
-    return InputError(
-        f'{source} has no column "{heading}"; its columns are {present}. '
-        f'Rename the column, or name it with columns.{name} = "...".'
-    )
+    advice = f'Rename the column, or name it with columns.{name} = "...".'
+    return InputError(f'{source} has no column "{heading}"; its columns are {present}. {advice}')
 
 
 def is_value(cell: object) -> bool:

@@ -62,8 +62,8 @@ def correct_columns(table: DataTable, named: Collection[str]) -> DataTable:
     if "event" in guessed:
         if "installed" in table.columns and "failed_on" not in table.columns and table.holds_datetimes("event"):
             table = table.rename("event", "failed_on")
-        elif "status" in table.columns and is_description(table, "event"):
-            table = table.drop("event")
+        elif "status" in table.columns and not _words(table, "event") & (_FAILED | _SUSPENDED | _YES | _NO):
+            table = table.drop("event")  # a column such as "Failure" that tells what happened, and is no status
     if "failed_on" in table.columns and "ended" not in table.columns:
         table = table.rename("failed_on", "ended")
     if "time" in table.columns and not table.columns.keys() & STATUS_COLUMNS:
@@ -90,7 +90,7 @@ def _with_blank_ends(table: DataTable) -> DataTable:
 
     @cache
     def is_blank(text: str) -> bool:
-        return means_running(text) or (zeros and bool(_ZEROS.fullmatch(text)))
+        return _normalise(text) in _SUSPENDED or (zeros and bool(_ZEROS.fullmatch(text)))
 
     def blanked(cell: object) -> object:
         is_zero = zeros and isinstance(cell, dt.time | int | float) and cell in (0, dt.time())
@@ -111,10 +111,8 @@ def choose_age_columns(table: DataTable, named: Collection[str], *, prefer_dates
     header = [*table.headings.values(), *table.ignored]
     if layouts[:2] == present[:2] or len(chosen) > 1:
         first, second = (" and ".join(f'"{table.headings.get(name, name)}"' for name in one) for one in present[:2])
-        raise InputError(
-            f"{table.source} gives ages twice, in {first} and in {second}. "
-            f'Choose by naming only one in columns, such as columns.time = "{table.headings.get("time", "...")}".'
-        )
+        fix = f'Choose by naming only one in columns, such as columns.time = "{table.headings.get("time", "...")}".'
+        raise InputError(f"{table.source} gives ages twice, in {first} and in {second}. {fix}")
     candidates = present or [layout for layout in layouts if set(layout) & set(table.columns)] or layouts
     for name in candidates[0]:
         if name not in table.columns:
@@ -128,21 +126,17 @@ def _check_that_times_are_ages(table: DataTable, header: list[str]) -> None:
     """Refuse a column "time" that may be one end of an interval, or the time of day."""
     time = table.headings["time"]
     if half := {"lower", "upper"} & set(table.columns):
-        raise InputError(
-            f'{table.source} has "{table.headings[half.pop()]}" beside "{time}", so its rows may be intervals. If they '
-            f'are, name both ends with columns.lower and columns.upper. If not, set columns.time = "{time}".'
-        )
+        end = table.headings[half.pop()]
+        fix = f'If they are, name both ends with columns.lower and columns.upper. If not, set columns.time = "{time}".'
+        raise InputError(f'{table.source} has "{end}" beside "{time}", so its rows may be intervals. {fix}')
     if not table.holds_durations("time"):
         return
     cells = table.columns["time"]
     dated = table.columns.keys() & DATE_COLUMNS or re.search("date|datum", " ".join(header).casefold())
-    if any(isinstance(cell, str) and re.search(r"[ap]\.?m", cell.casefold()) for cell in cells) or (
-        dated and column_key(time) == "time" and all(map(_within_a_day, cells))
-    ):
-        raise InputError(
-            f'In {table.source}, "{time}" seems to be the time of day, and not an age. Name the ages with '
-            f'columns.time = "...", or the dates with columns.installed and columns.ended.'
-        )
+    am_or_pm = any(isinstance(cell, str) and re.search(r"[ap]\.?m", cell.casefold()) for cell in cells)
+    if am_or_pm or (dated and column_key(time) == "time" and all(map(_within_a_day, cells))):
+        fix = 'Name the ages with columns.time = "...", or the dates with columns.installed and columns.ended.'
+        raise InputError(f'In {table.source}, "{time}" seems to be the time of day, and not an age. {fix}')
 
 
 def _within_a_day(cell: object) -> bool:
@@ -160,16 +154,6 @@ def _normalise(label: str) -> str:
 
 def _words(table: DataTable, column: str) -> set[str]:
     return set(map(_normalise, table.factorise(column)[0]))
-
-
-def means_running(text: str) -> bool:
-    """Say whether text is one of the usual words for a unit that has not failed."""
-    return _normalise(text) in _SUSPENDED
-
-
-def is_description(table: DataTable, column: str) -> bool:
-    """Say whether a column such as "Failure" tells what happened, in words of which none is a status."""
-    return not _words(table, column) & (_FAILED | _SUSPENDED | _YES | _NO)
 
 
 def failure_flags(
@@ -192,10 +176,9 @@ def failure_flags(
         columns = columns[1:]  # 0 and 1 are ambiguous under "status", but not under "event" or "censored"
     flags, *others = (_read_flags(table, name, failed, suspended) for name in columns)
     for name, other in zip(columns[1:], others, strict=True):
-        if (differs := flags != other).any():
-            heading = table.headings[columns[0]]
-            fix = f'Correct it, or choose with columns.{columns[0]} = "{heading}".'
-            raise table.error_at(int(differs.argmax()), name, f'it contradicts the column "{heading}". {fix}')
+        heading = table.headings[columns[0]]
+        fix = f'Correct it, or choose with columns.{columns[0]} = "{heading}".'
+        table.refuse_first(flags != other, name, f'it contradicts the column "{heading}". {fix}')
     return flags
 
 
@@ -259,16 +242,11 @@ def _explain_unknown(label: str, word: str, *, flag: bool) -> str:
         return 'the cell is empty. Write F for a failure or S for a suspension, or set suspended = "".'
     if flag:
         yes, no = ("1", "0") if word.isdigit() else ('"true"', '"false"')
-        return (
-            f'"{label}" could mean a failure or a suspension, since programs differ. '
-            f"Set failed = {yes} if {yes} marks a failure, or failed = {no} if {no} does."
-        )
-    hint = ""
+        fix = f"Set failed = {yes} if {yes} marks a failure, or failed = {no} if {no} does."
+        return f'"{label}" could mean a failure or a suspension, since programs differ. {fix}'
+    fix = 'Write F for a failure or S for a suspension, or list the words: failed = ["..."], suspended = ["..."].'
     if word in _FAILED_IN_INTERVAL:
-        hint = " For a failure at an unknown age, use the columns lower and upper."
+        fix += " For a failure at an unknown age, use the columns lower and upper."
     elif word.isdigit():
-        hint = " If it counts units, give failures and suspensions rows of their own, with a count."
-    return (
-        f'"{label[:40]}" is not a known status. Write F for a failure or S for a suspension, '
-        f'or list the words: failed = ["..."], suspended = ["..."].{hint}'
-    )
+        fix += " If it counts units, give failures and suspensions rows of their own, with a count."
+    return f'"{label[:40]}" is not a known status. {fix}'

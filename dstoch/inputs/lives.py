@@ -78,13 +78,13 @@ def read_lives(table: DataTable, options: LifeOptions) -> LifeRows:
         raise InputError("as_of is for ages from dates, but the table gives its ages as numbers. Remove the key.")
     if "entry" in table.columns and entry is None:
         entry = np.nan_to_num(_read_ages(table, "entry", missing=True))
-    counts = _read_counts(table)
-    _check_ages(table, layout[-1], lower, upper, entry, counts)
     ages = [*layout, "failed_on"] if dated else layout
     used = [name for name in (*ages, *STATUS_COLUMNS, "entry", "count") if name in table.columns]
+    rows = LifeRows(lower, upper, entry, _read_counts(table), used, unit)
+    _check_ages(table, layout[-1], rows)
     if unit is None:
         _check_units(table, [name for name in (*layout, "entry") if name in table.columns])
-    return LifeRows(lower, upper, entry, counts, used, unit)
+    return rows
 
 
 def _upper_ends(ages: Floats, failed: Bools) -> Floats:
@@ -147,10 +147,9 @@ def _read_counts(table: DataTable) -> Floats | None:
     return counts
 
 
-def _check_ages(
-    table: DataTable, column: str, lower: Floats, upper: Floats, entry: Floats | None, counts: Floats | None
-) -> None:
+def _check_ages(table: DataTable, column: str, rows: LifeRows) -> None:
     """Refuse a failure at age 0, and a unit that enters observation after its end."""
+    lower, upper, entry, counts, *_ = rows
     if lower.min() < MIN_AGE:
         problem = (
             "a failure at age 0 has no likelihood under a life distribution. If the unit never worked, remove the "
@@ -173,9 +172,8 @@ def _check_units(table: DataTable, columns: list[str]) -> None:
 
 def _require_seconds_in(unit: str) -> float:
     if (seconds := seconds_in(unit)) is None:
-        raise InputError(
-            f'Dates and times cannot give ages in "{unit}". Set time_unit to hours, days, weeks, months or years.'
-        )
+        fix = "Set time_unit to hours, days, weeks, months or years."
+        raise InputError(f'Dates and times cannot give ages in "{unit}". {fix}')
     return seconds
 
 
@@ -274,10 +272,8 @@ def _warn_of_ages(table: DataTable, rows: LifeRows, named: Collection[str]) -> I
             )
     if "time" not in named and set(DATE_COLUMNS) <= table.columns.keys() and not _ages_match_dates(table, rows):
         start, end = (table.headings[name] for name in DATE_COLUMNS)
-        yield (
-            f'The ages come from "{heading}", which does not follow the dates "{start}" and "{end}". Confirm it with '
-            f'columns.time = "{heading}", or use the dates with columns.installed = "{start}".'
-        )
+        fix = f'Confirm it with columns.time = "{heading}", or use the dates with columns.installed = "{start}".'
+        yield f'The ages come from "{heading}", which does not follow the dates "{start}" and "{end}". {fix}'
 
 
 def _ages_match_dates(table: DataTable, rows: LifeRows) -> bool:

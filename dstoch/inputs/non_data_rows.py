@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -42,10 +42,8 @@ def split_at_header(
     columns = [places[0] for places in wanted.matches(header).values()]
     for number, cells in above.items():
         if len(columns) > 1 and _looks_like_data(sample, cells, columns):
-            raise InputError(
-                f"{source}, {row_word} {number} holds data, but stands above the header in {row_word} {header_row}. "
-                "Keep one table, with its header on top."
-            )
+            problem = f"{row_word} {number} holds data, but stands above the header in {row_word} {header_row}"
+            raise InputError(f"{source}, {problem}. Keep one table, with its header on top.")
     return header, below
 
 
@@ -69,19 +67,14 @@ def _looks_like_data(data: list[list[Cell]], cells: list[Cell], columns: list[in
     if values in (list(range(len(values))), list(range(1, len(values) + 1))):  # it numbers the columns
         return False
     filled = {i: cell for i in columns if (cell := cell_at(cells, i)) != ""}
-    return (
-        len(filled) > 1
-        and any(map(is_value, filled.values()))
-        and all(
-            any(is_value(cell_at(row, i)) if is_value(cell) else cell_at(row, i) == cell for row in data)
-            for i, cell in filled.items()
-        )
+    like_the_data = (
+        any(is_value(cell_at(row, i)) if is_value(cell) else cell_at(row, i) == cell for row in data)
+        for i, cell in filled.items()
     )
+    return len(filled) > 1 and any(map(is_value, filled.values())) and all(like_the_data)
 
 
-def refuse_non_data_rows(
-    header: Sequence[object], rows: Mapping[int, Sequence[object]], source: str, row_word: str
-) -> None:
+def refuse_non_data_rows(header: list[Cell], rows: Rows[Cell], source: str, row_word: str) -> None:
     """Refuse the rows that are not data: units, totals, notes and repeated headers."""
 
     def error(number: int, what: str) -> InputError:

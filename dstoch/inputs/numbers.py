@@ -38,9 +38,7 @@ def clean_cell(cell: str) -> str:
 def parse(cell: str, mark: DecimalMark) -> float | None:
     """Return the number in a cell under this decimal mark, or None if it holds none."""
     match = _PATTERNS[mark].fullmatch(cell)
-    if match is None:
-        return None
-    return float(cell.replace(match["gap"] or " ", "").replace(mark, "."))
+    return float(cell.replace(match["gap"] or " ", "").replace(mark, ".")) if match else None
 
 
 def is_number(cell: str) -> bool:

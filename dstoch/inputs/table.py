@@ -24,7 +24,7 @@ from dstoch.inputs import dates
 from dstoch.inputs.data_table import Column, DataTable, Percentage
 from dstoch.inputs.database import is_query, run_query
 from dstoch.inputs.headings import WantedColumns, column_key, is_value
-from dstoch.inputs.non_data_rows import Rows, cell_at, refuse_non_data_rows, split_at_header
+from dstoch.inputs.non_data_rows import Cell, Rows, cell_at, refuse_non_data_rows, split_at_header
 from dstoch.inputs.numbers import DECIMAL_MARKS, DecimalMark, clean_cell, detect_marks, is_number, parse
 from dstoch.inputs.text import decode_text, read_bytes
 
@@ -162,9 +162,7 @@ def _clean_column(cells: object, heading: object) -> Column:
     return [clean_cell(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
 
 
-def _from_rows(
-    source: str, header: Sequence[object], rows: Mapping[int, Sequence[object]], row_word: str, wanted: WantedColumns
-) -> DataTable:
+def _from_rows(source: str, header: list[Cell], rows: Rows[Cell], row_word: str, wanted: WantedColumns) -> DataTable:
     """Build a table from numbered rows. A column with data but no heading is listed as ignored, as "column 3"."""
     positions = wanted.locate(header, source)
     columns = {name: [cells[i] if i < len(cells) else "" for cells in rows.values()] for name, i in positions.items()}
@@ -250,9 +248,8 @@ def _check_rows(header: list[str], rows: Rows[str], delimiter: str, source: str)
                 f"and put quotes around a cell that holds the delimiter, such as a decimal comma.{hint}"
             )
         if delimiter == " " and sum(map(bool, cells)) < width:
-            raise InputError(
-                f"{source}, line {line} has too few cells, and spaces cannot show which is empty. Separate with commas."
-            )
+            problem = "has too few cells, and spaces cannot show which is empty"
+            raise InputError(f"{source}, line {line} {problem}. Separate with commas.")
     refuse_non_data_rows(header, rows, source, "line")
 
 

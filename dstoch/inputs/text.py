@@ -1,22 +1,16 @@
 """This module reads a user's text or TOML file, in whatever encoding their editor or spreadsheet saved it."""
 
-import codecs
 import re
 import tomllib
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
 from pathlib import Path
 from typing import Any
 
 from dstoch.core.errors import InputError, suggest
 from dstoch.inputs.passwords import redact_passwords
 
-# The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# The byte-order marks. Those of UTF-32 come first, because one of them begins with a UTF-16 mark.
+_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE), "utf-8": (BOM_UTF8,)}
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or archive",
     b"\xd0\xcf\x11\xe0": "a workbook",
@@ -36,7 +30,9 @@ def read_bytes(path: Path, *, max_megabytes: int) -> bytes:
         with path.open("rb") as file:
             content = file.read(max_megabytes * 10**6 + 1)
     except FileNotFoundError:
-        raise InputError(f"There is no file {path}. {_suggest_file(path)}") from None
+        neighbours = [other.name for other in path.parent.glob("*")]  # none if the folder is missing too
+        advice = suggest(path.name, neighbours, otherwise="Check the name and the folder.")
+        raise InputError(f"There is no file {path}. {advice}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     if len(content) > max_megabytes * 10**6:
@@ -59,7 +55,7 @@ def decode_text(content: bytes, path: Path, encoding: str | None = None) -> str:
 
 def _decode(content: bytes, code_page: str | None) -> str | None:
     """Decode by the byte-order mark, or as UTF-16, UTF-8 or else the code page. Return None for broken Unicode."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    encoding = next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
     # UTF-16 has a zero beside every digit and delimiter, always on the same side. A stray zero is no sign of it.
     head = content[:2000]
     lead = head[::2].count(0) - head[1::2].count(0)
@@ -79,14 +75,6 @@ def check_encoding(name: str) -> str:
     except (LookupError, ValueError):
         raise InputError(f'"{name}" is not a known encoding. Examples: "cp1250", "cp1251", "shift-jis".') from None
     return name
-
-
-def _suggest_file(path: Path) -> str:
-    try:
-        neighbours = [other.name for other in path.parent.iterdir()]
-    except OSError:
-        neighbours = []
-    return suggest(path.name, neighbours, otherwise="Check the name and the folder.")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -45,16 +45,12 @@ class UserFunction:
     pickled: bytes
     sources: tuple[tuple[str, str], ...]
 
+    @functools.lru_cache(maxsize=16)  # noqa: B019 - the equal copies that tasks bring share one function
     def load(self) -> Callable[..., object]:
-        return _unpickle(self.pickled, self.sources)
-
-
-@functools.lru_cache(maxsize=16)
-def _unpickle(pickled: bytes, sources: tuple[tuple[str, str], ...]) -> Callable[..., object]:
-    for name, text in sources:
-        _remember_lines(name, text)
-    function: Callable[..., object] = pickle.loads(pickled)  # noqa: S301 - made by `find_function`, never read from a store
-    return function
+        for name, text in self.sources:
+            _remember_lines(name, text)
+        function: Callable[..., object] = pickle.loads(self.pickled)  # noqa: S301 - made here, never read from a store
+        return function
 
 
 def _remember_lines(name: str, text: str) -> None:
@@ -215,9 +211,8 @@ def _pack(
     try:
         pickler.pack(function)
     except Exception as error:
-        raise InputError(
-            f"{label} cannot be sent to a worker: {error}. Open files, connections and locks inside the function."
-        ) from None
+        advice = "Open files, connections and locks inside the function."
+        raise InputError(f"{label} cannot be sent to a worker: {error}. {advice}") from None
     given, used = _read_sources(modules), _read_sources(pickler.modules[len(modules) :])
     text = "\0".join([source or "\0".join(given.values()), *sorted(used.values())])
     digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
@@ -225,8 +220,7 @@ def _pack(
 
 
 def _read_sources(modules: list[types.ModuleType]) -> dict[str, str]:
-    files = (file for file in map(_file_of, modules) if file.is_file())
-    return {str(file): read_text(file) for file in files}
+    return {str(file): read_text(file) for file in map(_file_of, modules) if file.is_file()}
 
 
 def user_traceback(error: BaseException) -> str:

@@ -5,6 +5,7 @@ Elements know their file and line. No entity is expanded and nothing is fetched.
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from xml.parsers import expat
@@ -115,11 +116,12 @@ def read_document(path: Path) -> Element:
 
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, document_type
+    # The XML declaration is removed, as not even a blank line is allowed before it. Lines keep their numbers.
+    xml = re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda found: "\n" * found[0].count("\n"), _read_xml_text(path))
     try:
-        parser.Parse(_without_declaration(_read_xml_text(path)).encode(errors="replace"), True)
+        parser.Parse(xml.encode(errors="replace"), True)
     except expat.ExpatError as malformed:
-        problem = expat.ErrorString(malformed.code)
-        raise InputError(f"{path.name}, line {malformed.lineno}: this is not well-formed XML ({problem}).") from None
+        raise error(f"this is not well-formed XML ({expat.ErrorString(malformed.code)}).") from None
     if not holder.children or holder.children[0].tag != "opsa-mef":
         raise InputError(f"{path.name} is not an Open-PSA model, whose outermost element is <opsa-mef>.")
     return holder.children[0]
@@ -135,16 +137,9 @@ def _read_xml_text(path: Path) -> str:
     if declared and not text.isascii() and not declared[1].lower().startswith("utf"):
         content = path.read_bytes()
         for encoding in ("utf-8", declared[1]) if b"\0" not in content else ():
-            try:
+            with suppress(UnicodeError, LookupError):
                 return content.decode(encoding).lstrip("\ufeff")
-            except (UnicodeError, LookupError):
-                continue
     return text
-
-
-def _without_declaration(text: str) -> str:
-    """Remove the XML declaration, before which not even a blank line is allowed. Lines keep their numbers."""
-    return re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda found: "\n" * found[0].count("\n"), text)
 
 
 @dataclass(eq=False, slots=True)
@@ -233,9 +228,7 @@ class Definitions:
         return found
 
 
-def dependency_order(
-    starts: Iterable[Definition], uses: Callable[[Definition], list[Definition]]
-) -> Iterator[Definition]:
+def dependency_order(starts: list[Definition], uses: Callable[[Definition], list[Definition]]) -> Iterator[Definition]:
     """Yield each definition once, after all that it uses, and refuse a cycle. Chains may be of any length."""
     done: set[Definition] = set()
     for start in starts:

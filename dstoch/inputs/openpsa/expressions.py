@@ -159,11 +159,6 @@ def _deviate_problem(tag: str, values: list[float]) -> str:
     return "" if valid else f"it needs {needs}, but has {', '.join(f'{value:g}' for value in values)}."
 
 
-def _lacks_a_level(tag: str, values: list[float]) -> bool:
-    """Say whether a lognormal's mu and sigma look like a mean and an error factor. They may still be meant."""
-    return tag == "lognormal-deviate" and len(values) == 2 and 0 < values[0] < 0.1 and values[1] > 1
-
-
 def _make_component(tag: str, values: list[float], slope: float) -> ComponentProcess:
     """Return the component that follows a failure model, whose clock runs at `slope` times the mission time."""
     given = {name: float(value) for name, value in _name_arguments(tag, values).items()}
@@ -221,36 +216,37 @@ class Expressions:
 
     def _value(self, element: Element, scope: tuple[str, ...]) -> Value:
         """Evaluate an element as far as it does not depend on the time, and check its arguments."""
-        if element.tag in ("float", "int"):
+        tag = element.tag
+        if tag in ("float", "int"):
             return _number(element)
-        if element.tag == "bool":
+        if tag == "bool":
             return float(element.boolean())
-        if element.tag == "parameter":
+        if tag == "parameter":
             _refuse_other_units(element)
             return self._parameters[self._definitions.find(element, scope)]
-        if element.tag == _TIME:
+        if tag == _TIME:
             element.allow("unit")
             element.arguments(0)
             _refuse_other_units(element)
             return TimeFunction(_TIME, (), 1.0)
-        if element.tag not in _KNOWN:
+        if tag not in _KNOWN:
             raise element.unsupported(_KNOWN, "an expression")
         element.allow()
         values = [self._value(child, scope) for child in _operands(element)]
-        if element.tag in _MODELS and (problem := _argument_problem(element.tag, values[:-1])):
+        if tag in _MODELS and (problem := _argument_problem(tag, values[:-1])):
             raise element.error(problem)
         constants = [value for value in values if not isinstance(value, TimeFunction)]
         if len(constants) == len(values):
-            if problem := _deviate_problem(element.tag, constants):
+            if problem := _deviate_problem(tag, constants):
                 raise element.error(problem)
-            if _lacks_a_level(element.tag, constants):
-                self._lacking_levels.append(element.place)
-            if not math.isfinite(result := float(_apply(element.tag, values))):
+            if tag == "lognormal-deviate" and len(constants) == 2 and 0 < constants[0] < 0.1 and constants[1] > 1:
+                self._lacking_levels.append(element.place)  # mu and sigma look like a mean and an error factor
+            if not math.isfinite(result := float(_apply(tag, values))):
                 raise element.error(f"it has no finite value for {', '.join(f'{value:g}' for value in values)}.")
             return result
-        if element.tag == "histogram":
+        if tag == "histogram":
             raise element.error("bins that depend on the time are not supported.")
-        varying = TimeFunction(element.tag, tuple(values), _slope(element.tag, values))
+        varying = TimeFunction(tag, tuple(values), _slope(tag, values))
         self._depths[varying] = 1 + max(self._depths.get(value, 0) for value in values)
         if self._depths[varying] > 100:
             raise element.error("operations on the time are nested more than 100 deep. Simplify the parameters.")
@@ -304,8 +300,7 @@ def _refuse_other_units(element: Element) -> None:
     The format gives no rule for converting them, so a rate in years would pass for one in hours.
     """
     if (unit := element.attributes.get("unit", "float")) not in ("bool", "int", "float", "demands", "hours", "hours-1"):
-        advice = "Convert the value and remove it."
-        raise element.error(f'unit="{unit}" is not supported, as nothing is converted. {advice}')
+        raise element.error(f'unit="{unit}" is not supported: nothing is converted. Convert the value and remove it.')
 
 
 def _checked_probability(value: TimeFunction, event: Element, times: Floats) -> Floats:

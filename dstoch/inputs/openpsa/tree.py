@@ -14,7 +14,6 @@ from dstoch.structure.logic import ALWAYS, NEVER, Logic, LogicBuilder
 
 _REFERENCES = ("event", *EVENTS)
 _CONNECTIVES = ("and", "or", "not", "atleast", "cardinality", "xor", "iff", "nand", "nor", "imply")
-_FORMULAS = (*_CONNECTIVES, *_REFERENCES, "constant")
 _ARGUMENTS = {"not": (1, 1), "imply": (2, 2), "iff": (2, 2), "xor": (2, math.inf)}
 
 
@@ -81,10 +80,9 @@ def _find_top_gate(gates: list[Definition], used: set[Definition], wanted: str |
         raise InputError(f'{files}: no gate is called "{wanted}". {suggest(wanted, [gate.name for gate in gates])}')
     tops = [gate for gate in gates if gate not in used]
     if len(tops) > 1:
-        raise InputError(
-            f"the top event is unclear, because no gate uses {some_of(f'{g.name} ({g.element.place})' for g in tops)}. "
-            f'Choose one with structure.top = "{tops[0].name}".'
-        )
+        unused = some_of(f"{gate.name} ({gate.element.place})" for gate in tops)
+        advice = f'Choose one with structure.top = "{tops[0].name}".'
+        raise InputError(f"the top event is unclear, because no gate uses {unused}. {advice}")
     return tops[0]
 
 
@@ -126,7 +124,7 @@ class _GateFormulas:
         if element.tag == "constant":
             return ALWAYS if element.boolean() else NEVER
         if element.tag not in _CONNECTIVES:
-            raise element.unsupported(_FORMULAS, "a formula")
+            raise element.unsupported((*_CONNECTIVES, *_REFERENCES, "constant"), "a formula")
         children = element.arguments(*_ARGUMENTS.get(element.tag, (1, math.inf)))
         inputs, builder = [self._formula(child, scope) for child in children], self.builder
         if element.tag in ("atleast", "cardinality"):
