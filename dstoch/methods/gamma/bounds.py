@@ -11,6 +11,7 @@ each of the four errors has a bound: grouping the rates, the rule, truncation an
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numba import uint64
@@ -183,12 +184,12 @@ class CdfEnclosure:
         return [[parts, first] for first in range(0, (len(self.edges) - 1) * parts, _PIECES_PER_TASK)]
 
     def _limits(self, parts: int, each: TaskMap) -> Floats:
-        """Return the three rows of `_BoundingSums` for cells that are cut into so many parts."""
+        """Return the three rows of `_enclose_level` for cells that are cut into so many parts."""
         summed = each("enclosure", self.sum_pieces, self._tasks(parts))
         below, above = (_merge_bands([task[side] for task in summed]) for side in ("below", "above"))
         # The parts are among the items because a store knows a round by its items.
         groups: list[list[int | Floats]] = [[parts, group] for group in np.split(self.x, range(128, len(self.x), 128))]
-        return np.concatenate(each("inversion", _BoundingSums(below, above, self.early_root), groups), axis=1)
+        return np.concatenate(each("inversion", partial(_enclose_level, below, above, self.early_root), groups), axis=1)
 
     def _more_parts(self, parts: int, width: Floats, slack: Floats, precision: float) -> int:
         """Return the number of parts for the next round. But for the slack, the width falls in proportion to it."""
@@ -233,23 +234,18 @@ def _enclosing_terms(process: Process, times: Floats) -> tuple[tuple[Floats, Flo
     return (smaller, np.minimum(high, _EXTREME)), (np.maximum(larger, 0), np.minimum(low, _EXTREME))
 
 
-@dataclass(frozen=True)
-class _BoundingSums:
-    """A sum of gamma variables that is below the level, and one that is above it."""
+def _enclose_level(below: Bands, above: Bands, early_root: float, group: Sequence[int | Floats]) -> Floats:
+    """Return the lower bounds, the upper bounds, and the part of their gap that more pieces would not close.
 
-    below: Bands
-    above: Bands
-    early_root: float
-
-    def __call__(self, group: Sequence[int | Floats]) -> Floats:
-        """Return the lower bounds, the upper bounds, and the part of their gap that more pieces would not close."""
-        x = np.array(group[1])
-        low, high = _enclose_cdf(self.above, x * (1 - 2 * _EARLY_SHARE) if self.early_root else x)
-        least, most = _enclose_cdf(self.below, x)
-        # The chance that the process had passed d = _EARLY_SHARE * x by the onset is at most 1.6 (1 - L(1 / d)), by
-        # Markov's inequality. `early_root` bounds that, as log(1 + y) <= sqrt(y).
-        early = 1.6 * self.early_root / math.sqrt(_EARLY_SHARE) / np.sqrt(np.where(x > 0, x, np.inf))
-        return np.array([np.maximum(low - early, 0), most, (high - low + most - least) / 2 + early])
+    `below` is a sum of gamma variables that is below the level, and `above` one that is above it.
+    """
+    x = np.array(group[1])
+    low, high = _enclose_cdf(above, x * (1 - 2 * _EARLY_SHARE) if early_root else x)
+    least, most = _enclose_cdf(below, x)
+    # The chance that the process had passed d = _EARLY_SHARE * x by the onset is at most 1.6 (1 - L(1 / d)), by
+    # Markov's inequality. `early_root` bounds that, as log(1 + y) <= sqrt(y).
+    early = 1.6 * early_root / math.sqrt(_EARLY_SHARE) / np.sqrt(np.where(x > 0, x, np.inf))
+    return np.array([np.maximum(low - early, 0), most, (high - low + most - least) / 2 + early])
 
 
 def _certified_onset(process: Process, time: float, least_x: float) -> tuple[float, float]:
@@ -262,10 +258,8 @@ def _certified_onset(process: Process, time: float, least_x: float) -> tuple[flo
         if root < 1e-12 * math.sqrt(_EARLY_SHARE * least_x):
             return onset, max(root, 1e-300)
         onset *= 2.0**-16
-    raise InputError(
-        "cannot be certified, because the rate is 0 at t = 0 and interval arithmetic cannot bound the jumps there. "
-        "Remove the key, or keep the rate above 0."
-    )
+    cause = "the rate is 0 at t = 0 and interval arithmetic cannot bound the jumps there"
+    raise InputError(f"cannot be certified, because {cause}. Remove the key, or keep the rate above 0.")
 
 
 def _precision_error(precision: float, reachable: float) -> InputError:
@@ -274,7 +268,5 @@ def _precision_error(precision: float, reachable: float) -> InputError:
     if not reachable < 0.25:
         return InputError("cannot be certified at all for these values of x. Remove the key, or the extreme values.")
     digit = 10.0 ** math.floor(math.log10(reachable))
-    return InputError(
-        f"{precision:g} cannot be certified with {MAX_PIECES:,} pieces in double precision. "
-        f"The best that can is about {math.ceil(reachable / digit) * digit:.1g}: ask for that, or remove the key."
-    )
+    fix = f"The best that can is about {math.ceil(reachable / digit) * digit:.1g}: ask for that, or remove the key."
+    return InputError(f"{precision:g} cannot be certified with {MAX_PIECES:,} pieces in double precision. {fix}")

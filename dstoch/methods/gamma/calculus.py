@@ -25,8 +25,7 @@ def derivative(tree: Expression) -> Expression:
         case "*":
             return _plus(_times(du, v), _times(u, dv))
         case "/":
-            inverse = _node("/", _ONE, v)
-            return _times(_plus(du, _times(_node("negative", tree), dv)), inverse)
+            return _times(_plus(du, _times(_node("negative", tree), dv)), _node("/", _ONE, v))
         case "**":
             lowered = u if v == constant(2) else _node("**", u, _node("-", v, _ONE))
             return _plus(_times(_times(v, lowered), du), _times(_times(tree, _node("log", u)), dv))

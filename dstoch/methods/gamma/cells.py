@@ -27,10 +27,8 @@ def cut_cells(process: Process, times: Floats, onset: float, limit: float) -> tu
         if full_at < 0:
             return cells[: edges[-1]], edges
         if capacity > MAX_CELLS:
-            raise InputError(
-                f"the shape is too large, for a rate that changes so fast, to follow near t = {full_at:.6g}. "
-                "Check the parameters and the unit of time."
-            )
+            cause = f"the shape is too large, for a rate that changes so fast, to follow near t = {full_at:.6g}"
+            raise InputError(f"{cause}. Check the parameters and the unit of time.")
         capacity *= 8
 
 

@@ -85,17 +85,13 @@ class _Integrals(NamedTuple):
 def invert(sums: GammaSums, x: Floats, step: float = STEP) -> TailValues:
     """Evaluate the distribution of sum i at x[i]. At 0 and below, the density is given as 0."""
     out, x = np.empty((len(x), 4)), np.array(x, np.float64)
-    shapes, rates, first, last = sums
-    most = int((last - first).max(initial=1))
+    most = int((sums.last - sums.first).max(initial=1))
     scratch, terms, length = np.empty((6, _BATCH)), np.empty((3, most)), max(1, _TERMS_PER_CALL // most)
     for start in range(0, len(x), length):
         part = slice(start, start + length)
-        some = GammaSums(shapes, rates, first[part], last[part])
-        if (failed := _invert(some, x[part], _hyperbola(step), scratch, terms, out[part])) >= 0:
-            raise InputError(
-                f"the distribution of the wear cannot be computed at the level {x[start + failed]:.6g}, as its "
-                "integral does not converge. Check the shape and the rate for extreme values."
-            )
+        if (failed := _invert(sums.pick(part), x[part], _hyperbola(step), scratch, terms, out[part])) >= 0:
+            problem = f"the integral for the wear's distribution does not converge at the level {x[start + failed]:.6g}"
+            raise InputError(f"{problem}. Check the shape and the rate for extreme values.")
     return TailValues(out[:, 0], out[:, 1], out[:, 2], out[:, 3] > 0)
 
 
@@ -294,12 +290,9 @@ class LevelDistribution:
     rates: Floats
 
     @staticmethod
-    def at(process: Process, time: float, *, other_nodes: bool = False) -> "LevelDistribution":
-        """Return the distribution at a time. With `other_nodes` it differs by about the quadrature's error."""
-        if other_nodes:
-            sums = discretise_increments(process, 0, time, 100 * TOLERANCE, max_roughness=0.4)
-        else:
-            sums = discretise_increments(process, 0, time)
+    def at(process: Process, time: float) -> "LevelDistribution":
+        """Return the distribution at a time."""
+        sums = discretise_increments(process, 0, time)
         return LevelDistribution(sums.shapes, sums.rates)
 
     @property
@@ -364,9 +357,8 @@ def quantiles(sums: GammaSums, levels: Floats) -> Floats:
         rows = rows[~converged]
         if not len(rows):
             return np.where(log_x < _LOG_RANGE[0] + 1e-9, 0.0, np.exp(log_x))
-    raise InputError(
-        f"the search for the {levels[rows[0]]:g} quantile of the wear does not converge. Ask for a less extreme one."
-    )
+    level = levels[rows[0]]
+    raise InputError(f"the search for the {level:g} quantile of the wear does not converge. Use a less extreme one.")
 
 
 def evaluate_with_errors(
@@ -376,7 +368,8 @@ def evaluate_with_errors(
 
     An error is the distance to the value from another quadrature and another contour, plus what rounding may hide.
     """
-    (cdf, pdf), other = method(x), LevelDistribution.at(process, time, other_nodes=True)
+    (cdf, pdf), sums = method(x), discretise_increments(process, 0, time, 100 * TOLERANCE, max_roughness=0.4)
+    other = LevelDistribution(sums.shapes, sums.rates)
     other_cdf, other_pdf = other.cdf_and_pdf(x, 1.1 * STEP)
     rounding = 1e-14 * (1 + math.sqrt(other.total_shape))
     with np.errstate(invalid="ignore"):

@@ -110,19 +110,15 @@ class GammaLikelihood:
         return float(self.data.end.max())
 
     @cached_property
-    def _log_sizes(self) -> Floats:
-        return np.log(self.data.size)
-
-    @cached_property
     def _totals(self) -> tuple[float, float]:
-        return float(self.data.size.sum()), float(self._log_sizes.sum())
+        return float(self.data.size.sum()), float(np.log(self.data.size).sum())
 
     @cached_property
     def _by_length(self) -> tuple[Floats, Floats, float, float]:
         """The condensed counts and lengths of the ranges of time, their total, and the sum of length * log(size)."""
         lengths = self.data.end - self.data.start
         distinct, counts = np.unique(lengths, return_counts=True)
-        return *condense(counts.astype(float), distinct), float(lengths.sum()), float((lengths * self._log_sizes).sum())
+        return *condense(counts, distinct), float(lengths.sum()), float((lengths * np.log(self.data.size)).sum())
 
     @cached_property
     def _ranges(self) -> tuple[Floats, Floats, Ints]:
@@ -134,7 +130,7 @@ class GammaLikelihood:
     def _by_range(self) -> tuple[Floats, Floats]:
         """The number of increments in each distinct range of time, and the sum of their log sizes."""
         which = self._ranges[2]
-        return np.bincount(which).astype(float), np.bincount(which, self._log_sizes).astype(float)
+        return np.bincount(which).astype(float), np.bincount(which, np.log(self.data.size)).astype(float)
 
     @cached_property
     def _distinct(self) -> tuple[Ints, Floats, Bools, Ints]:
@@ -247,10 +243,8 @@ def profile_parameter(likelihood: GammaLikelihood, confidence: float, task: dict
 def parameter_domains(likelihood: GammaLikelihood, point: Sequence[float] | Floats) -> list[Domain]:
     """Return each parameter's range. One that cannot pass through 0 keeps the sign that it has at `point`."""
     signed = factor_names(likelihood.shape, likelihood.rate) | positive_names(likelihood.shape, likelihood.rate)
-    return [
-        (_POSITIVE if value > 0 else _NEGATIVE) if name in signed else Domain()
-        for name, value in zip(likelihood.names, point, strict=True)
-    ]
+    signs = {name: _POSITIVE if value > 0 else _NEGATIVE for name, value in zip(likelihood.names, point, strict=True)}
+    return [signs[name] if name in signed else Domain() for name in likelihood.names]
 
 
 def _require_maximum(likelihood: GammaLikelihood, found: dict[str, Any]) -> None:
@@ -258,10 +252,8 @@ def _require_maximum(likelihood: GammaLikelihood, found: dict[str, Any]) -> None
     data, process = likelihood.data.thinned(_SUBSAMPLE), likelihood.process(found["estimate"])
     values = some_of(f"{name} = {value:.4g}" for name, value in zip(likelihood.names, found["estimate"], strict=True))
     if np.median(process.growth(data.start, data.end)) > _MAX_INCREMENT_SHAPE:
-        raise InputError(
-            f"the likelihood has no maximum: at {values} the increments fit with no scatter at all. "
-            "Add readings, or estimate fewer parameters."
-        )
+        cause = f"at {values} the increments fit with no scatter at all"
+        raise InputError(f"the likelihood has no maximum: {cause}. Add readings, or estimate fewer parameters.")
     if not found["settled"]:
         raise InputError(
             f"the likelihood has no maximum that could be found: it still rises at {values}, or the shape or the rate "
@@ -291,10 +283,8 @@ def early_wear_ratio(process: Process, inspections: Inspections) -> tuple[float,
     if not (unread & ~last[first]).any():
         return 1.0, 1.0
     ends = np.flatnonzero([first & unread[unit], last & unread[unit]]).reshape(2, -1) % len(unit)
-    mean, variance, worn = (
-        np.diff(values.reshape(2, -1).sum(axis=1), prepend=0)
-        for values in (*_rough_moments(process, time[ends].ravel()), level[ends])
-    )
+    at_ends = (*_rough_moments(process, time[ends].ravel()), level[ends])
+    mean, variance, worn = (np.diff(values.reshape(2, -1).sum(axis=1), prepend=0) for values in at_ends)
     with np.errstate(all="ignore"):
         # Each total is nearly a gamma variable. The gauge gets the benefit of the doubt.
         slack, freedom = inspections.increments.resolution * ends.shape[1] / 2, 2 * mean**2 / variance
@@ -316,13 +306,12 @@ def find_starts(likelihood: GammaLikelihood, given: Mapping[str, float]) -> list
     Many combinations of values that suit the data's units are scaled to match the increments' mean and spread, and
     ranked by the likelihood of `_MidpointModel`.
     """
+    plain = np.array([given.get(name, 1.0) for name in likelihood.names])
     if len(given) == len(likelihood.names):
-        point = np.array([given[name] for name in likelihood.names])
-        return [point] if math.isfinite(likelihood(point)) else []
+        return [plain] if math.isfinite(likelihood(plain)) else []
     rough = _MidpointModel(replace(likelihood, data=likelihood.data.thinned(_MAX_INCREMENTS)), given)
     with np.errstate(all="ignore"):
-        plain = np.array([[given.get(name, 1.0) for name in likelihood.names]])
-        points, only_scales = rough.match_moments(plain)
+        points, only_scales = rough.match_moments(plain[None])
         if not (only_scales and math.isfinite(likelihood(points[0]))):
             points = np.concatenate([points, rough.match_moments(rough.combinations())[0]])
             scores = rough.loglik(points)

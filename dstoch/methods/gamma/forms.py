@@ -17,9 +17,8 @@ def factor_names(shape: str, rate: str) -> set[str]:
 
 def positive_names(shape: str, rate: str) -> set[str]:
     """Return the parameters that must be positive. Of two factors that could both be negative, neither is."""
-    found = set[str]()
-    if all(factor.name or _not_negative(factor) for factor in _factors(parse(rate))):
-        found |= {factor.name for factor in _factors(parse(rate))}
+    factors = _factors(parse(rate))
+    found = {factor.name for factor in factors} if all(f.name or _not_negative(f) for f in factors) else set()
     # A shape that is 0 at first rises only if it is positive. One such as c * exp(k * t) may be negative and rise.
     factors = _factors(tree := parse(shape))
     if any(factor.name == TIME for factor in factors) and all(f.name or _not_negative(f) for f in factors):
@@ -47,13 +46,11 @@ def _not_negative(tree: Expression) -> bool:
 
 def _exponents_of_time(tree: Expression) -> set[str]:
     """Return the parameters k of the factors like t**k or (t / s)**k."""
-    if tree.operation == "**":
-        return {tree.operands[1].name} if _has_factor_t(tree.operands[0]) else set()
-    above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation, ())
-    return {name for operand in above for name in _exponents_of_time(operand)}
+    powers = [factor.operands for factor in _numerator(tree) if factor.operation == "**"]
+    return {exponent.name for base, exponent in powers if any(factor.name == TIME for factor in _numerator(base))}
 
 
-def _has_factor_t(tree: Expression) -> bool:
-    """Say whether t is a factor of an expression's numerator."""
-    above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation, ())
-    return tree.name == TIME or any(map(_has_factor_t, above))
+def _numerator(tree: Expression) -> list[Expression]:
+    """Return the factors of an expression's numerator."""
+    above = {"*": tree.operands, "/": tree.operands[:1]}.get(tree.operation)
+    return [factor for operand in above for factor in _numerator(operand)] if above else [tree]

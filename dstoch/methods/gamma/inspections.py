@@ -55,6 +55,4 @@ class Inspections:
     @property
     def read_at_start(self) -> Bools:
         """Whether each unit has a reading at time 0."""
-        read = np.zeros(len(self.units), bool)
-        read[self.readings.unit[self.readings.time == 0]] = True
-        return read
+        return np.isin(np.arange(len(self.units)), self.readings.unit[self.readings.time == 0])

@@ -29,7 +29,7 @@ _RANGES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class PassageQuantiles:
+class LifeQuantiles:
     """Quantiles of the time to pass a threshold, with a row for each unit. The search went up to the time `reach`.
 
     A quantile is inf if the wear levels off before it. It is NaN if the shape or the rate stops being valid first, and
@@ -49,9 +49,7 @@ def evaluate_wear(process: Process, since: ArrayLike, until: ArrayLike, margin: 
     return TailValues(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def passage_quantiles(
-    process: Process, checked: float, since: Floats, margin: Floats, levels: Floats
-) -> PassageQuantiles:
+def passage_quantiles(process: Process, checked: float, since: Floats, margin: Floats, levels: Floats) -> LifeQuantiles:
     """Return quantiles of the time from `since` to a rise by `margin`. The process is valid up to `checked`."""
     from scipy.optimize import elementwise
 
@@ -93,7 +91,7 @@ def passage_quantiles(
         if not (roots.success | (abs(roots.f_bracket[1]) < 1e-10 * levels[column])).all():
             raise InputError("the search for a quantile of the life does not converge. Fit a simpler shape and rate.")
         high[row, column] = np.where(roots.success, roots.x, high[row, column])
-    return PassageQuantiles(np.where(np.isinf(high) & bool(ending), np.nan, high), reach, ending)
+    return LifeQuantiles(np.where(np.isinf(high) & bool(ending), np.nan, high), reach, ending)
 
 
 def _pauses(process: Process, time: float) -> bool:

@@ -49,7 +49,7 @@ class GammaSums(NamedTuple):
     first: Ints
     last: Ints
 
-    def pick(self, which: Ints) -> "GammaSums":
+    def pick(self, which: Ints | slice) -> "GammaSums":
         return GammaSums(self.shapes, self.rates, self.first[which], self.last[which])
 
     def cumulant(self, order: int) -> Floats:
@@ -228,11 +228,11 @@ BAND = 1.1  # in the logarithm
 MAX_NODES = 10  # in a band; they leave (BAND / 2 pi)^20 of its weight as error, which is under 1e-15
 
 
-def condense(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
+def condense(weights: Floats | Ints, points: Floats) -> tuple[Floats, Floats]:
     """Return the weights and points of a short rule that has the same sums as these, to rounding."""
-    weights, points = np.array([weights, points], np.float64)
-    count = _condense(weights, points, np.empty((6, len(points) + MAX_NODES)))
-    return weights[:count], points[:count]
+    rule = np.array([weights, points], np.float64)
+    count = _condense(rule[0], rule[1], np.empty((6, len(points) + MAX_NODES)))
+    return rule[0, :count], rule[1, :count]
 
 
 @kernel

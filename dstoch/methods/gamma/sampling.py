@@ -64,14 +64,12 @@ class ExactSampler:
     times: Floats
     cells: Floats
     edges: Ints
+    draws: float
 
     @staticmethod
     def of(process: Process, times: Floats) -> "ExactSampler":
-        return ExactSampler(process, times, *cut_cells(process, times, process.onset(times[-1]), _CANDIDATES_PER_CELL))
-
-    @property
-    def draws(self) -> float:
-        return len(self.cells) + len(self.times)
+        cells, edges = cut_cells(process, times, process.onset(times[-1]), _CANDIDATES_PER_CELL)
+        return ExactSampler(process, times, cells, edges, draws=len(cells) + len(times))
 
     def increments(self, key: np.uint64, first: int, count: int) -> Floats:
         out, scratch = np.zeros((1, len(self.times) - 1, count)), np.empty((2, count))
@@ -163,8 +161,7 @@ class SeriesSampler:
         cutoff = math.log1p(-1 / math.log1p(-tolerance)) if rejection else -math.log(tolerance)
         terms = cutoff * float(process.growth(times[0], times[-1]))
         if terms > MAX_TERMS:
-            problem = f'this series needs {terms:.2g} terms a path. Use "exact", which needs far fewer.'
-            raise InputError(problem, "method")
+            raise InputError(f'this series needs {terms:.2g} terms a path. Use "exact", which needs fewer.', "method")
         return SeriesSampler(process, times, rejection, cutoff, 5 * (terms + len(times)))
 
     def increments(self, key: np.uint64, first: int, count: int) -> Floats:
@@ -218,6 +215,7 @@ class PiecewiseSampler:
     scales: Floats
     edges: Ints
     epsilons: Floats  # of each range of time
+    draws: float
 
     @staticmethod
     def of(process: Process, times: Floats, epsilon: float | None, *, bounds: bool) -> "PiecewiseSampler":
@@ -233,11 +231,8 @@ class PiecewiseSampler:
         scales = np.concatenate([np.zeros((3, 0)), *(part.scales for part in parts)], axis=1)
         cuts = np.union1d(starts, times)
         scales = scales[:rows].take(np.searchsorted(starts, cuts[:-1], side="right") - 1, axis=1)
-        return PiecewiseSampler(process.growth(cuts[:-1], cuts[1:]), scales, np.searchsorted(cuts, times), epsilons)
-
-    @property
-    def draws(self) -> float:
-        return len(self.growths) + len(self.edges)
+        growths, edges = process.growth(cuts[:-1], cuts[1:]), np.searchsorted(cuts, times)
+        return PiecewiseSampler(growths, scales, edges, epsilons, draws=len(growths) + len(edges))
 
     def means(self) -> Floats:
         """Return the mean of the approximate process at each time but the first."""

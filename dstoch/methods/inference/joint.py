@@ -153,10 +153,6 @@ class Smoothing(NamedTuple):
     high: Floats
     runs: int
 
-    def width_for(self, runs: int) -> Floats:
-        """Rescale the bandwidths to another number of runs."""
-        return self.width * math.pow((self.runs or runs) / runs, 1 / (len(self.width) + 4))
-
 
 def _normal_reference(dimension: int, runs: int) -> float:
     """Return the best bandwidth for a normal distribution (Silverman, 1986, equation 4.14)."""
@@ -207,7 +203,7 @@ def _lower_ends(values: Floats, least: Floats, known: Floats) -> Floats:
 def kernel_inputs(
     pattern: Pattern, values: Floats, whitening: Whitening, smoothing: Smoothing, runs: int, *, plain: bool = False
 ) -> KernelInputs:
-    """Gather what the kernel needs for `values`, which are one batch out of `runs` runs."""
+    """Gather what the kernel needs for `values`, one batch out of `runs` runs, with widths rescaled to that number."""
     readings = np.ascontiguousarray(pattern.readings.T)
     size = np.sqrt(np.diag(whitening.covariance)) + np.maximum(abs(whitening.mean), abs(readings).max(axis=1))
     return KernelInputs(
@@ -218,7 +214,7 @@ def kernel_inputs(
         sd=whitening.sd,
         slack=_SLACK * size + 1e-300,
         step=pattern.column("step"),
-        width=smoothing.width_for(runs),
+        width=smoothing.width * math.pow((smoothing.runs or runs) / runs, 1 / (len(smoothing.width) + 4)),
         low=np.array(smoothing.low),
         high=np.array(smoothing.high),
         log_unseen=math.log(0.5 / runs),
@@ -276,7 +272,7 @@ def joint_likelihood(
     if not isinstance(bandwidth, str):
         widths = (bandwidth / np.where(whitening.sd > 0, whitening.sd, np.inf) for whitening in whitenings)
         smoothings = [smoothing._replace(width=width) for smoothing, width in zip(smoothings, widths, strict=True)]
-    samples = partial(_all_kernel_inputs, list(zip(patterns, whitenings, smoothings, strict=True)), plain)
+    samples = partial(_samples, list(zip(patterns, whitenings, smoothings, strict=True)), plain)
     sums = next_pass(Statistic(log_sums, np.logaddexp, np.asarray).of(samples))
     found = densities(sums, runs)
     influence = next_pass(influence_pass(partial(_influence, sums[0] - math.log(runs), found.shares)).of(samples))
@@ -298,9 +294,7 @@ def joint_likelihood(
     )
 
 
-def _all_kernel_inputs(
-    parts: list[tuple[Pattern, Whitening, Smoothing]], plain: bool, runs: Runs
-) -> list[KernelInputs]:
+def _samples(parts: list[tuple[Pattern, Whitening, Smoothing]], plain: bool, runs: Runs) -> list[KernelInputs]:
     return [
         kernel_inputs(pattern, pattern.values(runs), whitening, smoothing, whitening.size, plain=plain)
         for pattern, whitening, smoothing in parts

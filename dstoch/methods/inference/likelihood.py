@@ -183,9 +183,7 @@ def _merge_weights(left: BlockSummary, right: BlockSummary) -> BlockSummary:
     return {"top": np.maximum(left["top"], right["top"]), "rest": rest}
 
 
-def _influence(
-    kernels: Sequence[ColumnKernel], weights: _WeightSums, runs: Floats
-) -> tuple[list[BlockSummary], Floats]:
+def _influence(kernels: list[ColumnKernel], weights: _WeightSums, runs: Floats) -> tuple[list[BlockSummary], Floats]:
     """Summarise the change in each log density, and in their sum, when one run is left out.
 
     The sum is taken run by run, which is how readings that share the runs get their correlation.

@@ -247,11 +247,6 @@ class Approximation(NamedTuple):
     path: list[tuple[Floats, float]]
 
 
-def default_gain(method: Method, dimension: int) -> float:
-    """Return the first gain. That of SPSA is smaller, because it spreads the gradient over all axes as noise."""
-    return 0.3 if method == "fdsa" else min(0.3, 0.6 / (dimension + 1) ** 0.8)
-
-
 def approximate_maximum(
     peak: Peak, settings: ApproximationSettings, name: str, rng: np.random.Generator, path: list[tuple[Floats, float]]
 ) -> Search[Approximation]:
@@ -262,11 +257,8 @@ def approximate_maximum(
         c = settings.perturbation / (1 + n / _DELAY) ** _PERTURBATION_DECAY
         spsa = settings.method == "spsa"
         deltas = [rng.choice([-1.0, 1.0], (dimension, 1)) if spsa else np.eye(dimension) for _ in range(2)]
-        evaluations = yield [
-            Query(side, f"{name} {n} {half}", settings.runs)
-            for half, delta in enumerate(deltas)
-            for side in either_side(point, c * axes @ delta)
-        ]
+        halves = [either_side(point, c * axes @ delta) for delta in deltas]
+        evaluations = yield [Query(side, f"{name} {n} {i}", settings.runs) for i in range(2) for side in halves[i]]
         values = np.reshape([evaluation.loglik for evaluation in evaluations], (2, -1, 2))
         first, second = (delta @ _quotients(sides, c) for delta, sides in zip(deltas, values, strict=True))
         gradients += [first, second]

@@ -36,14 +36,18 @@ class ProfileLimit(NamedTuple):
     converged: bool = True
 
 
-class ProfileRuns(NamedTuple):
-    """The numbers of runs with which a point of a profile is sought, and then evaluated.
+class ProfileSettings(NamedTuple):
+    """What all profiles share. A limit lies where the log likelihood has fallen by critical^2 / 2.
 
-    An error in the point's position costs only its square in height, so the search needs fewer.
+    The fall counts from `top`, where that is higher than the profile's own peak. An error in a point's position costs
+    only its square in height, so it takes fewer runs to seek a point than to score it.
     """
 
-    to_seek: int
-    to_score: int
+    patterns: Sequence[Pattern]
+    critical: float
+    runs_to_seek: int
+    runs_to_score: int
+    top: float = -math.inf
 
 
 class _ProfilePoint(NamedTuple):
@@ -53,20 +57,9 @@ class _ProfilePoint(NamedTuple):
     converged: bool = True  # whether the other coordinates reached their maximum
 
 
-def find_limit(
-    peak: Peak,
-    index: int,
-    sign: int,
-    start: float,
-    critical: float,
-    patterns: Sequence[Pattern],
-    runs: ProfileRuns,
-    top: float = -math.inf,
-) -> Search[ProfileLimit]:
-    """Move one coordinate until the likelihood, maximised over the others, has fallen by critical^2 / 2.
-
-    The fall counts from `top`, where that is higher than this peak.
-    """
+def find_limit(peak: Peak, index: int, sign: int, start: float, settings: ProfileSettings) -> Search[ProfileLimit]:
+    """Move one coordinate until the likelihood, maximised over the others, has fallen to its limit."""
+    patterns, critical, runs_to_seek, runs_to_score, top = settings
 
     def root(loglik: float) -> float:
         return math.sqrt(2 * max(max(top, peak.loglik) - loglik, 0))
@@ -83,9 +76,9 @@ def find_limit(
         for guess in guesses:
             guess[index] = origin + sign * distance
         guesses = guesses if axes.size else guesses[:1]
-        found = yield from fisher_scoring(guesses, axes, patterns, DRAW, runs.to_seek, _CORRECTIONS)
-        if runs.to_score != runs.to_seek:
-            (loglik,) = yield from logliks([found.point], DRAW, runs.to_score)
+        found = yield from fisher_scoring(guesses, axes, patterns, DRAW, runs_to_seek, _CORRECTIONS)
+        if runs_to_score != runs_to_seek:
+            (loglik,) = yield from logliks([found.point], DRAW, runs_to_score)
             found = found._replace(loglik=float(loglik))
         points.append((found.point, found.loglik))
         here = _ProfilePoint(distance, root(found.loglik), found.point, found.converged)

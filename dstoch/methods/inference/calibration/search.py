@@ -199,7 +199,8 @@ class Calibrator:
         if runs > PILOT_RUNS:  # rare counts are smoothed while runs are few, so their noise falls slowly at first
             noise = self._run_search(maximum.gradient_noise(peak, runs), "tuning", 0.14) * math.sqrt(runs / PILOT_RUNS)
             runs = options.runs or runs_for(_NOISE, runs, MAX_RUNS)
-        gain = options.gain or maximum.default_gain(options.method, len(peak.point))
+        # The first gain of SPSA is smaller, because it spreads the gradient over all axes as noise.
+        gain = options.gain or (0.3 if options.method == "fdsa" else min(0.3, 0.6 / (len(peak.point) + 1) ** 0.8))
         settings = ApproximationSettings(
             options.method, gain, options.perturbation, runs, options.tolerance, options.max_iterations
         )
@@ -247,9 +248,8 @@ class Calibrator:
         between = score([(start.end + best.end) / 2 for start in others]) if others else np.empty(0)
         near = [s for s, middle in zip(others, between, strict=True) if min(s.loglik, middle) > best.loglik - _BETTER]
         disagreeing = [n for n, start in enumerate(starts) if not any(start is other for other in near)]
-        approximations = [start.approximation for start in near if start.approximation] or [
-            Approximation(best.end, best.peak.axes * np.nan, False, [])
-        ]
+        unrefined = Approximation(best.end, best.peak.axes * np.nan, False, [])
+        approximations = [start.approximation for start in near if start.approximation] or [unrefined]
         ends = [approximation.point for approximation in approximations]
         points = [np.mean(ends, axis=0), best.end, best.peak.point]
         values = score(points)
@@ -269,18 +269,17 @@ class Calibrator:
 
         A profile can miss the best fit, so each interval is widened to every point that any profile or start accepts.
         """
-        peak, critical = found.peak, NormalDist().inv_cdf(0.5 + self._options.confidence / 2)
+        peak, top, critical = found.peak, found.peak.loglik, NormalDist().inv_cdf(0.5 + self._options.confidence / 2)
         self._best = lambda: peak.point
-        runs = profiles.ProfileRuns(2 * found.settings.runs, found.profile_runs)
+        shared = profiles.ProfileSettings(self._patterns, critical, 2 * found.settings.runs, found.profile_runs, top)
         directions = [(index, sign) for index in range(len(peak.point)) for sign in (-1, 1)]
 
         def side(origin: Peak, index: int, sign: int) -> Search[profiles.ProfileLimit]:
-            start = self._start[index]
-            return profiles.find_limit(origin, index, sign, start, critical, self._patterns, runs, peak.loglik)
+            return profiles.find_limit(origin, index, sign, self._start[index], shared)
 
         sides = self._run_search(together([side(peak, *direction) for direction in directions]), "profiling", 0.97)
         rivals = [s.peak._replace(point=s.end, loglik=s.loglik) for s in found.starts]
-        rivals = [rival for rival in rivals if rival.loglik >= peak.loglik - critical**2 / 2]
+        rivals = [rival for rival in rivals if rival.loglik >= top - critical**2 / 2]
         for number, (index, sign) in enumerate(directions):
             # Another maximum that the readings allow, beyond a valley, has slopes of its own.
             beyond = [rival for rival in rivals if sign * rival.point[index] > sign * sides[number].limit]
@@ -290,7 +289,7 @@ class Calibrator:
                 sides[number] = further._replace(points=[*sides[number].points, farthest[:2], *further.points])
         found.sides = list(zip(sides[::2], sides[1::2], strict=True))
         seen = [point for side in sides for point in side.points] + [(s.end, s.loglik) for s in found.starts]
-        accepted = [peak.point, *(point for point, loglik in seen if loglik >= peak.loglik - critical**2 / 2)]
+        accepted = [peak.point, *(point for point, loglik in seen if loglik >= top - critical**2 / 2)]
         reached = np.vstack([*accepted, *np.reshape([side.limit for side in sides], (-1, 2)).T])
         found.limits = np.column_stack([reached.min(axis=0), reached.max(axis=0)])
         found.on_bound = np.array([_bound_reached(peak, *pair) for pair in found.sides])
