@@ -22,7 +22,7 @@ def answer(search, loglik):
 
 def upper_limit(loglik, dimension=1):
     peak = Peak(np.zeros(dimension), 0.0, np.eye(dimension), [])
-    return answer(profiles.find_limit(peak, 0, 1, 0.0, 1.96, [], profiles.ProfileRuns(1, 1)), loglik)
+    return answer(profiles.find_limit(peak, 0, 1, 0.0, profiles.ProfileSettings([], 1.96, 1, 1)), loglik)
 
 
 @pytest.mark.parametrize(("max_steps", "converged"), [(1, False), (40, True)])
