@@ -79,10 +79,9 @@ class ForwardBackward:
         clocks = np.flatnonzero(self.graph.clock_transition == transition)
         ages = self.graph.clock_age[clocks]
         distinct, places = np.unique(ages, return_inverse=True) if self._resolution else (ages, slice(None))
-        found = (clocks, distinct, places)
         if self._net.transitions[transition].delay_names:
-            self._ages[transition] = found
-        return found
+            self._ages[transition] = clocks, distinct, places
+        return clocks, distinct, places
 
     def posterior(self) -> tuple[Floats, Floats]:
         """Return each edge's probability and each cell's expected count, at the point of the latest run."""
@@ -316,8 +315,7 @@ def _explain_timing(problem: HiddenProblem, point: Floats, before: ProxelGraph, 
     for marking, ages in zip(before.markings[:200], before.ages[:200] + gap, strict=True):
         enabled = net.enabled(marking)
         states = {number: delays[number].at(ages[number : number + 1]) for number in enabled}
-        overdue = [number for number in enabled if states[number][0][0] == np.inf]
-        if overdue:
+        if overdue := [number for number in enabled if states[number][0][0] == np.inf]:
             reasons.setdefault((net.transitions[overdue[0]].name, "must have fired before age"), ages[overdue[0]])
             continue
         for number in (number for number in enabled if emits[number]):

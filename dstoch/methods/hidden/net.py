@@ -5,10 +5,9 @@ Buchholz, Krull and Horton (2011), section 3.2, call this class of models E_all.
 The feasible region is derived from the net's expressions, and `BoxCoordinates` make it a box.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,7 +47,7 @@ class ParametricDelay:
 
     def limits(self) -> Iterator[Constraint]:
         """Yield the constraints under which the arguments are valid."""
-        for field in dataclasses.fields(self.family):  # type: ignore[arg-type]
+        for field in fields(self.family):  # type: ignore[arg-type]
             yield Constraint(self.arguments[field.name], **field.metadata["domain"])
         if self.family is Normal:
             yield Constraint(self.arguments["mean"], 0, np.inf)
@@ -179,14 +178,12 @@ class Net:
 
     def arcs(self) -> NetArrays:
         takes = np.array([t.takes for t in self.transitions], np.int64)
-        return NetArrays(
-            takes,
-            np.array([t.gives for t in self.transitions], np.int64) - takes,
-            np.array([t.blocked_by for t in self.transitions], np.bool_),
-            np.array([t.keeps_age for t in self.transitions], np.bool_),
-            np.array([t.memoryless for t in self.transitions], np.bool_),
-            np.array([marking for marking, _ in self.initial], np.int64),
-        )
+        gives = np.array([t.gives for t in self.transitions], np.int64)
+        blocked_by = np.array([t.blocked_by for t in self.transitions], np.bool_)
+        keeps_age = np.array([t.keeps_age for t in self.transitions], np.bool_)
+        memoryless = np.array([t.memoryless for t in self.transitions], np.bool_)
+        initial = np.array([marking for marking, _ in self.initial], np.int64)
+        return NetArrays(takes, gives - takes, blocked_by, keeps_age, memoryless, initial)
 
     def enabled(self, marking: Sequence[int] | Ints) -> list[int]:
         """Return the numbers of the transitions that a marking enables."""
@@ -299,9 +296,8 @@ class BoxCoordinates:
         domains, rows, unit = {}, region.planes, np.eye(len(self._point))
         for position, i in reversed(list(enumerate(free))):
             own = region.domains[i]
-            own_bounds = [
-                side * (unit[i] - end * unit[-1]) for side, end in ((1, own.low), (-1, own.high)) if abs(end) < np.inf
-            ]
+            ends = ((1, own.low), (-1, own.high))
+            own_bounds = [side * (unit[i] - end * unit[-1]) for side, end in ends if math.isfinite(end)]
             touched = np.abs(rows[:, i]) > 1e-14
             relevant = np.vstack([rows[touched] / np.abs(rows[touched, i : i + 1]), *own_bounds])
             floors, ceilings = -relevant[relevant[:, i] > 0], relevant[relevant[:, i] < 0]

@@ -127,13 +127,12 @@ def analyse(problem: HiddenProblem, region: FeasibleRegion) -> dict[str, object]
             # Bisection would take 50 steps, and Brent's method takes at most the square of that.
             xtol = 1e-15 * (high - low)
             maxima.append(scipy.optimize.brentq(lambda x: at(x)[1, 0], left, right, xtol=xtol, maxiter=51**2))
-    grid = np.linspace(low, high, CURVE_POINTS)
     return {
         "points": np.array(maxima)[:, None],
         "logliks": at(maxima)[0],
         "orders": np.zeros((1, 1), np.int64),
         "flat": flat,
-        "curve": at(grid)[0],
+        "curve": at(np.linspace(low, high, CURVE_POINTS))[0],
         "knots": np.array([low, *(piece.high for piece in pieces)]),
         "coefficients": np.array([piece.logs for piece in pieces]),
     }
@@ -161,8 +160,7 @@ def _split_range(net: Net, low: float, high: float, degrees: Ints) -> list[tuple
 
     Probabilities of degree 1 never need a cut.
     """
-    whole = _cell_coefficients(net, low, high, degrees)
-    if whole is not None:
+    if (whole := _cell_coefficients(net, low, high, degrees)) is not None:
         return [(low, high, whole)]
     line = {net.unknowns[0]: Polynomial([low, high - low])}
     turns = np.concatenate([_as_polynomial(cell, line).deriv().roots() for cell in net.open_cells.values()])
@@ -219,10 +217,8 @@ def _log_coefficients(run: ForwardBackward, schedule: PassSteps, factors: Floats
     lengths = np.maximum.accumulate(by_run[schedule.stop_run]) + by_log_ends + 1
     width, size = int(np.diff(graph.index.first_proxel).max()), int(lengths[-1]) + pad
     if 2 * width * size > _MAX_COEFFICIENTS:
-        raise InputError(
-            f'{width:,} polynomials of degree {lengths[-1] - 1:,} at once would need too much memory. Use "iterative".',
-            "method",
-        )
+        problem = f"{width:,} polynomials of degree {lengths[-1] - 1:,} at once would need too much memory."
+        raise InputError(f'{problem} Use "iterative".', "method")
     layers, exponents = np.zeros((2, width, size)), np.full((2, size), _ZERO_EXPONENT)
     layers[0, 0, pad], exponents[0, pad] = 1, 0
     scales, step = np.empty((pad + 1, size)), 0

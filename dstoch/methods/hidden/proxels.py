@@ -24,7 +24,6 @@ from dstoch.methods.hidden.event_log import CLOSE, OPEN, Logs, PassSteps, StepIn
 from dstoch.methods.hidden.net import Indices, Net, NetArrays
 
 S = TypeVar("S", bound=np.generic)
-T = TypeVar("T", "ProxelEdges", "AgeClocks")
 BYTES_PER_PROXEL = 80  # about what the graph and the passes over it need, for each proxel that is created
 
 
@@ -415,10 +414,8 @@ class ProxelGraph:
         """Create the kernel's arrays, holding the single proxel from which the first log begins."""
         # Pages that are never written cost nothing, so a generous guess only saves copying.
         room = min(24 * steps, self._max_proxels)
-        source, target, clock, cell, run, transition, previous, following, first_running, running = (
-            np.empty(room + 3, np.int32) for _ in range(10)
-        )
-        self.edges = ProxelEdges(source, target, clock, cell, run)
+        self.edges = ProxelEdges._make(np.empty(room + 3, np.int32) for _ in ProxelEdges._fields)
+        transition, previous, following, first_running, running = (np.empty(room + 3, np.int32) for _ in range(5))
         self._clocks = AgeClocks(transition, np.empty(room + 3), previous, following, np.empty((room + 3, 3)))
         for column in self._clocks:
             column[0] = 0
@@ -429,7 +426,7 @@ class ProxelGraph:
         keys, clocks = np.zeros((1, places + transitions + 1), np.int64), np.zeros((1, transitions), np.int32)
         self._now = self._then = ProxelLayer(keys, clocks, np.ones((1, tables)))
         newest = np.zeros(transitions, np.int32)
-        self._scratch = MergeScratch(source[:0], np.empty(0), source[:0], np.empty(tables), newest)
+        self._scratch = MergeScratch(newest[:0], np.empty(0), newest[:0], np.empty(tables), newest)
         self._tally = np.zeros(8, np.int64)
         self._tally[[WIDTH, PROXELS, CLOCKS]] = 1, 2, 1
         self._widen(256)
@@ -446,8 +443,8 @@ class ProxelGraph:
         # Several clocks may run for each edge, where few of the enabled transitions can emit a symbol.
         if tally[CLOCKS] + tally[RUNNING] > 4 * self._max_proxels:
             raise self._limit_error()
-        self.edges = _with_room(self.edges, tally[EDGES], needed)
-        self._clocks = _with_room(self._clocks, tally[CLOCKS], needed)
+        self.edges = ProxelEdges._make(_longer(column, tally[EDGES], needed) for column in self.edges)
+        self._clocks = AgeClocks._make(_longer(column, tally[CLOCKS], needed) for column in self._clocks)
         self.index = index._replace(
             first_running=_longer(index.first_running, tally[PROXELS], needed),
             running=_longer(index.running, tally[RUNNING], needed),
@@ -456,8 +453,7 @@ class ProxelGraph:
 
     def _widen(self, rows: int) -> None:
         """Let a layer hold `rows` proxels."""
-        width = int(self._tally[WIDTH])
-        self._now = ProxelLayer._make(_resized(column, width, rows) for column in self._now)
+        self._now = ProxelLayer._make(_resized(column, int(self._tally[WIDTH]), rows) for column in self._now)
         self._then = ProxelLayer._make(_resized(column, 0, rows) for column in self._now)
         slots, numbers = np.empty(4 * rows, np.int32), np.empty(rows, np.int32)
         self._scratch = self._scratch._replace(slots=slots, weights=np.empty(rows), numbers=numbers)
@@ -467,9 +463,8 @@ class ProxelGraph:
         return TooManyProxels(
             f"the proxels outgrew the limit of {self._max_proxels:,} at {self._logs.where} {self._logs.rows[event]}, "
             f"which is event {event + 1:,} of {len(self._logs.times):,}, with {width:,} alive at once. "
-            "Raise prune, say to 1e-9. Or simplify the net: broad delays, many transitions with the same symbols, and "
-            'memory = "age" all multiply proxels. '
-            f"Or raise most_proxels: each needs about {BYTES_PER_PROXEL} bytes on each core.",
+            'Raise prune, say to 1e-9. Or simplify the net: broad delays, shared symbols and memory = "age" all '
+            f"multiply proxels. Or raise most_proxels: each needs about {BYTES_PER_PROXEL} bytes on each core.",
             "most_proxels",
         )
 
@@ -482,7 +477,3 @@ def _resized(array: NDArray[S], used: int, rows: int) -> NDArray[S]:
 
 def _longer(array: NDArray[S], used: int, more: int) -> NDArray[S]:
     return array if used + more <= len(array) else _resized(array, used, 2 * used + more)
-
-
-def _with_room(columns: T, used: int, more: int) -> T:
-    return type(columns)._make(_longer(column, used, more) for column in columns)

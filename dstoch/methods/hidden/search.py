@@ -279,11 +279,9 @@ def distinct_maxima(search: LikelihoodSearch, ends: Sequence[SearchResult]) -> d
 def no_maximum_error(net: Net, point: Floats) -> InputError:
     """Return the error for a likelihood on which no search converged. `point` is the best that one reached."""
     values = some_of((f"{name} = {value:.4g}" for name, value in net.named(point).items()), 12)
-    return InputError(
-        f"the likelihood has no maximum that a search could settle on: it still rises at {values}. "
-        "The log may be too short for so many unknowns. Give bounds, or move some unknowns to parameters.",
-        "start",
-    )
+    problem = f"the likelihood has no maximum that a search could settle on: it still rises at {values}."
+    remedy = "The log may be too short for so many unknowns. Give bounds, or move some unknowns to parameters."
+    return InputError(f"{problem} {remedy}", "start")
 
 
 def _is_same_maximum(search: LikelihoodSearch, point: Floats, loglik: float, other: Floats) -> bool:
@@ -319,10 +317,7 @@ def _swaps(net: Net) -> Iterator[Order]:
     names = [
         [*(name for symbol in sorted(t.emit) for name in t.emit[symbol].names), *t.delay_names] for t in net.transitions
     ]
-    links = [
-        {p for p, arcs in enumerate(zip(t.takes, t.gives, t.blocked_by, strict=True)) if any(arcs)}
-        for t in net.transitions
-    ]
+    links = [set(np.flatnonzero(np.any([t.takes, t.gives, t.blocked_by], axis=0))) for t in net.transitions]
     parts: list[list[int]] = []
     for number, places in enumerate(links):
         joined = [part for part in parts if any(places & links[other] for other in part)]

@@ -60,11 +60,8 @@ def simulate(net: Net, point: Floats, horizon: float, seed: int, replication: in
             arcs, np.concatenate(delays), cursors, ends, marking, np.empty((2, count)), horizon, times, causes
         )
         if events > max_events:
-            raise InputError(
-                f"a log has more than {max_events:,} events by time {times[-1]:.6g}, which is its share of the limit. "
-                "Use a shorter horizon or fewer replications.",
-                "horizon",
-            )
+            problem = f"a log has more than {max_events:,} events by time {times[-1]:.6g}, its share of the limit."
+            raise InputError(f"{problem} Use a shorter horizon or fewer replications.", "horizon")
         if exhausted < 0:
             break
         # Draw enough delays for the whole horizon, at the pace so far, and start again. Disabling uses up delays too.

@@ -90,22 +90,20 @@ def _range_on_curve(values: Floats) -> Floats:
 
 def _profile_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     """Return the region of any family by tracing the profile of each free parameter."""
-    model, (derivatives, low, high) = maximum.model, maximum.objective
-    bounds = np.tile(model.values(maximum.optimum.point), (2, 1))
+    model, objective, optimum = maximum.model, maximum.objective, maximum.optimum
+    bounds = np.tile(model.values(optimum.point), (2, 1))
     targets = [(int(axis), side) for axis in np.flatnonzero(model.free) for side in (-1, 1)]
     if not targets:
-        return LikelihoodRegion(maximum, drop, bounds, maximum.optimum.point[None], np.zeros(1, bool))
-    shifts = np.array([name.endswith("shift") for name in model.family.parameters])
-    found = find_profile_ends(
-        maximum.objective, maximum.optimum, drop, targets, others=maximum.others, kinked=shifts, allow_higher=True
-    )
+        return LikelihoodRegion(maximum, drop, bounds, optimum.point[None], np.zeros(1, bool))
+    shift = np.array([name.endswith("shift") for name in model.family.parameters])
+    found = find_profile_ends(objective, optimum, drop, targets, others=maximum.others, kinked=shift, allow_higher=True)
     # Where only the search's bound on another coordinate stops a profile, the true profile goes on.
-    pushing = np.abs(derivatives(found.ends, np.arange(len(targets)))[1]) > 0.05
+    pushing = np.abs(objective.derivatives(found.ends, np.arange(len(targets)))[1]) > 0.05
     blocked = np.asarray((model.at_search_bound(found.ends) & pushing).any(axis=1))
     values, open_ends = model.values(found.ends), []
     for row, (axis, side) in enumerate(targets):
-        upper = int(side > 0)
-        at_end = found.ends[row, axis] == (high if upper else low)[axis] or (blocked[row] and model.free.sum() == 2)
+        upper, limit = (1, objective.high) if side > 0 else (0, objective.low)
+        at_end = found.ends[row, axis] == limit[axis] or (blocked[row] and model.free.sum() == 2)
         bounds[upper, axis] = model.transforms[axis].ends[upper] if at_end else values[row, axis]
         open_ends.append(bounds[upper, axis] == model.transforms[axis].ends[upper] and not model.closed[upper, axis])
     points = found.visited
@@ -113,7 +111,7 @@ def _profile_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
         points = np.concatenate([points, np.linspace(points.min(axis=0), points.max(axis=0), 41)])
     unbounded = np.zeros(len(points), bool)
     for (axis, side), is_open in zip(targets, open_ends, strict=True):
-        unbounded |= is_open & (side * (points[:, axis] - maximum.optimum.point[axis]) > 3)
+        unbounded |= is_open & (side * (points[:, axis] - optimum.point[axis]) > 3)
     return LikelihoodRegion(maximum, drop, bounds, points, unbounded, converged=bool(found.converged.all()))
 
 
@@ -332,10 +330,8 @@ def _regress_again(model: LifeModel, lives: LifeData, rng: np.random.Generator, 
     for row, drawn in enumerate(rng.multinomial(int(counts.sum()), counts / counts.sum(), count)):
         failed, running = np.split(drawn.astype(float), [len(lives.failed.times)])
         failures, suspensions = count_ages(lives.failed.times, failed), count_ages(lives.running.times, running)
-        try:
+        with contextlib.suppress(NoEstimate):
             values[row] = regress(model.family, replace(lives, failed=failures, running=suspensions), model.fixed)[0]
-        except NoEstimate:
-            continue
     if model.family.name == "weibull3":  # a sample without the first failure may put its shift beyond it
         values[:, 2] = np.minimum(values[:, 2], np.nextafter(lives.first_failure, 0))
     return values
@@ -347,12 +343,11 @@ def bootstrap_bounds(
     """Return Efron's bias-corrected percentiles of everything, from the samples that have estimates."""
     points = model.coordinates(samples)
     limits = partial(_percentiles, confidence=confidence)
-    parameters = limits(samples, model.values(point))
     parts = np.array_split(points, -(-len(points) // 2000))
     lives = limits(np.concatenate([life_measures(model, part) for part in parts]), life_measures(model, point))
     pieces = np.array_split(times, -(-len(times) * len(points) // 500_000))
     bands = [limits(np.moveaxis(curves(model, points, t), 1, 0), curves(model, point, t)) for t in pieces if len(t)]
-    return ConfidenceBounds(parameters, lives, np.concatenate(bands, axis=-1))
+    return ConfidenceBounds(limits(samples, model.values(point)), lives, np.concatenate(bands, axis=-1))
 
 
 def _percentiles(drawn: Floats, estimate: Floats, confidence: float) -> Floats:

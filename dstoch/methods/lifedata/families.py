@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -29,20 +29,12 @@ _BOUNDS = (-25.0, 25.0)  # sinh(25) is beyond any logarithm that a profile needs
 _REALS = (-math.inf, math.inf)
 
 
-class AgeRange(NamedTuple):
-    """The ages that set the scale of the data. `typical` is the geometric mean age at failure."""
-
-    typical: float
-    first_failure: float
-    last: float
-
-
-def _scale(ages: AgeRange) -> AnalyticTransform:
+def _scale(lives: LifeData) -> AnalyticTransform:
     """Return the transform of a scale parameter: the asinh of its logarithm.
 
     With few failures, the logarithm of a scale is as uncertain as 1 / shape. The asinh keeps its profile straight.
     """
-    centre = math.log(ages.typical)
+    centre = math.log(lives.typical_age)
     return AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(np.log(x) - centre), True, _BOUNDS)
 
 
@@ -51,17 +43,6 @@ def _shape(low: float = 0, high: float = math.inf, *, bounds: tuple[float, float
     closed = (low > 0, high < math.inf)
     limits = (math.log(low) if closed[0] else bounds[0], math.log(high) if closed[1] else bounds[1])
     return AnalyticTransform(lambda u: u, np.log, True, limits, (low, high), closed)
-
-
-def _shift_before_failures(ages: AgeRange) -> AnalyticTransform:
-    """Return the transform of a shift below the first failure: minus the logarithm of its relative gap to it."""
-    first = ages.first_failure
-
-    def theta(u: Dual) -> Dual:
-        gap = first * np.exp(-u.value)
-        return u.chain(-first * np.expm1(-u.value), lambda: (gap, -gap))
-
-    return AnalyticTransform(theta, lambda x: -np.log1p(-x / first), False, (0, 20), (0, first), (True, False))
 
 
 class LifeFamily(ABC):
@@ -78,9 +59,9 @@ class LifeFamily(ABC):
     def parameters(self) -> tuple[str, ...]:
         return tuple(field.name for field in fields(self.distribution))  # type: ignore[arg-type]
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        """Return the transform of each parameter, for data with these ages."""
-        return [_scale(ages), _shape()]
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        """Return the transform of each parameter, for these data."""
+        return [_scale(lives), _shape()]
 
     @abstractmethod
     def cumulative_hazard(self, theta: Theta, t: Floats) -> Dual: ...
@@ -143,11 +124,6 @@ class LocationScaleFamily(LifeFamily):
         return np.exp(self._paper_quantile(theta, fraction))
 
 
-def _log_gamma(x: Floats) -> Floats:
-    # math.lgamma spares a plain Weibull fit the import of scipy.special.
-    return np.array([math.lgamma(min(value, 1e300)) for value in x.ravel().tolist()]).reshape(x.shape)
-
-
 class WeibullFamily(LocationScaleFamily):
     """The two-parameter Weibull, whose log life has the smallest extreme value distribution."""
 
@@ -165,7 +141,10 @@ class WeibullFamily(LocationScaleFamily):
 
     def mean(self, theta: Theta) -> Floats:
         location, log_slope = self.location_and_log_slope(theta)
-        return np.exp(location.value + _log_gamma(1 + np.exp(-log_slope.value)))
+        x = 1 + np.exp(-log_slope.value)
+        # math.lgamma spares a plain Weibull fit the import of scipy.special.
+        log_gamma: Floats = np.array([math.lgamma(min(value, 1e300)) for value in x.ravel().tolist()])
+        return np.exp(location.value + log_gamma.reshape(x.shape))
 
 
 class ExponentialFamily(WeibullFamily):
@@ -174,8 +153,8 @@ class ExponentialFamily(WeibullFamily):
     distribution = distributions.Exponential
     time_parameters = ("mean",)
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        return [_scale(ages)]
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        return [_scale(lives)]
 
     def location_and_log_slope(self, theta: Theta) -> tuple[Dual, Dual]:
         return theta[0], Dual(np.zeros(1))
@@ -193,8 +172,16 @@ class Weibull3Family(WeibullFamily):
     distribution = distributions.Weibull3
     time_parameters = ("scale", "shift")
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        return [*super().transforms(ages), _shift_before_failures(ages)]
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        """Return the transforms. That of the shift is minus the logarithm of its relative gap to the first failure."""
+        first = lives.first_failure
+
+        def theta(u: Dual) -> Dual:
+            gap = first * np.exp(-u.value)
+            return u.chain(-first * np.expm1(-u.value), lambda: (gap, -gap))
+
+        shift = AnalyticTransform(theta, lambda x: -np.log1p(-x / first), False, (0, 20), (0, first), (True, False))
+        return [*super().transforms(lives), shift]
 
     def log_hazard_terms(self, theta: Theta, t: Floats) -> tuple[Dual, Dual, Floats]:
         """Return z = ln H(t), ln(dz/dt), and 1 where t is past the shift. Elsewhere the first two mean nothing."""
@@ -247,8 +234,8 @@ class LognormalFamily(LocationScaleFamily):
     distribution: ClassVar[type[distributions.Distribution]] = distributions.Lognormal
     time_parameters: ClassVar[tuple[str, ...]] = ()
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        centre = math.log(ages.typical)  # mu is itself the logarithm of a scale
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        centre = math.log(lives.typical_age)  # mu is itself the logarithm of a scale
         mu = AnalyticTransform(lambda u: u.sinh() + centre, lambda x: np.arcsinh(x - centre), False, _BOUNDS, _REALS)
         return [mu, _shape(bounds=(-25, 11))]
 
@@ -284,8 +271,8 @@ class NormalFamily(LognormalFamily):
     distribution = distributions.Normal
     time_parameters = ("mean", "sd")
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        unit, centre = ages.typical, math.log(ages.typical)
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        unit, centre = lives.typical_age, math.log(lives.typical_age)
         mean = AnalyticTransform(lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, _BOUNDS, _REALS)
         sd = AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, _BOUNDS)
         return [mean, sd]
@@ -311,8 +298,8 @@ class GammaFamily(LifeFamily):
 
     distribution = distributions.GammaDistribution
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        return [_shape(bounds=(-20, 20)), _scale(ages)]
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        return [_shape(bounds=(-20, 20)), _scale(lives)]
 
     def start_from_weibull(self, scale: float, shape: float) -> list[float]:
         alike = max(shape, shape**2)
@@ -378,11 +365,11 @@ class BathtubFamily(LifeFamily):
     distribution = distributions.Bathtub
     time_parameters = ("early_scale", "wear_scale", "wear_shift")
 
-    def transforms(self, ages: AgeRange) -> list[AnalyticTransform]:
-        early = [_shape(high=1, bounds=(-30, 0)), _scale(ages), _shape(high=1, bounds=(math.log(0.01), 0))]
-        unit = ages.last / 4  # the shift may lie anywhere up to the last age
+    def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
+        early = [_shape(high=1, bounds=(-30, 0)), _scale(lives), _shape(high=1, bounds=(math.log(0.01), 0))]
+        unit = lives.last_age / 4  # the shift may lie anywhere up to the last age
         shift = AnalyticTransform(lambda u: u * unit, lambda x: x / unit, False, (0, 4), closed=(True, False))
-        return [*early, _scale(ages), _shape(1, bounds=(0, 9)), shift]
+        return [*early, _scale(lives), _shape(1, bounds=(0, 9)), shift]
 
     def _early(self, theta: Theta, t: Floats) -> tuple[Dual, Dual]:
         """Return the survival of early failure, and t times its density."""

@@ -14,7 +14,7 @@ from dstoch.core.arrays import Bools, Floats
 from dstoch.core.errors import InputError
 from dstoch.fitting.autodiff import Dual
 from dstoch.fitting.trust_region import Objective
-from dstoch.methods.lifedata.families import AgeRange, LifeFamily
+from dstoch.methods.lifedata.families import LifeFamily
 from dstoch.methods.lifedata.lives import LifeData
 
 CURVES = ("cdf", "pdf", "hazard")
@@ -30,9 +30,7 @@ class LifeModel:
 
     def __init__(self, family: LifeFamily, lives: LifeData, fixed: Mapping[str, float] | None = None) -> None:
         self.family, self.lives, self.fixed = family, lives, dict(fixed or {})
-        times, counts = lives.midpoint_failures
-        typical = math.exp(float((counts * np.log(times)).sum() / counts.sum()))
-        self.transforms = family.transforms(AgeRange(typical, lives.first_failure, lives.last_age))
+        self.transforms = family.transforms(lives)
         self.low, self.high = np.array([transform.bounds for transform in self.transforms], float).T
         self.closed = np.array([transform.closed for transform in self.transforms]).T
         self.free = np.array([name not in self.fixed for name in family.parameters])

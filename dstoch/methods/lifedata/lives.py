@@ -1,6 +1,7 @@
 """Life data: failures and suspensions, with equal rows merged and counted."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -118,6 +119,12 @@ class LifeData:
             return self.failed
         times = np.concatenate([self.failed.times, (self.intervals.lower + self.intervals.upper) / 2])
         return count_ages(times, np.concatenate([self.failed.counts, self.intervals.counts]))
+
+    @cached_property
+    def typical_age(self) -> float:
+        """The geometric mean age at failure."""
+        times, counts = self.midpoint_failures
+        return math.exp(float((counts * np.log(times)).sum() / counts.sum()))
 
     @cached_property
     def at_risk(self) -> Floats:

@@ -56,15 +56,12 @@ class LifeMaximum:
     others: Sequence[Floats] = ()
     profile_minimum: float = -np.inf  # the profile's lowest value between the maximum and the singularity
 
-    def interior(self) -> Bools:
-        """Say in which coordinates the likelihood is stationary: not those at a bound, or at a kink."""
-        stationary: Bools = np.abs(self.optimum.gradient) < 0.01 * np.sqrt(np.abs(np.diag(self.optimum.hessian))) + 1e-4
-        return np.asarray(_inside(self.model, self.optimum) & stationary)
-
     def covariance(self) -> Floats:
-        """Return the inverse of the observed information, for the parameters."""
-        slopes = self.model.slopes(self.optimum.point)
-        return np.asarray(inverse_information(self.optimum.hessian, self.interior()) * np.outer(slopes, slopes))
+        """Return the inverse of the observed information, for the parameters that are not at a bound or a kink."""
+        optimum, slopes = self.optimum, self.model.slopes(self.optimum.point)
+        stationary: Bools = np.abs(optimum.gradient) < 0.01 * np.sqrt(np.abs(np.diag(optimum.hessian))) + 1e-4
+        interior = _inside(self.model, optimum) & stationary
+        return np.asarray(inverse_information(optimum.hessian, interior) * np.outer(slopes, slopes))
 
 
 def _inside(model: LifeModel, found: OptimizeResult) -> Bools:
@@ -98,8 +95,6 @@ def check_failures(lives: LifeData, confidence: float) -> None:
 def check_spread(model: LifeModel) -> None:
     """Refuse data that a family with a free scale and shape fits best with all its mass at one age."""
     lives, name = model.lives, model.family.name
-    if model.fixed:
-        return
     if not lives.last_alive:
         reason = "every unit had failed at its first inspection, so a shorter life always fits better"
         raise no_maximum_error(name, reason, "Add units that were seen working, or an earlier inspection.")
@@ -135,7 +130,8 @@ def find_maximum(model: LifeModel, start: Mapping[str, float] | None = None) -> 
     A user's `start` is tried beside the automatic ones, so it can only improve the result.
     """
     given = {name: model.checked_coordinate(name, value, "start") for name, value in (start or {}).items()}
-    check_spread(model)
+    if not model.fixed:
+        check_spread(model)
     if model.family.name == "weibull3":
         return _weibull3_maximum(model, given)
     starts = model.coordinates(_automatic_starts(model))
@@ -170,8 +166,7 @@ def _are_regular(model: LifeModel, found: OptimizeResult) -> Bools:
     regular = are_maxima(model, found)
     if isinstance(model.family, BathtubFamily) and "wear_shape" not in model.fixed:
         for row in np.flatnonzero(regular):
-            shares = model.family.wear_shares(model.theta(found.point[row]), model.lives)
-            regular[row] = shares.sum() >= _MIN_WEAR_AGES
+            regular[row] = model.family.wear_shares(model.theta(found.point[row]), model.lives).sum() >= _MIN_WEAR_AGES
     return regular
 
 
@@ -209,17 +204,13 @@ def _bathtub_maximum(model: LifeModel, starts: Floats) -> LifeMaximum:
     best = LifeMaximum(model, model.objective(), regular.select(regular.value.argmax()), list(_distinct(regular)[1:]))
     while higher := find_higher_maximum(best, model.coordinates(shifted_starts(model.values(best.optimum.point)))):
         best = higher
-    if not model.fixed and best.optimum.value < _weibull_loglik(model.lives) - 1e-6:
-        remedy = f"It rises as one of the two vanishes, which leaves a Weibull. {simpler}"
-        raise no_maximum_error("bathtub", reason, remedy)
+    if not model.fixed:
+        weibull = LifeModel(LIFE_FAMILIES["weibull"], model.lives)
+        rival = maximise_batch(weibull.objective(), weibull.coordinates(_automatic_starts(weibull)), tolerance=1e-12)
+        if best.optimum.value < rival.value.max() - 1e-6:  # converged or not, a Weibull attains that value
+            remedy = f"It rises as one of the two vanishes, which leaves a Weibull. {simpler}"
+            raise no_maximum_error("bathtub", reason, remedy)
     return best
-
-
-def _weibull_loglik(lives: LifeData) -> float:
-    """Return a log likelihood that a Weibull attains. Converged or not, a bathtub's maximum must be no lower."""
-    model = LifeModel(LIFE_FAMILIES["weibull"], lives)
-    found = maximise_batch(model.objective(), model.coordinates(_automatic_starts(model)), tolerance=1e-12)
-    return float(found.value.max())
 
 
 def _weibull3_maximum(model: LifeModel, given: Mapping[str, float]) -> LifeMaximum:
@@ -236,11 +227,8 @@ def _weibull3_maximum(model: LifeModel, given: Mapping[str, float]) -> LifeMaxim
         if "shift" in model.fixed or not are_maxima(model, scan.select([0]), _SHIFT)[0]:
             raise divergence_error(model, starts[0], scan.point[0])
         reason = f"it keeps rising as the shift nears the first failure, at {model.lives.first_failure:g}"
-        remedy = (
-            'That is common, and means that the data cannot place a shift. Use dist = "weibull", '
-            'or hold the shift at a known value with parameters = { shift = ... }, or use method = "regression".'
-        )
-        raise no_maximum_error("weibull3", reason, remedy)
+        remedy = 'That is common: the data cannot place a shift. Use dist = "weibull" or method = "regression", or hold'
+        raise no_maximum_error("weibull3", reason, remedy + " a known shift with parameters = { shift = ... }.")
     best = max(maxima, key=lambda found: float(found.value))
     minimum = _profile_minimum(model, scan, max(float(found.point[2]) for found in maxima))
     lowest = -np.inf
@@ -258,8 +246,7 @@ def _shift_grid(model: LifeModel, given: Mapping[str, float]) -> Floats:
     ages = np.unique(np.concatenate([lives.running.times, lives.intervals.lower, lives.entered.times]))
     ages = ages[(ages > 0) & (ages < lives.first_failure)]
     kinks = model.transforms[2].coordinate(ages[even_indices(len(ages), 40)]) + 1e-13
-    grid = np.concatenate([_GRID, kinks, [given.get("shift", 0.0)]])
-    return np.unique(grid.clip(0, model.high[2]))
+    return np.unique(np.concatenate([_GRID, kinks, [given.get("shift", 0.0)]]).clip(0, model.high[2]))
 
 
 def _weibull3_starts(model: LifeModel, grid: Floats) -> Floats:

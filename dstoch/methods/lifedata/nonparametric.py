@@ -104,8 +104,7 @@ def median_ranks(lives: LifeData, max_points: int = _MAX_RANKS) -> tuple[Floats,
     (times, counts), risk = lives.failed, lives.at_risk
     units = float(risk[0] + lives.running.counts[: lives.running.times.searchsorted(times[0])].sum())
     ends = counts.cumsum()
-    size = int(min(ends[-1], max_points))
-    order = np.linspace(1, ends[-1], size).round()
+    order = np.linspace(1, ends[-1], int(min(ends[-1], max_points))).round()
     of = ends.searchsorted(order)
     # Each failure takes an equal share of the ranks that are left, among the units at risk and one more.
     new = np.concatenate([[True], of[1:] != of[:-1]])

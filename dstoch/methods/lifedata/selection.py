@@ -16,6 +16,8 @@ from dstoch.methods.lifedata.lives import LifeData
 from dstoch.methods.lifedata.maximum import LifeMaximum, NoEstimate, find_maximum
 from dstoch.methods.lifedata.nonparametric import median_ranks
 
+Values = Mapping[str, float]  # of parameters, by name
+
 CLOSE_CRITERION = 4.0  # a smaller difference in the criterion, odds of about 7 to 1, cannot tell two fits apart
 MAX_NEGATIVE_SHARE = 0.01  # of the lives under a fitted normal distribution
 
@@ -80,25 +82,20 @@ class FamilyFit:
 
 
 def fit_family(
-    name: str,
-    data: LifeData,
-    method: str,
-    fixed: Mapping[str, float],
-    start: Mapping[str, float] | None = None,
-    condensed: LifeData | None = None,
+    name: str, data: LifeData, method: str, fixed: Values, start: Values | None = None, lives: LifeData | None = None
 ) -> FamilyFit:
     """Fit the named family by the method "mle" or "regression", or raise NoEstimate.
 
-    It is fitted to a `condensed` copy of the data, and again to all of them if their log likelihoods differ.
+    It is fitted to `lives`, a condensed copy of the data, and again to all of them if their log likelihoods differ.
     """
-    model = LifeModel(LIFE_FAMILIES[name], condensed or data.condensed(_BINS), fixed)
+    model = LifeModel(LIFE_FAMILIES[name], lives or data.condensed(_BINS), fixed)
     if method == "regression":
         values, r_squared = regress(model.family, data, fixed)
         return FamilyFit(model, data, model.coordinates(values), None, r_squared)
     maximum = find_maximum(model, start)
     fit = FamilyFit(model, data, maximum.optimum.point, maximum)
     if abs(fit.loglik - maximum.optimum.value) > _CONDENSING_ERROR:
-        return fit_family(name, data, method, fixed, start, condensed=data)
+        return fit_family(name, data, method, fixed, start, lives=data)
     return fit
 
 
@@ -111,7 +108,7 @@ def rank_families(data: LifeData, method: str) -> tuple[list[FamilyFit], dict[st
         try:
             if data.failures < _MIN_FAILURES.get(name, 0):
                 raise NoEstimate(f"needs {_MIN_FAILURES[name]} failures")
-            fit = fit_family(name, data, method, {}, condensed=lives)
+            fit = fit_family(name, data, method, {}, lives=lives)
             if fit.negative_share > MAX_NEGATIVE_SHARE:
                 raise NoEstimate(f"{fit.negative_share:.0%} of its lives would be negative")
             if name == "weibull3" and fit.point[2] == 0:
@@ -126,7 +123,7 @@ def rank_families(data: LifeData, method: str) -> tuple[list[FamilyFit], dict[st
     return sorted(fits, key=lambda fit: fit.criterion), left_out
 
 
-def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> tuple[list[float], float]:
+def regress(family: LifeFamily, lives: LifeData, fixed: Values) -> tuple[list[float], float]:
     """Fit a straight line to the points of a probability plot, with log time regressed on rank.
 
     Return the parameters, and the square of the correlation of the points.
@@ -137,12 +134,10 @@ def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> 
     location, slope = _fixed_line(family, fixed)
     shifting = family.name == "weibull3" and "shift" not in fixed
     needed = max((location is None) + (slope is None) + shifting, 1)
-    if len(lives.failed.times) < needed:
-        raise NoEstimate(
-            "too few failures",
-            f"Rank regression of the {family.name} distribution needs failures at {needed} different ages, and "
-            f'there are {len(lives.failed.times)}. Use method = "mle", or a distribution with fewer parameters.',
-        )
+    if (ages := len(lives.failed.times)) < needed:
+        problem = f"Rank regression of the {family.name} distribution needs failures at {needed} different ages"
+        remedy = 'Use method = "mle", or a distribution with fewer parameters.'
+        raise NoEstimate("too few failures", f"{problem}, and there are {ages}. {remedy}")
     times, ranks = median_ranks(lives)
     z = family.standard_quantile(ranks)
 
@@ -163,7 +158,7 @@ def regress(family: LifeFamily, lives: LifeData, fixed: Mapping[str, float]) -> 
     return [*values, shift] if family.name == "weibull3" else values, 1 - unexplained
 
 
-def _fixed_line(family: LocationScaleFamily, fixed: Mapping[str, float]) -> tuple[float | None, float | None]:
+def _fixed_line(family: LocationScaleFamily, fixed: Values) -> tuple[float | None, float | None]:
     """Return the line's location and slope, where they are not estimated."""
     location, slope = (fixed.get(name) for name in (*family.parameters, "")[:2])
     if family.name in ("normal", "lognormal"):
