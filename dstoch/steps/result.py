@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from dstoch.core.arrays import Floats
 from dstoch.core.wording import NO_UNIT
 
 if TYPE_CHECKING:  # `dstoch fit` uses the table of variables, and should not wait for xarray
     import xarray as xr
-    from numpy.typing import ArrayLike, NDArray
-
-    from dstoch.core.arrays import Floats
 
 TIME = "{time_unit}"  # the units of a time or a duration
 
@@ -68,12 +67,11 @@ class Variables(dict[str, Variable]):
 
     def arrays(self, values: Mapping[str, ArrayLike], **fields: str) -> dict[str, Array]:
         """Give values their dimensions and attributes. `fields` fill the braces in the names and in the entries."""
-        return {
-            name.format(**fields): Array(
-                tuple(self.describe(name).dims.split()), np.asarray(value), self.attrs(name, **fields)
-            )
-            for name, value in values.items()
-        }
+        arrays = {}
+        for name, value in values.items():
+            dims = tuple(self.describe(name).dims.split())
+            arrays[name.format(**fields)] = Array(dims, np.asarray(value), self.attrs(name, **fields))
+        return arrays
 
     def dataset(self, arrays: Mapping[str, Array], **attrs: str | float) -> xr.Dataset:
         """Gather arrays into a dataset. Its attributes are text and numbers only, which any netCDF format can hold."""

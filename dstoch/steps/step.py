@@ -140,9 +140,8 @@ class Sources:
         source, key = self.find_step(ref.step).plain, (ref.step, ref.wants)
         if (export := source.kind.exports.get(ref.wants)) is None:
             able = join_words((name for name in KINDS if ref.wants in load_kind(name).exports), "or")
-            raise InputError(
-                f'"{ref.step}" is a {source.kind.name} step, which {ref.refusal}. Name a {able} step.', "from"
-            )
+            problem = f'"{ref.step}" is a {source.kind.name} step, which {ref.refusal}. Name a {able} step.'
+            raise InputError(problem, "from")
         if key not in self._exports:
             if self.open_result:
                 self._exports[key] = export.from_result(source.resolve(self).spec, self.open_result(ref.step))

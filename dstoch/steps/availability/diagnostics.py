@@ -27,6 +27,7 @@ _LARGE_ERROR = 1e-3  # the relative numerical error of a main measure at which t
 _MAIN = ("unavailability", "downtime_mean", "system_failures", "improvement_potential", "barlow_proschan", "natvig")
 _COUNTS = ("system_failures", "mean_up_time", "mean_down_time", "reliability_lower", "failure_frequency_stationary")
 _SHARES = ("barlow-proschan", "natvig")
+_Found = Mapping[str, Estimate]  # what a simulation estimated, by variable
 
 
 class Scope(NamedTuple):
@@ -100,11 +101,9 @@ def find_scope(spec: AvailabilitySpec, system: CompiledStructure, behaviours: Se
             f"the tree gives {formulas} a probability over time, but no process.",
         )
     if tested := _named(system, [isinstance(unit, ComponentProcess) and unit.tests for unit in behaviours], 3):
-        withhold(
-            ["natvig", STATIONARY] if exact else ["natvig"],
-            f"Natvig{' and stationary values do' if exact else ' does'} not apply: "
-            f"the tests of {tested} follow the calendar.",
-        )
+        names = ["natvig", STATIONARY] if exact else ["natvig"]
+        subject = "Natvig and stationary values do" if exact else "Natvig does"
+        withhold(names, f"{subject} not apply: the tests of {tested} follow the calendar.")
     if exact and (together := _named(system, _can_fail_together(behaviours, spec.grid[-1]), 3)):
         withhold(
             [*counts, "barlow-proschan", STATIONARY],
@@ -112,11 +111,6 @@ def find_scope(spec: AvailabilitySpec, system: CompiledStructure, behaviours: Se
             "the same instant, while the exact method assumes one change at a time. Simulate to count them.",
         )
     return Scope(tuple(kind for kind in importance if kind not in withheld), frozenset(withheld), reasons)
-
-
-def about_the_structure(system: CompiledStructure) -> Iterator[str]:
-    if idle := some_of(name for name, relevant in zip(system.names, system.relevant, strict=True) if not relevant):
-        yield f"The system's state never depends on {idle}. Check the structure."
 
 
 def about_the_numerical_errors(result: xr.Dataset) -> Iterator[str]:
@@ -143,7 +137,7 @@ def about_the_numerical_errors(result: xr.Dataset) -> Iterator[str]:
 
 
 def about_the_simulation(
-    study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int, importance: Sequence[str], confidence: float
+    study: AvailabilityStudy, found: _Found, paths: int, importance: Sequence[str], confidence: float
 ) -> Iterator[str]:
     """Warn of failures that are too rare to estimate from, and of a grid that is too coarse for the integrals."""
     if not study.is_deterministic:
@@ -171,7 +165,7 @@ def about_the_simulation(
         )
 
 
-def _worst_bias(found: Mapping[str, Estimate], biases: Mapping[str, tuple[Floats, Floats]], *, counting: bool) -> float:
+def _worst_bias(found: _Found, biases: Mapping[str, tuple[Floats, Floats]], *, counting: bool) -> float:
     """Return the greatest relative bias among those above two standard errors and 0.5%."""
     worst = 0.0
     for name, (true, bias) in biases.items():
@@ -182,9 +176,7 @@ def _worst_bias(found: Mapping[str, Estimate], biases: Mapping[str, tuple[Floats
     return worst
 
 
-def _about_rare_failures(
-    study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int, confidence: float
-) -> Iterator[str]:
+def _about_rare_failures(study: AvailabilityStudy, found: _Found, paths: int, confidence: float) -> Iterator[str]:
     failures = round(float(found["system_failures"].value[-1] + found["unavailability"].value[0]) * paths)
     remedy = "Use more replications"
     if not study.crews and not study.system.oversized_module:
@@ -196,10 +188,8 @@ def _about_rare_failures(
             f"{zero_count_bound(paths, confidence):.2g}. {remedy}."
         )
     elif failures < FEW_FAILURES:
-        yield (
-            f"Only {format_count(failures, 'system failure')} in all, so the standard errors and the ranks are rough. "
-            f"{remedy}."
-        )
+        seen = format_count(failures, "system failure")
+        yield f"Only {seen} in all, so the standard errors and the ranks are rough. {remedy}."
     elif rare := _named(study.system, _rare_but_costly(study, found, paths)):
         yield (
             f"Failures of {rare} are too rare for {format_count(paths, 'replication')}, yet costly enough to matter. "
@@ -207,7 +197,7 @@ def _about_rare_failures(
         )
 
 
-def _rare_but_costly(study: AvailabilityStudy, found: Mapping[str, Estimate], paths: int) -> Bools:
+def _rare_but_costly(study: AvailabilityStudy, found: _Found, paths: int) -> Bools:
     """Mark the components that seldom failed, but whose failures could add more downtime than its standard error.
 
     The spread of the paths cannot show what they lack, so this goes by the components' own distributions.
@@ -223,14 +213,14 @@ def _rare_but_costly(study: AvailabilityStudy, found: Mapping[str, Estimate], pa
     return np.asarray((expected * paths < FEW_FAILURES / 3) & (share_of_time > found["unavailability_mean"].se / 2))
 
 
-def _integral_misses_the_count(found: Mapping[str, Estimate]) -> bool:
+def _integral_misses_the_count(found: _Found) -> bool:
     """Say whether the system failures that a component causes differ between the integral and the direct count."""
     count, count_se = (array[:, -1] for array in found["caused"])
     integral, integral_se = (array[:, -1] for array in found["caused_integral_interval"])
     return bool((np.abs(integral - count) > np.maximum(5 * np.hypot(count_se, integral_se), 0.01 * count)).any())
 
 
-def _trends_bias_the_integrals(found: Mapping[str, Estimate]) -> bool:
+def _trends_bias_the_integrals(found: _Found) -> bool:
     """Say whether the bias from trends within the intervals, as the paths estimate it, is both real and large."""
     integrals = {"improvement_potential": found["improvement_potential"]}
     if "natvig" in found:

@@ -6,16 +6,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dstoch.core.wording import NO_UNIT
-from dstoch.steps.availability import summary
-from dstoch.steps.availability.spec import (
-    ALL_IMPORTANCE,
-    CUT_SETS,
-    MAX_NODES,
-    TOLERANCE,
-    AvailabilitySpec,
-    Importance,
-    Method,
-)
+from dstoch.steps.availability import spec, summary
+from dstoch.steps.availability.spec import AvailabilitySpec, Importance, Method
 from dstoch.steps.availability.uncertainty import PROPAGATION
 from dstoch.steps.availability.variables import VARIABLES
 from dstoch.steps.common.spread import QUANTILES
@@ -23,10 +15,10 @@ from dstoch.steps.contract import Job, Kind, Replicated
 from dstoch.steps.step import call_step
 
 
-def _prepare(spec: AvailabilitySpec, paired_length: int = 0) -> Job:
+def _prepare(keys: AvailabilitySpec, paired_length: int = 0) -> Job:
     from dstoch.steps.availability.run import prepare  # it imports numba, which reading a store should not wait for
 
-    return prepare(spec, paired_length)
+    return prepare(keys, paired_length)
 
 
 KIND = Kind(
@@ -54,15 +46,15 @@ def availability(
     crews: int | None = None,
     intervals: int | None = None,
     times: ArrayLike | None = None,
-    importance: Sequence[Importance] = ALL_IMPORTANCE,
-    cut_sets: int = CUT_SETS,
-    tolerance: float = TOLERANCE,
+    importance: Sequence[Importance] = spec.ALL_IMPORTANCE,
+    cut_sets: int = spec.CUT_SETS,
+    tolerance: float = spec.TOLERANCE,
     seed: int = 0,
     confidence: float = 0.95,
     keep: bool = True,
     quantiles: Sequence[float] = QUANTILES,
     max_events: float | None = None,
-    max_nodes: int = MAX_NODES,
+    max_nodes: int = spec.MAX_NODES,
     time_unit: str = NO_UNIT,
 ) -> xr.Dataset:
     """Compute a repairable system's availability over time, and the importance of its components.

@@ -79,9 +79,8 @@ def read_component_table(source: DataSpec) -> dict[str, dict[str, object]]:
     numeric += [*_MEAN_COLUMNS.values(), "priority"]
     table = _read_columns(source, ["name"], [*_MEAN_COLUMNS, *numeric])
     if len(table.columns) == 1:
-        raise InputError(
-            f'{table.source} needs the columns "life" and "repair" with their parameters, or "mttf" and "mttr".'
-        )
+        wanted = '"life" and "repair" with their parameters, or "mttf" and "mttr"'
+        raise InputError(f"{table.source} needs the columns {wanted}.")
     numbers = {column: table.numbers(column, missing=True).tolist() for column in numeric if column in table.columns}
     families = {column: table.labels(column, missing=True) for column in _MEAN_COLUMNS if column in table.columns}
     entries = {}
@@ -90,7 +89,7 @@ def read_component_table(source: DataSpec) -> dict[str, dict[str, object]]:
         keys: dict[str, object] = {"priority": given.get("priority")}
         for duration in _MEAN_COLUMNS:
             family = families[duration][row].casefold() if duration in families else ""
-            keys[duration] = _read_distribution(table, row, duration, family, given)
+            keys[duration] = _duration_keys(table, row, duration, family, given)
         entries[name] = {key: value for key, value in keys.items() if value is not None}
     _refuse_unread_durations(table, entries)
     return entries
@@ -112,9 +111,7 @@ def _refuse_unread_durations(table: DataTable, entries: Mapping[str, Keys]) -> N
             )
 
 
-def _read_distribution(
-    table: DataTable, row: int, duration: str, family: str, given: Mapping[str, float]
-) -> Keys | None:
+def _duration_keys(table: DataTable, row: int, duration: str, family: str, given: Mapping[str, float]) -> Keys | None:
     """Return the keys of a row's life or repair, if it has one. `given` holds the row's numbers by column."""
     prefix, mean_column = f"{duration}_", _MEAN_COLUMNS[duration]
     parameters = {column.removeprefix(prefix): x for column, x in given.items() if column.startswith(prefix)}

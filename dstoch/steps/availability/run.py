@@ -13,24 +13,17 @@ from scipy.special import betaincinv
 from dstoch.core.arrays import Floats, Ints
 from dstoch.core.batches import BATCH_MEANS
 from dstoch.core.distributions import Fixed
-from dstoch.core.errors import InputError, locate_errors
+from dstoch.core.errors import InputError, locate_errors, some_of
 from dstoch.core.histogram import Histogram
 from dstoch.core.moments import Moments
 from dstoch.core.statistic import BlockSummary, combine_statistics
 from dstoch.core.wording import format_rough
 from dstoch.engine.blocks import Arrays, Blocks, KeptVariable, TaskBatch, Work
-from dstoch.methods.renewal import exact
+from dstoch.methods.renewal import estimates, exact
 from dstoch.methods.renewal.components import ComponentProcess, ProbabilityCurve
 from dstoch.methods.renewal.curves import WITH_CREWS, WITH_NATVIG, WITHOUT_NATVIG
 from dstoch.methods.renewal.equation import RenewalSolution, solve_renewal
-from dstoch.methods.renewal.estimates import (
-    Estimate,
-    estimate_measures,
-    exact_rank_ranges,
-    jackknife_deviations,
-    simulated_rank_ranges,
-)
-from dstoch.methods.renewal.exact import ExactProblem, ExactSolver
+from dstoch.methods.renewal.estimates import Estimate
 from dstoch.methods.renewal.study import AvailabilityStudy
 from dstoch.steps.availability import diagnostics
 from dstoch.steps.availability.components import Behaviour, about_components, about_the_tree, choose_behaviours
@@ -59,7 +52,8 @@ def prepare(spec: AvailabilitySpec, paired_length: int) -> Job:
     else:
         job = SimulationMethod(spec, system, behaviours, scope, paired_length).job()
     warnings = list(about_the_tree(tree, spec.components, spec.time_unit)) if tree else []
-    warnings += diagnostics.about_the_structure(system)
+    if idle := some_of(name for name, relevant in zip(system.names, system.relevant, strict=True) if not relevant):
+        warnings.append(f"The system's state never depends on {idle}. Check the structure.")
     remarks = [*about_components(system.names, spec.components, tree, spec.crews), *warnings]
     return replace(job, run=partial(_run, spec, job.run, scope, warnings), remarks=remarks)
 
@@ -120,7 +114,7 @@ class ExactMethod:
                 f"or, at about 200 bytes a node, allow more with max_nodes = {4 * spec.max_nodes:_}.",
                 "structure",
             )
-        self._problem = ExactProblem(system, units, times, spec.tolerance)
+        self._problem = exact.ExactProblem(system, units, times, spec.tolerance)
         if obstacle := self._problem.find_obstacle():
             problem = f'the exact method cannot follow it, as {obstacle[1]}. Shorten the horizon, or use "simulation".'
             raise InputError(problem, "components", obstacle[0])
@@ -151,7 +145,7 @@ class ExactMethod:
         """Return the measures that are wanted, with the bound and the ranks that follow from them."""
 
         def rank_ranges(name: str, row: Row) -> tuple[Ints, Ints]:
-            return exact_rank_ranges(found[name].value[row], found[name].se[row])
+            return estimates.exact_rank_ranges(found[name].value[row], found[name].se[row])
 
         values: dict[str, ArrayLike] = {}
         for name in _wanted_measures(self._scope):
@@ -171,9 +165,9 @@ def _solve_component(
     return solve_renewal(*processes[number].distributions, times, tolerance)._asdict()
 
 
-def _solve_system(problem: ExactProblem, solutions: BlockSummary, sets: int) -> BlockSummary:
+def _solve_system(problem: exact.ExactProblem, solutions: BlockSummary, sets: int) -> BlockSummary:
     """Compute every measure from the components' solutions, and list the `sets` most probable minimal cut sets."""
-    found = exact.transient_measures(ExactSolver(problem, [RenewalSolution(**solution) for solution in solutions]))
+    found = exact.transient_measures(exact.ExactSolver(problem, [RenewalSolution(**each) for each in solutions]))
     summary: dict[str, object] = {"stationary": exact.stationary_measures(problem), "count": {}}
     if sets and (family := problem.system.cut_sets):
         more, summary["sets"] = exact.cut_set_measures(family, found["component_unavailability"], sets)
@@ -219,11 +213,10 @@ class SimulationMethod:
         is_too_many = total > limit if limit else (total > _MAX_EVENTS or per_path > _MAX_EVENTS_PER_PATH)
         if is_too_many:
             busiest = int(study.expected_events.argmax())
-            cycle = 2 * study.horizon / study.expected_events[busiest]
+            name, cycle = study.system.names[busiest], 2 * study.horizon / study.expected_events[busiest]
             raise InputError(
                 f"this would take about {total:.2g} events, {per_path:.2g} on each path. "
-                f'"{study.system.names[busiest]}" fails once in {format_rough(cycle)}, '
-                f"and the horizon is {study.horizon:g}. "
+                f'"{name}" fails once in {format_rough(cycle)}, and the horizon is {study.horizon:g}. '
                 f"Are they in the same unit of time? If so, allow it with max_events = {2 * total:.0e}.",
                 "max_events" if limit else "horizon",
             )
@@ -255,16 +248,16 @@ class SimulationMethod:
     def _run(self, work: Work) -> Result:
         spec, study, reduced = self._spec, self._study, work.reduce(self._blocks())
         paths = reduced["paths"]
-        estimates = estimate_measures(study, paths)
+        measures = estimates.estimate_measures(study, paths)
         downtime = self._describe_downtime(paths.size, **reduced["downtime"])
         share = Estimate(downtime["downtime_mean"] / study.horizon, downtime["downtime_mean_se"] / study.horizon)
-        found = {**estimates.values, "unavailability_mean": share}
+        found = {**measures.values, "unavailability_mean": share}
         for name in ("availability", "availability_interval", "availability_mean", "reliability"):
             found[name] = Estimate(1 - found[f"un{name}"].value, found[f"un{name}"].se)
 
         def rank_ranges(name: str, row: Row) -> tuple[Ints, Ints]:
-            (value, se), deviations = estimates.values[name], estimates.deviations[name]
-            return simulated_rank_ranges(value[row], se[row], deviations[:, row], spec.confidence)
+            (value, se), deviations = measures.values[name], measures.deviations[name]
+            return estimates.simulated_rank_ranges(value[row], se[row], deviations[:, row], spec.confidence)
 
         values: dict[str, ArrayLike] = {**downtime, "quantile": spec.quantiles}
         for name in _wanted_measures(self._scope):
@@ -278,7 +271,7 @@ class SimulationMethod:
         for name in ("unavailability_upper", "reliability_lower"):
             data[name].attrs["long_name"] = f"{100 * spec.confidence:g}% {VARIABLES[name].meaning}"
         warnings = diagnostics.about_the_simulation(study, found, paths.size, self._scope.importance, spec.confidence)
-        deviations = jackknife_deviations(study, paths) if study.paired_length else {}
+        deviations = estimates.jackknife_deviations(study, paths) if study.paired_length else {}
         return Result(data, list(warnings), {name: by_batch for name, by_batch in deviations.items() if name in data})
 
     def _describe_downtime(self, paths: int, moments: Moments, histograms: list[Histogram]) -> dict[str, Floats]:

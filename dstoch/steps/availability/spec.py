@@ -8,21 +8,9 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
 from dstoch.core.errors import InputError
-from dstoch.inputs.spec import KeyPath, Keys, Spec, set_key, without
-from dstoch.inputs.values import (
-    IN_TIME,
-    MAX_TIME,
-    MAX_TIMES,
-    Confidence,
-    Positive,
-    Probabilities,
-    SeveralReplications,
-    Times,
-    check_list,
-    integer_within,
-    within,
-    written_as,
-)
+from dstoch.inputs import values
+from dstoch.inputs.spec import KeyPath, Keys, Spec, find_key, set_key, without
+from dstoch.inputs.values import IN_TIME, MAX_TIME, MAX_TIMES, check_list, integer_within, within, written_as
 from dstoch.steps.availability.components import DEFAULT, Component, read_components
 from dstoch.steps.availability.readers import names_a_table
 from dstoch.steps.availability.structure import FORMS, Name, StructureSpec
@@ -65,9 +53,9 @@ class AvailabilitySpec(StepSpec):
     """The end of the study. By default it is the last of `times`."""
     intervals: Annotated[int, integer_within(1, MAX_TIMES)] | None = None
     """How many equal intervals to divide the horizon into. There are 100, unless `times` is given."""
-    times: Times | None = None
+    times: values.Times | None = None
     """The ascending ends of unequal intervals, in place of `intervals`."""
-    replications: SeveralReplications | None = None
+    replications: values.SeveralReplications | None = None
     """How many histories of the system to simulate. The exact method needs none."""
     method: Method = "simulation"
     """`exact` has no Monte Carlo error, however rare the failures. It cannot be used with `crews`."""
@@ -81,14 +69,14 @@ class AvailabilitySpec(StepSpec):
     """How many of the most probable minimal cut sets the exact method lists."""
     tolerance: Annotated[float, within(1e-9, 0.01)] = TOLERANCE
     """The relative numerical error at which the exact method aims."""
-    confidence: Confidence = 0.95
+    confidence: values.Confidence = 0.95
     """The confidence of the bounds, of the ranges of ranks, and of the band that `uncertainty` gives."""
     keep: StrictBool = True
     """Whether to store every simulated history's total downtime, and not only its summaries."""
-    quantiles: Probabilities = QUANTILES
+    quantiles: values.Probabilities = QUANTILES
     """The levels of the quantiles of the total downtime that a simulation estimates."""
     # These two are guards. They change no result, and so are left out of the settings.
-    max_events: Positive | None = Field(default=None, exclude=True)
+    max_events: values.Positive | None = Field(default=None, exclude=True)
     """Allows a simulation so many failures and repairs in all. Without it, more than 1e12, or 1e7 in one history, are
     refused, since that usually means mixed units of time."""
     max_nodes: Annotated[int, integer_within(100, 10**9)] = Field(default=MAX_NODES, exclude=True)
@@ -177,14 +165,11 @@ def _without_alternatives(table: Keys, path: KeyPath) -> Keys:
 
 def _with_room_beside_table(table: Keys, path: KeyPath) -> Keys:
     """Write a table's path as { data = path }, if an entry is to be set beside it."""
-    match path:
-        case ["components", _, *_]:
-            place, source = path[:1], table.get("components")
-        case ["structure", "edges", _, *_]:
-            place, source = path[:2], _keys_in(table.get("structure")).get("edges")
-        case _:
-            return table
-    return table if source is None or isinstance(source, Mapping) else set_key(table, place, {"data": source})
+    for place in (("components",), ("structure", "edges")):
+        is_inside = len(path) > len(place) and path[: len(place)] == place
+        if is_inside and not isinstance(source := find_key(table, place), Mapping | None):
+            return set_key(table, place, {"data": source})
+    return table
 
 
 def _with_own_distribution(table: Keys, path: KeyPath) -> Keys:

@@ -87,9 +87,8 @@ def _none_if_empty(value: object) -> object:
 
 
 Name = Annotated[str, BeforeValidator(_check_name), written_as("string", "integer")]
-_Edges = Annotated[
-    dict[Name, Annotated[tuple[Name, Name], BeforeValidator(_check_ends)]], written_as("object", "string")
-]
+_Ends = Annotated[tuple[Name, Name], BeforeValidator(_check_ends)]
+_Edges = Annotated[dict[Name, _Ends], written_as("object", "string")]
 _FILLED = (BeforeValidator(_check_filled), written_as("array"))
 _Sets = Annotated[list[Annotated[list[Name], *_FILLED]], *_FILLED]
 _Nodes = Annotated[str | list[str], BeforeValidator(_check_names), written_as("string", "integer", "array")]
@@ -140,11 +139,8 @@ class StructureSpec(Spec):
         for key in marked:
             if key in keys:
                 raise InputError("is a column of the table as well. Keep one of them.", key)
-        return {
-            **keys,
-            **marked,
-            "edges": without(edges | written, *(name for name in edges if written.get(name) is False)),
-        }
+        removed = [name for name in edges if written.get(name) is False]
+        return {**keys, **marked, "edges": without(edges | written, *removed)}
 
     def check(self) -> None:
         given = [form for form in FORMS if getattr(self, form) is not None]
@@ -192,10 +188,8 @@ class StructureSpec(Spec):
             if getattr(self, end) is None:
                 raise InputError("is missing. Name the node.", end)
         nodes = dict.fromkeys(node for ends in edges.values() for node in ends)
-        sources, terminals, failing = (
-            chosen(key, nodes, "cannot be reached, because no edge has that node")
-            for key in ("source", "terminal", "nodes")
-        )
+        no_such_node = "cannot be reached, because no edge has that node"
+        sources, terminals, failing = (chosen(key, nodes, no_such_node) for key in ("source", "terminal", "nodes"))
         directed, perfect = (frozenset(chosen(key, edges, "is no edge")) for key in ("directed", "perfect"))
         for name in failing:
             if name in edges and name not in perfect:

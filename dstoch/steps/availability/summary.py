@@ -9,29 +9,17 @@ import xarray as xr
 from dstoch.core.errors import some_of
 from dstoch.core.statistic import zero_count_bound
 from dstoch.core.wording import format_count, format_estimate, format_rough, join_words
-from dstoch.presentation.words import (
-    confidence,
-    digits_for,
-    format_confidence,
-    format_length_of_time,
-    format_number,
-    format_percent,
-    outer_levels,
-    z_value,
-)
+from dstoch.presentation import words
+from dstoch.presentation.words import format_confidence, format_length_of_time, format_number, format_percent
 from dstoch.steps.availability.uncertainty import BAND_VARIABLES
 from dstoch.steps.availability.variables import RANKINGS, VARIABLES
 from dstoch.steps.meta.uncertainty import has_band, share_table
 from dstoch.steps.summary import Metric, Table, format_estimates, heading, swept_keys
 
 # The rows of the system's table, and the columns of the exact method's two tables of components.
-_SIMULATED_SYSTEM = (
-    "availability_mean unavailability system_failures reliability mean_up_time mean_down_time downtime_mean"
-)
-_EXACT_SYSTEM = (
-    "availability_mean unavailability_mean unavailability unavailability_stationary "
-    "system_failures mean_up_time mean_down_time downtime_mean"
-)
+_MEANS = "mean_up_time mean_down_time downtime_mean"
+_SIMULATED_ROWS = f"availability_mean unavailability system_failures reliability {_MEANS}"
+_EXACT_ROWS = f"availability_mean unavailability_mean unavailability unavailability_stationary system_failures {_MEANS}"
 _OVER_TIME = ("improvement_potential", "barlow_proschan", "natvig")
 _AT_THE_END = ("criticality", "fussell_vesely", "risk_achievement_worth", "risk_reduction_worth", "birnbaum")
 
@@ -125,7 +113,7 @@ def _format_simulated(result: xr.Dataset, name: str) -> list[str]:
 
 
 def _simulated_system_rows(end: xr.Dataset) -> list[tuple[str, str]]:
-    texts = {name: _format_simulated(end, name)[0] for name in _SIMULATED_SYSTEM.split()} | _format_unseen(end)
+    texts = {name: _format_simulated(end, name)[0] for name in _SIMULATED_ROWS.split()} | _format_unseen(end)
     rows = [(_heading(end, name), text) for name, text in texts.items()]
     levels = end["quantile"].values
     level = 0.95 if 0.95 in levels else levels[-1]
@@ -187,7 +175,7 @@ def _exact_tables(result: xr.Dataset) -> Iterator[Table]:
     if static:
         rows = [("probability of the top event", _format_exact(end, "unavailability", 6)[0])]
     else:
-        rows = [(_heading(end, name), _format_exact(end, name, 6)[0]) for name in _EXACT_SYSTEM.split() if name in end]
+        rows = [(_heading(end, name), _format_exact(end, name, 6)[0]) for name in _EXACT_ROWS.split() if name in end]
     yield Table(f"the system up to {when}, by the exact method", [], rows)
     if not static and (table := _exact_importance(end, _OVER_TIME, "over the whole time")):
         if "improvement_potential" in end and (end["improvement_potential"] > 0).any():
@@ -258,19 +246,19 @@ def findings(result: xr.Dataset) -> Iterator[str]:
     if end["unavailability_mean"] == 0 and _standard_error(end, "unavailability_mean") > 0:
         runs = int(result.attrs["replications"])
         yield f"The system was never down in {format_count(runs, 'simulated run')} of {period}."
-        chance = format_percent(zero_count_bound(runs, confidence(result)), 2)
+        chance = format_percent(zero_count_bound(runs, words.confidence(result)), 2)
         yield f"It may still fail: with {level} confidence, its chance of an outage is below {chance}."
         return
     smaller = min(end["availability_mean"], end["unavailability_mean"])
     most_digits = 2 if end["unavailability_mean"] < 0.1 else 3
-    digits = digits_for(smaller, _standard_error(end, "unavailability_mean"), most_digits)
+    digits = words.digits_for(smaller, _standard_error(end, "unavailability_mean"), most_digits)
     yield f"The system is available {format_percent(end['availability_mean'], digits)} of the time, over {period}."
     yield from _about_the_downtime(end)
     yield from _what_to_improve(end)
     if "unavailability_mean_draws" in result:
         yield from _about_the_band(result)
     if error := _standard_error(end, "downtime_mean"):
-        margin = format_length_of_time(z_value(result) * error, end["downtime_mean"], 2)
+        margin = format_length_of_time(words.z_value(result) * error, end["downtime_mean"], 2)
         yield f"The simulation's own error in the downtime is within {margin}, with {level} confidence."
 
 
@@ -282,13 +270,13 @@ def _about_the_downtime(end: xr.Dataset) -> Iterator[str]:
     if "downtime_mean" not in end:
         return
     mean = end["downtime_mean"]
-    digits = digits_for(mean, _standard_error(end, "downtime_mean"))
+    digits = words.digits_for(mean, _standard_error(end, "downtime_mean"))
     text = f"Expect {format_length_of_time(mean, mean, digits)} of downtime in all"
     if "system_failures" in end and end["system_failures"] > 0:
         failures = format_number(end["system_failures"], 2)
         text += f", from {failures} system failure{'' if failures == '1' else 's'} on average"
     yield f"{text}."
-    if "downtime_quantile" in end and (high := outer_levels(end["quantile"].values)[1]) > 0.5:
+    if "downtime_quantile" in end and (high := words.outer_levels(end["quantile"].values)[1]) > 0.5:
         tail = end["downtime_quantile"].sel(quantile=high)
         if mean < tail < end["time"]:
             share, length = format_percent(1 - high), format_length_of_time(tail, mean)
@@ -300,11 +288,9 @@ def _what_to_improve(end: xr.Dataset) -> Iterator[str]:
         total = float(end["downtime_mean"])
         most = min(float(end["improvement_potential"].max()), total)  # their estimates have different noise
         tie = "The results do not tell these apart. If one" if len(who) > 1 else "If it"
-        yield (
-            f"For less downtime, improve {join_words(who, 'or')} first. {tie} never failed, that would save "
-            f"{format_length_of_time(most, end['downtime_mean'], 2)}, "
-            f"or {format_percent(most / total, 2)} of the total."
-        )
+        verdict = _VERDICTS["improvement-potential"].format(join_words(who, "or"))
+        saved, share = format_length_of_time(most, end["downtime_mean"], 2), format_percent(most / total, 2)
+        yield f"{verdict} {tie} never failed, that would save {saved}, or {share} of the total."
     elif who := _leaders(end, "critical_downtime"):
         yield _VERDICTS["critical-downtime"].format(join_words(who, "or"))
     if who := _leaders(end, "barlow_proschan"):
@@ -324,7 +310,7 @@ def _about_the_first_choice(result: xr.Dataset) -> Iterator[str]:
     if "first_to_improve" not in result or not (who := _leaders(result, "improvement_potential")):
         return
     shares = result["first_to_improve"].to_series().sort_values(ascending=False, kind="stable")
-    if shares[who].max() >= confidence(result):
+    if shares[who].max() >= words.confidence(result):
         yield f"The data are enough to say that {join_words(who, 'or')} comes first."
     elif cases := [f"{name} in {share:.0%}" for name, share in shares.items() if share >= 0.01]:
         yield f"The data are too few to say what to improve first. Among the draws, it is {join_words(cases)}."
@@ -334,7 +320,7 @@ def _about_the_band(result: xr.Dataset) -> Iterator[str]:
     (low, high), time = input_band(result), result["time"]
     if high - low <= 1e-12 * (1 - low):  # every parameter was held
         return
-    digits = max(2 if low > 0.9 else 3, digits_for(min(low, 1 - low), (high - low) / 5, 6))
+    digits = max(2 if low > 0.9 else 3, words.digits_for(min(low, 1 - low), (high - low) / 5, 6))
     least, most = (format_length_of_time((1 - share) * time.values[-1], time, 2) for share in (high, low))
     yield (
         f"All this takes the fitted lives as exact, but the field data are limited. "

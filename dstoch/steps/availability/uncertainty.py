@@ -17,20 +17,18 @@ _REPLICATIONS_PER_DRAW = 1000
 _TOLERANCE = 1e-3  # of the exact method; far below the width of any band
 
 BAND_VARIABLES = Variables(
-    {
-        "unavailability_mean_draws": Variable("draw", "unavailability_mean at a draw of the fitted parameters"),
-        **{
-            f"{name}_input_{side}": Variable(dims, f"{side} end of the band from the fits for {name}", error="se")
-            for name, dims in (("unavailability_mean", ""), ("availability", "time"))
-            for side in ("lower", "upper")
-        },
-        "first_to_improve": Variable(
-            "component",
-            "share of the draws in which no component has more downtime at stake",
-            label="first to improve",
-            error="se",
-        ),
-    }
+    unavailability_mean_draws=Variable("draw", "unavailability_mean at a draw of the fitted parameters"),
+    **{
+        f"{name}_input_{side}": Variable(dims, f"{side} end of the band from the fits for {name}", error="se")
+        for name, dims in (("unavailability_mean", ""), ("availability", "time"))
+        for side in ("lower", "upper")
+    },
+    first_to_improve=Variable(
+        "component",
+        "share of the draws in which no component has more downtime at stake",
+        label="first to improve",
+        error="se",
+    ),
 )
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
-from dstoch.core.errors import InputError, locate_errors, suggest
+from dstoch.core.errors import InputError, locate_errors
 from dstoch.core.wording import format_count
 from dstoch.inputs.data_table import DataTable
 from dstoch.inputs.database import is_query
-from dstoch.inputs.spec import Spec, base_folder
+from dstoch.inputs.spec import Spec, base_folder, refuse_unknown_keys
 from dstoch.inputs.table import read_table
 from dstoch.inputs.text import check_encoding
 from dstoch.inputs.values import written_as
@@ -68,9 +68,8 @@ class DataSpec(Spec):
         self, required: Sequence[str], optional: Sequence[str], aliases: Mapping[str, Sequence[str]] | None = None
     ) -> DataTable:
         """Return the named columns. An optional one that is absent, or whose heading is "", is not among them."""
-        for column in self.columns:
-            if column not in (known := (*required, *optional)):
-                raise InputError(f"unknown key. {suggest(column, known)}", "columns", column)
+        with locate_errors("columns"):
+            refuse_unknown_keys(self.columns, (*required, *optional))
         request = repr((required, optional, self.columns, self.decimal, self.date_order, self.sheet, self.encoding))
         if request not in self.data.tables:
             unwanted = {name for name in optional if self.columns.get(name) == ""}

@@ -40,9 +40,8 @@ class DistributionRef(Ref[LifetimeFit]):
             theirs, ours = seconds_in(fit.time_unit), seconds_in(spec.time_unit)
             if (theirs or fit.time_unit.casefold()) != (ours or spec.time_unit.casefold()):
                 factor = f" = {theirs / ours:.10g}" if theirs and ours else f", the {spec.time_unit} in one of them"
-                raise InputError(
-                    f'"{self.step}" is in {fit.time_unit}, and this step is in {spec.time_unit}. Add stretch{factor}.'
-                )
+                problem = f'"{self.step}" is in {fit.time_unit}, and this step is in {spec.time_unit}.'
+                raise InputError(f"{problem} Add stretch{factor}.")
         return self.replace({("stretch",): 1.0})
 
     def take(self, fit: LifetimeFit, spec: StepSpec) -> Distribution:
@@ -117,11 +116,8 @@ def refuse_held_starts(start: Mapping[str, float], held: Mapping[str, float]) ->
 
 def read_fit(result: "xr.Dataset") -> Fit:
     """Return the `estimate` and the `held` values of a fitting step's result."""
-
-    def by_name(variable: str) -> dict[str, float]:
-        return dict(result[variable].to_series().items()) if variable in result else {}
-
-    return Fit(estimates=by_name("estimate"), held=by_name("held"))
+    estimates, held = (dict(result[key].to_series().items()) if key in result else {} for key in ("estimate", "held"))
+    return Fit(estimates=estimates, held=held)
 
 
 def stored_fit(_spec: StepSpec, result: "xr.Dataset") -> Fit:

@@ -1,6 +1,6 @@
 """What the gamma model and the gamma steps share: a shape, a rate and their parameters."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from pydantic import Field
@@ -10,7 +10,7 @@ from dstoch.engine.blocks import TaskBatch, Work
 from dstoch.inputs.spec import Spec
 from dstoch.inputs.values import Formula
 from dstoch.methods.gamma.forms import TIME, parameter_names
-from dstoch.methods.gamma.tasks import R, T, TaskMap
+from dstoch.methods.gamma.tasks import TaskMap
 
 if TYPE_CHECKING:
     from dstoch.methods.gamma.process import Process
@@ -63,8 +63,4 @@ class ProcessSpec(Spec):
 
 def task_map(work: Work) -> TaskMap:
     """Return the function through which the numerical methods hand their tasks to the engine."""
-
-    def run_batch(unit: str, function: Callable[[T], R], items: Sequence[T]) -> Sequence[R]:
-        return list(work.map(TaskBatch(unit, function, items)))
-
-    return run_batch
+    return lambda unit, function, items: list(work.map(TaskBatch(unit, function, items)))

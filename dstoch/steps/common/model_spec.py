@@ -20,20 +20,14 @@ from dstoch.steps.models.model import Model, Parameters
 from dstoch.steps.models.python import Python
 from dstoch.steps.result import Variable, variable_attrs
 
-MODELS: dict[str, type[Model]] = {
-    "corrosion": Corrosion,
-    "events": Events,
-    "gamma": Gamma,
-    "python": Python,
-}
+MODELS: dict[str, type[Model]] = {"corrosion": Corrosion, "events": Events, "gamma": Gamma, "python": Python}
+_AnyModel = Annotated[Model, BeforeValidator(partial(read_tagged, tag="type", choices=MODELS)), SerializeAsAny()]
 
 
 class ModelSpec(ParametersSpec):
     """The keys of a step that simulates a model."""
 
-    model: Annotated[Model, BeforeValidator(partial(read_tagged, tag="type", choices=MODELS)), SerializeAsAny()] = (
-        Field(examples=['{ type = "corrosion", lattice = [100, 100] }'])
-    )
+    model: _AnyModel = Field(examples=['{ type = "corrosion", lattice = [100, 100] }'])
     """The stochastic model. Its `type` says which other keys it has."""
 
     def check(self) -> None:
@@ -55,17 +49,12 @@ def kept_runs(dim: str) -> Variable:
 
 
 def model_blocks(
-    model: Model,
-    count: int,
-    columns: int,
-    compute: Callable[[range], Arrays],
-    statistic: Statistic[R],
-    along: str | None,
+    model: Model, runs: int, width: int, compute: Callable[[range], Arrays], statistic: Statistic[R], along: str | None
 ) -> Blocks[R]:
-    """Describe `count` runs whose outputs have `columns` columns. They are kept if `along` names that dimension."""
+    """Describe so many `runs`, whose outputs have `width` columns. They are kept if `along` names that dimension."""
     kept = {
-        name: KeptVariable({along: columns}, variable_attrs(output.description, output.units))
+        name: KeptVariable({along: width}, variable_attrs(output.description, output.units))
         for name, output in model.outputs().items()
         if along
     }
-    return Blocks("replication", count, model.block_length(columns), compute, statistic, kept)
+    return Blocks("replication", runs, model.block_length(width), compute, statistic, kept)

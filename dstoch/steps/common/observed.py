@@ -35,6 +35,9 @@ FEW_RUNS = 10  # near a reading; with fewer, its standard error is itself unreli
 _NOTABLE_ROUNDING = 0.1  # of a reading
 
 Rows = Literal["independent", "joint", "markov"]
+Records = Sequence[Sequence[int]]  # each unit's rows, in order of time
+Comparison = tuple[Cell, float]  # a cell of the simulated path, and the reading that it is compared with
+Vector = list[Comparison]
 
 
 class ReadingInterval(NamedTuple):
@@ -151,7 +154,7 @@ def _records(units: Sequence[str], times: Floats, read: Bools) -> list[list[int]
 
 
 def _check_records(
-    table: DataTable, name: str, output: Output, values: Floats, times: Floats, records: Sequence[Sequence[int]]
+    table: DataTable, name: str, output: Output, values: Floats, times: Floats, records: Records
 ) -> Output:
     """Refuse what no path of the model could give. Where the output's nature was only guessed, the readings win."""
     while "step" in output.guessed and (abs(values - _round_to_steps(values, output.step)) > 1e-6 * output.step).any():
@@ -174,12 +177,9 @@ def _check_records(
     return output
 
 
-Vector = list[tuple[Cell, float]]
-
-
 def _path_cells(
     outputs: Mapping[str, Output], values: Mapping[str, Floats], times: Floats, rows: Sequence[int], columns: Floats
-) -> Iterator[tuple[Cell, float]]:
+) -> Iterator[Comparison]:
     """Yield each reading of one unit, with the cell of the simulated path that it is compared with."""
     latest: dict[str, tuple[int, float]] = {}
     for row in rows:
@@ -195,9 +195,7 @@ def _round_to_steps(values: Floats, step: float, origin: float = 0.0) -> Floats:
     return origin + np.rint((values - origin) / step) * step if step else values
 
 
-def _cell(
-    name: str, output: Output, column: int, level: float, since: int | None, before: float | None
-) -> tuple[Cell, float]:
+def _cell(name: str, output: Output, column: int, level: float, since: int | None, before: float | None) -> Comparison:
     """Return what one reading is compared with, and the value to compare.
 
     An output with a trend is compared by its increments, whose range ends at 0, unless it has reached its own bound.
@@ -210,12 +208,7 @@ def _cell(
 
 
 def _markov_observations(
-    table: DataTable,
-    model: Model,
-    outputs: Mapping[str, Output],
-    values: Mapping[str, Floats],
-    times: Floats,
-    records: Sequence[Sequence[int]],
+    table: DataTable, model: Model, outputs: Mapping[str, Output], values: Arrays, times: Floats, records: Records
 ) -> tuple[list[list[int]], list[Vector], SimulationPlan]:
     """Make each row but a unit's first an observation, to be simulated from the row before it."""
     whole_state = 'With rows = "markov" each row must give the whole state, since the next is simulated from it.'
@@ -257,10 +250,8 @@ def _patterns(vectors: Sequence[Vector]) -> list[Pattern]:
 
 
 READING_VARIABLES = Variables(
-    {
-        "reading_time": Variable("reading", "time of the reading", TIME),
-        "reading_{output}": Variable("reading", "reading of {output}", "{units}"),
-    }
+    reading_time=Variable("reading", "time of the reading", TIME),
+    **{"reading_{output}": Variable("reading", "reading of {output}", "{units}")},
 )
 
 

@@ -80,6 +80,7 @@ def _describe_delay(delay: Distribution | dict[str, str]) -> object:
 
 
 _Arcs = Annotated[dict[str, int], BeforeValidator(_read_arcs), written_as("string", "array", "object")]
+_Symbols = Annotated[dict[str, Formula], BeforeValidator(partial(_check_names, what="symbols"))]
 _Delay = Annotated[
     Distribution | dict[str, str],
     PlainValidator(_read_delay),
@@ -102,9 +103,7 @@ class TransitionSpec(Spec):
     """The places in which any token disables the transition."""
     delay: _Delay = Field(examples=['{ dist = "normal", mean = 150, sd = 25 }'])
     """The time from being enabled to firing: any distribution but `fixed`. Its parameters may be expressions."""
-    emit: Annotated[dict[str, Formula], BeforeValidator(partial(_check_names, what="symbols"))] = Field(
-        examples=['{ defective = "p", ok = "1 - p" }']
-    )
+    emit: _Symbols = Field(examples=['{ defective = "p", ok = "1 - p" }'])
     """Each symbol's probability, as a number or an expression. They must sum to 1 at every value of the unknowns."""
     memory: Literal["enabling", "age"] = "enabling"
     """With "age", the transition keeps its age while it is disabled. With "enabling", it starts afresh."""

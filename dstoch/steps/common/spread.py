@@ -31,8 +31,6 @@ def spread_values(
     """Return the values of those variables from the result of `SPREAD`, with a last axis for its columns."""
     quantile = np.column_stack([histogram.quantile(levels) for histogram in histograms])
     quantile_se = np.array([[histogram.quantile_se(level) for histogram in histograms] for level in levels])
-    return (
-        with_error(f"{name}_mean", moments.mean, moments.mean_se)
-        | with_error(f"{name}_sd", moments.sd, moments.sd_se)
-        | with_error(f"{name}_quantile", quantile, quantile_se)
-    )
+    mean = with_error(f"{name}_mean", moments.mean, moments.mean_se)
+    sd = with_error(f"{name}_sd", moments.sd, moments.sd_se)
+    return mean | sd | with_error(f"{name}_quantile", quantile, quantile_se)

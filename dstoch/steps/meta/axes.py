@@ -121,21 +121,15 @@ def find_swept(spec: type[Spec], table: Keys, paths: Collection[KeyPath]) -> tup
     return None
 
 
-def point_values(axes: Mapping[str, Axis]) -> Iterator[dict[str, object]]:
-    """Yield each point's value along every dimension. The last dimension changes fastest."""
-    for values in itertools.product(*(axis.values for axis in axes.values())):
-        yield dict(zip(axes, values, strict=True))
-
-
 def point_names(axes: Mapping[str, Axis]) -> list[str]:
-    """Name the points for messages, in the order of `point_values`."""
+    """Name the points for messages. The last dimension changes fastest."""
     named = ([f"{dim} = {format_label(label)}" for label in axis.labels] for dim, axis in axes.items())
     return [", ".join(names) for names in itertools.product(*named)]
 
 
 @contextmanager
 def at_point(name: str) -> Iterator[None]:
-    """Add to any refusal which point of the sweep it concerns."""
+    """Add to any refusal which point of the sweep it concerns. Like any such context, it can also wrap a function."""
     try:
         yield
     except InputError as error:

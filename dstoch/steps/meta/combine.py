@@ -98,11 +98,10 @@ def _paired_changes(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
                     error = np.where(paired > 1e-9 * spread, paired, np.where(spread > 0, unseen, error))
             if result is first:
                 error = np.zeros_like(error)
-            for suffix, values, meaning in (
-                ("change", change, f"change in {name} from the first point"),
-                ("change_se", error, f"standard error of {name}_change"),
-            ):
-                variables[f"{name}_{suffix}"] = xr.Variable(value.dims, values, value.attrs | {"long_name": meaning})
+            attrs = value.attrs | {"long_name": f"change in {name} from the first point"}
+            variables[f"{name}_change"] = xr.Variable(value.dims, change, attrs)
+            attrs = value.attrs | {"long_name": f"standard error of {name}_change"}
+            variables[f"{name}_change_se"] = xr.Variable(value.dims, error, attrs)
         changed.append(result.drop_dims(_BATCH, errors="ignore").assign(variables))
     return changed
 

@@ -1,12 +1,13 @@
 """Read a step's table: its kind's own keys, and the keys that any kind may have."""
 
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.inputs.spec import Keys, Spec, read_tag, refuse_unknown_keys, require_set, without
 from dstoch.steps.contract import Kind
-from dstoch.steps.meta.axes import at_point, point_names, point_values, read_axes
+from dstoch.steps.meta.axes import at_point, point_names, read_axes
 from dstoch.steps.meta.sweep import Sweep
 from dstoch.steps.meta.target import Target, TargetSpec
 from dstoch.steps.meta.uncertainty import Uncertainty
@@ -76,12 +77,12 @@ def _read_sweep(kind: Kind[Any], table: Keys, sources: Sources) -> Step:
                 advice = suggest(key, known, "Name a key of this step, without the step's name.")
                 raise InputError(f'the step has no key "{key}". {advice}', dim, "key")
     table, names, tables = without(table, "sweep"), point_names(axes), []
-    for values in point_values(axes):
+    for values in product(*(axis.values for axis in axes.values())):
         point = table
-        for dim, value in values.items():
+        for dim, value in zip(axes, values, strict=True):
             with locate_errors("sweep", dim, "key"):
                 point = kind.spec.set_keys(point, {axes[dim].path: value})
-        require_set(point, (axes[dim].path for dim, value in values.items() if value is not None))
+        require_set(point, (axes[dim].path for dim, value in zip(axes, values, strict=True) if value is not None))
         tables.append(point)
     with at_point(names[0]):
         length = _common_block_length(kind, table, tables[0], sources)

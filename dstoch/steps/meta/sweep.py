@@ -57,7 +57,7 @@ class Sweep(Step):
 
     def _for_each_point(self, function: Callable[[Step], T]) -> list[T]:
         named = zip(point_names(self.axes), self.steps, strict=True)
-        return [_call_at_point(name, function, step) for name, step in named]
+        return [at_point(name)(function)(step) for name, step in named]
 
     def select(self, labels: Mapping[str, object]) -> Iterator[Self]:
         """Yield each point that has these labels as a sweep of its own, without any draws of its inputs."""
@@ -85,14 +85,10 @@ class Sweep(Step):
         remarks = list(dict.fromkeys(remark for job in jobs for remark in job.remarks))
         if any(blocks.kept for job in jobs for blocks in job.blocks) and not self._runs_are_alike:
             remarks.append("the points' runs differ in shape, so the result holds their summaries only.")
-        return Job(
-            self._run,
-            self._estimate_cost,
-            remarks,
-            holds_the_gil=any(job.holds_the_gil for job in jobs),
-            blocks=self._gathering([[blocks.compute for blocks in job.blocks] for job in jobs]),
-            layout=_digest([list(self.axes), self._part_names]),
-        )
+        holds_the_gil = any(job.holds_the_gil for job in jobs)
+        gathering = self._gathering([[blocks.compute for blocks in job.blocks] for job in jobs])
+        layout = _digest([list(self.axes), self._part_names])
+        return Job(self._run, self._estimate_cost, remarks, holds_the_gil, gathering, layout=layout)
 
     @cached_property
     def _jobs(self) -> list[Job]:
@@ -106,12 +102,12 @@ class Sweep(Step):
 
     def _estimate_cost(self, trial: TrialWork) -> None:
         named = zip(point_names(self.axes), self._jobs, strict=True)
-        trial.run_parts({name: partial(_call_at_point, name, job.try_out) for name, job in named})
+        trial.run_parts({name: at_point(name)(job.try_out) for name, job in named})
 
     def _run(self, work: Work) -> Result:
         # Points with the same settings share a part, and run once.
         named = zip(self._part_names, point_names(self.axes), self._jobs, strict=True)
-        parts = {part: partial(_call_at_point, name, partial(_run_point, job)) for part, name, job in named}
+        parts = {part: at_point(name)(partial(_run_point, job)) for part, name, job in named}
         found = dict(zip(parts, work.run_parts(parts), strict=True))
         results, readers = zip(*(found[part] for part in self._part_names), strict=True)
         for dim in self.axes:
@@ -144,11 +140,6 @@ class Sweep(Step):
                 gather = partial(_gather, [of_point[number] for of_point in readers], kept)
                 gathering.append(Blocks(blocks.dim, blocks.count, length, gather, NO_STATISTIC, kept, blocks.labels))
         return gathering
-
-
-def _call_at_point(name: str, function: Callable[..., T], argument: object) -> T:
-    with at_point(name):
-        return function(argument)
 
 
 def _run_point(job: Job, work: Work) -> tuple[Result, list[RowReader]]:

@@ -31,13 +31,11 @@ def sweep_plots(kind: Kind[Any], result: xr.Dataset) -> Iterator[Plot]:
         if len(lines) < len(points):
             caption += f" The first {len(lines)} of {len(points):,} settings of {join_words(others)} are drawn."
         name, title = f"sweep-{dim}" if place else "sweep", f"The effect of {dim}"
-        yield Plot(name, title, caption, partial(_draw_metrics, result, shown, dim, lines, changes=False))
+        draw = partial(_draw_metrics, result, shown, dim, lines)
+        yield Plot(name, title, caption, partial(draw, changes=False))
         if not others and result.sizes[dim] > 1 and all(metric.companion("change") is not None for metric in shown):
-            caption = about_pairing(result)
             title = f"The change from {point_name(result, {dim: 0})}"
-            yield Plot(
-                f"{name}-change", title, caption, partial(_draw_metrics, result, shown, dim, lines, changes=True)
-            )
+            yield Plot(f"{name}-change", title, about_pairing(result), partial(draw, changes=True))
 
 
 def _draw_metrics(

@@ -9,15 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dstoch.core.wording import format_count, format_estimate
-from dstoch.presentation.words import (
-    digits_between,
-    digits_for,
-    format_amount,
-    format_length_of_time,
-    format_number,
-    units_of,
-    z_value,
-)
+from dstoch.presentation import words
+from dstoch.presentation.words import format_amount, format_length_of_time, format_number
 from dstoch.steps.contract import Kind
 from dstoch.steps.summary import Metric, Table, format_label, heading, swept_keys
 
@@ -92,7 +85,7 @@ def sweep_findings(kind: Kind[Any], result: xr.Dataset) -> Iterator[str]:
             where = "at the points that have one" if np.isnan(values).any() else "over the sweep"
             yield f"The {metric.label} stays at {_format(metric, values[ends[0]])} {where}."
             continue
-        digits = min(digits_between(*(values[end] for end in ends)), 6)
+        digits = min(words.digits_between(*(values[end] for end in ends)), 6)
         places = [dict(zip(dims, map(int, end), strict=True)) for end in ends]
         low, high = (f"{format_amount(array[at], array, digits)} with {point_name(result, at)}" for at in places)
         yield f"The {metric.label} ranges from {low}, up to {high}."
@@ -108,10 +101,10 @@ def _about_the_change(metric: Metric, result: xr.Dataset, place: Mapping[str, in
     going = f"Going from {point_name(result, dict.fromkeys(place, 0))} to {point_name(result, place)}"
     if not np.isfinite(size + se):
         return
-    if abs(size) <= (margin := z_value(result) * se):
+    if abs(size) <= (margin := words.z_value(result) * se):
         yield f"{going} changes it by no more than the simulation's own error."
     else:
-        verb, by = "raises" if size > 0 else "lowers", _format(metric, abs(size), digits_for(size, se))
+        verb, by = "raises" if size > 0 else "lowers", _format(metric, abs(size), words.digits_for(size, se))
         yield f"{going} {verb} it by {by}, give or take {format_amount(margin, metric.values, 2)} of simulation error."
 
 
@@ -127,7 +120,7 @@ def point_name(result: xr.Dataset, place: Mapping[str, int]) -> str:
     """Name the point at some places along the swept dimensions, as in "repair_time = 2 days"."""
 
     def label(labels: xr.DataArray) -> str:
-        return format_amount(labels, labels, 10) if units_of(labels) else format_swept_value(labels.item())
+        return format_amount(labels, labels, 10) if words.units_of(labels) else format_swept_value(labels.item())
 
     return ", ".join(f"{dim} = {label(result[dim][i])}" for dim, i in place.items())
 

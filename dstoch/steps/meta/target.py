@@ -128,12 +128,9 @@ class Target(Step):
     @cached_property
     def job(self) -> Job:
         job = self.inner.job
+        remarks = [*job.remarks, f"it stops at its target, or at {self.spec.max_replications:,} replications."]
         return dataclasses.replace(
-            job,
-            run=self._run,
-            estimate_cost=job.try_out,
-            remarks=[*job.remarks, f"it stops at its target, or at {self.spec.max_replications:,} replications."],
-            stored_blocks=self._stored_blocks,
+            job, run=self._run, estimate_cost=job.try_out, remarks=remarks, stored_blocks=self._stored_blocks
         )
 
     def _job_with(self, replications: int) -> Job:

@@ -144,9 +144,8 @@ class Uncertainty(Step):
         items = [{"number": n, "values": {name: of.values[n] for name, of in draws.items()}} for n in range(count)]
         for first in range(len(found), count, _DRAWS_PER_BATCH):
             status = f"draws {first + 1:,} to {min(first + _DRAWS_PER_BATCH, count):,} of {count:,}"
-            found += work.map(
-                TaskBatch("draw", task, items[first : first + _DRAWS_PER_BATCH], list, status, first / count)
-            )
+            batch = items[first : first + _DRAWS_PER_BATCH]
+            found += work.map(TaskBatch("draw", task, batch, list, status, first / count))
         warnings, ran = list(_about_failed_draws(found)), np.array(["fault" not in draw for draw in found])
         measured = [draw for draw in found if "fault" not in draw]
         values, noise = remove_noise(*(np.array([draw[key] for draw in measured]) for key in ("value", "se")))
@@ -160,9 +159,8 @@ class Uncertainty(Step):
         band = UncertaintyBand(measured, values, *uncertainty_band(values, confidence, rng))
         shares = variance_shares(values[:, 0], [of.coordinates[ran] for of in draws.values()], rng)
         arrays = VARIABLES.arrays({"fit": text_array(list(draws)), **with_error("uncertainty_share", *shares)})
-        result = result.extend(
-            {**self.propagation.describe(result.data, band), **arrays}, warnings, confidence=confidence
-        )
+        arrays = {**self.propagation.describe(result.data, band), **arrays}
+        result = result.extend(arrays, warnings, confidence=confidence)
         return result.extend({}, answers=json.dumps(list(self.inner.kind.tables(result.data))))
 
     def _draw(self) -> dict[str, Draws]:

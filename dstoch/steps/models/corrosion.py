@@ -5,7 +5,6 @@ Its covariates are quantities that vary over the surface or in time, and scale i
 
 import hashlib
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -131,23 +130,6 @@ def _read_site_map(sites: object, lattice: tuple[int, int]) -> SiteMap:
     if z.shape != lattice or not np.isfinite(z).all():
         raise InputError(f"must be the path of a CSV file, or {lattice[0]} rows of {lattice[1]} finite numbers.")
     return SiteMap(f"sha256 {hashlib.sha256((z.astype('<f8') + 0.0).tobytes()).hexdigest()[:24]}", z)
-
-
-def _multiply_factors(terms: Sequence[tuple[CovariateValues, float]], lattice: tuple[int, int]) -> "Factor":
-    """Multiply the factors of covariates, each with its beta."""
-    from dstoch.methods.pointprocess.factors import Factor
-
-    changes = np.unique([0.0, *(time for term, _ in terms for time in term.covariate.times or ())])
-    sites, levels = None, np.ones(len(changes))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for term, beta in terms:
-            if times := term.covariate.times:
-                levels *= term.factors(beta)[np.searchsorted(times, changes, "right") - 1]
-            else:
-                sites = (np.ones(lattice) if sites is None else sites) * term.factors(beta)
-    if not all(part is None or (part < 1e100).all() for part in (sites, levels)):
-        raise ModelError("multiply a rate by more than 1e100. Check beta and the covariate's units.", "covariates")
-    return Factor(sites, changes, levels)
 
 
 def _check_lattice(value: object) -> tuple[int, int]:
@@ -285,11 +267,24 @@ class Corrosion(Model):
     def _process(self, parameters: Parameters) -> "CorrosionProcess":
         from dstoch.methods.pointprocess.corrosion import CorrosionProcess
 
-        def factor_on(rate: str) -> "Factor":
-            terms = self.covariates_by_beta.items()
-            return _multiply_factors([(z, parameters[b]) for b, z in terms if z.covariate.scales == rate], self.lattice)
-
         with naming_parameters(parameters):
-            on_nu, on_delta = factor_on("nu"), factor_on("delta")
+            on_nu, on_delta = self._factor_on("nu", parameters), self._factor_on("delta", parameters)
         nu, q, delta = (parameters[name] for name in ("nu", "q", "delta"))
         return CorrosionProcess(*self.lattice, self.neighbours, nu, q, delta, on_nu, on_delta)
+
+    def _factor_on(self, rate: str, parameters: Parameters) -> "Factor":
+        """Multiply the factors of the covariates that scale a rate."""
+        from dstoch.methods.pointprocess.factors import Factor
+
+        terms = [(z, parameters[name]) for name, z in self.covariates_by_beta.items() if z.covariate.scales == rate]
+        changes = np.unique([0.0, *(time for term, _ in terms for time in term.covariate.times or ())])
+        sites, levels = None, np.ones(len(changes))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for term, beta in terms:
+                if times := term.covariate.times:
+                    levels *= term.factors(beta)[np.searchsorted(times, changes, "right") - 1]
+                else:
+                    sites = (np.ones(self.lattice) if sites is None else sites) * term.factors(beta)
+        if not all(part is None or (part < 1e100).all() for part in (sites, levels)):
+            raise ModelError("multiply a rate by more than 1e100. Check beta and the covariate's units.", "covariates")
+        return Factor(sites, changes, levels)

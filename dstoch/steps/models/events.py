@@ -1,7 +1,7 @@
 """The events model: a state that changes at random events, whose rates the user declares."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Annotated, Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
 from dstoch.inputs.spec import KeyPath, Spec
 from dstoch.inputs.values import Formula, Number, integer_within
-from dstoch.steps.models.model import Model, Parameters, check_output_names, common_step, naming_parameters
+from dstoch.steps.models.model import Model, Parameters, State, check_output_names, common_step, naming_parameters
 
 MAX_VARIABLES = 1000
 MAX_EVENT_TYPES = 10_000
@@ -132,7 +132,7 @@ class Events(Model):
     def _output(self, name: str) -> Output:
         return Output(f"state variable {name}", "1", self._step(name), self._lower_bound(name), trend=self._trend(name))
 
-    def origins(self) -> Mapping[str, float]:
+    def origins(self) -> State:
         return self.state
 
     def _amounts(self, variable: str) -> list[tuple[EventSpec, Expression]]:
@@ -185,16 +185,12 @@ class Events(Model):
         return True
 
     def simulate(self, parameters: Parameters, times: Floats, seed: int, replications: range) -> Arrays:
-        return self._paths(parameters, 0.0, self.state, times, seed, replications)
+        return self._run(parameters, 0.0, self.state, times, seed, replications)
 
-    def advance(
-        self, parameters: Parameters, since: float, state: Mapping[str, float], until: float, seed: int, runs: range
-    ) -> Arrays:
-        return self._paths(parameters, since, {name: state[name] for name in self.state}, np.array([until]), seed, runs)
+    def advance(self, parameters: Parameters, start: float, state: State, end: float, seed: int, runs: range) -> Arrays:
+        return self._run(parameters, start, {name: state[name] for name in self.state}, np.array([end]), seed, runs)
 
-    def _paths(
-        self, parameters: Parameters, since: float, state: Mapping[str, float], times: Floats, seed: int, runs: range
-    ) -> Arrays:
+    def _run(self, parameters: Parameters, start: float, state: State, times: Floats, seed: int, runs: range) -> Arrays:
         from dstoch.methods.pointprocess.events import Event, EventSystem, simulate_paths
 
         events = []
@@ -202,7 +198,7 @@ class Events(Model):
             change = {variable: parse(amount).substitute(parameters) for variable, amount in event.change.items()}
             events.append(Event(name, parse(event.rate).substitute(parameters), change))
         with naming_parameters(parameters):
-            paths = simulate_paths(EventSystem(state, events, self.max_events, since), times, seed, runs)
+            paths = simulate_paths(EventSystem(state, events, self.max_events, start), times, seed, runs)
         return dict(zip(self.state, paths, strict=True))
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from dstoch.engine.blocks import Arrays
 from dstoch.inputs.values import Positive, within
 from dstoch.methods.gamma.forms import positive_names
 from dstoch.steps.common.gamma_process import ProcessSpec
-from dstoch.steps.models.model import Model, Parameters, naming_parameters
+from dstoch.steps.models.model import Model, Parameters, State, naming_parameters
 from dstoch.steps.result import Array, Variable, Variables
 
 if TYPE_CHECKING:
@@ -114,10 +113,8 @@ class Gamma(ProcessSpec, Model):
     def restartable(self) -> bool:
         return not self.bounds
 
-    def advance(
-        self, parameters: Parameters, since: float, state: Mapping[str, float], until: float, seed: int, runs: range
-    ) -> Arrays:
-        increments = self._increments(parameters, (since, until), seed, runs)
+    def advance(self, parameters: Parameters, start: float, state: State, end: float, seed: int, runs: range) -> Arrays:
+        increments = self._increments(parameters, (start, end), seed, runs)
         return {name: state[name] + increment for name, increment in increments.items()}
 
     def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, Array]:

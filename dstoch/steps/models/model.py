@@ -16,6 +16,7 @@ from dstoch.inputs.spec import Spec
 from dstoch.steps.result import Array, Variables
 
 Parameters = Mapping[str, float]
+State = Mapping[str, float]  # the value of each output
 
 _MAX_BLOCK_VALUES = 2**21
 _MAX_DENOMINATOR = 10_000  # numbers with a greater common denominator are not taken for a count
@@ -71,7 +72,7 @@ class Model(Spec):
         """Return the range around `start` of each parameter that has a known one. A calibration stays inside it."""
         return {}
 
-    def origins(self) -> Mapping[str, float]:
+    def origins(self) -> State:
         """Return one possible value of each count that does not take its steps from 0."""
         return {}
 
@@ -79,10 +80,8 @@ class Model(Spec):
         """Say whether the outputs are the whole state, so that `advance` can go on from a reading."""
         return False
 
-    def advance(
-        self, parameters: Parameters, since: float, state: Mapping[str, float], until: float, seed: int, runs: range
-    ) -> Arrays:
-        """Return each output at `until`, as one column, given that the outputs were `state` at `since`."""
+    def advance(self, parameters: Parameters, start: float, state: State, end: float, seed: int, runs: range) -> Arrays:
+        """Return each output at time `end`, as one column, given that the outputs were `state` at time `start`."""
         raise InputError(f'a "{self.type}" model cannot go on from a reading.')
 
     def known_variables(self, parameters: Parameters, times: Floats) -> dict[str, Array]:

@@ -83,10 +83,8 @@ class Python(Model):
 
     @field_serializer("function", when_used="json")
     def _describe(self, _function: object) -> dict[str, str]:
-        return {"name": self.packed.label, "source": self.packed.digest, "trial_runs": self.trial_digest()}
-
-    def trial_digest(self) -> str:
-        return ""
+        trial_runs = self.trial.digest if isinstance(self, TriedPython) else ""
+        return {"name": self.packed.label, "source": self.packed.digest, "trial_runs": trial_runs}
 
     def check_parameters(self, parameters: Parameters) -> None:
         label = self.packed.label
@@ -222,9 +220,6 @@ class TriedPython(Python):
 
     def tried(self, parameters: Parameters, times: Floats) -> "TriedPython":
         return self
-
-    def trial_digest(self) -> str:
-        return self.trial.digest
 
     def outputs(self) -> dict[str, Output]:
         return self.trial.outputs
