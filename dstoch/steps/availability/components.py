@@ -16,6 +16,7 @@ from dstoch.steps.common.fits import Duration
 DEFAULT = "default"
 
 Behaviour = ComponentProcess | ProbabilityCurve
+Components = Mapping[str, "Component"]
 
 
 class Component(Spec):
@@ -78,9 +79,7 @@ def _merge(row: Mapping[str, object], key: str, change: object) -> object:
     return change
 
 
-def choose_behaviours(
-    names: Sequence[str], components: Mapping[str, Component], tree: FaultTree | None
-) -> list[Behaviour]:
+def choose_behaviours(names: Sequence[str], components: Components, tree: FaultTree | None) -> list[Behaviour]:
     """Return how each of the structure's components fails and is repaired.
 
     A basic event with no distribution of its own keeps the fault tree's model, unless the default has both.
@@ -107,7 +106,7 @@ def choose_behaviours(
     return behaviours
 
 
-def about_the_tree(tree: FaultTree, components: Mapping[str, Component], time_unit: str) -> Iterator[str]:
+def about_the_tree(tree: FaultTree, components: Components, time_unit: str) -> Iterator[str]:
     """Warn of what the fault tree's files leave in doubt, and of keys that do not reach its basic events."""
     yield from tree.warnings
     default, own = components.get(DEFAULT, Component()), {n for n, c in components.items() if c.life or c.repair}
@@ -115,19 +114,15 @@ def about_the_tree(tree: FaultTree, components: Mapping[str, Component], time_un
         return
     if default.life or default.repair:
         given, lacking = ("life", "repair") if default.life else ("repair", "life")
-        yield (
-            f"The default {given} is not used for {some_of(kept)}, where the fault tree's own model stays. "
-            f"To replace that model, give a {lacking} too."
-        )
+        problem = f"The default {given} is not used for {some_of(kept)}, where the fault tree's own model stays."
+        yield f"{problem} To replace that model, give a {lacking} too."
     if tree.in_hours and time_unit.casefold() not in (NO_UNIT, "h", "hr", "hrs", "hour", "hours"):
-        yield (
-            f'The fault tree states its units in hours, but time_unit is "{time_unit}", and nothing is converted. '
-            "Give the horizon and every duration in hours."
-        )
+        problem = f'The fault tree states its units in hours, but time_unit is "{time_unit}", and nothing is converted.'
+        yield f"{problem} Give the horizon and every duration in hours."
 
 
 def about_components(
-    names: Sequence[str], components: Mapping[str, Component], tree: FaultTree | None, crews: int | None
+    names: Sequence[str], components: Components, tree: FaultTree | None, crews: int | None
 ) -> Iterator[str]:
     """Say which components take the default's distributions or keep the fault tree's, so that an oversight shows."""
     default = components.get(DEFAULT, Component())

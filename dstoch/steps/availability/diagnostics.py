@@ -191,10 +191,9 @@ def _about_rare_failures(study: AvailabilityStudy, found: _Found, paths: int, co
         seen = format_count(failures, "system failure")
         yield f"Only {seen} in all, so the standard errors and the ranks are rough. {remedy}."
     elif rare := _named(study.system, _rare_but_costly(study, found, paths)):
-        yield (
-            f"Failures of {rare} are too rare for {format_count(paths, 'replication')}, yet costly enough to matter. "
-            f"The downtime and the ranks can be off by far more than their standard errors. {remedy}."
-        )
+        runs = format_count(paths, "replication")
+        problem = f"Failures of {rare} are too rare for {runs}, yet costly enough to matter."
+        yield f"{problem} The downtime and the ranks can be off by far more than their standard errors. {remedy}."
 
 
 def _rare_but_costly(study: AvailabilityStudy, found: _Found, paths: int) -> Bools:

@@ -39,6 +39,7 @@ from dstoch.structure.system import CompiledStructure, compile_structure
 _MAX_EVENTS, _MAX_EVENTS_PER_PATH = 1e12, 1e7  # unless `max_events` allows more
 _MAX_NODES = 640_000  # for a simulation; a larger diagram would take longer to build than it saves
 _MIN_TICKS = 1000  # of the simulation's clock, in a mean duration and in an interval
+_RankRanges = Callable[[str, Row], tuple[Ints, Ints]]  # from a measure to the components' best and worst ranks
 
 
 def prepare(spec: AvailabilitySpec, paired_length: int) -> Job:
@@ -77,9 +78,7 @@ def _wanted_measures(scope: Scope) -> list[str]:
     return [name for family in families for name in MEASURES[family] if name not in scope.withheld]
 
 
-def _rank_components(
-    present: Collection[str], rank_ranges: Callable[[str, Row], tuple[Ints, Ints]]
-) -> dict[str, ArrayLike]:
+def _rank_components(present: Collection[str], rank_ranges: _RankRanges) -> dict[str, ArrayLike]:
     """Return each component's best and worst rank by every measure that is present."""
     rankings = {ranking: rank_ranges(name, row) for ranking, (name, row) in RANKINGS.items() if name in present}
     if not rankings:
@@ -185,11 +184,9 @@ class SimulationMethod:
         self._replications, processes = spec.replications or 0, []
         for name, behaviour in zip(system.names, units, strict=True):
             if not isinstance(behaviour, ComponentProcess):
-                raise InputError(
-                    f'the fault tree gives "{name}" a probability at each time, but no process that could be '
-                    'simulated. Give it a life and a repair here, or set method = "exact".',
-                    "components",
-                )
+                problem = f'the fault tree gives "{name}" a probability at each time, but no process to simulate.'
+                advice = 'Give it a life and a repair here, or set method = "exact".'
+                raise InputError(f"{problem} {advice}", "components")
             processes.append(behaviour)
         times, curves = np.array(spec.grid), self._count_curves()
         self._study = AvailabilityStudy(system, processes, times, curves, spec.seed, spec.crews, length)

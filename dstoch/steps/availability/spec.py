@@ -19,6 +19,7 @@ from dstoch.steps.contract import Extends, Settings, StepSpec
 
 Importance = Literal["birnbaum", "barlow-proschan", "natvig"]
 Method = Literal["simulation", "exact"]
+_Components = Annotated[dict[Name, Component], BeforeValidator(read_components), written_as("object", "string")]
 
 ALL_IMPORTANCE: tuple[Importance, ...] = get_args(Importance)
 INTERVALS = 100
@@ -44,9 +45,7 @@ class AvailabilitySpec(StepSpec):
 
     structure: StructureSpec = Field(examples=['{ works = "pump and (a or b)" }'])
     """Which components must work for the system to work."""
-    components: Annotated[dict[Name, Component], BeforeValidator(read_components), written_as("object", "string")] = (
-        Field(default_factory=dict)
-    )
+    components: _Components = Field(default_factory=dict)
     """Each component's distributions by its name, or the path of a table of them. What a component lacks comes from the
     entry `default`. At most 5,000 components."""
     horizon: Annotated[float, within(1 / MAX_TIME, MAX_TIME), IN_TIME] | None = None
@@ -85,11 +84,9 @@ class AvailabilitySpec(StepSpec):
     def check(self) -> None:
         super().check()
         if self.method == "exact" and self.crews:
-            raise InputError(
-                '"exact" needs independent components, and those that share crews are not. '
-                'Use "simulation", or remove crews for the case in which no repair ever waits.',
-                "method",
-            )
+            problem = '"exact" needs independent components, and those that share crews are not.'
+            advice = 'Use "simulation", or remove crews for the case in which no repair ever waits.'
+            raise InputError(f"{problem} {advice}", "method")
         if self.method == "simulation" and self.replications is None:
             problem = 'is missing. Add it, such as replications = 10_000, or set method = "exact".'
             raise InputError(problem, "replications")

@@ -208,11 +208,9 @@ def _refuse_constant_network(network: Network) -> None:
         raise InputError("is the source as well, so the system could never fail. Name another node.", "terminal")
     if unreached := _unreached_terminals(network):
         also = " and the edges' directions" if network.directed else ""
-        raise InputError(
-            f'"{unreached[0]}" cannot be reached from the source, even when every edge works. '
-            f"The source reaches only {some_of(network.reachable_nodes())}. Check the names of the nodes{also}.",
-            "terminal",
-        )
+        problem = f'"{unreached[0]}" cannot be reached from the source, even when every edge works.'
+        advice = f"The source reaches only {some_of(network.reachable_nodes())}. Check the names of the nodes{also}."
+        raise InputError(f"{problem} {advice}", "terminal")
     failing = set(network.failing_nodes)
     sure = {name: ends for name, ends in network.edges.items() if name in network.perfect and failing.isdisjoint(ends)}
     if not _unreached_terminals(replace(network, edges=sure)):

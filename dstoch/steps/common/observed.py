@@ -111,10 +111,9 @@ def _arrange_readings(table: DataTable, times: Floats, model: Model, rows: Rows 
     """Group a table's rows into observations by the scheme `rows`, and refuse those that the model cannot give."""
     outputs = {name: output for name, output in model.outputs().items() if name in table.columns}
     if not outputs:
-        raise InputError(
-            f"{table.source} has no column for any of the model's outputs: {some_of(model.outputs())}. "
-            f'Rename a column, or name it in the step with columns.{next(iter(model.outputs()))} = "...".'
-        )
+        problem = f"{table.source} has no column for any of the model's outputs: {some_of(model.outputs())}."
+        advice = f'Rename a column, or name it in the step with columns.{next(iter(model.outputs()))} = "...".'
+        raise InputError(f"{problem} {advice}")
     # With one output a row without its reading says nothing, unless it is a gap in a unit's record.
     gaps = len(outputs) > 1 or "unit" in table.columns or rows in ("joint", "markov")
     values = {n: table.numbers(n, low=o.low, high=o.high, units=o.units, missing=gaps) for n, o in outputs.items()}
@@ -238,10 +237,8 @@ def _patterns(vectors: Sequence[Vector]) -> list[Pattern]:
     members: dict[tuple[Cell, ...], list[int]] = {}
     for number, vector in enumerate(vectors):
         if len(vector) > MAX_DIMENSIONS:
-            raise InputError(
-                f"one unit has {len(vector):,} readings, and a joint density takes at most {MAX_DIMENSIONS}. "
-                'Use rows = "markov" if the model allows it, or keep fewer readings.'
-            )
+            problem = f"one unit has {len(vector):,} readings, and a joint density takes at most {MAX_DIMENSIONS}."
+            raise InputError(f'{problem} Use rows = "markov" if the model allows it, or keep fewer readings.')
         members.setdefault(tuple(cell for cell, _ in vector), []).append(number)
     return [
         Pattern(cells, np.array([[reading for _, reading in vectors[i]] for i in numbers]), np.array(numbers))
@@ -305,10 +302,9 @@ class ObservedSpec(ModelSpec, DataSpec):
         with locate_errors("data"):
             times = table.numbers("time", low=0, high=MAX_TIME)
             if len(times) > MAX_READINGS or len(np.unique(times)) > MAX_TIMES:
-                raise InputError(
-                    f"{table.source} is beyond the limit of {MAX_READINGS:,} readings at {MAX_TIMES:,} "
-                    "different times. Round the times, or split the table over several steps."
-                )
+                limit = f"the limit of {MAX_READINGS:,} readings at {MAX_TIMES:,} different times"
+                advice = "Round the times, or split the table over several steps."
+                raise InputError(f"{table.source} is beyond {limit}. {advice}")
             return _arrange_readings(table, times, self.model, self.rows)
 
     def settings(self, *, defaults: bool = True) -> Settings:

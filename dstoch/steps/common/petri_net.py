@@ -172,17 +172,13 @@ class _FormulaReader:
                     raise InputError(f"is {value:.6g}{at_starts}, but a probability must be from 0 to 1.")
         total = sum(each.evaluate(self._starts) for each in probabilities)
         if abs(total - 1) > _SUM_TOLERANCE:
-            raise InputError(
-                f"the probabilities sum to {total:.10g}{self._format_starts(*probabilities)}, not to 1. "
-                'Write the last as 1 minus the others, such as "1 - p".'
-            )
+            problem = f"the probabilities sum to {total:.10g}{self._format_starts(*probabilities)}, not to 1."
+            raise InputError(f'{problem} Write the last as 1 minus the others, such as "1 - p".')
         for name, start in self._starts.items():
             moved = {**self._starts, name: start + (abs(start) or 1) * np.array([-0.1, -1e-3, 1e-3, 0.1])}
             if np.any(np.abs(sum(each.evaluate(moved) for each in probabilities) - 1) > _SUM_TOLERANCE):
-                raise InputError(
-                    f"the probabilities sum to 1 at {name} = {start:g}, but not at other values of {name}. "
-                    f'Write the last as 1 minus the others, such as "1 - {name}".'
-                )
+                problem = f"the probabilities sum to 1 at {name} = {start:g}, but not at other values of {name}."
+                raise InputError(f'{problem} Write the last as 1 minus the others, such as "1 - {name}".')
         return probabilities
 
     def delay(self, table: Distribution | dict[str, str]) -> Distribution | ParametricDelay:

@@ -151,10 +151,8 @@ class Uncertainty(Step):
         values, noise = remove_noise(*(np.array([draw[key] for draw in measured]) for key in ("value", "se")))
         if noise[0] > MOSTLY_NOISE or np.median(noise) > MOSTLY_NOISE:
             where = "the mean and at each time" if noise[0] > MOSTLY_NOISE else "each time"
-            warnings.append(
-                f"The draws differ mostly by Monte Carlo noise, so the band from the fitted parameters is too wide for "
-                f"{where}. Raise uncertainty.replications."
-            )
+            problem = "The draws differ mostly by Monte Carlo noise, so the band from the fitted parameters is too wide"
+            warnings.append(f"{problem} for {where}. Raise uncertainty.replications.")
         rng, confidence = self._rng("bootstrap"), self.propagation.confidence(self.inner.spec)
         band = UncertaintyBand(measured, values, *uncertainty_band(values, confidence, rng))
         shares = variance_shares(values[:, 0], [of.coordinates[ran] for of in draws.values()], rng)

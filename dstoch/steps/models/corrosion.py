@@ -137,10 +137,8 @@ def _check_lattice(value: object) -> tuple[int, int]:
         raise InputError(f"must be [rows, columns], such as [100, 100], not {format_value(value)}.")
     rows, columns = (check_integer(side, low=1, high=2**64) for side in sides)
     if rows * columns > MAX_SITES:
-        raise InputError(
-            f"{rows:,} x {columns:,} is beyond the limit of {MAX_SITES:,} sites. "
-            "Use larger sites, for a lattice of at most about [5000, 5000]."
-        )
+        problem = f"{rows:,} x {columns:,} is beyond the limit of {MAX_SITES:,} sites."
+        raise InputError(f"{problem} Use larger sites, for a lattice of at most about [5000, 5000].")
     return rows, columns
 
 

@@ -110,10 +110,8 @@ class Python(Model):
         with locate_errors("model", "function"):
             check_output_names(runs)
             if any(not np.array_equal(values, again.get(name, ())) for name, values in runs.items()):
-                raise InputError(
-                    f"{self.packed.label} gave different results on the same random numbers. Draw them all from "
-                    "its first argument, as in rng.normal(), and keep nothing between calls."
-                )
+                advice = "Draw them all from its first argument, as in rng.normal(), and keep nothing between calls."
+                raise InputError(f"{self.packed.label} gave different results on the same random numbers. {advice}")
         for name in self.resolution:
             if name not in runs:
                 raise InputError(f"is not an output. {suggest(name, runs)}", "model", "resolution", name)
@@ -195,10 +193,8 @@ class Python(Model):
             if values.dtype.kind not in "biuf":
                 raise InputError(f'{label} must return an array of real numbers for "{name}".')
             if values.shape != rows.shape[1:]:
-                raise InputError(
-                    f'{label} must return one value of "{name}" for each of the {rows.shape[1]} times, '
-                    f"not an array of shape {values.shape}."
-                )
+                wanted = f'one value of "{name}" for each of the {rows.shape[1]} times'
+                raise InputError(f"{label} must return {wanted}, not an array of shape {values.shape}.")
             rows[row] = values
 
 
