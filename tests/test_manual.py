@@ -46,6 +46,10 @@ def shell(command, folder):
     return (ran.stderr + ran.stdout).decode()
 
 
+# The Python of the page on architecture is excerpts of files, which tests/steps/test_new_kind.py runs.
+RUNNABLE = [page for page in PAGES if blocks(page, "sh", "console", "python") and page != "docs/architecture.md"]
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """What the README's reader has by now."""
@@ -56,7 +60,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "console", "python")])
+@pytest.mark.parametrize("page", RUNNABLE)
 def test_a_pages_commands_and_snippets_run_and_print_what_it_shows(page, folder, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     for language, text in blocks(page, "sh", "console", "python"):

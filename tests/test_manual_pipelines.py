@@ -23,6 +23,7 @@ components.default = {{ life = {{ dist = "exponential", mean = 10 }}, repair = {
 # The first of these patterns that a block matches gives the lines that go above it.
 ABOVE = {
     r"^kind =": "",
+    r"^like =": f"[steps.station]\n{PAIR}replications = 200\n",
     r"steps\.line": f"[steps.line]\n{PATHS}parameters = {{ nu = 1, mu = 0.5 }}\n",
     r"steps\.unit": f"[steps.unit]\n{PATHS}parameters = {{ a = 0.1, b = 2 }}\n",
     r"wear\.py": f"[steps.s]\n{PATHS}parameters = {{ speed = 0.1, sd = 0.01 }}\n",
@@ -70,5 +71,6 @@ def test_a_block_runs(block, folder, client):
     text = next(lines for pattern, lines in ABOVE.items() if re.search(pattern, block, re.MULTILINE)) + block
     (folder / "study.toml").write_text(text)
     results = dstoch.run(folder / "study.toml", folder / "study.zarr", client, quiet=True)
-    kinds = {name: step["kind"] for name, step in tomllib.loads(text)["steps"].items()}
+    steps = tomllib.loads(text)["steps"]
+    kinds = {name: steps[step.get("like", name)]["kind"] for name, step in steps.items()}
     assert {name: result.attrs["kind"] for name, result in results.children.items()} == kinds

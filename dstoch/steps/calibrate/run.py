@@ -254,7 +254,7 @@ def _diagnostics(spec: CalibrateSpec, found: Calibration, result: xr.Dataset, fa
     for index in range(len(found.sides)):
         yield from _parameter_warnings(found, result, index)
     if not found.converged:
-        yield "The search did not converge. Start again from its estimate, or raise max_iterations or replications."
+        yield "The search did not converge, so this may not be the maximum. Start from it, or raise max_iterations."
     pairs = zip(spec.start, found.sides, strict=True)
     if unfinished := [name for name, (lower, upper) in pairs if not (lower.converged and upper.converged)]:
         yield (

@@ -32,7 +32,6 @@ _ADVICE = {
 
 
 def run(spec: GammaCdfSpec, work: Work) -> Result:
-
     process, distribution = _level_distribution(spec)
     batch, method_settings = _inversion(spec, process, distribution)
     cdf, pdf, cdf_error, pdf_error = np.concatenate(work.map(batch), axis=1)
@@ -52,7 +51,6 @@ def run(spec: GammaCdfSpec, work: Work) -> Result:
 
 
 def estimate_cost(spec: GammaCdfSpec, trial: TrialWork) -> None:
-
     process, distribution = _level_distribution(spec)
     trial.map(_inversion(spec, process, distribution)[0])
     if spec.precision:
@@ -64,7 +62,6 @@ def estimate_cost(spec: GammaCdfSpec, trial: TrialWork) -> None:
 
 def _level_distribution(spec: GammaCdfSpec) -> tuple[Process, LevelDistribution]:
     """Return the process and the distribution of its level, or refuse a level that is not random."""
-
     process = spec.process(spec.parameters, 0.0, spec.time)
     if not 0 < (total := float(process.growth(0.0, spec.time))) < _MAX_SHAPE:
         advice = "Make it grow, as with 2 * t." if total == 0 else f"The limit is {_MAX_SHAPE:g}."
@@ -74,7 +71,6 @@ def _level_distribution(spec: GammaCdfSpec) -> tuple[Process, LevelDistribution]
 
 def _inversion(spec: GammaCdfSpec, process: Process, level: LevelDistribution) -> tuple[TaskBatch, dict[str, float]]:
     """Return the tasks that give the cdf and the pdf at groups of points, and the settings that the method chose."""
-
     method, group_size, settings = partial(level.cdf_and_pdf), 1024, {}
     if spec.method == "post-widder":
         terms = spec.terms or _DEFAULT_TERMS
@@ -93,7 +89,6 @@ def _inversion(spec: GammaCdfSpec, process: Process, level: LevelDistribution) -
 
 def _exact_values(spec: GammaCdfSpec, process: Process, distribution: LevelDistribution) -> dict[str, ArrayLike]:
     """Return the variables that do not depend on the method, with their coordinates."""
-
     mean, variance = moments(process, np.array([spec.time]))
     s = np.array(spec.laplace) if spec.laplace else np.array([0.25, 0.5, 1, 2, 4]) / mean[0]
     return {

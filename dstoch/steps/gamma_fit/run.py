@@ -32,7 +32,6 @@ _PATH_BAND = (0.05, 0.5, 0.95)
 
 
 def run(spec: GammaFitSpec, work: Work) -> Result:
-
     likelihood, starts = set_up_search(spec)
     found = fit.fit_process(likelihood, starts, spec.confidence, task_map(work))
     values = _estimate_values(spec, likelihood, found) | _reading_values(spec.inspections)
@@ -49,7 +48,6 @@ def run(spec: GammaFitSpec, work: Work) -> Result:
 
 
 def estimate_cost(spec: GammaFitSpec, trial: TrialWork) -> None:
-
     likelihood, starts = set_up_search(spec)
     estimate = starts[0]
     if spec.free_names:
@@ -62,7 +60,6 @@ def estimate_cost(spec: GammaFitSpec, trial: TrialWork) -> None:
 
 def set_up_search(spec: GammaFitSpec) -> tuple[GammaLikelihood, list[Floats]]:
     """Return the likelihood, and the points from which to search for its maximum. Refuse if there are none."""
-
     likelihood = GammaLikelihood(spec.shape, spec.rate, spec.parameters, spec.inspections.increments)
     if starts := fit.find_starts(likelihood, spec.start):
         return likelihood, starts
@@ -78,7 +75,6 @@ def set_up_search(spec: GammaFitSpec) -> tuple[GammaLikelihood, list[Floats]]:
 
 
 def _estimate_values(spec: GammaFitSpec, likelihood: GammaLikelihood, found: Profile) -> dict[str, ArrayLike]:
-
     aic = 2 * len(spec.free_names) - 2 * found.loglik
     values: dict[str, ArrayLike] = {"loglik": found.loglik, "aic": aic, "starting_level": spec.starting_level}
     if spec.free_names:
@@ -103,7 +99,6 @@ def _reading_values(inspections: Inspections) -> dict[str, ArrayLike]:
 
 def _path_values(process: Process, start: float, horizon: float) -> dict[str, ArrayLike]:
     """Return a new unit's mean level and a band of quantiles around it, from the level `start`."""
-
     ages = np.linspace(0, horizon, _PATH_AGES)
     sums, mean = discretise_increments(process, 0, ages, 1e-10), moments(process, ages)[0]
     rows, levels = np.tile(np.arange(_PATH_AGES), len(_PATH_BAND)), np.repeat(_PATH_BAND, _PATH_AGES)
@@ -115,7 +110,6 @@ def _find_lives(
     spec: GammaFitSpec, threshold: float, likelihood: GammaLikelihood, found: Profile, work: Work
 ) -> tuple[dict[str, Floats], list[str]]:
     """Return the variables of a new unit's life and of the inspected units' remaining lives, and their warnings."""
-
     process = likelihood.process(found.estimate)
     if spec.times and (fault := process.find_fault(0.0, spec.times[-1])):
         raise InputError(f"go beyond the fitted process, as {fault.summary()}. Use earlier ones.", "times")
@@ -143,7 +137,6 @@ def _life_tasks(spec: GammaFitSpec, threshold: float, process: Process) -> TaskB
 
 def _life_quantiles(process: Process, valid_until: float, levels: Floats, group: Floats) -> dict[str, object]:
     """Run one task. `group` has a row of the units' ages, and a row of their distances to the threshold."""
-
     return asdict(passage_quantiles(process, valid_until, group[0], group[1], levels))
 
 
