@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import click
 
-from dstoch.inputs.passwords import redact_passwords
+from dstoch.inputs.redaction import redact_passwords
 
 
 def split_pairs(option: click.Parameter, given: tuple[str, ...]) -> Iterator[tuple[str, str]]:

@@ -43,7 +43,7 @@ def run(
     from dstoch.engine.display import display
     from dstoch.engine.reading import open_step
     from dstoch.pipeline.api import default_store
-    from dstoch.pipeline.placement import Placement, run_at
+    from dstoch.pipeline.runner import Placement, run_at
 
     with display(quiet=quiet) as progress:
         location = default_store(pipeline) if out is None else out

@@ -19,8 +19,8 @@ from dstoch.clusters.queues import import_jobqueue
 from dstoch.clusters.spec import ClusterSpec, Count, FilePath, Minutes, OneLine
 from dstoch.core.errors import ClusterError, DstochError, InputError, locate_errors
 from dstoch.engine.cluster import check_address, main_hidden, private_settings, reach
-from dstoch.engine.redaction import read_secret_variable, redact
 from dstoch.engine.run import Run, WorkerPool
+from dstoch.inputs.redaction import read_secret_variable, redact
 from dstoch.inputs.spec import Spec, format_value
 
 PATIENCE_MIN = 30.0

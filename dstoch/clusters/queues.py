@@ -20,7 +20,7 @@ from typing import Any, Literal, NamedTuple
 from xml.etree import ElementTree
 
 from dstoch.core.errors import ClusterError
-from dstoch.engine.redaction import redact
+from dstoch.inputs.redaction import redact
 
 _TIMEOUT_S = 120
 _LAST_LINES = 12

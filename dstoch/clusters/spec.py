@@ -27,9 +27,9 @@ from dstoch.core.errors import ClusterError, InputError, locate_errors
 from dstoch.engine.bucket import machine_id
 from dstoch.engine.cluster import private_settings
 from dstoch.engine.files import Files
-from dstoch.engine.redaction import is_secret_name, redact_addresses
 from dstoch.engine.run import Run, WorkerPool
 from dstoch.engine.store import ClusterRecord
+from dstoch.inputs.redaction import is_secret_name, redact_addresses
 from dstoch.inputs.spec import Spec, base_folder, format_value
 from dstoch.inputs.values import check_integer, integer_within, written_as
 

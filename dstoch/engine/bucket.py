@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 from dstoch.core.errors import StoreError
 from dstoch.engine.files import LOCK, A, B, Files, LockHeld, Url, as_json
-from dstoch.engine.redaction import redact
+from dstoch.inputs.redaction import redact
 
 if TYPE_CHECKING:
     from obstore.store import ObjectStore

@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 from dstoch.core.errors import DstochError
 from dstoch.engine.files import METADATA_DIR
 from dstoch.engine.progress import Progress, StepProgress
-from dstoch.engine.redaction import redact
 from dstoch.engine.release import versions
 from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
 from dstoch.engine.stored_step import StoredStep
+from dstoch.inputs.redaction import redact
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeGuard
 from urllib.parse import quote
 
 from dstoch.core.errors import InputError, suggest
-from dstoch.inputs.passwords import redact_passwords
+from dstoch.inputs.redaction import redact_passwords
 
 if TYPE_CHECKING:
     from sqlalchemy import URL

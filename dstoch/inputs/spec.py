@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, ModelWrapValidatorHandler, Validatio
 from pydantic.fields import FieldInfo
 
 from dstoch.core.errors import InputError, closest_name, suggest
-from dstoch.inputs.passwords import redact_passwords
+from dstoch.inputs.redaction import redact_passwords
 
 KeyPath = tuple[str, ...]  # the place of a key in nested tables, such as ("components", "pump", "life")
 Keys = Mapping[str, object]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dstoch.core.errors import InputError, suggest
-from dstoch.inputs.passwords import redact_passwords
+from dstoch.inputs.redaction import redact_passwords
 
 # The byte-order marks. Those of UTF-32 come first, because one of them begins with a UTF-16 mark.
 _MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE), "utf-8": (BOM_UTF8,)}

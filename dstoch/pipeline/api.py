@@ -71,7 +71,7 @@ def run(
     array([2., 6.])
     """
     from dstoch.engine.display import display
-    from dstoch.pipeline.placement import Placement, run_at
+    from dstoch.pipeline.runner import Placement, run_at
 
     loaded = load(pipeline, overrides)
 

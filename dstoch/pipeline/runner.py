@@ -6,17 +6,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from enum import Enum
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from dstoch.clusters.control import claim_store
 from dstoch.core.errors import DstochError, InputError, StoreError, locate_errors, some_of
 from dstoch.core.wording import format_count, format_duration, join_words
+from dstoch.engine.cluster import connect
 from dstoch.engine.cluster_work import RunContext, WorkOnCluster
 from dstoch.engine.progress import Progress
 from dstoch.engine.reading import open_step
 from dstoch.engine.release import versions
 from dstoch.engine.run import Cluster, new_run_name, new_run_record, open_workers, record_run
-from dstoch.engine.store import Location, Store
+from dstoch.engine.store import Location, Store, open_files
 from dstoch.engine.stored_step import StepRecord, StoredStep
 from dstoch.pipeline.load import Pipeline
 from dstoch.steps.contract import Job
@@ -259,3 +260,41 @@ def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
     reused = join_words(format_count(meter.reused, unit) for unit, meter in work.meters.items() if meter.reused)
     why = {Action.REPAIR: " what was missing or damaged", Action.FOLLOW: ", as its source has changed"}.get(action, "")
     return f"{action.value}{why}; {f'kept {reused}, ' if reused else ''}{done}"
+
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dstoch.clusters.kinds import ClusterSource
+
+
+class Placement(NamedTuple):
+    """With none of these, a run uses every core of this machine."""
+
+    workers: int | None = None
+    cluster: "ClusterSource | None" = None
+    scheduler: str | None = None
+    client: "Client | None" = None
+
+
+def run_at(where: Placement, pipeline: Pipeline, out: Location, progress: Progress, *, overwrite: bool) -> Store | None:
+    """Return None in a process that was one rank of several, and served another's run."""
+    processes = pipeline.holds_the_gil()
+    if where.cluster is None:
+        start = connect(client=where.client, scheduler=where.scheduler, workers=where.workers, processes=processes)
+        return run_pipeline(pipeline, out, start, progress, overwrite=overwrite)
+    if sum(choice is not None for choice in where) > 1:
+        raise InputError("Give a cluster file, a number of workers, a scheduler or a client, but only one.")
+
+    from dstoch.clusters.allocation import AllocationSpec
+    from dstoch.clusters.kinds import load_cluster
+    from dstoch.clusters.kubernetes import KubernetesSpec
+    from dstoch.pipeline.submission import submit_and_wait
+
+    cluster = load_cluster(where.cluster)
+    cluster.check_store(open_files(out))
+    if isinstance(cluster, KubernetesSpec):
+        return submit_and_wait(pipeline, out, cluster, progress, overwrite=overwrite)
+    if isinstance(cluster, AllocationSpec) and cluster.join(out, processes=processes):
+        return None
+    return run_pipeline(pipeline, out, partial(cluster.start, processes=processes), progress, overwrite=overwrite)

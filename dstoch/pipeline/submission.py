@@ -25,10 +25,10 @@ from dstoch.core.errors import ClusterError, DstochError, StoreError, some_of
 from dstoch.engine.fanout import pickle_for_sending
 from dstoch.engine.files import METADATA_DIR
 from dstoch.engine.progress import Progress
-from dstoch.engine.redaction import redact
 from dstoch.engine.release import release
 from dstoch.engine.run import new_run_name, new_run_record, utc_timestamp
 from dstoch.engine.store import Location, RunRecord, Store
+from dstoch.inputs.redaction import redact
 from dstoch.pipeline.load import Pipeline
 from dstoch.pipeline.runner import Action, plan_steps, run_pipeline
 from dstoch.steps.models.python import Python
