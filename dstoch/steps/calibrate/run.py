@@ -257,16 +257,12 @@ def _diagnostics(spec: CalibrateSpec, found: Calibration, result: xr.Dataset, fa
         yield "The search did not converge, so this may not be the maximum. Start from it, or raise max_iterations."
     pairs = zip(spec.start, found.sides, strict=True)
     if unfinished := [name for name, (lower, upper) in pairs if not (lower.converged and upper.converged)]:
-        yield (
-            f"The search for the interval of {some_of(unfinished)} did not converge, so its ends may be wrong. "
-            "Raise replications, set bounds, or hold a parameter fixed."
-        )
+        problem = f"The search for the interval of {some_of(unfinished)} did not converge, so its ends may be wrong."
+        yield f"{problem} Raise replications, set bounds, or hold a parameter fixed."
     if found.disagreeing:
         ends = [_describe_end(result.isel(start=number), number) for number in found.disagreeing[:3]]
-        yield (
-            f"The starts disagree: {'; '.join(ends)}. The likelihood may have several maxima. "
-            "The highest was taken; more starts would show whether there is a higher one."
-        )
+        advice = "The highest was taken; more starts would show whether there is a higher one."
+        yield f"The starts disagree: {'; '.join(ends)}. The likelihood may have several maxima. {advice}"
     if found.fresh.support is not None:
         order = np.argsort(np.concatenate([pattern.observations for pattern in spec.readings.patterns]))
         if (far := found.fresh.support[order] < 3).any():
@@ -276,10 +272,8 @@ def _diagnostics(spec: CalibrateSpec, found: Calibration, result: xr.Dataset, fa
                 "and the intervals' ends. Check the model and these readings."
             )
     if faults and (any(side.blocked for pair in found.sides for side in pair) or found.fresh.fault):
-        yield (
-            "An interval ends where the model can no longer be simulated, and not where the readings rule it out. "
-            f"That happened {format_count(len(faults), 'time')}, last with {' '.join(faults[-1].split())}"
-        )
+        problem = "An interval ends where the model can no longer be simulated, and not where the readings rule it out."
+        yield f"{problem} That happened {format_count(len(faults), 'time')}, last with {' '.join(faults[-1].split())}"
 
 
 def _parameter_warnings(found: Calibration, result: xr.Dataset, index: int) -> Iterator[str]:
@@ -287,10 +281,8 @@ def _parameter_warnings(found: Calibration, result: xr.Dataset, index: int) -> I
     one = result.isel(parameter=index)
     name, lower, upper = one["parameter"].item(), float(one["lower"]), float(one["upper"])
     if one["open_below"] and one["open_above"]:
-        yield (
-            f"{name} is not identified: the readings allow any value, so its estimate means nothing alone. "
-            "Hold it or another parameter fixed, or add readings."
-        )
+        advice = "Hold it or another parameter fixed, or add readings."
+        yield f"{name} is not identified: the readings allow any value, so its estimate means nothing alone. {advice}"
     elif one["plateau"]:
         yield (
             f"{name} is not identified: the likelihood is level over much of {lower:.3g} to {upper:.3g}, as when "

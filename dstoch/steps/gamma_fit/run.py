@@ -14,7 +14,6 @@ from dstoch.engine.blocks import TaskBatch, TrialWork, Work
 from dstoch.fitting.profile import Profile
 from dstoch.methods.gamma import fit
 from dstoch.methods.gamma.distribution import quantiles
-from dstoch.methods.gamma.fit import GammaLikelihood
 from dstoch.methods.gamma.inspections import Inspections
 from dstoch.methods.gamma.life import life_cdf_with_bounds, passage_quantiles
 from dstoch.methods.gamma.process import Process
@@ -58,9 +57,9 @@ def estimate_cost(spec: GammaFitSpec, trial: TrialWork) -> None:
         trial.map(_life_tasks(spec, spec.threshold, likelihood.process(estimate)))
 
 
-def set_up_search(spec: GammaFitSpec) -> tuple[GammaLikelihood, list[Floats]]:
+def set_up_search(spec: GammaFitSpec) -> tuple[fit.GammaLikelihood, list[Floats]]:
     """Return the likelihood, and the points from which to search for its maximum. Refuse if there are none."""
-    likelihood = GammaLikelihood(spec.shape, spec.rate, spec.parameters, spec.inspections.increments)
+    likelihood = fit.GammaLikelihood(spec.shape, spec.rate, spec.parameters, spec.inspections.increments)
     if starts := fit.find_starts(likelihood, spec.start):
         return likelihood, starts
     guess = [spec.start.get(name, 1.0) for name in spec.free_names]
@@ -74,7 +73,7 @@ def set_up_search(spec: GammaFitSpec) -> tuple[GammaLikelihood, list[Floats]]:
     raise InputError(f"no values were found at which the readings have a likelihood. {prefix}{why}. {advice}")
 
 
-def _estimate_values(spec: GammaFitSpec, likelihood: GammaLikelihood, found: Profile) -> dict[str, ArrayLike]:
+def _estimate_values(spec: GammaFitSpec, likelihood: fit.GammaLikelihood, found: Profile) -> dict[str, ArrayLike]:
     aic = 2 * len(spec.free_names) - 2 * found.loglik
     values: dict[str, ArrayLike] = {"loglik": found.loglik, "aic": aic, "starting_level": spec.starting_level}
     if spec.free_names:
@@ -107,7 +106,7 @@ def _path_values(process: Process, start: float, horizon: float) -> dict[str, Ar
 
 
 def _find_lives(
-    spec: GammaFitSpec, threshold: float, likelihood: GammaLikelihood, found: Profile, work: Work
+    spec: GammaFitSpec, threshold: float, likelihood: fit.GammaLikelihood, found: Profile, work: Work
 ) -> tuple[dict[str, Floats], list[str]]:
     """Return the variables of a new unit's life and of the inspected units' remaining lives, and their warnings."""
     process = likelihood.process(found.estimate)
@@ -140,16 +139,14 @@ def _life_quantiles(process: Process, valid_until: float, levels: Floats, group:
     return asdict(passage_quantiles(process, valid_until, group[0], group[1], levels))
 
 
-def _diagnose_fit(inspections: Inspections, likelihood: GammaLikelihood, found: Profile) -> Iterator[str]:
+def _diagnose_fit(inspections: Inspections, likelihood: fit.GammaLikelihood, found: Profile) -> Iterator[str]:
     """Warn of parameters that the readings do not determine, and of readings that the fitted process does not suit."""
     yield from _diagnose_starting_levels(inspections)
     domains = fit.parameter_domains(likelihood, found.estimate)
     bounds = zip(likelihood.names, domains, found.lower, found.upper, strict=True)
     if unbounded := [name for name, domain, low, high in bounds if low == domain.low or high == domain.high]:
-        yield (
-            f"The readings set no limit on {some_of(unbounded)} in at least one direction, so that bound is open, and "
-            "the others may be too narrow. Use a simpler form, or hold a value with parameters."
-        )
+        problem = f"The readings set no limit on {some_of(unbounded)} in at least one direction, so that bound is open"
+        yield f"{problem}, and the others may be too narrow. Use a simpler form, or hold a value with parameters."
     if np.isnan(found.covariance).any():
         yield "Other values of the parameters fit as well, so the estimates have no covariance."
     process = likelihood.process(found.estimate)
@@ -176,22 +173,16 @@ def _diagnose_starting_levels(inspections: Inspections) -> Iterator[str]:
     usual = float(np.median(inspections.first_level[read]))
     if abs(usual) > inspections.increments.size.mean():
         names = some_of(np.array(inspections.units, object)[~read])
-        yield (
-            f"These units have no reading at time 0, so they start at 0, while the others start near {usual:.6g}: "
-            f"{names}. If that is wrong, add their starting levels as readings at time 0."
-        )
+        problem = f"These units have no reading at time 0, so they start at 0, while the others start near {usual:.6g}"
+        yield f"{problem}: {names}. If that is wrong, add their starting levels as readings at time 0."
 
 
 def _diagnose_lives(inspections: Inspections, lives: Floats, ending: str) -> Iterator[str]:
     """Warn of quantiles of life that are not finite. The first row is a new unit's, and `ending` explains any NaN."""
     names = np.array(["a new unit", *(f"unit {name}" for name in inspections.units)], object)
     if (never := np.isinf(lives).any(axis=1)).any():
-        yield (
-            f"The fitted wear slows so much that it may never reach the threshold, so some quantiles are inf for: "
-            f"{some_of(names[never])}. That is far beyond the data: check that the form makes sense there."
-        )
+        problem = "The fitted wear slows so much that it may never reach the threshold, so some quantiles are inf for"
+        yield f"{problem}: {some_of(names[never])}. That is far beyond the data: check that the form makes sense there."
     if (unknown := np.isnan(lives).any(axis=1)).any():
-        yield (
-            f"At the estimates, {ending}. Lives beyond that are unknown, so some quantiles are NaN for: "
-            f"{some_of(names[unknown])}. Use a form that stays valid, such as b * exp(g * t) for the rate."
-        )
+        problem = f"At the estimates, {ending}. Lives beyond that are unknown, so some quantiles are NaN for"
+        yield f"{problem}: {some_of(names[unknown])}. Use a form that stays valid, such as b * exp(g * t) for the rate."

@@ -129,10 +129,8 @@ def _read_inspections(table: DataTable, resolution: float) -> Inspections:
     if not rises.any():
         raise InputError(f"{table.source} has no reading after time 0, so there is no wear to fit. Add some.")
     if (size[rises] < 0).mean() > 0.5:
-        raise InputError(
-            f"{describe(rises & (size < 0), 'below the one before')} A gamma process only rises. If the readings "
-            "measure what is left, such as a wall's thickness, give what is lost."
-        )
+        advice = "If the readings measure what is left, such as a wall's thickness, give what is lost."
+        raise InputError(f"{describe(rises & (size < 0), 'below the one before')} A gamma process only rises. {advice}")
     if (flat := rises & (size + resolution <= _ROUNDING * np.abs(level))).any():
         least = max(-size[flat].min(), 0.0)
         if resolution:

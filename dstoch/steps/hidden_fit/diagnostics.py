@@ -43,10 +43,8 @@ def _check_timing(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
                 "missing or repeated rows, or estimate the delays' parameters too."
             )
     if estimator.problem.net.timing_unknowns and len(logs) > max(math.sqrt(len(gaps)) / 2, 4):
-        yield (
-            "The logs are many and short, and the wait after each log's last event is not counted. If they were cut "
-            "off at a set time and not at an event, the estimated delays are too short."
-        )
+        problem = "The logs are many and short, and the wait after each log's last event is not counted."
+        yield f"{problem} If they were cut off at a set time and not at an event, the estimated delays are too short."
 
 
 def _check_maxima(estimator: NetEstimator, fit: LogFit) -> Iterator[str]:
@@ -111,7 +109,5 @@ def _check_events(estimator: NetEstimator, fit: LogFit, result: xr.Dataset) -> I
         pairs = zip(net.transitions, quartiles, strict=True)
         if narrow := [t.name for t, (low, high) in pairs if step > (high - low) / 2 and not t.memoryless]:
             taken = f"rounded to {logs.resolution:g}" if logs.resolution else "exact"
-            yield (
-                f"The times look rounded to {step:g}, which is coarse for the delay of {join_words(narrow)}, but they "
-                f"were taken as {taken}. Set resolution = {step:g}, or 0 if they are exact."
-            )
+            problem = f"The times look rounded to {step:g}, which is coarse for the delay of {join_words(narrow)}"
+            yield f"{problem}, but they were taken as {taken}. Set resolution = {step:g}, or 0 if they are exact."

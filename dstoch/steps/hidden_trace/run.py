@@ -1,13 +1,12 @@
 """Simulate the logs of a net, one to a task, and join them into the result."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dstoch.core.arrays import Floats, Ints
+from dstoch.core.arrays import Floats
 from dstoch.core.errors import InputError, some_of
 from dstoch.core.statistic import BlockSummary
 from dstoch.core.wording import format_count
@@ -105,10 +104,7 @@ def _run(spec: HiddenTraceSpec, points: Floats, batch: TaskBatch, work: Work) ->
         values["parameter"] = text_array(list(parameters))
     arrays = VARIABLES.arrays(values, time_unit=spec.time_unit)
     data = VARIABLES.dataset(arrays, replications=spec.replications, resolution=spec.resolution)
-    return Result(data, list(_diagnostics(net, final_tokens)))
-
-
-def _diagnostics(net: Net, final_tokens: Ints) -> Iterator[str]:
     if stopped := [marking for marking in final_tokens if not net.enabled(marking)]:
-        logs, marking = format_count(len(stopped), "log"), net.format_marking(stopped[0])
-        yield f"{logs} ended before the horizon, because no transition was enabled: the first with {marking}."
+        problem = f"{format_count(len(stopped), 'log')} ended before the horizon, because no transition was enabled"
+        return Result(data, [f"{problem}: the first with {net.format_marking(stopped[0])}."])
+    return Result(data)

@@ -54,7 +54,9 @@ def analyse(spec: LifeFitSpec, map_batches: MapBatches) -> Analysis:
     if region:
         bounds = life_bounds.region_bounds(region, times)
     elif bounds_method != "none":
-        bounds_method, samples = "bootstrap", _draw_bootstrap(fit, spec, map_batches)
+        bounds_method, sampler = "bootstrap", life_bounds.BootstrapSampler.of(fit)
+        batches = range(-(-spec.replications // sampler.length))
+        samples = np.concatenate(map_batches(partial(sampler.batch, spec.seed), batches))[: spec.replications]
         bounds = life_bounds.bootstrap_bounds(fit.model, fit.point, _usable_samples(samples), spec.confidence, times)
     if samples is not None and not fit.maximum:
         covariance = np.atleast_2d(np.cov(_usable_samples(samples).T)) * np.outer(fit.model.free, fit.model.free)
@@ -69,12 +71,6 @@ def _likelihood_maximum(regression: FamilyFit) -> LifeMaximum | None:
         return fit_family(regression.name, regression.data, "mle", regression.model.fixed).maximum
     except NoEstimate:
         return None
-
-
-def _draw_bootstrap(fit: FamilyFit, spec: LifeFitSpec, map_batches: MapBatches) -> Floats:
-    sampler = life_bounds.BootstrapSampler.of(fit)
-    batches = range(-(-spec.replications // sampler.length))
-    return np.concatenate(map_batches(partial(sampler.batch, spec.seed), batches))[: spec.replications]
 
 
 def _usable_samples(samples: Floats) -> Floats:

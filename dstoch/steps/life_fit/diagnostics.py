@@ -39,10 +39,8 @@ def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
     if not fit.test.converged:
         yield "The search behind the chi-square test did not converge. Judge the fit by the probability plot instead."
     if close := [other.name for other in found.ranked[1:] if other.criterion < fit.criterion + CLOSE_CRITERION]:
-        yield (
-            f"The data cannot tell {fit.name} from {', '.join(close)}. The bounds assume {fit.name}. "
-            "Compare the candidates' lives, and if they differ enough to matter, choose by what you know of the part."
-        )
+        advice = "Compare their lives, and if they differ enough to matter, choose by what you know of the part."
+        yield f"The data cannot tell {fit.name} from {', '.join(close)}. The bounds assume {fit.name}. {advice}"
     if spec.dist == "auto" and len(found.ranked) == 1 and "weibull" in found.left_out:
         yield (
             f"The {fit.name} distribution is the only one with an estimate, which is no sign that it fits: its spread "
@@ -53,10 +51,8 @@ def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
         failures, parameters = format_count(int(lives.failures), "failure"), format_count(fit.n_free, "parameter")
         yield f"With {failures} for {parameters}, the estimates are rough, and their bounds only approximate."
     if fit.negative_share > MAX_NEGATIVE_SHARE:
-        yield (
-            f"This normal distribution gives {fit.negative_share:.0%} of the units a negative life. As a duration in a "
-            "pipeline it is cut off at 0, and so differs from this fit. Prefer another distribution."
-        )
+        problem = f"This normal distribution gives {fit.negative_share:.0%} of the units a negative life."
+        yield f"{problem} In a pipeline it is cut off at 0, and so differs from this fit. Prefer another distribution."
     if len(lives.entered.times) and not len(lives.intervals.lower):
         none_left = lives.failed.times[:-1][(lives.at_risk == lives.failed.counts)[:-1]]
         if len(none_left):
@@ -66,24 +62,18 @@ def _distribution_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
             )
     if (seen := float(curves(fit.model, fit.point, np.array([lives.last_age]))[0, 0])) < 0.3:
         what = "mean life and the B10 life lie" if seen < 0.1 else "mean life lies"
-        yield (
-            f"Only {100 * seen:.2g}% of units fail by the highest age in the data, {lives.last_age:.6g}. "
-            f"The {what} beyond it, where the fit is an extrapolation that depends on the distribution chosen."
-        )
+        problem = f"Only {100 * seen:.2g}% of units fail by the highest age in the data, {lives.last_age:.6g}."
+        yield f"{problem} The {what} beyond it, where the fit is an extrapolation that depends on the distribution."
 
 
 def _bounds_warnings(found: Analysis, spec: LifeFitSpec) -> Iterator[str]:
     fit, region = found.fit, found.region
     if region and region.maximum.profile_minimum > region.maximum.optimum.value - region.drop:
-        yield (
-            "The likelihood does not rule out a shift right up to the first failure, where it grows without limit. "
-            'The bounds leave that spike out, so they may be too narrow. Consider dist = "weibull".'
-        )
+        problem = "The likelihood does not rule out a shift up to the first failure, where it grows without limit."
+        yield f'{problem} The bounds leave that spike out, so they may be too narrow. Consider dist = "weibull".'
     if found.bounds and not found.bounds.converged:
-        yield (
-            "The search for some bounds did not converge, so they may be too narrow. "
-            'Compare them with bounds = "bootstrap", or fit a distribution with fewer parameters.'
-        )
+        advice = 'Compare them with bounds = "bootstrap", or fit a distribution with fewer parameters.'
+        yield f"The search for some bounds did not converge, so they may be too narrow. {advice}"
     if found.bounds_method != spec.bounds:
         yield f"The {fit.name} likelihood has no maximum, so the bounds come from the bootstrap."
     if region and not fit.maximum and not fit.loglik > region.maximum.optimum.value - region.drop:

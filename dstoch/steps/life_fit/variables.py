@@ -76,7 +76,7 @@ def fit_lives(spec: LifeFitSpec, map_batches: MapBatches) -> tuple[dict[str, Arr
         warnings = [*spec.reading.warnings, *diagnostics(found, observed, spec)]
     family, unit = found.fit.model.family, spec.reading.time_unit
     arrays = VARIABLES.arrays(
-        {name: _text_or_floats(value) for name, value in values.items()},
+        {name: x if np.asarray(x).dtype.kind == "U" else np.array(x, float) for name, x in values.items()},
         time_unit=unit,
         rate_unit=NO_UNIT if unit == NO_UNIT else f"1/{unit}",
         parameter_units=format_mixed_units(unit, family.time_parameters),
@@ -93,11 +93,6 @@ def fit_lives(spec: LifeFitSpec, map_batches: MapBatches) -> tuple[dict[str, Arr
         "left_out": "\n".join(f"{name}: {refusal.reason}" for name, refusal in found.left_out.items()),
     }
     return arrays, attrs, warnings
-
-
-def _text_or_floats(value: ArrayLike) -> ArrayLike:
-    array = np.asarray(value)
-    return array if array.dtype.kind == "U" else array.astype(float)
 
 
 def _with_bounds(name: str, estimate: ArrayLike, bounds: Floats | None) -> dict[str, ArrayLike]:
