@@ -80,17 +80,16 @@ def logs(store: str, follow: bool) -> None:
     from dstoch.clusters.control import ACTIVE_STATES, latest_run, read_log
     from dstoch.engine.store import Store
 
-    opened, shown = Store(store), list[str]()
+    opened, shown = Store(store), set[str]()
     while True:
         run = latest_run(opened)
         lines = read_log(opened, run).splitlines()
         if not lines and not shown:
             click.echo(f"The run is {run['state']}, and has logged nothing. {run.get('waiting') or ''}", err=True)
-        known = set(shown)
         for line in lines:
-            if line not in known:
+            if line not in shown:
                 click.echo(line)
-        shown = lines or [""]
+        shown = set(lines or [""])
         if not follow or run["state"] not in ACTIVE_STATES:
             return
         time.sleep(_FOLLOW_S)

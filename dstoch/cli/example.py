@@ -12,13 +12,17 @@ import click
 from dstoch.cli.tables import echo_table
 from dstoch.core.errors import InputError, suggest
 
+_PACKAGE = Path(__file__).parents[1]
+
 
 @click.command()
 @click.argument("name", required=False)
 @click.argument("folder", type=click.Path(path_type=Path), default=".")
 def example(name: str | None, folder: Path) -> None:
     """List the bundled pipelines and cluster files, or copy one out with its data."""
-    pipelines, clusters = _bundled_folders()
+    pipelines, clusters = _PACKAGE / "examples", _PACKAGE / "examples" / "cluster"
+    if not pipelines.is_dir():  # a checkout has them beside the package
+        pipelines, clusters = _PACKAGE.parent / "pipelines", _PACKAGE.parent / "cluster"
     examples = {path.stem: path for where in (pipelines, clusters) for path in sorted(where.glob("*.toml"))}
     if name is None:
         titles = [[stem, path.read_text("utf-8").partition("\n")[0].lstrip("# ")] for stem, path in examples.items()]
@@ -81,15 +85,7 @@ def _copy(files: dict[Path, bytes]) -> None:
         raise InputError(f"Cannot write {error.filename}: {error.strerror}. Choose another folder.") from None
 
 
-def _bundled_folders() -> tuple[Path, Path]:
-    """Return the folders of the pipelines and of the cluster files. A checkout has them beside the package."""
-    package = Path(__file__).parents[1]
-    if (examples := package / "examples").is_dir():
-        return examples, examples / "cluster"
-    return package.parent / "pipelines", package.parent / "cluster"
-
-
 @click.command()
 def schema() -> None:
     """Print the JSON Schema of a pipeline, for an editor to check and complete keys."""
-    click.echo((Path(__file__).parents[1] / "pipeline.schema.json").read_text("utf-8"), nl=False)
+    click.echo((_PACKAGE / "pipeline.schema.json").read_text("utf-8"), nl=False)

@@ -41,11 +41,9 @@ def echo_values(slabs: Iterator[xr.Dataset], names: Sequence[str], size: int, fo
     shown = []
     for row in itertools.islice(rows, MAX_TABLE_ROWS):
         cells = dict(zip([*labels, *names], row, strict=True))
-        texts = (
-            format_estimate(cells[n], cells[f"{n}_se"]) if f"{n}_se" in names else _format_cell(cells[n], 6)
-            for n in values
-        )
-        shown.append([*(_format_cell(cells[name]) for name in labels), *texts])
+        texts = {name: _format_cell(cells[name], 6) for name in values}
+        texts |= {name: format_estimate(cells[name], cells[f"{name}_se"]) for name in values if f"{name}_se" in names}
+        shown.append([*(_format_cell(cells[name]) for name in labels), *texts.values()])
     echo_table([heading(name, first[name]) for name in (*labels, *values)], shown)
     if size > len(shown):
         click.echo(f"The first {len(shown)} of {size:,} rows. Use --sel, or --format csv for all.", err=True)

@@ -96,11 +96,10 @@ def fit(file: str, query: str | None, form: str, times: tuple[float, ...], **opt
 def _describe_error(error: InputError) -> str:
     """Word an error for the command line, with the option in place of the key."""
     key, *rest = error.key or ["data"]
-    option = _RENAMED.get(str(key), f"--{key}".replace("_", "-"))
-    place = " ".join([option, *(part for part in rest if isinstance(part, str))]) + ": "
     problem = _as_options(error.problem)
     if key != "data":
-        return place + problem
+        option = _RENAMED.get(str(key), f"--{key}".replace("_", "-"))
+        return " ".join([option, *(part for part in rest if isinstance(part, str))]) + f": {problem}"
     if re.match("(is|must|gives) ", problem):  # the sentence began with the key
         return f"The {'query' if 'query' in rest else 'first argument'} {problem}"
     return problem

@@ -35,22 +35,14 @@ def _toml_value(text: str) -> object:
         return text  # the shell has usually taken the quotes off a string
 
 
+_SET_HELP = "Replace a value of the pipeline, such as gates.parameters.q=2 or seed=7. Repeatable."
+_OUT_HELP = "A folder, or s3://, gs:// or az://BUCKET/FOLDER. Default: the pipeline's name with .zarr, here."
+_OVERWRITE_HELP = "Replace the stored steps that differ from the pipeline."
+_FORMATS = click.Choice(["table", "csv", "json"])
+
 set_option = click.option(
-    "--set",
-    "overrides",
-    multiple=True,
-    metavar="STEP.KEY=VALUE",
-    callback=_read_overrides,
-    help="Replace a value of the pipeline, such as gates.parameters.q=2 or seed=7. Repeatable.",
+    "--set", "overrides", multiple=True, metavar="STEP.KEY=VALUE", callback=_read_overrides, help=_SET_HELP
 )
-out_option = click.option(
-    "--out",
-    metavar="STORE",
-    help="A folder, or s3://, gs:// or az://BUCKET/FOLDER. Default: the pipeline's name with .zarr, here.",
-)
-overwrite_option = click.option(
-    "--overwrite", is_flag=True, help="Replace the stored steps that differ from the pipeline."
-)
-format_option = click.option(
-    "--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True
-)
+out_option = click.option("--out", metavar="STORE", help=_OUT_HELP)
+overwrite_option = click.option("--overwrite", is_flag=True, help=_OVERWRITE_HELP)
+format_option = click.option("--format", "form", type=_FORMATS, default="table", show_default=True)

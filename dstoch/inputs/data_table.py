@@ -20,9 +20,7 @@ from dstoch.inputs import dates, numbers
 T = TypeVar("T")
 Column = Sequence[object] | NDArray[np.generic]
 
-_NOT_AVAILABLE = frozenset(
-    ("", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "\\n", "-", "–", "—")
-)
+_NOT_AVAILABLE = {"", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "\\n", "-", "–", "—"}
 _EMPTY = "the cell is empty. Fill it in, or remove the row."
 _SWAPPED = (
     "this date is text, like all with a day above 12, while the others are true dates. A spreadsheet does that when "
@@ -150,8 +148,7 @@ class DataTable:
 
     def holds_durations(self, column: str) -> bool:
         """Say whether a column begins with a span of time, such as 1250:30 for hours and minutes."""
-        cells = self.columns[column]
-        return not isinstance(cells, np.ndarray) and dates.is_clock(self._first_filled(column))
+        return not isinstance(self.columns[column], np.ndarray) and dates.is_clock(self._first_filled(column))
 
     def holds_datetimes(self, column: str) -> bool:
         """Say whether a column begins with a date or a clock time, and not with a number."""

@@ -112,7 +112,7 @@ class WantedColumns:
 def missing_column_error(source: str, name: str, header: Sequence[object], heading: str) -> InputError:
     """Return the error for a column that the header lacks, or for a table that has no header at all."""
     cells = [cell for cell in header if cell != ""]
-    if cells and _is_number(re.split(r"[,;\t|]", str(cells[0]))[0]):
+    if cells and is_number(re.split(r"[,;\t|]", str(cells[0]))[0]):
         return InputError(f'{source} has no header. Add a first row that names the columns, such as "{heading}".')
     present = some_of((f'"{str(cell)[:40]}"' for cell in cells), 10) or "none"
     advice = f'Rename the column, or name it with columns.{name} = "...".'
@@ -121,10 +121,6 @@ def missing_column_error(source: str, name: str, header: Sequence[object], headi
 
 def is_value(cell: object) -> bool:
     """Say whether a cell is a number or a date."""
-    if isinstance(cell, str) and not (len(cell) < 50 and _DIGIT.search(cell)):
-        return False
-    return _is_number(cell) or bool(dates.parse_by_order(cell))
-
-
-def _is_number(cell: object) -> bool:
-    return is_number(cell) if isinstance(cell, str) else isinstance(cell, int | float)
+    if isinstance(cell, str):
+        return len(cell) < 50 and bool(_DIGIT.search(cell)) and (is_number(cell) or bool(dates.parse_by_order(cell)))
+    return isinstance(cell, int | float) or bool(dates.parse_by_order(cell))

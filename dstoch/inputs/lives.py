@@ -151,11 +151,9 @@ def _check_ages(table: DataTable, column: str, rows: LifeRows) -> None:
     """Refuse a failure at age 0, and a unit that enters observation after its end."""
     lower, upper, entry, counts, *_ = rows
     if lower.min() < MIN_AGE:
-        problem = (
-            "a failure at age 0 has no likelihood under a life distribution. If the unit never worked, remove the "
-            "row. Otherwise give an age above 0, or an interval from lower = 0 to when it was found."
-        )
-        table.refuse_first((upper < MIN_AGE) & (True if counts is None else counts > 0), column, problem)
+        problem = "a failure at age 0 has no likelihood. If the unit never worked, remove the row."
+        fix = "Otherwise give an age above 0, or an interval from lower = 0 to when it was found."
+        table.refuse_first((upper < MIN_AGE) & (True if counts is None else counts > 0), column, f"{problem} {fix}")
     if entry is not None:
         late = np.where(np.isinf(upper) | (lower == upper), entry > lower, entry >= upper)
         table.refuse_first(late, "entry", "the unit enters after its own end. Entry is its age when records began.")
@@ -266,10 +264,8 @@ def _warn_of_ages(table: DataTable, rows: LifeRows, named: Collection[str]) -> I
         total, apart = float(ages[:-1].sum()), numbers[-1] > numbers[-2] + 1
         is_mean = apart and math.isclose(ages[-1], total / (len(ages) - 1), rel_tol=5e-3)
         if is_mean or math.isclose(ages[-1], total, rel_tol=1e-4):
-            yield (
-                f'In {table.row_word} {numbers[-1]}, "{heading}" is the {"mean" if is_mean else "sum"} of the rows '
-                "above, but was read as a unit's age. If it is none, remove the row."
-            )
+            found = f'In {table.row_word} {numbers[-1]}, "{heading}" is the {"mean" if is_mean else "sum"}'
+            yield f"{found} of the rows above, but was read as a unit's age. If it is none, remove the row."
     if "time" not in named and set(DATE_COLUMNS) <= table.columns.keys() and not _ages_match_dates(table, rows):
         start, end = (table.headings[name] for name in DATE_COLUMNS)
         fix = f'Confirm it with columns.time = "{heading}", or use the dates with columns.installed = "{start}".'
@@ -291,7 +287,5 @@ def _warn_of_time_unit(heading: str, time_unit: str) -> Iterator[str]:
     words = [text_in_brackets(heading), *(word for word in re.findall(r"[^\W\d_]+", heading) if len(word) > 2)]
     stated = next((word for word in words if seconds_in(word)), None)
     if stated and seconds_in(time_unit) not in (None, seconds_in(stated)):
-        yield (
-            f'The heading "{heading}" gives another unit than {time_unit}, but numbers are not converted: they were '
-            f'read as {time_unit}. Convert them, or set time_unit = "{stated.casefold()}".'
-        )
+        fix = f'they were read as {time_unit}. Convert them, or set time_unit = "{stated.casefold()}".'
+        yield f'The heading "{heading}" gives another unit than {time_unit}, but numbers are not converted: {fix}'

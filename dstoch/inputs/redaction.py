@@ -3,17 +3,9 @@
 import os
 import re
 
+MASK = "***"
 _IN_URL = re.compile(r"(://[^/:@\s]*:).*@")
 _AS_OPTION = re.compile(r"((?:password|passwd|pwd)(?:\s*=|%3D)\s*[\"']?)[^\s&;\"']+", re.IGNORECASE)
-
-
-def redact_passwords(text: str) -> str:
-    """Replace with *** the password of any URL, and the value of any option such as password=."""
-    return _AS_OPTION.sub(r"\1***", _IN_URL.sub(r"\1***@", text))
-
-
-MASK = "***"
-
 _SECRET_NAME = re.compile(r"(?i)(?:pass(?:word|wd)|(?<![a-z])pwd|secret|token|(?:api|access|account|master|sas)_?key)$")
 _SIGNED = re.compile(r"(?i)((?<![a-z])(?:sig|signature|token|secret)(?:=|%3D))(?:\{[^}]*\}|'[^']*'|[^\s&;\"']+)")
 _MIN_SECRET_LENGTH = 8  # a shorter value would mask ordinary words
@@ -30,6 +22,11 @@ def read_secret_variable(name: str) -> str:
     """Return an environment variable, and have `redact` mask its value from then on, whatever its name."""
     _declared.add(name)
     return os.environ[name]
+
+
+def redact_passwords(text: str) -> str:
+    """Replace with *** the password of any URL, and the value of any option such as password=."""
+    return _AS_OPTION.sub(r"\1***", _IN_URL.sub(r"\1***@", text))
 
 
 def redact_addresses(text: str) -> str:

@@ -142,8 +142,7 @@ def _from_columns(
         raise InputError(f"The columns differ in length: {some_of(f'{k} has {n}' for k, n in lengths.items())}.")
     headings, ignored = _headings(header, positions)
     row_numbers = range(1, max(lengths.values(), default=0) + 1)
-    table = DataTable(source, columns, "row", row_numbers, headings=headings, ignored=ignored)
-    return replace(table, marks=_decimal_marks(table))
+    return DataTable(source, columns, "row", row_numbers, _decimal_marks(columns), headings=headings, ignored=ignored)
 
 
 def _clean_column(cells: object, heading: object) -> Column:
@@ -184,9 +183,9 @@ def _headings(header: Sequence[object], positions: Mapping[str, int]) -> tuple[d
     return headings, [str(cell) for i, cell in enumerate(header) if i not in positions.values() and cell != ""]
 
 
-def _decimal_marks(table: DataTable, *, split_at_commas: bool = False) -> tuple[DecimalMark, ...]:
+def _decimal_marks(columns: Mapping[str, Column], *, split_at_commas: bool = False) -> tuple[DecimalMark, ...]:
     """Return the decimal marks that the table's numbers may be using: one, or both if no cell decides."""
-    lists = [cells for name, cells in table.columns.items() if name not in _LABEL_COLUMNS and isinstance(cells, list)]
+    lists = [cells for name, cells in columns.items() if name not in _LABEL_COLUMNS and isinstance(cells, list)]
     texts = [cell for column in lists for cell in column if isinstance(cell, str)]
     if shown := detect_marks(cell.rstrip("% ") for cell in texts):
         return (min(shown, key=DECIMAL_MARKS.index),)
@@ -223,7 +222,7 @@ def _read_text(text: str, source: str, wanted: WantedColumns, decimal: DecimalMa
     table = _from_rows(source, header, rows, "line", wanted)
     if table.columns:
         _check_rows(header, rows, delimiter, source)
-    return replace(table, marks=_decimal_marks(table, split_at_commas=delimiter == "," and len(header) > 1))
+    return replace(table, marks=_decimal_marks(table.columns, split_at_commas=delimiter == "," and len(header) > 1))
 
 
 def _cut_at_decimal_commas(rows: list[list[str]], decimal: DecimalMark | None) -> bool:
@@ -243,10 +242,8 @@ def _check_rows(header: list[str], rows: Rows[str], delimiter: str, source: str)
     for line, cells in rows.items():
         if any(cells[width:]) or (has_full_rows and len(cells) > len(header) and _CUT_NUMBER.search(",".join(cells))):
             hint = ' If these are decimal commas, set decimal = ",".' if len(header) == 1 else ""
-            raise InputError(
-                f"{source}, line {line} has more cells than the header has names. Name every column, "
-                f"and put quotes around a cell that holds the delimiter, such as a decimal comma.{hint}"
-            )
+            fix = "Name every column, and put quotes around a cell that holds the delimiter, such as a decimal comma."
+            raise InputError(f"{source}, line {line} has more cells than the header has names. {fix}{hint}")
         if delimiter == " " and sum(map(bool, cells)) < width:
             problem = "has too few cells, and spaces cannot show which is empty"
             raise InputError(f"{source}, line {line} {problem}. Separate with commas.")
@@ -283,10 +280,8 @@ def _read_workbook(content: bytes, name: str, wanted: WantedColumns, sheet: str 
     except (InputError, MemoryError):
         raise
     except Exception:  # the libraries fail in many ways on a damaged file
-        raise InputError(
-            f"{name} is a workbook or archive that cannot be read: it may be damaged, have a password, or be neither "
-            ".xlsx nor .xls. Save it as an Excel workbook (.xlsx) or as CSV."
-        ) from None
+        why = "it may be damaged, have a password, or be neither .xlsx nor .xls. Save it as .xlsx or as CSV."
+        raise InputError(f"{name} is a workbook or archive that cannot be read: {why}") from None
     if sheet is not None:
         title = _find_sheet(sheet, list(sheets), name)
         sheets = {title: sheets[title]}
@@ -306,7 +301,7 @@ def _read_workbook(content: bytes, name: str, wanted: WantedColumns, sheet: str 
     header, rows = split_at_header(sheets[title], headers[title], wanted, source, "row", ragged=True)
     table = _from_rows(source, header, rows, "row", wanted)
     refuse_non_data_rows(header, rows, source, "row")
-    return replace(table, marks=_decimal_marks(table))
+    return replace(table, marks=_decimal_marks(table.columns))
 
 
 def _find_sheet(sheet: str | int, titles: list[str], name: str) -> str:

@@ -173,21 +173,11 @@ def _source_of(thing: object) -> str:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """This pickler packs `modules` by value, and adds to them those that it meets from `folders`."""
+    """This pickler packs by value the modules that it meets from `folders`, and adds them to `modules`."""
 
     def __init__(self, file: io.BytesIO, modules: list[types.ModuleType], folders: Collection[Path]) -> None:
         super().__init__(file)
         self.modules, self._folders = list(modules), folders
-
-    def pack(self, function: object) -> None:
-        registered = cloudpickle.list_registry_pickle_by_value()
-        try:
-            for module in self.modules:
-                cloudpickle.register_pickle_by_value(module)
-            self.dump(function)
-        finally:
-            for name in cloudpickle.list_registry_pickle_by_value() - registered:
-                cloudpickle.unregister_pickle_by_value(sys.modules[name])
 
     def reducer_override(self, thing: object) -> object:
         # From 3.1.3 on, cloudpickle drops the name of a function's file, which a traceback needs.
@@ -208,11 +198,17 @@ def _pack(
     The digest covers `source`, or without one the modules' files, and also the files that are used from `folders`.
     """
     pickler = _Pickler(pickled := io.BytesIO(), modules, folders)
+    registered = cloudpickle.list_registry_pickle_by_value()
     try:
-        pickler.pack(function)
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        pickler.dump(function)
     except Exception as error:
         advice = "Open files, connections and locks inside the function."
         raise InputError(f"{label} cannot be sent to a worker: {error}. {advice}") from None
+    finally:
+        for name in cloudpickle.list_registry_pickle_by_value() - registered:
+            cloudpickle.unregister_pickle_by_value(sys.modules[name])
     given, used = _read_sources(modules), _read_sources(pickler.modules[len(modules) :])
     text = "\0".join([source or "\0".join(given.values()), *sorted(used.values())])
     digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]

@@ -108,9 +108,7 @@ class _PlainFormatter(Formatter):
         size = np.abs(values).max(initial=0)
         digits = digits_between(*values) + 2
         values = [0 if abs(x) < 1e-14 * size else x for x in values]
-        if 1e-4 <= size < 1e7:
-            return [format_number(x, digits) for x in values]
-        return [_scientific(x, digits) for x in values]
+        return [format_number(x, digits) if 1e-4 <= size < 1e7 else _scientific(x, digits) for x in values]
 
 
 def panels(figure: Figure, x: str, ys: Sequence[str], *, shared: bool = True) -> list[Axes]:

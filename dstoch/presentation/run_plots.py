@@ -12,6 +12,8 @@ from dstoch.core.arrays import Floats
 from dstoch.presentation.canvas import GREY, RED, band, dots, line, one_panel, rule
 from dstoch.presentation.words import format_amount, outer_levels
 
+Curves = Mapping[float, Floats]  # a curve over time for each level of a quantile
+
 MAX_RUNS = 100_000  # that a plot reads, so that its time does not grow with the store
 _MAX_VALUES = 2**22
 MAX_PATHS = 12
@@ -59,12 +61,7 @@ def readings_of(result: xr.Dataset, name: str, label: str = "readings") -> Readi
 
 
 def draw_fan(
-    axes: Axes,
-    time: Floats,
-    mean: Floats,
-    quantiles: Mapping[float, Floats],
-    paths: Iterable[Floats],
-    readings: ReadingPoints | None,
+    axes: Axes, time: Floats, mean: Floats, quantiles: Curves, paths: Iterable[Floats], readings: ReadingPoints | None
 ) -> None:
     """Draw a fan chart: the mean over time in bands between quantiles, with single runs and readings on top."""
     pairs = [outer_levels(quantiles)]
