@@ -120,13 +120,13 @@ class _AllocationLauncher:
     """This `JobLauncher` runs the launcher as a child process. One launch is one job, with all the workers."""
 
     def __init__(self, command: list[str], folder: Path) -> None:
-        self._command, self._folder, self._label = command, folder, ""
+        self._command, self.folder, self._label = command, folder, ""
         self._started: dict[str, subprocess.Popen[bytes]] = {}
 
     def submit(self, label: str) -> str:
         self._label = label
         try:
-            process = start_detached(self._command, self.output(label), os.environ | NO_HTTP_ROUTES)
+            process = start_detached(self._command, self.folder / f"{label}.out", os.environ | NO_HTTP_ROUTES)
         except OSError as error:
             raise ClusterError(f"Cannot run {self._command[0]}: {error.strerror}. Check `launcher`.") from None
         self._started[str(process.pid)] = process
@@ -148,9 +148,6 @@ class _AllocationLauncher:
             except subprocess.TimeoutExpired:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
-
-    def output(self, label: str) -> Path:
-        return self._folder / f"{label}.out"
 
     def label_of(self, worker: str) -> str:
         return self._label

@@ -226,7 +226,7 @@ class LsfSpec(BatchSpec):
         return {"walltime": f"{minutes // 60}:{minutes % 60:02}"}, [*project, f"-o {output}"]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _QueueLauncher:
     """This `JobLauncher` submits each worker job to a batch queue."""
 
@@ -243,9 +243,6 @@ class _QueueLauncher:
 
     def cancel(self, ids: Sequence[str]) -> None:
         self.queue.cancel(ids)
-
-    def output(self, label: str) -> Path:
-        return self.folder / f"{label}.out"
 
     def label_of(self, worker: str) -> str:
         return worker.partition("-")[0]

@@ -17,7 +17,7 @@ from dstoch.clusters import spec
 from dstoch.clusters.control import KEY_FILES
 from dstoch.clusters.managed import PATIENCE_MIN
 from dstoch.clusters.monitor import ClusterMonitor
-from dstoch.clusters.queues import Kubectl
+from dstoch.clusters.queues import Kubectl, run_command
 from dstoch.clusters.spec import NO_HTTP_ROUTES, ClusterSpec, Cores, DriverLaunch, Memory, Minutes, OneLine, Replicas
 from dstoch.core.errors import ClusterError, InputError
 from dstoch.engine.cluster import reach
@@ -87,6 +87,7 @@ class KubernetesSpec(ClusterSpec):
 
     def launch(self, name: str, arguments: Sequence[str], *, processes: bool) -> DriverLaunch:
         kubectl = Kubectl(self.context, self.namespace)
+        create = ("create", "--filename=-")
 
         def text(certificate: str, key: str) -> str:
             secret = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "type": "kubernetes.io/tls"}
@@ -97,14 +98,13 @@ class KubernetesSpec(ClusterSpec):
         def send() -> ClusterRecord:
             pinned, security = kubectl.pinned(), Security.temporary()
             try:
-                pinned.create(text(security.tls_worker_cert, security.tls_worker_key))
+                run_command(pinned.command(*create), text(security.tls_worker_cert, security.tls_worker_key))
             except ClusterError as error:
                 raise ClusterError(f"The DaskJob was rejected. Is the Dask operator installed? {error}") from None
             return {"context": pinned.context, "job": name}
 
         return DriverLaunch(
-            f"# For `{shlex.join(kubectl.command('create', '--filename=-'))}`:\n"
-            + text("A THROWAWAY CERTIFICATE", "A THROWAWAY KEY"),
+            f"# For `{shlex.join(kubectl.command(*create))}`:\n" + text("A THROWAWAY CERTIFICATE", "A THROWAWAY KEY"),
             {"kind": self.kind, "driver": "pod", "context": self.context, "namespace": self.namespace},
             send,
             "Submitted to Kubernetes as the DaskJob {job}.",

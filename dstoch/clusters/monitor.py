@@ -147,10 +147,11 @@ class ClusterMonitor:
 class JobLauncher(Protocol):
     """A place where worker jobs run. A job's workers are named by its label, or by the label and "-N"."""
 
+    folder: Path  # holds each job's output, as LABEL.out
+
     def submit(self, label: str) -> str: ...
     def jobs(self) -> list[JobStatus]: ...
     def cancel(self, ids: Sequence[str]) -> None: ...
-    def output(self, label: str) -> Path: ...
     def label_of(self, worker: str) -> str: ...
 
 
@@ -227,7 +228,7 @@ class WorkerJobs:
             self._count_failure(failure)
 
     def _describe_output(self, entry: _SubmittedJob) -> str:
-        output = self._launcher.output(entry.label)
+        output = self._launcher.folder / f"{entry.label}.out"
         if tail := quote_file_end(output):
             return f"Its output ends:{tail}"
         return f"Its output, {output}, gives no reason." if output.exists() else explain_missing_output(output)
@@ -263,7 +264,7 @@ class WorkerJobs:
             self._submitted, self._changed_at = self._submitted + 1, time.monotonic()
             status = JobStatus(job_id, "waiting", "just submitted")
             self._active[job_id] = _SubmittedJob(label, self._changed_at, status)
-            self._run.log(f"Submitted worker job {job_id}. Its output is {self._launcher.output(label)}")
+            self._run.log(f"Submitted worker job {job_id}. Its output is {self._launcher.folder / label}.out")
 
     def _reason(self) -> str:
         """Return why no worker has connected."""

@@ -239,9 +239,6 @@ class Kubectl:
         context = self.context or run_command(["kubectl", "config", "current-context"], harmless="not set").strip()
         return Kubectl(context or None, self.namespace)
 
-    def create(self, manifests: str) -> None:
-        run_command(self.command("create", "--filename=-"), manifests)
-
     def remove(self, name: str) -> None:
         """Delete a run's Secret and DaskJob. Its cluster and pods belong to the DaskJob, and go with it."""
         for kind in ("secret", "daskjob"):

@@ -150,8 +150,7 @@ class _QuickClosingWorker(Worker):
     """This worker closes without waiting for a running kernel."""
 
     async def close(self, *args: Any, **kwargs: Any) -> Any:
-        kwargs["executor_wait"] = False
-        return await super().close(*args, **kwargs)
+        return await super().close(*args, **kwargs | {"executor_wait": False})
 
 
 class _ChildWorker(_QuickClosingWorker):

@@ -66,9 +66,6 @@ class _LineDisplay(Progress):
             self._due[state.step] = now + min(now - self._started, LONGEST_SILENCE_S)
             self.say(f"{state.step}: {state.activity}, {state}")
 
-    def finish(self, step: str, outcome: str) -> None:
-        self.say(f"{step}: {outcome}")
-
     def say(self, message: str) -> None:
         sys.stderr.write(f"{message}\n")  # one write, so that two steps' lines do not interleave
         sys.stderr.flush()
@@ -102,7 +99,7 @@ class _BarDisplay(Progress):
         with self._lock:
             if step in self._bars:
                 self.widget.remove_task(self._bars.pop(step))
-        self.say(f"{step}: {outcome}")
+        super().finish(step, outcome)
 
     def say(self, message: str) -> None:
         self.widget.console.print(message, soft_wrap=True)

@@ -301,19 +301,14 @@ def _count_cores(client: Client) -> int:
         raise ClusterError(_LOST_SCHEDULER) from error
 
 
-async def _fetch(future: "Future[_Reply]") -> _Reply:
-    reply: _Reply = await future
-    return reply
-
-
 def _collect(future: "Future[_Reply]", idle: Callable[[], None]) -> _Outcome | None:
     """Return a finished task's outcome, or None if it was lost with its workers. Call `idle` while waiting."""
     # If the worker has died since, Dask waits for another to do the task again, and there may never be one.
-    fetched = asyncio.run_coroutine_threadsafe(_fetch(future), future.client.loop.asyncio_loop)
+    fetched = asyncio.run_coroutine_threadsafe(asyncio.wait_for(future, None), future.client.loop.asyncio_loop)
     while not futures.wait([fetched], _POLL_S).done:
         idle()
     try:
-        outcome = fetched.result()
+        outcome: _Reply = fetched.result()
     except KilledWorker:
         return None
     except ModuleNotFoundError as error:

@@ -43,6 +43,7 @@ class Progress:
 
     def finish(self, step: str, outcome: str) -> None:
         """Receive the news that a step is done, and whether it was computed, skipped, resumed or extended."""
+        self.say(f"{step}: {outcome}")
 
     def say(self, message: str) -> None:
         """Receive any other message for the user."""

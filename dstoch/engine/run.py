@@ -20,7 +20,7 @@ from dstoch.core.errors import DstochError
 from dstoch.engine.files import METADATA_DIR
 from dstoch.engine.progress import Progress, StepProgress
 from dstoch.engine.release import versions
-from dstoch.engine.store import TOKEN, ClusterRecord, RunRecord, Store
+from dstoch.engine.store import RUNS, TOKEN, ClusterRecord, RunRecord, Store
 from dstoch.engine.stored_step import StoredStep
 from dstoch.inputs.redaction import redact
 
@@ -44,8 +44,8 @@ def new_run_name() -> str:
 
 def new_run_record(store: Store, name: str, pipeline: str | None, steps: Sequence[str]) -> RunRecord:
     """Return the record of a run that has not started."""
-    run: RunRecord = {"state": "queued", "name": name, "number": store.count_runs() + 1, "pipeline": pipeline}
-    return run | {"steps": list(steps), "ended": None, "error": None}
+    run: RunRecord = {"state": "queued", "name": name, "number": len(store.folder.names(RUNS)) + 1}
+    return run | {"pipeline": pipeline, "steps": list(steps), "ended": None, "error": None}
 
 
 def log_key(run: RunRecord) -> str:

@@ -18,6 +18,7 @@ from dstoch.engine.files import METADATA_DIR, Files, Folder, LockHeld, as_json
 
 FORMAT = 1
 TOKEN = f"{METADATA_DIR}/token"  # names the run that may write; tasks of any other run stop
+RUNS = f"{METADATA_DIR}/runs"
 _LATEST_RUN = f"{METADATA_DIR}/run.json"
 _LOCK_PATIENCE_S = 0.5  # `status` holds the lock for an instant
 
@@ -145,12 +146,9 @@ class Store:
         """Return the latest run's record as it was saved, which is empty if there is none."""
         return cast(RunRecord, self.folder.read_json(_LATEST_RUN) or {})
 
-    def count_runs(self) -> int:
-        return len(self.folder.names(f"{METADATA_DIR}/runs"))
-
     def save_run(self, run: RunRecord) -> None:
         """Write a run's record, as the latest and under its number. The caller must hold the lock."""
-        keys = [f"{METADATA_DIR}/runs/{run['number']:06}.json"] if "number" in run else []
+        keys = [f"{RUNS}/{run['number']:06}.json"] if "number" in run else []
         self.folder.write_all(dict.fromkeys([*keys, _LATEST_RUN], as_json(run)), durable=True)
 
     def step_names(self) -> list[str]:

@@ -62,13 +62,6 @@ class StoredStep:
         except TypeError:
             return None
 
-    def is_known(self) -> bool:
-        """Return whether the store has any metadata of this step."""
-        return bool(self.folder.names(self.metadata_dir))
-
-    def has_folder(self) -> bool:
-        return self.folder.exists(self.name)
-
     def is_finished(self) -> bool:
         """Return whether the step is published. Its files may still be damaged."""
         record = self.record()
@@ -93,11 +86,6 @@ class StoredStep:
             if block.isdecimal():
                 first[dim] = max(first.get(dim, 0), int(block) + 1)
         return first
-
-    def result_is_intact(self) -> bool:
-        """Return whether the published files match their digests. The blocks' chunks are not checked."""
-        record = self.record()
-        return record is not None and bool(record.digests) and self.folder.read_checked(record.digests) is not None
 
     def result_digest(self) -> str:
         """Return a digest that changes whenever the published result does."""

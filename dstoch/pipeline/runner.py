@@ -8,6 +8,8 @@ from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+from distributed import Client
+
 from dstoch.clusters.control import claim_store
 from dstoch.core.errors import DstochError, InputError, StoreError, locate_errors, some_of
 from dstoch.core.wording import format_count, format_duration, join_words
@@ -22,6 +24,9 @@ from dstoch.engine.stored_step import StepRecord, StoredStep
 from dstoch.pipeline.load import Pipeline
 from dstoch.steps.contract import Job
 from dstoch.steps.step import Sources, Step
+
+if TYPE_CHECKING:
+    from dstoch.clusters.kinds import ClusterSource
 
 STEPS_AT_ONCE = 8
 _EXCERPT = 60
@@ -80,12 +85,12 @@ def choose_action(step: Step, stored: StoredStep, *, overwrite: bool) -> Action:
         return Action.EXTEND
     if changes or not record.digests:
         return Action.RESUME
-    return Action.SKIP if stored.result_is_intact() else Action.REPAIR
+    return Action.REPAIR if stored.folder.read_checked(record.digests) is None else Action.SKIP
 
 
 def _without_record(stored: StoredStep, *, overwrite: bool) -> Action:
-    if not stored.is_known():
-        if stored.has_folder():
+    if not stored.folder.names(stored.metadata_dir):
+        if stored.folder.exists(stored.name):
             path = stored.folder.root / stored.name
             raise StoreError(f"{path} is in the way: the store has no record of it. Move it, or rename the step.")
         return Action.COMPUTE
@@ -262,19 +267,13 @@ def _outcome(action: Action, work: WorkOnCluster, seconds: float) -> str:
     return f"{action.value}{why}; {f'kept {reused}, ' if reused else ''}{done}"
 
 
-if TYPE_CHECKING:
-    from distributed import Client
-
-    from dstoch.clusters.kinds import ClusterSource
-
-
 class Placement(NamedTuple):
     """With none of these, a run uses every core of this machine."""
 
     workers: int | None = None
     cluster: "ClusterSource | None" = None
     scheduler: str | None = None
-    client: "Client | None" = None
+    client: Client | None = None
 
 
 def run_at(where: Placement, pipeline: Pipeline, out: Location, progress: Progress, *, overwrite: bool) -> Store | None:

@@ -43,7 +43,7 @@ class Section(NamedTuple):
     tables: list[tuple[Table, int]]  # each with the number of rows that it had
 
 
-def render(contents: Contents, title: str | None) -> str:
+def write_page(path: Path, contents: Contents, title: str | None) -> None:
     ranks = {kind: rank for rank, kind in enumerate(KINDS)}
     order = sorted(contents.results, key=lambda name: ranks.get(contents.results[name].attrs["kind"], len(ranks)))
     sections = [_section(contents, name) for name in order]
@@ -58,7 +58,7 @@ def render(contents: Contents, title: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template("page.html").render(
+    page = environment.get_template("page.html").render(
         title=title or contents.name,
         pipeline=stem(contents.run["pipeline"]) + ".toml" if contents.run.get("pipeline") else None,
         ended=(contents.run.get("ended") or "")[:16].replace("T", " "),
@@ -70,6 +70,7 @@ def render(contents: Contents, title: str | None) -> str:
         versions=versions,
         version=__version__,
     )
+    _write(path, page.encode(errors="replace"))
 
 
 def _section(contents: Contents, name: str) -> Section:
@@ -150,10 +151,6 @@ def page_path(store: Store, out: str | os.PathLike[str] | None) -> Path:
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f'The report is one HTML file, so its name must end in .html, unlike "{path}".')
     return path
-
-
-def write_page(path: Path, contents: Contents, title: str | None) -> None:
-    _write(path, render(contents, title).encode(errors="replace"))
 
 
 def write_plots(folder: Path, contents: Contents, forms: Sequence[str]) -> list[Path]:
