@@ -136,13 +136,11 @@ def about_the_numerical_errors(result: xr.Dataset) -> Iterator[str]:
         )
 
 
-def about_the_simulation(
-    study: AvailabilityStudy, found: _Found, paths: int, importance: Sequence[str], confidence: float
-) -> Iterator[str]:
+def about_the_simulation(study: AvailabilityStudy, found: _Found, paths: int, confidence: float) -> Iterator[str]:
     """Warn of failures that are too rare to estimate from, and of a grid that is too coarse for the integrals."""
     if not study.is_deterministic:
         yield from _about_rare_failures(study, found, paths, confidence)
-    if study.crews or not importance:  # then there are no integrals
+    if study.crews or not study.curves:  # then there are no integrals
         return
     if together := _named(study.system, _can_fail_together(study.components, math.inf)):
         yield (
@@ -181,17 +179,15 @@ def _about_rare_failures(study: AvailabilityStudy, found: _Found, paths: int, co
     remedy = "Use more replications"
     if not study.crews and not study.system.oversized_module:
         remedy = 'Use method = "exact", which needs no failure to be seen, or more replications'
+    runs = format_count(paths, "replication")
     if failures == 0:
-        yield (
-            f"No system failure was seen in {format_count(paths, 'replication')}. With {100 * confidence:g}% "
-            f"confidence, an upper bound for the chance of one, and for the unavailability, is "
-            f"{zero_count_bound(paths, confidence):.2g}. {remedy}."
-        )
+        bound = zero_count_bound(paths, confidence)
+        limit = f"an upper bound for the chance of one, and for the unavailability, is {bound:.2g}"
+        yield f"No system failure was seen in {runs}. With {100 * confidence:g}% confidence, {limit}. {remedy}."
     elif failures < FEW_FAILURES:
         seen = format_count(failures, "system failure")
         yield f"Only {seen} in all, so the standard errors and the ranks are rough. {remedy}."
     elif rare := _named(study.system, _rare_but_costly(study, found, paths)):
-        runs = format_count(paths, "replication")
         problem = f"Failures of {rare} are too rare for {runs}, yet costly enough to matter."
         yield f"{problem} The downtime and the ranks can be off by far more than their standard errors. {remedy}."
 

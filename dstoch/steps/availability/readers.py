@@ -150,5 +150,4 @@ def read_edge_table(source: DataSpec) -> tuple[dict[str, list[str]], dict[str, l
                 if cell not in _FLAGS:
                     raise table.error_at(row, column, f'"{cell}" must be yes or no, or empty for no.')
             marked[column] = [name for name, cell in zip(names, cells, strict=True) if _FLAGS[cell]]
-    ends = zip(names, table.labels("from"), table.labels("to"), strict=True)
-    return {name: [a, b] for name, a, b in ends}, marked
+    return {name: [a, b] for name, a, b in zip(names, table.labels("from"), table.labels("to"), strict=True)}, marked

@@ -56,14 +56,12 @@ def prepare(spec: AvailabilitySpec, paired_length: int) -> Job:
     if idle := some_of(name for name, relevant in zip(system.names, system.relevant, strict=True) if not relevant):
         warnings.append(f"The system's state never depends on {idle}. Check the structure.")
     remarks = [*about_components(system.names, spec.components, tree, spec.crews), *warnings]
-    return replace(job, run=partial(_run, spec, job.run, scope, warnings), remarks=remarks)
+    return replace(job, run=partial(_run, spec, job, scope, warnings), remarks=remarks)
 
 
-def _run(
-    spec: AvailabilitySpec, run_method: Callable[[Work], Result], scope: Scope, known: Sequence[str], work: Work
-) -> Result:
+def _run(spec: AvailabilitySpec, method: Job, scope: Scope, known: Sequence[str], work: Work) -> Result:
     """Run the method, and add the warnings that were `known` beforehand and the reasons for what is withheld."""
-    result = run_method(work)
+    result = method.run(work)
     warnings = [*known, *result.warnings]
     if spec.importance not in (scope.importance, ALL_IMPORTANCE):  # a withheld family was asked for by name
         warnings += scope.reasons
@@ -74,8 +72,7 @@ def _run(
 
 def _wanted_measures(scope: Scope) -> list[str]:
     """Name the measures that are asked for and apply. Each method gives most of them."""
-    families = ("system", *scope.importance)
-    return [name for family in families for name in MEASURES[family] if name not in scope.withheld]
+    return [name for family in ("system", *scope.importance) for name in MEASURES[family] if name not in scope.withheld]
 
 
 def _rank_components(present: Collection[str], rank_ranges: _RankRanges) -> dict[str, ArrayLike]:
@@ -207,8 +204,7 @@ class SimulationMethod:
         study, limit = self._study, self._spec.max_events
         per_path = float(study.expected_events.sum())
         total = per_path * self._replications
-        is_too_many = total > limit if limit else (total > _MAX_EVENTS or per_path > _MAX_EVENTS_PER_PATH)
-        if is_too_many:
+        if (total > limit) if limit else (total > _MAX_EVENTS or per_path > _MAX_EVENTS_PER_PATH):
             busiest = int(study.expected_events.argmax())
             name, cycle = study.system.names[busiest], 2 * study.horizon / study.expected_events[busiest]
             raise InputError(
@@ -267,7 +263,7 @@ class SimulationMethod:
         data.attrs.update(replications=self._replications, block_length=study.block_length, confidence=spec.confidence)
         for name in ("unavailability_upper", "reliability_lower"):
             data[name].attrs["long_name"] = f"{100 * spec.confidence:g}% {VARIABLES[name].meaning}"
-        warnings = diagnostics.about_the_simulation(study, found, paths.size, self._scope.importance, spec.confidence)
+        warnings = diagnostics.about_the_simulation(study, found, paths.size, spec.confidence)
         deviations = estimates.jackknife_deviations(study, paths) if study.paired_length else {}
         return Result(data, list(warnings), {name: by_batch for name, by_batch in deviations.items() if name in data})
 

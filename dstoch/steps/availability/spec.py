@@ -20,6 +20,7 @@ from dstoch.steps.contract import Extends, Settings, StepSpec
 Importance = Literal["birnbaum", "barlow-proschan", "natvig"]
 Method = Literal["simulation", "exact"]
 _Components = Annotated[dict[Name, Component], BeforeValidator(read_components), written_as("object", "string")]
+_Families = Annotated[tuple[Importance, ...], BeforeValidator(check_list)]
 
 ALL_IMPORTANCE: tuple[Importance, ...] = get_args(Importance)
 INTERVALS = 100
@@ -60,9 +61,7 @@ class AvailabilitySpec(StepSpec):
     """`exact` has no Monte Carlo error, however rare the failures. It cannot be used with `crews`."""
     crews: Annotated[int, integer_within(1, 10**6)] | None = None
     """How many repairs can go on at once. By default no repair ever waits."""
-    importance: Annotated[tuple[Importance, ...], BeforeValidator(check_list), AfterValidator(_in_standard_order)] = (
-        ALL_IMPORTANCE
-    )
+    importance: Annotated[_Families, AfterValidator(_in_standard_order)] = ALL_IMPORTANCE
     """The families of importance measures to compute. Fewer are faster."""
     cut_sets: Annotated[int, integer_within(0, MAX_CUT_SETS)] = CUT_SETS
     """How many of the most probable minimal cut sets the exact method lists."""
@@ -127,12 +126,12 @@ class AvailabilitySpec(StepSpec):
         return settings
 
     @classmethod
-    def set_keys(cls, table: Keys, values: Mapping[KeyPath, object]) -> Keys:
+    def set_keys(cls, table: Keys, changes: Mapping[KeyPath, object]) -> Keys:
         """Set keys, each in place of any alternative to it that the table has."""
-        for path, value in values.items():
+        for path, value in changes.items():
             if value is not None:
                 table = _without_alternatives(table, path)
-        for path, value in values.items():
+        for path, value in changes.items():
             table = set_key(_with_own_distribution(_with_room_beside_table(table, path), path), path, value)
         return table
 

@@ -197,21 +197,17 @@ class StructureSpec(Spec):
         return Network(edges, sources, terminals, directed, perfect, failing)
 
 
-def _unreached_terminals(network: Network) -> Sequence[str]:
-    reached = set(network.reachable_nodes())
-    return [terminal for terminal in network.terminals if terminal not in reached]
-
-
 def _refuse_constant_network(network: Network) -> None:
     """Refuse a network that can never work, or never fail."""
     if set(network.sources) & set(network.terminals):
         raise InputError("is the source as well, so the system could never fail. Name another node.", "terminal")
-    if unreached := _unreached_terminals(network):
+    reached = network.reachable_nodes()
+    if unreached := [terminal for terminal in network.terminals if terminal not in reached]:
         also = " and the edges' directions" if network.directed else ""
         problem = f'"{unreached[0]}" cannot be reached from the source, even when every edge works.'
-        advice = f"The source reaches only {some_of(network.reachable_nodes())}. Check the names of the nodes{also}."
+        advice = f"The source reaches only {some_of(reached)}. Check the names of the nodes{also}."
         raise InputError(f"{problem} {advice}", "terminal")
     failing = set(network.failing_nodes)
     sure = {name: ends for name, ends in network.edges.items() if name in network.perfect and failing.isdisjoint(ends)}
-    if not _unreached_terminals(replace(network, edges=sure)):
+    if set(network.terminals) <= set(replace(network, edges=sure).reachable_nodes()):
         raise InputError("these edges alone reach the terminal, so the system could never fail.", "perfect")

@@ -11,7 +11,6 @@ from dstoch.core.statistic import zero_count_bound
 from dstoch.core.wording import format_count, format_estimate, format_rough, join_words
 from dstoch.presentation import words
 from dstoch.presentation.words import format_confidence, format_length_of_time, format_number, format_percent
-from dstoch.steps.availability.uncertainty import BAND_VARIABLES
 from dstoch.steps.availability.variables import RANKINGS, VARIABLES
 from dstoch.steps.meta.uncertainty import has_band, share_table
 from dstoch.steps.summary import Metric, Table, format_estimates, heading, swept_keys
@@ -99,26 +98,22 @@ def _simulated_tables(result: xr.Dataset) -> Iterator[Table]:
     end = at_the_horizon(result)
     span = heading(f"up to time {float(end['time']):.10g}", result["time"])
     title = f"the system {span}, in {format_count(result.attrs['replications'], 'replication')}"
+    texts = {name: _format_simulated(end, name)[0] for name in _SIMULATED_ROWS.split()} | _format_unseen(end)
+    rows = [(_heading(end, name), text) for name, text in texts.items()]
+    level = 0.95 if 0.95 in end["quantile"].values else end["quantile"].values[-1]
+    label = heading(f"{VARIABLES.label('downtime')}, {100 * level:g}% quantile", end["downtime_quantile"])
+    rows.append((label, _format_simulated(end.sel(quantile=level), "downtime_quantile")[0]))
     notes = []
     if end["unavailability"] > 0.02 * (outages := end["system_failures"] + result["unavailability"][0]):
         unfinished = float(end["unavailability"] / outages)
         notes = [f"The horizon cuts off {unfinished:.0%} of the outages, so mean down time is not one outage's length."]
-    yield Table(title, [], _simulated_system_rows(end), notes)
+    yield Table(title, [], rows, notes)
     if "ranking" in result.dims:
         yield _simulated_importance(end)
 
 
 def _format_simulated(result: xr.Dataset, name: str) -> list[str]:
     return [text.removesuffix(" ± 0").replace("nan ± ?", "undefined") for text in format_estimates(result, name)]
-
-
-def _simulated_system_rows(end: xr.Dataset) -> list[tuple[str, str]]:
-    texts = {name: _format_simulated(end, name)[0] for name in _SIMULATED_ROWS.split()} | _format_unseen(end)
-    rows = [(_heading(end, name), text) for name, text in texts.items()]
-    levels = end["quantile"].values
-    level = 0.95 if 0.95 in levels else levels[-1]
-    label = heading(f"{VARIABLES.label('downtime')}, {100 * level:g}% quantile", end["downtime_quantile"])
-    return [*rows, (label, _format_simulated(end.sel(quantile=level), "downtime_quantile")[0])]
 
 
 def _format_unseen(end: xr.Dataset) -> dict[str, str]:
@@ -229,8 +224,7 @@ def _band_tables(result: xr.Dataset) -> Iterator[Table]:
         columns = (ranked[name].values for name in ("component", "first_to_improve", "first_to_improve_se"))
         rows = [[str(name), format_estimate(100 * x, 100 * se)] for name, x, se in zip(*columns, strict=True) if x > 0]
         if rows:
-            header = ["component", f"{BAND_VARIABLES.label('first_to_improve')} (% of draws)"]
-            yield Table("", header, rows, ranked=True)
+            yield Table("", ["component", "first to improve (% of draws)"], rows, ranked=True)
 
 
 def findings(result: xr.Dataset) -> Iterator[str]:

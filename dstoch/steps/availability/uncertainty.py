@@ -24,10 +24,7 @@ BAND_VARIABLES = Variables(
         for side in ("lower", "upper")
     },
     first_to_improve=Variable(
-        "component",
-        "share of the draws in which no component has more downtime at stake",
-        label="first to improve",
-        error="se",
+        "component", "share of the draws in which no component has more downtime at stake", error="se"
     ),
 )
 

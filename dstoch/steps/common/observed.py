@@ -26,6 +26,7 @@ from dstoch.steps.common.model_spec import ModelSpec
 from dstoch.steps.common.runs import ReadingsRef
 from dstoch.steps.contract import Settings
 from dstoch.steps.models.model import Model, Parameters
+from dstoch.steps.models.python import TriedPython
 from dstoch.steps.refs import or_reference
 from dstoch.steps.result import TIME, Array, Variable, Variables
 
@@ -124,7 +125,7 @@ def _arrange_readings(table: DataTable, times: Floats, model: Model, rows: Rows 
     if rows == "independent" or (rows == "joint" and all(len(record) == 1 for record in records)):
         rows, records = "independent", [[row] for row in np.flatnonzero(read).tolist()]
     for name, output in outputs.items():
-        outputs[name] = _check_records(table, name, output, values[name], times, records)
+        outputs[name] = _check_rows(table, name, output, values[name], times, records)
     origins = model.origins()
     levels = {name: _round_to_steps(values[name], o.step, origins.get(name, 0.0)) for name, o in outputs.items()}
     if rows == "markov":
@@ -152,9 +153,7 @@ def _records(units: Sequence[str], times: Floats, read: Bools) -> list[list[int]
     return [sorted(rows, key=times.__getitem__) for rows in by_unit.values()]
 
 
-def _check_records(
-    table: DataTable, name: str, output: Output, values: Floats, times: Floats, records: Records
-) -> Output:
+def _check_rows(table: DataTable, name: str, output: Output, values: Floats, times: Floats, records: Records) -> Output:
     """Refuse what no path of the model could give. Where the output's nature was only guessed, the readings win."""
     while "step" in output.guessed and (abs(values - _round_to_steps(values, output.step)) > 1e-6 * output.step).any():
         output = replace(output, step=float(output.step > 1 and output.step.is_integer()))
@@ -285,7 +284,7 @@ class ObservedSpec(ModelSpec, DataSpec):
             with locate_errors("data"):
                 times = np.unique(table.numbers("time", low=0, high=MAX_TIME))
             self.try_model(self.first_parameters(), times[:MAX_TIMES])
-        if not self.model.is_random():
+        if isinstance(self.model, TriedPython) and not self.model.trial.is_random:
             advice = "Add the measurement error, such as rng.normal(0, sd, len(times))."
             raise InputError(f"draws no random numbers, so readings have no density. {advice}", "model", "function")
         _ = self.readings

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,7 @@ from dstoch.steps.common.fits import DistributionRef, ParametersSpec
 from dstoch.steps.contract import StepSpec
 from dstoch.steps.refs import Ref, or_reference
 
-K = TypeVar("K", str, int)
+_Delay = Distribution | dict[str, str]  # a table, if it has expressions
 
 MAX_NAMES = 200  # of places, of transitions, and of symbols
 _SUM_TOLERANCE = 1e-9  # of probabilities that must sum to 1
@@ -54,15 +54,14 @@ def _read_arcs(value: object) -> dict[str, int]:
     """Read a place, a list of places with one entry for each token, or a table of counts."""
     if isinstance(value, Mapping):
         return _read_tokens(value, 0)
-    counts = Counter[str]()
-    for place in [value] if isinstance(value, str) else check_list(value):
+    places = [value] if isinstance(value, str) else check_list(value)
+    for place in places:
         if not isinstance(place, str):
             raise InputError(f'must list places by name, such as ["up"], not {format_value(place)}.')
-        counts[place] += 1
-    return dict(counts)
+    return dict(Counter(map(str, places)))
 
 
-def _read_delay(table: object) -> Distribution | dict[str, str]:
+def _read_delay(table: object) -> _Delay:
     """Read a distribution. One with expressions stays a table, to be checked when their names have values."""
     if isinstance(table, Mapping) and table.get("dist") == "fixed":
         raise InputError('a delay needs a density, and "fixed" has none. Use a narrow uniform or normal one.', "dist")
@@ -75,20 +74,14 @@ def _read_delay(table: object) -> Distribution | dict[str, str]:
     return formulas
 
 
-def _describe_delay(delay: Distribution | dict[str, str]) -> object:
+def _describe_delay(delay: _Delay) -> object:
     return delay if isinstance(delay, dict) else describe_distribution(delay)
 
 
 _Arcs = Annotated[dict[str, int], BeforeValidator(_read_arcs), written_as("string", "array", "object")]
 _Symbols = Annotated[dict[str, Formula], BeforeValidator(partial(_check_names, what="symbols"))]
-_Delay = Annotated[
-    Distribution | dict[str, str],
-    PlainValidator(_read_delay),
-    PlainSerializer(_describe_delay),
-    written_as("object"),
-    or_reference(DistributionRef),
-    IN_TIME,
-]
+_OwnDelay = Annotated[_Delay, PlainValidator(_read_delay), PlainSerializer(_describe_delay), written_as("object")]
+_AnyDelay = Annotated[_OwnDelay, or_reference(DistributionRef), IN_TIME]
 
 
 class TransitionSpec(Spec):
@@ -101,7 +94,7 @@ class TransitionSpec(Spec):
     """The tokens that a firing gives, in the same forms as `from`."""
     unless: _Arcs = Field(default_factory=dict)
     """The places in which any token disables the transition."""
-    delay: _Delay = Field(examples=['{ dist = "normal", mean = 150, sd = 25 }'])
+    delay: _AnyDelay = Field(examples=['{ dist = "normal", mean = 150, sd = 25 }'])
     """The time from being enabled to firing: any distribution but `fixed`. Its parameters may be expressions."""
     emit: _Symbols = Field(examples=['{ defective = "p", ok = "1 - p" }'])
     """Each symbol's probability, as a number or an expression. They must sum to 1 at every value of the unknowns."""
@@ -161,7 +154,7 @@ class _FormulaReader:
         names = dict.fromkeys(name for expression in expressions for name in expression.names)
         return f" at {', '.join(f'{name} = {self._starts[name]:g}' for name in names)}" if names else ""
 
-    def probabilities(self, texts: Mapping[K, str]) -> list[Expression]:
+    def probabilities(self, texts: Mapping[str, str] | Mapping[int, str]) -> list[Expression]:
         """Read the probabilities of alternatives. They must sum to 1 at the starts, and at values around them."""
         probabilities = []
         for key, text in texts.items():
@@ -181,7 +174,7 @@ class _FormulaReader:
                 raise InputError(f'{problem} Write the last as 1 minus the others, such as "1 - {name}".')
         return probabilities
 
-    def delay(self, table: Distribution | dict[str, str]) -> Distribution | ParametricDelay:
+    def delay(self, table: _Delay) -> Distribution | ParametricDelay:
         """Read a delay. It is a plain distribution unless it depends on an unknown."""
         if isinstance(table, Distribution):
             return table

@@ -22,10 +22,10 @@ Places = dict[Hashable, list[Sequence[int]]]  # along each dimension, where each
 
 def combine_results(results: Sequence[Result], axes: Mapping[str, Axis], first_spec: StepSpec) -> Result:
     """Join the points' results. What a point lacks is NaN, or empty text. The attributes are the first point's."""
-    points, renamed = zip(*_separate_by_dimensions([_with_deviations(result) for result in results]), strict=True)
+    points, renamings = zip(*_separate_by_dimensions([_with_deviations(result) for result in results]), strict=True)
     joined = _join(_paired_changes(points), axes, first_spec)
     joined.attrs["sweeps"] = json.dumps({dim: axis.key for dim, axis in axes.items()})
-    warnings = [[*result.warnings, *_about_new_names(names)] for result, names in zip(results, renamed, strict=True)]
+    warnings = [[*result.warnings, *more] for result, more in zip(results, renamings, strict=True)]
     return Result(joined, [*_by_point(warnings, point_names(axes)), *_about_idle_keys(points, axes)])
 
 
@@ -35,7 +35,7 @@ def _with_deviations(result: Result) -> xr.Dataset:
 
 
 def _separate_by_dimensions(results: Sequence[xr.Dataset]) -> Iterator[tuple[xr.Dataset, list[str]]]:
-    """Rename each variable that an earlier point has with other dimensions, and yield each point with its new names.
+    """Rename each variable that an earlier point has with other dimensions, and yield each point with any warning.
 
     What differs goes in front, as in `by_unit_loglik`, so that an estimate and its `_se` still belong together.
     """
@@ -50,12 +50,9 @@ def _separate_by_dimensions(results: Sequence[xr.Dataset]) -> Iterator[tuple[xr.
                 renamed[str(name)] = "_".join([*words, str(name)])
             variables[renamed.get(str(name), name)] = variable if words else variable.transpose(*dims)
         coords = {name: variables.pop(name) for name in (renamed.get(str(old), old) for old in result.coords)}
-        yield xr.Dataset(variables, coords, result.attrs), list(renamed.values())
-
-
-def _about_new_names(names: Sequence[str]) -> Iterator[str]:
-    if shown := [name for name in names if not name.endswith(("_se", _DEVIATION))]:
-        yield f"Results with other dimensions than at the other points are stored apart, as {some_of(shown, 4)}."
+        shown = some_of((name for name in renamed.values() if not name.endswith(("_se", _DEVIATION))), 4)
+        warning = f"Results with other dimensions than at the other points are stored apart, as {shown}."
+        yield xr.Dataset(variables, coords, result.attrs), [warning] if shown else []
 
 
 def _by_point(warnings: Sequence[Sequence[str]], names: Sequence[str]) -> Iterator[str]:

@@ -5,7 +5,6 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, Self, TypeVar
@@ -29,7 +28,7 @@ _MAX_VALUES_PER_CHUNK = 2**22
 _IDENTITIES = "settings of the points"
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Sweep(Step):
     """A step for each point.
 

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -71,7 +70,7 @@ def _find_label(dim: str, label: object, labels: Sequence[object]) -> int:
     return labels.index(label)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Target(Step):
     """Runs a step in rounds of more and more replications.
 

@@ -67,14 +67,6 @@ class _DrawTask:
         return self.propagation.measure(result.data)
 
 
-@dataclass
-class _Drawn:
-    """The draws, and what has been found at them. The rounds of a target share this, so that the draws run once."""
-
-    draws: dict[str, Draws] = field(default_factory=dict)
-    found: list[BlockSummary] = field(default_factory=list)
-
-
 @dataclass(frozen=True)
 class Uncertainty(Step):
     """Runs a step at its fits' estimates, and then at draws of them. References to one fit share each draw."""
@@ -83,7 +75,9 @@ class Uncertainty(Step):
     spec: UncertaintySpec
     propagation: Propagation[Any]
     keys_for_a_draw: Mapping[KeyPath, object]
-    drawn: _Drawn = field(default_factory=_Drawn)
+    # The draws, and what has been found at them. The rounds of a target share these, so that the draws run once.
+    draws: dict[str, Draws] = field(default_factory=dict)
+    found: list[BlockSummary] = field(default_factory=list)
 
     @classmethod
     def read(cls, inner: PlainStep, keys: object) -> Self:
@@ -112,7 +106,7 @@ class Uncertainty(Step):
         return self.read(inner, self.spec)
 
     def resolve(self, sources: Sources) -> Self:
-        return dataclasses.replace(self, inner=self.inner.resolve(sources), drawn=_Drawn())
+        return dataclasses.replace(self, inner=self.inner.resolve(sources), draws={}, found=[])
 
     def settings(self, *, defaults: bool = True) -> Settings:
         return self.inner.settings(defaults=defaults) | {"uncertainty": self.spec.model_dump(mode="json")}
@@ -139,7 +133,7 @@ class Uncertainty(Step):
         trial.map(TaskBatch("draw", task, [{"number": 0, "values": at_the_estimates}]), repeats=self.spec.draws)
 
     def _run(self, work: Work) -> Result:
-        draws, found, count = self._draw(), self.drawn.found, self.spec.draws
+        draws, found, count = self._draw(), self.found, self.spec.draws
         result, task = self.inner.job.run(work), self._task()
         items = [{"number": n, "values": {name: of.values[n] for name, of in draws.items()}} for n in range(count)]
         for first in range(len(found), count, _DRAWS_PER_BATCH):
@@ -164,11 +158,11 @@ class Uncertainty(Step):
     def _draw(self) -> dict[str, Draws]:
         for name, fit in _fits_of(self.inner).items():
             try:
-                if name not in self.drawn.draws:
-                    self.drawn.draws[name] = fit.draw(self.spec.draws, self._rng(f"fit {name}"))
+                if name not in self.draws:
+                    self.draws[name] = fit.draw(self.spec.draws, self._rng(f"fit {name}"))
             except InputError as error:
                 raise InputError(f'"{name}" cannot be drawn from: {error.problem}', "uncertainty") from None
-        return self.drawn.draws
+        return self.draws
 
 
 def _fits_of(step: PlainStep) -> dict[str, Fit]:

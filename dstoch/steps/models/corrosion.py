@@ -235,8 +235,7 @@ class Corrosion(Model):
         return dict.fromkeys(("nu", "q", "delta"), (0.0, np.inf)) | betas
 
     def outputs(self) -> dict[str, Output]:
-        output = Output("corroded part of the surface", "%", step=100 / self.sites, low=0, high=100, trend=1)
-        return {"corroded": output}
+        return {"corroded": Output("corroded part of the surface", "%", 100 / self.sites, low=0, high=100, trend=1)}
 
     def replications_a_block(self) -> int:
         return min(_SITES_PER_BLOCK // self.sites, _MAX_BLOCK_LENGTH)

@@ -1,7 +1,6 @@
 """The events model: a state that changes at random events, whose rates the user declares."""
 
 import math
-from collections.abc import Iterator
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,7 +11,7 @@ from dstoch.core.errors import InputError, locate_errors, suggest
 from dstoch.core.expression import COMPARISONS, RESERVED, Expression, parse
 from dstoch.core.output import Output
 from dstoch.engine.blocks import Arrays
-from dstoch.inputs.spec import KeyPath, Spec
+from dstoch.inputs.spec import Spec
 from dstoch.inputs.values import Formula, Number, integer_within
 from dstoch.steps.models.model import Model, Parameters, State, check_output_names, common_step, naming_parameters
 
@@ -80,19 +79,15 @@ class Events(Model):
                     problem = f"is not in the state. {suggest(variable, self.state)}"
                     raise InputError(problem, "events", name, "change", variable)
 
-    def _expressions(self) -> Iterator[tuple[KeyPath, Expression]]:
-        for name, event in self.events.items():
-            yield (name, "rate"), parse(event.rate)
-            yield from (((name, "change", variable), parse(amount)) for variable, amount in event.change.items())
-
     def check_parameters(self, parameters: Parameters) -> None:
         known, used = ["t", *self.state, *parameters], set[str]()
-        for key, expression in self._expressions():
-            if unknown := set(expression.names) - set(known):
-                name = min(unknown)
-                advice = suggest(name, known, "Give it a value here, or add it to the model's state.")
-                raise InputError(f'model.events.{".".join(key)} uses the unknown name "{name}". {advice}')
-            used.update(expression.names)
+        for label, event in self.events.items():
+            changes = {f"change.{variable}": amount for variable, amount in event.change.items()}
+            for key, formula in {"rate": event.rate, **changes}.items():
+                used.update(parse(formula).names)
+                if unknown := sorted(used - set(known)):
+                    advice = suggest(unknown[0], known, "Give it a value here, or add it to the model's state.")
+                    raise InputError(f'model.events.{label}.{key} uses the unknown name "{unknown[0]}". {advice}')
         for name in parameters:
             if name == "t" or name in self.state:
                 raise InputError(f"is already the name of {'time' if name == 't' else 'a state variable'}.", name)

@@ -64,10 +64,6 @@ class Model(Spec):
         """Say whether the model is Python code, and so needs a process for each core."""
         return False
 
-    def is_random(self) -> bool:
-        """Say whether the model draws random numbers. Only a user's function can turn out not to."""
-        return True
-
     def domains(self, start: Parameters) -> dict[str, tuple[float, float]]:
         """Return the range around `start` of each parameter that has a known one. A calibration stays inside it."""
         return {}

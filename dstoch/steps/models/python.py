@@ -119,7 +119,10 @@ class Python(Model):
         for name, step in self._confirmed_steps(runs, parameters, times).items():
             outputs[name] = replace(outputs[name], step=step)
         rounded = b"".join(name.encode() + runs[name].astype("<f4").tobytes() for name in sorted(runs))
-        trial = Trial(outputs, hashlib.sha256(rounded).hexdigest()[:24], self._draws_numbers(parameters, times))
+        rng = np.random.Generator(np.random.Philox(key=_key(_TRIAL_SEED)))
+        self.packed.load()(rng, np.array(times, np.float64), **parameters)
+        drew_numbers = bool(rng.bit_generator.state["state"]["counter"].any())
+        trial = Trial(outputs, hashlib.sha256(rounded).hexdigest()[:24], drew_numbers)
         return TriedPython.read(self.as_table() | {"trial": trial})
 
     def _guess_output(self, name: str, values: Floats) -> Output:
@@ -140,11 +143,6 @@ class Python(Model):
             if varied >= _VARIED_RUNS and len(np.unique(more[name])) > 2:
                 steps[name] = _step_of(more[name])
         return steps
-
-    def _draws_numbers(self, parameters: Parameters, times: Floats) -> bool:
-        rng = np.random.Generator(np.random.Philox(key=_key(_TRIAL_SEED)))
-        self.packed.load()(rng, np.array(times, np.float64), **parameters)
-        return bool(rng.bit_generator.state["state"]["counter"].any())
 
     def outputs(self) -> dict[str, Output]:
         return {}
@@ -219,9 +217,6 @@ class TriedPython(Python):
 
     def outputs(self) -> dict[str, Output]:
         return self.trial.outputs
-
-    def is_random(self) -> bool:
-        return self.trial.is_random
 
 
 def _step_of(values: Floats) -> float:
