@@ -1,6 +1,7 @@
 """A finished fit as other steps use it: its estimates, and draws of its parameters from their uncertainty."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -111,12 +112,10 @@ def draw_parameters(
 def _covariance_root(transform: LogTransform, covariance: Floats) -> Floats | None:
     """Return a square root of the free parameters' covariance in the transform's coordinates, if it has one."""
     scaled = covariance[np.ix_(transform.free, transform.free)] / np.outer(transform.slopes, transform.slopes)
-    if not (np.isfinite(scaled).all() and (np.diag(scaled) > 0).all()):
-        return None
-    try:
-        return np.asarray(np.linalg.cholesky(scaled))
-    except np.linalg.LinAlgError:
-        return None
+    if np.isfinite(scaled).all() and (np.diag(scaled) > 0).all():
+        with suppress(np.linalg.LinAlgError):
+            return np.asarray(np.linalg.cholesky(scaled))
+    return None
 
 
 def _importance_sample(

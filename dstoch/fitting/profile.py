@@ -3,7 +3,7 @@
 The log likelihood takes an array of parameters within their domains. Where it has no value it returns -inf or NaN.
 With k parameters, each Newton step evaluates it about k^2 + k times, and a bound takes about 15 steps.
 
-`find_profile_ends` is the search for the bounds, and takes any `Objective`. It traces each profile outwards from the
+`ProfileSearch` is the search for the bounds, and takes any `Objective`. It traces each profile outwards from the
 maximum, by predictor and corrector steps, until it falls to a threshold.
 """
 
@@ -189,7 +189,7 @@ def profile_bounds(
     for _ in range(10):
         space = Reparameterisation(loglik, point, domains)
         best = space.maximise()
-        found = find_profile_ends(space.objective, best, drop, targets, others=[*map(space.coordinates, other_maxima)])
+        found = ProfileSearch(space.objective, best, drop, targets).find_ends([*map(space.coordinates, other_maxima)])
         if found.higher is None:
             break
         other_maxima.append(space.values(best.point))
@@ -216,18 +216,16 @@ def _refine_bound(space: Reparameterisation, end: Floats, converged: bool, targe
         if bound in ends or not (excess := float(space.loglik(point)) - threshold) > NEGLIGIBLE_EXCESS:
             break
         space = Reparameterisation(space.loglik, point, space.domains)
-        found = find_profile_ends(space.objective, space.maximise(held=True), excess, [target], allow_higher=True)
-        end, converged = found.ends[0], found.converged[0]
+        search = ProfileSearch(space.objective, space.maximise(held=True), excess, [target], allow_higher=True)
+        end, converged = search.find_ends().ends[0], search.converged[0]
         if side * ((further := space.transforms[axis].value_or_end(end[axis])) - bound) <= 1e-4 * abs(bound):
             break
         bound = further
     else:
         converged &= bound in ends or space.loglik(space.values(end)) < threshold + NEGLIGIBLE_EXCESS
     if not converged:
-        raise InputError(
-            "the search for a confidence bound did not converge, because the likelihood is too irregular. "
-            "Estimate fewer parameters, or hold a poorly determined one at a known value."
-        )
+        problem = "the search for a confidence bound did not converge, because the likelihood is too irregular."
+        raise InputError(f"{problem} Estimate fewer parameters, or hold a poorly determined one at a known value.")
     return bound
 
 
@@ -303,46 +301,35 @@ class _HigherPointFound(Exception):
     """The search met a point above the supposed maximum, which is this exception's argument."""
 
 
-def find_profile_ends(
-    objective: Objective,
-    optimum: OptimizeResult,
-    drop: float,
-    targets: Sequence[Target],
-    *,
-    others: Sequence[Floats] = (),
-    kinked: Bools | bool = False,
-    allow_higher: bool = False,
-) -> ProfileEnds:
-    """Find how far each target can go before the profile of the objective has fallen by `drop`.
-
-    A target is the index of a coordinate and a direction, -1 or 1. An end at a bound of the objective is open. `others`
-    are further local maxima, and `kinked` is as for `maximise_batch`. With `allow_higher`, a point above `optimum` is
-    just a point of the region, as it must be where the likelihood has singularities.
-    """
-    search = _ProfileSearch(objective, optimum, drop, targets, kinked, allow_higher)
-    try:
-        return ProfileEnds(search.run(others), np.array(search.accepted), search.converged)
-    except _HigherPointFound as found:
-        return ProfileEnds(np.empty(0), np.array(search.accepted), search.converged, found.args[0])
-
-
 @dataclass
-class _ProfileSearch:
-    """The state of one call of `find_profile_ends`. `accepted` collects the points found within the region."""
+class ProfileSearch:
+    """One search for how far each target can go before the profile of the objective has fallen by `drop`.
+
+    A target is the index of a coordinate and a direction, -1 or 1. `kinked` is as for `maximise_batch`. With
+    `allow_higher`, a point above `optimum` is just a point of the region, as it must be where the likelihood has
+    singularities. `accepted` collects the points found within the region.
+    """
 
     objective: Objective
     optimum: OptimizeResult
     drop: float
     targets: Sequence[Target]
-    kinked: Bools | bool
-    allow_higher: bool
+    kinked: Bools | bool = False
+    allow_higher: bool = False
 
     def __post_init__(self) -> None:
         self.threshold = float(self.optimum.value) - self.drop
         self.held = np.eye(len(self.optimum.point), dtype=bool)[[axis for axis, _ in self.targets]]
         self.accepted, self.converged = [self.optimum.point], np.ones(len(self.targets), bool)
 
-    def run(self, others: Sequence[Floats]) -> Floats:
+    def find_ends(self, others: Sequence[Floats] = ()) -> ProfileEnds:
+        """Run the search. An end at a bound of the objective is open. `others` are further local maxima."""
+        try:
+            return ProfileEnds(self._run(others), np.array(self.accepted), self.converged)
+        except _HigherPointFound as found:
+            return ProfileEnds(np.empty(0), np.array(self.accepted), self.converged, found.args[0])
+
+    def _run(self, others: Sequence[Floats]) -> Floats:
         """Trace every profile, and restart those that another branch carries further. Return the ends."""
         ends = np.tile(self.optimum.point, (len(self.targets), 1))
         starts = dict.fromkeys(range(len(self.targets)), self.optimum)

@@ -92,8 +92,14 @@ class ScaledTransform:
     def __init__(self, domain: Domain, centre: float, scale: Callable[[], float]) -> None:
         low, high = domain.low, domain.high
         self.domain = domain
-        if math.isfinite(low) and math.isfinite(high):
-            self._set_two_sided(low, high)
+        if math.isfinite(low) and math.isfinite(high) and domain.exclusive:
+            self._to_value = lambda u: low + (high - low) / (1 + math.exp(-u))
+            self._to_coordinate = lambda x: math.log(max(x - low, 1e-300)) - math.log(max(high - x, 1e-300))
+            self.bounds = -_MAX_LOGIT if low else -_MAX_LOG, _MAX_LOGIT
+        elif math.isfinite(low) and math.isfinite(high):
+            self._to_value = lambda u: low * (1 - u) + high * u
+            self._to_coordinate = lambda x: (x - low) / (high - low) if high > low else 0.0
+            self.bounds = 0.0, float(high > low)
         elif math.isfinite(low) or math.isfinite(high):
             end, sign = (low, 1) if math.isfinite(low) else (high, -1)
             self._set_one_sided(end, sign, abs(centre - end), scale)
@@ -102,16 +108,6 @@ class ScaledTransform:
             self._to_value = lambda u: centre + unit * math.sinh(u)
             self._to_coordinate = lambda x: math.asinh((x - centre) / unit)
             self.bounds = -_MAX_LOG, _MAX_LOG
-
-    def _set_two_sided(self, low: float, high: float) -> None:
-        if self.domain.exclusive:
-            self._to_value = lambda u: low + (high - low) / (1 + math.exp(-u))
-            self._to_coordinate = lambda x: math.log(max(x - low, 1e-300)) - math.log(max(high - x, 1e-300))
-            self.bounds = -_MAX_LOGIT if low else -_MAX_LOG, _MAX_LOGIT
-        else:
-            self._to_value = lambda u: low * (1 - u) + high * u
-            self._to_coordinate = lambda x: (x - low) / (high - low) if high > low else 0.0
-            self.bounds = 0.0, float(high > low)
 
     def _set_one_sided(self, end: float, sign: int, gap: float, scale: Callable[[], float]) -> None:
         if self.domain.exclusive:

@@ -38,8 +38,7 @@ class OptimizeResult(NamedTuple):
 
     def select(self, rows: int | np.integer | list[int] | Bools) -> "OptimizeResult":
         """Return the results of some searches, or with a single index those of one."""
-        point, value, gradient, hessian, converged = self
-        return OptimizeResult(point[rows], value[rows], gradient[rows], hessian[rows], converged[rows])
+        return OptimizeResult._make(field[rows] for field in self)
 
 
 def point_by_point(at: Callable[[Floats], tuple[float, Floats, Floats]]) -> Derivatives:

@@ -255,10 +255,9 @@ def _require_maximum(likelihood: GammaLikelihood, found: dict[str, Any]) -> None
         cause = f"at {values} the increments fit with no scatter at all"
         raise InputError(f"the likelihood has no maximum: {cause}. Add readings, or estimate fewer parameters.")
     if not found["settled"]:
-        raise InputError(
-            f"the likelihood has no maximum that could be found: it still rises at {values}, or the shape or the rate "
-            "stops being valid just beyond. Use a simpler form, hold a value with parameters, or give a start."
-        )
+        cause = f"it still rises at {values}, or the shape or the rate stops being valid just beyond"
+        fix = "Use a simpler form, hold a value with parameters, or give a start."
+        raise InputError(f"the likelihood has no maximum that could be found: {cause}. {fix}")
 
 
 def unit_scatter(process: Process, inspections: Inspections) -> tuple[float, float]:

@@ -23,8 +23,9 @@ def positive_names(shape: str, rate: str) -> set[str]:
     factors = _factors(tree := parse(shape))
     if any(factor.name == TIME for factor in factors) and all(f.name or _not_negative(f) for f in factors):
         found |= {factor.name for factor in factors}
-        if sum(TIME in factor.names for factor in factors) == 1:
-            found |= _exponents_of_time(tree)
+        if sum(TIME in factor.names for factor in factors) == 1:  # k in t**k or (t / s)**k is then positive too
+            powers = [factor.operands for factor in _numerator(tree) if factor.operation == "**"]
+            found |= {k.name for base, k in powers if any(factor.name == TIME for factor in _numerator(base))}
     return found - {"", TIME}
 
 
@@ -42,12 +43,6 @@ def _not_negative(tree: Expression) -> bool:
     if tree.operation == "**":
         return _not_negative(tree.operands[0])
     return tree.operation in ("number", "exp", "abs", "sqrt") or tree.name == TIME
-
-
-def _exponents_of_time(tree: Expression) -> set[str]:
-    """Return the parameters k of the factors like t**k or (t / s)**k."""
-    powers = [factor.operands for factor in _numerator(tree) if factor.operation == "**"]
-    return {exponent.name for base, exponent in powers if any(factor.name == TIME for factor in _numerator(base))}
 
 
 def _numerator(tree: Expression) -> list[Expression]:

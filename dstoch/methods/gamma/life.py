@@ -228,10 +228,9 @@ def tabulate_life(process: Process, margin: float, seen: float, allowed: float) 
         kept, halved = (done | narrow) & (starts > first), ~(done | narrow) & (starts > first)
         pieces += zip(starts[kept], widths[kept], levels[kept], strict=True)
         if halved.sum() > _MAX_PIECES or np.isnan(levels).any():
-            raise InputError(
-                f"the life of the fitted process cannot be computed to a relative error of {allowed:g} near the age "
-                f"{math.exp(starts[np.argmax(error * halved)]):.6g}. Fit a simpler or smoother shape and rate."
-            )
+            problem = f"the life of the fitted process cannot be computed to a relative error of {allowed:g}"
+            age = math.exp(starts[np.argmax(error * halved)])
+            raise InputError(f"{problem} near the age {age:.6g}. Fit a simpler or smoother shape and rate.")
         starts, widths = starts[halved], widths[halved] / 2
         starts, widths = np.append(starts, starts + widths), np.append(widths, widths)
     pieces = sorted((piece for piece in pieces if piece[0] > first), key=lambda piece: piece[0])

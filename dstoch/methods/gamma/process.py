@@ -292,14 +292,12 @@ class Process:
     def find_fault(self, start: float, end: float) -> ProcessFault | None:
         """Return the earliest reason why this is no process between two times."""
         compiled = self.compile()
-        in_shape = _first_fault(compiled, SHAPE, start, end)
-        if in_shape:
+        if in_shape := _first_fault(compiled, SHAPE, start, end):
             end = in_shape.time * (1 - 1e-9)
         onset = self.onset(end) if start == 0 else start
         if math.isnan(onset):
             return ProcessFault(0.0, RATE, STEEP)
-        in_rate = _first_fault(compiled, RATE, onset, end) if end > start else None
-        if in_rate:
+        if end > start and (in_rate := _first_fault(compiled, RATE, onset, end)):
             return in_rate._replace(time=start) if in_rate.time == onset else in_rate
         if start == 0 < onset and self.moment_before(onset, 1) == math.inf:
             return ProcessFault(0.0, RATE, DIVERGES)

@@ -119,13 +119,9 @@ class Net:
     def cells(self) -> dict[tuple[int, int], Expression]:
         """The expression in each cell of the table of probabilities, except for the end of a log."""
         columns = {symbol: column for column, symbol in enumerate(self.symbols)}
-        cells = {
-            (row, columns[symbol]): chance
-            for row, transition in enumerate(self.transitions)
-            for symbol, chance in transition.emit.items()
-        }
+        cells = {(row, columns[symbol]): p for row, t in enumerate(self.transitions) for symbol, p in t.emit.items()}
         first = len(self.transitions)
-        return cells | {(first + row, len(columns)): chance for row, (_, chance) in enumerate(self.initial)}
+        return cells | {(first + row, len(columns)): p for row, (_, p) in enumerate(self.initial)}
 
     @cached_property
     def open_cells(self) -> dict[tuple[int, int], Expression]:

@@ -88,13 +88,22 @@ class LikelihoodSearch:
     def iterative(self, start: Floats) -> dict[str, object]:
         """Maximise by the EM algorithm, and return a `SearchResult` with the iterates added.
 
+        This is the iterative analysis of Buchholz, Krull and Horton (2011), Algorithm 2. No step lowers the likelihood.
         Small steps do not show that EM is near a maximum, and it may run out of iterations. So Newton's method always
         goes on from where it stopped, and decides whether the search has "settled".
         """
-        points, logliks, stopped = _run_em(self.likelihood, self.region, start)
+        points, logliks, stopped = [start], [self.likelihood(start)], False
+        while not stopped and len(points) <= _MAX_EM_ITERATIONS:
+            before, (_, counts) = self.likelihood.latest.probabilities, self.likelihood.latest.posterior()
+            point = _maximise_expectation(self.region, points[-1], counts)
+            if not (loglik := self.likelihood(point)) > -np.inf:
+                break
+            points.append(point)
+            logliks.append(loglik)
+            stopped = np.abs(self.likelihood.latest.probabilities - before).max() < _EM_TOLERANCE
         found = self.direct(points[-1])
         saddle = stopped and found["loglik"] > logliks[-1] + 1e-4 and self._is_saddle(points[-1])
-        return {**found, "trace": points, "trace_loglik": logliks, "saddle": bool(saddle)}
+        return {**found, "trace": np.array(points), "trace_loglik": np.array(logliks), "saddle": bool(saddle)}
 
     def _is_saddle(self, point: Floats) -> bool:
         """Say whether the log likelihood curves upwards in some direction that no bound blocks."""
@@ -191,23 +200,6 @@ class LikelihoodSearch:
             far = further
         problem = f"the search for the interval of {self.region.net.unknowns[which]} did not converge."
         raise InputError(f"{problem} Give it bounds, or move it to parameters.", "start")
-
-
-def _run_em(likelihood: HiddenLikelihood, region: FeasibleRegion, start: Floats) -> tuple[Floats, Floats, bool]:
-    """Return the EM algorithm's iterates from the start on, their log likelihoods, and whether it met its tolerance.
-
-    This is the iterative analysis of Buchholz, Krull and Horton (2011), Algorithm 2. No step lowers the likelihood.
-    """
-    points, logliks, stopped = [start], [likelihood(start)], False
-    while not stopped and len(points) <= _MAX_EM_ITERATIONS:
-        before, (_, counts) = likelihood.latest.probabilities, likelihood.latest.posterior()
-        point = _maximise_expectation(region, points[-1], counts)
-        if not (loglik := likelihood(point)) > -np.inf:
-            break
-        points.append(point)
-        logliks.append(loglik)
-        stopped = np.abs(likelihood.latest.probabilities - before).max() < _EM_TOLERANCE
-    return np.array(points), np.array(logliks), bool(stopped)
 
 
 def _maximise_expectation(region: FeasibleRegion, point: Floats, table: Floats) -> Floats:
@@ -314,9 +306,7 @@ def _symmetries(search: LikelihoodSearch, point: Floats, loglik: float) -> list[
 
 def _swaps(net: Net) -> Iterator[Order]:
     """Suggest exchanges of the unknowns of two transitions, and of two parts of the net that are built alike."""
-    names = [
-        [*(name for symbol in sorted(t.emit) for name in t.emit[symbol].names), *t.delay_names] for t in net.transitions
-    ]
+    names = [[*(name for _, p in sorted(t.emit.items()) for name in p.names), *t.delay_names] for t in net.transitions]
     links = [set(np.flatnonzero(np.any([t.takes, t.gives, t.blocked_by], axis=0))) for t in net.transitions]
     parts: list[list[int]] = []
     for number, places in enumerate(links):

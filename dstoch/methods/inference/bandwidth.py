@@ -26,13 +26,9 @@ def select_bandwidth(rule: BandwidthRule, sample: Histogram, step: float = 0.0) 
     """Return a rule's bandwidth. A sample with no spread gets `step`."""
     if len(sample.count) < 2:
         return step
-    rules = {"sheather-jones": _sheather_jones, "plug-in": _plug_in, "silverman": _silverman}
-    return max(rules[rule](sample, step), step)
-
-
-def _silverman(sample: Histogram, step: float) -> float:
-    """Silverman's rule of thumb."""
-    return 0.9 * _scale(sample, 1.34) * math.pow(sample.size, -1 / 5)
+    if rule == "silverman":  # Silverman's rule of thumb
+        return max(0.9 * _scale(sample, 1.34) * math.pow(sample.size, -1 / 5), step)
+    return max(_plug_in(sample, step) if rule == "plug-in" else _sheather_jones(sample, step), step)
 
 
 def _plug_in(sample: Histogram, step: float) -> float:

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dstoch.core.arrays import Bools, Floats
-from dstoch.fitting.profile import find_profile_ends
+from dstoch.fitting.profile import ProfileSearch
 from dstoch.fitting.trust_region import maximise_batch
 from dstoch.methods.lifedata.families import LIFE_FAMILIES
 from dstoch.methods.lifedata.likelihood import CURVES, ConfidenceBounds, LifeModel, curves, life_measures
@@ -96,22 +96,20 @@ def _profile_region(maximum: LifeMaximum, drop: float) -> LikelihoodRegion:
     if not targets:
         return LikelihoodRegion(maximum, drop, bounds, optimum.point[None], np.zeros(1, bool))
     shift = np.array([name.endswith("shift") for name in model.family.parameters])
-    found = find_profile_ends(objective, optimum, drop, targets, others=maximum.others, kinked=shift, allow_higher=True)
+    found = ProfileSearch(objective, optimum, drop, targets, kinked=shift, allow_higher=True).find_ends(maximum.others)
     # Where only the search's bound on another coordinate stops a profile, the true profile goes on.
     pushing = np.abs(objective.derivatives(found.ends, np.arange(len(targets)))[1]) > 0.05
     blocked = np.asarray((model.at_search_bound(found.ends) & pushing).any(axis=1))
-    values, open_ends = model.values(found.ends), []
+    values, points = model.values(found.ends), found.visited
+    if len(targets) == 2:
+        points = np.concatenate([points, np.linspace(points.min(axis=0), points.max(axis=0), 41)])
+    unbounded = np.zeros(len(points), bool)
     for row, (axis, side) in enumerate(targets):
         upper, limit = (1, objective.high) if side > 0 else (0, objective.low)
         at_end = found.ends[row, axis] == limit[axis] or (blocked[row] and model.free.sum() == 2)
         bounds[upper, axis] = model.transforms[axis].ends[upper] if at_end else values[row, axis]
-        open_ends.append(bounds[upper, axis] == model.transforms[axis].ends[upper] and not model.closed[upper, axis])
-    points = found.visited
-    if len(targets) == 2:
-        points = np.concatenate([points, np.linspace(points.min(axis=0), points.max(axis=0), 41)])
-    unbounded = np.zeros(len(points), bool)
-    for (axis, side), is_open in zip(targets, open_ends, strict=True):
-        unbounded |= is_open & (side * (points[:, axis] - optimum.point[axis]) > 3)
+        if bounds[upper, axis] == model.transforms[axis].ends[upper] and not model.closed[upper, axis]:
+            unbounded |= side * (points[:, axis] - optimum.point[axis]) > 3
     return LikelihoodRegion(maximum, drop, bounds, points, unbounded, converged=bool(found.converged.all()))
 
 

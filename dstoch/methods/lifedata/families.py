@@ -274,8 +274,7 @@ class NormalFamily(LognormalFamily):
     def transforms(self, lives: LifeData) -> list[AnalyticTransform]:
         unit, centre = lives.typical_age, math.log(lives.typical_age)
         mean = AnalyticTransform(lambda u: u.sinh() * unit, lambda x: np.arcsinh(x / unit), False, _BOUNDS, _REALS)
-        sd = AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, _BOUNDS)
-        return [mean, sd]
+        return [mean, AnalyticTransform(lambda u: u + centre, lambda x: np.log(x) - centre, True, _BOUNDS)]
 
     def start_from_weibull(self, scale: float, shape: float) -> list[float]:
         return [scale, scale / shape]

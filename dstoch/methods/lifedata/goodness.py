@@ -99,9 +99,8 @@ class _FittedHazard:
 
     def effects(self, edges: Floats) -> Floats:
         """Return the derivative of the log of each slice's hazard by each estimated parameter."""
-        model = self.model
-        hazard = model.family.cumulative_hazard(model.theta(self.point, derivatives=True), edges)
-        estimated = np.flatnonzero((self.point > model.low) & (self.point < model.high))
+        hazard = self.model.family.cumulative_hazard(self.model.theta(self.point, derivatives=True), edges)
+        estimated = np.flatnonzero(self.model.is_interior(self.point))
         rises = np.diff(np.array([hazard.value, *(hazard.first[i] for i in estimated.tolist())]), prepend=0)
         return np.where(rises[0] > 0, rises[1:] / rises[0], 0).T
 

@@ -79,6 +79,10 @@ class LifeModel:
         slopes = np.array([np.ravel(dual.first.get(i, 0.0))[0] for i, dual in enumerate(theta)])
         return np.where(self.logarithmic, slopes * self.values(point), slopes)
 
+    def is_interior(self, points: Floats) -> Bools:
+        """Say which coordinates lie strictly between the bounds of the search."""
+        return np.asarray((points > self.low) & (points < self.high))
+
     def at_search_bound(self, points: Floats) -> Bools:
         """Say which coordinates have run to a bound of the search that is no value of their parameter."""
         at_open_bound = ((points <= self.low) & ~self.closed[0]) | ((points >= self.high) & ~self.closed[1])

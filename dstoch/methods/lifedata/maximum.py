@@ -5,7 +5,7 @@ Their estimate is the highest regular local maximum. Only a search that has conv
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,9 +25,7 @@ _SEARCH_BINS = 24  # of ages, in the coarse copy of the data on which many start
 _MIN_WEAR_AGES = 2.5  # wear that explains only the last one or two failures is a singularity of the likelihood
 _SHIFT = np.array([False, False, True])  # among the three-parameter Weibull's coordinates
 _GRID = np.concatenate([-np.log1p(-np.linspace(0, 0.85, 12)), np.arange(2.25, 8, 0.35), np.arange(8, 20.1, 1.5)])
-_FEWER_PARAMETERS = (
-    'Use dist = "exponential", or take a shape from experience: dist = "weibull" with parameters = { shape = 2 }.'
-)
+_SIMPLER_FIT = 'Use dist = "exponential", or a shape from experience: dist = "weibull" with parameters = { shape = 2 }.'
 
 
 class NoEstimate(InputError):
@@ -60,18 +58,14 @@ class LifeMaximum:
         """Return the inverse of the observed information, for the parameters that are not at a bound or a kink."""
         optimum, slopes = self.optimum, self.model.slopes(self.optimum.point)
         stationary: Bools = np.abs(optimum.gradient) < 0.01 * np.sqrt(np.abs(np.diag(optimum.hessian))) + 1e-4
-        interior = _inside(self.model, optimum) & stationary
+        interior = self.model.is_interior(optimum.point) & stationary
         return np.asarray(inverse_information(optimum.hessian, interior) * np.outer(slopes, slopes))
-
-
-def _inside(model: LifeModel, found: OptimizeResult) -> Bools:
-    return np.asarray((found.point > model.low) & (found.point < model.high))
 
 
 def are_maxima(model: LifeModel, found: OptimizeResult, kinked: Bools | bool = False) -> Bools:
     """Say which searches converged on a true maximum, and did not run to a bound or along a flat direction."""
     maxima = found.converged & ~model.at_search_bound(found.point).any(axis=-1)
-    information = restrict_matrices(-found.hessian, _inside(model, found) & ~np.asarray(kinked))
+    information = restrict_matrices(-found.hessian, model.is_interior(found.point) & ~np.asarray(kinked))
     curvature = np.linalg.eigvalsh(np.where(maxima[:, None, None], information, 0))
     values = model.values(found.point)
     representable = (np.abs(values) < 1e300) & ((values != 0) | model.closed[0] | ~model.logarithmic)
@@ -99,14 +93,12 @@ def check_spread(model: LifeModel) -> None:
         reason = "every unit had failed at its first inspection, so a shorter life always fits better"
         raise no_maximum_error(name, reason, "Add units that were seen working, or an earlier inspection.")
     if name != "exponential" and lives.last_alive <= lives.first_failure:
+        age = f"the age {lives.first_failure:g}"
         if len(lives.intervals.lower):
-            reason = f"every unit may have failed at about the age {lives.first_failure:g}, so nothing fixes the spread"
+            reason = f"every unit may have failed at about {age}, so nothing fixes the spread"
         else:
-            reason = (
-                f"every failure is at the age {lives.first_failure:g} and no unit is older, "
-                "so a narrower distribution always fits better"
-            )
-        raise no_maximum_error(name, reason, _FEWER_PARAMETERS)
+            reason = f"every failure is at {age} and no unit is older, so a narrower distribution always fits better"
+        raise no_maximum_error(name, reason, _SIMPLER_FIT)
 
 
 def divergence_error(model: LifeModel, start: Floats, end: Floats) -> NoEstimate:
@@ -115,7 +107,7 @@ def divergence_error(model: LifeModel, start: Floats, end: Floats) -> NoEstimate
     far = np.flatnonzero(np.abs(moved) > max(0.3 * np.abs(moved).max(), 1.0))
     limits = [f"{model.family.parameters[i]} goes to {model.transforms[i].ends[int(moved[i] > 0)]:g}" for i in far]
     reason = f"it keeps rising as {' and '.join(limits)}" if limits else "many sets of parameters fit equally well"
-    remedy = _FEWER_PARAMETERS if model.free.sum() > 1 else "Add failures and suspensions of known age."
+    remedy = _SIMPLER_FIT if model.free.sum() > 1 else "Add failures and suspensions of known age."
     return no_maximum_error(model.family.name, reason.replace("inf", "infinity"), remedy)
 
 
@@ -157,8 +149,7 @@ def find_higher_maximum(known: LifeMaximum, starts: Floats) -> LifeMaximum | Non
     values = np.where(_are_regular(known.model, found) & within, found.value, -np.inf)
     if values.max() < known.optimum.value + 1e-4:
         return None
-    others = [known.optimum.point, *known.others]
-    return LifeMaximum(known.model, known.objective, found.select(values.argmax()), others, known.profile_minimum)
+    return replace(known, optimum=found.select(values.argmax()), others=[known.optimum.point, *known.others])
 
 
 def _are_regular(model: LifeModel, found: OptimizeResult) -> Bools:

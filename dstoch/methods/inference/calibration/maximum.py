@@ -118,7 +118,8 @@ def fisher_scoring(
         gradient, information, blocked = _gradient_and_information(centre, sides, patterns, runs)
         prior, old_axes = axes.T @ axes, axes
         information += np.diag(16.0 * blocked)
-        axes = _whitened(axes, information + prior)
+        precisions, directions = np.linalg.eigh(information + prior)
+        axes = orthogonalise(axes @ (directions / np.sqrt(np.clip(precisions, 1 / 64, 1e4))))  # whitened again
         too_wide = np.diag(information).max() > 8  # so that the differences were not local
         if gradient @ np.linalg.solve(information + prior, gradient) / 2 < _MIN_GAIN and not too_wide:
             break
@@ -137,12 +138,6 @@ def fisher_scoring(
             break
         converged = step_number + 1 < max_steps or centre.loglik < before + _UNFINISHED
     return Peak(point, centre.loglik, axes, path, converged)
-
-
-def _whitened(axes: Floats, precision: Floats) -> Floats:
-    """Return orthogonal axes along which `precision`, given along the old ones, is the identity."""
-    values, vectors = np.linalg.eigh(precision)
-    return orthogonalise(axes @ (vectors / np.sqrt(np.clip(values, 1 / 64, 1e4))))
 
 
 def orthogonalise(axes: Floats) -> Floats:
@@ -267,11 +262,13 @@ def approximate_maximum(
         step *= min(1.0, _LONGEST_STEP / (float(np.linalg.norm(step)) or 1))
         point = point + axes @ step if known.size else peak.point
         path.append((point, float(known.mean()) if known.size else np.nan))
-        if n + 1 >= MIN_ITERATIONS and (n + 1) % _CHECK_EVERY == 0 and _has_converged(gradients, settings.tolerance):
+        is_due = n + 1 >= MIN_ITERATIONS and (n + 1) % _CHECK_EVERY == 0
+        if is_due and _check_convergence(gradients, settings.tolerance)[0]:
             break
     mean = np.mean([point for point, _ in path[len(path) // 2 :]], axis=0)
-    error = axes * _errors(gradients)
-    return Approximation(mean, error @ error.T, _has_converged(gradients, settings.tolerance), path)
+    converged, errors = _check_convergence(gradients, settings.tolerance)
+    spread = axes * errors
+    return Approximation(mean, spread @ spread.T, converged, path)
 
 
 def _quotients(sides: Floats, c: float) -> Floats:
@@ -295,16 +292,12 @@ def _scaled(first: Floats, second: Floats) -> Floats:
     return np.asarray((first / lengths[1] + second / lengths[0]) / 2)
 
 
-def _errors(gradients: list[Floats]) -> Floats:
-    """Return the standard error of the mean gradient over the last half of the iterations.
+def _check_convergence(gradients: list[Floats], tolerance: float) -> tuple[bool, Floats]:
+    """Say whether the averaged iterate is known within the tolerance and the mean gradient is near 0.
 
-    Along a whitened axis, that is also the standard error of the averaged iterate (Polyak, 1990).
+    Also return the standard error of the mean gradient over the last half of the iterations. Along a whitened axis,
+    that is also the standard error of the averaged iterate (Polyak, 1990).
     """
     late = np.array(gradients[len(gradients) // 4 * 2 :])
-    return np.asarray(late.std(axis=0, ddof=1) / np.sqrt(len(late)))
-
-
-def _has_converged(gradients: list[Floats], tolerance: float) -> bool:
-    """Say whether the averaged iterate is known within the tolerance, and the mean gradient is near 0."""
-    errors, drift = _errors(gradients), np.mean(gradients[len(gradients) // 4 * 2 :], axis=0)
-    return bool((errors <= tolerance).all() and (abs(drift) <= _DRIFT + 2 * errors).all())
+    errors = late.std(axis=0, ddof=1) / np.sqrt(len(late))
+    return bool((errors <= tolerance).all() and (abs(late.mean(axis=0)) <= _DRIFT + 2 * errors).all()), errors

@@ -282,8 +282,7 @@ class Calibrator:
         rivals = [rival for rival in rivals if rival.loglik >= top - critical**2 / 2]
         for number, (index, sign) in enumerate(directions):
             # Another maximum that the readings allow, beyond a valley, has slopes of its own.
-            beyond = [rival for rival in rivals if sign * rival.point[index] > sign * sides[number].limit]
-            if beyond:
+            if beyond := [rival for rival in rivals if sign * rival.point[index] > sign * sides[number].limit]:
                 farthest = beyond[int(np.argmax([sign * rival.point[index] for rival in beyond]))]
                 further = self._run_search(side(farthest, index, sign), "profiling", 0.97)
                 sides[number] = further._replace(points=[*sides[number].points, farthest[:2], *further.points])
