@@ -119,9 +119,10 @@ class _CodeDigest:
         elif value is register_model or (_is_library(module) and _is_named(value)):
             pass
         elif isinstance(value, FunctionType):
-            # numba can call a plain function only through an extension: an intrinsic or an overload.
+            # numba can call a plain function only through an extension: an intrinsic, or an overload in any module.
             self._add_function(value)
-            self._add_each((inspect.getmodule(value), *_find_overloads(value)))
+            templates = [t for target, each in builtin_registry.globals if target is value for t in each.templates]
+            self._add_each((inspect.getmodule(value), *(getattr(t, "_overload_func", None) for t in templates)))
         elif isinstance(value, enum.EnumType):
             self.add({name: member.value for name, member in value.__members__.items()})  # type: ignore[var-annotated]
         elif isinstance(value, type) and issubclass(value, tuple):
@@ -184,9 +185,3 @@ class _CodeDigest:
                 node.annotation = None
         self._write(ast.dump(tree))
         self.add({name: value for name, value in vars(module).items() if name in names and not name.startswith("__")})
-
-
-def _find_overloads(function: FunctionType) -> list[object]:
-    """Return the implementations that `numba.extending.overload` has registered for a function, in any module."""
-    registered = [numba_type for target, numba_type in builtin_registry.globals if target is function]
-    return [getattr(template, "_overload_func", None) for each in registered for template in each.templates]

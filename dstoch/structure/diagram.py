@@ -231,17 +231,6 @@ class DiagramTooLarge(Exception):
     """A decision diagram needs more nodes than are allowed."""
 
 
-class DiagramLayer(NamedTuple):
-    """A layer is the decision on one link or junction.
-
-    State s leads to `child[s, 0]` if the input has failed and to `child[s, 1]` if not. A child is FAILED, WORKING, or
-    2 plus the number of a state of the next layer.
-    """
-
-    input_index: int
-    child: NDArray[np.intp]
-
-
 class EdgeOrder(NamedTuple):
     """This is an order in which to decide a network's junctions and links.
 
@@ -315,10 +304,12 @@ def _order_edges(network: Connectivity, order: list[int], *, late: bool) -> Edge
     return EdgeOrder(steps, place, last_step, widths, cost)
 
 
-def build_layers(network: Connectivity, edge_order: EdgeOrder, terminal: int, budget: int) -> list[DiagramLayer]:
+def build_layers(network: Connectivity, edge_order: EdgeOrder, terminal: int, budget: int) -> list[tuple[int, Ints]]:
     """Return the layers that decide whether one terminal is reached, first to last.
 
-    Raise `DiagramTooLarge` if they would have more than `budget` states.
+    A layer is the decision on one link or junction, as `(input_index, child)`. State s leads to `child[s, 0]` if the
+    input has failed and to `child[s, 1]` if not. A child is FAILED, WORKING, or 2 plus the number of a state of the
+    next layer. Raise `DiagramTooLarge` if the layers would have more than `budget` states.
     """
     width = max(edge_order.place.values()) + 1
     if width > _MAX_WIDTH:
@@ -345,7 +336,7 @@ def build_layers(network: Connectivity, edge_order: EdgeOrder, terminal: int, bu
         undecided = (outcome == FAILED) & has_source & ((after & bit[_TERMINAL]).any(axis=1) | (terminal in to_come))
         rows, numbers = np.unique(after[undecided].view(f"V{after.strides[0]}").ravel(), return_inverse=True)
         outcome[undecided] = 2 + numbers
-        found.append(DiagramLayer(input_index, outcome.reshape(2, -1).T))
+        found.append((input_index, outcome.reshape(2, -1).T))
         states = rows.view(after.dtype).reshape(-1, width)
         # While the frontier is no narrower, its states hardly get fewer. So a hopeless case shows early.
         if (budget := budget - len(states)) < 0 or len(states) * as_wide[at] > _GIVE_UP_FACTOR * whole_budget:

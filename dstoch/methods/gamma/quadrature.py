@@ -19,19 +19,9 @@ from dstoch.core.arrays import Bools, Floats, Ints
 from dstoch.core.errors import InputError
 from dstoch.core.expression import Expression, constant, variable
 from dstoch.core.jit import kernel, subroutine
+from dstoch.methods.gamma import process as gamma_process
 from dstoch.methods.gamma.forms import TIME
-from dstoch.methods.gamma.process import (
-    RATE,
-    SHAPE,
-    SLOPE,
-    CompiledProcess,
-    Process,
-    enclose_range,
-    indivisible,
-    relative_width,
-    roughness,
-    value_at,
-)
+from dstoch.methods.gamma.process import RATE, SHAPE, SLOPE, CompiledProcess, Process, enclose_range, value_at
 
 TOLERANCE = 1e-14  # of a panel, relative to the increment's shape
 MAX_TERMS = 2**21
@@ -183,13 +173,13 @@ def _fill_terms(
 def _panel_order(compiled: CompiledProcess, start: float, end: float, growth: float, max_roughness: float) -> int:
     """Return how many nodes a panel needs, or -1 if it must be halved. `growth` is in units of the allowed error."""
     low, high = enclose_range(compiled, RATE, start, end)
-    change = relative_width(low, high)
+    change = gamma_process.relative_width(low, high)
     error = growth * min(change, 50.0)
-    if error <= 1 or change < 1e-14 or indivisible(start, end):
+    if error <= 1 or change < 1e-14 or gamma_process.indivisible(start, end):
         return 1
-    rough = max(change, roughness(compiled, RATE))
+    rough = max(change, gamma_process.roughness(compiled, RATE))
     enclose_range(compiled, SLOPE, start, end)
-    rough = max(rough, roughness(compiled, SLOPE))
+    rough = max(rough, gamma_process.roughness(compiled, SLOPE))
     if not rough <= max_roughness:
         return -1
     # Each node gains a factor of about rough / 5 at worst, which is when a pole lies beside the panel's middle.

@@ -7,7 +7,7 @@ integrals.
 """
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -130,18 +130,6 @@ class ExactCurves(NamedTuple):
     system: SystemProbabilities
 
 
-class IntervalIntegrals(NamedTuple):
-    """These are the integrals of the system's and the components' curves over each interval, by name.
-
-    Besides the curves themselves, the components have integrals of the Birnbaum importance times another curve: `saved`
-    with the unavailability, `caused` with the growth of the expected failures, and `zeta_standard` and `zeta_dual` with
-    Natvig's weights (Huseby et al. (2010), equations 20 and 28).
-    """
-
-    system: Mapping[str, Floats]
-    components: Mapping[str, Floats]
-
-
 @dataclass(frozen=True)
 class ExactProblem:
     """This is a system to be solved exactly.
@@ -241,8 +229,14 @@ class ExactSolver:
             best[:, indices], moved[:, indices] = np.array(pair)[:, :, None]
         return best, moved
 
-    def integrals(self) -> tuple[IntervalIntegrals, IntervalIntegrals]:
-        """Return the integrals and their errors, which include whatever the quadrature left unresolved."""
+    def integrals(self) -> tuple[dict[str, Floats], dict[str, Floats]]:
+        """Return the integrals and their errors, which include whatever the quadrature left unresolved.
+
+        They are over each interval, and are named `system_down`, `system_up`, and as in `_OF_COMPONENTS`. Besides their
+        own curves, the components have integrals of the Birnbaum importance times another curve: `saved` with the
+        unavailability, `caused` with the growth of the expected failures, and `zeta_standard` and `zeta_dual` with
+        Natvig's weights (Huseby et al. (2010), equations 20 and 28).
+        """
         problem, n = self.problem, len(self.problem.components)
         series = {jumps for component in problem.distinct for jumps in _jump_series(component, problem.horizon)}
         # Each jump gets a very narrow panel to itself.
@@ -252,9 +246,9 @@ class ExactSolver:
         budget = max(_MAX_WORK // (problem.system.nested_diagram.rows + 30 * n) // 9, 4 * len(problem.times) + 200)
         value, error = integrate(self._integrate_panels, problem.times, edges, problem.tolerance, chunk, budget)
 
-        def name_rows(rows: Floats) -> IntervalIntegrals:
+        def name_rows(rows: Floats) -> dict[str, Floats]:
             components = zip(_OF_COMPONENTS, rows[2:].reshape(len(_OF_COMPONENTS), n, -1), strict=True)
-            return IntervalIntegrals({"down": rows[0], "up": rows[1]}, dict(components))
+            return {"system_down": rows[0], "system_up": rows[1]} | dict(components)
 
         return name_rows(value), name_rows(error)
 
@@ -331,23 +325,23 @@ def _pointwise(problem: ExactProblem, curves: ExactCurves) -> dict[str, Floats]:
     }
 
 
-def _linear_measures(problem: ExactProblem, integrals: IntervalIntegrals) -> dict[str, Floats]:
+def _linear_measures(problem: ExactProblem, sums: dict[str, Floats]) -> dict[str, Floats]:
     """Return the measures that are sums of the integrals. No coefficient is negative, so errors sum the same way."""
-    (system, own), lengths = integrals, np.diff(problem.times)
-    caused = np.cumulative_sum(own["caused"], axis=-1, include_initial=True)
-    zeta = np.cumulative_sum(_natvig_variants(own["zeta_standard"], own["zeta_dual"]), axis=-1, include_initial=True)
+    lengths = np.diff(problem.times)
+    caused = np.cumulative_sum(sums["caused"], axis=-1, include_initial=True)
+    zeta = np.cumulative_sum(_natvig_variants(sums["zeta_standard"], sums["zeta_dual"]), axis=-1, include_initial=True)
     return {
-        "availability_interval": system["up"] / lengths,
-        "unavailability_interval": system["down"] / lengths,
-        "availability_mean": np.asarray(system["up"].sum() / problem.horizon),
-        "unavailability_mean": np.asarray(system["down"].sum() / problem.horizon),
-        "downtime_mean": np.asarray(system["down"].sum()),
+        "availability_interval": sums["system_up"] / lengths,
+        "unavailability_interval": sums["system_down"] / lengths,
+        "availability_mean": np.asarray(sums["system_up"].sum() / problem.horizon),
+        "unavailability_mean": np.asarray(sums["system_down"].sum() / problem.horizon),
+        "downtime_mean": np.asarray(sums["system_down"].sum()),
         "system_failures": caused.sum(axis=0),
-        "birnbaum_interval": own["birnbaum"] / lengths,
-        "birnbaum_mean": own["birnbaum"].sum(axis=-1) / problem.horizon,
-        "improvement_potential": own["saved"].sum(axis=-1),
-        "failures_interval": own["failures"] / lengths,
-        "weight_interval": _natvig_variants(own["standard"], own["dual"]) / lengths,
+        "birnbaum_interval": sums["birnbaum"] / lengths,
+        "birnbaum_mean": sums["birnbaum"].sum(axis=-1) / problem.horizon,
+        "improvement_potential": sums["saved"].sum(axis=-1),
+        "failures_interval": sums["failures"] / lengths,
+        "weight_interval": _natvig_variants(sums["standard"], sums["dual"]) / lengths,
         **dict.fromkeys(("caused", "caused_integral", "caused_integral_interval"), caused),
         **dict.fromkeys(("zeta", "zeta_interval"), zeta),
     }
@@ -444,8 +438,8 @@ def estimate_grid_biases(
         return None
     solutions = [equation.solve_renewal(*c.distributions, times, _BIAS_TOLERANCE) for c in problem.without_closed_form]
     solver = ExactSolver(problem, solutions)
-    own, errors = (integrals.components for integrals in solver.integrals())
-    if not all(errors[name].sum() <= _MAX_BIAS_ERROR * np.abs(own[name]).sum() for name in own):
+    own, errors = solver.integrals()
+    if not all(errors[name].sum() <= _MAX_BIAS_ERROR * np.abs(own[name]).sum() for name in _OF_COMPONENTS):
         return None
     critical = own["birnbaum"] / np.diff(times)
     zetas = _natvig_variants(own["zeta_standard"], own["zeta_dual"])

@@ -15,43 +15,12 @@ from dstoch.core.arrays import Floats, Ints
 from dstoch.core.inversion import InverseTable
 from dstoch.core.jit import inline, kernel, subroutine
 from dstoch.core.streams import random_words, uniform
+from dstoch.methods.renewal import curves, histories
 from dstoch.methods.renewal.components import ComponentProcess
-from dstoch.methods.renewal.curves import (
-    AREA,
-    CAUSED,
-    COUNT,
-    DOWN_AND_CRITICAL,
-    SYSTEM_CURVES,
-    TALLIES,
-    WITH_CREWS,
-    WITH_NATVIG,
-    SystemCurve,
-)
-from dstoch.methods.renewal.histories import (
-    COMPONENT_MASK,
-    FAILURE,
-    KIND_SHIFT,
-    REPAIR,
-    TIME_SHIFT,
-    EventMerger,
-    Histories,
-    PathSetup,
-    draw_durations,
-    merge_events,
-    restart_merger,
-    tally_fictive_end,
-)
+from dstoch.methods.renewal.histories import KIND_SHIFT, TIME_SHIFT, EventMerger, Histories, PathSetup, merge_events
 from dstoch.methods.renewal.tallies import DOWN_SO_FAR, PathTotals, Tallies, accumulate, compute_curves, curve_at
-from dstoch.structure.criticality import (
-    CLOCK,
-    COLUMNS,
-    IS_CRITICAL,
-    CriticalityClocks,
-    GroupTables,
-    read_all_clocks,
-    reset_clocks,
-    toggle_component,
-)
+from dstoch.structure import criticality
+from dstoch.structure.criticality import CLOCK, COLUMNS, IS_CRITICAL, CriticalityClocks, GroupTables, toggle_component
 
 _EMPTY = 2**63 - 1
 _FEW_CYCLES, _CYCLES = 8, 32  # drawn at once
@@ -133,7 +102,7 @@ def _start_path(setup: PathSetup, table: InverseTable, state: KernelState, talli
     """Reset the state, and draw each component's initial state and first event."""
     state.events[:], state.waiting[:] = _EMPTY, _EMPTY
     state.counts[0], state.counts[1] = state.crews, 0
-    restart_merger(state.merger, state.histories)
+    histories.restart_merger(state.merger, state.histories)
     for k in range(len(setup.keys)):
         i, failed = uint64(k), False
         if state.starts_failed[i] > 0:
@@ -146,7 +115,7 @@ def _start_path(setup: PathSetup, table: InverseTable, state: KernelState, talli
             _draw_periods(setup, table, state, replication, k)
             state.cursor[i, 0] = failed
             _begin_period(setup, state, tallies, i, int64(0))
-    reset_clocks(state.system.cells, state.system.groups)
+    criticality.reset_clocks(state.system.cells, state.system.groups)
 
 
 @subroutine
@@ -165,7 +134,7 @@ def _run_path(setup: PathSetup, table: InverseTable, state: KernelState, tallies
             else:
                 at, count = 0, _pop_events(setup, table, state, tallies, replication)
         tallies.flag_time[j, n] = down_for
-        tallies.curves[j, SystemCurve.DOWN.value] = 1 - int64(system.working[top])
+        tallies.curves[j, curves.SystemCurve.DOWN.value] = 1 - int64(system.working[top])
         if setup.curves:
             _sample(setup, system.cells, system.groups, tallies, j)
 
@@ -173,20 +142,20 @@ def _run_path(setup: PathSetup, table: InverseTable, state: KernelState, tallies
 @subroutine
 def _apply_events(system: CriticalityClocks, events: Ints, tally: Floats, end: int) -> tuple[int, int]:
     """Apply the events up to an interval's end. Return their number, and what they add to its downtime."""
-    if system.cells.shape[1] != COLUMNS or tally.shape[1] != TALLIES:  # so the compiler takes these as constants
+    if system.cells.shape[1] != COLUMNS or tally.shape[1] != curves.TALLIES:  # so the compiler takes these as constants
         return len(events), 0
     top, down_for = uint64(system.root - 1), 0
     worked = int64(system.working[top])
     for done, event in enumerate(events):
-        time, i = event >> TIME_SHIFT, uint64(event & COMPONENT_MASK)
+        time, i = event >> TIME_SHIFT, uint64(event & histories.COMPONENT_MASK)
         if time > end:
             return done, down_for
         if system.evaluators.criticality:
             kind = uint64(system.working[i])  # a component that works can only fail
-            tally[i, uint64(COUNT) + kind] += 1
-            tally[i, uint64(AREA) + kind] += end - time
+            tally[i, uint64(curves.COUNT) + kind] += 1
+            tally[i, uint64(curves.AREA) + kind] += end - time
         if toggle_component(system, i, time) and system.working[top] != worked:
-            tally[i, CAUSED + FAILURE] += worked  # under negation, even by a repair
+            tally[i, curves.CAUSED + histories.FAILURE] += worked  # under negation, even by a repair
             down_for, worked = down_for + (2 * worked - 1) * (end - time), 1 - worked
     return len(events), down_for
 
@@ -199,17 +168,17 @@ def _pop_events(setup: PathSetup, table: InverseTable, state: KernelState, talli
     """
     for count in range(_QUEUED):
         event = state.ordered[count] = state.events[1]
-        time, kind, i = event >> TIME_SHIFT, event >> KIND_SHIFT & 1, uint64(event & COMPONENT_MASK)
+        time, kind, i = event >> TIME_SHIFT, event >> KIND_SHIFT & 1, uint64(event & histories.COMPONENT_MASK)
         if time > setup.grid[-2]:
             return count + 1
         if state.cursor[i, 0] == state.cursor[i, 1]:
             _draw_periods(setup, table, state, replication, int64(i))
         if state.ranks[i] != _NO_CREW:
-            if kind == FAILURE and not _request_crew(state, i):
+            if kind == histories.FAILURE and not _request_crew(state, i):
                 continue
-            if kind == REPAIR:
+            if kind == histories.REPAIR:
                 _release_crew(setup, state, tallies, time)
-        if state.tests[i, 1] > 0 and kind == FAILURE:  # a hidden failure
+        if state.tests[i, 1] > 0 and kind == histories.FAILURE:  # a hidden failure
             time = _detection_time(state.tests[i, 0], state.tests[i, 1], time)
         _begin_period(setup, state, tallies, i, time)
     return _QUEUED
@@ -233,7 +202,7 @@ def _release_crew(setup: PathSetup, state: KernelState, tallies: Tallies, time: 
     if state.waiting[1] == _EMPTY:
         state.counts[0] += 1
     else:
-        served = uint64(state.waiting[1] & COMPONENT_MASK)
+        served = uint64(state.waiting[1] & histories.COMPONENT_MASK)
         _set_leaf(state.waiting, served, _EMPTY)
         _begin_period(setup, state, tallies, served, time)
 
@@ -258,12 +227,12 @@ def _set_leaf(tournament: Ints, i: np.uint64, value: int) -> None:
 def _begin_period(setup: PathSetup, state: KernelState, tallies: Tallies, i: np.uint64, start: int) -> None:
     """Start component i's next life or repair at `start`, and schedule its end."""
     never, at = setup.grid[-2] + 1, state.cursor[i, 0]
-    kind, length = REPAIR if at & uint64(1) else FAILURE, state.periods[0, i, at]
+    kind, length = histories.REPAIR if at & uint64(1) else histories.FAILURE, state.periods[0, i, at]
     state.cursor[i, 0] = at + uint64(1)
     _set_leaf(state.events, i, min(start + length, never) << TIME_SHIFT | kind << KIND_SHIFT | int64(i))
-    if setup.curves == WITH_NATVIG:
+    if setup.curves == curves.WITH_NATVIG:
         fictive_end = min(start + max(state.periods[1, i, at], length), never)
-        tally_fictive_end(setup, tallies.tally, int64(i), kind, fictive_end)
+        histories.tally_fictive_end(setup, tallies.tally, int64(i), kind, fictive_end)
 
 
 @subroutine
@@ -271,8 +240,8 @@ def _draw_periods(setup: PathSetup, table: InverseTable, state: KernelState, rep
     """Draw component i's next lives and repairs: only a few, if it is expected to need few more."""
     many_remain = setup.cycle_rates[i] * setup.grid[-2] > state.histories.drawn[i] + 2 * _FEW_CYCLES
     count = _CYCLES if many_remain else _FEW_CYCLES
-    draw_durations(setup, table, state.histories, replication, i, count)
-    for fictive in range(2 if setup.curves == WITH_NATVIG else 1):
+    histories.draw_durations(setup, table, state.histories, replication, i, count)
+    for fictive in range(2 if setup.curves == curves.WITH_NATVIG else 1):
         periods = state.periods[fictive, i]
         lives, repairs = state.histories.ticks[2 * fictive], state.histories.ticks[2 * fictive + 1]
         for c in range(count):
@@ -284,11 +253,11 @@ def _draw_periods(setup: PathSetup, table: InverseTable, state: KernelState, rep
 @subroutine
 def _sample(setup: PathSetup, cells: Ints, groups: GroupTables, tallies: Tallies, j: int) -> None:
     """Record each component's criticality at the end of interval j, and its critical time during it."""
-    read_all_clocks(cells, groups, setup.grid[j])
+    criticality.read_all_clocks(cells, groups, setup.grid[j])
     n, row, length = len(setup.keys), tallies.curves[j], setup.grid[j] - setup.grid[j - 1] if j else 1
     for i in range(n):
-        row[uint64(SYSTEM_CURVES + i)] = cells[i, IS_CRITICAL]
+        row[uint64(curves.SYSTEM_CURVES + i)] = cells[i, IS_CRITICAL]
         tallies.flag_time[j, i] = cells[i, CLOCK] + cells[i, CLOCK + 1]
-        if setup.curves == WITH_CREWS:
-            row[curve_at(DOWN_AND_CRITICAL, i, n)] = cells[i, CLOCK] / length
+        if setup.curves == curves.WITH_CREWS:
+            row[curve_at(curves.DOWN_AND_CRITICAL, i, n)] = cells[i, CLOCK] / length
         cells[i, CLOCK] = cells[i, CLOCK + 1] = 0

@@ -12,18 +12,8 @@ from dstoch.core import simd
 from dstoch.core.arrays import Floats
 from dstoch.core.jit import inline, subroutine
 from dstoch.core.vectormath import LANES
-from dstoch.methods.renewal.curves import (
-    AREA,
-    CAUSED,
-    COUNT,
-    FICTIVE,
-    SYSTEM_CURVES,
-    TALLIES,
-    WITH_NATVIG,
-    ComponentCurve,
-    CurveLayout,
-    SystemCurve,
-)
+from dstoch.methods.renewal import curves
+from dstoch.methods.renewal.curves import AREA, CAUSED, COUNT, FICTIVE, ComponentCurve, CurveLayout, SystemCurve
 from dstoch.methods.renewal.histories import FAILURE, REPAIR, PathSetup
 
 DOWN_SO_FAR = 1  # the row of `running` that says who is down
@@ -59,10 +49,10 @@ def flag_count(components: int) -> int:
 
 def allocate_tallies(layout: CurveLayout) -> Tallies:
     n, flags = layout.components, flag_count(layout.components)
-    size, curves = layout.times * flags, np.zeros(layout.shape)
-    flat = simd.aligned_zeros(size + (layout.times + 1) * n * TALLIES, np.float64)
-    tally, flag_time = flat[size:].reshape(-1, n, TALLIES), flat[:size].reshape(-1, flags)
-    return Tallies(tally, flag_time, flat, np.zeros((4, n)), curves, curves.ravel())
+    size, rows = layout.times * flags, np.zeros(layout.shape)
+    flat = simd.aligned_zeros(size + (layout.times + 1) * n * curves.TALLIES, np.float64)
+    tally, flag_time = flat[size:].reshape(-1, n, curves.TALLIES), flat[:size].reshape(-1, flags)
+    return Tallies(tally, flag_time, flat, np.zeros((4, n)), rows, rows.ravel())
 
 
 @subroutine
@@ -94,7 +84,7 @@ def compute_curves(setup: PathSetup, tallies: Tallies) -> float:
             row[curve_at(ComponentCurve.DOWN.value, i, n)] = down[i]
             caused = curve_at(ComponentCurve.CAUSED.value, i, n)
             row[caused] = tally[i, CAUSED + FAILURE] + (tallies.curves[j - 1, caused] if j else 0.0)
-        for i in range(n if setup.curves == WITH_NATVIG else 0):
+        for i in range(n if setup.curves == curves.WITH_NATVIG else 0):
             standard = _advance_process(tally, after_failure, i, FAILURE, FICTIVE + FAILURE, length)
             dual = _advance_process(tally, after_repair, i, REPAIR, FICTIVE + REPAIR, length)
             _put_weights(row, ComponentCurve.WEIGHT_INTERVAL.value, i, n, standard, dual)
@@ -108,7 +98,7 @@ def compute_curves(setup: PathSetup, tallies: Tallies) -> float:
 @inline
 def curve_at(curve: int, i: int, n: int) -> np.uint64:
     """Return the place in a row of a curve of component i, of n components."""
-    return np.uint64(SYSTEM_CURVES + curve * n + i)
+    return np.uint64(curves.SYSTEM_CURVES + curve * n + i)
 
 
 @inline
