@@ -98,6 +98,15 @@ def text_array(names: Sequence[str]) -> NDArray[np.object_]:
     return np.array(names, object)
 
 
+def stack_padded(arrays: Sequence[ArrayLike], fill: float = np.nan) -> Floats:
+    """Stack arrays, padding the shorter ones."""
+    stack = np.full((len(arrays), *np.max([np.shape(array) for array in arrays], axis=0).astype(int)), fill)
+    for number, array in enumerate(arrays):
+        place: tuple[int | slice, ...] = (number, *map(slice, np.shape(array)))
+        stack[place] = array
+    return stack
+
+
 def format_mixed_units(unit: str, names: Sequence[str]) -> str:
     """Write the units of parameters of which only some have a unit, as in "years for scale, shift"."""
     if unit == NO_UNIT:

@@ -31,7 +31,7 @@ from dstoch.steps.calibrate.variables import VARIABLES
 from dstoch.steps.common.fits import held_values
 from dstoch.steps.common.observed import SimulationPlan, dimension_warnings, reading_arrays
 from dstoch.steps.models.model import Parameters
-from dstoch.steps.result import Result, text_array, with_error
+from dstoch.steps.result import Result, stack_padded, text_array, with_error
 
 _BATCH_RUNS = 4096
 _MAX_BATCH_VALUES = 2**23
@@ -207,13 +207,13 @@ def _estimates(found: Calibration, transforms: Sequence[UnboundedTransform]) -> 
 def _search_history(found: Calibration, transforms: Sequence[UnboundedTransform]) -> dict[str, ArrayLike]:
     """Return the iterates, the profiles and the settings that the search used."""
     peak, starts, settings = found.peak, found.starts, found.settings
-    points, logliks, stages = (_pad([[step[i] for step in start.trace] for start in starts]) for i in range(3))
+    points, logliks, stages = (stack_padded([[step[i] for step in start.trace] for start in starts]) for i in range(3))
     profiles = []
     for i, (lower, upper) in enumerate(found.sides):
         seen = [(peak.point, peak.loglik), *lower.points, *upper.points]
         ascending = sorted((transforms[i].value(point[i]), loglik - peak.loglik) for point, loglik in seen)
         profiles.append([(value, loglik) for value, loglik in ascending if loglik > -np.inf])
-    profile = _pad(profiles)
+    profile = stack_padded(profiles)
     return {
         "trace": _values(transforms, points),
         "trace_loglik": logliks,
@@ -237,14 +237,6 @@ def _top_points(found: Calibration) -> Floats:
     seen = [found.peak[:2], *(point for pair in found.sides for side in pair for point in side.points)]
     best = max(loglik for _, loglik in seen)
     return np.array([point for point, loglik in seen if loglik >= best - search.FLAT_LOGLIK])
-
-
-def _pad(rows: Sequence[Sequence[ArrayLike]]) -> Floats:
-    """Fill ragged rows up with NaN."""
-    table = np.full((len(rows), max(map(len, rows)), *np.shape(rows[0][0])), np.nan)
-    for number, row in enumerate(rows):
-        table[number, : len(row)] = row
-    return table
 
 
 def _diagnostics(spec: CalibrateSpec, found: Calibration, result: xr.Dataset, faults: Sequence[str]) -> Iterator[str]:

@@ -19,7 +19,7 @@ from dstoch.steps.hidden_fit.diagnostics import diagnostics
 from dstoch.steps.hidden_fit.estimator import LogFit, NetEstimator, distinct_rows, polynomial_fault
 from dstoch.steps.hidden_fit.spec import HiddenFitSpec
 from dstoch.steps.hidden_fit.variables import VARIABLES
-from dstoch.steps.result import Array, Result, text_array
+from dstoch.steps.result import Array, Result, stack_padded, text_array
 
 MAX_HISTOGRAM_EVENTS = 100_000  # of one log, unless histograms are asked for
 
@@ -79,7 +79,7 @@ def _fit_arrays(estimator: NetEstimator, fits: Sequence[LogFit]) -> dict[str, Ar
     """Return the variables that each fit has."""
     found = [_count_values(estimator, fit) | _search_values(fit) for fit in fits]
     fills = {"count_probability": 0.0}
-    values = {name: _stack_padded([one[name] for one in found], fills.get(name, np.nan)) for name in found[0]}
+    values = {name: stack_padded([one[name] for one in found], fills.get(name, np.nan)) for name in found[0]}
     return _unit_arrays(values, by_unit=not estimator.pooled)
 
 
@@ -110,15 +110,6 @@ def _coordinates(spec: HiddenFitSpec) -> dict[str, Array]:
     return VARIABLES.arrays(values, time_unit=spec.time_unit)
 
 
-def _stack_padded(arrays: Sequence[ArrayLike], fill: float = np.nan) -> Floats:
-    """Stack arrays, padding the shorter ones."""
-    stack = np.full((len(arrays), *np.max([np.shape(array) for array in arrays], axis=0).astype(int)), fill)
-    for number, array in enumerate(arrays):
-        place: tuple[int | slice, ...] = (number, *map(slice, np.shape(array)))
-        stack[place] = array
-    return stack
-
-
 def _count_values(estimator: NetEstimator, fit: LogFit) -> dict[str, ArrayLike]:
     """Return a fit's log likelihood and its counts of events, summed over its logs."""
 
@@ -134,7 +125,7 @@ def _count_values(estimator: NetEstimator, fit: LogFit) -> dict[str, ArrayLike]:
     if estimator.histograms:
         cells = zip(*(part["histograms"] for part in fit.causes), strict=True)
         sums = [reduce(_add_counts, cell) for cell in cells]
-        probabilities = _stack_padded([np.concatenate([np.zeros(least), some]) for least, some in sums], 0.0)
+        probabilities = stack_padded([np.concatenate([np.zeros(least), some]) for least, some in sums], 0.0)
         probabilities, tail = probabilities.reshape(*expected.shape, -1), (1 - estimator.confidence) / 2
         below = np.cumsum(probabilities, axis=-1)
         found["count_probability"] = probabilities
@@ -167,11 +158,11 @@ def _search_values(fit: LogFit) -> dict[str, ArrayLike]:
     if "curve" in maxima:
         found |= {"maxima": points[:, 0], "curve": maxima["curve"], "knots": maxima["knots"]}
         return found | {"log_coefficient": maxima["coefficients"]}
-    curves = _stack_padded(fit.curves)
+    curves = stack_padded(fit.curves)
     found |= {"profile_value": curves[..., 0], "profile_loglik": curves[..., 1]}
     keys = {"start_value": "start", "start_estimate": "point", "start_loglik": "loglik"}
     keys |= {key: key for key in ("saddle", "trace", "trace_loglik") if key in fit.searches[0]}
-    return found | {name: _stack_padded([search[key] for search in fit.searches]) for name, key in keys.items()}
+    return found | {name: stack_padded([search[key] for search in fit.searches]) for name, key in keys.items()}
 
 
 def _final_markings(spec: HiddenFitSpec, parts: Sequence[BlockSummary]) -> dict[str, Array]:
