@@ -150,7 +150,8 @@ class _QuickClosingWorker(Worker):
     """This worker closes without waiting for a running kernel."""
 
     async def close(self, *args: Any, **kwargs: Any) -> Any:
-        return await super().close(*args, **kwargs | {"executor_wait": False})
+        kwargs["executor_wait"] = False
+        return await super().close(*args, **kwargs)
 
 
 class _ChildWorker(_QuickClosingWorker):

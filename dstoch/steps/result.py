@@ -98,11 +98,11 @@ def text_array(names: Sequence[str]) -> NDArray[np.object_]:
     return np.array(names, object)
 
 
-def stack_padded(arrays: Sequence[ArrayLike], fill: float = np.nan) -> Floats:
+def stack_padded(arrays: Sequence[ArrayLike | Sequence[ArrayLike]], fill: float = np.nan) -> Floats:
     """Stack arrays, padding the shorter ones."""
-    stack = np.full((len(arrays), *np.max([np.shape(array) for array in arrays], axis=0).astype(int)), fill)
+    stack = np.full((len(arrays), *np.max([np.asarray(array).shape for array in arrays], axis=0).astype(int)), fill)
     for number, array in enumerate(arrays):
-        place: tuple[int | slice, ...] = (number, *map(slice, np.shape(array)))
+        place: tuple[int | slice, ...] = (number, *map(slice, np.asarray(array).shape))
         stack[place] = array
     return stack
 
