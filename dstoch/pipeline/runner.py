@@ -8,8 +8,6 @@ from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from distributed import Client
-
 from dstoch.clusters.control import claim_store
 from dstoch.core.errors import DstochError, InputError, StoreError, locate_errors, some_of
 from dstoch.core.wording import format_count, format_duration, join_words
@@ -26,6 +24,8 @@ from dstoch.steps.contract import Job
 from dstoch.steps.step import Sources, Step
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from dstoch.clusters.kinds import ClusterSource
 
 STEPS_AT_ONCE = 8
@@ -273,7 +273,7 @@ class Placement(NamedTuple):
     workers: int | None = None
     cluster: "ClusterSource | None" = None
     scheduler: str | None = None
-    client: Client | None = None
+    client: "Client | None" = None
 
 
 def run_at(where: Placement, pipeline: Pipeline, out: Location, progress: Progress, *, overwrite: bool) -> Store | None:

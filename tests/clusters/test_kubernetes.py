@@ -113,7 +113,8 @@ def test_the_pods_commands_make_a_cluster_that_gives_the_local_bits(
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     monkeypatch.setattr(kubernetes, "PORT", port)
-    monkeypatch.setattr(kubernetes, "_KEYS", str(tmp_path))
+    for name in ("_CERT", "_KEY"):
+        monkeypatch.setattr(kubernetes, name, str(tmp_path / Path(getattr(kubernetes, name)).name))
     monkeypatch.setattr(kubernetes, "_address", lambda name: f"tls://127.0.0.1:{port}")
     invoke("submit", STUDY, "--cluster", cluster_file(tmp_path, **KEYS | {"patience": 5}), "--out", url)
     secret, job = json.loads((kubectl / "created").read_text())["items"]
